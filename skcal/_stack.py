@@ -1,0 +1,221 @@
+"""A run of shots that is read one shot at a time."""
+
+import copy
+import operator
+import os
+import time
+import uuid
+from abc import ABC, abstractmethod
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+# File times advance in ticks of up to 16 ms on the usual file systems.
+_CLOCK_TICK_NS = 20_000_000
+
+
+def file_stamp(path: str) -> tuple[int, ...]:
+    """Return a value that changes whenever the file does."""
+    status = os.stat(path)
+    if 0 <= time.time_ns() - status.st_ctime_ns < _CLOCK_TICK_NS:
+        # A second write within this tick would leave the same times: outwait it.
+        time.sleep(_CLOCK_TICK_NS / 1e9)
+        status = os.stat(path)
+    return status.st_mtime_ns, status.st_ctime_ns, status.st_size, status.st_ino
+
+
+class Shot(ABC):
+    """The exposures of one shot, wherever they lie. It must be picklable.
+
+    Attributes
+    ----------
+    name : str
+        What messages and result tables call this shot.
+    position : int
+        Its place in the run, counted from 0 before any shot was skipped.
+    path : str or None
+        The file that holds its signal frame.
+    """
+
+    name: str
+    position: int
+    path: str | None = None
+
+    @abstractmethod
+    def read(self) -> NDArray[Any]:
+        """Return ``(height, width)`` or ``(exposures, height, width)`` counts."""
+
+    def stamp(self) -> Hashable | None:
+        """Return a value that changes with the data, or None to forbid caching."""
+        return None
+
+
+class ArrayShot(Shot):
+    """A shot in memory. Its owner can change it unseen, so it is never cached."""
+
+    def __init__(self, counts: NDArray[Any], position: int) -> None:
+        self.counts = counts
+        self.position = position
+        self.name = f"shot {position}"
+
+    def read(self) -> NDArray[Any]:
+        return self.counts
+
+
+class _MappedShot(Shot):
+    """A shot that passes through a function whenever it is read."""
+
+    def __init__(
+        self, shot: Shot, function: Callable[[NDArray[Any], str], NDArray[Any]]
+    ) -> None:
+        self.shot, self.function = shot, function
+        self.name, self.position, self.path = shot.name, shot.position, shot.path
+
+    def read(self) -> NDArray[Any]:
+        return self.function(self.shot.read(), self.name)
+
+    def stamp(self) -> Hashable | None:
+        return self.shot.stamp()
+
+
+class ResultCache:
+    """Small results, by computation and shot, that a stack shares with its views."""
+
+    def __init__(self, token: str | None = None) -> None:
+        self.token = token or uuid.uuid4().hex
+        self.tables: dict[Hashable, dict[int, tuple[Hashable, Any]]] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _receive_cache, (self.token, self.tables)
+
+
+# A parallel search sends the stack anew with every task. Each worker holds on to
+# the last caches it received, or it would read the files again for each candidate.
+_received: OrderedDict[str, ResultCache] = OrderedDict()
+
+
+def _receive_cache(token: str, tables: dict[Hashable, Any]) -> ResultCache:
+    cache = _received.pop(token, None) or ResultCache(token)
+    for key, table in tables.items():
+        cache.tables.setdefault(key, {}).update(table)
+    _received[token] = cache
+    while len(_received) > 2:
+        _received.popitem(last=False)
+    return cache
+
+
+class ShotStack:
+    """A lazy array of shots, as :func:`skcal.io.open_shots` returns it.
+
+    An integer index reads one shot. A slice, a mask or a list of indices gives
+    another lazy stack, and ``np.asarray`` reads every shot.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        ``(shots, height, width)`` or ``(shots, exposures, height, width)``.
+    dtype : numpy.dtype
+        The type of the counts.
+    skipped : dict
+        The reason for each shot that was left out, by the shot's name.
+    """
+
+    def __init__(
+        self,
+        shots: Sequence[Shot],
+        shot_shape: tuple[int, ...],
+        dtype: DTypeLike,
+        *,
+        skipped: Mapping[str, str] | None = None,
+    ) -> None:
+        self._shots = list(shots)
+        self._run = self._shots  # Views keep the whole run, to match tables against.
+        self._shot_shape = tuple(shot_shape)
+        self._cache = ResultCache()
+        self.dtype = np.dtype(dtype)
+        self.skipped = dict(skipped or {})
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self._shots), *self._shot_shape)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def names(self) -> list[str]:
+        """The name of each shot: its file, and its index where a file holds many."""
+        return [shot.name for shot in self._shots]
+
+    @property
+    def positions(self) -> NDArray[np.intp]:
+        """Each shot's place in the whole run, so ``y[stack.positions]`` aligns."""
+        return np.array([shot.position for shot in self._shots], dtype=np.intp)
+
+    def __len__(self) -> int:
+        return len(self._shots)
+
+    def __iter__(self) -> Iterator[NDArray[Any]]:
+        return (shot.read() for shot in self._shots)
+
+    def __repr__(self) -> str:
+        return f"ShotStack(shape={self.shape}, dtype={self.dtype})"
+
+    def __array__(
+        self, dtype: DTypeLike | None = None, copy: bool | None = None
+    ) -> NDArray[Any]:
+        if copy is False:
+            raise ValueError("A lazy stack cannot become an array without a copy.")
+        whole = np.empty(self.shape, dtype=self.dtype if dtype is None else dtype)
+        for index, counts in enumerate(self):
+            whole[index] = counts
+        return whole
+
+    def __getitem__(self, key: Any) -> Any:
+        first, *within = key if isinstance(key, tuple) else (key,)
+        if first is Ellipsis:
+            first, within = slice(None), [Ellipsis, *within]
+        if not all(i is Ellipsis or isinstance(i, slice | int) for i in within):
+            raise IndexError("Within a shot, a lazy stack takes integers and slices.")
+        chosen = np.arange(len(self))[first]
+        if chosen.ndim == 0:
+            return self._shots[chosen].read()[tuple(within)]
+        if chosen.ndim > 1:
+            raise IndexError("Choose shots with a slice or a one-dimensional index.")
+        view = copy.copy(self)
+        view._shots = [self._shots[index] for index in chosen.tolist()]
+        if all(i is Ellipsis or i == slice(None) for i in within):
+            return view
+        crop = _Crop(tuple(within))
+        shape = crop(np.broadcast_to(0, self._shot_shape), "").shape
+        return view._map(crop, shape, self.dtype)
+
+    def _map(
+        self,
+        function: Callable[[NDArray[Any], str], NDArray[Any]],
+        shot_shape: tuple[int, ...],
+        dtype: DTypeLike,
+    ) -> "ShotStack":
+        """Return the lazy stack of ``function(counts, name)`` for each shot."""
+        shots = [_MappedShot(shot, function) for shot in self._shots]
+        mapped = ShotStack(shots, shot_shape, dtype, skipped=self.skipped)
+        mapped._run = self._run
+        return mapped
+
+
+class _Crop:
+    def __init__(self, key: tuple[Any, ...]) -> None:
+        self.key = key
+
+    def __call__(self, counts: NDArray[Any], name: str) -> NDArray[Any]:
+        return np.asarray(operator.getitem(counts, self.key))
+
+
+def stack_array(frames: NDArray[Any]) -> ShotStack:
+    """Present an array as a stack, without copying it."""
+    shots = [ArrayShot(counts, index) for index, counts in enumerate(frames)]
+    return ShotStack(shots, frames.shape[1:], frames.dtype)

@@ -1,0 +1,67 @@
+"""Warnings about the data. Each has an entry in the troubleshooting guide.
+
+``warnings.simplefilter("error", CalibrationWarning)`` turns them all into errors.
+"""
+
+__all__ = [
+    "AtomsOutsideMaskWarning",
+    "BackgroundWarning",
+    "CalibrationWarning",
+    "DarkPixelWarning",
+    "DividingLineWarning",
+    "FailedShotWarning",
+    "GridShapeWarning",
+    "ResponseWarning",
+    "SaturationWarning",
+    "SkippedShotWarning",
+    "SwappedRegionsWarning",
+    "UnrelatedReferenceWarning",
+]
+
+
+class CalibrationWarning(UserWarning):
+    """Base of every warning about the data."""
+
+
+class AtomsOutsideMaskWarning(CalibrationWarning):
+    """Atoms show in pixels that ``atom_mask`` declares empty."""
+
+
+class BackgroundWarning(CalibrationWarning):
+    """The counts hold background light, which can pass for squeezing."""
+
+
+class DarkPixelWarning(CalibrationWarning):
+    """Pixels without light have no optical density, and were given a set value."""
+
+
+class DividingLineWarning(CalibrationWarning):
+    """The line between the ↑ and ↓ regions cuts through a cloud."""
+
+
+class FailedShotWarning(CalibrationWarning):
+    """Some shots look failed: lost lock, no atoms or a cosmic ray."""
+
+
+class GridShapeWarning(CalibrationWarning):
+    """Flat input without ``grid_shape`` was taken as one row of superpixels."""
+
+
+class ResponseWarning(CalibrationWarning):
+    """Jz does not follow the reference one to one, so the atom number is biased."""
+
+
+class SaturationWarning(CalibrationWarning):
+    """Pixels reach the camera's saturation level."""
+
+
+class SkippedShotWarning(CalibrationWarning):
+    """Shots that could not be read were skipped on request."""
+
+
+class SwappedRegionsWarning(CalibrationWarning):
+    """The frames and the reference disagree on the sign of Jz."""
+
+
+class UnrelatedReferenceWarning(CalibrationWarning):
+    """The reference does not follow the frames, or is offset by some shots."""
