@@ -1,0 +1,1 @@
+"""Arithmetic on arrays. Nothing here knows of estimators, files or plots."""

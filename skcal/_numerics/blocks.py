@@ -1,0 +1,89 @@
+"""Exact sums over rectangular blocks of pixels."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Block = tuple[int, int]
+"""Height and width, in pixels."""
+
+Window = tuple[int, int, int, int]
+"""Top, bottom, left and right edge; bottom and right are excluded."""
+
+# Smaller frames are summed before numba would have finished loading.
+_COMPILE_ABOVE_PIXELS = 100_000
+
+
+@cache
+def _compiled_kernel() -> Callable[..., None] | None:
+    try:
+        from skcal._numerics._kernel import add_rows
+    except ImportError:
+        return None
+    return add_rows
+
+
+def grid_shape(window: Window, block: Block) -> tuple[int, int]:
+    """Return the rows and columns of blocks, counting partial ones at the edges."""
+    top, bottom, left, right = window
+    return -((top - bottom) // block[0]), -((left - right) // block[1])
+
+
+def block_sums(
+    shot: NDArray[Any], window: Window, block: Block, *, subtract: bool = False
+) -> NDArray[np.float64]:
+    """Sum a frame, or each of several exposures, in blocks.
+
+    With ``subtract``, return the first exposure's sums minus the second's. Integers
+    are summed and subtracted exactly, and rounded to float64 only at the end.
+    """
+    if shot.dtype.kind in "iu" and shot.dtype.itemsize == 8:
+        # No wider integer exists, so the two halves of each word are summed apart.
+        high = block_sums((shot >> 32).astype(float), window, block, subtract=subtract)
+        low = (shot & 0xFFFFFFFF).astype(np.uint32)
+        return high * 2.0**32 + block_sums(low, window, block, subtract=subtract)
+    if shot.ndim == 2:
+        return _frame_sums(shot, window, block).astype(np.float64, copy=False)
+    sums = np.stack([_frame_sums(frame, window, block) for frame in shot])
+    with np.errstate(invalid="ignore"):  # The caller reports infinite pixels.
+        return (sums[0] - sums[1] if subtract else sums).astype(np.float64, copy=False)
+
+
+def _frame_sums(frame: NDArray[Any], window: Window, block: Block) -> NDArray[Any]:
+    top, bottom, left, right = window
+    if frame.flags.f_contiguous and not frame.flags.c_contiguous:
+        return _frame_sums(frame.T, (left, right, top, bottom), block[::-1]).T
+
+    total = np.result_type(frame, np.float64 if frame.dtype.kind == "f" else np.int64)
+    # Narrow accumulators double the speed, and 2**15 rows of 16 bits fit in them.
+    narrow = frame.dtype.kind != "f" and frame.dtype.itemsize <= 2 and block[0] < 2**15
+    n_bands = grid_shape(window, block)[0]
+    bands = np.zeros((n_bands, right - left), dtype=np.int32 if narrow else total)
+
+    with np.errstate(invalid="ignore", over="ignore"):
+        if _is_compilable(frame) and (add_rows := _compiled_kernel()):
+            frame = frame.view()
+            frame.flags.writeable = False  # One compiled signature for each type.
+            add_rows(frame, top, bottom, left, block[0], bands)
+        else:
+            full = (bottom - top) // block[0]
+            edge = top + full * block[0]
+            body = frame[top:edge, left:right].reshape(full, block[0], right - left)
+            body.sum(axis=1, dtype=bands.dtype, out=bands[:full])
+            if full < n_bands:
+                bands[-1] = frame[edge:bottom, left:right].sum(0, dtype=bands.dtype)
+        starts = np.arange(0, right - left, block[1])
+        return np.add.reduceat(bands, starts, axis=1, dtype=total)
+
+
+def _is_compilable(frame: NDArray[Any]) -> bool:
+    return (
+        frame.size > _COMPILE_ABOVE_PIXELS
+        and frame.flags.c_contiguous
+        and frame.flags.aligned
+        and frame.dtype.isnative
+        and frame.dtype.char in "bBhHiIfd"
+    )

@@ -1,0 +1,74 @@
+"""The neighbour penalty Σ_<a,b> (β_a − β_b)² on a grid of superpixels.
+
+Each pair of cells that share an edge counts once, and nothing wraps around. The
+penalty is then diagonal in the basis of the type-II cosine transform. Dividing each
+cosine by the root of its eigenvalue gives a matrix P for which the penalty of
+β = constant + P z is |z|², so the problem becomes ordinary ridge regression.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft, sparse
+
+Floats = NDArray[np.float64]
+
+
+def neighbor_steps(shape: tuple[int, int]) -> sparse.csr_array:
+    """Return the matrix that takes a flat map to its step across each shared edge."""
+    cell = np.arange(shape[0] * shape[1]).reshape(shape)
+    first = np.concatenate([cell[:, :-1].ravel(), cell[:-1].ravel()])
+    second = np.concatenate([cell[:, 1:].ravel(), cell[1:].ravel()])
+    identity = sparse.csr_array(sparse.identity(cell.size))
+    return identity[first] - identity[second]
+
+
+@lru_cache(maxsize=8)
+def _cosines(length: int) -> Floats:
+    return fft.dct(np.eye(length), axis=0, norm="ortho")
+
+
+class SmoothBasis:
+    """The matrix P, applied without forming it. Its constant column is zero."""
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self.shape = shape
+        down, across = (4 * np.sin(np.pi * np.arange(n) / (2 * n)) ** 2 for n in shape)
+        eigenvalues = down[:, None] + across
+        eigenvalues[0, 0] = np.inf
+        self.scale = eigenvalues**-0.5
+
+    def project(self, maps: Floats) -> Floats:
+        """Return ``maps @ P`` for one flat map, or one in each row."""
+        modes = self._transform(maps.reshape(-1, *self.shape), inverse=False)
+        modes *= self.scale
+        return modes.reshape(maps.shape)
+
+    def expand(self, modes: Floats) -> Floats:
+        """Return ``modes @ P.T``: the flat maps with these amplitudes."""
+        scaled = modes.reshape(-1, *self.shape) * self.scale
+        return self._transform(scaled, inverse=True).reshape(modes.shape)
+
+    def row_norms_squared(self) -> Floats:
+        """Return the diagonal of ``P @ P.T``."""
+        down, across = (_cosines(n) ** 2 for n in self.shape)
+        return (down.T @ self.scale**2 @ across).ravel()
+
+    def _transform(self, grids: Floats, *, inverse: bool) -> Floats:
+        if max(self.shape) > 256:
+            transform = fft.idctn if inverse else fft.dctn
+            return transform(grids, axes=(1, 2), norm="ortho")
+        # On short axes two matrix products are quicker than the fast transform.
+        down, across = (_cosines(n).T if inverse else _cosines(n) for n in self.shape)
+        return down @ (grids.reshape(-1, self.shape[1]) @ across.T).reshape(grids.shape)
+
+
+class IdentityBasis:
+    """P = 1, for the unpenalised problem, whose ties go to the smallest |β|."""
+
+    def project(self, maps: Floats) -> Floats:
+        return maps.copy()
+
+    def expand(self, modes: Floats) -> Floats:
+        return modes
