@@ -1,0 +1,287 @@
+"""Frames to superpixels."""
+
+import operator
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import cycle
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from sklearn.base import TransformerMixin
+from sklearn.utils import Tags
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from skcal._format import VersionedEstimator
+from skcal._frames import Frames, as_frames, as_stack, match_shots, shot_labels
+from skcal._numerics.blocks import Block, Window, block_sums, grid_shape
+from skcal._numerics.grid import Floats
+from skcal._stack import ShotStack
+from skcal._sweep import reduce_shots
+from skcal._validation import (
+    as_real_array,
+    check_finite,
+    check_flag,
+    check_number,
+    check_shape,
+    list_shots,
+)
+from skcal.exceptions import SaturationWarning
+
+
+@dataclass(frozen=True)
+class BinShot:
+    """Reduce a shot to its block sums and, on request, its brightest pixel."""
+
+    window: Window
+    block: Block
+    subtract: bool = False
+    find_peak: bool = False
+
+    def __call__(self, shot: NDArray[Any]) -> tuple[Floats, float]:
+        top, bottom, left, right = self.window
+        peak = shot[..., top:bottom, left:right].max() if self.find_peak else -np.inf
+        return block_sums(shot, self.window, self.block, subtract=self.subtract), peak
+
+
+class SuperpixelBinner(TransformerMixin, VersionedEstimator):
+    """Sum camera frames in blocks, and subtract the background.
+
+    The sums are exact for integers, and in double precision for floats. Frames are
+    read one at a time. Where the block does not divide the frame, the remainder forms
+    smaller blocks at the bottom and on the right.
+
+    Parameters
+    ----------
+    block_size : int or (int, int), default=128
+        Height and width of a superpixel, in pixels.
+    roi : (top, bottom, left, right), default=None
+        The region of interest, ``frame[top:bottom, left:right]``. Two slices, or two
+        ``(start, stop)`` pairs, say the same. By default the whole frame.
+    background : float or array of shape (height, width), default=None
+        Counts to subtract from each pixel. Pairs of frames bring their own.
+    flatten : bool, default=False
+        Return ``(shots, rows * cols)``, with feature names, for other estimators.
+    n_jobs : int, default=None
+        Number of joblib workers that read and bin.
+    saturation_level : float, default=None
+        Warn about shots with a raw pixel at or above this level in the ``roi``.
+    keep_pairs : bool, default=False
+        Bin both frames of a pair and subtract nothing, for a
+        :class:`BackgroundPredictor` that follows. Single frames are then accepted too.
+
+    Attributes
+    ----------
+    shot_shape_ : tuple of int
+        ``(height, width)``, or ``(2, height, width)`` if fitted on pairs.
+    roi_ : (int, int, int, int)
+        Top, bottom, left and right edge of the binned pixels.
+    block_shape_, grid_shape_ : (int, int)
+        Pixels in a superpixel, and superpixels in the grid.
+    background_sums_ : ndarray of shape (rows, cols)
+        What ``background`` takes from each superpixel.
+
+    Examples
+    --------
+    >>> frames = np.ones((1, 4, 5), dtype=np.uint16)
+    >>> SuperpixelBinner(block_size=2).fit_transform(frames)
+    array([[[4., 4., 2.],
+            [4., 4., 2.]]])
+    """
+
+    def __init__(
+        self,
+        block_size: int | tuple[int, int] = 128,
+        *,
+        roi: Any = None,
+        background: ArrayLike | None = None,
+        flatten: bool = False,
+        n_jobs: int | None = None,
+        saturation_level: float | None = None,
+        keep_pairs: bool = False,
+    ) -> None:
+        self.block_size = block_size
+        self.roi = roi
+        self.background = background
+        self.flatten = flatten
+        self.n_jobs = n_jobs
+        self.saturation_level = saturation_level
+        self.keep_pairs = keep_pairs
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = True
+        return tags
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn the shape of the frames. No pixel is read before ``transform``.
+
+        Parameters
+        ----------
+        X : array-like or ShotStack
+            ``(shots, height, width)``, or ``(shots, 2, height, width)`` for signal and
+            background. ``(shots, width)`` is taken as frames of one row.
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
+        size = self.block_size
+        block = check_shape((size, size) if np.ndim(size) == 0 else size, "block_size")
+        flatten = check_flag(self.flatten, "flatten")
+        if check_flag(self.keep_pairs, "keep_pairs") and flatten:
+            raise ValueError("keep_pairs=True needs the grid: set flatten=False.")
+        if self.saturation_level is not None:
+            check_number(self.saturation_level, "saturation_level")
+
+        frames = as_frames(X)
+        one_row = frames.ndim < 3
+        if one_row:
+            frames = self._read_rows(X, reset=True)
+        if frames.shape[1:-2] not in [(), (2,)] or 0 in frames.shape:
+            raise ValueError(
+                "X must have shape (shots, height, width), or (shots, 2, height, "
+                f"width) for signal and background; got {frames.shape}. Absorption "
+                "frames go through OpticalDensity first."
+            )
+        window = _window(self.roi, frames.shape[-2:])
+        self.background_sums_ = self._bin_background(frames.shape[1:], window, block)
+        self._one_row = one_row
+        self.shot_shape_ = frames.shape[1:]
+        self.n_features_in_ = frames.shape[-2] * frames.shape[-1]
+        self.roi_, self.block_shape_ = window, block
+        self.grid_shape_ = grid_shape(window, block)
+        return self
+
+    def transform(self, X: Any) -> Floats:
+        """Return the counts in each superpixel.
+
+        Parameters
+        ----------
+        X : array-like or ShotStack
+            Shots of the shape seen by ``fit``, or one such shot.
+
+        Returns
+        -------
+        ndarray of shape (shots, rows, cols)
+            Float64 sums; see also ``flatten`` and ``keep_pairs``.
+        """
+        check_is_fitted(self, "roi_")
+        stack = as_stack(self._match(X))
+        subtract = stack.ndim == 4 and not self.keep_pairs
+        level = self.saturation_level
+        reducer = BinShot(self.roi_, self.block_shape_, subtract, level is not None)
+        results = reduce_shots(stack, reducer, n_jobs=self.n_jobs)
+        if not results:
+            raise ValueError("X holds no shots.")
+        sums = np.array([sums for sums, _ in results])
+        sums -= self.background_sums_
+
+        finite = np.isfinite(sums).reshape(len(sums), -1).all(axis=1)
+        if not finite.all():
+            shots = list_shots(shot_labels(stack, ~finite))
+            raise ValueError(
+                f"X contains NaN or infinity in {shots}. Repair those pixels, leave "
+                "them outside the roi, or drop the shots."
+            )
+        if level is not None:
+            _warn_saturated(
+                stack, np.array([peak >= level for _, peak in results]), level
+            )
+        return sums.reshape(len(sums), -1) if self.flatten else sums
+
+    # Without this method scikit-learn leaves the output alone, which is what a grid
+    # needs under the global setting transform_output="pandas".
+    @available_if(lambda self: self.flatten)
+    def get_feature_names_out(self, input_features: Any = None) -> NDArray[np.object_]:
+        """Name the flat output ``row0_col0``, ``row0_col1`` and so on."""
+        check_is_fitted(self, "roi_")
+        names = [f"row{row}_col{col}" for row, col in np.ndindex(self.grid_shape_)]
+        return np.array(names, dtype=object)
+
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Choose the container of flat output. A grid always stays an array."""
+        return super().set_output(transform=transform) if self.flatten else self
+
+    def _read_rows(self, X: Any, *, reset: bool) -> NDArray[Any]:
+        rows = validate_data(self, X, reset=reset, ensure_all_finite=False)
+        check_finite(rows, "X")
+        return rows[:, None, :]
+
+    def _match(self, X: Any) -> Frames:
+        frames = as_frames(X)
+        if self._one_row and frames.ndim < 3:
+            return self._read_rows(X, reset=False)
+        frame = self.shot_shape_[-2:]
+        advice = "Give frames of the size and orientation used in training."
+        if self.keep_pairs:
+            return match_shots(frames, [frame, (2, *frame)], advice)
+        if frames.shape[-2:] == frame:
+            advice = "Give a background frame with each shot only if training had one."
+        return match_shots(frames, [self.shot_shape_], advice)
+
+    def _bin_background(
+        self, shot_shape: tuple[int, ...], window: Window, block: Block
+    ) -> Floats:
+        if self.background is None:
+            return np.zeros(grid_shape(window, block))
+        if len(shot_shape) == 3 and not self.keep_pairs:
+            raise ValueError(
+                "background is given, but X holds pairs, which bring their own: it "
+                "would be subtracted twice. Leave background=None."
+            )
+        background = as_real_array(self.background, "background")
+        if background.shape not in [(), shot_shape[-2:], (1, *shot_shape[-2:])] and (
+            (1, *background.shape) != shot_shape
+        ):
+            raise ValueError(
+                f"background has shape {background.shape}. Give a number, or one frame "
+                f"of shape {shot_shape[-2:]}."
+            )
+        frame = np.broadcast_to(background, (1, *shot_shape[-2:]))[0]
+        sums = block_sums(frame, window, block)
+        if not np.isfinite(sums).all():
+            raise ValueError(
+                "background contains NaN or infinity. Repair those pixels."
+            )
+        return sums
+
+
+def _window(roi: Any, frame_shape: tuple[int, ...]) -> Window:
+    """Return the four edges that ``roi`` describes."""
+    height, width = frame_shape
+    if roi is None:
+        return 0, height, 0, width
+    edges: list[Any] = []
+    with suppress(TypeError, ValueError):
+        for part, length in zip(roi, cycle(frame_shape)):
+            if isinstance(part, slice) and part.step in (None, 1):
+                edges += [part.start or 0, length if part.stop is None else part.stop]
+                edges[-2:] = [
+                    edge + length if edge < 0 else edge for edge in edges[-2:]
+                ]
+            else:
+                edges += np.ravel(part).tolist()
+        top, bottom, left, right = map(operator.index, edges)
+        if 0 <= top < bottom <= height and 0 <= left < right <= width:
+            return top, bottom, left, right
+    raise ValueError(
+        f"roi must be (top, bottom, left, right) in whole pixels, within the frame of "
+        f"{height} rows and {width} columns; got {roi!r}."
+    )
+
+
+def _warn_saturated(
+    stack: ShotStack, saturated: NDArray[np.bool_], level: float
+) -> None:
+    if saturated.any():
+        warnings.warn(
+            f"Pixels reach saturation_level={level:g} in "
+            f"{list_shots(shot_labels(stack, saturated))}. Clipped pixels lose atoms, "
+            "which no map can restore. Shorten the exposure, or drop those shots.",
+            SaturationWarning,
+            stacklevel=4,
+        )

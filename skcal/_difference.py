@@ -1,0 +1,164 @@
+"""The estimator of Malia, Wu, Martínez-Rincón and Kasevich."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.exceptions import ConvergenceWarning
+
+from skcal._base import CountRegressor
+from skcal._guards import warn_failed
+from skcal._numerics.solve import penalty_unit, solve_bfgs, solve_direct
+from skcal._validation import check_flag, check_number
+
+
+class NeighborPenalizedDifferenceRegressor(CountRegressor):
+    """Learn one weight for each superpixel by least squares against a reference Jz.
+
+    Minimises the cost of arXiv:2109.08221::
+
+        Σ_i w_i (Jz_i − y_i − ½ f_i N_i)²  +  λ Σ_<a,b> (β_a − β_b)²
+
+        Jz_i = β0 + ½ Σ_j s_j c_ij β_j,      N_i = Σ_j c_ij β_j
+
+    Here c are the counts, s the signs of the regions and f the frequency shift δ/Δ.
+    w_i is the shot's ``sample_weight`` if ``|y_i| ≥ cutoff``, and 0 otherwise.
+
+    Least squares shrinks β, so N comes out low unless ``atom_number`` is given.
+    :class:`NeighborPenalizedAngleRegressor` has no such bias.
+
+    Parameters
+    ----------
+    alpha : float, default=20
+        Strength of the neighbour penalty. 0 gives the minimum-norm solution.
+    cutoff : float, default=0
+        Only shots whose reference is at least this far from 0 are fitted, in atoms.
+    fit_intercept : bool, default=True
+        Whether to fit β0. Turn it off if the mean angle must hold at other atom
+        numbers.
+    atom_number : float, default=None
+        The known mean atom number of the fitted shots, which then fixes the scale.
+    regions : str or array of shape (rows, cols), default="right"
+        The ↑ side: ``"right"``, ``"left"``, ``"top"`` or ``"bottom"``. The middle line
+        of an odd grid is ignored. ``"auto"`` divides at the valley between the clouds,
+        with ↑ on the right or below. An array holds +1, −1, and 0 to ignore.
+    grid_shape : (int, int), default=None
+        Rows and columns of superpixels, needed only for flat input.
+    scale_penalty : bool, default=True
+        If true, λ = ``alpha`` · (T/2000)², with T the mean total of absolute counts,
+        so that ``alpha`` does not depend on the camera's gain. Otherwise λ = ``alpha``.
+    solver : {"direct", "bfgs"}, default="direct"
+        One exact linear solve, or the paper's descent to the same minimum.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (rows * cols,)
+        β, in atoms per count. It is 0 in ignored superpixels.
+    intercept_ : float
+        β0, in atoms.
+    signs_ : ndarray of shape (rows, cols)
+        +1 for ↑, −1 for ↓ and 0 for ignored.
+    mean_counts_, count_spread_ : ndarray of shape (rows * cols,)
+        The training shots' mean, and their scatter at equal atom number.
+    n_shots_ : int
+        Number of training shots.
+    n_shots_fitted_ : int
+        Number of them beyond the cutoff, the paper's m_c.
+
+    Examples
+    --------
+    >>> from skcal.datasets import make_shots
+    >>> run = make_shots(500, random_state=0)
+    >>> model = NeighborPenalizedDifferenceRegressor(cutoff=200).fit(run.X, run.y)
+    >>> model.coef_map_.shape
+    (12, 16)
+    """
+
+    def __init__(
+        self,
+        alpha: float = 20.0,
+        *,
+        cutoff: float = 0.0,
+        fit_intercept: bool = True,
+        atom_number: float | None = None,
+        regions: Any = "right",
+        grid_shape: tuple[int, int] | None = None,
+        scale_penalty: bool = True,
+        solver: str = "direct",
+    ) -> None:
+        self.alpha = alpha
+        self.cutoff = cutoff
+        self.fit_intercept = fit_intercept
+        self.atom_number = atom_number
+        self.regions = regions
+        self.grid_shape = grid_shape
+        self.scale_penalty = scale_penalty
+        self.solver = solver
+
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> Self:
+        """Learn the map.
+
+        Parameters
+        ----------
+        X : array-like of shape (shots, rows, cols) or (shots, rows * cols)
+            Superpixel counts, with the background subtracted.
+        y : array-like of shape (shots,) or (shots, 2)
+            The reference Jz in atoms, and optionally the frequency shift δ/Δ.
+        sample_weight : array-like of shape (shots,), default=None
+            A weight of k counts a shot k times.
+
+        Returns
+        -------
+        self
+        """
+        penalty = check_number(self.alpha, "alpha", minimum=0)
+        cutoff = check_number(self.cutoff, "cutoff", minimum=0)
+        fit_intercept = check_flag(self.fit_intercept, "fit_intercept")
+        scale_penalty = check_flag(self.scale_penalty, "scale_penalty")
+        if self.solver not in ("direct", "bfgs"):
+            raise ValueError(f"solver must be 'direct' or 'bfgs'; got {self.solver!r}.")
+        given = self._read_training(X, y, sample_weight)
+        shots = given.select(given.weights > 0)
+
+        fitted = shots.select(np.abs(shots.jz) >= cutoff)
+        if len(fitted.jz) == 0:
+            raise ValueError(
+                f"No shot passes cutoff={cutoff:g}: the largest |Jz| in y is "
+                f"{np.abs(shots.jz).max():g}. Lower the cutoff."
+            )
+        if self.atom_number is None and np.ptp(fitted.jz) == 0:
+            raise ValueError(
+                f"y has a single value over the {len(fitted.jz)} sample(s) that pass "
+                f"cutoff={cutoff:g}, so it cannot set the number of atoms per count. "
+                "Lower the cutoff, or give atom_number."
+            )
+        if scale_penalty:
+            penalty *= penalty_unit(fitted.counts, fitted.weights)
+        problem = fitted.problem(
+            fit_intercept=fit_intercept, atom_number=self.atom_number, free_scale=False
+        )
+        if self.solver == "direct":
+            solution = solve_direct(problem, penalty)
+        else:
+            solution, converged = solve_bfgs(problem, penalty)
+            if not converged:
+                warnings.warn(
+                    "BFGS stopped short of the minimum. Use solver='direct'.",
+                    ConvergenceWarning,
+                    stacklevel=2,
+                )
+        self._store(shots, solution)
+        self.n_shots_fitted_ = len(fitted.jz)
+
+        screening = shots.screen()
+        self._check_training(shots, screening)
+        warn_failed(
+            np.flatnonzero(given.weights)[screening.suspect],
+            len(given.jz),
+            "They were kept, and can ruin the map. Drop them, or use "
+            "NeighborPenalizedAngleRegressor, which leaves them out.",
+        )
+        return self

@@ -1,0 +1,182 @@
+"""A model's figures of merit on a set of shots."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import stats
+
+from skcal import _guards
+from skcal._numerics.envelope import shape_spread
+from skcal._numerics.grid import Floats
+from skcal._numerics.robust import deviations
+from skcal._numerics.screening import LEAST_SHOTS, find_empty
+from skcal._validation import check_contrast, check_reference
+from skcal.metrics._held_out import Predictions, predict_held_out
+from skcal.metrics._resolution import angle_errors, near_balance, squeezing_db
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The result of :func:`evaluate`. Angles are in radians.
+
+    Attributes
+    ----------
+    delta_theta : float
+        The angular resolution Δθ.
+    interval : (float, float)
+        Its 95% interval. It covers the finite number of shots, not an error in N or C.
+    squeezing_db : float
+        −20 log10(Δθ √N).
+    qpn : float
+        The quantum projection noise limit 1/√N.
+    atom_number : float
+        The mean of N.
+    mean_angle : float
+        The mean of θ.
+    response : float
+        The slope of Jz on its target, ideally 1. NaN without a reference.
+    n_shots : int
+        The number of shots behind these figures.
+    """
+
+    delta_theta: float
+    interval: tuple[float, float]
+    squeezing_db: float
+    qpn: float
+    atom_number: float
+    mean_angle: float
+    response: float
+    n_shots: int
+
+    def __str__(self) -> str:
+        low, high = (1e3 * limit for limit in self.interval)
+        response = f", response {self.response:.2f}" * bool(np.isfinite(self.response))
+        return (
+            f"Δθ = {1e3 * self.delta_theta:.3f} mrad (95%: {low:.3f} to {high:.3f}), "
+            f"squeezing {self.squeezing_db:.1f} dB, N = {self.atom_number:,.0f}"
+            f"{response}, {self.n_shots} shots"
+        )
+
+
+def evaluate(
+    model: Any,
+    X: Any,
+    y: ArrayLike | None = None,
+    *,
+    contrast: float,
+    max_abs_jz: float | None = None,
+    cv: Any = None,
+    random_state: int | np.random.Generator | None = 0,
+) -> Evaluation:
+    """Measure a model's Δθ, with an interval, and check that it can be believed.
+
+    Give shots that took no part in fitting or tuning, or give ``cv``: on training shots
+    Δθ is optimistic.
+
+    No shot is dropped. Shots that look failed draw a warning, as do background in the
+    counts and a response far from 1.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted regressor, Pipeline or search.
+    X : array-like or ShotStack
+        What ``model.predict`` takes.
+    y : array-like of shape (shots,) or (shots, 2), default=None
+        The reference Jz, and optionally δ/Δ. Without it, the shots must all be prepared
+        alike, and Δθ includes the atoms' own noise.
+    contrast : float
+        The Ramsey contrast C, above 0 and at most 1.
+    max_abs_jz : float, default=None
+        Use only the shots whose reference is closer to 0 than this.
+    cv : int or cross-validation splitter, default=None
+        If given, a copy of ``model`` is fitted for each fold, and the held-out
+        predictions are pooled. Give a search whole, so that tuning is repeated too.
+    random_state : int or numpy.random.Generator, default=0
+        Seeds the bootstrap.
+
+    Returns
+    -------
+    Evaluation
+
+    Examples
+    --------
+    >>> from skcal import NeighborPenalizedAngleRegressor
+    >>> from skcal.datasets import make_shots
+    >>> run = make_shots(600, random_state=0)
+    >>> model = NeighborPenalizedAngleRegressor().fit(run.X[:300], run.y[:300])
+    >>> result = evaluate(model, run.X[300:], run.y[300:], contrast=0.92)
+    >>> result.interval[1] < result.qpn
+    True
+    """
+    check_contrast(contrast)
+    predictions = predict_held_out(model, X, y, cv)
+    return summarize(predictions, y, contrast, max_abs_jz, random_state)
+
+
+def summarize(
+    predictions: Predictions,
+    y: ArrayLike | None,
+    contrast: float,
+    max_abs_jz: float | None = None,
+    random_state: int | np.random.Generator | None = 0,
+) -> Evaluation:
+    """Return the figures of merit for these predictions, and run the guards."""
+    jz, atom_number, counts, signs = predictions
+    angles = angle_errors(y, jz, atom_number, contrast)
+    reference, shift = check_reference(y, len(jz))
+    used = near_balance(reference, max_abs_jz)
+    mean = counts.mean(axis=0)
+    scatter = shape_spread(counts, signs.ravel(), mean)
+    _guards.check_background(mean.reshape(signs.shape), signs, scatter, len(counts))
+    _guards.check_dividing_line(mean.reshape(signs.shape), signs)
+    failed = find_empty(atom_number)
+    if len(jz) >= LEAST_SHOTS:
+        failed |= deviations(angles) > 6 + 40 / len(jz)
+    _guards.warn_failed(
+        np.flatnonzero(failed & used),
+        len(jz),
+        "They are included, and inflate Δθ. To leave them out, drop them from X and y.",
+    )
+
+    angles, atom_number = angles[used], atom_number[used]
+    target = reference[used] + shift[used] * atom_number / 2
+    response = np.nan
+    if np.ptp(reference[used]) > 0:
+        # A constant angle is taken out first: times a varying N, it would be noise.
+        offset = angles.mean() * contrast * (atom_number - atom_number.mean()) / 2
+        line = stats.linregress(target, jz[used] - offset)
+        response = float(line.slope)
+        if len(angles) > 5:
+            _guards.check_response(response, line.stderr)
+    spread, mean_number = float(angles.std(ddof=1)), float(atom_number.mean())
+    return Evaluation(
+        delta_theta=spread,
+        interval=_interval(angles, random_state),
+        squeezing_db=squeezing_db(spread, mean_number) if spread else np.inf,
+        qpn=mean_number**-0.5,
+        atom_number=mean_number,
+        mean_angle=float(angles.mean()),
+        response=response,
+        n_shots=len(angles),
+    )
+
+
+def _interval(
+    angles: Floats, random_state: int | np.random.Generator | None
+) -> tuple[float, float]:
+    """Return the bootstrap interval of the spread, widened to the Gaussian one.
+
+    The bootstrap follows heavy tails, but alone it is too narrow for few shots.
+    """
+    n, rng = len(angles), np.random.default_rng(random_state)
+    resampled = np.concatenate(
+        [rng.choice(angles, (50, n)).std(axis=1, ddof=1) for _ in range(40)]
+    )
+    low, high = np.quantile(resampled, [0.025, 0.975])
+    gaussian = angles.std(ddof=1) * np.sqrt(
+        (n - 1) / stats.chi2.isf([0.025, 0.975], n - 1)
+    )
+    return float(min(low, gaussian[0])), float(max(high, gaussian[1]))
