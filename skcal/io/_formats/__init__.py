@@ -1,0 +1,53 @@
+"""The file formats. Each reader lists a file's arrays from its header.
+
+A reader takes the path and the name that is wanted, if any. The name is only a
+hint that can spare a search: the reader may return other arrays as well.
+"""
+
+import os
+from collections.abc import Callable
+
+from skcal.io._errors import blame, listing
+from skcal.io._formats._asc import list_asc
+from skcal.io._formats._cameras import list_ibw, list_sif, list_spe
+from skcal.io._formats._fits import list_fits
+from skcal.io._formats._hdf5 import list_hdf5
+from skcal.io._formats._layout import Layout
+from skcal.io._formats._matlab import list_mat
+from skcal.io._formats._numpy import list_npy, list_npz
+from skcal.io._formats._pictures import list_pgm, list_png
+from skcal.io._formats._tiff import list_tiff
+
+Reader = Callable[[str, str | None], dict[str, Layout]]
+
+READERS: dict[str, Reader] = {
+    **dict.fromkeys([".h5", ".hdf5", ".hdf"], list_hdf5),
+    **dict.fromkeys([".tif", ".tiff"], list_tiff),
+    **dict.fromkeys([".fits", ".fit", ".fts", ".fz"], list_fits),
+    ".png": list_png,
+    ".pgm": list_pgm,
+    ".npy": list_npy,
+    ".npz": list_npz,
+    ".mat": list_mat,
+    ".sif": list_sif,
+    ".asc": list_asc,
+    ".spe": list_spe,
+    ".ibw": list_ibw,
+}
+NAMING_READERS = {list_hdf5, list_fits, list_npz, list_mat, list_spe}
+
+
+def suffix(path: str) -> str:
+    """Return the file's suffix in lower case."""
+    return os.path.splitext(path)[1].lower()
+
+
+def list_arrays(path: str, wanted: str | None = None) -> dict[str, Layout]:
+    """Return the arrays of a file by name. A format without names uses ``""``."""
+    if suffix(path) not in READERS:
+        raise ValueError(
+            f"{path} is not in a format that holds camera counts. The suffixes read "
+            f"are {listing(READERS, len(READERS))}."
+        )
+    with blame(path):
+        return READERS[suffix(path)](path, wanted)

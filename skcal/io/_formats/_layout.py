@@ -1,0 +1,158 @@
+"""Where an array lies in a file, and how to fetch one frame of it."""
+
+import math
+import os
+import threading
+from abc import ABC, abstractmethod
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from typing import IO, Any, TypeVar
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from skcal._stack import file_stamp
+from skcal.io._errors import FormatError
+
+Index = tuple[int | slice, ...]
+"""One entry for each axis: ``slice(None)`` on the frame's two, integers elsewhere."""
+
+MAX_PIXELS = 16_384**2
+WINDOW_BYTES = 32 * 2**20
+
+_T = TypeVar("_T")
+_held: OrderedDict[Hashable, Any] = OrderedDict()
+_held_lock = threading.Lock()
+
+
+def hold(path: str, part: Hashable, load: Callable[[], _T]) -> _T:
+    """Return ``load()``, remembered for as long as the file stays the same.
+
+    Without this, a run that can only be decoded whole would be decoded once for
+    each shot. Three results are kept: one each for atoms, probe and dark.
+    """
+    key = path, part, file_stamp(path)
+    with _held_lock:
+        if key in _held:
+            _held.move_to_end(key)
+            return _held[key]
+        while len(_held) > 2:
+            _held.popitem(last=False)
+        _held[key] = load()
+        return _held[key]
+
+
+class Layout(ABC):
+    """An array in a file, as its header describes it. It holds no open handle."""
+
+    shots_last = False  # MATLAB and Igor users stack frames on the last axis.
+    cacheable = True  # False if the data can change while the file's stamp stays.
+
+    def __init__(self, path: str, shape: Sequence[int], dtype: DTypeLike) -> None:
+        self.path = path
+        self.shape = tuple(int(length) for length in shape)
+        self.dtype = np.dtype(dtype).newbyteorder("=")
+
+    @abstractmethod
+    def read(self, index: Index) -> NDArray[Any]:
+        """Return one frame, as an array that the caller may change."""
+
+    def fault(self, index: Index) -> str | None:
+        """Say what the header alone shows to be wrong with one frame."""
+        return None
+
+
+class Raw(Layout):
+    """Uncompressed numbers at a known place in the file."""
+
+    def __init__(
+        self,
+        path: str,
+        shape: Sequence[int],
+        dtype: DTypeLike,
+        offset: int,
+        strides: Sequence[int] | None = None,
+        *,
+        fortran: bool = False,
+    ) -> None:
+        super().__init__(path, shape, dtype)
+        self.stored = np.dtype(dtype)
+        self.offset = int(offset)
+        self.size = os.path.getsize(path)
+        self.strides = tuple(
+            strides
+            or (
+                self.stored.itemsize
+                * math.prod(self.shape[:axis] if fortran else self.shape[axis + 1 :])
+                for axis in range(len(self.shape))
+            )
+        )
+
+    def fault(self, index: Index) -> str | None:
+        start, shape, strides = self._locate(index)
+        end = start + self._span(shape, strides)[1]
+        if end > self.size:
+            return f"is truncated: it has {self.size} bytes, and a frame ends at {end}"
+        return None
+
+    def read(self, index: Index) -> NDArray[Any]:
+        start, (height, width), strides = self._locate(index)
+        item = self.stored.itemsize
+        with open(self.path, "rb") as file:
+            if strides not in [(width * item, item), (item, height * item)]:
+                return self.gather(file, index)
+            flat = np.empty(height * width, self.stored)
+            file.seek(start)
+            if file.readinto(flat.view(np.uint8).data) != flat.nbytes:
+                raise FormatError("is truncated")
+        if not self.stored.isnative:
+            # numpy's casts are vectorised, and its byteswap is not.
+            flat = flat.astype(self.dtype)
+        return flat.reshape(height, width, order="C" if strides[1] == item else "F")
+
+    def gather(self, file: IO[bytes], index: Index) -> NDArray[Any]:
+        """Collect a frame whose pixels may be spread all over ``file``.
+
+        Mapped pages count as memory in use, so one window is mapped at a time.
+        """
+        start, shape, strides = self._locate(index)
+        frame = target = np.empty(shape, self.dtype)
+        if abs(strides[1]) > abs(strides[0]):
+            target, strides = frame.T, strides[::-1]
+        step = max(1, WINDOW_BYTES // max(1, abs(strides[0])))
+        for row in range(0, len(target), step):
+            rows = target[row : row + step]
+            low, high = self._span(rows.shape, strides)
+            first = start + row * strides[0] + low
+            window = np.memmap(file, np.uint8, "r", first, (high - low,))
+            rows[:] = np.ndarray(rows.shape, self.stored, window, -low, strides)
+        return frame
+
+    def _locate(self, index: Index) -> tuple[int, tuple[int, ...], tuple[int, ...]]:
+        """Return the first pixel's offset, and the frame's shape and strides."""
+        start, shape, strides = self.offset, [], []
+        for entry, length, stride in zip(index, self.shape, self.strides, strict=True):
+            if isinstance(entry, slice):
+                shape.append(length)
+                strides.append(stride)
+            else:
+                start += entry * stride
+        return start, tuple(shape), tuple(strides)
+
+    def _span(self, shape: Sequence[int], strides: Sequence[int]) -> tuple[int, int]:
+        """Return the range of bytes that a block covers, from its first pixel."""
+        reach = [(n - 1) * stride for n, stride in zip(shape, strides, strict=True)]
+        low, high = sum(r for r in reach if r < 0), sum(r for r in reach if r > 0)
+        return low, high + self.stored.itemsize
+
+
+def grey(pixels: NDArray[Any]) -> NDArray[Any]:
+    """Return the counts of a monochrome picture, even one saved with channels."""
+    if pixels.ndim == 2:
+        return pixels
+    if pixels.shape[2] > 2 and (pixels[..., 1:3] != pixels[..., :1]).any():
+        raise FormatError(
+            "is a colour picture, whose values are not counts. Save the camera's raw "
+            "frames in greyscale"
+        )
+    return pixels[..., 0]

@@ -1,0 +1,93 @@
+"""NumPy's npy and npz files. Object arrays are never loaded, as they are pickles."""
+
+import io
+import os
+import shutil
+import struct
+import tempfile
+import weakref
+import zipfile
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skcal.io._errors import FormatError
+from skcal.io._formats._layout import WINDOW_BYTES, Index, Layout, Raw, hold
+
+
+def list_npy(path: str, wanted: str | None) -> dict[str, Layout]:
+    with open(path, "rb") as file:
+        array = _read_header(path, file)
+    if array.dtype.hasobject:
+        raise FormatError(
+            "holds pickled Python objects, which are never loaded. Save a numeric array"
+        )
+    return {"": array}
+
+
+def list_npz(path: str, wanted: str | None) -> dict[str, Layout]:
+    arrays: dict[str, Layout] = {}
+    with zipfile.ZipFile(path) as archive, open(path, "rb") as file:
+        for member in archive.infolist():
+            name, extension = os.path.splitext(member.filename)
+            if extension != ".npy":
+                continue
+            with archive.open(member) as stream:
+                array = _read_header(path, stream)
+            # The data follow a 30-byte record, which ends with the lengths of
+            # the two fields that lie in between.
+            file.seek(member.header_offset + 26)
+            start = member.header_offset + 30 + sum(struct.unpack("<2H", file.read(4)))
+            array.size = member.file_size
+            if member.compress_type == zipfile.ZIP_STORED:
+                array.offset += start
+                array.size += start
+                arrays[name] = array
+            else:
+                arrays[name] = _Compressed(array, member, start)
+    return arrays
+
+
+def _read_header(path: str, file: IO[bytes]) -> Raw:
+    if np.lib.format.read_magic(file) == (1, 0):
+        shape, fortran, dtype = np.lib.format.read_array_header_1_0(file)
+    else:
+        shape, fortran, dtype = np.lib.format.read_array_header_2_0(file)
+    return Raw(path, shape, dtype, file.tell(), fortran=fortran)
+
+
+class _Scratch:
+    """A nameless temporary file that lasts as long as this object."""
+
+    def __init__(self, stream: zipfile.ZipExtFile) -> None:
+        self.file = tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, self.file.close)
+        shutil.copyfileobj(stream, self.file)
+        self.file.flush()
+
+
+class _Compressed(Layout):
+    """A member that unpacks only from its start. A large one is unpacked to disk."""
+
+    def __init__(self, array: Raw, member: zipfile.ZipInfo, start: int) -> None:
+        super().__init__(array.path, array.shape, array.dtype)
+        self.array, self.member, self.start = array, member, start
+
+    def fault(self, index: Index) -> str | None:
+        return self.array.fault(index)
+
+    def read(self, index: Index) -> NDArray[Any]:
+        whole = hold(self.path, self.member.filename, self._unpack)
+        if isinstance(whole, _Scratch):
+            return self.array.gather(whole.file, index)
+        return whole[index].astype(self.dtype)
+
+    def _unpack(self) -> _Scratch | NDArray[Any]:
+        # ZipFile would parse the list of all members again for each one of them.
+        with open(self.path, "rb") as file:
+            file.seek(self.start)
+            stream = zipfile.ZipExtFile(file, "r", self.member)
+            if self.member.file_size > WINDOW_BYTES:
+                return _Scratch(stream)
+            return np.load(io.BytesIO(stream.read()), allow_pickle=False)

@@ -1,0 +1,248 @@
+"""Open a run where it lies."""
+
+from collections.abc import Iterator, Set
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from skcal._stack import ShotStack, stack_array
+from skcal.io._assemble import assemble
+from skcal.io._errors import BadFileError
+from skcal.io._formats import NAMING_READERS, READERS, list_arrays, suffix
+from skcal.io._pairing import pair_by_name, pair_in_order
+from skcal.io._paths import find_files, is_path
+from skcal.io._scan import Entry, scan_arrays, scan_files, scan_stack
+from skcal.io._select import Choice, match_names, parse_choice
+
+
+def open_shots(
+    source: Any,
+    frame: str | int | slice | tuple[str, int | slice] | None = None,
+    background: Any = None,
+    *,
+    dark: Any = None,
+    shot_axis: int | None = None,
+    skip_bad: bool = False,
+) -> ShotStack:
+    """Open camera frames as a lazy stack, which reads one shot at a time.
+
+    Parameters
+    ----------
+    source : path, list of paths, array, h5py.Dataset or ShotStack
+        A file, a folder or a pattern such as ``"run/shot_*.tif"``. The files of a
+        folder or pattern come in natural order, and a list keeps its own. The
+        formats are HDF5, TIFF, PNG, PGM, FITS, npy, npz, MATLAB, SIF, ASC, SPE and
+        Igor ibw.
+    frame : str, int, slice or (str, int or slice), default=None
+        Where the signal lies in each file: the name of a dataset or variable, a
+        page counted from 0, a slice of pages that are shots, or a name and a page.
+        A name with ``*`` makes a shot of each array that fits.
+    background : like ``frame`` or like ``source``, default=None
+        The background, or the probe in absorption imaging. It lies in the same
+        files, or in a second set that is paired by the numbers in the file names.
+        A single frame serves all shots.
+    dark : like ``background``, default=None
+        The frame without light, in absorption imaging. It needs ``background``.
+    shot_axis : int, default=None
+        The axis that counts the shots, in arrays of three or four axes. By default
+        it is the first, or the last in MATLAB and Igor files whose shape agrees.
+    skip_bad : bool, default=False
+        Leave out shots that are damaged, incomplete or of another size, instead of
+        raising an error. Every frame is then read once to check it.
+
+    Returns
+    -------
+    ShotStack
+        ``(shots, height, width)``, or ``(shots, 2, height, width)`` with
+        ``background``, or ``(shots, 3, height, width)`` with ``dark`` too.
+
+    Raises
+    ------
+    FileNotFoundError
+        If a path or pattern matches nothing.
+    ValueError
+        If a file is bad, or it is unclear which frames are meant.
+
+    Warns
+    -----
+    SkippedShotWarning
+        If shots were skipped. The stack's ``skipped`` gives the reasons.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import numpy as np
+    >>> from skcal.io import open_shots
+    >>> with tempfile.TemporaryDirectory() as run:
+    ...     for shot in (1, 2, 10):
+    ...         np.save(pathlib.Path(run, f"shot_{shot}.npy"), np.full((4, 6), shot))
+    ...     shots = open_shots(run)
+    ...     print(shots.shape, shots.names, shots[2].sum())
+    (3, 4, 6) ['shot_1.npy', 'shot_2.npy', 'shot_10.npy'] 240
+    """
+    signal = parse_choice("frame", frame)
+    if signal is None:
+        raise ValueError(
+            f"frame must be a name, a page number, a slice or (name, page): {frame!r}."
+        )
+    if dark is not None and background is None:
+        raise ValueError(
+            "dark= needs background=, the probe frame. To subtract a dark frame from "
+            "fluorescence frames, pass it as background=."
+        )
+    if isinstance(shot_axis, bool) or not isinstance(shot_axis, Integral | int | None):
+        raise ValueError(f"shot_axis must be an integer, not {shot_axis!r}.")
+    plain = frame is None and background is None and shot_axis is None
+    if isinstance(source, ShotStack) and plain:
+        return source
+    given = {"background": background, "dark": dark}
+    entries = _scan(
+        _materialize(source),
+        signal,
+        {key: _materialize(value) for key, value in given.items() if value is not None},
+        shot_axis,
+        skip_bad,
+    )
+    stack = assemble(entries, source, skip_bad)
+    in_memory = isinstance(source, np.ndarray) and stack._shots[0].path is None
+    if (
+        plain
+        and in_memory
+        and (source.shape, source.dtype) == (stack.shape, stack.dtype)
+    ):
+        # Pairs in memory need not be copied together again at each read.
+        return stack_array(np.asarray(source))
+    return stack
+
+
+def _materialize(value: Any) -> Any:
+    """Make a value safe to go through twice, keeping a lack of order evident."""
+    if isinstance(value, Iterator):
+        items = list(value)
+        return set(items) if all(map(is_path, items)) else items
+    return value
+
+
+def _is_files(value: Any) -> bool:
+    if isinstance(value, list | tuple | Set):
+        return all(map(is_path, value))
+    kind = getattr(getattr(value, "dtype", None), "kind", None)
+    if kind in ("U", "O") and getattr(value, "ndim", 0) == 1:
+        return all(map(is_path, value))
+    return is_path(value)
+
+
+def _arrays(value: Any, argument: str) -> list[Any]:
+    if isinstance(value, list | tuple):
+        return list(value) if np.ndim(value[0]) > 1 else [value]
+    if not hasattr(value, "__array__"):
+        raise ValueError(
+            f"{argument} must be a path, a list of paths, an array or an h5py dataset, "
+            f"not {type(value).__name__}."
+        )
+    return [value]
+
+
+def _scan(
+    source: Any,
+    signal: Choice,
+    companions: dict[str, Any],
+    shot_axis: int | None,
+    skip_bad: bool,
+) -> list[Entry]:
+    """List the shots of the source, each with its background and dark frames."""
+    choices, apart = [signal], {}
+    for argument, value in companions.items():
+        choice = parse_choice(argument, value)
+        if choice is None or (isinstance(value, str) and _means_files(value, source)):
+            apart[argument] = find_files(value) if _is_files(value) else value
+        elif choice.name is None:
+            choices.append(choice._replace(name=signal.name))
+        else:
+            choices.append(choice)
+    _check_distinct(choices)
+    taken = {path for value in apart.values() if _is_files(value) for path in value}
+    if isinstance(source, ShotStack):
+        if choices != [Choice("frame")] or shot_axis is not None:
+            raise ValueError(
+                "A stack is already open, so names, pages and shot_axis do not apply. "
+                "Index it instead, as in stack[:, 0]."
+            )
+        entries = scan_stack(source, "frame")
+        files = len({shot.path for shot in source._shots} - {None})
+    elif _is_files(source):
+        paths = find_files(source, exclude=taken)
+        if both := [path for path in paths if path in taken]:
+            raise ValueError(f"{both[0]} is given both as a shot and as a background.")
+        entries, files = scan_files(paths, choices, shot_axis), len(paths)
+    else:
+        entries, files = scan_arrays(_arrays(source, "source"), choices, shot_axis), 0
+    for argument, value in apart.items():
+        choice = Choice(argument)
+        if isinstance(value, ShotStack):
+            others = scan_stack(value, argument)
+        elif _is_files(value):
+            others = scan_files(value, [choice], shot_axis, signal.name)
+        else:
+            others = scan_arrays(_arrays(value, argument), [choice], shot_axis)
+        if len(others) == 1 and others[0].fault:
+            raise ValueError(others[0].fault)
+        if _is_files(value) and len(value) == len(others) > 1 and files == len(entries):
+            spare = skip_bad or isinstance(source, ShotStack)
+            pair_by_name(entries, others, argument, spare=spare)
+        else:
+            _check_same_gaps(source, value, len(others), argument)
+            pair_in_order(entries, others, argument)
+    return entries
+
+
+def _means_files(text: str, source: Any) -> bool:
+    """Tell whether a string is a path, or else the name of an array in each file."""
+    if suffix(text) in READERS or not _is_files(source):
+        return True
+    try:
+        theirs = set(find_files(text, mixed=True))
+    except (FileNotFoundError, ValueError):
+        theirs = set()
+    paths = [
+        path
+        for path in find_files(source, theirs, mixed=True)
+        if READERS.get(suffix(path)) in NAMING_READERS
+    ]
+    if paths and not theirs:
+        return False
+    name = text.strip("/")
+    for path in paths:
+        try:
+            return not match_names(name, list_arrays(path, name))
+        except BadFileError:
+            continue
+    return True
+
+
+def _check_distinct(choices: list[Choice]) -> None:
+    if len(choices) > 1 and choices[0].page is None:
+        for choice in choices[1:]:
+            if choice.page is not None and choice.name == choices[0].name:
+                raise ValueError(
+                    f"{choice.argument}= picks a page, so frame= must pick one too."
+                )
+    for number, choice in enumerate(choices):
+        for earlier in choices[:number]:
+            if choice[1:] == earlier[1:]:
+                raise ValueError(
+                    f"{earlier.argument}= and {choice.argument}= pick the same frames."
+                )
+
+
+def _check_same_gaps(source: Any, other: Any, count: int, argument: str) -> None:
+    """Refuse to pair in order where skipping has shifted one side only."""
+    stacks = [value for value in (source, other) if isinstance(value, ShotStack)]
+    if count == 1 or not any(stack.skipped for stack in stacks):
+        return
+    if len(stacks) < 2 or not np.array_equal(source.positions, other.positions):
+        raise ValueError(
+            f"The shots and {argument}= have not skipped the same shots, so they "
+            "cannot be paired in order. Open both in one call with skip_bad=True."
+        )

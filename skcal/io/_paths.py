@@ -1,0 +1,124 @@
+"""From a folder, pattern or list to the files of a run, in order."""
+
+import glob
+import os
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
+
+from skcal.io._errors import listing
+from skcal.io._formats import READERS, suffix
+
+_STRAYS = {"thumbs.db", "desktop.ini", ".ds_store"}
+_ROLES = re.compile(
+    r"(?<![a-z])(?:bg|bkg|background|dark|probe|flat|ref|reference|no.?atoms?)(?![a-z])"
+)
+
+
+def is_path(value: Any) -> bool:
+    """Tell whether a value names a file, a folder or a pattern."""
+    return isinstance(value, str | os.PathLike)
+
+
+def natural_key(name: str) -> tuple[list[Any], str]:
+    """Sort key that puts ``shot_2`` before ``shot_10``."""
+    parts = re.split(r"(\d+)", stem(name).casefold())
+    return [int(part) if odd % 2 else part for odd, part in enumerate(parts)], name
+
+
+def stem(name: str) -> str:
+    """Return a name without the suffix of a frame format."""
+    return os.path.splitext(name)[0] if suffix(name) in READERS else name
+
+
+def numbers_in(name: str) -> tuple[int, ...]:
+    """Return the whole numbers in a name. The 5 of ``.h5`` is not one."""
+    return tuple(int(digits) for digits in re.findall(r"\d+", stem(name)))
+
+
+def short_names(paths: Sequence[str]) -> list[str]:
+    """Name each file, with as many folders as it takes to tell them apart."""
+    parts = [path.split(os.sep) for path in paths]
+    depth = 1
+    while len({tuple(part[-depth:]) for part in parts}) < len(set(paths)):
+        depth += 1
+    return ["/".join(part[-depth:]) for part in parts]
+
+
+def find_files(
+    source: Any, exclude: Collection[str] = (), *, mixed: bool = False
+) -> list[str]:
+    """Return the absolute paths that a path, or a collection of them, stands for.
+
+    A sequence keeps its order. All else is put in natural order. Folders and
+    patterns do not yield the files in ``exclude``, and must hold files of one kind
+    unless ``mixed`` is set.
+    """
+    if is_path(source):
+        return _expand(source, exclude, mixed)
+    items = [item for item in source if not _is_stray(os.fspath(item))]
+    paths = [path for item in items for path in _expand(item, exclude, mixed)]
+    if not paths:
+        raise ValueError("The list of files is empty.")
+    if doubled := [path for path, n in Counter(paths).items() if n > 1]:
+        raise ValueError(f"These files are listed twice: {listing(doubled)}.")
+    ordered = hasattr(source, "__getitem__")
+    return paths if ordered else sorted(paths, key=natural_key)
+
+
+def _is_stray(path: str) -> bool:
+    name = os.path.basename(path)
+    return name.startswith(("._", "~$")) or name.lower() in _STRAYS
+
+
+def _expand(source: Any, exclude: Collection[str], mixed: bool) -> list[str]:
+    given = os.path.expanduser(os.fspath(source))
+    path = os.path.abspath(given)
+    if os.path.isfile(path):
+        return [path]
+    folder = bool(given) and os.path.isdir(path)
+    if folder:
+        found = [os.path.join(path, n) for n in os.listdir(path) if n[0] != "."]
+    else:
+        # Brackets are more often part of a folder's name than of a pattern.
+        found = glob.glob(given.replace("[", "[[]"), recursive=True) or glob.glob(
+            given, recursive=True
+        )
+        if not found:
+            raise FileNotFoundError(f"No file or folder matches {given!r}.")
+    paths = [
+        os.path.abspath(name)
+        for name in found
+        if suffix(name) in READERS and not _is_stray(name) and not os.path.isdir(name)
+    ]
+    paths = [name for name in paths if name not in exclude] or paths
+    if not paths:
+        raise ValueError(
+            f"{given} holds no file of frames, but {listing(_base_names(found), 5)}. "
+            f"The suffixes read are {listing(READERS, len(READERS))}. To search "
+            "subfolders, give a pattern such as 'run/**/*.tif'."
+        )
+    paths.sort(key=natural_key)
+    if not mixed:
+        _check_one_kind(given, paths, folder)
+    return paths
+
+
+def _base_names(paths: Iterable[str]) -> list[str]:
+    return [os.path.basename(path) for path in paths]
+
+
+def _check_one_kind(given: str, paths: list[str], folder: bool) -> None:
+    """Refuse to count previews or background frames as shots."""
+    kinds = {}
+    for name in reversed(_base_names(paths)):
+        roles = frozenset(_ROLES.findall(name.lower()) if folder else ())
+        kinds[READERS[suffix(name)], roles] = name
+    if len(kinds) > 1:
+        raise ValueError(
+            f"{given} holds files of several kinds, such as "
+            f"{listing(sorted(kinds.values()))}. Choose the shots with a pattern such "
+            "as 'run/shot_*.tif' or with a list, and give other exposures as "
+            "background= and dark=."
+        )

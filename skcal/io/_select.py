@@ -1,0 +1,184 @@
+"""Which array of a file is meant, and which frames of it make each shot."""
+
+import math
+from collections.abc import Iterator
+from fnmatch import fnmatchcase
+from numbers import Integral
+from typing import Any, NamedTuple
+
+from skcal.io._errors import BadFileError, listing
+from skcal.io._formats._layout import MAX_PIXELS, Index, Layout
+from skcal.io._paths import natural_key
+
+MAX_FRAMES = 10_000_000
+
+
+class Choice(NamedTuple):
+    """What ``frame``, ``background`` or ``dark`` picks out of each file."""
+
+    argument: str
+    name: str | None = None
+    page: int | slice | None = None
+
+
+def parse_choice(argument: str, value: Any) -> Choice | None:
+    """Read a name, a page or both. Return None if the value is none of these."""
+    if value is None:
+        return Choice(argument)
+    if isinstance(value, str):
+        return Choice(argument, value.strip("/"))
+    name = None
+    if isinstance(value, tuple) and len(value) == 2 and isinstance(value[0], str):
+        name, value = value[0].strip("/"), value[1]
+    if isinstance(value, slice):
+        return Choice(argument, name, value)
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        return Choice(argument, name, int(value))
+    return None
+
+
+def match_names(wanted: str, arrays: dict[str, Layout]) -> list[str]:
+    """Return the names that are ``wanted``, end in it, or fit it as a pattern."""
+    if wanted in arrays:
+        return [wanted]
+    pattern = wanted.casefold().replace("[", "[[]")
+    found = [
+        name
+        for name in arrays
+        if fnmatchcase(name.casefold(), pattern)
+        or fnmatchcase(name.casefold(), f"*/{pattern}")
+    ]
+    return sorted(found, key=natural_key)
+
+
+def choose_arrays(path: str, arrays: dict[str, Layout], choice: Choice) -> list[str]:
+    """Return the names of the arrays that a choice means."""
+    images = {
+        name: array
+        for name, array in arrays.items()
+        if 2 <= len(array.shape) <= 4 and array.dtype.kind in "buif"
+    }
+    if choice.name is None:
+        # MATLAB's scalars and a table of references have two axes too.
+        large = [n for n, a in images.items() if len(a.shape) > 2 or min(a.shape) > 2]
+        found = large or list(images)
+    else:
+        found = match_names(choice.name, images)
+    if len(found) == 1 or (found and set(choice.name or "") & set("*?")):
+        return found
+    shown = {name: images[name] for name in found} or images or arrays
+    there = listing(
+        f"{name!r} {array.shape} {array.dtype}".removeprefix("'' ")
+        for name, array in shown.items()
+    )
+    if found:
+        raise ValueError(
+            f"{path} holds several arrays: {there}. Name one, as in "
+            f"{choice.argument}={found[0]!r}, or give a pattern with * if each is a "
+            "shot."
+        )
+    lack = "no frames" if choice.name is None else f"no frames named {choice.name!r}"
+    raise BadFileError(f"{path} has {lack} for {choice.argument}=. It holds {there}.")
+
+
+def split_shots(
+    where: str,
+    shape: tuple[int, ...],
+    choice: Choice,
+    *,
+    shot_axis: int | None,
+    shots_last: bool,
+    alone: bool,
+) -> Iterator[tuple[int | None, list[Index]]]:
+    """Yield each shot's number in the array, if it has many, and its frames.
+
+    ``alone`` says that this array is the whole run, and not one of many.
+    """
+    if not 2 <= len(shape) <= 4 or min(shape) < 1:
+        raise BadFileError(
+            f"{where} has the shape {shape}. Frames are (height, width), (shots, "
+            "height, width) or (shots, exposures, height, width), and not empty."
+        )
+    page = choice.page
+    if len(shape) == 2:
+        _check_size(where, shape, [])
+        _pages(where, 1, choice)
+        yield None, [_index(shape, {})]
+        return
+    axis = _shot_axis(where, shape, shot_axis, shots_last, paged=page is not None)
+    if len(shape) == 3:
+        _check_size(where, shape, [axis])
+        if page is None and shape[axis] > 1 and shot_axis is None and not alone:
+            raise ValueError(
+                f"{where} holds {shape[axis]} frames, as {shape}, and is one of "
+                "several. If they are the exposures of one shot, choose by number, as "
+                f"in frame={(choice.name, 0) if choice.name else 0}. If each is a "
+                f"shot, pass shot_axis={axis}."
+            )
+        numbered = shape[axis] > 1 and not isinstance(page, int)
+        for number in _pages(where, shape[axis], choice):
+            yield number if numbered else None, [_index(shape, {axis: number})]
+        return
+    rest = [other for other in range(4) if other != axis]
+    inner = rest[-1] if axis == 3 and shape[2] < shape[0] else rest[0]
+    _check_size(where, shape, [axis, inner])
+    exposures = _pages(where, shape[inner], choice)
+    if len(exposures) > 3:
+        raise ValueError(
+            f"{where} has the shape {shape}, which makes {shape[inner]} exposures a "
+            "shot. Choose one by number, as in frame=0, or set shot_axis."
+        )
+    for number in range(shape[axis]):
+        frames = [_index(shape, {axis: number, inner: e}) for e in exposures]
+        yield number if shape[axis] > 1 else None, frames
+
+
+def _index(shape: tuple[int, ...], fixed: dict[int, int]) -> Index:
+    return tuple(fixed.get(axis, slice(None)) for axis in range(len(shape)))
+
+
+def _pages(where: str, count: int, choice: Choice) -> range:
+    page, pages = choice.page, range(count)
+    if isinstance(page, int):
+        pages = pages[page:][:1] if page >= -count else range(0)
+    elif page is not None:
+        pages = pages[page]
+    if not pages:
+        raise BadFileError(
+            f"{where} lacks the frame for {choice.argument}={page}: it holds {count}, "
+            "numbered from 0."
+        )
+    return pages
+
+
+def _check_size(where: str, shape: tuple[int, ...], outer: list[int]) -> None:
+    frames = math.prod(shape[axis] for axis in outer)
+    if math.prod(shape) // frames > MAX_PIXELS or frames > MAX_FRAMES:
+        raise BadFileError(
+            f"{where} claims the shape {shape}, beyond the limit of {MAX_PIXELS:,} "
+            f"pixels a frame and {MAX_FRAMES:,} frames. Its header is likely corrupt."
+        )
+
+
+def _shot_axis(
+    where: str, shape: tuple[int, ...], given: int | None, last: bool, paged: bool
+) -> int:
+    if given is not None:
+        if not -len(shape) <= given < len(shape):
+            raise ValueError(f"{where} has the shape {shape}: no shot_axis={given}.")
+        return given % len(shape)
+    if not last:
+        return 0
+    # Custom puts the shots last, but Python writes these formats too. Follow the
+    # custom only where the other reading would give far more elongated frames.
+    custom, other = (max(pair) / min(pair) for pair in (shape[:2], shape[-2:]))
+    if len(shape) == 4:
+        if shape[2] <= 3 < min(shape[:2]):
+            return 3
+    elif custom <= 2 < other / custom or shape[2] <= (3 if paged else 1) < shape[0]:
+        return 2
+    raise ValueError(
+        f"{where} has the shape {shape}, and its shots could lie on the first axis or "
+        f"the last. Pass shot_axis=0 for {shape[0]} shots, or shot_axis=-1 for "
+        f"{shape[-1]}."
+    )

@@ -1,0 +1,138 @@
+"""Write small files in each format, as the programs that own them do."""
+
+import struct
+
+import h5py
+import imagecodecs
+import numpy as np
+import scipy.io
+import tifffile
+from astropy.io import fits
+
+
+def counts(*shape, seed=0):
+    """Counts that use all 16 bits, so that a cut or a sign error shows."""
+    return np.random.default_rng(seed).integers(0, 2**16, shape, dtype=np.uint16)
+
+
+def hdf5(path, array, name="frames", **options):
+    with h5py.File(path, "a") as file:
+        file.create_dataset(name, data=array, **options)
+
+
+def labscript(path, failed=False, **frames):
+    with h5py.File(path, "w") as file:
+        camera = file.create_group("images/side")
+        camera.attrs["failed_shot"] = failed
+        for name, array in frames.items():
+            camera.create_dataset(f"my probe/{name}", data=array, compression="gzip")
+
+
+def mat73(path, **variables):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, array in variables.items():
+            file[name] = np.atleast_2d(array).T
+    with open(path, "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+
+
+def pages(path, frames, **options):
+    with tifffile.TiffWriter(path) as tiff:
+        for frame in frames:
+            tiff.write(frame, **options)
+
+
+def pgm(path, frame, maximum=65535):
+    header = f"P5\n# camera\n{frame.shape[1]} {frame.shape[0]}\n{maximum}\n"
+    path.write_bytes(header.encode() + frame.astype(">u2").tobytes())
+
+
+def asc(path, frames, delimiter="\t"):
+    rows = [
+        delimiter.join(map(str, [number, *row])) + delimiter
+        for frame in frames.reshape(-1, *frames.shape[-2:])
+        for number, row in enumerate(frame, 1)
+    ]
+    path.write_text("\n".join(rows) + "\n\n\nTemperature (C):   -60\n")
+
+
+def spe(path, frames, stamp_bytes=None):
+    """Write SPE 2, or SPE 3 with a time stamp of so many bytes after each frame."""
+    frames = frames.reshape(-1, *frames.shape[-2:])
+    count, height, width = frames.shape
+    data = b"".join(f.tobytes() + b"\xff" * (stamp_bytes or 0) for f in frames)
+    header, footer = bytearray(4100), ""
+    fields = [("H", 42, width), ("h", 108, 3), ("H", 656, height), ("i", 1446, count)]
+    if stamp_bytes is not None:
+        fields += [("f", 1992, 3.0), ("Q", 678, 4100 + len(data))]
+        footer = (
+            '<SpeFormat xmlns="urn:spe"><DataFormat>'
+            f'<DataBlock type="Frame" count="{count}" stride="{len(data) // count}">'
+            f'<DataBlock type="Region" width="{width}" height="{height}" '
+            f'stride="{frames[0].nbytes}"/></DataBlock></DataFormat></SpeFormat>'
+        )
+    for code, offset, value in fields:
+        struct.pack_into("<" + code, header, offset, value)
+    path.write_bytes(bytes(header) + data + footer.encode())
+
+
+def ibw(path, wave, order=">"):
+    header = bytearray(384)
+    struct.pack_into(order + "hhl", header, 0, 5, 0, 320 + wave.nbytes)
+    struct.pack_into(order + "lh", header, 76, wave.size, 0x50)
+    struct.pack_into(f"{order}{wave.ndim}l", header, 132, *wave.shape)
+    path.write_bytes(bytes(header) + wave.astype(order + "u2").tobytes("F"))
+
+
+def _last(array):
+    return np.moveaxis(array, 0, -1) if array.ndim == 3 else array
+
+
+# Each takes a frame, or a run with its shots on the first axis.
+RUN_WRITERS = {
+    "plain.npy": np.save,
+    "fortran.npy": lambda path, a: np.save(path, np.asfortranarray(a)),
+    "big-endian.npy": lambda path, a: np.save(path, a.astype(">u2")),
+    "plain.npz": lambda path, a: np.savez(path, frames=a, jz=np.arange(5)),
+    "packed.npz": lambda path, a: np.savez_compressed(path, frames=a),
+    "plain.h5": hdf5,
+    "packed.hdf5": lambda path, a: hdf5(path, a, compression="gzip"),
+    "plain.tif": tifffile.imwrite,
+    "packed.tiff": lambda path, a: tifffile.imwrite(path, a, compression="lzw"),
+    "imagej.tif": lambda path, a: tifffile.imwrite(path, a, imagej=True, byteorder=">"),
+    "series.tif": lambda path, a: pages(path, a.reshape(-1, *a.shape[-2:])),
+    "bare.tif": lambda path, a: pages(
+        path, a.reshape(-1, *a.shape[-2:]), metadata=None
+    ),
+    "plain.fits": fits.writeto,
+    "packed.fits": lambda path, a: fits.CompImageHDU(a).writeto(path),
+    "v5.mat": lambda path, a: scipy.io.savemat(path, {"img": _last(a), "gain": 2.0}),
+    "v73.mat": lambda path, a: mat73(path, img=_last(a), gain=2.0),
+    "tabs.asc": asc,
+    "commas.asc": lambda path, a: asc(path, a, ","),
+    "v2.spe": spe,
+    "v3.spe": lambda path, a: spe(path, a, stamp_bytes=8),
+    "big.ibw": lambda path, a: ibw(path, _last(a)),
+    "little.ibw": lambda path, a: ibw(path, _last(a), "<"),
+}
+FRAME_WRITERS = RUN_WRITERS | {
+    "grey.png": lambda path, a: path.write_bytes(imagecodecs.png_encode(a)),
+    "rgb.png": lambda path, a: path.write_bytes(
+        imagecodecs.png_encode(np.dstack([a] * 3))
+    ),
+    "binary.pgm": pgm,
+}
+
+
+def save_each(folder, frames, pattern="shot_{}.npy", numbers=None):
+    """Save one npy file a frame, numbered from 1, and return the paths."""
+    folder.mkdir(exist_ok=True)
+    paths = [folder / pattern.format(n) for n in numbers or range(1, len(frames) + 1)]
+    for path, frame in zip(paths, frames, strict=True):
+        np.save(path, frame)
+    return paths
+
+
+def truncate(path, keep=0.6):
+    data = path.read_bytes()
+    path.write_bytes(data[: int(len(data) * keep)])
