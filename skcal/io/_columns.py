@@ -141,7 +141,7 @@ def find_shift(
 def _may_be_shift(table: Table, index: int) -> bool:
     name = table.names[index]
     frequency = bool(_HERTZ.search(name) or re.search("freq|detun", _fold(name)))
-    offset = bool(re.search("shift|offset|delta|δ", _fold(name)))
+    offset = bool(re.search("shift|offset|delta|δ|^d?f$", _fold(name)))
     varies = len(set(map(str, table.columns[index]))) > 1
     return (frequency and offset) or (varies and (frequency or offset))
 

@@ -188,7 +188,7 @@ def _scan(
             others = scan_arrays(_arrays(value, argument), [choice], shot_axis)
         if len(others) == 1 and others[0].fault:
             raise ValueError(others[0].fault)
-        if _is_files(value) and len(value) == len(others) > 1 and files == len(entries):
+        if _is_files(value) and len(value) > 1 and (files > 1 or files == len(entries)):
             spare = skip_bad or isinstance(source, ShotStack)
             pair_by_name(entries, others, argument, spare=spare)
         else:

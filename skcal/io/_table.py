@@ -3,7 +3,7 @@
 import csv
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +17,9 @@ _DELIMITERS = ("\t", ";", ",", "|")
 _COMMENTS = ("#", "%", "//")
 # A unit in brackets belongs to the word before it.
 _WORD = re.compile(r'"([^"]*)"|(\S+(?:\s+[(\[][^)\]]*[)\]])?)')
-_UNIT = re.compile(r"|-|1|[(\[].*[)\]]|[kmg]?hz|atoms?|counts?|a\.?u\.?", re.IGNORECASE)
+_UNIT = re.compile(r"[(\[].*[)\]]|[kmg]?hz|atoms?|counts?|a\.?u\.?", re.IGNORECASE)
+_OPEN_QUOTE = re.compile(r'(^|[,;\t|])"([^"]|"")+$')
+_CLOSING_QUOTE = re.compile(r'([^"]|"")*(?<![,;\t|])"([,;\t|]|$)')
 
 _Row = tuple[int, list[str]]
 
@@ -69,10 +71,9 @@ class Table:
             mark = marks.pop()
             # Grouped whole numbers lose their mark below 1000. Decimals keep it.
             steady = all(mark in c or not to_number(c, mark) for c in cells)
-            usual = "," if self.delimiter == ";" else "."
-            if shown == {mark} or (not shown and mark == usual):
-                return mark
-            if not shown and mark == "." and steady:
+            usual = {";": ",", ",": "."}.get(self.delimiter or "")
+            likely = mark == usual or (mark == "." and steady)
+            if shown == {mark} or (not shown and likely):
                 return mark
         raise ValueError(
             f"{self.path}, {self.place(self.columns[column].index(doubtful[0]))}: the "
@@ -88,8 +89,9 @@ def read_text_table(path: str, is_wanted: Callable[[str], bool]) -> Table:
         text = read_lines(path)
     lines = [
         (number, line)
-        for number, line in enumerate(text, 1)
-        if re.search(r'[^\s,;|"]', line) and not re.fullmatch(r"[-=+|:\s]{3,}", line)
+        for number, line in _records(text)
+        if re.search(r'[^\s,;|"]', line)
+        and not re.fullmatch(r"[-=+|:\s]{3,}|```\w*", line)
     ]
     start, names, delimiter = _find_header(lines, is_wanted)
     body = [(n, line) for n, line in lines[start:] if not _is_comment(line)]
@@ -109,6 +111,21 @@ def read_text_table(path: str, is_wanted: Callable[[str], bool]) -> Table:
     padded = [(cells + [""] * len(names))[: len(names)] for _, cells in rows]
     columns = list(zip(*padded, strict=True))
     return Table(path, names, columns, [number for number, _ in rows], delimiter)
+
+
+def _records(text: list[str]) -> Iterator[tuple[int, str]]:
+    """Number the lines, and join those that a break within quotes has parted."""
+    start = 0
+    while start < len(text):
+        end = start
+        if _OPEN_QUOTE.search(text[start]) and text[start].count('"') % 2:
+            later = range(start + 1, len(text))
+            end = next((n for n in later if text[n].count('"') % 2), start)
+            # A stray quote must not swallow the rows up to the next one.
+            if not _CLOSING_QUOTE.match(text[end]) or _is_comment(text[start]):
+                end = start
+        yield start + 1, " ".join(text[start : end + 1])
+        start = end + 1
 
 
 def _is_comment(line: str) -> bool:
@@ -187,8 +204,9 @@ def _leading_names(rows: list[_Row]) -> tuple[list[str], list[_Row]]:
     names: list[str] = []
     for index, (_, cells) in enumerate(rows):
         missing = all(re.fullmatch(r"|[-+]?(nan?|inf)|#.*", c.lower()) for c in cells)
-        numeric = sum(map(is_number, cells))
-        if missing or (numeric and len(_trim(cells)) == len(_trim(rows[-1][1]))):
+        numeric = [is_number(cell) for cell in cells if cell]
+        fits = len(_trim(cells)) == len(_trim(rows[-1][1]))
+        if missing or numeric[0] or (any(numeric) and fits):
             width = len(_trim(cells))
             return (names if len(names) == width else [""] * width), rows[index:]
         names = _trim(cells)
@@ -201,7 +219,8 @@ def _trim(cells: list[str]) -> list[str]:
 
 
 def _are_units(cells: list[str]) -> bool:
-    known = [cell for cell in cells if len(cell) > 1 and _UNIT.fullmatch(cell)]
+    """Tell a row of units from a first shot whose values are missing."""
+    known = [cell for cell in cells if _UNIT.fullmatch(cell)]
     return bool(known) and not any(is_number(c) and c != "1" for c in cells)
 
 

@@ -229,6 +229,13 @@ def test_asc_dialects_give_the_same_frame(tmp_path, text, encoding):
     assert_array_equal(open_shots(tmp_path), [[[5.5, 6], [7, 8.25]]])
 
 
+@pytest.mark.parametrize(("mark", "small"), [(",", 12), (".", 12), (",", 40.5)])
+def test_asc_with_thousands_separators_is_refused(tmp_path, mark, small):
+    (tmp_path / "a.asc").write_text(f"1\t2{mark}873\t730\n2\t{small}\t1{mark}400\n")
+    with pytest.raises(ValueError, match="a.asc has marks that may separate thousands"):
+        open_shots(tmp_path)
+
+
 def test_frames_that_were_never_written_are_not_read_as_zeros(tmp_path):
     with h5py.File(tmp_path / "run.h5", "w") as file:
         file.create_dataset("f", (5, 4, 6), "u2", chunks=(1, 4, 6))[:3] = 7

@@ -97,6 +97,15 @@ def test_sets_that_each_lost_a_file_are_never_paired_in_order(tmp_path):
     assert_array_equal(stack[:, 1], PROBE[[0, 1, 3]])
 
 
+def test_files_of_many_shots_pair_by_name_too(tmp_path):
+    first = save_each(tmp_path, [ATOMS[:2], ATOMS[2:]], "a{}.npy")
+    second = save_each(tmp_path, [PROBE[:2], PROBE[2:]], "b{}.npy")
+    assert_array_equal(open_shots(first, None, second[::-1], shot_axis=0), PAIRS)
+    second[1] = second[1].rename(tmp_path / "b3.npy")
+    with pytest.raises(ValueError, match=r"a2.npy\[0\] has no file"):
+        open_shots(first, None, second, shot_axis=0)
+
+
 def test_unrelated_names_pair_only_when_told(tmp_path):
     first = save_each(tmp_path / "a", ATOMS)
     second = save_each(tmp_path / "b", PROBE, numbers=[11, 12, 13, 14])

@@ -12,6 +12,7 @@ from skcal.io._formats._layout import Index, Layout, hold
 from skcal.io._text import is_number, read_lines
 
 _SOLIS_NOTES = ("Software Version:", "Acquisition Mode:")
+_DECIMAL = re.compile(r"\.(?!\d{3}(?![\deE]))|(?<!\d)0\.|\d{4}\.")
 
 
 def list_asc(path: str, wanted: str | None) -> dict[str, Layout]:
@@ -49,6 +50,7 @@ class _Text:
         self.delimiter = _delimiter(lines[self.numbers[0]].strip())
         self.rows = [self._clean(lines[n]) for n in self.numbers]
         width = self._width()
+        self._check_marks(lines, width)
         first = np.array([float(row.split(self.delimiter, 1)[0]) for row in self.rows])
         from_solis = any(line.startswith(_SOLIS_NOTES) for line in lines)
         height = self._axis_length(first, from_solis) if width > 1 else None
@@ -64,6 +66,17 @@ class _Text:
     def _clean(self, line: str) -> str:
         line = line.replace('"', "").replace("−", "-").rstrip(" \t,;")
         return line if self.delimiter == "," else line.replace(",", ".")
+
+    def _check_marks(self, lines: list[str], width: int) -> None:
+        """Refuse 2.873 beside 40,5, or beside 730 if no count proves it a decimal."""
+        marks = sum(row.count(".") for row in self.rows)
+        points = sum(lines[n].count(".") for n in self.numbers)
+        some = 0 < marks < len(self.rows) * (width - 1)
+        if 0 < points < marks or (some and not any(map(_DECIMAL.search, self.rows))):
+            raise FormatError(
+                "has marks that may separate thousands or decimals. Export it without "
+                "thousands separators"
+            )
 
     def _width(self) -> int:
         width = len(self.rows[0].split(self.delimiter))

@@ -117,8 +117,11 @@ class _Variable(Layout):
 
     def read(self, index: Index) -> NDArray[Any]:
         name = self.label.partition("/")[0]
-        array = hold(self.path, name, lambda: load_variable(self.path, name))
-        frame = array[self.label][index]
+        if name == self.label and len(self.shape) == 2:
+            arrays = load_variable(self.path, name)
+        else:
+            arrays = hold(self.path, name, lambda: load_variable(self.path, name))
+        frame = arrays[self.label][index]
         if frame.dtype.kind == "c":
             raise FormatError(f"holds complex numbers in {self.label!r}, not counts")
         # MATLAB stores whole-numbered doubles in the smallest type that fits them.

@@ -78,7 +78,10 @@ class _Compressed(Layout):
         return self.array.fault(index)
 
     def read(self, index: Index) -> NDArray[Any]:
-        whole = hold(self.path, self.member.filename, self._unpack)
+        if len(self.shape) == 2:
+            whole = self._unpack()
+        else:
+            whole = hold(self.path, self.member.filename, self._unpack)
         if isinstance(whole, _Scratch):
             return self.array.gather(whole.file, index)
         return whole[index].astype(self.dtype)

@@ -34,7 +34,10 @@ def list_tiff(path: str, wanted: str | None) -> dict[str, Layout]:
         first = tiff.pages[0]
         page_shape = Counter(page.shape for page in pages).most_common(1)[0][0]
         shape = (len(pages), *page_shape)
-        if tiff.is_imagej or tiff.is_shaped:
+        # Pages that were appended one by one are each a series, which tifffile takes
+        # quadratic time to list.
+        appended = len(pages) > 1 and tiff.pages[1].is_shaped
+        if tiff.is_imagej or (tiff.is_shaped and not appended):
             series = tiff.series
             stated = series[0].shape
             if len(series) == 1 and first.samplesperpixel == 1:
