@@ -1,0 +1,140 @@
+"""Methods side by side."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skcal._validation import check_contrast
+from skcal.metrics._evaluate import Evaluation, summarize
+from skcal.plot._axes import (
+    BLUE,
+    DELTA_THETA_LABEL,
+    GREY,
+    MRAD,
+    get_axes,
+    legend_above,
+    literal,
+)
+from skcal.plot._held_out import predict_unseen, split_shots
+
+
+class ComparisonDisplay:
+    """Δθ of several methods, with 95% intervals and the projection noise limit.
+
+    Each method measures its own N, so the QPN line steps where they disagree.
+
+    Parameters
+    ----------
+    evaluations : mapping of str to Evaluation
+        Each method's result from :func:`skcal.metrics.evaluate`, from top to bottom.
+
+    Attributes
+    ----------
+    ax_ : matplotlib Axes
+        Where it was drawn.
+    figure_ : matplotlib Figure
+        The figure of ``ax_``.
+    """
+
+    def __init__(self, evaluations: Mapping[str, Evaluation]) -> None:
+        if not (
+            isinstance(evaluations, Mapping)
+            and evaluations
+            and all(isinstance(one, Evaluation) for one in evaluations.values())
+        ):
+            raise ValueError(
+                "evaluations must map at least one name to a result of evaluate. For "
+                "models, use ComparisonDisplay.from_estimators."
+            )
+        self.evaluations = dict(evaluations)
+
+    @classmethod
+    def from_estimators(
+        cls,
+        models: Mapping[str, Any],
+        X: Any,
+        y: ArrayLike | None = None,
+        *,
+        contrast: float,
+        cv: Any = None,
+        ax: Any = None,
+    ) -> Self:
+        """Evaluate models on the same held-out shots, and draw the results.
+
+        Parameters
+        ----------
+        models : mapping of str to estimator
+            Fitted regressors, Pipelines or searches, by name.
+        X : array-like or ShotStack
+            Shots that took no part in fitting, unless ``cv`` is given.
+        y : array-like of shape (shots,) or (shots, 2), default=None
+            The reference Jz, and optionally δ/Δ.
+        contrast : float
+            The Ramsey contrast C, above 0 and at most 1.
+        cv : int or cross-validation splitter, default=None
+            If given, copies of every model are fitted on the same folds.
+        ax : matplotlib Axes, default=None
+            Where to draw. By default a new figure.
+
+        Returns
+        -------
+        ComparisonDisplay
+        """
+        check_contrast(contrast)
+        if not isinstance(models, Mapping) or not models:
+            raise ValueError("models must map at least one name to a model.")
+        folds = None if cv is None else split_shots(cv, len(X))
+        evaluations = {
+            name: summarize(predict_unseen(model, X, y, folds), y, contrast)
+            for name, model in models.items()
+        }
+        return cls(evaluations).plot(ax=ax)
+
+    def plot(self, *, ax: Any = None) -> Self:
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            Where to draw. By default a new figure.
+
+        Returns
+        -------
+        self
+        """
+        results = list(self.evaluations.values())
+        self.ax_ = ax = get_axes(ax, size=(6.4, 1.4 + 0.6 * len(results)))
+        self.figure_ = ax.figure
+        rows = np.arange(len(results))
+        spread, low, high, qpn = (
+            MRAD * np.array([(r.delta_theta, *r.interval, r.qpn) for r in results]).T
+        )
+        ax.plot(spread, rows, "o", color=BLUE, markersize=5, label="Δθ")
+        ax.hlines(rows, low, high, color=BLUE, label="95% interval")
+        ax.plot(
+            np.repeat(qpn, 2),
+            np.column_stack([rows - 0.5, rows + 0.5]).ravel(),
+            color=GREY,
+            linestyle="dashed",
+            linewidth=1,
+            label="QPN limit",
+        )
+        for row, value in enumerate(spread):
+            ax.annotate(
+                f"{value:.3f}",
+                (value, row),
+                xytext=(0, 6),
+                textcoords="offset points",
+                ha="center",
+                fontsize="small",
+            )
+        ax.set_yticks(rows, [literal(name) for name in self.evaluations])
+        ax.set(
+            xlim=(0, 1.1 * max(high.max(), qpn.max())),
+            ylim=(len(rows) - 0.5, -0.5),
+            xlabel=DELTA_THETA_LABEL,
+        )
+        legend_above(ax)
+        return self

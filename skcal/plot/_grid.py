@@ -1,0 +1,63 @@
+"""Where the superpixels lie on the camera, and what their values measure."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skcal._binner import SuperpixelBinner
+from skcal._numerics.grid import Floats
+
+Edges = tuple[Floats, Floats]
+
+
+class Layout(NamedTuple):
+    before: list[Any]  # The steps ahead of the binner.
+    binner: SuperpixelBinner | None
+    edges: Edges | None  # In pixels, if the regressor's grid is the binner's.
+    unit: str
+
+
+def find_layout(transformers: list[Any], grid: tuple[int, ...]) -> Layout:
+    """Describe the binning that leads to a regressor on this grid."""
+    absorption = any(type(step).__name__ == "OpticalDensity" for step in transformers)
+    unit = "OD" if absorption else "counts"
+    for place, step in enumerate(transformers):
+        if isinstance(step, SuperpixelBinner):
+            edges = _pixel_edges(step) if tuple(step.grid_shape_) == grid else None
+            return Layout(transformers[:place], step, edges, unit)
+    return Layout([], None, None, unit)
+
+
+def _pixel_edges(binner: SuperpixelBinner) -> Edges:
+    top, bottom, left, right = binner.roi_
+    height, width = binner.block_shape_
+    return (
+        np.append(np.arange(top, bottom, height), bottom).astype(float),
+        np.append(np.arange(left, right, width), right).astype(float),
+    )
+
+
+def edges_or_indices(edges: Edges | None, grid: tuple[int, ...]) -> Edges:
+    """Return the edges in pixels, or else those that centre cells on their index."""
+    return edges or (np.arange(grid[0] + 1) - 0.5, np.arange(grid[1] + 1) - 0.5)
+
+
+def frame_axes(ax: Any, edges: Edges, *, in_pixels: bool) -> None:
+    """Lay out axes as a camera frame is shown, with row 0 on top."""
+    rows, columns = edges
+    unit = "pixels" if in_pixels else "superpixels"
+    oblong = not 1 / 6 < np.ptp(rows) / np.ptp(columns) < 6
+    ax.set(
+        xlim=(columns[0], columns[-1]),
+        ylim=(rows[-1], rows[0]),
+        xlabel=f"Column ({unit})",
+        ylabel=f"Row ({unit})",
+        aspect="auto" if oblong else "equal",
+    )
+    ax.locator_params(integer=True, min_n_ticks=1, nbins=6)
+
+
+def add_colorbar(ax: Any, image: Any, label: str, extend: str = "neither") -> Any:
+    """Add a colour bar that is as tall as the image, whatever its aspect."""
+    beside = ax.inset_axes((1.03, 0, 0.04, 1))
+    return ax.figure.colorbar(image, cax=beside, label=label, extend=extend)

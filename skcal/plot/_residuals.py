@@ -1,0 +1,133 @@
+"""Each shot's angle error."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skcal._validation import check_contrast, check_reference
+from skcal.metrics._evaluate import Evaluation, summarize
+from skcal.metrics._resolution import angle_errors
+from skcal.plot._axes import BLUE, GREY, MRAD, get_axes, legend_above
+from skcal.plot._held_out import predict_unseen
+
+
+class ResidualDisplay:
+    """Each shot's angle error θ, against the reference or else the shot number.
+
+    A slope against the reference means that the atom number is biased. Make one with
+    :meth:`from_estimator`.
+
+    Parameters
+    ----------
+    angles : array-like of shape (shots,)
+        θ = (Jz − target) / (C N / 2), in radians.
+    evaluation : Evaluation
+        The figures of merit of these shots.
+    y : array-like of shape (shots,) or (shots, 2), default=None
+        The reference. One that is absent or constant gives way to the shot number.
+    shots : array-like of shape (shots,), default=None
+        The shot numbers. By default they count from 0.
+
+    Attributes
+    ----------
+    ax_ : matplotlib Axes
+        Where it was drawn.
+    figure_ : matplotlib Figure
+        The figure of ``ax_``.
+    """
+
+    def __init__(
+        self,
+        angles: ArrayLike,
+        *,
+        evaluation: Evaluation,
+        y: ArrayLike | None = None,
+        shots: ArrayLike | None = None,
+    ) -> None:
+        self.angles = np.asarray(angles, dtype=np.float64)
+        self.evaluation = evaluation
+        self.y = y
+        self.shots = np.arange(len(self.angles)) if shots is None else shots
+
+    @classmethod
+    def from_estimator(
+        cls,
+        model: Any,
+        X: Any,
+        y: ArrayLike | None = None,
+        *,
+        contrast: float,
+        cv: Any = None,
+        ax: Any = None,
+    ) -> Self:
+        """Draw a model's errors on held-out shots. No shot is dropped.
+
+        Parameters
+        ----------
+        model : estimator
+            A fitted regressor, Pipeline or search.
+        X : array-like or ShotStack
+            Shots that took no part in fitting, unless ``cv`` is given.
+        y : array-like of shape (shots,) or (shots, 2), default=None
+            The reference Jz, and optionally δ/Δ.
+        contrast : float
+            The Ramsey contrast C, above 0 and at most 1.
+        cv : int or cross-validation splitter, default=None
+            If given, each fold is predicted by a copy fitted on the others.
+        ax : matplotlib Axes, default=None
+            Where to draw. By default a new figure.
+
+        Returns
+        -------
+        ResidualDisplay
+        """
+        check_contrast(contrast)
+        predictions = predict_unseen(model, X, y, cv)
+        angles = angle_errors(y, predictions.jz, predictions.atom_number, contrast)
+        evaluation = summarize(predictions, y, contrast)
+        return cls(angles, evaluation=evaluation, y=y).plot(ax=ax)
+
+    def plot(self, *, ax: Any = None) -> Self:
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            Where to draw. By default a new figure.
+
+        Returns
+        -------
+        self
+        """
+        reference = check_reference(self.y, len(self.angles))[0]
+        self.ax_ = ax = get_axes(ax)
+        self.figure_ = ax.figure
+        varies = np.ptp(reference) > 0
+        ax.plot(
+            reference if varies else self.shots,
+            MRAD * self.angles,
+            ".",
+            color=BLUE,
+            alpha=0.7,
+            markersize=5,
+        )
+        result = self.evaluation
+        mean, spread = MRAD * result.mean_angle, MRAD * result.delta_theta
+        ax.axhline(mean, color=BLUE, linewidth=0.8, label="Mean")
+        ax.axhspan(
+            mean - spread,
+            mean + spread,
+            color=BLUE,
+            alpha=0.15,
+            linewidth=0,
+            label=f"± Δθ = {spread:.3f} mrad",
+        )
+        qpn = MRAD * result.qpn
+        style = {"color": GREY, "linestyle": "dashed", "linewidth": 1}
+        ax.axhline(mean + qpn, label=f"± QPN = {qpn:.3f} mrad", **style)
+        ax.axhline(mean - qpn, **style)
+        ax.set_xlabel("Reference Jz (atoms)" if varies else "Shot number")
+        ax.set_ylabel("Angle θ (mrad)" if self.y is None else "Angle error θ (mrad)")
+        legend_above(ax)
+        return self

@@ -1,0 +1,165 @@
+"""A frame and its superpixels."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skcal._frames import as_frames
+from skcal._inference import reach_regressor, unwrap
+from skcal._validation import check_number
+from skcal.plot._axes import get_axes, literal
+from skcal.plot._grid import (
+    Edges,
+    add_colorbar,
+    edges_or_indices,
+    find_layout,
+    frame_axes,
+)
+
+# More grid lines than this would hide the frame.
+_MOST_LINES = 50
+
+
+class SuperpixelDisplay:
+    """One shot: the frame under the grid of blocks, beside its superpixels.
+
+    Make one with :meth:`from_estimator`.
+
+    Parameters
+    ----------
+    superpixels : array-like of shape (rows, cols)
+        The sum in each superpixel.
+    frame : array-like of shape (height, width), default=None
+        The frame. Without it, only the superpixels are drawn.
+    edges : (ndarray, ndarray), default=None
+        The ``rows + 1`` and ``cols + 1`` edges of the superpixels, in pixels.
+    unit : str, default="counts"
+        What a pixel measures.
+
+    Attributes
+    ----------
+    ax_ : matplotlib Axes, or a pair of them if there is a frame
+        Where it was drawn.
+    figure_ : matplotlib Figure
+        The figure of ``ax_``.
+    """
+
+    def __init__(
+        self,
+        superpixels: ArrayLike,
+        *,
+        frame: ArrayLike | None = None,
+        edges: Edges | None = None,
+        unit: str = "counts",
+    ) -> None:
+        self.superpixels = np.asarray(superpixels)
+        self.frame = None if frame is None else np.asarray(frame)
+        self.edges = edges
+        self.unit = unit
+
+    @classmethod
+    def from_estimator(
+        cls, model: Any, X: Any, *, shot: int = 0, ax: Any = None
+    ) -> Self:
+        """Draw one shot as the model sees it. No other shot is read.
+
+        The frame is what reaches the binner, less its background frame or the binner's
+        ``background``. The superpixels are what reaches the regressor.
+
+        Parameters
+        ----------
+        model : estimator
+            A fitted regressor, Pipeline or search. Without a binner there is no frame.
+        X : array-like or ShotStack
+            What ``model.predict`` takes.
+        shot : int, default=0
+            The index of the shot in ``X``.
+        ax : matplotlib Axes or a pair of them, default=None
+            As for :meth:`plot`.
+
+        Returns
+        -------
+        SuperpixelDisplay
+        """
+        return cls._of_shot(model, X, shot).plot(ax=ax)
+
+    @classmethod
+    def _of_shot(cls, model: Any, X: Any, shot: int) -> Self:
+        transformers, regressor = unwrap(model)
+        grid = regressor.signs_.shape
+        layout = find_layout(transformers, grid)
+        first = transformers[0] if transformers else None
+        one = _choose_shot(X, shot, getattr(first, "shot_shape_", grid))
+        superpixels = reach_regressor(model, one)[1].reshape(grid)
+        if layout.binner is None or layout.edges is None:
+            return cls(superpixels, unit=layout.unit)
+
+        for step in layout.before:
+            one = step.transform(one)
+        # In floats, because unsigned counts would wrap round below the background.
+        frame = np.atleast_2d(np.asarray(one, dtype=np.float64)[0])
+        if frame.ndim == 3:
+            frame = frame[0] - frame[1]
+        elif layout.binner.background is not None:
+            frame = frame - np.squeeze(layout.binner.background)
+        return cls(superpixels, frame=frame, edges=layout.edges, unit=layout.unit)
+
+    def plot(self, *, ax: Any = None) -> Self:
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes or a pair of them, default=None
+            Where to draw: a pair if there is a frame. By default a new figure.
+
+        Returns
+        -------
+        self
+        """
+        if self.frame is None:
+            self.ax_ = binned = get_axes(ax)
+        else:
+            self.ax_ = tuple(get_axes(ax, 2, (10, 3.6)))
+            binned = self.ax_[1]
+            self._draw_frame(self.ax_[0], self.frame)
+        rows, columns = edges = edges_or_indices(self.edges, self.superpixels.shape)
+        mesh = binned.pcolormesh(columns, rows, self.superpixels, cmap="magma")
+        frame_axes(binned, edges, in_pixels=self.edges is not None)
+        binned.set_title("{} × {} superpixels".format(*self.superpixels.shape))
+        add_colorbar(binned, mesh, f"Sum in a superpixel ({literal(self.unit)})")
+        self.figure_ = binned.figure
+        return self
+
+    def _draw_frame(self, ax: Any, frame: np.ndarray) -> None:
+        height, width = frame.shape
+        # A few hot pixels must not take the whole colour scale.
+        low, high = np.quantile(frame[np.isfinite(frame)], [0.001, 0.999])
+        image = ax.imshow(
+            frame,
+            cmap="magma",
+            origin="upper",
+            extent=(0, width, height, 0),
+            **({"vmin": low, "vmax": high} if low < high else {}),
+        )
+        if self.edges is not None:
+            rows, columns = self.edges
+            if max(len(rows), len(columns)) > _MOST_LINES:
+                rows, columns = rows[[0, -1]], columns[[0, -1]]
+            style = {"colors": "white", "linewidths": 0.5, "alpha": 0.4}
+            ax.hlines(rows, columns[0], columns[-1], **style)
+            ax.vlines(columns, rows[0], rows[-1], **style)
+        frame_axes(ax, (np.array([0, height]), np.array([0, width])), in_pixels=True)
+        ax.set_title("Frame")
+        add_colorbar(ax, image, f"Pixel ({literal(self.unit)})", "both")
+
+
+def _choose_shot(X: Any, shot: int, lone_shape: tuple[int, ...]) -> Any:
+    """Return a run that holds only this shot."""
+    frames = as_frames(X)
+    if frames.shape == tuple(lone_shape):
+        X = frames = np.asarray(frames)[None]
+    n_shots = len(frames)
+    check_number(shot, "shot", minimum=-n_shots, maximum=n_shots - 1, integer=True)
+    place = slice(shot % n_shots, shot % n_shots + 1)
+    return X.iloc[place] if hasattr(X, "iloc") else frames[place]

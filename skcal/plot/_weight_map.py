@@ -1,0 +1,201 @@
+"""The learned map, under the contours of the clouds."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import ndimage
+
+from skcal._inference import unwrap
+from skcal._numerics.grid import Floats
+from skcal.plot._axes import get_axes, legend_above, literal, matplotlib_module
+from skcal.plot._grid import (
+    Edges,
+    add_colorbar,
+    edges_or_indices,
+    find_layout,
+    frame_axes,
+)
+
+_CONTOURS = {0.68: "solid", 0.95: "dashed"}
+_CONTOUR_POINTS = 160
+# Beyond the outer contour the map fades out over this many decades of density.
+_FADE_DECADES = 1.5
+_LEAST_OPACITY = 0.08
+
+
+class WeightMapDisplay:
+    """The weights β, under contours that enclose 68% and 95% of the atoms.
+
+    Beyond the outer contour the map fades, because there the penalty sets it and not
+    the atoms. Those weights do not stretch the colour scale. Ignored superpixels are
+    blank. Make one with :meth:`from_estimator`.
+
+    Parameters
+    ----------
+    weights : array-like of shape (rows, cols)
+        β, in atoms per count.
+    atoms : array-like of shape (rows, cols)
+        The mean number of atoms in each superpixel.
+    signs : array-like of shape (rows, cols)
+        +1 for ↑, −1 for ↓ and 0 for ignored.
+    edges : (ndarray, ndarray), default=None
+        The ``rows + 1`` and ``cols + 1`` edges of the superpixels, in pixels.
+    unit : str, default="counts"
+        What a pixel measures.
+
+    Attributes
+    ----------
+    ax_ : matplotlib Axes
+        Where it was drawn.
+    figure_ : matplotlib Figure
+        The figure of ``ax_``.
+    """
+
+    def __init__(
+        self,
+        weights: ArrayLike,
+        *,
+        atoms: ArrayLike,
+        signs: ArrayLike,
+        edges: Edges | None = None,
+        unit: str = "counts",
+    ) -> None:
+        self.weights = np.asarray(weights, dtype=np.float64)
+        self.atoms = np.asarray(atoms, dtype=np.float64)
+        self.signs = np.asarray(signs)
+        self.edges = edges
+        self.unit = unit
+
+    @classmethod
+    def from_estimator(cls, model: Any, *, ax: Any = None) -> Self:
+        """Draw a model's map, with the atoms of its training shots.
+
+        Parameters
+        ----------
+        model : estimator
+            A fitted regressor, Pipeline or search. With a binner the axes are in
+            pixels, and otherwise in superpixels.
+        ax : matplotlib Axes, default=None
+            Where to draw. By default a new figure.
+
+        Returns
+        -------
+        WeightMapDisplay
+        """
+        transformers, regressor = unwrap(model)
+        weights = regressor.coef_map_
+        layout = find_layout(transformers, weights.shape)
+        return cls(
+            weights,
+            atoms=weights * regressor.mean_counts_.reshape(weights.shape),
+            signs=regressor.signs_,
+            edges=layout.edges,
+            unit=layout.unit,
+        ).plot(ax=ax)
+
+    def plot(self, *, ax: Any = None) -> Self:
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            Where to draw. By default a new figure.
+
+        Returns
+        -------
+        self
+        """
+        if not np.isfinite(self.atoms).all() or self.atoms.sum() == 0:
+            raise ValueError("atoms must be finite, and must not sum to 0.")
+        self.ax_ = ax = get_axes(ax)
+        self.figure_ = ax.figure
+        rows, columns = edges = edges_or_indices(self.edges, self.weights.shape)
+        share = self.atoms / self.atoms.sum()  # Positive even if ↑ and ↓ are swapped.
+        density = share / np.outer(np.diff(rows), np.diff(columns))
+
+        relative = density / _level(density, share, max(_CONTOURS))
+        opacity = 1 + np.log10(relative.clip(1e-9)) / _FADE_DECADES
+        constrained = self.weights[relative >= 1]
+        mesh = ax.pcolormesh(
+            columns,
+            rows,
+            np.ma.masked_where(self.signs == 0, self.weights),
+            cmap="viridis",
+            vmin=constrained.min(),
+            vmax=constrained.max(),
+            alpha=opacity.clip(_LEAST_OPACITY, 1) * (self.signs != 0),
+        )
+        scale = matplotlib_module("cm").ScalarMappable(mesh.norm, mesh.cmap)
+        per = "count" if self.unit == "counts" else literal(self.unit)
+        add_colorbar(ax, scale, f"β (atoms per {per})", "both")
+        legend_above(ax, _draw_contours(ax, density, edges))
+        _mark_clouds(ax, share.clip(0), self.signs, edges)
+        frame_axes(ax, edges, in_pixels=self.edges is not None)
+        return self
+
+
+def _level(density: Floats, atoms: Floats, share: float) -> float:
+    """Return the density at and above which this share of the atoms lies."""
+    order = np.argsort(density, axis=None)[::-1]
+    # Negative noise stays in the total, where it cancels the positive noise.
+    enough = np.cumsum(atoms.ravel()[order]) >= share * atoms.sum()
+    return float(density.ravel()[order[enough.argmax()]])
+
+
+def _draw_contours(ax: Any, density: Floats, edges: Edges) -> list[Any]:
+    """Draw the contours, and return their handles for a legend."""
+    # A cloud is only a few superpixels wide. The levels are found on the same smooth
+    # density that is drawn, or the lines would enclose other shares than they claim.
+    zoom = [max(2, _CONTOUR_POINTS // n) for n in density.shape]
+    smooth = ndimage.zoom(density, zoom, order=3, mode="reflect", grid_mode=True)
+    rows, columns = (
+        np.interp(np.arange(n + 1) / factor, np.arange(len(edge)), edge)
+        for n, factor, edge in zip(smooth.shape, zoom, edges, strict=True)
+    )
+    atoms = smooth * np.outer(np.diff(rows), np.diff(columns))
+    halo = [_outline()]
+    handles = []
+    for share, style in _CONTOURS.items():
+        ax.contour(
+            _centres(columns),
+            _centres(rows),
+            smooth,
+            levels=[_level(smooth, atoms, share)],
+            colors="black",
+            linewidths=1.2,
+            linestyles=style,
+        ).set(path_effects=halo)
+        handles.append(
+            matplotlib_module("lines").Line2D(
+                [], [], color="black", ls=style, lw=1.2, label=f"{share:.0%} of atoms"
+            )
+        )
+    return handles
+
+
+def _mark_clouds(ax: Any, share: Floats, signs: np.ndarray, edges: Edges) -> None:
+    """Put ↑ and ↓ at the centroids of their clouds."""
+    for sign, arrow in [(1, "↑"), (-1, "↓")]:
+        cloud = share * (signs == sign)
+        if cloud.any():
+            ax.text(
+                np.average(_centres(edges[1]), weights=cloud.sum(axis=0)),
+                np.average(_centres(edges[0]), weights=cloud.sum(axis=1)),
+                arrow,
+                color="black",
+                ha="center",
+                va="center",
+                fontsize="x-large",
+                path_effects=[_outline()],
+            )
+
+
+def _outline() -> Any:
+    """Return a white rim, which keeps black visible on the dark end of the scale."""
+    effects = matplotlib_module("patheffects")
+    return effects.withStroke(linewidth=2.6, foreground="white")
+
+
+def _centres(edges: Floats) -> Floats:
+    return (edges[:-1] + edges[1:]) / 2
