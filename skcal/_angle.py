@@ -141,11 +141,6 @@ class NeighborPenalizedAngleRegressor(CountRegressor):
         check_flag(self.reject_outliers, "reject_outliers")
         given = self._read_training(X, y, sample_weight)
         shots, place = _merge_repeats(given)
-        if self.atom_number is None and np.ptp(shots.jz) == 0:
-            raise ValueError(
-                "y has a single value, so it cannot set the number of atoms per count. "
-                "Give atom_number, or a reference that varies."
-            )
         screening = shots.screen()
         if self.reject_outliers and len(shots.jz) >= LEAST_SHOTS:
             choice, failed = self._fit_good_shots(shots, alphas, screening)
@@ -200,7 +195,7 @@ class NeighborPenalizedAngleRegressor(CountRegressor):
             # What marks most shots, or all that carry signal, is not a failure.
             if failed.mean() > 0.4:
                 return False
-            return self.atom_number is not None or np.ptp(shots.jz[~failed]) > 0
+            return self.atom_number is not None or bool(np.ptp(shots.jz[~failed]))
 
         certain = failed = np.zeros(len(shots.jz), dtype=bool)
         for marked in screening.empty, find_spikes(shots.counts, shots.signs):

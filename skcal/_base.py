@@ -204,6 +204,11 @@ class CountRegressor(RegressorMixin, VersionedEstimator):
         weights = check_weights(sample_weight, len(counts))
         if np.count_nonzero(weights) < 2:
             raise ValueError("A calibration needs many shots, but X has 1 sample.")
+        if self.atom_number is None and np.ptp(jz[weights > 0]) == 0:
+            raise ValueError(
+                "y has a single value, so it cannot set the number of atoms per count. "
+                "Give atom_number, or a reference that varies."
+            )
         mean_map = (weights @ counts / weights.sum()).reshape(grid)
         signs = region_signs(self.regions, mean_map)
         if not signs.all():
@@ -242,18 +247,14 @@ class CountRegressor(RegressorMixin, VersionedEstimator):
 
     def _store(self, shots: Training, solution: Solution) -> None:
         """Keep the map, and the range of the shots that it was learned from."""
-        if solution.scale == 0:
-            raise ValueError(
-                "y does not vary with the frames, so it cannot set the number of atoms "
-                "per count. Give atom_number, or a reference that varies."
-            )
+        scale = solution.scale or np.inf  # No response at all: N = 0, which warns.
         signs = shots.signs.ravel()
         self.signs_ = shots.signs
         self.mean_counts_ = shots.weights @ shots.counts / shots.weights.sum()
         self.count_spread_ = shape_spread(shots.counts, signs, self.mean_counts_)
         self.n_shots_ = len(shots.counts)
-        self.intercept_ = solution.intercept / solution.scale
-        self.coef_ = np.where(signs == 0, 0, solution.gamma / solution.scale)
+        self.intercept_ = solution.intercept / scale
+        self.coef_ = np.where(signs == 0, 0, solution.gamma / scale)
 
     def _check_training(self, shots: Training, screening: Screening) -> bool:
         """Run the guards on a finished fit, and say whether background was found."""

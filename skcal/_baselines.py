@@ -145,7 +145,7 @@ class MeanPositionRegressor(_Baseline):
         gamma, _, scale = self._least_angle_variance(shots, parts, signs)
         flat = np.where(shots.signs.ravel() > 0, gamma[0], gamma[1])
         self._store(shots, Solution(flat, 0.0, scale))
-        self.position_coef_ = gamma[2:] / scale
+        self.position_coef_ = gamma[2:] / (scale or np.inf)
 
     def _displaced_counts(self, moments: Floats) -> Floats:
         """Return the ↑ counts times each centroid's displacement."""

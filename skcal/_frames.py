@@ -1,12 +1,15 @@
 """Reading the frames that a transformer is given, without copying them."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from skcal._numerics.grid import Floats
 from skcal._stack import ShotStack, stack_array
-from skcal._validation import as_real_array
+from skcal._validation import as_real_array, list_shots
 
 Frames = NDArray[Any] | ShotStack
 
@@ -44,3 +47,61 @@ def shot_labels(stack: ShotStack, chosen: NDArray[np.bool_]) -> list[str]:
     """Return the index of each chosen shot, with its file's name if it has one."""
     shots = ((int(index), stack._shots[index]) for index in np.flatnonzero(chosen))
     return [f"{i} ({shot.name})" if shot.path else str(i) for i, shot in shots]
+
+
+def check_mask(atom_mask: Any, frame_shape: tuple[int, ...]) -> NDArray[np.bool_]:
+    """Return ``atom_mask`` if it fits the frames and leaves enough pixels empty."""
+    mask = np.asarray(atom_mask)
+    if mask.shape != frame_shape:
+        raise ValueError(
+            f"atom_mask has shape {mask.shape}, but the frames have {frame_shape}. "
+            "Give one value for each pixel, True where atoms may be."
+        )
+    if not np.isin(mask, (0, 1)).all() or not mask.any():
+        raise ValueError(
+            "atom_mask must be True where atoms may be, and False elsewhere."
+        )
+    mask = mask.astype(bool)
+    needed = max(16, mask.size // 100)
+    if (~mask).sum() < needed:
+        raise ValueError(
+            f"atom_mask leaves too few pixels without atoms: {(~mask).sum()}, where "
+            f"{needed} are needed. Shrink the mask, or take larger frames."
+        )
+    return mask
+
+
+def finite_floats(counts: NDArray[Any], name: str) -> Floats:
+    """Return one shot's counts as floats, refusing NaN and infinity."""
+    if counts.dtype.kind == "f" and not np.isfinite(counts).all():
+        raise ValueError(
+            f"X contains NaN or infinity in {name}. Repair those pixels, or drop the "
+            "shot."
+        )
+    return counts.astype(np.float64)
+
+
+@dataclass(frozen=True)
+class PerShot:
+    """A conversion of one shot to one map, which may find something to warn about."""
+
+    convert: Callable[[NDArray[Any], str], tuple[Floats, int]]  # The map, and a tally.
+    warn: Callable[[str, int], None]  # Takes the shots' names and their total tally.
+
+    def __call__(self, counts: NDArray[Any], name: str) -> Floats:
+        result, tally = self.convert(counts, name)
+        if tally:
+            self.warn(name, tally)
+        return result
+
+    def apply(self, frames: Frames) -> Frames:
+        """Convert an array now, with one warning, or a lazy stack when it is read."""
+        if isinstance(frames, ShotStack):
+            return frames._map(self, frames.shape[-2:], np.float64)
+        maps = np.empty((len(frames), *frames.shape[-2:]))
+        tallies = np.zeros(len(frames), dtype=int)
+        for shot, counts in enumerate(frames):
+            maps[shot], tallies[shot] = self.convert(counts, f"shot {shot}")
+        if tallies.any():
+            self.warn(list_shots(np.flatnonzero(tallies)), int(tallies.sum()))
+        return maps

@@ -58,15 +58,15 @@ def check_background(
     share = background_share(mean_map, signs, median(spread) / np.sqrt(n_shots))
     if share > _BACKGROUND_SHARE:
         message = (
-            f"At least {share:.0%} of the counts look like background. It inflates N, "
-            "so Δθ reads too small: squeezing that is not there. Subtract it: give "
+            f"At least {share:.0%} of the counts look like background. It inflates "
+            "N, so Δθ reads too small: squeezing that is not there. Subtract it: give "
             "signal and background pairs, or SuperpixelBinner(background=...)."
         )
     elif share < -_BACKGROUND_SHARE:
         message = (
-            f"Empty superpixels are negative, by {-share:.0%} of all counts, "
-            "which biases N and Δθ. Check that the background is subtracted only "
-            "once, and that the signal frame comes first in each pair."
+            f"Empty superpixels are negative, by {-share:.0%} of all counts, which "
+            "biases N and Δθ. Check that the background is subtracted only once, and "
+            "that the signal frame comes first in each pair."
         )
     else:
         return False
@@ -77,9 +77,9 @@ def check_background(
 def warn_leaning(share: float) -> None:
     """Warn of a map that takes its atom number from where there are few atoms."""
     warnings.warn(
-        f"The map draws an extra {share:.0%} of N from the faintest superpixels. It has "
-        "probably learned to count leftover background, which fakes squeezing. Subtract "
-        "the background more fully, or raise alpha.",
+        f"The map draws an extra {share:.0%} of N from the faintest superpixels. It "
+        "has probably learned to count leftover background, which fakes squeezing. "
+        "Subtract the background more fully, or raise alpha.",
         BackgroundWarning,
         stacklevel=3,
     )

@@ -48,6 +48,10 @@ class Shot(ABC):
     def read(self) -> NDArray[Any]:
         """Return ``(height, width)`` or ``(exposures, height, width)`` counts."""
 
+    def files(self) -> list[str]:
+        """Return every file that the shot is read from."""
+        return [self.path] if self.path else []
+
     def stamp(self) -> Hashable | None:
         """Return a value that changes with the data, or None to forbid caching."""
         return None

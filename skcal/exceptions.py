@@ -12,6 +12,7 @@ __all__ = [
     "FailedShotWarning",
     "GridShapeWarning",
     "ResponseWarning",
+    "SaturationFitWarning",
     "SaturationWarning",
     "SkippedShotWarning",
     "SwappedRegionsWarning",
@@ -49,6 +50,10 @@ class GridShapeWarning(CalibrationWarning):
 
 class ResponseWarning(CalibrationWarning):
     """Jz does not follow the reference one to one, so the atom number is biased."""
+
+
+class SaturationFitWarning(CalibrationWarning):
+    """The shots do not determine the saturation intensity of an absorption probe."""
 
 
 class SaturationWarning(CalibrationWarning):

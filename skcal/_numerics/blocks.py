@@ -52,6 +52,17 @@ def block_sums(
         return (sums[0] - sums[1] if subtract else sums).astype(np.float64, copy=False)
 
 
+def block_means(frame: NDArray[Any], size: int) -> NDArray[np.float64]:
+    """Average a frame in square blocks, the partial ones at the edges included."""
+    if size == 1:
+        return frame.astype(np.float64)
+    height, width = frame.shape
+    down, across = (np.minimum(size, n - np.arange(0, n, size)) for n in frame.shape)
+    return block_sums(frame, (0, height, 0, width), (size, size)) / np.outer(
+        down, across
+    )
+
+
 def _frame_sums(frame: NDArray[Any], window: Window, block: Block) -> NDArray[Any]:
     top, bottom, left, right = window
     if frame.flags.f_contiguous and not frame.flags.c_contiguous:

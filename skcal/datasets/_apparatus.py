@@ -3,16 +3,21 @@
 Lengths are in units of 1/16 of the frame's width, on a frame of 12 by 16 units.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.signal import lfilter
 from scipy.special import ndtr
 
 from skcal._numerics.grid import Floats
+from skcal.metrics import delta_theta
 
 EXTENT = (12.0, 16.0)
 CONTRAST = 0.92
+# The optics resolve no more cells than this, however fine the sensor is.
+OPTICAL_CELLS = (96, 128)
 
 # The paper's run: 390,000 atoms, a cavity that resolves 310 µrad, and 120 of 500
 # readings beyond ±200, which is a spread of 170. Noises are given as shares of the
@@ -76,6 +81,21 @@ class Clouds:
     def atom_number(self) -> Floats:
         return self.populations.sum(axis=1)
 
+    def shrunk(self, factor: float) -> "Clouds":
+        """Return the same scene as a camera with a wider view sees it."""
+        middle = np.divide(EXTENT, 2)
+        centres = middle + (self.centres - middle) / factor
+        return replace(self, centres=centres, widths=self.widths / factor)
+
+    def mask(self, shape: tuple[int, int]) -> NDArray[np.bool_]:
+        """Return the pixels within 3.6 widths of a cloud, which hold 99.85% of it."""
+        centre, width = self.centres.mean(axis=0), self.widths.mean(axis=0)
+        down, across = (
+            (coordinates - centre[:, axis, None]) / width[:, axis, None]
+            for axis, coordinates in enumerate(pixel_centres(shape))
+        )
+        return (np.hypot(down[:, :, None], across[:, None, :]) < 3.6).any(axis=0)
+
     def profiles(self, shot: int, shape: tuple[int, int]) -> tuple[Floats, Floats]:
         """Return each cloud's share of atoms in every row, and in every column."""
         shares = []
@@ -135,3 +155,48 @@ def streams(
     return np.random.default_rng([0, apparatus]), np.random.default_rng(
         [1, apparatus, seed]
     )
+
+
+def land(
+    rng: np.random.Generator,
+    atoms: float,
+    down: Floats,
+    across: Floats,
+    brightness_spread: float = 0.0,
+) -> Floats:
+    """Let each atom of a cloud land at random, and return a factor for each pixel.
+
+    The factor times the pixel's share of the cloud is the number of atoms in it.
+    """
+    rows, columns = (
+        np.arange(len(shares)) * min(cells, len(shares)) // len(shares)
+        for cells, shares in zip(OPTICAL_CELLS, (down, across), strict=True)
+    )
+    share = np.outer(np.bincount(rows, down), np.bincount(columns, across))
+    landed: Any = rng.multinomial(int(atoms), share.ravel()).reshape(share.shape)
+    if brightness_spread:
+        landed = rng.gamma(landed / brightness_spread**2, brightness_spread**2)
+    return (landed / share)[rows][:, columns]
+
+
+def store(X: NDArray[Any], shot: int, counts: Floats) -> NDArray[Any]:
+    """Put a shot into X, widening X if large pixels collect more than 16 bits hold."""
+    if X.dtype == np.uint16 and counts.max() >= 2**16:
+        X = X.astype(np.uint32)
+    X[shot] = counts
+    return X
+
+
+def count_halves(atoms: Floats) -> Floats:
+    """Return the atoms left and right of the middle, which an odd width splits."""
+    columns = atoms.sum(axis=0)
+    right = np.clip(np.arange(len(columns)) + 1 - len(columns) / 2, 0, 1)
+    return np.array([columns @ (1 - right), columns @ right])
+
+
+def ideal_delta_theta(y: Floats, populations: Floats) -> float:
+    """Return Δθ for these ↓ and ↑ counts, or NaN where they define none."""
+    total = populations.sum(axis=1)
+    if len(y) < 2 or total.min() <= 0:
+        return np.nan
+    return delta_theta(y, np.diff(populations)[:, 0] / 2, total, contrast=CONTRAST)

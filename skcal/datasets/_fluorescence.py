@@ -11,13 +11,17 @@ from skcal._validation import check_number, check_shape
 from skcal.datasets._apparatus import (
     CONTRAST,
     JZ_SPREAD,
+    OPTICAL_CELLS,
     Clouds,
+    count_halves,
     draw_clouds,
     drift,
+    ideal_delta_theta,
+    land,
     smooth_field,
+    store,
     streams,
 )
-from skcal.metrics import delta_theta
 
 _COUNTS_PER_ATOM = 65.0
 # The paper's floor is 690 µrad, and scales as 1/√N. What the cavity, the photons and
@@ -28,8 +32,6 @@ _EFFICIENCY_LENGTH = 2.5
 # Totals over the frame, so that the noise is the same at every resolution.
 _READ_VARIANCE = 1.5e6
 _CAMERA_OFFSET = 100
-# The optics resolve no more cells than this, however fine the sensor is.
-_OPTICAL_CELLS = (96, 128)
 
 
 def make_shots(
@@ -44,6 +46,7 @@ def make_shots(
     reference_noise: float = 0.0,
     stray_light: float = 0.15,
     stray_drift: float = 0.0,
+    field_of_view: float = 1.0,
     failed_fraction: float = 0.0,
     apparatus: int = 0,
     random_state: int | np.random.Generator | None = None,
@@ -76,6 +79,9 @@ def make_shots(
         Background light in one frame, over the light of 390,000 atoms.
     stray_drift : float, default=0
         Relative size of the changes in the background's pattern between shots.
+    field_of_view : float, default=1
+        How much wider and higher the camera sees. At 1 the clouds fill the frame; at 2
+        the same scene takes up its central quarter.
     failed_fraction : float, default=0
         Share of failed shots: in turn a lost lock, no atoms and a cosmic ray.
     apparatus : int, default=0
@@ -95,6 +101,8 @@ def make_shots(
             The truth.
         efficiency, background : ndarray
             Counts per atom, and mean stray counts, in each pixel or superpixel.
+        atom_mask : ndarray
+            True in each pixel or superpixel where atoms may be.
         failed : ndarray of shape (shots,)
             True for the failed shots.
         floor : float
@@ -110,6 +118,7 @@ def make_shots(
     """
     check_number(n_shots, "n_shots", minimum=1, integer=True)
     check_number(atom_number, "atom_number", above=0)
+    check_number(field_of_view, "field_of_view", minimum=1)
     check_number(failed_fraction, "failed_fraction", minimum=0, maximum=1)
     for name, value in [
         ("jz_spread", jz_spread),
@@ -133,8 +142,8 @@ def make_shots(
         cloud_shift=cloud_shift,
         jz_spread=jz_spread,
         reference_noise=reference_noise,
-    )
-    camera = _Camera(machine, shape, stray_light)
+    ).shrunk(field_of_view)
+    camera = _Camera(machine, shape, stray_light, field_of_view)
     failures = rng.permutation(n_shots)[: round(failed_fraction * n_shots)]
     lost_lock, no_atoms, cosmic_ray = failures[0::3], failures[1::3], failures[2::3]
     clouds.y[lost_lock, 0] += _either_sign(rng, 1500, 6000, len(lost_lock))
@@ -148,12 +157,10 @@ def make_shots(
     for shot in range(n_shots):
         light, efficiency = camera.fluorescence(rng, clouds, shot)
         pair = camera.expose(rng, light, stray_amplitudes[shot])
-        ideal[shot] = _count_halves((pair[0] - pair[1]) / efficiency)
+        ideal[shot] = count_halves((pair[0] - pair[1]) / efficiency)
         if shot in cosmic_ray:
             pair[0].flat[rng.integers(light.size)] += np.rint(rng.uniform(1.5e5, 6e5))
-        if raw and pair.max() > np.iinfo(X.dtype).max:
-            X = X.astype(np.uint32)  # Large pixels collect more than 16 bits hold.
-        X[shot] = pair if raw else pair[0] - pair[1]
+        X = store(X, shot, pair if raw else pair[0] - pair[1])
 
     failed = np.isin(np.arange(n_shots), failures)
     return Bunch(
@@ -163,6 +170,7 @@ def make_shots(
         atom_number=clouds.atom_number,
         efficiency=camera.efficiency,
         background=camera.stray,
+        atom_mask=clouds.mask(shape),
         failed=failed,
         floor=ideal_delta_theta(clouds.y[~failed], ideal[~failed]),
         contrast=CONTRAST,
@@ -173,49 +181,34 @@ def _either_sign(rng: np.random.Generator, low: float, high: float, n: int) -> F
     return rng.uniform(low, high, n) * rng.choice([-1, 1], n)
 
 
-def _count_halves(atoms: Floats) -> Floats:
-    """Return the atoms left and right of the middle, which an odd width splits."""
-    columns = atoms.sum(axis=0)
-    right = np.clip(np.arange(len(columns)) + 1 - len(columns) / 2, 0, 1)
-    return np.array([columns @ (1 - right), columns @ right])
-
-
-def ideal_delta_theta(y: Floats, populations: Floats) -> float:
-    """Return Δθ for these ↓ and ↑ counts, or NaN where they define none."""
-    total = populations.sum(axis=1)
-    if len(y) < 2 or total.min() <= 0:
-        return np.nan
-    return delta_theta(y, np.diff(populations)[:, 0] / 2, total, contrast=CONTRAST)
-
-
 class _Camera:
     """The lasting optics of one apparatus, at one resolution."""
 
     def __init__(
-        self, machine: np.random.Generator, shape: tuple[int, int], stray_light: float
+        self,
+        machine: np.random.Generator,
+        shape: tuple[int, int],
+        stray_light: float,
+        view: float,
     ) -> None:
         self.shape = shape
         # Efficiency varies within a large pixel too, so those are subdivided.
         self.split = [
-            -(-cells // n) for cells, n in zip(_OPTICAL_CELLS, shape, strict=True)
+            -(-cells // n) for cells, n in zip(OPTICAL_CELLS, shape, strict=True)
         ]
         self.fine = (shape[0] * self.split[0], shape[1] * self.split[1])
-        field = smooth_field(machine, self.fine, _EFFICIENCY_LENGTH)
+        field = smooth_field(machine, self.fine, _EFFICIENCY_LENGTH / view)
         fine = _COUNTS_PER_ATOM * np.exp(_EFFICIENCY_SPREAD * field)
         self.fine_efficiency = fine.reshape(shape[0], self.split[0], shape[1], -1)
         self.efficiency = self.fine_efficiency.mean(axis=(1, 3))
 
-        glow = np.exp(0.2 * smooth_field(machine, shape, 8.0))
+        glow = np.exp(0.2 * smooth_field(machine, shape, 8 / view))
         self.stray = stray_light * 390_000 * _COUNTS_PER_ATOM * glow / glow.sum()
         self.stray_patterns = np.array(
-            [smooth_field(machine, shape, 4.0) / 2 for _ in range(4)]
+            [smooth_field(machine, shape, 4 / view) / 2 for _ in range(4)]
         )
         self.read_noise = np.sqrt(_READ_VARIANCE / glow.size)
         self.offset = _CAMERA_OFFSET + np.ceil(8 * self.read_noise)
-        self.cell_of = [
-            np.arange(n) * min(cells, n) // n
-            for cells, n in zip(_OPTICAL_CELLS, shape, strict=True)
-        ]
 
     def fluorescence(
         self, rng: np.random.Generator, clouds: Clouds, shot: int
@@ -235,11 +228,7 @@ class _Camera:
                 np.einsum("racb,cb->rac", self.fine_efficiency, across),
             )
             down, across = down.sum(axis=1), across.sum(axis=1)
-            rows, columns = self.cell_of
-            share = np.outer(np.bincount(rows, down), np.bincount(columns, across))
-            landed = rng.multinomial(int(atoms), share.ravel()).reshape(share.shape)
-            glow = rng.gamma(landed / _BRIGHTNESS_SPREAD**2, _BRIGHTNESS_SPREAD**2)
-            light += (glow / share)[rows][:, columns] * collected
+            light += land(rng, atoms, down, across, _BRIGHTNESS_SPREAD) * collected
             seen += collected
             density += np.outer(down, across)
         return light, seen / density

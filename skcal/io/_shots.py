@@ -84,6 +84,9 @@ class JoinedShot(Shot):
             exposure[...] = self._read(frame)
         return counts
 
+    def files(self) -> list[str]:
+        return [path for frame in self.frames for path in frame.files()]
+
     def stamp(self) -> Hashable | None:
         stamps = tuple(frame.stamp() for frame in self.stamped)
         return None if None in stamps else stamps

@@ -1,0 +1,175 @@
+"""A fitted calibration as plain arrays, in an npz or a MATLAB file."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.io import loadmat, savemat
+from sklearn.pipeline import Pipeline
+
+from skcal._angle import NeighborPenalizedAngleRegressor
+from skcal._atomic import atomic_write
+from skcal._base import CountRegressor
+from skcal._baselines import PlainCountRegressor
+from skcal._binner import SuperpixelBinner
+from skcal._difference import NeighborPenalizedDifferenceRegressor
+from skcal._format import refuse_newer
+from skcal._inference import unwrap
+
+EXPORT_VERSION = 1
+EXPORT_SUFFIXES = (".npz", ".mat")
+
+_LINEAR = (
+    NeighborPenalizedAngleRegressor,
+    NeighborPenalizedDifferenceRegressor,
+    PlainCountRegressor,
+)
+
+
+class ExportedMap(CountRegressor):
+    """The regressor of a loaded export. It predicts, and cannot be fitted again."""
+
+    def __init__(self, *, grid_shape: tuple[int, int] | None = None) -> None:
+        self.grid_shape = grid_shape
+
+    def fit(self, X: Any, y: Any = None) -> None:
+        raise TypeError("An export holds only the fitted map. Fit a new model instead.")
+
+
+def export_model(model: Any, path: str | os.PathLike[str]) -> None:
+    """Write a fitted calibration as plain arrays, which no code is needed to read.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted linear regressor, alone or after a :class:`SuperpixelBinner`, or a
+        search over one.
+    path : str or path-like
+        Ends in ``.npz`` for NumPy or ``.mat`` for MATLAB.
+    """
+    suffix = export_suffix(path)
+    transformers, regressor = unwrap(model)
+    if not isinstance(regressor, (*_LINEAR, ExportedMap)) or [
+        type(step) for step in transformers
+    ] not in ([], [SuperpixelBinner]):
+        steps = ", ".join(type(step).__name__ for step in [*transformers, regressor])
+        raise ValueError(
+            f"An export holds one weight for each superpixel, which cannot describe "
+            f"{steps}. Use save_model."
+        )
+    grid = regressor.signs_.shape
+    data = {
+        "format_version": EXPORT_VERSION,
+        "weights": regressor.coef_map_,
+        "signs": regressor.signs_,
+        "intercept": regressor.intercept_,
+        "mean_counts": regressor.mean_counts_.reshape(grid),
+        "count_spread": regressor.count_spread_.reshape(grid),
+        "n_shots": regressor.n_shots_,
+    }
+    for binner in transformers:
+        if binner.grid_shape_ != grid:
+            raise ValueError(
+                f"The binner's grid is {binner.grid_shape_} and the regressor's "
+                f"{grid}. Fit with flatten=False, or give the regressor that "
+                "grid_shape."
+            )
+        level = binner.saturation_level
+        data |= {
+            "frame_shape": binner.shot_shape_[-2:],
+            "frames_per_shot": len(binner.shot_shape_) - 1,
+            "roi": binner.roi_,
+            "block_size": binner.block_shape_,
+            "background": binner.background_sums_,
+            "saturation_level": np.inf if level is None else level,
+        }
+    with atomic_write(path) as file:
+        if suffix == ".npz":
+            np.savez(file, **data)
+        else:  # MATLAB's integers round whatever they touch, so all is double.
+            savemat(file, {key: np.asarray(data[key], dtype=float) for key in data})
+
+
+def load_export(path: str | os.PathLike[str]) -> Any:
+    """Load what :func:`export_model` wrote, without unpickling anything.
+
+    Parameters
+    ----------
+    path : str or path-like
+        An ``.npz`` or ``.mat`` file.
+
+    Returns
+    -------
+    estimator
+        A model that predicts as the exported one did, but cannot be fitted again.
+    """
+    suffix = export_suffix(path)
+    with Path(path).expanduser().open("rb") as file:
+        try:
+            data = dict(np.load(file)) if suffix == ".npz" else loadmat(file)
+            version = int(data["format_version"].item())
+        except Exception as error:  # Each library has its own errors for bad bytes.
+            raise _not_an_export(path, error) from error
+    refuse_newer(version, EXPORT_VERSION, str(path))
+    try:
+        regressor = _regressor(data)
+        if "roi" not in data:
+            return regressor
+        return Pipeline([("bin", _binner(data, regressor)), ("reg", regressor)])
+    except (KeyError, TypeError, ValueError) as error:
+        raise _not_an_export(path, error) from error
+
+
+def export_suffix(path: str | os.PathLike[str]) -> str:
+    suffix = Path(path).suffix.lower()
+    if suffix not in EXPORT_SUFFIXES:
+        raise ValueError(f"The name of an export ends in .npz or .mat; got {path}.")
+    return suffix
+
+
+def _not_an_export(path: str | os.PathLike[str], error: Exception) -> ValueError:
+    return ValueError(
+        f"{path} is damaged or is not an export ({error!r}). Give a file that "
+        "export_model wrote."
+    )
+
+
+def _finite(data: dict[str, Any], key: str, shape: tuple[int, ...]) -> Any:
+    values = np.array(data[key], dtype=np.float64, order="C")
+    if (len(shape) == 2 and values.shape != shape) or not np.isfinite(values).all():
+        raise ValueError(f"{key} must be finite, and of shape {shape}")
+    return values.reshape(shape)
+
+
+def _regressor(data: dict[str, Any]) -> ExportedMap:
+    rows, columns = grid = data["weights"].shape
+    regressor = ExportedMap(grid_shape=(rows, columns))
+    regressor.coef_ = _finite(data, "weights", grid).ravel()
+    regressor.signs_ = _finite(data, "signs", grid)
+    regressor.intercept_ = float(_finite(data, "intercept", ()))
+    regressor.mean_counts_ = _finite(data, "mean_counts", grid).ravel()
+    regressor.count_spread_ = _finite(data, "count_spread", grid).ravel()
+    regressor.n_shots_ = int(_finite(data, "n_shots", ()))
+    regressor.n_features_in_ = rows * columns
+    regressor._fitted_flat = False
+    return regressor
+
+
+def _binner(data: dict[str, Any], regressor: ExportedMap) -> SuperpixelBinner:
+    frame, roi, block = (
+        tuple(int(n) for n in _finite(data, key, (size,)))
+        for key, size in [("frame_shape", 2), ("roi", 4), ("block_size", 2)]
+    )
+    level = float(data["saturation_level"].item())
+    binner = SuperpixelBinner(
+        (block[0], block[1]),
+        roi=roi,
+        saturation_level=level if level < np.inf else None,
+    )
+    pair = (2,) if data["frames_per_shot"].item() == 2 else ()
+    binner.fit(np.broadcast_to(np.uint8(0), (1, *pair, *frame)))
+    if binner.grid_shape_ != regressor.signs_.shape:
+        raise ValueError("roi and block_size do not give the grid of the weights")
+    binner.background_sums_ = _finite(data, "background", binner.grid_shape_)
+    return binner

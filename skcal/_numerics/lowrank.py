@@ -1,0 +1,81 @@
+"""Filling in the masked part of a frame from a low-rank model of empty frames.
+
+    frame = scale · mean + Σ_k amplitude_k · component_k + white noise
+
+The scale is free. Each component is normalised so that its amplitude has variance 1,
+which makes the most probable amplitudes a ridge regression on the unmasked pixels.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from skcal._numerics.grid import Floats
+
+SMOOTHINGS = (0.0, 0.7, 1.2, 2.5, 5.0)
+
+
+def principal_components(frames: NDArray[Any], most: int) -> tuple[Floats, float]:
+    """Return the mean stacked on the leading components, and the noise variance."""
+    flat = frames.reshape(len(frames), -1)
+    mean = flat.mean(axis=0, dtype=np.float64)
+    scales = np.array([row @ mean for row in flat]) / (mean @ mean or np.inf)
+    changes = np.outer(-scales.astype(flat.dtype), mean.astype(flat.dtype))
+    changes += flat
+    squares, mixes = np.linalg.eigh((changes @ changes.T).astype(np.float64))
+    squares, mixes = squares[::-1], mixes[:, ::-1].astype(flat.dtype)
+    spanned = min(len(flat), flat.shape[1]) - 1
+    noise = np.median(squares[:spanned]) / max(flat.shape)
+    # Noiseless frames still need a ridge that outweighs rounding.
+    noise = max(noise, 1e-12 * squares[0] / len(flat), 1e-20 * (mean @ mean), 1e-300)
+    components = mixes[:, :most].T @ changes / np.sqrt(len(flat))
+    return np.vstack([mean, components]).reshape(-1, *frames.shape[1:]), float(noise)
+
+
+def smooth(basis: Floats, width: float) -> Floats:
+    """Blur the components, which removes their pixel noise. The mean stays sharp."""
+    if not width:
+        return basis
+    blurred = ndimage.gaussian_filter(basis, (0, width, width), mode="nearest")
+    blurred[0] = basis[0]
+    return blurred
+
+
+def amplitudes(gram: Floats, overlaps: Floats, noise: float) -> Floats:
+    """Return the scale and the amplitudes, from products over the unmasked pixels."""
+    ridge = np.full(len(gram), noise)
+    ridge[0] = 0 if gram[0, 0] else 1
+    return np.linalg.solve(gram + np.diag(ridge), overlaps).astype(np.float64)
+
+
+def held_out_errors(
+    basis: Floats, noise: float, frames: NDArray[Any], mask: NDArray[np.bool_]
+) -> Floats:
+    """Return the mean squared error under the mask, for each rank from 0 up."""
+    outside, inside = basis[:, ~mask], basis[:, mask]
+    gram_out, gram_in = outside @ outside.T, inside @ inside.T
+    overlaps = np.empty((2, len(basis), len(frames)))
+    power = 0.0
+    for index, frame in enumerate(frames):
+        # The scale is free, so the mean can go first. That spares the digits.
+        change = frame - basis[0]
+        hidden = change[mask]
+        overlaps[:, :, index] = outside @ change[~mask], inside @ hidden
+        power += hidden @ hidden
+    errors = []
+    for size in range(1, len(basis) + 1):
+        fitted = amplitudes(gram_out[:size, :size], overlaps[0, :size], noise)
+        gain = 2 * overlaps[1, :size] - gram_in[:size, :size] @ fitted
+        errors.append(power - (fitted * gain).sum())
+    return np.array(errors) / (len(frames) * mask.sum())
+
+
+def choose_model(errors: Floats, ranks: Sequence[int]) -> tuple[float, int]:
+    """Return the smoothing and the least rank whose error is as good as the best."""
+    allowed = errors[:, ranks]
+    good = allowed <= allowed.min() + 2e-4 * abs(allowed.min()) + 1e-10 * errors.max()
+    column = int(good.any(axis=0).argmax())
+    return SMOOTHINGS[int(allowed[:, column].argmin())], ranks[column]
