@@ -40,7 +40,9 @@ def legend_above(ax: Any, handles: list[Any] | None = None) -> None:
         handles=handles or ax.get_legend_handles_labels()[0],
         loc="lower center",
         bbox_to_anchor=(0.5, 1),
-        ncols=3,
+        ncols=4,
+        columnspacing=1,
+        handletextpad=0.5,
         frameon=False,
         fontsize="small",
     )

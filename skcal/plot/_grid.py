@@ -6,6 +6,7 @@ import numpy as np
 
 from skcal._binner import SuperpixelBinner
 from skcal._numerics.grid import Floats
+from skcal._optical_density import OpticalDensity
 
 Edges = tuple[Floats, Floats]
 
@@ -19,7 +20,7 @@ class Layout(NamedTuple):
 
 def find_layout(transformers: list[Any], grid: tuple[int, ...]) -> Layout:
     """Describe the binning that leads to a regressor on this grid."""
-    absorption = any(type(step).__name__ == "OpticalDensity" for step in transformers)
+    absorption = any(isinstance(step, OpticalDensity) for step in transformers)
     unit = "OD" if absorption else "counts"
     for place, step in enumerate(transformers):
         if isinstance(step, SuperpixelBinner):
@@ -39,7 +40,8 @@ def _pixel_edges(binner: SuperpixelBinner) -> Edges:
 
 def edges_or_indices(edges: Edges | None, grid: tuple[int, ...]) -> Edges:
     """Return the edges in pixels, or else those that centre cells on their index."""
-    return edges or (np.arange(grid[0] + 1) - 0.5, np.arange(grid[1] + 1) - 0.5)
+    rows, columns = (np.arange(n + 1, dtype=np.float64) - 0.5 for n in grid)
+    return edges or (rows, columns)
 
 
 def frame_axes(ax: Any, edges: Edges, *, in_pixels: bool) -> None:

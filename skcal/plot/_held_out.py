@@ -18,7 +18,7 @@ def split_shots(cv: Any, n_shots: int) -> Folds:
     shots = np.arange(n_shots)
     try:
         folds = [(shots[a], shots[b]) for a, b in check_cv(cv).split(shots)]
-    except (IndexError, ValueError) as error:
+    except (IndexError, TypeError, ValueError) as error:
         raise ValueError(
             f"cv cannot split these {n_shots} shots ({error}). Give a number of folds, "
             "from 2 to the number of shots, or a splitter such as KFold."

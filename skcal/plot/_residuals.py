@@ -127,6 +127,7 @@ class ResidualDisplay:
         style = {"color": GREY, "linestyle": "dashed", "linewidth": 1}
         ax.axhline(mean + qpn, label=f"± QPN = {qpn:.3f} mrad", **style)
         ax.axhline(mean - qpn, **style)
+        ax.margins(y=0.06)
         ax.set_xlabel("Reference Jz (atoms)" if varies else "Shot number")
         ax.set_ylabel("Angle θ (mrad)" if self.y is None else "Angle error θ (mrad)")
         legend_above(ax)

@@ -11,6 +11,7 @@ from skcal.metrics._scorer import DeltaThetaScorer
 from skcal.plot._axes import (
     BLUE,
     DELTA_THETA_LABEL,
+    GREY,
     MRAD,
     ORANGE,
     get_axes,
@@ -18,6 +19,7 @@ from skcal.plot._axes import (
     literal,
 )
 
+_MOST_RISE = 2
 _LABELS = {
     "alpha": "Penalty strength alpha (∝ λ)",
     "cutoff": "Cutoff on |Jz| (atoms)",
@@ -29,8 +31,9 @@ _LABELS = {
 class SearchCurveDisplay:
     """Validation Δθ against one parameter, such as ``alpha`` or ``cutoff``.
 
-    The lowest point is optimistic, because it was chosen for being lowest. Make one
-    with :meth:`from_search`.
+    The lowest point is optimistic, because it was chosen for being lowest. Candidates
+    that failed, or lie above twice the lowest, are marked along the top. Make one with
+    :meth:`from_search`.
 
     Parameters
     ----------
@@ -147,15 +150,22 @@ class SearchCurveDisplay:
                 markersize=11,
                 label="Chosen",
             )
-        if failed.any():
-            ax.plot(
-                x[failed],
-                np.full(failed.sum(), 0.97),
-                "x",
-                color=ORANGE,
-                transform=ax.get_xaxis_transform(),
-                label="Failed",
-            )
+        # One hopeless candidate must not flatten the valley that the search is about.
+        least = np.min(y, where=~failed, initial=np.inf)
+        beyond = (y > _MOST_RISE * least) & (least > 0)
+        if beyond.any():
+            ax.set_ylim(0.85 * least, 1.05 * _MOST_RISE * least)
+        for marked, marker, label in [(beyond, "^", "Higher"), (failed, "x", "Failed")]:
+            if marked.any():
+                ax.plot(
+                    x[marked],
+                    np.full(marked.sum(), 0.975),
+                    marker,
+                    color=GREY,
+                    markersize=5,
+                    transform=ax.get_xaxis_transform(),
+                    label=label,
+                )
         ax.set_xlabel(_LABELS.get(name, literal(self.param)))
         ax.set_ylabel(DELTA_THETA_LABEL)
         if ax.get_legend_handles_labels()[0]:

@@ -154,7 +154,6 @@ def _draw_contours(ax: Any, density: Floats, edges: Edges) -> list[Any]:
         for n, factor, edge in zip(smooth.shape, zoom, edges, strict=True)
     )
     atoms = smooth * np.outer(np.diff(rows), np.diff(columns))
-    halo = [_outline()]
     handles = []
     for share, style in _CONTOURS.items():
         ax.contour(
@@ -165,7 +164,7 @@ def _draw_contours(ax: Any, density: Floats, edges: Edges) -> list[Any]:
             colors="black",
             linewidths=1.2,
             linestyles=style,
-        ).set(path_effects=halo)
+        ).set(path_effects=[_outline()])
         handles.append(
             matplotlib_module("lines").Line2D(
                 [], [], color="black", ls=style, lw=1.2, label=f"{share:.0%} of atoms"
@@ -194,7 +193,7 @@ def _mark_clouds(ax: Any, share: Floats, signs: np.ndarray, edges: Edges) -> Non
 def _outline() -> Any:
     """Return a white rim, which keeps black visible on the dark end of the scale."""
     effects = matplotlib_module("patheffects")
-    return effects.withStroke(linewidth=2.6, foreground="white")
+    return effects.withStroke(linewidth=2.2, foreground="white")
 
 
 def _centres(edges: Floats) -> Floats:

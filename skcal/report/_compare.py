@@ -177,7 +177,7 @@ def _add_baselines(result: Comparison, regressor: Any, contrast: float) -> None:
                 result.evaluations[name] = _summarize(
                     predictions, result.y, contrast, result.shots
                 )
-            except (ValueError, ArithmeticError) as error:
+            except Exception as error:  # The model's own figures stand without it.
                 result.remarks.append(f"No figure for {name}: {error}")
                 continue
         result.remarks += [

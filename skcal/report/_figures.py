@@ -91,7 +91,7 @@ def _result_plots(model: Any, X: Any, result: Comparison) -> Iterator[Plot]:
     yield Plot(
         "Residuals",
         "The held-out angle of each shot. The scatter should show no trend: a slope "
-        "against the reference is a bias in N, and one against the shot number a drift.",
+        "against the reference is a bias in N, and against the shot number a drift.",
         residuals.plot,
     )
     # The shot with the median total is a typical one, where the first may be empty.
@@ -100,7 +100,7 @@ def _result_plots(model: Any, X: Any, result: Comparison) -> Iterator[Plot]:
     superpixels = SuperpixelDisplay._of_shot(model, X, int(typical[0]))
     yield Plot(
         "A typical shot",
-        f"{shot_names(X, typical)[0]}, as the model sees it.",
+        f"What the model sees of {shot_names(X, typical)[0]}, of median brightness.",
         superpixels.plot,
         panels=1 if superpixels.frame is None else 2,
     )
@@ -136,8 +136,8 @@ def _tuning_plots(model: Any, result: Comparison, contrast: float) -> Iterator[P
         )
         yield Plot(
             "Leave-one-out curve",
-            "The root-mean-square leave-one-out angle of the training shots. The choice "
-            "also weighs how plausible the map is, so it need not be the lowest point.",
+            "The root-mean-square leave-one-out angle of the training shots. The "
+            "choice also weighs how plausible the map is, so it need not be lowest.",
             curve.plot,
         )
     if result.folds is not None:

@@ -47,7 +47,8 @@ def write_report(
     model : estimator
         A fitted regressor, Pipeline or search. It is not changed.
     X : array-like or ShotStack
-        Shots that took no part in fitting or tuning or, with ``cv``, the training shots.
+        Shots that took no part in fitting or tuning.
+        With ``cv``, the shots that the model was trained on.
     y : array-like of shape (shots,) or (shots, 2), default=None
         The reference Jz, and optionally δ/Δ. Without it, the shots must all be prepared
         alike, and Δθ includes the atoms' own noise.
@@ -104,7 +105,7 @@ def write_report(
         tuned=bool(find_searches(model)),
         n_folds=len(result.folds or ()),
         baseline_folds=min(BASELINE_FOLDS, len(result.shots)),
-        warnings=list(dict.fromkeys(earlier + _read_warnings(result.warnings))),
+        warnings=_by_kind(earlier + _read_warnings(result.warnings)),
         rejected=list(
             zip(result.rejected, shot_names(X, result.rejected), strict=True)
         ),
@@ -148,6 +149,14 @@ def _squeezing_interval(result: Evaluation) -> list[float]:
 def _fixed(value: float, decimals: int) -> str:
     """Format a figure with a true minus sign, and a dash where there is none."""
     return "–" if np.isnan(value) else f"{value:z,.{decimals}f}".replace("-", "−")
+
+
+def _by_kind(warnings: list[tuple[str, str]]) -> dict[str, list[str]]:
+    """Group the distinct texts, so that one kind cannot bury the others."""
+    groups: dict[str, list[str]] = {}
+    for kind, text in dict.fromkeys(warnings):
+        groups.setdefault(kind, []).append(text)
+    return groups
 
 
 def _read_warnings(given: Any) -> list[tuple[str, str]]:

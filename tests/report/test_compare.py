@@ -1,0 +1,149 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from sklearn.model_selection import GridSearchCV, KFold, PredefinedSplit
+from sklearn.pipeline import make_pipeline
+
+from skcal import (
+    MeanPositionRegressor,
+    NeighborPenalizedAngleRegressor,
+    NeighborPenalizedDifferenceRegressor,
+    PlainCountRegressor,
+    SuperpixelBinner,
+)
+from skcal.datasets import make_shots
+from skcal.exceptions import FailedShotWarning
+from skcal.metrics import evaluate, make_delta_theta_scorer
+from skcal.report._compare import LEARNED, compare
+from tests.plot.helpers import logged_stack
+
+BASELINES = {
+    "plain counting": PlainCountRegressor,
+    "mean-position correction": MeanPositionRegressor,
+}
+
+
+def run_compare(model, X, y=None, cv=None, baselines=True):
+    return compare(model, X, y, contrast=0.92, cv=cv, baselines=baselines)
+
+
+def assert_same(result, expected):
+    for name in ["delta_theta", "interval", "atom_number", "n_shots"]:
+        assert getattr(result, name) == pytest.approx(getattr(expected, name))
+
+
+@pytest.fixture(scope="module")
+def run():
+    return make_shots(150, failed_fraction=0.04, random_state=0)
+
+
+@pytest.fixture(scope="module")
+def model(run):
+    with pytest.warns(FailedShotWarning):
+        return NeighborPenalizedAngleRegressor(atom_number=390_000).fit(run.X, run.y)
+
+
+@pytest.fixture(scope="module")
+def other_day():
+    return make_shots(100, atom_number=240_000, random_state=1)
+
+
+def test_cross_validation_leaves_out_the_rejected_shots_of_every_method(model, run):
+    result = run_compare(model, run.X, run.y, cv=3)
+    assert_array_equal(result.rejected, np.flatnonzero(run.failed))
+    methods = {LEARNED: model} | {
+        name: method(atom_number=390_000) for name, method in BASELINES.items()
+    }
+    assert list(result.evaluations) == list(methods)
+    X, y = run.X[~run.failed], run.y[~run.failed]
+    for name, method in methods.items():
+        assert_same(
+            result.evaluations[name], evaluate(method, X, y, contrast=0.92, cv=3)
+        )
+
+
+@pytest.mark.parametrize("form", [lambda cv: cv, lambda cv: cv.split()])
+def test_explicit_folds_number_the_shots_as_x_does(model, run, form):
+    fold = np.arange(150) % 3
+    result = run_compare(model, run.X, run.y, form(PredefinedSplit(fold)), False)
+    good = ~run.failed
+    cv = PredefinedSplit(fold[good])
+    expected = evaluate(model, run.X[good], run.y[good], contrast=0.92, cv=cv)
+    assert result.evaluations == {LEARNED: expected}
+
+
+@pytest.mark.parametrize("cv", [1, 500, "five", [], [(range(150), range(150))]])
+def test_cv_that_holds_nothing_out_is_refused(model, run, cv):
+    with pytest.raises(ValueError, match="^cv "):
+        run_compare(model, run.X, run.y, cv)
+
+
+def test_a_search_is_tuned_again_in_every_fold(other_day):
+    X, y = other_day.X, other_day.y
+    search = GridSearchCV(
+        NeighborPenalizedDifferenceRegressor(atom_number=240_000),
+        {"alpha": [10, 30, 100, 300]},
+        scoring=make_delta_theta_scorer(contrast=0.92),
+        cv=2,
+    ).fit(X, y)
+    result = run_compare(search, X, y, KFold(3), False)
+    assert result.evaluations[LEARNED] == evaluate(search, X, y, contrast=0.92, cv=3)
+
+
+def test_baselines_on_held_out_shots_take_the_atom_number_of_that_day(model, other_day):
+    X, y = other_day.X, other_day.y
+    result = run_compare(model, X, y)
+    learned = evaluate(model, X, y, contrast=0.92)
+    assert result.evaluations[LEARNED] == learned
+    assert learned.atom_number == pytest.approx(240_000, rel=0.03)
+    for name, method in BASELINES.items():
+        baseline = method(atom_number=learned.atom_number)
+        assert_same(
+            result.evaluations[name], evaluate(baseline, X, y, contrast=0.92, cv=5)
+        )
+
+
+def test_baselines_share_the_regions_and_read_no_frame_again():
+    run = make_shots(60, frame_shape=(24, 32), random_state=0)
+    frames = run.X[..., ::-1]
+    regressor = NeighborPenalizedAngleRegressor(atom_number=390_000, regions="left")
+    model = make_pipeline(SuperpixelBinner(2), regressor).fit(frames, run.y)
+    stack, log = logged_stack(frames)
+    result = run_compare(model, stack, run.y, cv=2)
+    assert sorted(log) == list(range(60))
+    plain = make_pipeline(
+        SuperpixelBinner(2), PlainCountRegressor(atom_number=390_000, regions="left")
+    )
+    expected = evaluate(plain, frames, run.y, contrast=0.92, cv=2)
+    assert_same(result.evaluations["plain counting"], expected)
+
+
+def test_training_shots_without_cv_are_refused(model, run):
+    with pytest.raises(ValueError, match="optimistic"):
+        run_compare(model, run.X, run.y)
+
+
+def test_other_shots_with_cv_are_refused(model, other_day):
+    with pytest.raises(ValueError, match="X has 100 and .* has 150"):
+        run_compare(model, other_day.X, other_day.y, cv=3)
+
+
+def test_reference_of_another_length_is_refused(model, run):
+    with pytest.raises(ValueError, match="y has 149 rows"):
+        run_compare(model, run.X, run.y[1:], cv=3)
+
+
+def test_warnings_number_the_shots_as_x_does(model, run):
+    y = run.y.copy()
+    y[[140, 145], 0] += 5000
+    assert run.failed[:140].any()
+    caught = run_compare(model, run.X, y, cv=3).warnings
+    (warning,) = [one for one in caught if isinstance(one, FailedShotWarning)]
+    assert "shots 140, 145." in str(warning)
+
+
+def test_failing_baseline_is_named_and_left_out(model, other_day, monkeypatch):
+    monkeypatch.setattr(PlainCountRegressor, "_fit_shots", lambda *_: 1 / 0)
+    result = run_compare(model, other_day.X, other_day.y)
+    assert list(result.evaluations) == [LEARNED, "mean-position correction"]
+    assert result.remarks == ["No figure for plain counting: division by zero"]
