@@ -1,6 +1,7 @@
 """Warnings for the mistakes that give a believable, wrong Δθ."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -149,7 +150,7 @@ def warn_swapped(evidence: str) -> None:
     )
 
 
-def warn_failed(shots: NDArray[np.intp], n_shots: int, consequence: str) -> None:
+def warn_failed(shots: NDArray[Any], n_shots: int, consequence: str) -> None:
     """Announce failed shots, if there are any, in one warning."""
     if len(shots):
         warnings.warn(

@@ -1,0 +1,39 @@
+"""The ``skcal`` command."""
+
+import sys
+from collections.abc import Sequence
+
+from skcal._optional import require
+from skcal.cli._wording import allow_any_encoding, one_line
+
+__all__ = ["main"]
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command. Any failure ends it with one line and a non-zero status."""
+    allow_any_encoding()
+    try:
+        click = require("click", extra="cli", purpose="The skcal command")
+    except ImportError as error:
+        sys.exit(f"Error: {error}")
+    from skcal.cli._group import skcal
+
+    try:
+        skcal.main(arguments, "skcal", standalone_mode=False)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        sys.exit(2)
+    except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else "skcal"
+        _fail(f"{error.format_message()} See '{command} --help'.", 2)
+    except click.Abort:
+        _fail("Interrupted. Files that were not finished are unchanged.", 130)
+    except (ValueError, OSError, ImportError) as error:
+        _fail(str(error), 1)
+    except Exception as error:
+        _fail(f"{type(error).__name__}: {error}", 1)
+
+
+def _fail(message: str, status: int) -> None:
+    print("Error:", one_line(message), file=sys.stderr)
+    sys.exit(status)
