@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skcal._format import VersionedEstimator
 from skcal._frames import Frames, as_frames, as_stack, match_shots, shot_labels
-from skcal._numerics.blocks import Block, Window, block_sums, grid_shape
+from skcal._numerics.blocks import Block, Window, block_areas, block_sums, grid_shape
 from skcal._numerics.grid import Floats
 from skcal._stack import ShotStack
 from skcal._sweep import reduce_shots
@@ -241,8 +241,10 @@ class SuperpixelBinner(TransformerMixin, VersionedEstimator):
                 f"background has shape {background.shape}. Give a number, or one frame "
                 f"of shape {shot_shape[-2:]}."
             )
-        frame = np.broadcast_to(background, (1, *shot_shape[-2:]))[0]
-        sums = block_sums(frame, window, block)
+        if background.ndim == 0:
+            sums = float(background) * block_areas(window, block)
+        else:
+            sums = block_sums(background.reshape(shot_shape[-2:]), window, block)
         if not np.isfinite(sums).all():
             raise ValueError(
                 "background contains NaN or infinity. Repair those pixels."

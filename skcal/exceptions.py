@@ -16,6 +16,7 @@ __all__ = [
     "SaturationWarning",
     "SkippedShotWarning",
     "SwappedRegionsWarning",
+    "TrainingShotsWarning",
     "UnrelatedReferenceWarning",
 ]
 
@@ -66,6 +67,10 @@ class SkippedShotWarning(CalibrationWarning):
 
 class SwappedRegionsWarning(CalibrationWarning):
     """The frames and the reference disagree on the sign of Jz."""
+
+
+class TrainingShotsWarning(CalibrationWarning):
+    """Δθ was measured on the shots that the model was fitted on."""
 
 
 class UnrelatedReferenceWarning(CalibrationWarning):

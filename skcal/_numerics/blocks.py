@@ -52,15 +52,21 @@ def block_sums(
         return (sums[0] - sums[1] if subtract else sums).astype(np.float64, copy=False)
 
 
+def block_areas(window: Window, block: Block) -> NDArray[np.float64]:
+    """Return the number of pixels in each block."""
+    down, across = (
+        np.minimum(size, stop - np.arange(start, stop, size))
+        for start, stop, size in [(*window[:2], block[0]), (*window[2:], block[1])]
+    )
+    return np.outer(down, across).astype(np.float64)
+
+
 def block_means(frame: NDArray[Any], size: int) -> NDArray[np.float64]:
     """Average a frame in square blocks, the partial ones at the edges included."""
     if size == 1:
         return frame.astype(np.float64)
-    height, width = frame.shape
-    down, across = (np.minimum(size, n - np.arange(0, n, size)) for n in frame.shape)
-    return block_sums(frame, (0, height, 0, width), (size, size)) / np.outer(
-        down, across
-    )
+    window, block = (0, frame.shape[0], 0, frame.shape[1]), (size, size)
+    return block_sums(frame, window, block) / block_areas(window, block)
 
 
 def _frame_sums(frame: NDArray[Any], window: Window, block: Block) -> NDArray[Any]:
@@ -78,7 +84,7 @@ def _frame_sums(frame: NDArray[Any], window: Window, block: Block) -> NDArray[An
         if _is_compilable(frame) and (add_rows := _compiled_kernel()):
             frame = frame.view()
             frame.flags.writeable = False  # One compiled signature for each type.
-            add_rows(frame, top, bottom, left, block[0], bands)
+            add_rows(frame, top, bottom, left, block[0], frame.dtype.kind != "f", bands)
         else:
             full = (bottom - top) // block[0]
             edge = top + full * block[0]

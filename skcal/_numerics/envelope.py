@@ -11,6 +11,7 @@ from scipy import ndimage, special
 
 from skcal._numerics.grid import Floats
 from skcal._numerics.robust import MAD_TO_SIGMA, median
+from skcal._numerics.slabs import slabs
 
 _EMPTY_BELOW = 0.03
 _LEAST_THRESHOLD = 8.0
@@ -28,8 +29,11 @@ def _leftover(counts: Floats, signs: Floats, mean: Floats) -> tuple[Floats, Floa
 
 def shape_spread(counts: Floats, signs: Floats, mean: Floats) -> Floats:
     """Return each superpixel's root-mean-square leftover."""
-    leftover, _ = _leftover(counts, signs, mean)
-    return np.sqrt(np.einsum("ij,ij->j", leftover, leftover) / len(counts))
+    squares = np.zeros(len(mean))
+    for rows in slabs(counts.shape):
+        leftover, _ = _leftover(counts[rows], signs, mean)
+        squares += np.einsum("ij,ij->j", leftover, leftover)
+    return np.sqrt(squares / len(counts))
 
 
 def outside_envelope(
@@ -57,17 +61,18 @@ def find_spikes(counts: Floats, signs: Floats) -> NDArray[np.bool_]:
     """
     some = counts[:: max(1, len(counts) // 60)]  # Enough for medians, and quicker.
     usual = np.sort(some, axis=0)[len(some) // 2]
-    leftover, _ = _leftover(counts, signs.ravel(), usual)
-    sizes = np.abs(leftover[:: max(1, len(counts) // 60)])
+    sizes = np.abs(_leftover(some, signs.ravel(), usual)[0])
     sigma = MAD_TO_SIGMA * np.sort(sizes, axis=0)[len(some) // 2]
     # Sparse counts have no median spread: a share of the largest stands in.
     sigma = np.maximum(sigma, max(median(sigma), 0.02 * sigma.max()))
-    if not sigma.all():
-        return np.zeros(len(counts), dtype=bool)
-    leftover *= np.abs(signs.ravel()) / sigma
-    spiked = leftover.max(axis=1) > 15
-    for shot in np.flatnonzero(spiked):
-        score = leftover[shot].reshape(signs.shape)
-        around = ndimage.median_filter(np.abs(score), size=3, mode="mirror")
-        spiked[shot] = ((score > 15) & (score > 6 * around)).any()
+    spiked = np.zeros(len(counts), dtype=bool)
+    if sigma.min() <= 1e-9 * np.abs(usual).max():
+        return spiked
+    for rows in slabs(counts.shape):
+        scores = _leftover(counts[rows], signs.ravel(), usual)[0]
+        scores /= sigma
+        for shot in np.flatnonzero(scores.max(axis=1) > 15):
+            score = scores[shot].reshape(signs.shape)
+            around = ndimage.median_filter(np.abs(score), size=3, mode="mirror")
+            spiked[rows][shot] = ((score > 15) & (score > 6 * around)).any()
     return spiked

@@ -12,6 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, sparse
 
+from skcal._numerics.slabs import slabs
+
 Floats = NDArray[np.float64]
 
 
@@ -41,8 +43,11 @@ class SmoothBasis:
 
     def project(self, maps: Floats) -> Floats:
         """Return ``maps @ P`` for one flat map, or one in each row."""
-        modes = self._transform(maps.reshape(-1, *self.shape), inverse=False)
-        modes *= self.scale
+        grids = maps.reshape(-1, *self.shape)
+        modes = np.empty(grids.shape)
+        for rows in slabs((len(grids), self.scale.size)):
+            cosines = self._transform(grids[rows], inverse=False)
+            np.multiply(cosines, self.scale, out=modes[rows])
         return modes.reshape(maps.shape)
 
     def expand(self, modes: Floats) -> Floats:

@@ -1,10 +1,9 @@
 """Solutions, held-out residuals and error bars for any λ, from one decomposition."""
 
-from functools import cached_property
-
 import numpy as np
 
 from skcal._numerics.grid import Floats, SmoothBasis
+from skcal._numerics.slabs import slabs
 from skcal._numerics.solve import CONDITION_LIMIT, Problem, RidgeForm, Solution
 
 
@@ -18,6 +17,7 @@ class RidgePath:
     def __init__(self, problem: Problem, least_penalty: float) -> None:
         self.form = form = RidgeForm(problem, smooth=least_penalty > 0)
         gram = form.gram()
+        self.vt: Floats | None = None  # Not formed when the problem is wide.
         if np.trace(gram) >= CONDITION_LIMIT * least_penalty:
             self.u, self.s, self.vt = form.svd()
         else:
@@ -30,13 +30,9 @@ class RidgePath:
                 self.u, self.vt = form.design @ vectors / self.s, vectors.T
         self.amplitudes = self.u.T @ form.target
 
-    @cached_property
-    def vt(self) -> Floats:
-        return (self.u / self.s).T @ self.form.design
-
     def _modes(self, penalties: Floats) -> Floats:
         shrunk = self.amplitudes / (self.s**2 + penalties[:, None])
-        if "vt" in vars(self):
+        if self.vt is not None:
             return (shrunk * self.s) @ self.vt
         return (shrunk @ self.u.T) @ self.form.design
 
@@ -100,9 +96,14 @@ class RidgePath:
             + 2 * (lefts * form.basis.expand(rights)).sum(axis=0)
             + (lefts * (rights @ rights.T @ lefts)).sum(axis=0)
         )
-        learned = form.basis.expand(self.vt)
-        learned += (self.vt @ rights.T) @ lefts
-        variance += (
-            np.maximum(prior - fitted @ np.square(learned, out=learned), 0) / penalty
-        )
+        vt = self.vt
+        if vt is None:
+            # On very fine grids, directions that the shots barely touch are skipped.
+            # That can only overstate the variance, by at most 2% of the prior's.
+            touched = fitted > (0.02 if form.design.size > 1e6 else 0)
+            vt, fitted = (self.u / self.s)[:, touched].T @ form.design, fitted[touched]
+        for rows in slabs(vt.shape):
+            learned = form.basis.expand(vt[rows]) + (vt[rows] @ rights.T) @ lefts
+            prior -= fitted[rows] @ learned**2
+        variance += np.maximum(prior, 0) / penalty
         return np.sqrt(noise * variance) / abs(scale)

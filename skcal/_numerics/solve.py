@@ -13,6 +13,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from skcal._numerics.grid import Floats, IdentityBasis, SmoothBasis, neighbor_steps
+from skcal._numerics.slabs import slabs
 
 # Beyond this ratio of trace to λ, squaring the design costs too many digits.
 CONDITION_LIMIT = 1e10
@@ -27,7 +28,10 @@ def design_matrix(counts: Floats, signs: Floats, frequency_shift: Floats) -> Flo
 
 def penalty_unit(counts: Floats, weights: Floats) -> float:
     """Return (T/2000)², the λ of ``alpha=1``, where T is the mean of Σ_j |c_ij|."""
-    return float(weights @ np.abs(counts).sum(axis=1) / weights.sum() / 2000) ** 2
+    total = sum(
+        (weights[rows] @ np.abs(counts[rows])).sum() for rows in slabs(counts.shape)
+    )
+    return float(total / weights.sum() / 2000) ** 2
 
 
 @dataclass(frozen=True)
@@ -142,9 +146,8 @@ class RidgeForm:
 
 def _subtract_product(matrix: Floats, left: Floats, right: Floats) -> None:
     """Do ``matrix -= left @ right`` in slabs, as the matrix may be very large."""
-    step = max(1, 2**15 // matrix.shape[1])
-    for start in range(0, len(matrix), step):
-        matrix[start : start + step] -= np.dot(left[start : start + step], right)
+    for rows in slabs(matrix.shape):
+        matrix[rows] -= np.dot(left[rows], right)
 
 
 def _orthonormalise(columns: Floats) -> tuple[Floats, Floats]:

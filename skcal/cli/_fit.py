@@ -141,6 +141,11 @@ def fit(**options: Any) -> None:
             settings=_settings(options),
             caught=caught,
         )
+        if options["estimator"] == "paper" and options["atom_number"] is None:
+            click.echo(
+                "The paper's cost reads N low by about the response, which overstates "
+                "the squeezing. --atom-number prevents that."
+            )
         if export:
             export_model(model, export)
             click.echo(f"Wrote {export}")

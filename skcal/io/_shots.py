@@ -88,6 +88,8 @@ class JoinedShot(Shot):
         return [path for frame in self.frames for path in frame.files()]
 
     def stamp(self) -> Hashable | None:
+        if len(self.stamped) == 1:  # The usual case, and a search asks very often.
+            return self.stamped[0].stamp()
         stamps = tuple(frame.stamp() for frame in self.stamped)
         return None if None in stamps else stamps
 

@@ -1,5 +1,6 @@
 """A model's figures of merit on a set of shots."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,8 @@ from skcal._numerics.grid import Floats
 from skcal._numerics.robust import deviations
 from skcal._numerics.screening import LEAST_SHOTS, find_empty
 from skcal._validation import check_contrast, check_reference
-from skcal.metrics._held_out import Predictions, predict_held_out
+from skcal.exceptions import TrainingShotsWarning
+from skcal.metrics._held_out import Predictions, is_training_set, predict_held_out
 from skcal.metrics._resolution import angle_errors, near_balance, squeezing_db
 
 
@@ -113,6 +115,13 @@ def evaluate(
     """
     check_contrast(contrast)
     predictions = predict_held_out(model, X, y, cv)
+    if cv is None and is_training_set(model, predictions.counts):
+        warnings.warn(
+            "These are the shots that the model was fitted on, where Δθ is optimistic. "
+            "Give other shots, or give cv=5 to hold these out in turn.",
+            TrainingShotsWarning,
+            stacklevel=2,
+        )
     return summarize(predictions, y, contrast, max_abs_jz, random_state)
 
 

@@ -4,15 +4,19 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from sklearn.base import clone
 from sklearn.model_selection import check_cv
 
 from skcal._frames import as_frames
-from skcal._inference import reach_regressor
+from skcal._inference import reach_regressor, unwrap
 from skcal._numerics.grid import Floats
 from skcal._validation import check_reference
 from skcal.exceptions import FailedShotWarning
+
+Folds = list[tuple[NDArray[np.intp], NDArray[np.intp]]]
+
+DEFAULT_FOLDS = 5
 
 
 class Predictions(NamedTuple):
@@ -30,7 +34,7 @@ def predict_held_out(model: Any, X: Any, y: ArrayLike | None, cv: Any) -> Predic
 
     X = as_frames(X)
     check_reference(y, len(X))
-    folds = list(check_cv(cv).split(X, y))
+    folds = split_shots(cv, len(X))
     tested = np.sort(np.concatenate([test for _, test in folds]))
     if not np.array_equal(tested, np.arange(len(X))):
         raise ValueError("cv must hold out every shot exactly once, as KFold does.")
@@ -50,3 +54,40 @@ def predict_held_out(model: Any, X: Any, y: ArrayLike | None, cv: Any) -> Predic
                 f"In cross-validation: {warning.message}", category, stacklevel=3
             )
     return Predictions(jz, atom_number, counts, regressor.signs_)
+
+
+def split_shots(cv: Any, n_shots: int) -> Folds:
+    """Draw the folds once, so that every method meets the same ones."""
+    shots = np.arange(n_shots)
+    try:
+        folds = [(shots[a], shots[b]) for a, b in check_cv(cv).split(shots)]
+    except (IndexError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"cv cannot split these {n_shots} shots ({error}). Give a number of folds, "
+            "from 2 to the number of shots, or a splitter such as KFold."
+        ) from error
+    if not folds or any(np.intersect1d(*fold).size for fold in folds):
+        raise ValueError(
+            "cv must give folds whose training and held-out shots are distinct, as "
+            "KFold does."
+        )
+    return folds
+
+
+def predict_unseen(model: Any, X: Any, y: ArrayLike | None, cv: Any) -> Predictions:
+    """As `predict_held_out`, but the training set is cross-validated unasked."""
+    predictions = predict_held_out(model, X, y, cv)
+    if cv is None and is_training_set(model, predictions.counts):
+        return predict_held_out(model, X, y, DEFAULT_FOLDS)
+    return predictions
+
+
+def is_training_set(model: Any, counts: Floats) -> bool:
+    """Recognise the whole training set by its mean, which the regressor keeps."""
+    regressor = unwrap(model)[1]
+    rejected = getattr(regressor, "outlier_mask_", ())
+    if len(rejected) == len(counts):
+        counts = counts[~np.asarray(rejected)]
+    used = regressor.signs_.ravel() != 0
+    difference = (counts.mean(axis=0) - regressor.mean_counts_)[used]
+    return bool(np.abs(difference).max() <= 1e-11 * np.abs(counts).max())

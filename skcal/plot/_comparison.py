@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from skcal._validation import check_contrast
 from skcal.metrics._evaluate import Evaluation, summarize
+from skcal.metrics._held_out import predict_unseen, split_shots
 from skcal.plot._axes import (
     BLUE,
     DELTA_THETA_LABEL,
@@ -17,7 +18,6 @@ from skcal.plot._axes import (
     legend_above,
     literal,
 )
-from skcal.plot._held_out import predict_unseen, split_shots
 
 
 class ComparisonDisplay:

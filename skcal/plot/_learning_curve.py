@@ -13,6 +13,7 @@ from skcal._inference import unwrap
 from skcal._numerics.grid import Floats
 from skcal._validation import check_reference
 from skcal.exceptions import FailedShotWarning
+from skcal.metrics._held_out import Folds, split_shots
 from skcal.metrics._scorer import make_delta_theta_scorer
 from skcal.plot._axes import (
     BLUE,
@@ -22,7 +23,6 @@ from skcal.plot._axes import (
     get_axes,
     legend_above,
 )
-from skcal.plot._held_out import Folds, split_shots
 
 
 class LearningCurveDisplay:

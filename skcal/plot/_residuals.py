@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from skcal._validation import check_contrast, check_reference
 from skcal.metrics._evaluate import Evaluation, summarize
+from skcal.metrics._held_out import predict_unseen
 from skcal.metrics._resolution import angle_errors
 from skcal.plot._axes import BLUE, GREY, MRAD, get_axes, legend_above
-from skcal.plot._held_out import predict_unseen
 
 
 class ResidualDisplay:

@@ -17,9 +17,15 @@ from skcal._numerics.grid import Floats
 from skcal._stack import ShotStack
 from skcal._validation import check_reference
 from skcal.metrics._evaluate import Evaluation, summarize
-from skcal.metrics._held_out import Predictions, predict_held_out
+from skcal.metrics._held_out import (
+    DEFAULT_FOLDS,
+    Folds,
+    Predictions,
+    is_training_set,
+    predict_held_out,
+    split_shots,
+)
 from skcal.metrics._resolution import angle_errors
-from skcal.plot._held_out import Folds, predict_unseen, split_shots
 
 LEARNED = "learned map"
 BASELINE_FOLDS = 5
@@ -58,7 +64,10 @@ def compare(
     with warnings.catch_warnings(record=True, action="always") as caught:
         assert caught is not None
         if cv is None:
-            predictions, folds = predict_unseen(model, X, y, None), None
+            predictions, folds = predict_held_out(model, X, y, None), None
+            if is_training_set(model, predictions.counts):
+                cv = DEFAULT_FOLDS
+        if cv is None:
             counts = predictions.counts
             kept = np.ones(len(counts), dtype=bool)
             reference = _reference(y, kept)

@@ -57,7 +57,8 @@ def write_report(
     cv : int or cross-validation splitter, default=None
         If given, the shots in the regressor's ``outlier_mask_`` are left out, and each
         fold of the rest is predicted by a copy of ``model`` that was fitted and tuned
-        on the other folds, without sample weights. By default no shot is dropped.
+        on the other folds, without sample weights. By default no shot is dropped,
+        but the training set itself is treated as with ``cv=5``.
     baselines : bool, default=True
         Add plain counting and the mean-position correction, cross-validated on the
         model's superpixels. One that fails is named on the page and left out.
@@ -88,7 +89,9 @@ def write_report(
 
     run = {
         "contrast": contrast,
-        "cv": "folds given by index" if np.iterable(cv) else describe(cv),
+        "cv": "folds given by index"
+        if np.iterable(cv)
+        else describe(cv or len(result.folds or ()) or None),
         "shape of X": getattr(X, "shape", None) or np.shape(X),
         "shape of y": None if y is None else np.shape(y),
     }

@@ -34,12 +34,15 @@ def test_residuals_without_a_reference_follow_the_shots(model, held_out, ax, y):
     assert ax.get_xlabel() == "Shot number"
 
 
-def test_training_shots_are_refused_unless_cross_validated(model, training, ax):
+def test_training_shots_are_cross_validated_unasked(model, training, ax):
     X, y = training.X, training.y
-    with pytest.raises(ValueError, match="optimistic"):
-        ResidualDisplay.from_estimator(model, X, y, contrast=0.92, ax=ax)
-    with pytest.raises(ValueError, match="optimistic"):
-        ComparisonDisplay.from_estimators({"a": model}, X, y, contrast=0.92, ax=ax)
+    honest = evaluate(model, X, y, contrast=0.92, cv=5)
+    assert (
+        ResidualDisplay.from_estimator(model, X, y, contrast=0.92, ax=ax).evaluation
+        == honest
+    )
+    both = ComparisonDisplay.from_estimators({"a": model}, X, y, contrast=0.92, ax=ax)
+    assert both.evaluations == {"a": honest}
     display = ResidualDisplay.from_estimator(model, X, y, contrast=0.92, cv=2, ax=ax)
     assert display.evaluation == evaluate(model, X, y, contrast=0.92, cv=2)
 

@@ -118,9 +118,9 @@ def test_baselines_share_the_regions_and_read_no_frame_again():
     assert_same(result.evaluations["plain counting"], expected)
 
 
-def test_training_shots_without_cv_are_refused(model, run):
-    with pytest.raises(ValueError, match="optimistic"):
-        run_compare(model, run.X, run.y)
+def test_training_shots_are_cross_validated_unasked(model, run):
+    asked = run_compare(model, run.X, run.y, cv=5)
+    assert run_compare(model, run.X, run.y).evaluations == asked.evaluations
 
 
 def test_other_shots_with_cv_are_refused(model, other_day):

@@ -86,7 +86,7 @@ def test_page_shows_the_figures_that_are_returned(full):
     for name, result in results.items():
         low, high = (1e3 * limit for limit in result.interval)
         row = f"{name} {1e3 * result.delta_theta:.3f} {low:.3f} to {high:.3f}"
-        assert f"{row} {result.squeezing_db:.1f}" in text_of(page)
+        assert f"{row} {result.squeezing_db:.1f}" in text_of(page).replace("−", "-")
     best = results["learned map"]
     worst_db, best_db = -20 * np.log10(np.array(best.interval[::-1]) / best.qpn)
     headline = text_of(page, '<dl class="headline"', "</dl>")

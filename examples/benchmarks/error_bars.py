@@ -1,0 +1,72 @@
+"""How often the error bars hold the truth, and how often clean runs draw a warning.
+
+python examples/benchmarks/error_bars.py [apparatus]
+"""
+
+import sys
+import warnings
+from collections import defaultdict
+
+import numpy as np
+
+from skcal import (
+    NeighborPenalizedAngleRegressor,
+    NeighborPenalizedDifferenceRegressor,
+    flag_out_of_range,
+)
+from skcal.datasets import make_shots
+from skcal.metrics import evaluate
+
+
+def warned(model, X, y, test):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        evaluate(model.fit(X, y), test.X[:500], test.y[:500], contrast=test.contrast)
+    return bool(caught)
+
+
+def measure(apparatus, tally):
+    train = make_shots(500, apparatus=apparatus, random_state=0)
+    test = make_shots(3000, apparatus=apparatus, random_state=1)
+    paper = NeighborPenalizedDifferenceRegressor(cutoff=200)
+    tally["any warning, paper's cost, 500 shots"].append(
+        warned(paper, train.X, train.y, test)
+    )
+    for n in 60, 120, 500:
+        model = NeighborPenalizedAngleRegressor()
+        tally[f"any warning, angle, {n} shots"].append(
+            warned(model, train.X[:n], train.y[:n], test)
+        )
+        lit = model.mean_counts_ > 0.05 * model.mean_counts_.max()
+        errors = np.abs(model.coef_ - 1 / train.efficiency.ravel()) / model.coef_std_
+        tally[f"weights under the clouds within 1.96 sigma, {n} shots"].append(
+            np.mean(errors[lit] < 1.96)
+        )
+    tally["good shots rejected"].append(model.outlier_mask_.mean())
+    tally["good shots flagged out of range"].append(
+        flag_out_of_range(model, test.X).mean()
+    )
+    with warnings.catch_warnings(action="ignore"):
+        truth = evaluate(model, test.X[1000:], test.y[1000:], contrast=0.92).delta_theta
+        for n in 20, 50:
+            for start in range(0, 500, 50):
+                some = slice(start, start + n)
+                low, high = evaluate(
+                    model, test.X[some], test.y[some], contrast=0.92
+                ).interval
+                tally[f"95% interval holds Δθ, {n} shots"].append(low < truth < high)
+        run = make_shots(500, apparatus=apparatus, failed_fraction=0.03, random_state=2)
+        found = model.fit(run.X, run.y).outlier_mask_
+    tally["failed shots found"].append(found[run.failed].mean())
+
+
+def main(n_apparatus=100):
+    tally = defaultdict(list)
+    for apparatus in range(1000, 1000 + n_apparatus):
+        measure(apparatus, tally)
+    print(f"Simulated. Mean over {n_apparatus} apparatus.")
+    for name in sorted(tally):
+        print(f"{np.mean(tally[name]):8.3%}  {name}")
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
