@@ -30,8 +30,8 @@ from skcal.exceptions import AtomsOutsideMaskWarning
 
 # The training frames in memory hold at most this many values: large frames are
 # fewer, and the changes between them are learned at a lower resolution.
-_MOST_VALUES = 12_000_000
-_FEWEST_FRAMES, _MOST_FRAMES = 96, 512
+_MOST_VALUES = 9_000_000
+_FEWEST_FRAMES, _MOST_FRAMES = 64, 512
 _MOST_AUTO_RANK = 24
 _TILES_ACROSS = 24
 
@@ -121,10 +121,12 @@ class BackgroundPredictor(TransformerMixin, VersionedEstimator):
         self.smoothing_, self.rank_ = lowrank.choose_model(errors, ranks)
         self.cv_errors_ = errors[lowrank.SMOOTHINGS.index(self.smoothing_)]
         self._noise = float(np.mean([noise for _, noise in models]))
+        del basis, smoothed
         self._bases = np.empty((2, self.rank_ + 1, *self._mask.shape))
         for half in 1, 0:
-            basis = models.pop()[0][: self.rank_ + 1]
-            self._bases[half] = lowrank.smooth(basis, self.smoothing_)
+            self._bases[half] = lowrank.smooth(
+                models.pop()[0][: self.rank_ + 1], self.smoothing_
+            )
         outside = self._bases.reshape(-1, *self._mask.shape)[:, ~self._mask]
         self._gram = outside @ outside.T
 
@@ -185,23 +187,26 @@ class BackgroundPredictor(TransformerMixin, VersionedEstimator):
 
     def _read_halves(self, pairs: ShotStack) -> tuple[list[NDArray[Any]], Floats]:
         """Return the even and odd background frames and the mean signal, binned."""
-        small = len(pairs) * self._mask.size < _MOST_VALUES / 3
+        small = len(pairs) * self._mask.size < _MOST_VALUES / 2
         kind = np.float64 if small else np.float32
         frames = np.empty((len(pairs), *self._mask.shape), dtype=kind)
-        totals, signal = np.zeros(pairs.shape[1:]), np.zeros(self._mask.shape)
+        totals, signal = np.zeros(pairs.shape[1:], kind), np.zeros(self._mask.shape)
         self._half_of: dict[int, int] = {}
-        shots = with_progress(
-            zip(pairs, pairs.names, strict=True), len(pairs), "Reading"
-        )
-        for index, (pair, name) in enumerate(shots):
-            binned = [finite_floats(block_means(f, self.binning_), name) for f in pair]
+        for index, shot in enumerate(
+            with_progress(pairs._shots, len(pairs), "Reading")
+        ):
+            pair = shot.read()
+            binned = [
+                finite_floats(block_means(f, self.binning_), shot.name) for f in pair
+            ]
             self._half_of.update({_fingerprint(frame): index % 2 for frame in binned})
             totals[index % 2] += pair[1]
             signal += binned[0] / len(pairs)
             frames[index] = binned[1]
+            del pair  # Or two shots would be in memory at once.
         halves = [frames[0::2], frames[1::2]]
         totals /= [[[len(half)]] for half in halves]
-        self.mean_ = totals.astype(kind, copy=False)
+        self.mean_ = totals
         return halves, signal
 
     def _weigh(self, binned: Floats, half: int | None) -> Floats:
@@ -233,7 +238,7 @@ class BackgroundPredictor(TransformerMixin, VersionedEstimator):
             background = background.repeat(self.binning_, 0).repeat(self.binning_, 1)
             background = background[: frame.shape[0], : frame.shape[1]]
             for weight, mean in zip(weights[:, 0], self.mean_, strict=True):
-                background += weight * mean
+                background += float(weight) * mean
         return background, int(leaks)
 
     def _predict_one(self, frame: NDArray[Any], name: str) -> Floats:

@@ -147,7 +147,7 @@ class OpticalDensity(TransformerMixin, VersionedEstimator):
         ----------
         X : array-like or ShotStack
             Shots as for ``fit``, or one of them. With ``probe``, also atoms frames
-            alone.
+            alone; input of three axes is then always taken as such frames.
 
         Returns
         -------
@@ -158,14 +158,9 @@ class OpticalDensity(TransformerMixin, VersionedEstimator):
         shapes = [self.shot_shape_]
         if self.probe_ is not None:
             shapes.append(self.shot_shape_[1:])
-        frames = as_frames(X)
-        if self.probe_ is not None and frames.shape == self.shot_shape_:
-            raise ValueError(
-                f"X has shape {frames.shape}: one whole shot, or {len(frames)} atoms "
-                "frames? Give X[0] for the first, or one frame at a time for the "
-                "second."
-            )
-        frames = match_shots(frames, shapes, "Give the same exposures as in training.")
+        frames = match_shots(
+            as_frames(X), shapes, "Give the same exposures as in training."
+        )
         return PerShot(copy.copy(self)._density, _warn_dark).apply(frames)
 
     def _common_dark(self, stack: ShotStack) -> Floats | None:

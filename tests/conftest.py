@@ -1,6 +1,9 @@
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+from skcal.datasets import make_shots
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
@@ -11,3 +14,35 @@ def shared_data():
     if not SHARED_DATA.is_dir():
         pytest.skip("the reference data in ../shared/data is absent")
     return SHARED_DATA
+
+
+@pytest.fixture(scope="session")
+def golden(shared_data):
+    return dict(np.load(shared_data / "golden" / "shots.npz"))
+
+
+def frozen(run):
+    """Shared runs are read-only, which also shows that no estimator writes to them."""
+    run.X.flags.writeable = run.y.flags.writeable = False
+    return run
+
+
+@pytest.fixture(scope="session")
+def train():
+    return frozen(make_shots(500, random_state=100))
+
+
+@pytest.fixture(scope="session")
+def unseen():
+    return frozen(make_shots(1000, random_state=101))
+
+
+@pytest.fixture(scope="session")
+def pairs():
+    """Raw signal and background frames, which blocks of 4 bin to 12 by 16."""
+    return frozen(make_shots(200, frame_shape=(48, 64), random_state=102))
+
+
+@pytest.fixture(scope="session")
+def many_apparatus():
+    return [frozen(make_shots(700, apparatus=a, random_state=103)) for a in range(20)]

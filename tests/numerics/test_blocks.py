@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+
+from skcal._numerics import blocks
+from skcal._numerics.blocks import block_sums
+
+TYPES = ["u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f2", "f4", "f8"]
+
+
+def python_sums(frame, window, block):
+    top, bottom, left, right = window
+    exact = frame[top:bottom, left:right].astype(object)
+    return np.array(
+        [
+            [
+                exact[r : r + block[0], c : c + block[1]].sum()
+                for c in range(0, right - left, block[1])
+            ]
+            for r in range(0, bottom - top, block[0])
+        ],
+        dtype=object,
+    )
+
+
+def extreme_frames(dtype, shape):
+    rng, dtype = np.random.default_rng(0), np.dtype(dtype)
+    if dtype.kind == "f":
+        return rng.integers(-2000, 2000, shape).astype(dtype)
+    limits = np.iinfo(dtype)
+    native = dtype.newbyteorder("=")
+    return rng.integers(limits.min, limits.max, shape, native, True).astype(dtype)
+
+
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize("kind", TYPES)
+@pytest.mark.parametrize("layout", "CF")
+def test_sums_and_differences_are_exact(kind, order, layout):
+    pair = extreme_frames(order + kind, (2, 23, 31))
+    window, block = (1, 22, 2, 31), (5, 7)
+    first, second = (python_sums(frame, window, block) for frame in pair)
+    single = block_sums(np.asarray(pair[0], order=layout), window, block)
+    assert np.array_equal(single, first.astype(float))
+    difference = block_sums(
+        np.asarray(pair, order=layout), window, block, subtract=True
+    )
+    assert np.array_equal(difference, (first - second).astype(float))
+
+
+def test_a_small_difference_of_huge_integers_survives():
+    pair = np.array([[[2**63 + 1]], [[2**63]]], dtype=np.uint64)
+    assert block_sums(pair, (0, 1, 0, 1), (1, 1), subtract=True) == 1
+
+
+def test_a_very_tall_block_does_not_overflow():
+    frame = np.full((70_000, 2), 65535, dtype=np.uint16)
+    assert block_sums(frame, (0, 70_000, 0, 2), (70_000, 2)) == 65535 * 140_000
+
+
+def test_single_precision_is_summed_in_double():
+    frame = np.array([[2**24, 1], [1, 1]], dtype=np.float32)
+    assert block_sums(frame, (0, 2, 0, 2), (2, 2)) == 2**24 + 3
+
+
+@pytest.mark.parametrize("kind", ["u1", "i2", "u2", "u4", "f4", "f8"])
+def test_numba_and_numpy_agree_to_the_last_bit(kind, monkeypatch):
+    pytest.importorskip("numba")
+    frame = extreme_frames(kind, (350, 330))
+    if frame.dtype.kind == "f":
+        frame = frame / frame.dtype.type(7)
+    assert blocks._is_compilable(frame)
+    arguments = frame, (3, 349, 5, 321), (19, 50)
+    compiled = block_sums(*arguments)
+    monkeypatch.setattr(blocks, "_compiled_kernel", lambda: None)
+    assert np.array_equal(compiled, block_sums(*arguments))

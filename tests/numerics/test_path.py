@@ -1,0 +1,94 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.linalg import null_space
+
+from skcal._numerics.grid import SmoothBasis, neighbor_steps
+from skcal._numerics.path import RidgePath
+from skcal._numerics.solve import Problem, solve_direct
+from tests import oracle
+
+
+def test_the_papers_grid_has_356_pairs():
+    assert neighbor_steps((12, 16)).shape == (356, 192)
+
+
+@pytest.mark.parametrize("shape", [(3, 5), (1, 7), (4, 1), (2, 300)])
+def test_the_penalty_is_the_squared_norm_in_the_smooth_basis(shape):
+    modes = np.random.default_rng(0).normal(size=shape[0] * shape[1])
+    modes[0] = 0
+    basis = SmoothBasis(shape)
+    assert_allclose(
+        np.sum((oracle.steps(shape) @ basis.expand(modes)) ** 2), modes @ modes
+    )
+    assert_allclose(
+        basis.project(np.eye(modes.size)) @ modes, basis.expand(modes), atol=1e-9
+    )
+
+
+def make_problem(n_shots, fit_intercept, atom_number):
+    rng = np.random.default_rng(n_shots)
+    X, y = rng.uniform(1, 3, (n_shots, 3, 6)), rng.normal(size=(n_shots, 2)) * [1, 1e-3]
+    weights = rng.uniform(0.5, 2, n_shots)
+    design, mean, _ = oracle.terms(X, y, weights)
+    y[:, 0] += 2 * design.sum(axis=1)
+    return Problem(design, y[:, 0], weights, (3, 6), fit_intercept, mean, atom_number)
+
+
+CASES = pytest.mark.parametrize(
+    "problem",
+    [
+        make_problem(n, b, known)
+        for n in (10, 40)
+        for b in (False, True)
+        for known in (None, 70)
+    ],
+)
+
+
+@CASES
+def test_leave_one_out_equals_explicit_refits(problem):
+    penalties = np.array([0.01, 1, 100])
+    residuals, _ = RidgePath(problem, 0.01).leave_one_out(penalties)
+    for shot, row in enumerate(residuals):
+        others = np.arange(len(residuals)) != shot
+        rest = replace(
+            problem,
+            design=problem.design[others],
+            reference=problem.reference[others],
+            weights=problem.weights[others],
+        )
+        explicit = [
+            intercept + problem.design[shot] @ gamma - u * problem.reference[shot]
+            for gamma, intercept, u in (solve_direct(rest, p) for p in penalties)
+        ]
+        assert_allclose(row, explicit, rtol=1e-7)
+
+
+@CASES
+def test_map_deviation_equals_the_dense_posterior(problem):
+    penalty, n_shots = 0.7, len(problem.weights)
+    rows = oracle.stacked(
+        problem.design,
+        problem.reference,
+        problem.weights,
+        (3, 6),
+        penalty,
+        problem.fit_intercept,
+    )
+    fixed = [np.r_[problem.mean_counts, 0, 0]]
+    fixed += [np.eye(20)[18]] * (not problem.free_scale)
+    fixed += [np.eye(20)[19]] * (not problem.fit_intercept)
+    free = null_space(fixed)
+    covariance = free @ np.linalg.inv(free.T @ rows.T @ rows @ free) @ free.T
+    gamma, intercept, u = solve_direct(problem, penalty)
+    data = rows[:n_shots]
+    freedom = n_shots - np.trace(data @ covariance @ data.T)
+    noise = np.sum((data @ np.r_[gamma, u, intercept]) ** 2) / freedom
+    jacobian = np.column_stack([np.eye(18), -gamma / u, np.zeros(18)]) / u
+    expected = np.sqrt(noise * np.diag(jacobian @ covariance @ jacobian.T))
+    assert_allclose(
+        RidgePath(problem, penalty).map_deviation(penalty), expected, rtol=1e-7
+    )

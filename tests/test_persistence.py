@@ -1,0 +1,147 @@
+import pickle
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.io import loadmat
+from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import make_pipeline
+
+import skcal
+from skcal import _format
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+@pytest.fixture(scope="module")
+def model(pairs):
+    binner = skcal.SuperpixelBinner(
+        (5, 4), roi=(1, 48, 2, 62), background=pairs.X[:, 1].mean(axis=0)
+    )
+    regressor = skcal.NeighborPenalizedDifferenceRegressor(cutoff=100)
+    return make_pipeline(binner, regressor).fit(pairs.X[:, 0], pairs.y)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize(
+    "path",
+    sorted(FIXTURES.glob("format*/model_*")),
+    ids=lambda p: f"{p.parent.name}/{p.name}",
+)
+def test_files_from_every_release_still_predict_the_same(path):
+    model = (
+        skcal.load_model(path) if path.suffix == ".joblib" else skcal.load_export(path)
+    )
+    stored = np.load(path.parent / "shots.npz")
+    name = path.stem.removeprefix("model_")
+    X = stored["absorption" if name == "absorption" else "fluorescence"]
+    found = [
+        model.predict(X),
+        skcal.predict_atom_number(model, X),
+        skcal.flag_out_of_range(model, X),
+    ]
+    assert_allclose(found, stored[name], rtol=1e-7, atol=1e-4)
+
+
+def test_the_current_format_has_its_fixtures():
+    assert (
+        len(list((FIXTURES / f"format{_format.FORMAT_VERSION}").glob("model_*"))) >= 8
+    )
+
+
+@pytest.mark.parametrize("name", [name for name in skcal.__all__ if name[0].isupper()])
+def test_every_estimator_refuses_a_newer_format(name, monkeypatch, tmp_path):
+    kind = getattr(skcal, name)
+    estimator = kind(None) if name == "BackgroundPredictor" else kind()
+    with monkeypatch.context() as future:
+        future.setattr(_format, "FORMAT_VERSION", 99)
+        joblib.dump(estimator, tmp_path / "new.joblib")
+    for load in joblib.load, skcal.load_model:
+        with pytest.raises(ValueError, match="version 99.*Upgrade skcal"):
+            load(tmp_path / "new.joblib")
+
+
+def test_a_failed_save_leaves_the_old_file(model, pairs, tmp_path):
+    path = tmp_path / "model.joblib"
+    skcal.save_model(model, path)
+    broken = pickle.loads(pickle.dumps(model))
+    broken.note_ = lambda: None
+    with pytest.raises(pickle.PicklingError):
+        skcal.save_model(broken, path)
+    with pytest.raises(NotFittedError):
+        skcal.save_model(skcal.PlainCountRegressor(), path)
+    assert list(tmp_path.iterdir()) == [path]
+    assert_array_equal(
+        skcal.load_model(path).predict(pairs.X[:, 0]), model.predict(pairs.X[:, 0])
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "save", "load"),
+    [
+        ("m.joblib", skcal.save_model, skcal.load_model),
+        ("m.npz", skcal.export_model, skcal.load_export),
+        ("m.mat", skcal.export_model, skcal.load_export),
+    ],
+)
+def test_a_truncated_file_is_named(model, tmp_path, name, save, load):
+    path = tmp_path / name
+    save(model, path)
+    path.write_bytes(path.read_bytes()[:900])
+    with pytest.raises(ValueError, match=f"{name} is damaged"):
+        load(path)
+
+
+@pytest.mark.parametrize(("name", "read"), [("m.npz", np.load), ("m.mat", loadmat)])
+def test_an_export_applies_in_plain_numpy(model, pairs, tmp_path, name, read):
+    skcal.export_model(model, tmp_path / name)
+    export, frames = read(tmp_path / name), pairs.X[:, 0]
+
+    top, bottom, left, right = export["roi"].ravel().astype(int)
+    height, width = export["block_size"].ravel().astype(int)
+    counts = frames[:, top:bottom, left:right].astype(float)
+    counts = np.add.reduceat(counts, range(0, bottom - top, height), axis=1)
+    counts = np.add.reduceat(counts, range(0, right - left, width), axis=2)
+    atoms = (counts - export["background"]) * export["weights"]
+    jz = export["intercept"].item() + (atoms * export["signs"]).sum(axis=(1, 2)) / 2
+
+    assert_allclose(jz, model.predict(frames), atol=1e-7)
+    assert_allclose(atoms.sum(axis=(1, 2)), skcal.predict_atom_number(model, frames))
+    loaded = skcal.load_export(tmp_path / name)
+    assert_array_equal(loaded.predict(frames), model.predict(frames))
+
+
+def test_an_export_of_a_bare_regressor_takes_superpixels(train, tmp_path):
+    model = skcal.NeighborPenalizedAngleRegressor().fit(train.X, train.y)
+    skcal.export_model(model, tmp_path / "m.npz")
+    assert_array_equal(
+        skcal.load_export(tmp_path / "m.npz").predict(train.X), model.predict(train.X)
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"format_version": 2}, "Upgrade skcal"),
+        ({"weights": np.array([{}])}, "not an export"),
+        ({"signs": np.ones((2, 2))}, "signs must be"),
+        ({"block_size": [9, 9]}, "block_size"),
+    ],
+)
+def test_a_newer_pickled_or_inconsistent_export_is_refused(
+    model, tmp_path, change, message
+):
+    path = tmp_path / "m.npz"
+    skcal.export_model(model, path)
+    np.savez(path, **dict(np.load(path)) | change)
+    with pytest.raises(ValueError, match=message):
+        skcal.load_export(path)
+
+
+def test_a_model_that_is_no_linear_map_cannot_be_exported(train, tmp_path):
+    with pytest.raises(ValueError, match="MeanPositionRegressor. Use save_model"):
+        skcal.export_model(
+            skcal.MeanPositionRegressor().fit(train.X, train.y), tmp_path / "m.npz"
+        )
