@@ -20,7 +20,7 @@ from skcal._frames import (
     finite_floats,
     match_shots,
 )
-from skcal._numerics import lowrank
+from skcal._numerics import leaks, lowrank
 from skcal._numerics.blocks import block_means
 from skcal._numerics.grid import Floats
 from skcal._stack import ShotStack
@@ -33,7 +33,6 @@ from skcal.exceptions import AtomsOutsideMaskWarning
 _MOST_VALUES = 9_000_000
 _FEWEST_FRAMES, _MOST_FRAMES = 64, 512
 _MOST_AUTO_RANK = 24
-_TILES_ACROSS = 24
 
 
 class BackgroundPredictor(TransformerMixin, VersionedEstimator):
@@ -130,12 +129,12 @@ class BackgroundPredictor(TransformerMixin, VersionedEstimator):
         outside = self._bases.reshape(-1, *self._mask.shape)[:, ~self._mask]
         self._gram = outside @ outside.T
 
-        misfits = [
-            self._tiles(frame - self._combine(self._weigh(frame, 1 - half)))[0]
+        misfits = (
+            frame - self._combine(self._weigh(frame, 1 - half))
             for half in (0, 1)
             for frame in halves[half][:32]
-        ]
-        self._tile_noise = float(np.sqrt(np.mean(np.square(misfits))))
+        )
+        self._tile_noise = leaks.tile_noise(misfits, self._mask)
         # The mean of many shots is quieter than one, but may differ in lasting ways.
         if self._leaks(signal - self._combine(self._weigh(signal, None)), sigmas=4):
             _warn_outside("the mean training frame", 1)
@@ -232,38 +231,28 @@ class BackgroundPredictor(TransformerMixin, VersionedEstimator):
         own = self._half_of.get(_fingerprint(binned))
         weights = self._weigh(binned, None if own is None else 1 - own)
         background = self._combine(weights)
-        leaks = self._leaks(binned - background, sigmas=7)
+        leaking = self._leaks(binned - background, sigmas=7)
         if self.binning_ > 1:  # The mean frames are known pixel by pixel.
             background -= np.tensordot(weights[:, 0], self._bases[:, 0], axes=1)
             background = background.repeat(self.binning_, 0).repeat(self.binning_, 1)
             background = background[: frame.shape[0], : frame.shape[1]]
             for weight, mean in zip(weights[:, 0], self.mean_, strict=True):
                 background += float(weight) * mean
-        return background, int(leaks)
+        return background, int(leaking)
 
     def _predict_one(self, frame: NDArray[Any], name: str) -> Floats:
         return PerShot(self._background, _warn_outside)(frame, name)
 
     def _foreground(self, counts: NDArray[Any], name: str) -> tuple[Floats, int]:
-        background, leaks = self._background(counts, name)
+        background, leaking = self._background(counts, name)
         signal = counts[0] if counts.ndim == 3 else counts
-        return np.subtract(signal, background, out=background), leaks
-
-    def _tiles(self, misfit: Floats) -> tuple[Floats, Floats]:
-        """Average over tiles: first of the unmasked pixels alone, then of all."""
-        size = -(-max(misfit.shape) // _TILES_ACROSS)
-        outside = block_means(misfit * ~self._mask, size)
-        return outside[outside != 0] if outside.any() else outside, block_means(
-            misfit, size
-        )
+        return np.subtract(signal, background, out=background), leaking
 
     def _leaks(self, misfit: Floats, sigmas: float) -> bool:
-        """Say whether signal of the atoms' sign stands out beyond the mask."""
-        outside, everywhere = self._tiles(misfit)
-        peak = everywhere.flat[np.abs(everywhere).argmax()]
         rounding = 1e-6 * np.abs(self._bases[0, 0]).max()
-        limit = max(sigmas * self._tile_noise, 0.03 * abs(peak), rounding)
-        return bool((np.sign(peak) * outside).max() > limit)
+        return leaks.stands_out(
+            misfit, self._mask, max(sigmas * self._tile_noise, rounding)
+        )
 
 
 def _fingerprint(binned: Floats) -> int:

@@ -20,8 +20,8 @@ from skcal.exceptions import (
 
 # Half of the 5% that must be caught, as uneven background is underestimated.
 _BACKGROUND_SHARE = 0.025
-# A Gaussian cloud is at this share of its peak 1.8 widths out, beyond which lie 4%.
-_DENSITY_AT_LINE = 0.2
+# A Gaussian cloud is at this share of its peak 2 widths out, beyond which lie 2%.
+_DENSITY_AT_LINE = 0.13
 # Just beyond the 17% by which the paper's estimator is low when used as published.
 _RESPONSE_TOLERANCE = 0.22
 
@@ -33,23 +33,28 @@ def background_share(mean_map: Floats, signs: Floats, noise: float) -> float:
     clouds fall on towards zero. ``noise`` is the error of a dim superpixel's mean.
     """
     total = mean_map[signs != 0].sum()
+    mean_map = np.where(signs == 0, np.nan, mean_map)
+    mean_map = mean_map[np.ix_(signs.any(axis=1), signs.any(axis=0))]
     # The last row and column may be remainders, smaller than the other blocks.
     full = mean_map[tuple(slice(-1 if n > 4 else None) for n in mean_map.shape)]
-    if full.size < 12 or any(1 < n < 5 for n in mean_map.shape):
+    ordered = np.sort(full[~np.isnan(full)])
+    if len(ordered) < 12 or any(1 < n < 5 for n in mean_map.shape):
         return 0.0  # So coarse a grid has no superpixel without atoms.
-    ordered = np.sort(full, axis=None)
-    dimmest, dim = ordered[full.size // 20], ordered[full.size // 4]
+    dimmest, dim = ordered[len(ordered) // 20], ordered[len(ordered) // 4]
     if dim + 3 * noise < 0:
         level = dim + 3 * noise
     else:
         level = max(dimmest - (dim - dimmest) / 4, 0)
-        if min(full.shape) > 1:  # A sloping pedestal is judged by its flat corners.
-            corners, inner = (
-                full[np.ix_([0, -1], [0, -1])],
-                full[np.ix_([1, -2], [1, -2])],
-            )
-            level = max(level, (corners - np.abs(inner - corners)).clip(0).mean())
+        if min(full.shape) > 6:  # A sloping pedestal is judged by its flat corners.
+            level = max(level, np.fmax(*map(_flat_corners, (mean_map, full))).mean())
     return float(level * np.count_nonzero(signs) / abs(total)) if total else 0.0
+
+
+def _flat_corners(mean_map: Floats) -> Floats:
+    """Return what is left of each corner if its slope goes on for one more step."""
+    corners = mean_map[np.ix_([0, -1], [0, -1])]
+    inner = mean_map[np.ix_([1, -2], [1, -2])]
+    return np.fmax(corners - np.abs(inner - corners), 0)
 
 
 def check_background(
@@ -90,14 +95,16 @@ def check_dividing_line(mean_map: Floats, signs: Floats) -> None:
     """Warn if many atoms lie where the ↑ region meets the ↓ region."""
     density = mean_map - max(np.sort(mean_map, axis=None)[mean_map.size // 4], 0)
     density = density.clip(0)
-    at_line = 0.0
+    at_line, peak = 0.0, density[signs != 0].max()
     for d, s in [(density, signs), (density.T, signs.T)]:
         if len(d) >= 6:  # Fewer superpixels cannot show a gap between the clouds.
             touching = np.sqrt(d[:-1] * d[1:])[s[:-1] * s[1:] < 0]
             between = d[1:-1][(s[:-2] * s[2:] < 0) & (s[1:-1] == 0)]
-            at_line = max(at_line, touching.max(initial=0), between.max(initial=0))
-    peak = density[signs != 0].max()
-    if at_line > _DENSITY_AT_LINE * peak > 0:
+            found = max(touching.max(initial=0), between.max(initial=0))
+            # Coarse blocks carry the clouds' tails up to the line.
+            if found > _DENSITY_AT_LINE * max(12 / len(d), 1) * peak:
+                at_line = max(at_line, found)
+    if at_line and peak:
         warnings.warn(
             f"The dividing line cuts through a cloud: the density there is "
             f"{at_line / peak:.0%} of the peak. Atoms are counted on the wrong side, "

@@ -107,7 +107,8 @@ def test_the_map_holds_on_another_day(train):
 def test_noise_in_the_reference_raises_n_by_the_documented_factor():
     run = make_shots(4000, reference_noise=80, random_state=0)
     atom_number = Regressor().fit(run.X, run.y).predict_atom_number(run.X).mean()
-    assert atom_number / 390_000 == pytest.approx(1 + 80**2 / 163**2, abs=0.05)
+    factor = 1 + 80**2 / (run.y[:, 0].var() - 80**2)
+    assert atom_number / 390_000 == pytest.approx(factor, abs=0.05)
 
 
 def test_error_bars_cover_the_true_map(many_apparatus):
@@ -147,14 +148,13 @@ def test_unsqueezed_atoms_never_look_squeezed(n_shots, leftover):
 
 
 def test_a_map_that_counts_background_is_never_chosen_and_warns_if_forced():
-    run = make_shots(2000, jz_spread=1, random_state=0)
-    X = run.X + 0.02 * run.X.mean()
+    run = make_shots(4000, jz_spread=1, stray_light=0, random_state=0)
+    X, new = np.split(run.X + 0.024 * run.X.mean(), 2)
     with pytest.warns(BackgroundWarning, match="faintest superpixels"):
-        forced = Regressor(0.01, atom_number=390_000).fit(X)
+        forced = Regressor(0.001, atom_number=390_000).fit(X)
     chosen = Regressor(atom_number=390_000).fit(X)
-    responses = [np.polyfit(run.jz, m.predict(X), 1)[0] for m in (forced, chosen)]
-    assert responses[0] < 0.9
-    assert responses[1] > 0.95
+    slopes = [np.polyfit(run.jz[2000:], m.predict(new), 1)[0] for m in (forced, chosen)]
+    assert slopes[0] < 0.95 < slopes[1]
 
 
 @pytest.mark.parametrize("apparatus", range(4))

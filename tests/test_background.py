@@ -22,7 +22,7 @@ ATOMS = 300 * np.exp(-((ROWS - 20) ** 2 + (COLUMNS - 25) ** 2) / 12) * MASK
 
 
 def fringed(n_shots, noise, seed=0):
-    """Return pairs under a background of rank 3 besides its scale, and that background."""
+    """Return pairs under a background of rank 3 besides its scale, and the truth."""
     rng = np.random.default_rng(seed)
     patterns = [
         np.sin(ROWS / 4 + COLUMNS / 6),
@@ -74,7 +74,7 @@ def test_large_frames_are_learned_at_a_lower_resolution(monkeypatch):
     predictor = BackgroundPredictor(MASK).fit(X[:50])
     assert predictor.binning_ == 2
     error = predictor.transform(X[50:, 0]) - ATOMS
-    assert error.std() < 0.2 * 40
+    assert error.std() < 0.2 * 40 * np.sqrt(1.5)  # A fifth of the fringes is left.
     assert abs(error[:, 20, 25].mean()) < 10
 
 

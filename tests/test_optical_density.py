@@ -87,7 +87,9 @@ def test_an_unknown_i_sat_is_learned_to_near_the_floor(apparatus, saturation):
         SuperpixelBinner(4),
         PlainCountRegressor(atom_number=390_000),
     )
-    assert density.i_sat_ == pytest.approx(run.i_sat, rel=0.3)
+    # A weak probe says little of I_sat, so the second term's weight is compared.
+    fitted = saturation * run.i_sat / density.i_sat_
+    assert 1 / (1 + fitted) == pytest.approx(1 / (1 + saturation), abs=0.15)
     assert learned < 1.10 * run.floor
     assert learned < plain / 1.5
 
@@ -111,7 +113,8 @@ def test_a_steady_probe_without_a_reference_cannot_tell_i_sat():
         OpticalDensity("auto", atom_mask=run.atom_mask).fit(run.X)
 
 
-def test_i_sat_can_be_searched(run):
+def test_i_sat_can_be_searched():
+    run = make_absorption_shots(300, apparatus=1, random_state=0)
     pipe = make_pipeline(
         OpticalDensity(atom_mask=run.atom_mask),
         SuperpixelBinner(4),
@@ -122,7 +125,7 @@ def test_i_sat_can_be_searched(run):
         {"opticaldensity__i_sat": [None, run.i_sat]},
         scoring=make_delta_theta_scorer(contrast=0.92),
         cv=2,
-    ).fit(run.X[:300], run.y[:300])
+    ).fit(run.X, run.y)
     assert search.best_estimator_[0].i_sat_ == run.i_sat
 
 

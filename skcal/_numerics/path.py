@@ -84,6 +84,8 @@ class RidgePath:
         # u δβ = (P + left @ right) δz: the level follows z through the constraint,
         # and so does u where it is free.
         [(gamma, _, scale)] = self.solutions(np.array([penalty]))
+        if scale == 0:
+            return np.full_like(gamma, np.nan)
         left, right = [-form.pivot / form.pivot_total], [form.mean_modes]
         variance = np.zeros_like(gamma)
         if form.problem.free_scale:

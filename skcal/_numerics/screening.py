@@ -1,7 +1,7 @@
 """A first look at the shots that needs no learned map.
 
 A map with hundreds of weights can fit any reference. The plain imbalance, freed of
-what the clouds' positions and widths explain, has ten parameters at most, so its
+what the clouds' positions and widths explain, has about ten parameters, so its
 correlation with the reference can be tested like that of any small regression.
 """
 
@@ -62,7 +62,7 @@ def screen(counts: Floats, signs: Floats, jz: Floats, shift: Floats) -> Screenin
     extreme = ~lit | far_reading | (deviations(imbalance) > 5)
     usual = ~extreme
     n_powers = 4 if usual.sum() >= 40 else 2
-    freedom = usual.sum() - 2 * n_powers - 2
+    freedom = usual.sum() - 2 * n_powers - 3
     if freedom < 8:
         return Screening(empty, empty, empty, {})
 
@@ -71,6 +71,8 @@ def screen(counts: Floats, signs: Floats, jz: Floats, shift: Floats) -> Screenin
     typical = typical[:, 1:] / np.where(typical[:, :1] == 0, 1, typical[:, :1])
     shape = (moments[..., 1:] - typical * moments[..., :1])[..., :n_powers]
     nuisance = shape.reshape(len(jz), -1) / totals[:, None]
+    # The shift is in both the imbalance and the reading, even of an unrelated run.
+    nuisance = np.column_stack([nuisance, shift / (shift[usual].std() or np.inf)])
     shifted = (np.arange(len(jz))[:, None] + LAGS) % len(jz)
     readings = np.where(far_reading[shifted], median(jz), jz[shifted])
     readings[:, 0] = jz

@@ -216,10 +216,10 @@ def solve_bfgs(problem: Problem, penalty: float) -> tuple[Solution, bool]:
         gradient = (w * residual) @ a + penalty * roughness
         return float(change) / (2 * spread**2), unit * tangent(gradient) / spread**2
 
-    # The first descent ends when rounding hides the change in the cost. A second,
-    # measured from there, gains the remaining digits.
+    # The first descent ends when rounding hides the change in the cost. Further ones,
+    # measured from there, gain the remaining digits.
     beta = start
-    for _ in range(2):
+    for _ in range(3):
         result = optimize.minimize(
             cost, np.zeros_like(beta), (beta,), "BFGS", True, options={"gtol": 1e-13}
         )

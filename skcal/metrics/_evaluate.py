@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy import stats
 
 from skcal import _guards
@@ -150,16 +150,20 @@ def summarize(
         "They are included, and inflate Δθ. To leave them out, drop them from X and y.",
     )
 
-    angles, atom_number = angles[used], atom_number[used]
-    target = reference[used] + shift[used] * atom_number / 2
-    response = np.nan
-    if np.ptp(reference[used]) > 0:
+    def slope(shots: NDArray[np.bool_]) -> tuple[float, float]:
+        if np.unique(reference[shots]).size < 2:
+            return np.nan, np.nan
+        number = atom_number[shots]
         # A constant angle is taken out first: times a varying N, it would be noise.
-        offset = angles.mean() * contrast * (atom_number - atom_number.mean()) / 2
-        line = stats.linregress(target, jz[used] - offset)
-        response = float(line.slope)
-        if len(angles) > 5:
-            _guards.check_response(response, line.stderr)
+        offset = angles[shots].mean() * contrast * (number - number.mean()) / 2
+        target = reference[shots] + shift[shots] * number / 2
+        line = stats.linregress(target, jz[shots] - offset)
+        return float(line.slope), float(line.stderr)
+
+    response = slope(used)[0]
+    if (used & ~failed).sum() > 5:  # Failed shots bend the slope, but do not bias N.
+        _guards.check_response(*slope(used & ~failed))
+    angles, atom_number = angles[used], atom_number[used]
     spread, mean_number = float(angles.std(ddof=1)), float(atom_number.mean())
     return Evaluation(
         delta_theta=spread,
