@@ -24,6 +24,7 @@ def model(pairs):
     return make_pipeline(binner, regressor).fit(pairs.X[:, 0], pairs.y)
 
 
+@pytest.mark.filterwarnings("ignore::skcal.exceptions.AtomsOutsideMaskWarning")
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.parametrize(
     "path",
@@ -36,7 +37,7 @@ def test_files_from_every_release_still_predict_the_same(path):
     )
     stored = np.load(path.parent / "shots.npz")
     name = path.stem.removeprefix("model_")
-    X = stored["absorption" if name == "absorption" else "fluorescence"]
+    X = stored["absorption_frames" if name == "absorption" else "fluorescence_frames"]
     found = [
         model.predict(X),
         skcal.predict_atom_number(model, X),

@@ -21,7 +21,7 @@ def _tiles(image: Floats) -> Floats:
 
 def tile_noise(misfits: Iterable[Floats], mask: NDArray[np.bool_]) -> float:
     """Return the root mean square of the tiles beyond the mask, in atom-free frames."""
-    beyond = _tiles(1.0 - mask) > 0
+    beyond = _tiles((~mask).astype(np.float64)) > 0
     tiles = [_tiles(misfit * ~mask)[beyond] for misfit in misfits]
     return float(np.sqrt(np.mean(np.square(tiles))))
 

@@ -1,6 +1,5 @@
 """``skcal fit``."""
 
-import shlex
 import warnings
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,7 @@ import click
 import numpy as np
 from sklearn.pipeline import Pipeline
 
-from skcal._export import export_model, export_suffix
+from skcal._export import export_model
 from skcal._guards import warn_failed
 from skcal._optional import require
 from skcal._regions import SIDES
@@ -26,6 +25,7 @@ from skcal.cli._files import (
     source_options,
 )
 from skcal.cli._model import build_pipeline
+from skcal.cli._options import check_combination, command_line
 from skcal.cli._output import collect_warnings, publish
 from skcal.exceptions import CalibrationWarning, FailedShotWarning, SkippedShotWarning
 from skcal.io import read_reference
@@ -107,7 +107,7 @@ def fit(**options: Any) -> None:
       skcal fit run/ --frame 0 --background 1 --dark 2 --absorption \\
           --atom-mask mask.png --reference jz.csv --contrast 0.9 -o model.joblib
     """
-    _check_combination(options)
+    check_combination(options)
     for library in "matplotlib", "jinja2":
         require(library, extra="cli", purpose="The report")
     output, export = options["output"], options["export"]
@@ -138,7 +138,7 @@ def fit(**options: Any) -> None:
             output=output,
             report=report,
             title=f"Calibration {output.stem}",
-            settings=_settings(options),
+            settings={"Command": command_line(options)},
             caught=caught,
         )
         if options["estimator"] == "paper" and options["atom_number"] is None:
@@ -149,52 +149,6 @@ def fit(**options: Any) -> None:
         if export:
             export_model(model, export)
             click.echo(f"Wrote {export}")
-
-
-def _check_combination(options: dict[str, Any]) -> None:
-    def given(name: str) -> bool:
-        return options[name] is not None and options[name] is not False
-
-    def flag(name: str) -> str:
-        return "--" + name.replace("_", "-")
-
-    needs = dict.fromkeys(["jz", "frequency_shift", "key", "detuning"], ("reference",))
-    requirements: dict[str, tuple[str, ...]] = {
-        **needs,
-        "i_sat": ("absorption",),
-        "dark": ("absorption",),
-        "predict_background": ("atom_mask",),
-        "atom_mask": ("absorption", "predict_background"),
-    }
-    for name, others in requirements.items():
-        if given(name) and not any(map(given, others)):
-            raise click.UsageError(
-                f"{flag(name)} needs {' or '.join(map(flag, others))}."
-            )
-    for name, other in [
-        ("export", "absorption"),
-        ("export", "predict_background"),
-        ("saturation_level", "absorption"),
-        ("saturation_level", "predict_background"),
-    ]:
-        if given(name) and given(other):
-            raise click.UsageError(f"{flag(name)} does not work with {flag(other)}.")
-    if (
-        given("background_level")
-        and given("predict_background")
-        and not given("absorption")
-    ):
-        raise click.UsageError(
-            "--predict-background removes --background-level already."
-        )
-    if not given("reference") and options["estimator"] == "paper":
-        raise click.UsageError("--estimator paper needs --reference.")
-    if not given("reference") and not given("atom_number"):
-        raise click.UsageError(
-            "Give --reference or, for balanced shots, --atom-number."
-        )
-    if given("export"):
-        export_suffix(options["export"])
 
 
 def _read_reference(shots: ShotStack, options: dict[str, Any]) -> Any:
@@ -215,12 +169,10 @@ def _fit_good_shots(
     """Return the fitted model, and the shots and reference that it was given."""
     paper = options["estimator"] == "paper"
     with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore", CalibrationWarning if paper else FailedShotWarning
-        )
-        model = build_pipeline(shots, y, {**options, "estimator": "angle"}).fit(
-            shots, y
-        )
+        told_later = CalibrationWarning if paper else FailedShotWarning
+        warnings.simplefilter("ignore", told_later)
+        model = build_pipeline(shots, y, options | {"estimator": "angle"})
+        model.fit(shots, y)
     failed = model[-1].outlier_mask_
     warn_failed(np.array(shots.names)[failed], len(shots), "They were left out.")
     if paper:  # Its cost has no defence against failed shots.
@@ -240,22 +192,7 @@ def _remembered(shots: ShotStack, options: dict[str, Any]) -> dict[str, Any]:
     names = ["contrast", "frame", "shot_axis"]
     if options["predict_background"]:
         if isinstance(parse_selector(options["frame"]), slice):
-            names.remove(
-                "frame"
-            )  # It would drop shots once no background lies between.
-    elif (
-        len(set(shots._shots[0].files())) == 1
-    ):  # Never another run's background files.
-        names += ["background", "dark"]
+            names.remove("frame")  # With no background between, it would drop shots.
+    elif len(set(shots._shots[0].files())) == 1:
+        names += ["background", "dark"]  # Never another run's background files.
     return {name: options[name] for name in names}
-
-
-def _settings(options: dict[str, Any]) -> dict[str, str]:
-    words = ["skcal", "fit", *options["source"]]
-    for name, value in options.items():
-        if name != "source" and value is not None and value is not False:
-            values = (
-                [] if value is True else value if isinstance(value, tuple) else [value]
-            )
-            words += ["--" + name.replace("_", "-"), *map(str, values)]
-    return {"Command": shlex.join(words)}
