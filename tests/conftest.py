@@ -1,8 +1,11 @@
+import shlex
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+from skcal.cli import main
 from skcal.datasets import make_shots
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
@@ -46,3 +49,20 @@ def pairs():
 @pytest.fixture(scope="session")
 def many_apparatus():
     return [frozen(make_shots(700, apparatus=a, random_state=103)) for a in range(20)]
+
+
+@pytest.fixture
+def skcal(tmp_path, monkeypatch, capsys):
+    """Run a command line in an empty folder, and return its status and its output."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        status = 0
+        try:
+            main(shlex.split(line))
+        except SystemExit as stop:
+            status = stop.code
+        out, err = capsys.readouterr()
+        return SimpleNamespace(status=status, out=out, err=err)
+
+    return run

@@ -35,7 +35,7 @@ def demo(output: Path, seed: int) -> None:
     model_file, report = output / "model.joblib", output / "report.html"
     check_outputs([model_file, report], [])
     with collect_warnings() as caught:
-        click.echo("Simulating 500 shots of 96x128 pixels. No figure here is measured.")
+        click.echo("Simulating 500 shots of 96x128 pixels; all figures are simulated.")
         run = make_shots(500, frame_shape=(96, 128), random_state=seed)
         search = GridSearchCV(
             NeighborPenalizedDifferenceRegressor(),

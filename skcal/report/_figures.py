@@ -70,7 +70,13 @@ def _render(plot: Plot) -> Picture:
     images = []
     for figure in figures:
         file = io.BytesIO()
-        figure.savefig(file, format="png", dpi=_DPI, metadata={"Software": None})
+        figure.savefig(
+            file,
+            format="png",
+            dpi=_DPI,
+            bbox_inches="tight",
+            metadata={"Software": None},
+        )
         images.append(base64.b64encode(file.getvalue()).decode("ascii"))
     return Picture(plot.title, plot.caption, images)
 

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skcal._atomic import atomic_write, check_destination
+from skcal._difference import NeighborPenalizedDifferenceRegressor
 from skcal._inference import unwrap
 from skcal._optional import require
 from skcal._stack import ShotStack
@@ -95,7 +96,9 @@ def write_report(
         "shape of X": getattr(X, "shape", None) or np.shape(X),
         "shape of y": None if y is None else np.shape(y),
     }
-    mask = getattr(unwrap(model)[1], "outlier_mask_", None)
+    regressor = unwrap(model)[1]
+    mask = getattr(regressor, "outlier_mask_", None)
+    paper = isinstance(regressor, NeighborPenalizedDifferenceRegressor)
     page = template.render(
         title="Calibration report" if title is None else str(title),
         written=datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
@@ -105,6 +108,7 @@ def write_report(
         remarks=result.remarks,
         contrast=contrast,
         has_reference=y is not None,
+        reads_low=paper and regressor.atom_number is None,
         tuned=bool(find_searches(model)),
         n_folds=len(result.folds or ()),
         baseline_folds=min(BASELINE_FOLDS, len(result.shots)),

@@ -1,6 +1,5 @@
 import html
 import re
-import shlex
 from pathlib import Path
 
 import numpy as np
@@ -54,7 +53,7 @@ def test_the_command_in_the_report_repeats_the_fit(skcal, run):
     first = skcal(f"{FIT} --reference run.csv --roi 0 48 2 62 --block-size 5")
     page = html.unescape(Path("m.html").read_text("utf-8"))
     command = re.search(r"skcal (fit [^<]*)", page)[1]
-    assert "--strict" not in shlex.split(command)
+    assert "reads N low" not in page
     assert skcal(command).out == first.out
 
 

@@ -1,7 +1,6 @@
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
@@ -24,7 +23,9 @@ def test_the_demo_beats_plain_counting_on_a_console_without_greek(tmp_path):
     assert printed_delta_theta(result.stdout) < plain / 2
     folder = tmp_path / "skcal-demo"
     assert load_model(folder / "model.joblib")[0].grid_shape_ == (12, 16)
-    assert Path(folder / "report.html").read_text("utf-8").count("<img") >= 6
+    page = (folder / "report.html").read_text("utf-8")
+    assert page.count("<img") >= 6
+    assert "reads N low" in page
 
 
 @pytest.mark.parametrize("command", ["", "demo", "fit", "predict"])

@@ -1,0 +1,105 @@
+"""Each example runs, and shows what it claims."""
+
+import re
+import runpy
+import shutil
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import h5py
+import matplotlib
+import pytest
+
+from skcal import load_model
+from tests.io.writers import labscript
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch, capsys):
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    monkeypatch.chdir(tmp_path)
+    return run
+
+
+def numbers(pattern, out):
+    """Return the number that follows each match of the pattern."""
+    return [float(x) for x in re.findall(pattern + r"\s*(-?[\d.]*\d)", out)]
+
+
+def test_the_papers_table_is_reproduced(example):
+    out = example("paper_table.py")
+    published, here = numbers(r"[a-z]  +(?=\S+ ±)", out), numbers(r"± \S+ ", out)
+    assert len(here) == 6
+    assert here == pytest.approx(published, rel=0.2)
+
+
+def test_without_a_cavity_only_squeezed_atoms_look_squeezed(example):
+    out = example("no_cavity.py")
+    assert [db > 0 for db in numbers("squeezing", out)] == [False, False, False, True]
+    assert numbers("mrad as", out) == pytest.approx([25], abs=0.3)
+
+
+def test_a_predicted_background_lowers_the_noise(example):
+    second_frame, predicted = numbers("Δθ =", example("predicted_background.py"))
+    assert predicted < 0.85 * second_frame
+
+
+def test_learned_absorption_reaches_the_floor(example):
+    floor, plain, learned, predicted = numbers("Δθ =", example("absorption.py"))
+    assert predicted < learned < 1.1 * floor < plain
+
+
+def test_the_picture_is_drawn(example):
+    matplotlib.use("Agg")
+    example("picture.py")
+    assert Path("calibration.png").stat().st_size > 10_000
+
+
+def test_real_frames_beat_plain_counting(example, shared_data):
+    [ratio] = numbers("ratio:", example("ring_calibration.py", shared_data / "ring"))
+    assert ratio <= 0.7
+
+
+def test_real_fringes_are_removed_better_than_by_least_squares(example, shared_data):
+    out = example("ring_fringes.py", shared_data / "ring" / "series.npz")
+    least_squares, ours = numbers(r"\w:", out)
+    assert ours < 0.48 < least_squares
+    [change], [error] = numbers("changes by", out), numbers("±", out)
+    assert abs(change) < 2 * error
+
+
+def test_the_lyse_routine_writes_its_results_into_the_shot(skcal, pairs, monkeypatch):
+    class Run:
+        """Stores a result as lyse does."""
+
+        def __init__(self, path):
+            self.path = path
+
+        def save_result(self, name, value):
+            with h5py.File(self.path, "r+") as file:
+                file.require_group("results/lyse_routine").attrs[name] = value
+
+    Path("run").mkdir()
+    for shot, (atoms, background) in enumerate(pairs.X[:80]):
+        labscript(f"run/{shot}.h5", atoms=atoms, background=background)
+        with h5py.File(f"run/{shot}.h5", "r+") as file:
+            file.create_group("results/cavity").attrs["Jz"] = pairs.y[shot, 0]
+    routine = Path(shutil.copy(EXAMPLES / "lyse_routine.py", "."))
+    command = re.search(r"skcal (fit .*?\.joblib)", routine.read_text(), re.S)[1]
+    assert skcal(command.replace("\\", "")).status == 0
+
+    labscript("new.h5", atoms=pairs.X[99, 0], background=pairs.X[99, 1])
+    monkeypatch.setitem(sys.modules, "lyse", SimpleNamespace(path="new.h5", Run=Run))
+    runpy.run_path(str(routine))
+    with h5py.File("new.h5") as file:
+        results = dict(file["results/lyse_routine"].attrs)
+    assert results["Jz"] == load_model("calibration.joblib").predict(pairs.X[99])[0]
+    assert results["angle"] == pytest.approx(2 * results["Jz"] / (0.92 * results["N"]))
+    assert not results["out_of_range"]
