@@ -75,7 +75,7 @@ def _frame_sums(frame: NDArray[Any], window: Window, block: Block) -> NDArray[An
         return _frame_sums(frame.T, (left, right, top, bottom), block[::-1]).T
 
     total = np.result_type(frame, np.float64 if frame.dtype.kind == "f" else np.int64)
-    # Narrow accumulators double the speed, and 2**15 rows of 16 bits fit in them.
+    # Narrow accumulators double the speed, and 2**15 values of 16 bits fit in them.
     narrow = frame.dtype.kind != "f" and frame.dtype.itemsize <= 2 and block[0] < 2**15
     n_bands = grid_shape(window, block)[0]
     bands = np.zeros((n_bands, right - left), dtype=np.int32 if narrow else total)
@@ -93,7 +93,8 @@ def _frame_sums(frame: NDArray[Any], window: Window, block: Block) -> NDArray[An
             if full < n_bands:
                 bands[-1] = frame[edge:bottom, left:right].sum(0, dtype=bands.dtype)
         starts = np.arange(0, right - left, block[1])
-        return np.add.reduceat(bands, starts, axis=1, dtype=total)
+        across = bands.dtype if block[0] * block[1] < 2**15 else total
+        return np.add.reduceat(bands, starts, 1, across).astype(total, copy=False)
 
 
 def _is_compilable(frame: NDArray[Any]) -> bool:

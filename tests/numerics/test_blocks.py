@@ -51,9 +51,10 @@ def test_a_small_difference_of_huge_integers_survives():
     assert block_sums(pair, (0, 1, 0, 1), (1, 1), subtract=True) == 1
 
 
-def test_a_very_tall_block_does_not_overflow():
-    frame = np.full((70_000, 2), 65535, dtype=np.uint16)
-    assert block_sums(frame, (0, 70_000, 0, 2), (70_000, 2)) == 65535 * 140_000
+@pytest.mark.parametrize("shape", [(70_000, 2), (2, 70_000), (181, 181), (182, 182)])
+def test_a_large_block_does_not_overflow(shape):
+    frame = np.full(shape, 65535, dtype=np.uint16)
+    assert block_sums(frame, (0, shape[0], 0, shape[1]), shape) == 65535 * frame.size
 
 
 def test_single_precision_is_summed_in_double():
