@@ -18,6 +18,10 @@ _COMMENTS = ("#", "%", "//")
 # A unit in brackets belongs to the word before it.
 _WORD = re.compile(r'"([^"]*)"|(\S+(?:\s+[(\[][^)\]]*[)\]])?)')
 _UNIT = re.compile(r"[(\[].*[)\]]|[kmg]?hz|atoms?|counts?|a\.?u\.?", re.IGNORECASE)
+_SUMMARY = re.compile(
+    r"((grand )?totals?|sum|mean|average|avg|median|sd|std?\.? ?(dev)?):?",
+    re.IGNORECASE,
+)
 _OPEN_QUOTE = re.compile(r'(^|[,;\t|])"([^"]|"")+$')
 _CLOSING_QUOTE = re.compile(r'([^"]|"")*(?<![,;\t|])"([,;\t|]|$)')
 
@@ -99,7 +103,7 @@ def read_text_table(path: str, is_wanted: Callable[[str], bool]) -> Table:
         delimiter = _guess_delimiter([line for _, line in body])
     rows = [(number, _split(line, delimiter)) for number, line in body]
     # Logs that are appended to repeat their header.
-    rows = [row for row in rows if row[1] != names]
+    rows = _without_summary([row for row in rows if row[1] != names])
     if names is None:
         names, rows = _leading_names(rows)
     elif rows and _are_units(rows[0][1]):
@@ -197,6 +201,16 @@ def _guess_delimiter(lines: list[str]) -> str | None:
             spaced = any(re.fullmatch(r"[-+\d]+\s+[-+\d]+", cell) for cell in cells)
             return None if mark == "," and spaced else mark
     return None
+
+
+def _without_summary(rows: list[_Row]) -> list[_Row]:
+    """Drop the closing rows that a spreadsheet labels as a total, a mean and so on."""
+    labelled = [
+        bool(_SUMMARY.fullmatch(next(filter(None, cells), ""))) for _, cells in rows
+    ]
+    first = labelled.index(True) if any(labelled) else 0
+    # Such words among the shots, or on all of them, are the user's own labels.
+    return rows[:first] if first and all(labelled[first:]) else rows
 
 
 def _leading_names(rows: list[_Row]) -> tuple[list[str], list[_Row]]:

@@ -44,6 +44,8 @@ def shots(tmp_path):
         CLEAN.replace("\n2", "\n# relocked, Jz fine\nshot,Jz,frequency_shift\n2"),
         "Jz, run 5\nDetuning,3.4\n\n" + CLEAN,
         "sep=,\n" + CLEAN,
+        CLEAN + "Total,-1020.75,-1e-4\n",
+        CLEAN + "\nMean:,-340.25,\nStd. dev,606.2,\n",
         CLEAN.replace("shift", "shift,note").replace("1e-4", '1e-4,"lost,\nrelocked"'),
         BARE,
         "# jz shift\n" + BARE,
@@ -67,6 +69,12 @@ def test_encodings_give_the_clean_result(read, encoding):
 @pytest.mark.parametrize("text", ["Jz\n1,5\n-2\n", "1.5\n-2\n", "a;JZ\nx;1,5\ny;-2\n"])
 def test_jz_alone_is_one_dimensional(read, text):
     assert read(text).tolist() == [1.5, -2]
+
+
+@pytest.mark.parametrize("labels", [("sum", "mean", "sum"), ("sum", "raw", "mean")])
+def test_shots_labelled_like_a_summary_are_kept(read, labels):
+    rows = "".join(f"{label},{jz}\n" for jz, label in enumerate(labels))
+    assert read("mode,Jz\n" + rows).tolist() == [0, 1, 2]
 
 
 def test_columns_are_chosen_by_name_or_number(read):
