@@ -13,7 +13,12 @@ autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 autodoc_default_options = {
     "inherited-members": "BaseEstimator, RegressorMixin, TransformerMixin, object",
-    "exclude-members": "set_fit_request, set_score_request",
+    # scikit-learn's own plumbing, whose docstrings link into its manual.
+    "exclude-members": (
+        "get_metadata_routing, set_fit_request, set_output, set_score_request"
+    ),
 }
 napoleon_use_ivar = True
 napoleon_use_rtype = False
+strip_signature_backslash = True  # Or coef_ loses its underscore, as if it were a link.
+toc_object_entries_show_parents = "hide"

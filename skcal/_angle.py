@@ -64,17 +64,21 @@ class NeighborPenalizedAngleRegressor(CountRegressor):
         β0, in atoms.
     alpha_ : float
         The strength that was used.
-    alphas_, loo_curve_ : ndarray of shape (candidates,)
-        The candidates, and for each the root-mean-square leave-one-out angle in
-        radians at contrast 1. Divide by the contrast to compare with Δθ.
+    alphas_ : ndarray of shape (candidates,)
+        The strengths that were tried.
+    loo_curve_ : ndarray of shape (candidates,)
+        For each, the root-mean-square leave-one-out angle in radians at contrast 1.
+        Divide by the contrast to compare with Δθ.
     loo_residuals_ : ndarray of shape (shots,)
         Each shot's angle error under the fit without it, in the same units.
     outlier_mask_ : ndarray of shape (shots,)
         True for the shots that were left out as failed.
     signs_ : ndarray of shape (rows, cols)
         +1 for ↑, −1 for ↓ and 0 for ignored.
-    mean_counts_, count_spread_ : ndarray of shape (rows * cols,)
-        The fitted shots' mean, and their scatter at equal atom number.
+    mean_counts_ : ndarray of shape (rows * cols,)
+        The fitted shots' mean.
+    count_spread_ : ndarray of shape (rows * cols,)
+        Their scatter at equal atom number.
     n_shots_ : int
         Number of fitted shots.
 

@@ -64,7 +64,7 @@ class BackgroundPredictor(TransformerMixin, VersionedEstimator):
         Held-out mean squared error under the mask, for each rank from 0 up.
     mean_ : ndarray of shape (2, height, width)
         The mean background of each half.
-    components_ : ndarray of shape (2, rank_, rows, cols)
+    components_ : ndarray of shape (2, rank, rows, cols)
         The two bases, averaged in square blocks of ``binning_`` pixels.
     binning_ : int
         1, unless the frames are too large to learn from at full resolution.

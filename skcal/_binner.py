@@ -78,8 +78,10 @@ class SuperpixelBinner(TransformerMixin, VersionedEstimator):
         ``(height, width)``, or ``(2, height, width)`` if fitted on pairs.
     roi_ : (int, int, int, int)
         Top, bottom, left and right edge of the binned pixels.
-    block_shape_, grid_shape_ : (int, int)
-        Pixels in a superpixel, and superpixels in the grid.
+    block_shape_ : (int, int)
+        Pixels in a superpixel.
+    grid_shape_ : (int, int)
+        Superpixels in the grid.
     background_sums_ : ndarray of shape (rows, cols)
         What ``background`` takes from each superpixel.
 

@@ -59,8 +59,10 @@ class NeighborPenalizedDifferenceRegressor(CountRegressor):
         β0, in atoms.
     signs_ : ndarray of shape (rows, cols)
         +1 for ↑, −1 for ↓ and 0 for ignored.
-    mean_counts_, count_spread_ : ndarray of shape (rows * cols,)
-        The training shots' mean, and their scatter at equal atom number.
+    mean_counts_ : ndarray of shape (rows * cols,)
+        The training shots' mean.
+    count_spread_ : ndarray of shape (rows * cols,)
+        Their scatter at equal atom number.
     n_shots_ : int
         Number of training shots.
     n_shots_fitted_ : int

@@ -123,6 +123,9 @@ def main(n_apparatus=40):
     for name, row in ratios.items():
         cells = (f"{np.median(row[c]):.3f}" if row[c] else "-" for c in TARGETS)
         print(f"{name:16}", *(f"{cell:>13}" for cell in cells))
+    extras["Δθ, angle on 60 shots / paper tuned on 500"] = np.divide(
+        ratios["angle"]["60 shots"], ratios["paper, tuned"]["500 shots"]
+    )
     for name, values in extras.items():
         low, middle, high = np.quantile(values, [0.16, 0.5, 0.84])
         print(f"{name}: {middle:.3f} (68% within {low:.3f} to {high:.3f})")
