@@ -59,7 +59,7 @@ def export_model(model: Any, path: str | os.PathLike[str]) -> None:
             f"{steps}. Use save_model."
         )
     grid = regressor.signs_.shape
-    data = {
+    data: dict[str, Any] = {
         "format_version": EXPORT_VERSION,
         "weights": regressor.coef_map_,
         "signs": regressor.signs_,

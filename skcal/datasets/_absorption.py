@@ -168,4 +168,5 @@ def _draw_probe(
     direction = machine.uniform(0, np.pi, (3, 1, 1))
     wavenumber = 2 * np.pi / machine.uniform(1.5, 4, (3, 1, 1))
     phase = wavenumber * (np.cos(direction) * down + np.sin(direction) * across)
-    return _PROBE_PHOTONS * beam / beam.sum(), _FRINGE_AMPLITUDE * np.exp(1j * phase)
+    fringes = np.asarray(_FRINGE_AMPLITUDE * np.exp(1j * phase), dtype=np.complex128)
+    return _PROBE_PHOTONS * beam / beam.sum(), fringes
