@@ -113,6 +113,8 @@ def test_a_steady_probe_without_a_reference_cannot_tell_i_sat():
         OpticalDensity("auto", atom_mask=run.atom_mask).fit(run.X)
 
 
+# Without the I_sat term, the probe's power can drown the reference.
+@pytest.mark.filterwarnings("ignore::skcal.exceptions.UnrelatedReferenceWarning")
 def test_i_sat_can_be_searched():
     run = make_absorption_shots(300, apparatus=1, random_state=0)
     pipe = make_pipeline(
@@ -125,6 +127,7 @@ def test_i_sat_can_be_searched():
         {"opticaldensity__i_sat": [None, run.i_sat]},
         scoring=make_delta_theta_scorer(contrast=0.92),
         cv=2,
+        error_score="raise",
     ).fit(run.X, run.y)
     assert search.best_estimator_[0].i_sat_ == run.i_sat
 

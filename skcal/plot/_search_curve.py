@@ -90,7 +90,7 @@ class SearchCurveDisplay:
         SearchCurveDisplay
         """
         metric = _delta_theta_metric(search)
-        results = search.cv_results_
+        results = all_results(search)
         candidates = results["params"]
         param = _full_name(param, candidates)
         spread = np.asarray(results[f"std_test_{metric}"], dtype=np.float64)
@@ -104,6 +104,8 @@ class SearchCurveDisplay:
                 "to draw. See the warnings of its fit."
             )
         chosen = getattr(search, "best_index_", None)
+        if chosen is not None:  # It counts in cv_results_, which are the last rows.
+            chosen += len(candidates) - len(search.cv_results_["params"])
         best = chosen if chosen in usable else max(usable, key=scores.__getitem__)
         rows = _rows_through(results, best, param)
         values = [candidates[row][param] for row in rows]
@@ -171,6 +173,14 @@ class SearchCurveDisplay:
         if ax.get_legend_handles_labels()[0]:
             legend_above(ax)
         return self
+
+
+def all_results(search: Any) -> dict[str, Any]:
+    """Return every candidate's results.
+
+    From scikit-learn 1.10, a halving search has only its last round in ``cv_results_``.
+    """
+    return getattr(search, "all_cv_results_", search.cv_results_)
 
 
 def _delta_theta_metric(search: Any) -> str:

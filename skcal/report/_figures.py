@@ -19,6 +19,7 @@ from skcal.plot import (
     WeightMapDisplay,
 )
 from skcal.plot._axes import matplotlib_module
+from skcal.plot._search_curve import all_results
 from skcal.report._compare import LEARNED, Comparison, shot_names
 from skcal.report._settings import find_searches
 
@@ -120,7 +121,7 @@ def _result_plots(model: Any, X: Any, result: Comparison) -> Iterator[Plot]:
 
 def _tuning_plots(model: Any, result: Comparison, contrast: float) -> Iterator[Plot]:
     for search in find_searches(model):
-        candidates = search.cv_results_["params"]
+        candidates = all_results(search)["params"]
         for param in sorted({name for candidate in candidates for name in candidate}):
             if len({repr(c[param]) for c in candidates if param in c}) > 1:
                 yield Plot(

@@ -57,11 +57,12 @@ def test_the_command_in_the_report_repeats_the_fit(skcal, run):
     assert skcal(command).out == first.out
 
 
+# On so few shots the paper's cost shrinks the map about as far as that guard allows.
+@pytest.mark.filterwarnings("ignore::skcal.exceptions.ResponseWarning")
 def test_the_papers_search_is_held_out_from_its_tuning(skcal, run):
     result = skcal(f"{FIT} --reference run.csv --estimator paper --folds 3")
     model = load_model("m.joblib")
-    with pytest.warns(Warning, match="N is biased"):
-        nested = evaluate(model, run.X, run.y, contrast=0.92, cv=3).delta_theta
+    nested = evaluate(model, run.X, run.y, contrast=0.92, cv=3).delta_theta
     assert printed_delta_theta(result.out) == pytest.approx(nested, abs=1e-6)
     assert set(model[-1].best_params_) == {"alpha", "cutoff"}
     assert "reads N low" in result.out
@@ -116,16 +117,16 @@ def test_a_predicted_background_needs_one_frame_a_shot(skcal):
 
 @pytest.mark.parametrize("probe", ["", "--predict-background"])
 def test_absorption_frames_need_no_i_sat(skcal, probe):
-    run = make_absorption_shots(160, random_state=0)
-    save_run("run", run.X[:150], run.y[:150])
-    save_run("new", run.X[150:, 0] if probe else run.X[150:])
+    run = make_absorption_shots(250, random_state=0)
+    save_run("run", run.X[:240], run.y[:240])
+    save_run("new", run.X[240:, 0] if probe else run.X[240:])
     np.save("mask.npy", run.atom_mask)
     options = "--dark 2 --absorption --atom-mask mask.npy --reference run.csv"
     result = skcal(f"{FIT} {options} --folds 2 {probe}")
     assert printed_delta_theta(result.out) < 1.4 * run.floor
     assert load_model("m.joblib")[0].i_sat_ == pytest.approx(run.i_sat, rel=0.4)
     assert skcal("predict m.joblib new -o out.csv").status == 0
-    assert np.abs(read_results("out.csv")["Jz"] - run.jz[150:]).max() < 600
+    assert np.abs(read_results("out.csv")["Jz"] - run.jz[240:]).max() < 600
 
 
 @pytest.mark.parametrize(

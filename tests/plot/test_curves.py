@@ -116,7 +116,9 @@ def test_halving_search_compares_candidates_on_the_same_shots(training, ax):
         random_state=0,
     ).fit(training.X, training.y)
     display = SearchCurveDisplay.from_search(search, "alpha", ax=ax)
-    assert_allclose(display.delta_theta, -search.cv_results_["mean_test_score"][:3])
+    rounds = getattr(search, "all_cv_results_", search.cv_results_)
+    assert_allclose(display.delta_theta, -rounds["mean_test_score"][:3])
+    assert display.values[display.chosen] == search.best_params_["reg__alpha"]
 
 
 def test_learning_curve_counts_the_shots_beyond_the_cutoff(training, ax):
