@@ -11,9 +11,10 @@ from skcal._base import CountRegressor, Training
 from skcal._guards import warn_failed, warn_leaning
 from skcal._numerics.envelope import find_spikes
 from skcal._numerics.grid import Floats
+from skcal._numerics.outliers import disagreeing, lost_response, unfollowed
 from skcal._numerics.robust import median
 from skcal._numerics.screening import LEAST_SHOTS, Screening
-from skcal._numerics.selection import AUTO_ALPHAS, Choice, choose_alpha, disagreeing
+from skcal._numerics.selection import AUTO_ALPHAS, Choice, choose_alpha
 from skcal._numerics.solve import Solution, penalty_unit
 from skcal._validation import check_flag, check_number
 
@@ -207,6 +208,7 @@ class NeighborPenalizedAngleRegressor(CountRegressor):
                 certain = failed = certain | marked
         if leaves_enough(doubtful := certain | screening.extreme | screening.suspect):
             failed = doubtful
+        wary = False
         for passes_left in reversed(range(_MOST_PASSES)):
             choice = self._choose(shots.select(~failed), alphas)
             residuals, slack = np.empty((2, len(failed)))
@@ -214,8 +216,15 @@ class NeighborPenalizedAngleRegressor(CountRegressor):
             residuals[failed] = _residuals(shots.select(failed), choice.solution)
             slack[failed] = median(choice.slack)
             expected = choice.solution.scale * (shots.jz - median(shots.jz))
+            if self.atom_number is None and (
+                lost := lost_response(residuals, expected, ~failed)
+            ):
+                wary = True  # From here on, a far reading must prove itself.
+                residuals, expected = residuals - lost * expected, (1 + lost) * expected
             root = np.sqrt(np.minimum(shots.weights / median(shots.weights), 1))
             found = certain | disagreeing(root * residuals, slack, expected, ~failed)
+            if wary:
+                found |= unfollowed(residuals, expected, ~failed)
             if (found == failed).all() or not leaves_enough(found) or not passes_left:
                 break
             failed = found

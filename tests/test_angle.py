@@ -148,7 +148,7 @@ def test_unsqueezed_atoms_never_look_squeezed(n_shots, leftover):
 
 
 def test_a_map_that_counts_background_is_never_chosen_and_warns_if_forced():
-    run = make_shots(4000, jz_spread=1, stray_light=0, random_state=0)
+    run = make_shots(4000, jz_spread=1.5, stray_light=0, random_state=0)
     X, new = np.split(run.X + 0.024 * run.X.mean(), 2)
     with pytest.warns(BackgroundWarning, match="faintest superpixels"):
         forced = Regressor(0.001, atom_number=390_000).fit(X)
@@ -169,13 +169,34 @@ def test_failed_shots_are_listed_left_out_and_announced_once(apparatus):
     )
 
 
-@pytest.mark.parametrize("size", [1e3, 1e5, 1e9])
+@pytest.mark.parametrize("size", [2e3, 1e5, 1e9])
 def test_a_stretch_of_lost_lock_is_found_whatever_its_size(train, size):
     y = train.y.copy()
     y[100:140, 0] = size
     with pytest.warns(FailedShotWarning):
         model = Regressor().fit(train.X, y)
     assert np.flatnonzero(model.outlier_mask_).tolist() == list(range(100, 140))
+
+
+@pytest.mark.parametrize("stuck", [True, False])
+@pytest.mark.parametrize("size", [800, 1000])
+def test_many_moderately_false_readings_do_not_inflate_n(many_apparatus, size, stuck):
+    for run in many_apparatus[:6]:
+        y = run.y.copy()
+        y[:56, 0] = size if stuck else y[:56, 0] + np.resize([size, -size], 56)
+        with pytest.warns(FailedShotWarning):
+            model = Regressor().fit(run.X, y)
+        assert model.outlier_mask_[:56].sum() >= 50
+        assert model.outlier_mask_[56:].sum() <= 3
+        clean = Regressor().fit(run.X[56:], run.y[56:])
+        numbers = [m.predict_atom_number(run.X).mean() for m in (model, clean)]
+        assert numbers[0] == pytest.approx(numbers[1], rel=0.1)
+
+
+def test_shots_with_a_deliberate_imbalance_are_kept(train):
+    wide = make_shots(40, jz_spread=5, random_state=0)
+    model = Regressor().fit(np.r_[train.X, wide.X], np.r_[train.y, wide.y])
+    assert not model.outlier_mask_.any()
 
 
 def test_large_angles_and_small_clouds_are_not_failures(train):

@@ -1,14 +1,11 @@
-"""Choosing ``alpha`` for the angle variance, and the shots to believe."""
+"""Choosing ``alpha`` for the angle variance."""
 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from skcal._numerics.grid import Floats
 from skcal._numerics.path import RidgePath
-from skcal._numerics.robust import MAD_TO_SIGMA, median
-from skcal._numerics.screening import AGREEMENT
 from skcal._numerics.solve import Problem, Solution
 
 AUTO_ALPHAS = np.logspace(-2, 7, 37)
@@ -18,7 +15,6 @@ AUTO_ALPHAS = np.logspace(-2, 7, 37)
 _EXPECTED_STEP = 0.1
 _PRIOR_DECADES = 1.0
 _MOST_LEANING = 0.02
-_OUTLIER_SIGMAS = 4.5
 
 
 class Choice(NamedTuple):
@@ -78,21 +74,4 @@ def choose_alpha(problem: Problem, alphas: Floats, unit: float) -> Choice:
         residuals[:, index],
         slack[:, index],
         float(leanings[index]),
-    )
-
-
-def disagreeing(
-    residuals: Floats, slack: Floats, expected: Floats, fitted: NDArray[np.bool_]
-) -> NDArray[np.bool_]:
-    """Mark the held-out residuals that are too large for noise.
-
-    ``expected`` is the signal that the reference announces, in the same units.
-    """
-    # An unusual shot is predicted less well, but a cosmic ray must not excuse itself.
-    scores = np.nan_to_num(np.abs(residuals) * np.sqrt(slack.clip(0.25)))
-    sigma = MAD_TO_SIGMA * median(scores[fitted])
-    limit = (_OUTLIER_SIGMAS + 40 / fitted.sum()) * sigma
-    rounding = 1e-6 * np.abs(expected[fitted]).max()
-    return (scores > max(limit, rounding)) & (
-        np.abs(residuals) > (1 - AGREEMENT) * np.abs(expected)
     )
