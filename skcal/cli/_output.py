@@ -14,6 +14,7 @@ from skcal._persistence import save_model
 from skcal.cli._wording import one_line
 from skcal.exceptions import CalibrationWarning
 from skcal.metrics import Evaluation
+from skcal.metrics._held_out import IN_FOLDS
 from skcal.report import write_report
 
 Caught = list[warnings.WarningMessage]
@@ -38,7 +39,7 @@ def summarize_warnings(caught: Caught) -> list[Warning]:
     for category, text in dict.fromkeys((w.category, str(w.message)) for w in caught):
         if category not in first:
             first[category] = one_line(text)
-        elif not text.startswith("In cross-validation"):
+        elif not text.startswith(IN_FOLDS):
             others[category] += 1
     return [
         category(

@@ -17,6 +17,8 @@ from skcal.exceptions import FailedShotWarning
 Folds = list[tuple[NDArray[np.intp], NDArray[np.intp]]]
 
 DEFAULT_FOLDS = 5
+# Begins a fold's warning. By it, the report and the command recognise repeats.
+IN_FOLDS = "In cross-validation: "
 
 
 class Predictions(NamedTuple):
@@ -50,9 +52,7 @@ def predict_held_out(model: Any, X: Any, y: ArrayLike | None, cv: Any) -> Predic
     # Every fold would repeat each warning, and number the failed shots its own way.
     for category, warning in {w.category: w for w in caught}.items():
         if category is not FailedShotWarning:
-            warnings.warn(
-                f"In cross-validation: {warning.message}", category, stacklevel=3
-            )
+            warnings.warn(f"{IN_FOLDS}{warning.message}", category, stacklevel=3)
     return Predictions(jz, atom_number, counts, regressor.signs_)
 
 

@@ -13,7 +13,7 @@ from skcal._inference import unwrap
 from skcal._numerics.grid import Floats
 from skcal._validation import check_reference
 from skcal.exceptions import FailedShotWarning
-from skcal.metrics._held_out import Folds, split_shots
+from skcal.metrics._held_out import IN_FOLDS, Folds, split_shots
 from skcal.metrics._scorer import make_delta_theta_scorer
 from skcal.plot._axes import (
     BLUE,
@@ -202,7 +202,7 @@ def _measure(model: Any, X: Any, y: Floats | None, folds: Folds, scorer: Any) ->
 def _pass_on(caught: list[warnings.WarningMessage]) -> None:
     """Issue each kind of warning once, and not once for each fold."""
     for category, warning in {w.category: w for w in caught}.items():
-        message = f"In cross-validation: {warning.message}"
+        message = f"{IN_FOLDS}{warning.message}"
         if category is FailedShotWarning:  # Each fold numbers its shots its own way.
             message = (
                 "Some shots look failed, and inflate the validation Δθ. Drop them "

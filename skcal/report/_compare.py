@@ -19,6 +19,7 @@ from skcal._validation import check_reference
 from skcal.metrics._evaluate import Evaluation, summarize
 from skcal.metrics._held_out import (
     DEFAULT_FOLDS,
+    IN_FOLDS,
     Folds,
     Predictions,
     is_training_set,
@@ -28,7 +29,6 @@ from skcal.metrics._held_out import (
 from skcal.metrics._resolution import angle_errors
 
 LEARNED = "learned map"
-BASELINE_FOLDS = 5
 _BASELINES = {
     "plain counting": PlainCountRegressor,
     "mean-position correction": MeanPositionRegressor,
@@ -48,6 +48,11 @@ class Comparison:
     evaluations: dict[str, Evaluation]
     warnings: list[Warning]  # Of the model alone, each once.
     remarks: list[str] = field(default_factory=list)  # On the baselines.
+
+    @property
+    def baseline_folds(self) -> int:
+        """The number of folds for the baselines, where the model needs none."""
+        return min(DEFAULT_FOLDS, len(self.shots))
 
 
 def compare(
@@ -159,7 +164,7 @@ def _summarize(
 
 def _distinct(caught: list[warnings.WarningMessage]) -> list[Warning]:
     """Drop repeats, and what the folds say about a fault that is already named."""
-    in_folds = [str(w.message).startswith("In cross-validation") for w in caught]
+    in_folds = [str(w.message).startswith(IN_FOLDS) for w in caught]
     named = {w.category for w, fold in zip(caught, in_folds, strict=True) if not fold}
     distinct = {
         (w.category, str(w.message)): w.message
@@ -175,7 +180,7 @@ def _add_baselines(result: Comparison, regressor: Any, contrast: float) -> None:
         # atom_number describes the training shots. These may hold another number,
         # and it is the model that carries the known scale over to them.
         atom_number = result.evaluations[LEARNED].atom_number
-    folds = result.folds or min(BASELINE_FOLDS, len(result.shots))
+    folds = result.folds or result.baseline_folds
     known = {type(warning) for warning in result.warnings}
     for name, method in _BASELINES.items():
         baseline = method(atom_number=atom_number, regions=regressor.signs_)

@@ -17,7 +17,7 @@ from skcal._optional import require
 from skcal._stack import ShotStack
 from skcal._validation import check_contrast, check_flag
 from skcal.metrics import Evaluation, squeezing_db
-from skcal.report._compare import BASELINE_FOLDS, LEARNED, compare, shot_names
+from skcal.report._compare import LEARNED, compare, shot_names
 from skcal.report._figures import draw_pictures
 from skcal.report._settings import describe, find_searches, model_tables, versions
 
@@ -111,7 +111,7 @@ def write_report(
         reads_low=paper and regressor.atom_number is None,
         tuned=bool(find_searches(model)),
         n_folds=len(result.folds or ()),
-        baseline_folds=min(BASELINE_FOLDS, len(result.shots)),
+        baseline_folds=result.baseline_folds,
         warnings=_by_kind(earlier + _read_warnings(result.warnings)),
         rejected=list(
             zip(result.rejected, shot_names(X, result.rejected), strict=True)
