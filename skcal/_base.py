@@ -69,7 +69,9 @@ class Training:
     ) -> Problem:
         constrained = free_scale or atom_number is not None
         return Problem(
-            self.design(),
+            self.counts,
+            self.signs.ravel(),
+            self.shift,
             self.jz,
             self.weights,
             (self.signs.shape[0], self.signs.shape[1]),

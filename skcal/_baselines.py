@@ -9,7 +9,7 @@ from sklearn.utils import Tags
 from skcal._base import CountRegressor, Training
 from skcal._numerics.grid import Floats
 from skcal._numerics.screening import cloud_moments
-from skcal._numerics.solve import Problem, Solution, design_matrix, solve_direct
+from skcal._numerics.solve import Problem, Solution, solve_direct
 
 
 class _Baseline(CountRegressor):
@@ -63,7 +63,9 @@ class _Baseline(CountRegressor):
     ) -> Solution:
         """Weigh a few sums of counts, by the cost that does not shrink the weights."""
         problem = Problem(
-            design_matrix(parts, signs, shots.shift),
+            parts,
+            signs,
+            shots.shift,
             shots.jz,
             shots.weights,
             grid=(1, len(signs)),

@@ -17,23 +17,30 @@ _EMPTY_BELOW = 0.03
 _LEAST_THRESHOLD = 8.0
 
 
-def _leftover(counts: Floats, signs: Floats, mean: Floats) -> tuple[Floats, Floats]:
-    """Return the counts less the scaled mean clouds, and the ↑ and ↓ scales."""
+def _clouds(counts: Floats, signs: Floats, mean: Floats) -> tuple[Floats, Floats]:
+    """Return the mean ↑ and ↓ clouds, and each shot's two scales for them."""
     sides = np.array([signs > 0, signs < 0], dtype=np.float64)
     usual = sides @ mean
-    scales = counts @ sides.T / np.where(usual == 0, np.inf, usual)
-    leftover = scales @ (sides * -mean)
+    return sides * mean, counts @ sides.T / np.where(usual == 0, np.inf, usual)
+
+
+def _leftover(counts: Floats, signs: Floats, mean: Floats) -> tuple[Floats, Floats]:
+    """Return the counts less the scaled mean clouds, and the ↑ and ↓ scales."""
+    clouds, scales = _clouds(counts, signs, mean)
+    leftover = scales @ -clouds
     leftover += counts
     return leftover, scales
 
 
 def shape_spread(counts: Floats, signs: Floats, mean: Floats) -> Floats:
-    """Return each superpixel's root-mean-square leftover."""
-    squares = np.zeros(len(mean))
-    for rows in slabs(counts.shape):
-        leftover, _ = _leftover(counts[rows], signs, mean)
-        squares += np.einsum("ij,ij->j", leftover, leftover)
-    return np.sqrt(squares / len(counts))
+    """Return each superpixel's root-mean-square leftover, without forming those.
+
+    Rounding hides a spread below about 1e-7 of the counts, far under any shot noise.
+    """
+    clouds, scales = _clouds(counts, signs, mean)
+    explained = clouds * (2 * scales.T @ counts - scales.T @ scales @ clouds)
+    squares = np.einsum("ij,ij->j", counts, counts) - explained.sum(axis=0)
+    return np.sqrt(squares.clip(0) / len(counts))
 
 
 def outside_envelope(

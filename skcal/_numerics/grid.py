@@ -12,8 +12,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, sparse
 
-from skcal._numerics.slabs import slabs
-
 Floats = NDArray[np.float64]
 
 
@@ -43,11 +41,8 @@ class SmoothBasis:
 
     def project(self, maps: Floats) -> Floats:
         """Return ``maps @ P`` for one flat map, or one in each row."""
-        grids = maps.reshape(-1, *self.shape)
-        modes = np.empty(grids.shape)
-        for rows in slabs((len(grids), self.scale.size)):
-            cosines = self._transform(grids[rows], inverse=False)
-            np.multiply(cosines, self.scale, out=modes[rows])
+        modes = self._transform(maps.reshape(-1, *self.shape), inverse=False)
+        modes *= self.scale
         return modes.reshape(maps.shape)
 
     def expand(self, modes: Floats) -> Floats:
@@ -73,7 +68,7 @@ class IdentityBasis:
     """P = 1, for the unpenalised problem, whose ties go to the smallest |β|."""
 
     def project(self, maps: Floats) -> Floats:
-        return maps.copy()
+        return maps
 
     def expand(self, modes: Floats) -> Floats:
         return modes

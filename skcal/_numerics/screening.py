@@ -61,36 +61,43 @@ def screen(counts: Floats, signs: Floats, jz: Floats, shift: Floats) -> Screenin
     far_reading = deviations(jz) > 5
     extreme = ~lit | far_reading | (deviations(imbalance) > 5)
     usual = ~extreme
-    n_powers = 4 if usual.sum() >= 40 else 2
-    freedom = usual.sum() - 2 * n_powers - 3
+    n_usual = np.count_nonzero(usual)
+    n_powers = 4 if n_usual >= 40 else 2
+    freedom = n_usual - 2 * n_powers - 3
     if freedom < 8:
         return Screening(empty, empty, empty, {})
 
     # A nearly empty cloud has no position, and its moments count for nothing.
-    typical = moments[usual].sum(axis=0)
+    moments = moments.transpose(1, 2, 0).copy()  # NumPy is quick along a last axis.
+    typical = (moments @ usual)[..., None]
     typical = typical[:, 1:] / np.where(typical[:, :1] == 0, 1, typical[:, :1])
-    shape = (moments[..., 1:] - typical * moments[..., :1])[..., :n_powers]
-    nuisance = shape.reshape(len(jz), -1) / totals[:, None]
-    # The shift is in both the imbalance and the reading, even of an unrelated run.
-    nuisance = np.column_stack([nuisance, shift / (shift[usual].std() or np.inf)])
-    shifted = (np.arange(len(jz))[:, None] + LAGS) % len(jz)
-    readings = np.where(far_reading[shifted], median(jz), jz[shifted])
-    readings[:, 0] = jz
-    columns = np.column_stack([imbalance, readings / totals[:, None], nuisance])
-    columns -= columns[usual].mean(axis=0)
-    series, nuisance = np.split(columns, [1 + len(LAGS)], axis=1)
-    fitted = nuisance[usual]
-    slopes = np.linalg.lstsq(fitted.T @ fitted, fitted.T @ series[usual], rcond=1e-12)
-    series = series - nuisance @ slopes[0]
-    products = series[usual].T @ series[usual]
+    shape = (moments[:, 1:] - typical * moments[:, :1])[:, :n_powers]
+    shifted = np.add.outer(LAGS, np.arange(len(jz)))
+    readings = np.where(far_reading, median(jz), jz).take(shifted, mode="wrap")
+    readings[0] = jz
+    rows = np.vstack(
+        [
+            imbalance,
+            readings / totals,
+            shape.reshape(-1, len(jz)) / totals,
+            # The shift is in both imbalance and reading, even of an unrelated run.
+            shift / (shift[usual].std() or np.inf),
+        ]
+    )
+    rows -= (rows @ usual / n_usual)[:, None]
+    series, nuisance = rows[: 1 + len(LAGS)], rows[1 + len(LAGS) :]
+    fitted = nuisance * usual
+    slopes = np.linalg.lstsq(fitted @ nuisance.T, fitted @ series.T, rcond=1e-12)[0]
+    series -= slopes.T @ nuisance
+    products = (series * usual) @ series.T
 
     t_values, expected = {}, np.zeros(len(jz))
     if np.ptp(jz[usual]) > 0 and products.diagonal().min() > 0:
         r = products[0, 1:] / np.sqrt(products[0, 0] * products.diagonal()[1:])
         t = r * np.sqrt(freedom / np.maximum(1 - r**2, 1e-12))
         t_values = dict(zip(LAGS, t.tolist(), strict=True))
-        expected = series[:, 1] * products[0, 1] / products[1, 1]
-    miss = np.abs(series[:, 0] - expected)
-    sigma = MAD_TO_SIGMA * median(miss[usual]) * usual.sum() / freedom
+        expected = series[1] * products[0, 1] / products[1, 1]
+    miss = np.abs(series[0] - expected)
+    sigma = MAD_TO_SIGMA * median(miss[usual]) * n_usual / freedom
     disagree = miss > np.maximum(7 * sigma, (1 - AGREEMENT) * np.abs(expected))
     return Screening(empty, extreme, empty | (lit & disagree & (miss > 1e-9)), t_values)

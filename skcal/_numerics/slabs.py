@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-_VALUES = 2**17
+_VALUES = 2**15
 
 
 def slabs(shape: tuple[int, ...]) -> Iterator[slice]:

@@ -38,13 +38,19 @@ def penalty_unit(counts: Floats, weights: Floats) -> float:
 class Problem:
     """The terms of the cost, for the shots that have weight."""
 
-    design: Floats  # a_ij
+    counts: Floats  # c_ij
+    signs: Floats  # s_j
+    shift: Floats  # f_i
     reference: Floats  # y_i
     weights: Floats  # w_i
     grid: tuple[int, int]
     fit_intercept: bool = False
     mean_counts: Floats | None = None  # mean(c), when mean(c)·γ is held fixed
     atom_number: float | None = None  # Its fixed value. Without one, u is free.
+
+    def design(self, shots: slice = slice(None)) -> Floats:
+        """Return a_ij. It is made when asked for, being as large as the counts."""
+        return design_matrix(self.counts[shots], self.signs, self.shift[shots])
 
     @property
     def free_scale(self) -> bool:
@@ -76,10 +82,13 @@ class RidgeForm:
     def __init__(self, problem: Problem, *, smooth: bool = True) -> None:
         self.problem = problem
         self.basis = SmoothBasis(problem.grid) if smooth else IdentityBasis()
-        a, y, mean = problem.design, problem.reference, problem.mean_counts
-        n_shots, n_cells = a.shape
+        y, mean = problem.reference, problem.mean_counts
+        n_shots, n_cells = shape = len(y), len(problem.signs)
         self.pivot = np.ones(n_cells) if smooth or mean is None else mean
-        design, flat_response = self.basis.project(a), a @ self.pivot
+        design, flat_response = np.empty(shape), np.empty(n_shots)
+        for rows in slabs(shape):
+            a = problem.design(rows)
+            design[rows], flat_response[rows] = self.basis.project(a), a @ self.pivot
 
         free = []
         target = y
@@ -111,7 +120,7 @@ class RidgeForm:
         self.design = design
         self.target = target - self.free_basis @ (self.free_basis.T @ target)
         # Directions this small are what rounding left of the projection.
-        self.rounding = max(a.shape) * np.finfo(float).eps * np.linalg.norm(overlap)
+        self.rounding = max(shape) * np.finfo(float).eps * np.linalg.norm(overlap)
 
     def solution(self, modes: Floats) -> Solution:
         """Return the map, β0 and u that belong to the amplitudes z."""
@@ -181,7 +190,7 @@ def solve_bfgs(problem: Problem, penalty: float) -> tuple[Solution, bool]:
     Also returns whether the descent reached the minimum.
     """
     a, y, w, mean = (
-        problem.design,
+        problem.design(),
         problem.reference,
         problem.weights,
         problem.mean_counts,

@@ -34,7 +34,20 @@ def make_problem(n_shots, fit_intercept, atom_number):
     weights = rng.uniform(0.5, 2, n_shots)
     design, mean, _ = oracle.terms(X, y, weights)
     y[:, 0] += 2 * design.sum(axis=1)
-    return Problem(design, y[:, 0], weights, (3, 6), fit_intercept, mean, atom_number)
+    counts, signs = X.reshape(n_shots, 18), np.tile(np.repeat([-1.0, 1.0], 3), 3)
+    problem = Problem(
+        counts,
+        signs,
+        y[:, 1],
+        y[:, 0],
+        weights,
+        (3, 6),
+        fit_intercept,
+        mean,
+        atom_number,
+    )
+    assert_allclose(problem.design(), design)
+    return problem
 
 
 CASES = pytest.mark.parametrize(
@@ -56,12 +69,13 @@ def test_leave_one_out_equals_explicit_refits(problem):
         others = np.arange(len(residuals)) != shot
         rest = replace(
             problem,
-            design=problem.design[others],
+            counts=problem.counts[others],
+            shift=problem.shift[others],
             reference=problem.reference[others],
             weights=problem.weights[others],
         )
         explicit = [
-            intercept + problem.design[shot] @ gamma - u * problem.reference[shot]
+            intercept + problem.design()[shot] @ gamma - u * problem.reference[shot]
             for gamma, intercept, u in (solve_direct(rest, p) for p in penalties)
         ]
         assert_allclose(row, explicit, rtol=1e-7)
@@ -71,7 +85,7 @@ def test_leave_one_out_equals_explicit_refits(problem):
 def test_map_deviation_equals_the_dense_posterior(problem):
     penalty, n_shots = 0.7, len(problem.weights)
     rows = oracle.stacked(
-        problem.design,
+        problem.design(),
         problem.reference,
         problem.weights,
         (3, 6),
