@@ -50,10 +50,13 @@ def measure(apparatus, tally):
         for n in 20, 50:
             for start in range(0, 500, 50):
                 some = slice(start, start + n)
-                low, high = evaluate(
-                    model, test.X[some], test.y[some], contrast=0.92
-                ).interval
+                result = evaluate(model, test.X[some], test.y[some], contrast=0.92)
+                low, high = result.interval
                 tally[f"95% interval holds Δθ, {n} shots"].append(low < truth < high)
+                bias = result.atom_number / test.atom_number[some].mean()
+                tally[f"response within 2 errors of N's bias, {n} shots"].append(
+                    abs(result.response - bias) < 2 * result.response_error
+                )
         run = make_shots(500, apparatus=apparatus, failed_fraction=0.03, random_state=2)
         found = model.fit(run.X, run.y).outlier_mask_
     tally["failed shots found"].append(found[run.failed].mean())

@@ -1,6 +1,5 @@
 """What the commands say, and what ``demo`` and ``fit`` write."""
 
-import math
 import warnings
 from collections import Counter
 from collections.abc import Iterator
@@ -14,6 +13,7 @@ from skcal._persistence import save_model
 from skcal.cli._wording import one_line
 from skcal.exceptions import CalibrationWarning
 from skcal.metrics import Evaluation
+from skcal.metrics._evaluate import response_text
 from skcal.metrics._held_out import IN_FOLDS
 from skcal.report import write_report
 
@@ -88,14 +88,14 @@ def _table(results: dict[str, Evaluation], folds: int) -> str:
     lines = [
         f"{learned.n_shots} shots, each held out of fitting and tuning ({folds} folds)",
         f"{'':26}{'Δθ (mrad)':>10}{'95% interval':>18}{'squeezing':>11}{'mean N':>9}"
-        f"{'response':>10}",
+        f"{'response':>13}",
     ]
     for name, result in results.items():
         interval = " to ".join(f"{1e3 * limit:.3f}" for limit in result.interval)
-        response = "-" if math.isnan(result.response) else f"{result.response:.2f}"
         lines.append(
             f"{name:26}{1e3 * result.delta_theta:10.3f}{interval:>18}"
-            f"{result.squeezing_db:8.1f} dB{result.atom_number:9.0f}{response:>10}"
+            f"{result.squeezing_db:8.1f} dB{result.atom_number:9.0f}"
+            f" {response_text(result):>12}"
         )
     lines.append(f"{'QPN limit at the first N':26}{1e3 * learned.qpn:10.3f}")
     return "\n".join(lines)

@@ -38,9 +38,12 @@ class Evaluation:
     mean_angle : float
         The mean of θ.
     response : float
-        The slope of Jz on its target, ideally 1. NaN without a reference.
+        The slope of Jz on its target, ideally 1. It measures N over the true atom
+        number. NaN without a reference.
     n_shots : int
         The number of shots behind these figures.
+    response_error : float
+        The standard error of ``response``: how closely these shots confirm N.
     """
 
     delta_theta: float
@@ -51,15 +54,24 @@ class Evaluation:
     mean_angle: float
     response: float
     n_shots: int
+    response_error: float = np.nan
 
     def __str__(self) -> str:
         low, high = (1e3 * limit for limit in self.interval)
-        response = f", response {self.response:.2f}" * bool(np.isfinite(self.response))
+        response = f", response {response_text(self)}" * bool(
+            np.isfinite(self.response)
+        )
         return (
             f"Δθ = {1e3 * self.delta_theta:.3f} mrad (95%: {low:.3f} to {high:.3f}), "
             f"squeezing {self.squeezing_db:.1f} dB, N = {self.atom_number:,.0f}"
             f"{response}, {self.n_shots} shots"
         )
+
+
+def response_text(result: Evaluation) -> str:
+    """Return the response with its error, as far as either is known."""
+    values = result.response, result.response_error
+    return " ± ".join(f"{value:.2f}" for value in values if np.isfinite(value)) or "-"
 
 
 def evaluate(
@@ -158,9 +170,10 @@ def summarize(
         offset = angles[shots].mean() * contrast * (number - number.mean()) / 2
         target = reference[shots] + shift[shots] * number / 2
         line = stats.linregress(target, jz[shots] - offset)
-        return float(line.slope), float(line.stderr)
+        # A line fits two shots exactly, which says nothing of its error.
+        return float(line.slope), float(line.stderr) if len(target) > 2 else np.nan
 
-    response = slope(used)[0]
+    response, response_error = slope(used)
     if (used & ~failed).sum() > 5:  # Failed shots bend the slope, but do not bias N.
         _guards.check_response(*slope(used & ~failed))
     angles, atom_number = angles[used], atom_number[used]
@@ -174,6 +187,7 @@ def summarize(
         mean_angle=float(angles.mean()),
         response=response,
         n_shots=len(angles),
+        response_error=response_error,
     )
 
 

@@ -7,6 +7,7 @@ import pytest
 from sklearn.model_selection import GridSearchCV, KFold, ShuffleSplit
 
 from skcal import NeighborPenalizedAngleRegressor, NeighborPenalizedDifferenceRegressor
+from skcal.datasets import make_shots
 from skcal.exceptions import FailedShotWarning, TrainingShotsWarning
 from skcal.metrics import delta_theta, evaluate, make_delta_theta_scorer, squeezing_db
 
@@ -57,6 +58,28 @@ def test_evaluate_gives_the_reference_figures(golden, day, expected):
     )
     result = evaluate(model, golden[f"X_{day}"], golden[f"y_{day}"], contrast=0.92)
     assert result.delta_theta == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::skcal.exceptions.CalibrationWarning")
+def test_the_response_measures_the_bias_of_n_within_its_error():
+    pulls, errors = [], []
+    for seed in range(100):
+        run = make_shots(260, apparatus=seed, random_state=seed)
+        model = NeighborPenalizedAngleRegressor().fit(run.X[:60], run.y[:60])
+        result = evaluate(model, run.X[60:], run.y[60:], contrast=0.92)
+        bias = result.atom_number / run.atom_number[60:].mean()
+        pulls.append((result.response - bias) / result.response_error)
+        errors.append(result.response_error)
+    assert np.sqrt(np.mean(np.square(pulls))) == pytest.approx(1, abs=0.25)
+    assert f"response {result.response:.2f} ± {errors[-1]:.2f}," in str(result)
+
+
+@pytest.mark.filterwarnings("ignore::skcal.exceptions.CalibrationWarning")
+def test_an_unknown_response_error_is_not_shown_as_zero(model, unseen):
+    for y in unseen.y[:2], None:
+        result = evaluate(model, unseen.X[:2], y, contrast=0.92)
+        assert np.isnan(result.response_error)
+        assert "±" not in str(result)
 
 
 def test_the_record_is_consistent_frozen_and_repeatable(model, unseen):

@@ -91,6 +91,7 @@ def test_page_shows_the_figures_that_are_returned(full):
     worst_db, best_db = -20 * np.log10(np.array(best.interval[::-1]) / best.qpn)
     headline = text_of(page, '<dl class="headline"', "</dl>")
     assert f"Δθ {1e3 * best.delta_theta:.3f} mrad" in headline
+    assert f"response {best.response:.2f} ± {best.response_error:.2f}" in headline
     assert (
         f"{best.squeezing_db:.1f} dB 95%: {worst_db:.1f} to {best_db:.1f}" in headline
     )
