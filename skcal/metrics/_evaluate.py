@@ -58,8 +58,8 @@ class Evaluation:
 
     def __str__(self) -> str:
         low, high = (1e3 * limit for limit in self.interval)
-        response = f", response {response_text(self)}" * bool(
-            np.isfinite(self.response)
+        response = (
+            f", response {response_text(self)}" if np.isfinite(self.response) else ""
         )
         return (
             f"Δθ = {1e3 * self.delta_theta:.3f} mrad (95%: {low:.3f} to {high:.3f}), "

@@ -17,7 +17,6 @@ from skcal._optional import require
 from skcal._stack import ShotStack
 from skcal._validation import check_contrast, check_flag
 from skcal.metrics import Evaluation, squeezing_db
-from skcal.metrics._evaluate import response_text
 from skcal.report._compare import LEARNED, compare, shot_names
 from skcal.report._figures import draw_pictures
 from skcal.report._settings import describe, find_searches, model_tables, versions
@@ -143,7 +142,6 @@ def _load_template() -> Any:
         lstrip_blocks=True,
     )
     environment.filters["fixed"] = _fixed
-    environment.filters["response"] = response_text
     source = files("skcal.report").joinpath("template.html").read_text("utf-8")
     return environment.from_string(source)
 

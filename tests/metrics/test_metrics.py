@@ -62,16 +62,17 @@ def test_evaluate_gives_the_reference_figures(golden, day, expected):
 
 @pytest.mark.filterwarnings("ignore::skcal.exceptions.CalibrationWarning")
 def test_the_response_measures_the_bias_of_n_within_its_error():
-    pulls, errors = [], []
+    pulls = []
     for seed in range(100):
         run = make_shots(260, apparatus=seed, random_state=seed)
         model = NeighborPenalizedAngleRegressor().fit(run.X[:60], run.y[:60])
         result = evaluate(model, run.X[60:], run.y[60:], contrast=0.92)
         bias = result.atom_number / run.atom_number[60:].mean()
         pulls.append((result.response - bias) / result.response_error)
-        errors.append(result.response_error)
     assert np.sqrt(np.mean(np.square(pulls))) == pytest.approx(1, abs=0.25)
-    assert f"response {result.response:.2f} ± {errors[-1]:.2f}," in str(result)
+    assert f"response {result.response:.2f} ± {result.response_error:.2f}," in str(
+        result
+    )
 
 
 @pytest.mark.filterwarnings("ignore::skcal.exceptions.CalibrationWarning")
