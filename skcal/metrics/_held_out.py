@@ -49,11 +49,23 @@ def predict_held_out(model: Any, X: Any, y: ArrayLike | None, cv: Any) -> Predic
             fitted = clone(model).fit(X[train], reference)
             regressor, counts = reach_regressor(fitted, X[test])
             jz[test], atom_number[test] = regressor._measure(counts)
-    # Every fold would repeat each warning, and number the failed shots its own way.
+    pass_on(caught, stacklevel=4)
+    return Predictions(jz, atom_number, counts, regressor.signs_)
+
+
+def pass_on(
+    caught: list[warnings.WarningMessage], *, stacklevel: int, on_failed: str = ""
+) -> None:
+    """Issue each kind of warning once, and not once for each fold.
+
+    Each fold numbers its failed shots its own way, so their warning gives way to
+    ``on_failed``, or to silence.
+    """
     for category, warning in {w.category: w for w in caught}.items():
         if category is not FailedShotWarning:
-            warnings.warn(f"{IN_FOLDS}{warning.message}", category, stacklevel=3)
-    return Predictions(jz, atom_number, counts, regressor.signs_)
+            warnings.warn(f"{IN_FOLDS}{warning.message}", category, stacklevel)
+        elif on_failed:
+            warnings.warn(on_failed, category, stacklevel)
 
 
 def split_shots(cv: Any, n_shots: int) -> Folds:

@@ -12,8 +12,7 @@ from skcal._frames import as_frames
 from skcal._inference import unwrap
 from skcal._numerics.grid import Floats
 from skcal._validation import check_reference
-from skcal.exceptions import FailedShotWarning
-from skcal.metrics._held_out import IN_FOLDS, Folds, split_shots
+from skcal.metrics._held_out import Folds, pass_on, split_shots
 from skcal.metrics._scorer import make_delta_theta_scorer
 from skcal.plot._axes import (
     BLUE,
@@ -104,7 +103,12 @@ class LearningCurveDisplay:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             points[-1] = _measure(model, X, reference, _thin(folds, sizes[-1]), scorer)
-        _pass_on(caught)
+        pass_on(
+            caught,
+            stacklevel=3,
+            on_failed="Some shots look failed, and inflate the validation Δθ. Drop "
+            "them first: NeighborPenalizedAngleRegressor lists them in outlier_mask_.",
+        )
         for place, size in enumerate(sizes[:-1]):
             # That a handful of shots proves little is the curve's point, not a fault.
             with warnings.catch_warnings(action="ignore"), suppress(ValueError):
@@ -197,15 +201,3 @@ def _measure(model: Any, X: Any, y: Floats | None, folds: Folds, scorer: Any) ->
         training = scorer(fitted, X[shots], None if y is None else y[shots])
         rows.append((len(shots), -training, -score))
     return np.where(np.isfinite(rows), rows, np.nan).T
-
-
-def _pass_on(caught: list[warnings.WarningMessage]) -> None:
-    """Issue each kind of warning once, and not once for each fold."""
-    for category, warning in {w.category: w for w in caught}.items():
-        message = f"{IN_FOLDS}{warning.message}"
-        if category is FailedShotWarning:  # Each fold numbers its shots its own way.
-            message = (
-                "Some shots look failed, and inflate the validation Δθ. Drop them "
-                "first: NeighborPenalizedAngleRegressor lists them in outlier_mask_."
-            )
-        warnings.warn(message, category, stacklevel=3)
