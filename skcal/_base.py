@@ -70,11 +70,10 @@ class Training:
         constrained = free_scale or atom_number is not None
         return Problem(
             self.counts,
-            self.signs.ravel(),
+            self.signs,
             self.shift,
             self.jz,
             self.weights,
-            (self.signs.shape[0], self.signs.shape[1]),
             fit_intercept,
             self.mean_counts() if constrained else None,
             atom_number,

@@ -64,11 +64,10 @@ class _Baseline(CountRegressor):
         """Weigh a few sums of counts, by the cost that does not shrink the weights."""
         problem = Problem(
             parts,
-            signs,
+            signs[None],
             shots.shift,
             shots.jz,
             shots.weights,
-            grid=(1, len(signs)),
             mean_counts=shots.weights @ parts / shots.weights.sum(),
             atom_number=self.atom_number,
         )

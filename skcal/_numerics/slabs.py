@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+# With much larger pieces, the allocator fetches fresh pages for every small fit.
 _VALUES = 2**15
 
 

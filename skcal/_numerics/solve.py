@@ -39,18 +39,22 @@ class Problem:
     """The terms of the cost, for the shots that have weight."""
 
     counts: Floats  # c_ij
-    signs: Floats  # s_j
+    signs: Floats  # s_j, on the grid
     shift: Floats  # f_i
     reference: Floats  # y_i
     weights: Floats  # w_i
-    grid: tuple[int, int]
     fit_intercept: bool = False
     mean_counts: Floats | None = None  # mean(c), when mean(c)·γ is held fixed
     atom_number: float | None = None  # Its fixed value. Without one, u is free.
 
     def design(self, shots: slice = slice(None)) -> Floats:
         """Return a_ij. It is made when asked for, being as large as the counts."""
-        return design_matrix(self.counts[shots], self.signs, self.shift[shots])
+        return design_matrix(self.counts[shots], self.signs.ravel(), self.shift[shots])
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        rows, cols = self.signs.shape
+        return rows, cols
 
     @property
     def free_scale(self) -> bool:
@@ -83,7 +87,7 @@ class RidgeForm:
         self.problem = problem
         self.basis = SmoothBasis(problem.grid) if smooth else IdentityBasis()
         y, mean = problem.reference, problem.mean_counts
-        n_shots, n_cells = shape = len(y), len(problem.signs)
+        n_shots, n_cells = shape = len(y), problem.signs.size
         self.pivot = np.ones(n_cells) if smooth or mean is None else mean
         design, flat_response = np.empty(shape), np.empty(n_shots)
         for rows in slabs(shape):

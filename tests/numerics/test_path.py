@@ -34,17 +34,9 @@ def make_problem(n_shots, fit_intercept, atom_number):
     weights = rng.uniform(0.5, 2, n_shots)
     design, mean, _ = oracle.terms(X, y, weights)
     y[:, 0] += 2 * design.sum(axis=1)
-    counts, signs = X.reshape(n_shots, 18), np.tile(np.repeat([-1.0, 1.0], 3), 3)
+    counts, signs = X.reshape(n_shots, 18), np.tile(np.repeat([-1.0, 1.0], 3), (3, 1))
     problem = Problem(
-        counts,
-        signs,
-        y[:, 1],
-        y[:, 0],
-        weights,
-        (3, 6),
-        fit_intercept,
-        mean,
-        atom_number,
+        counts, signs, y[:, 1], y[:, 0], weights, fit_intercept, mean, atom_number
     )
     assert_allclose(problem.design(), design)
     return problem
