@@ -1,15 +1,20 @@
 """Turn the camera frames of a cold-atom experiment into atom counts."""
 
 from skcal import datasets, exceptions, metrics
-from skcal._angle import NeighborPenalizedAngleRegressor
-from skcal._background import BackgroundPredictor
-from skcal._baselines import MeanPositionRegressor, PlainCountRegressor
-from skcal._binner import SuperpixelBinner
-from skcal._difference import NeighborPenalizedDifferenceRegressor
-from skcal._export import export_model, load_export
-from skcal._inference import flag_out_of_range, predict_angle, predict_atom_number
-from skcal._optical_density import OpticalDensity
-from skcal._persistence import load_model, save_model
+from skcal._imaging.background import BackgroundPredictor
+from skcal._imaging.binner import SuperpixelBinner
+from skcal._imaging.optical_density import OpticalDensity
+from skcal._models.angle import NeighborPenalizedAngleRegressor
+from skcal._models.baselines import MeanPositionRegressor, PlainCountRegressor
+from skcal._models.difference import NeighborPenalizedDifferenceRegressor
+from skcal._models.inference import (
+    flag_out_of_range,
+    predict_angle,
+    predict_atom_number,
+)
+from skcal._storage.class_paths import publish_classes as _publish_classes
+from skcal._storage.export import ExportedMap, export_model, load_export
+from skcal._storage.persistence import load_model, save_model
 from skcal._version import __version__
 
 __all__ = [
@@ -32,3 +37,5 @@ __all__ = [
     "predict_atom_number",
     "save_model",
 ]
+
+_publish_classes(__name__, [ExportedMap, *map(globals().get, __all__)])

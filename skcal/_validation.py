@@ -1,6 +1,5 @@
 """Checks on arguments, with errors that name the argument and the shot."""
 
-from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -8,17 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
+from skcal._findings import list_shots
 from skcal._numerics.grid import Floats
 
 # δ is a few MHz and Δ a few GHz, so a real shift is a hundred times smaller.
 _LARGEST_FREQUENCY_SHIFT = 0.1
-
-
-def list_shots(shots: Sequence[Any] | NDArray[Any]) -> str:
-    """Name the first few of these shots, for a message."""
-    listed = ", ".join(str(shot) for shot in shots[:8])
-    more = f" and {len(shots) - 8} more" if len(shots) > 8 else ""
-    return f"shot{'s' if len(shots) > 1 else ''} {listed}{more}"
 
 
 def check_number(

@@ -3,14 +3,21 @@
 ``warnings.simplefilter("error", CalibrationWarning)`` turns them all into errors.
 """
 
+from skcal._findings import Finding
+
 __all__ = [
     "AtomsOutsideMaskWarning",
     "BackgroundWarning",
     "CalibrationWarning",
+    "DamagedFrameWarning",
     "DarkPixelWarning",
     "DividingLineWarning",
+    "DriftWarning",
     "FailedShotWarning",
+    "Finding",
+    "FringeWarning",
     "GridShapeWarning",
+    "MirroredFramesWarning",
     "ResponseWarning",
     "SaturationFitWarning",
     "SaturationWarning",
@@ -22,7 +29,15 @@ __all__ = [
 
 
 class CalibrationWarning(UserWarning):
-    """Base of every warning about the data."""
+    """Base of every warning about the data.
+
+    Attributes
+    ----------
+    finding : Finding
+        The same diagnosis as data: its kind, shots, numbers and remedy.
+    """
+
+    finding: Finding
 
 
 class AtomsOutsideMaskWarning(CalibrationWarning):
@@ -33,6 +48,10 @@ class BackgroundWarning(CalibrationWarning):
     """The counts hold background light, which can pass for squeezing."""
 
 
+class DamagedFrameWarning(CalibrationWarning):
+    """Part of a frame is missing or wrong, as after a lost network packet."""
+
+
 class DarkPixelWarning(CalibrationWarning):
     """Pixels without light have no optical density, and were given a set value."""
 
@@ -41,12 +60,24 @@ class DividingLineWarning(CalibrationWarning):
     """The line between the ↑ and ↓ regions cuts through a cloud."""
 
 
+class DriftWarning(CalibrationWarning):
+    """The angle drifts through the run, and the drift makes up part of Δθ."""
+
+
 class FailedShotWarning(CalibrationWarning):
     """Some shots look failed: lost lock, no atoms or a cosmic ray."""
 
 
+class FringeWarning(CalibrationWarning):
+    """The scan does not fix the fringe well, or the shots do not follow one."""
+
+
 class GridShapeWarning(CalibrationWarning):
     """Flat input without ``grid_shape`` was taken as one row of superpixels."""
+
+
+class MirroredFramesWarning(CalibrationWarning):
+    """A run matches the calibration's mirror image better than the calibration."""
 
 
 class ResponseWarning(CalibrationWarning):

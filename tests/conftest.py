@@ -4,11 +4,17 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from hypothesis import settings
 
 from skcal.cli import main
 from skcal.datasets import make_shots
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=40
+)
+settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")

@@ -6,9 +6,9 @@ import click
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import Pipeline
 
-from skcal._angle import NeighborPenalizedAngleRegressor
-from skcal._binner import SuperpixelBinner
-from skcal._difference import NeighborPenalizedDifferenceRegressor
+from skcal._imaging.binner import SuperpixelBinner
+from skcal._models.angle import NeighborPenalizedAngleRegressor
+from skcal._models.difference import NeighborPenalizedDifferenceRegressor
 from skcal.cli._files import check_outputs
 from skcal.cli._output import collect_warnings, publish
 from skcal.datasets import make_shots

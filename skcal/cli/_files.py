@@ -7,8 +7,8 @@ from typing import Any
 
 import click
 
-from skcal._atomic import check_destination
-from skcal._stack import ShotStack
+from skcal._stack.stack import ShotStack, run_of
+from skcal._storage.atomic import check_destination
 from skcal.io import open_shots
 
 FILE = click.Path(dir_okay=False, path_type=Path)
@@ -81,4 +81,4 @@ def check_outputs(
 
 def frame_files(shots: ShotStack) -> list[str]:
     """Return every file that the shots are read from."""
-    return [path for shot in shots._run for path in shot.files()]
+    return [path for shot in run_of(shots) for path in shot.files()]

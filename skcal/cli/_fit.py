@@ -8,11 +8,11 @@ import click
 import numpy as np
 from sklearn.pipeline import Pipeline
 
-from skcal._export import export_model
-from skcal._guards import warn_failed
+from skcal._diagnostics.guards import warn_failed
+from skcal._models.regions import SIDES
 from skcal._optional import require
-from skcal._regions import SIDES
-from skcal._stack import ShotStack
+from skcal._stack.stack import ShotStack, shots_of
+from skcal._storage.export import export_model
 from skcal.cli._files import (
     CONTRAST,
     EXISTING_FILE,
@@ -193,6 +193,6 @@ def _remembered(shots: ShotStack, options: dict[str, Any]) -> dict[str, Any]:
     if options["predict_background"]:
         if isinstance(parse_selector(options["frame"]), slice):
             names.remove("frame")  # With no background between, it would drop shots.
-    elif len(set(shots._shots[0].files())) == 1:
+    elif len(set(shots_of(shots)[0].files())) == 1:
         names += ["background", "dark"]  # Never another run's background files.
     return {name: options[name] for name in names}

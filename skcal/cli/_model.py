@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import Pipeline
 
-from skcal._angle import NeighborPenalizedAngleRegressor
-from skcal._background import BackgroundPredictor
-from skcal._binner import SuperpixelBinner
-from skcal._difference import NeighborPenalizedDifferenceRegressor
-from skcal._optical_density import OpticalDensity
-from skcal._stack import ShotStack
+from skcal._imaging.background import BackgroundPredictor
+from skcal._imaging.binner import SuperpixelBinner
+from skcal._imaging.optical_density import OpticalDensity
+from skcal._models.angle import NeighborPenalizedAngleRegressor
+from skcal._models.difference import NeighborPenalizedDifferenceRegressor
+from skcal._stack.stack import ShotStack
 from skcal._validation import check_reference
 from skcal.io import open_shots
 from skcal.metrics import make_delta_theta_scorer

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from skcal._export import export_suffix
+from skcal._storage.export import export_suffix
 
 # Each of these options needs one of the others.
 _NEEDS = {

@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from skcal._persistence import save_model
+from skcal._storage.persistence import save_model
 from skcal.cli._wording import one_line
 from skcal.exceptions import CalibrationWarning
 from skcal.metrics import Evaluation

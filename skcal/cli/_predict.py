@@ -7,10 +7,10 @@ from typing import Any
 
 import click
 
-from skcal._atomic import atomic_write
-from skcal._export import EXPORT_SUFFIXES, load_export
-from skcal._inference import flag_out_of_range, predict_angle, reach_regressor
-from skcal._persistence import load_model
+from skcal._models.inference import flag_out_of_range, predict_angle, reach_regressor
+from skcal._storage.atomic import atomic_write
+from skcal._storage.export import EXPORT_SUFFIXES, load_export
+from skcal._storage.persistence import load_model
 from skcal.cli._files import (
     CONTRAST,
     EXISTING_FILE,

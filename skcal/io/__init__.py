@@ -1,6 +1,6 @@
 """Read a run's frames and its reference from the files that a lab saves."""
 
-from skcal._stack import ShotStack
+from skcal._stack.stack import ShotStack
 from skcal.io._open import open_shots
 from skcal.io._reference import read_reference
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from skcal._stack import ShotStack
+from skcal._stack.stack import ShotStack, place_in_run, run_of
 from skcal.exceptions import SkippedShotWarning
 from skcal.io._errors import BadFileError, listing
 from skcal.io._scan import Entry, Exposure
@@ -79,7 +79,9 @@ def assemble(entries: list[Entry], source: Any, skip_bad: bool) -> ShotStack:
     shape = (*([count] if count > 1 else []), *shots[0].frame_shape)
     stack = ShotStack(shots, shape, dtype, skipped=skipped)
     if reopened:
-        stack._run = [shot for shot in source._run if shot.name not in skipped]
+        place_in_run(
+            stack, [shot for shot in run_of(source) if shot.name not in skipped]
+        )
         stack.skipped = source.skipped | skipped
     return stack
 

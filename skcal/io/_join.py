@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-from skcal._stack import ShotStack
+from skcal._stack.stack import ShotStack, run_of
 from skcal.io._errors import listing
 from skcal.io._paths import natural_key, numbers_in, stem
 from skcal.io._text import to_number
@@ -47,14 +47,14 @@ def check_order(keys: Sequence[Any], where: str) -> None:
 
 def rows_in_order(count: int, shots: ShotStack, path: str, told: bool) -> list[int]:
     """Return each shot's row in a table that has one for every shot of the run."""
-    total = len(shots._run) + len(shots.skipped)
+    total = len(run_of(shots)) + len(shots.skipped)
     if count != total:
         raise ValueError(
             f"{path} has {count} rows, but the run has {total} shots, counting "
             f"{len(shots.skipped)} skipped. Give one row for each, or add a column of "
             "file names or shot numbers."
         )
-    names = [shot.name for shot in shots._run if not _is_indexed(shot.name)]
+    names = [shot.name for shot in run_of(shots) if not _is_indexed(shot.name)]
     one_series = len({re.sub(r"\d+", "", name) for name in names}) == 1
     if not told and one_series and names != sorted(names, key=natural_key):
         raise ValueError(
@@ -67,7 +67,7 @@ def rows_in_order(count: int, shots: ShotStack, path: str, told: bool) -> list[i
 
 def rows_by_key(keys: Sequence[Any], shots: ShotStack, where: str) -> list[int]:
     """Return each shot's row, found by file name or by shot number."""
-    run = [shot.name for shot in shots._run] + list(shots.skipped)
+    run = [shot.name for shot in run_of(shots)] + list(shots.skipped)
     numbers = [whole_number(key) for key in keys]
     labels: Sequence[Hashable]
     if sum(number is not None for number in numbers) > len(keys) / 2:
@@ -133,7 +133,7 @@ def _shot_numbers(
                 f"{where} runs from {first} to {max(known)}, which does not number "
                 f"the {len(run)} shots of the run one by one. {_AS_THEY_STAND}"
             )
-        return {shot.name: first + shot.position for shot in shots._run} | {
+        return {shot.name: first + shot.position for shot in run_of(shots)} | {
             name: first + position
             for name, position in zip(shots.skipped, _gaps(shots), strict=True)
         }
@@ -153,5 +153,5 @@ def _shot_numbers(
 
 def _gaps(shots: ShotStack) -> list[int]:
     """Return the positions of the skipped shots."""
-    total = len(shots._run) + len(shots.skipped)
-    return sorted(set(range(total)) - {shot.position for shot in shots._run})
+    total = len(run_of(shots)) + len(shots.skipped)
+    return sorted(set(range(total)) - {shot.position for shot in run_of(shots)})

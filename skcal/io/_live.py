@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from skcal._stack import file_stamp
+from skcal._stack.stack import file_stamp
 from skcal.io._formats import READERS, suffix
 from skcal.io._formats._hdf5 import Dataset, is_dataset, list_hdf5
 from skcal.io._formats._layout import Raw

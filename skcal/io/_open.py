@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skcal._stack import ShotStack, stack_array
+from skcal._stack.stack import ShotStack, shots_of, stack_array
 from skcal.io._assemble import assemble
 from skcal.io._errors import BadFileError
 from skcal.io._formats import NAMING_READERS, READERS, list_arrays, suffix
@@ -105,7 +105,7 @@ def open_shots(
         skip_bad,
     )
     stack = assemble(entries, source, skip_bad)
-    in_memory = isinstance(source, np.ndarray) and stack._shots[0].path is None
+    in_memory = isinstance(source, np.ndarray) and shots_of(stack)[0].path is None
     if (
         plain
         and in_memory
@@ -170,7 +170,7 @@ def _scan(
                 "Index it instead, as in stack[:, 0]."
             )
         entries = scan_stack(source, "frame")
-        files = len({shot.path for shot in source._shots} - {None})
+        files = len({shot.path for shot in shots_of(source)} - {None})
     elif _is_files(source):
         paths = find_files(source, exclude=taken)
         if both := [path for path in paths if path in taken]:

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from skcal._stack import ShotStack
+from skcal._stack.stack import ShotStack, run_of, shots_of
 from skcal.io._columns import Column, find_jz, find_key, find_shift, jz_test, to_ratio
 from skcal.io._join import check_order, rows_by_key, rows_in_order
 from skcal.io._paths import find_files, is_path, short_names
@@ -88,7 +88,7 @@ def read_reference(
         )
     if isinstance(path, ShotStack):
         shots = path if shots is None else shots
-        paths = [shot.path for shot in path._run if shot.path]
+        paths = [shot.path for shot in run_of(path) if shot.path]
         if not paths:
             raise ValueError(
                 "The stack lies in memory, so it has no reference to read."
@@ -193,14 +193,14 @@ def _from_many(
             "or of the shots' HDF5, npz or MATLAB files."
         )
     folder = os.path.dirname(paths[0])
-    own_files = shots is not None and len({s.path for s in shots._run}) == len(
-        shots._run
+    own_files = shots is not None and len({s.path for s in run_of(shots)}) == len(
+        run_of(shots)
     )
     if shots is not None and own_files:
         # Only these are opened: the file of a skipped shot may be unreadable.
         available = set(paths)
-        if all(shot.path in available for shot in shots._shots):
-            paths = [str(shot.path) for shot in shots._shots]
+        if all(shot.path in available for shot in shots_of(shots)):
+            paths = [str(shot.path) for shot in shots_of(shots)]
         else:
             paths = [paths[r] for r in rows_by_key(short_names(paths), shots, folder)]
     parts, names = [], None
@@ -220,7 +220,7 @@ def _from_many(
         raise ValueError("The stack holds no shots.")
     values = np.concatenate(parts)
     if shots is not None and not own_files:
-        used = list(dict.fromkeys(shot.path for shot in shots._run))
+        used = list(dict.fromkeys(shot.path for shot in run_of(shots)))
         if set(used) == set(paths) and used != paths:
             raise ValueError(
                 "The files are listed in another order than the shots were opened in. "

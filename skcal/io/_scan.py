@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from skcal._stack import ArrayShot, Shot, ShotStack, file_stamp
+from skcal._stack.stack import ArrayShot, Shot, ShotStack, file_stamp, shots_of
 from skcal.io._errors import BadFileError
 from skcal.io._formats import list_arrays
 from skcal.io._formats._layout import Index, Layout
@@ -44,7 +44,7 @@ def scan_stack(stack: ShotStack, argument: str) -> list[Entry]:
         )
     return [
         Entry(shot.name, {argument: [Exposure(shot, stack.shape[1:], stack.dtype)]})
-        for shot in stack._shots
+        for shot in shots_of(stack)
     ]
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from skcal._stack import Shot, file_stamp
+from skcal._stack.stack import Shot, file_stamp
 from skcal.io._errors import BadFileError, FormatError, blame
 from skcal.io._formats import list_arrays
 from skcal.io._formats._layout import Index, Layout

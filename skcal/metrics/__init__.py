@@ -1,8 +1,9 @@
 """The angular resolution Δθ, and what follows from it. Angles are in radians."""
 
+from skcal._storage.class_paths import publish_classes as _publish_classes
 from skcal.metrics._evaluate import Evaluation, evaluate
 from skcal.metrics._resolution import delta_theta, squeezing_db
-from skcal.metrics._scorer import make_delta_theta_scorer
+from skcal.metrics._scorer import DeltaThetaScorer, make_delta_theta_scorer
 
 __all__ = [
     "Evaluation",
@@ -11,3 +12,5 @@ __all__ = [
     "make_delta_theta_scorer",
     "squeezing_db",
 ]
+
+_publish_classes(__name__, [DeltaThetaScorer, *map(globals().get, __all__)])

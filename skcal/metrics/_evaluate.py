@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import stats
 
-from skcal import _guards
-from skcal._numerics.envelope import shape_spread
+from skcal._diagnostics import guards as _guards
+from skcal._diagnostics.envelope import shape_spread
 from skcal._numerics.grid import Floats
 from skcal._numerics.robust import deviations
 from skcal._numerics.screening import LEAST_SHOTS, find_empty

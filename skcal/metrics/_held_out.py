@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.base import clone
 from sklearn.model_selection import check_cv
 
-from skcal._frames import as_frames
-from skcal._inference import reach_regressor, unwrap
+from skcal._models.inference import reach_regressor, unwrap
 from skcal._numerics.grid import Floats
+from skcal._stack.frames import as_frames
 from skcal._validation import check_reference
 from skcal.exceptions import FailedShotWarning
 

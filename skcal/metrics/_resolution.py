@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skcal._findings import list_shots
 from skcal._numerics.grid import Floats
 from skcal._validation import (
     check_contrast,
     check_number,
     check_per_shot,
     check_reference,
-    list_shots,
 )
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skcal._guards import warn_failed
-from skcal._inference import reach_regressor
+from skcal._diagnostics.guards import warn_failed
+from skcal._models.inference import reach_regressor
 from skcal._numerics.screening import find_empty
 from skcal._validation import (
     check_contrast,

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skcal._binner import SuperpixelBinner
+from skcal._imaging.binner import SuperpixelBinner
+from skcal._imaging.optical_density import OpticalDensity
 from skcal._numerics.grid import Floats
-from skcal._optical_density import OpticalDensity
 
 Edges = tuple[Floats, Floats]
 

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.model_selection import cross_validate
 
-from skcal._frames import as_frames
-from skcal._inference import unwrap
+from skcal._models.inference import unwrap
 from skcal._numerics.grid import Floats
+from skcal._stack.frames import as_frames
 from skcal._validation import check_reference
 from skcal.metrics._held_out import Folds, pass_on, split_shots
 from skcal.metrics._scorer import make_delta_theta_scorer

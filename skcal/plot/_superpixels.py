@@ -5,8 +5,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcal._frames import as_frames
-from skcal._inference import reach_regressor, unwrap
+from skcal._models.inference import reach_regressor, unwrap
+from skcal._stack.frames import as_frames
 from skcal._validation import check_number
 from skcal.plot._axes import get_axes, literal
 from skcal.plot._grid import (

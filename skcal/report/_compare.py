@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.model_selection import PredefinedSplit
 
-from skcal._baselines import MeanPositionRegressor, PlainCountRegressor
-from skcal._binner import SuperpixelBinner
-from skcal._frames import as_frames, as_stack
-from skcal._inference import reach_regressor, unwrap
+from skcal._imaging.binner import SuperpixelBinner
+from skcal._models.baselines import MeanPositionRegressor, PlainCountRegressor
+from skcal._models.inference import reach_regressor, unwrap
 from skcal._numerics.grid import Floats
-from skcal._stack import ShotStack
+from skcal._stack.frames import as_frames, as_stack
+from skcal._stack.stack import ShotStack
 from skcal._validation import check_reference
 from skcal.metrics._evaluate import Evaluation, summarize
 from skcal.metrics._held_out import (

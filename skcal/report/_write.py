@@ -10,11 +10,11 @@ from warnings import WarningMessage, warn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcal._atomic import atomic_write, check_destination
-from skcal._difference import NeighborPenalizedDifferenceRegressor
-from skcal._inference import unwrap
+from skcal._models.difference import NeighborPenalizedDifferenceRegressor
+from skcal._models.inference import unwrap
 from skcal._optional import require
-from skcal._stack import ShotStack
+from skcal._stack.stack import ShotStack
+from skcal._storage.atomic import atomic_write, check_destination
 from skcal._validation import check_contrast, check_flag
 from skcal.metrics import Evaluation, squeezing_db
 from skcal.report._compare import LEARNED, compare, shot_names

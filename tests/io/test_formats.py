@@ -13,6 +13,7 @@ from astropy.io import fits
 from igor2 import binarywave
 from numpy.testing import assert_array_equal
 
+from skcal._stack.stack import shots_of
 from skcal.exceptions import SkippedShotWarning
 from skcal.io import open_shots
 from skcal.io._formats import _layout, _numpy
@@ -117,7 +118,7 @@ def test_file_replaced_by_another_shape_is_named_on_reading(tmp_path, name):
 @pytest.mark.parametrize("name", RUN_WRITERS)
 def test_rewritten_run_gives_new_counts_and_a_new_stamp(tmp_path, name):
     RUN_WRITERS[name](tmp_path / name, counts(5, 12, 16))
-    shot = open_shots(tmp_path / name)._shots[2]
+    shot = shots_of(open_shots(tmp_path / name))[2]
     _, before = shot.read(), shot.stamp()
     (tmp_path / name).unlink()
     RUN_WRITERS[name](tmp_path / name, counts(5, 12, 16, seed=1))

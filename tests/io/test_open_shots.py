@@ -6,6 +6,7 @@ import pytest
 import scipy.io
 from numpy.testing import assert_array_equal
 
+from skcal._stack.stack import shots_of
 from skcal.exceptions import SkippedShotWarning
 from skcal.io import open_shots
 from tests.io import writers
@@ -122,12 +123,12 @@ def test_background_without_a_shot_is_reported(tmp_path):
 
 def test_stamp_follows_the_background_file(tmp_path):
     first, second = save_each(tmp_path / "a", ATOMS), save_each(tmp_path / "b", PROBE)
-    shots = open_shots(first, background=second)._shots
+    shots = shots_of(open_shots(first, background=second))
     before = [shot.stamp() for shot in shots]
     np.save(second[1], DARK[0])
     same = [shot.stamp() == stamp for shot, stamp in zip(shots, before, strict=True)]
     assert same == [True, False, True, True]
-    assert open_shots(first, background=DARK[0])._shots[0].stamp() is None
+    assert shots_of(open_shots(first, background=DARK[0]))[0].stamp() is None
 
 
 @pytest.fixture
@@ -187,7 +188,7 @@ def test_frames_one_above_the_other_pair_by_cropping(tmp_path):
     stack = open_shots(waves[:, :6], background=waves[:, 6:])
     assert_array_equal(stack, PAIRS)
     assert stack.names == waves.names
-    assert stack._shots[0].stamp() is not None
+    assert shots_of(stack)[0].stamp() is not None
 
 
 def test_unclear_matlab_shot_axis_is_asked_for(tmp_path):
@@ -249,7 +250,7 @@ def test_mixed_types_widen_or_are_refused(tmp_path):
 def test_arrays_pass_through_uncopied_and_uncached():
     stack = open_shots(PAIRS)
     assert np.shares_memory(stack[1], PAIRS)
-    assert stack._shots[0].stamp() is None
+    assert shots_of(stack)[0].stamp() is None
     assert open_shots(stack) is stack
     assert open_shots(ATOMS[0]).shape == (1, 6, 8)
     assert_array_equal(open_shots(list(ATOMS), background=PROBE), PAIRS)
@@ -266,7 +267,7 @@ def test_sliced_memmap_pickles_without_its_counts(tmp_path, cut):
     sent = pickle.dumps(stack)
     assert len(sent) < 5000
     assert_array_equal(pickle.loads(sent), frames[cut].reshape(stack.shape))
-    assert stack._shots[0].stamp() is not None
+    assert shots_of(stack)[0].stamp() is not None
 
 
 @pytest.mark.parametrize("mode", ["r+", "c"])
@@ -275,7 +276,7 @@ def test_writable_memmap_is_never_cached(tmp_path, mode):
     mapped = np.load(tmp_path / "run.npy", mmap_mode=mode)
     stack = open_shots(mapped)
     mapped[1] = 5
-    assert stack._shots[1].stamp() is None
+    assert shots_of(stack)[1].stamp() is None
     assert (stack[1] == 5).all()
 
 
@@ -292,7 +293,7 @@ def test_writable_h5py_dataset_is_never_cached(tmp_path):
         stack = open_shots(dataset)
         assert_array_equal(stack[1], ATOMS[1])
         dataset[1] = 5
-        assert stack._shots[1].stamp() is None
+        assert shots_of(stack)[1].stamp() is None
         assert (stack[1] == 5).all()
 
 

@@ -4,6 +4,7 @@ import pytest
 import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
+from skcal._stack.stack import shots_of
 from skcal.exceptions import SkippedShotWarning
 from skcal.io import open_shots, read_reference
 from tests.io import writers
@@ -190,7 +191,7 @@ def test_skipped_shots_drop_out_of_the_reference(read, tmp_path, text):
 
 
 def test_files_sorted_as_text_do_not_meet_a_table_without_keys(read, shots):
-    stack = open_shots(sorted(shot.path for shot in shots._shots))
+    stack = open_shots(sorted(shot.path for shot in shots_of(shots)))
     with pytest.raises(ValueError, match="not listed in natural order"):
         read(BARE, shots=stack)
     assert_array_equal(read(BARE, shots=stack, key=False), Y)

@@ -11,7 +11,7 @@ from typing import IO, Any, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from skcal._stack import file_stamp
+from skcal._stack.stack import file_stamp
 from skcal.io._errors import FormatError
 
 Index = tuple[int | slice, ...]

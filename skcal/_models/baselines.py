@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
-from skcal._base import CountRegressor, Training
+from skcal._models.base import CountRegressor, Training
 from skcal._numerics.grid import Floats
 from skcal._numerics.screening import cloud_moments
 from skcal._numerics.solve import Problem, Solution, solve_direct

@@ -196,19 +196,7 @@ class ShotStack:
             return view
         crop = _Crop(tuple(within))
         shape = crop(np.broadcast_to(0, self._shot_shape), "").shape
-        return view._map(crop, shape, self.dtype)
-
-    def _map(
-        self,
-        function: Callable[[NDArray[Any], str], NDArray[Any]],
-        shot_shape: tuple[int, ...],
-        dtype: DTypeLike,
-    ) -> "ShotStack":
-        """Return the lazy stack of ``function(counts, name)`` for each shot."""
-        shots = [_MappedShot(shot, function) for shot in self._shots]
-        mapped = ShotStack(shots, shot_shape, dtype, skipped=self.skipped)
-        mapped._run = self._run
-        return mapped
+        return map_shots(view, crop, shape, self.dtype)
 
 
 class _Crop:
@@ -223,3 +211,36 @@ def stack_array(frames: NDArray[Any]) -> ShotStack:
     """Present an array as a stack, without copying it."""
     shots = [ArrayShot(counts, index) for index, counts in enumerate(frames)]
     return ShotStack(shots, frames.shape[1:], frames.dtype)
+
+
+def shots_of(stack: ShotStack) -> list[Shot]:
+    """Return the shots that the stack holds, in its order."""
+    return stack._shots
+
+
+def run_of(stack: ShotStack) -> list[Shot]:
+    """Return the readable shots of the whole run that the stack is a view of."""
+    return stack._run
+
+
+def place_in_run(stack: ShotStack, run: list[Shot]) -> None:
+    """Declare a new stack to be part of this run."""
+    stack._run = run
+
+
+def cache_of(stack: ShotStack) -> ResultCache:
+    """Return the results that the stack shares with its views."""
+    return stack._cache
+
+
+def map_shots(
+    stack: ShotStack,
+    function: Callable[[NDArray[Any], str], NDArray[Any]],
+    shot_shape: tuple[int, ...],
+    dtype: DTypeLike,
+) -> ShotStack:
+    """Return the lazy stack of ``function(counts, name)`` for each shot."""
+    shots = [_MappedShot(shot, function) for shot in stack._shots]
+    mapped = ShotStack(shots, shot_shape, dtype, skipped=stack.skipped)
+    mapped._run = stack._run
+    return mapped

@@ -8,14 +8,14 @@ import numpy as np
 from scipy.io import loadmat, savemat
 from sklearn.pipeline import Pipeline
 
-from skcal._angle import NeighborPenalizedAngleRegressor
-from skcal._atomic import atomic_write
-from skcal._base import CountRegressor
-from skcal._baselines import PlainCountRegressor
-from skcal._binner import SuperpixelBinner
-from skcal._difference import NeighborPenalizedDifferenceRegressor
-from skcal._format import refuse_newer
-from skcal._inference import unwrap
+from skcal._estimator import refuse_newer
+from skcal._imaging.binner import SuperpixelBinner
+from skcal._models.angle import NeighborPenalizedAngleRegressor
+from skcal._models.base import CountRegressor
+from skcal._models.baselines import PlainCountRegressor
+from skcal._models.difference import NeighborPenalizedDifferenceRegressor
+from skcal._models.inference import unwrap
+from skcal._storage.atomic import atomic_write
 
 EXPORT_VERSION = 1
 EXPORT_SUFFIXES = (".npz", ".mat")

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
-from skcal._base import CountRegressor
-from skcal._guards import warn_failed
+from skcal._diagnostics.guards import warn_failed
+from skcal._models.base import CountRegressor
 from skcal._numerics.solve import penalty_unit, solve_bfgs, solve_direct
 from skcal._validation import check_flag, check_number
 

@@ -8,8 +8,8 @@ import joblib
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from skcal._atomic import atomic_write
-from skcal._format import NewerFormatError
+from skcal._estimator import NewerFormatError
+from skcal._storage.atomic import atomic_write
 
 
 def save_model(model: Any, path: str | os.PathLike[str]) -> None:

@@ -9,10 +9,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import train_test_split
 
-from skcal import SuperpixelBinner, _sweep
+from skcal import SuperpixelBinner
+from skcal._stack import sweep as _sweep
 from skcal.io import ShotStack, open_shots
 from skcal.io._shots import FileArray
-from tests.test_search import make_search
+from tests.models.test_search import make_search
 
 
 @pytest.fixture

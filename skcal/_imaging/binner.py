@@ -14,19 +14,19 @@ from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skcal._format import VersionedEstimator
-from skcal._frames import Frames, as_frames, as_stack, match_shots, shot_labels
+from skcal._estimator import VersionedEstimator
+from skcal._findings import list_shots
 from skcal._numerics.blocks import Block, Window, block_areas, block_sums, grid_shape
 from skcal._numerics.grid import Floats
-from skcal._stack import ShotStack
-from skcal._sweep import reduce_shots
+from skcal._stack.frames import Frames, as_frames, as_stack, match_shots, shot_labels
+from skcal._stack.stack import ShotStack
+from skcal._stack.sweep import reduce_shots
 from skcal._validation import (
     as_real_array,
     check_finite,
     check_flag,
     check_number,
     check_shape,
-    list_shots,
 )
 from skcal.exceptions import SaturationWarning
 

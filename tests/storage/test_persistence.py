@@ -10,9 +10,9 @@ from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
 
 import skcal
-from skcal import _format
+from skcal import _estimator
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +48,8 @@ def test_files_from_every_release_still_predict_the_same(path):
 
 def test_the_current_format_has_its_fixtures():
     assert (
-        len(list((FIXTURES / f"format{_format.FORMAT_VERSION}").glob("model_*"))) >= 8
+        len(list((FIXTURES / f"format{_estimator.FORMAT_VERSION}").glob("model_*")))
+        >= 8
     )
 
 
@@ -57,7 +58,7 @@ def test_every_estimator_refuses_a_newer_format(name, monkeypatch, tmp_path):
     kind = getattr(skcal, name)
     estimator = kind(None) if name == "BackgroundPredictor" else kind()
     with monkeypatch.context() as future:
-        future.setattr(_format, "FORMAT_VERSION", 99)
+        future.setattr(_estimator, "FORMAT_VERSION", 99)
         joblib.dump(estimator, tmp_path / "new.joblib")
     for load in joblib.load, skcal.load_model:
         with pytest.raises(ValueError, match="version 99.*Upgrade skcal"):

@@ -8,7 +8,7 @@ from typing import Any
 from joblib import Parallel, delayed, effective_n_jobs
 from numpy.typing import NDArray
 
-from skcal._stack import Shot, ShotStack
+from skcal._stack.stack import Shot, ShotStack, cache_of, shots_of
 
 Reducer = Callable[[NDArray[Any]], Any]
 
@@ -21,17 +21,17 @@ def reduce_shots(
     Results stay with the stack, under the reducer as their key, for as long as the
     shot's files do not change. So a reducer is a frozen dataclass with a small result.
     """
-    table = stack._cache.tables.setdefault(reducer, {})
+    table = cache_of(stack).tables.setdefault(reducer, {})
     results: list[Any] = [None] * len(stack)
     missing = []
-    for index, shot in enumerate(stack._shots):
+    for index, shot in enumerate(shots_of(stack)):
         known = table.get(shot.position)
         if known is not None and known[0] == shot.stamp():
             results[index] = known[1]
         else:
             missing.append(index)
     if missing:
-        shots = [stack._shots[index] for index in missing]
+        shots = [shots_of(stack)[index] for index in missing]
         fresh = with_progress(_compute(shots, reducer, n_jobs), len(shots), "Binning")
         for index, shot, (stamp, result) in zip(missing, shots, fresh, strict=True):
             results[index] = result

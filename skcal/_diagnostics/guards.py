@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from skcal._findings import list_shots
 from skcal._numerics.grid import Floats
 from skcal._numerics.robust import median
-from skcal._validation import list_shots
 from skcal.exceptions import (
     BackgroundWarning,
     DividingLineWarning,

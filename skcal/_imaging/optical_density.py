@@ -9,9 +9,12 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.base import TransformerMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
-from skcal._background import BackgroundPredictor
-from skcal._format import VersionedEstimator
-from skcal._frames import (
+from skcal._estimator import VersionedEstimator
+from skcal._imaging.background import BackgroundPredictor
+from skcal._imaging.saturation import fit_saturation
+from skcal._numerics.blocks import Window, block_sums
+from skcal._numerics.grid import Floats
+from skcal._stack.frames import (
     Frames,
     PerShot,
     as_frames,
@@ -20,11 +23,8 @@ from skcal._frames import (
     finite_floats,
     match_shots,
 )
-from skcal._numerics.blocks import Window, block_sums
-from skcal._numerics.grid import Floats
-from skcal._saturation import fit_saturation
-from skcal._stack import ShotStack
-from skcal._sweep import with_progress
+from skcal._stack.stack import ShotStack, map_shots, shots_of
+from skcal._stack.sweep import with_progress
 from skcal._validation import as_real_array, check_number
 from skcal.exceptions import DarkPixelWarning
 
@@ -128,7 +128,7 @@ class OpticalDensity(TransformerMixin, VersionedEstimator):
         self._dark = self._common_dark(stack)
         self.probe_ = None
         if self.probe is not None:
-            pairs = stack._map(self._less_dark, (2, *frame), np.float64)
+            pairs = map_shots(stack, self._less_dark, (2, *frame), np.float64)
             self.probe_ = clone(self.probe).fit(pairs)
         self.tilt_, self._ramp = 0.0, np.zeros(())
         if automatic:
@@ -229,7 +229,7 @@ class OpticalDensity(TransformerMixin, VersionedEstimator):
         top, bottom, left, right = window
         block = (-((top - bottom) // 16), -((left - right) // 16))
         terms, powers = [], []
-        for shot in with_progress(stack._shots, len(stack), "Reading"):
+        for shot in with_progress(shots_of(stack), len(stack), "Reading"):
             log, missing, probe, _ = self._terms(shot.read(), shot.name)
             powers.append(probe[top:bottom, left:right].mean())
             sums = [block_sums(term, window, block) for term in (log, missing)]

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import Tags
 
-from skcal._base import CountRegressor, Training
-from skcal._guards import warn_failed, warn_leaning
-from skcal._numerics.envelope import find_spikes
+from skcal._diagnostics.envelope import find_spikes
+from skcal._diagnostics.guards import warn_failed, warn_leaning
+from skcal._models.base import CountRegressor, Training
 from skcal._numerics.grid import Floats
 from skcal._numerics.outliers import disagreeing, lost_response, unfollowed
 from skcal._numerics.robust import median

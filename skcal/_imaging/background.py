@@ -10,8 +10,11 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from skcal._format import VersionedEstimator
-from skcal._frames import (
+from skcal._estimator import VersionedEstimator
+from skcal._numerics import leaks, lowrank
+from skcal._numerics.blocks import block_means
+from skcal._numerics.grid import Floats
+from skcal._stack.frames import (
     Frames,
     PerShot,
     as_frames,
@@ -20,11 +23,8 @@ from skcal._frames import (
     finite_floats,
     match_shots,
 )
-from skcal._numerics import leaks, lowrank
-from skcal._numerics.blocks import block_means
-from skcal._numerics.grid import Floats
-from skcal._stack import ShotStack
-from skcal._sweep import with_progress
+from skcal._stack.stack import ShotStack, shots_of
+from skcal._stack.sweep import with_progress
 from skcal._validation import check_number
 from skcal.exceptions import AtomsOutsideMaskWarning
 
@@ -192,7 +192,7 @@ class BackgroundPredictor(TransformerMixin, VersionedEstimator):
         totals, signal = np.zeros(pairs.shape[1:], kind), np.zeros(self._mask.shape)
         self._half_of: dict[int, int] = {}
         for index, shot in enumerate(
-            with_progress(pairs._shots, len(pairs), "Reading")
+            with_progress(shots_of(pairs), len(pairs), "Reading")
         ):
             pair = shot.read()
             binned = [

@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from skcal._base import CountRegressor
-from skcal._numerics.envelope import outside_envelope
+from skcal._diagnostics.envelope import outside_envelope
+from skcal._findings import list_shots
+from skcal._models.base import CountRegressor
 from skcal._numerics.grid import Floats
-from skcal._validation import check_contrast, list_shots
+from skcal._validation import check_contrast
 from skcal.exceptions import FailedShotWarning
 
 

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from skcal._findings import list_shots
 from skcal._numerics.grid import Floats
-from skcal._stack import ShotStack, stack_array
-from skcal._validation import as_real_array, list_shots
+from skcal._stack.stack import ShotStack, map_shots, shots_of, stack_array
+from skcal._validation import as_real_array
 
 Frames = NDArray[Any] | ShotStack
 
@@ -45,7 +46,7 @@ def match_shots(frames: Frames, shapes: list[tuple[int, ...]], advice: str) -> F
 
 def shot_labels(stack: ShotStack, chosen: NDArray[np.bool_]) -> list[str]:
     """Return the index of each chosen shot, with its file's name if it has one."""
-    shots = ((int(index), stack._shots[index]) for index in np.flatnonzero(chosen))
+    shots = ((int(index), shots_of(stack)[index]) for index in np.flatnonzero(chosen))
     return [f"{i} ({shot.name})" if shot.path else str(i) for i, shot in shots]
 
 
@@ -97,7 +98,7 @@ class PerShot:
     def apply(self, frames: Frames) -> Frames:
         """Convert an array now, with one warning, or a lazy stack when it is read."""
         if isinstance(frames, ShotStack):
-            return frames._map(self, frames.shape[-2:], np.float64)
+            return map_shots(frames, self, frames.shape[-2:], np.float64)
         maps = np.empty((len(frames), *frames.shape[-2:]))
         tallies = np.zeros(len(frames), dtype=int)
         for shot, counts in enumerate(frames):

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 from scipy.optimize import minimize_scalar
 
-from skcal._angle import NeighborPenalizedAngleRegressor
+from skcal._models.angle import NeighborPenalizedAngleRegressor
+from skcal._models.regions import region_signs
 from skcal._numerics.grid import Floats
-from skcal._regions import region_signs
 from skcal._validation import check_reference
 from skcal.exceptions import CalibrationWarning, SaturationFitWarning
 

@@ -12,14 +12,14 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skcal import _guards
-from skcal._format import VersionedEstimator
-from skcal._numerics.envelope import shape_spread
+from skcal._diagnostics import guards as _guards
+from skcal._diagnostics.envelope import shape_spread
+from skcal._estimator import VersionedEstimator
+from skcal._models.regions import region_signs
 from skcal._numerics.grid import Floats
 from skcal._numerics.screening import Screening, screen
 from skcal._numerics.solve import Problem, Solution, design_matrix
-from skcal._regions import region_signs
-from skcal._stack import ShotStack
+from skcal._stack.stack import ShotStack
 from skcal._validation import (
     as_real_array,
     check_finite,

@@ -1,0 +1,1 @@
+"""The regressors, which turn superpixels into atoms, and what they predict."""

@@ -1,0 +1,70 @@
+"""Which superpixels belong to which cloud."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skcal._numerics.grid import Floats
+
+IGNORED = -1
+JZ = np.array([-0.5, 0.5])
+"""The contrast whose product with the populations (↓, ↑) is Jz."""
+
+
+@dataclass(frozen=True, eq=False)
+class Clouds:
+    """A label from 0 to K − 1 for each superpixel, or `IGNORED`.
+
+    Two clouds are ↓ and then ↑. What is measured from them is a *contrast*: one
+    coefficient for each cloud's population, such as `JZ`.
+    """
+
+    labels: NDArray[np.intp]  # (rows, cols)
+
+    @classmethod
+    def from_signs(cls, signs: Floats) -> Self:
+        """Read +1 as ↑, −1 as ↓ and 0 as ignored."""
+        return cls(np.where(signs == 0, IGNORED, signs > 0).astype(np.intp))
+
+    @property
+    def signs(self) -> Floats:
+        """The inverse of `from_signs`, on the grid."""
+        return self.paint(2 * JZ).reshape(self.grid)
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        rows, cols = self.labels.shape
+        return rows, cols
+
+    @cached_property
+    def count(self) -> int:
+        """K, the number of clouds."""
+        return int(self.labels.max()) + 1
+
+    @cached_property
+    def used(self) -> NDArray[np.bool_]:
+        """``(cells,)``: False where a superpixel is ignored."""
+        return self.labels.ravel() != IGNORED
+
+    @cached_property
+    def members(self) -> Floats:
+        """``(K, cells)``: 1 where a superpixel belongs to the cloud, and else 0."""
+        return (self.labels.ravel() == np.arange(self.count)[:, None]).astype(float)
+
+    def paint(self, values: Floats) -> Floats:
+        """Give each superpixel its cloud's value: ``(..., K)`` to ``(..., cells)``."""
+        return values @ self.members
+
+    def totals(self, counts: Floats) -> Floats:
+        """Sum over each cloud: ``(..., cells)`` to ``(..., K)``."""
+        return counts @ self.members.T
+
+    def moments(self, counts: Floats) -> Floats:
+        """Return Σ c·(1, row, column, row², column²) as ``(shots, K, 5)``."""
+        row, column = np.indices(self.grid).reshape(2, -1)
+        powers = np.array([np.ones(row.size), row, column, row**2, column**2])
+        kernels = (self.members[:, None] * powers).reshape(-1, row.size)
+        return (counts @ kernels.T).reshape(len(counts), self.count, 5)

@@ -1,0 +1,1 @@
+"""The lazy stack of shots, one pass over it, and its cache."""
