@@ -1,7 +1,7 @@
 """Read a run's frames and its reference from the files that a lab saves."""
 
 from skcal._stack.stack import ShotStack
-from skcal.io._open import open_shots
-from skcal.io._reference import read_reference
+from skcal.io._frames.open import open_shots
+from skcal.io._tables.reference import read_reference
 
 __all__ = ["ShotStack", "open_shots", "read_reference"]

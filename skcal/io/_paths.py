@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 from skcal.io._errors import listing
-from skcal.io._formats import READERS, suffix
+from skcal.io._frames.formats import READERS, suffix
 
 _STRAYS = {"thumbs.db", "desktop.ini", ".ds_store"}
 _ROLES = re.compile(

@@ -12,7 +12,7 @@ from sklearn.model_selection import train_test_split
 from skcal import SuperpixelBinner
 from skcal._stack import sweep as _sweep
 from skcal.io import ShotStack, open_shots
-from skcal.io._shots import FileArray
+from skcal.io._frames.shots import FileArray
 from tests.models.test_search import make_search
 
 

@@ -10,11 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skcal._stack.stack import ShotStack, run_of, shots_of
-from skcal.io._columns import Column, find_jz, find_key, find_shift, jz_test, to_ratio
-from skcal.io._join import check_order, rows_by_key, rows_in_order
 from skcal.io._paths import find_files, is_path, short_names
-from skcal.io._table import Table, read_text_table
-from skcal.io._variables import holds_variables, read_variables
+from skcal.io._tables.columns import (
+    Column,
+    find_jz,
+    find_key,
+    find_shift,
+    jz_test,
+    to_ratio,
+)
+from skcal.io._tables.join import check_order, rows_by_key, rows_in_order
+from skcal.io._tables.table import Table, read_text_table
+from skcal.io._tables.variables import holds_variables, read_variables
 
 
 def read_reference(

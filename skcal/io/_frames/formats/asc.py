@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skcal.io._errors import FormatError
-from skcal.io._formats._layout import Index, Layout, hold
+from skcal.io._frames.formats.layout import Index, Layout, hold
 from skcal.io._text import is_number, read_lines
 
 _SOLIS_NOTES = ("Software Version:", "Acquisition Mode:")

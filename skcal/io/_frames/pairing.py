@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from skcal.io._errors import listing
+from skcal.io._frames.scan import Entry, attach
 from skcal.io._paths import numbers_in, stem
-from skcal.io._scan import Entry, attach
 
 _Key = tuple[int, ...]
 

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from skcal._stack.stack import Shot, file_stamp
 from skcal.io._errors import BadFileError, FormatError, blame
-from skcal.io._formats import list_arrays
-from skcal.io._formats._layout import Index, Layout
+from skcal.io._frames.formats import list_arrays
+from skcal.io._frames.formats.layout import Index, Layout
 
 
 class FileArray:

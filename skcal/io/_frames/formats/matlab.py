@@ -11,8 +11,8 @@ import scipy.io
 from numpy.typing import NDArray
 
 from skcal.io._errors import FormatError
-from skcal.io._formats._hdf5 import Dataset, is_dataset, open_hdf5, walk
-from skcal.io._formats._layout import Index, Layout, hold
+from skcal.io._frames.formats.hdf5 import Dataset, is_dataset, open_hdf5, walk
+from skcal.io._frames.formats.layout import Index, Layout, hold
 
 _DTYPES = {"double": "float64", "single": "float32", "logical": "uint8"} | {
     f"{sign}int{bits}": f"{sign}int{bits}"

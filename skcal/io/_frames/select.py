@@ -7,7 +7,7 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 from skcal.io._errors import BadFileError, listing
-from skcal.io._formats._layout import MAX_PIXELS, Index, Layout
+from skcal.io._frames.formats.layout import MAX_PIXELS, Index, Layout
 from skcal.io._paths import natural_key
 
 MAX_FRAMES = 10_000_000

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skcal._stack.stack import file_stamp
-from skcal.io._formats import READERS, suffix
-from skcal.io._formats._hdf5 import Dataset, is_dataset, list_hdf5
-from skcal.io._formats._layout import Raw
-from skcal.io._shots import FileArray
+from skcal.io._frames.formats import READERS, suffix
+from skcal.io._frames.formats.hdf5 import Dataset, is_dataset, list_hdf5
+from skcal.io._frames.formats.layout import Raw
+from skcal.io._frames.shots import FileArray
 
 
 def as_array(source: Any) -> FileArray | NDArray[Any]:

@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 
 from skcal._stack.stack import ArrayShot, Shot, ShotStack, file_stamp, shots_of
 from skcal.io._errors import BadFileError
-from skcal.io._formats import list_arrays
-from skcal.io._formats._layout import Index, Layout
-from skcal.io._live import as_array
+from skcal.io._frames.formats import list_arrays
+from skcal.io._frames.formats.layout import Index, Layout
+from skcal.io._frames.live import as_array
+from skcal.io._frames.select import Choice, choose_arrays, match_names, split_shots
+from skcal.io._frames.shots import FileArray, FileFrame
 from skcal.io._paths import short_names
-from skcal.io._select import Choice, choose_arrays, match_names, split_shots
-from skcal.io._shots import FileArray, FileFrame
 
 
 class Exposure(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 
 from skcal._optional import require
 from skcal.io._errors import FormatError
-from skcal.io._formats._layout import Layout, Raw
+from skcal.io._frames.formats.layout import Layout, Raw
 
 _SPE_HEADER_BYTES = 4100
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from skcal._optional import require
 from skcal.io._errors import FormatError
-from skcal.io._formats._layout import MAX_PIXELS, Index, Layout, Raw
+from skcal.io._frames.formats.layout import MAX_PIXELS, Index, Layout, Raw
 
 _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from skcal._stack.stack import ShotStack, shots_of, stack_array
-from skcal.io._assemble import assemble
 from skcal.io._errors import BadFileError
-from skcal.io._formats import NAMING_READERS, READERS, list_arrays, suffix
-from skcal.io._pairing import pair_by_name, pair_in_order
+from skcal.io._frames.assemble import assemble
+from skcal.io._frames.formats import NAMING_READERS, READERS, list_arrays, suffix
+from skcal.io._frames.pairing import pair_by_name, pair_in_order
+from skcal.io._frames.scan import Entry, scan_arrays, scan_files, scan_stack
+from skcal.io._frames.select import Choice, match_names, parse_choice
 from skcal.io._paths import find_files, is_path
-from skcal.io._scan import Entry, scan_arrays, scan_files, scan_stack
-from skcal.io._select import Choice, match_names, parse_choice
 
 
 def open_shots(

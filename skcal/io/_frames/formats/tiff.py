@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from skcal._optional import require
 from skcal.io._errors import FormatError
-from skcal.io._formats._layout import Index, Layout, Raw, grey
+from skcal.io._frames.formats.layout import Index, Layout, Raw, grey
 
 
 def _tifffile() -> Any:

@@ -8,15 +8,15 @@ import os
 from collections.abc import Callable
 
 from skcal.io._errors import blame, listing
-from skcal.io._formats._asc import list_asc
-from skcal.io._formats._cameras import list_ibw, list_sif, list_spe
-from skcal.io._formats._fits import list_fits
-from skcal.io._formats._hdf5 import list_hdf5
-from skcal.io._formats._layout import Layout
-from skcal.io._formats._matlab import list_mat
-from skcal.io._formats._numpy import list_npy, list_npz
-from skcal.io._formats._pictures import list_pgm, list_png
-from skcal.io._formats._tiff import list_tiff
+from skcal.io._frames.formats.asc import list_asc
+from skcal.io._frames.formats.cameras import list_ibw, list_sif, list_spe
+from skcal.io._frames.formats.fits import list_fits
+from skcal.io._frames.formats.hdf5 import list_hdf5
+from skcal.io._frames.formats.layout import Layout
+from skcal.io._frames.formats.matlab import list_mat
+from skcal.io._frames.formats.numpy import list_npy, list_npz
+from skcal.io._frames.formats.pictures import list_pgm, list_png
+from skcal.io._frames.formats.tiff import list_tiff
 
 Reader = Callable[[str, str | None], dict[str, Layout]]
 

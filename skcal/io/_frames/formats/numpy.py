@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skcal.io._errors import FormatError
-from skcal.io._formats._layout import WINDOW_BYTES, Index, Layout, Raw, hold
+from skcal.io._frames.formats.layout import WINDOW_BYTES, Index, Layout, Raw, hold
 
 
 def list_npy(path: str, wanted: str | None) -> dict[str, Layout]:

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skcal.io._errors import listing
-from skcal.io._formats import READERS, suffix
-from skcal.io._join import whole_numbers
-from skcal.io._table import Table
+from skcal.io._frames.formats import READERS, suffix
+from skcal.io._tables.join import whole_numbers
+from skcal.io._tables.table import Table
 
 Column = str | int
 

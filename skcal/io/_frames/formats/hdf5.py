@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from skcal._optional import require
 from skcal.io._errors import FormatError
-from skcal.io._formats._layout import WINDOW_BYTES, Index, Layout, hold
+from skcal.io._frames.formats.layout import WINDOW_BYTES, Index, Layout, hold
 
 _FAILED = "is marked failed_shot by labscript: the camera missed frames"
 

@@ -10,8 +10,8 @@ import numpy as np
 from skcal._stack.stack import ShotStack, place_in_run, run_of
 from skcal.exceptions import SkippedShotWarning
 from skcal.io._errors import BadFileError, listing
-from skcal.io._scan import Entry, Exposure
-from skcal.io._shots import JoinedShot
+from skcal.io._frames.scan import Entry, Exposure
+from skcal.io._frames.shots import JoinedShot
 
 _ARGUMENTS = ("frame", "background", "dark")
 

@@ -8,15 +8,15 @@ import scipy.io
 from numpy.typing import NDArray
 
 from skcal.io._errors import blame, listing
-from skcal.io._formats import READERS, list_arrays, suffix
-from skcal.io._formats._hdf5 import is_dataset, list_hdf5, open_hdf5, walk
-from skcal.io._formats._matlab import (
+from skcal.io._frames.formats import READERS, list_arrays, suffix
+from skcal.io._frames.formats.hdf5 import is_dataset, list_hdf5, open_hdf5, walk
+from skcal.io._frames.formats.matlab import (
     hdf5_variables,
     is_hdf5_mat,
     load_variable,
     matlab_class,
 )
-from skcal.io._table import Table
+from skcal.io._tables.table import Table
 
 _MOST_COLUMNS = 16
 

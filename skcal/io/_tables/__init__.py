@@ -1,0 +1,1 @@
+"""From a table, or the variables of a file, to the reference of each shot."""
