@@ -3,24 +3,21 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import Bunch
 
 from skcal._numerics.grid import Floats
 from skcal._validation import check_number, check_shape
 from skcal.datasets._apparatus import (
-    CONTRAST,
     EXTENT,
-    JZ_SPREAD,
-    count_halves,
-    draw_clouds,
-    ideal_delta_theta,
     land,
     pixel_centres,
     smooth_field,
     store,
     streams,
 )
+from skcal.datasets._clouds import draw_clouds
+from skcal.datasets._states import ATOM_NUMBER_JITTER, CONTRAST, Atoms, Fringe, Squeezed
 
 # Totals over the frame, so that the physics is the same at every resolution.
 _PROBE_PHOTONS = 9e7
@@ -38,9 +35,22 @@ def make_absorption_shots(
     n_shots: int = 500,
     *,
     frame_shape: tuple[int, int] = (48, 64),
-    atom_number: float = 390_000,
+    atom_number: ArrayLike = 390_000,
     saturation: float = 1.0,
     power_jitter: float = 0.1,
+    atom_number_jitter: float = ATOM_NUMBER_JITTER,
+    angle_drift: float = 0.0,
+    imbalance: float = 0.0,
+    displacement: float = 0.0,
+    skew: float = 0.0,
+    separation: float = 1.0,
+    phase: ArrayLike | None = None,
+    contrast: float = CONTRAST,
+    phase_offset: float = 0.0,
+    midpoint: float = 0.5,
+    phase_noise: float = 0.0,
+    shares: ArrayLike | None = None,
+    layout: str = "row",
     apparatus: int = 0,
     random_state: int | np.random.Generator | None = None,
 ) -> Bunch:
@@ -56,12 +66,18 @@ def make_absorption_shots(
         Number of shots.
     frame_shape : (int, int), default=(48, 64)
         Height and width in pixels.
-    atom_number : float, default=390000
-        Mean number of atoms.
+    atom_number : float or array of shape (shots,), default=390000
+        Number of atoms before jitter, for the run or for each shot.
     saturation : float, default=1
         Mean probe intensity over the saturation intensity.
     power_jitter : float, default=0.1
         Relative spread of the probe's power from shot to shot.
+    atom_number_jitter, angle_drift, imbalance, displacement, skew, separation : float
+        As for :func:`make_shots`.
+    phase, contrast, phase_offset, midpoint, phase_noise
+        A fringe, as for :func:`make_shots`.
+    shares, layout
+        Any number of clouds, as for :func:`make_shots`.
     apparatus : int, default=0
         Chooses the probe's profile, its fringes and the cross-section map.
     random_state : int or numpy.random.Generator, default=None
@@ -72,7 +88,7 @@ def make_absorption_shots(
     sklearn.utils.Bunch
         X : ndarray of shape (shots, 3, height, width)
             The atoms, probe and dark frames, as unsigned counts.
-        y, jz, atom_number, atom_mask, contrast
+        y, populations, jz, atom_number, shares, labels, atom_mask, contrast
             As for :func:`make_shots`.
         i_sat : float
             The saturation intensity at the nominal cross-section, in counts per pixel.
@@ -81,42 +97,53 @@ def make_absorption_shots(
         floor : float
             Δθ from these frames, within ``atom_mask``, when the cross-section, the
             saturation intensity, and the probe's change between its two exposures are
-            known exactly.
+            known exactly. NaN with ``phase`` or ``shares``.
+        ideal_populations : ndarray of shape (shots, clouds)
+            The atoms in each cloud, counted with that same knowledge.
 
     Examples
     --------
     >>> make_absorption_shots(5, random_state=0).X.shape
     (5, 3, 48, 64)
     """
-    check_number(n_shots, "n_shots", minimum=1, integer=True)
-    check_number(atom_number, "atom_number", above=0)
     check_number(saturation, "saturation", above=0)
     check_number(power_jitter, "power_jitter", minimum=0)
     shape = check_shape(frame_shape, "frame_shape")
+    atoms = Atoms(
+        n_shots,
+        atom_number,
+        atom_number_jitter,
+        contrast,
+        Squeezed(angle_drift=angle_drift, imbalance=imbalance),
+        Fringe(phase_offset, midpoint, phase_noise),
+        phase,
+        shares,
+    )
     machine, rng = streams(apparatus, random_state)
     clouds = draw_clouds(
         machine,
         rng,
         n_shots,
-        atom_number=atom_number,
-        angle=0.0,
-        cloud_shift=(0.0, 0.0),
-        jz_spread=JZ_SPREAD,
-        reference_noise=0.0,
+        atoms.n_clouds,
+        layout=layout,
+        separation=separation,
+        skew=skew,
+        displacement=displacement,
     )
+    atoms.draw(rng)
+    labels, mask = clouds.regions(shape)
     uneven = np.exp(_CROSS_SECTION_SPREAD * smooth_field(machine, shape, 2.5))
     cross_section = _CROSS_SECTION * uneven * uneven.size
     beam, fringes = _draw_probe(machine, shape)
     i_sat = beam.mean() / saturation
-    mask = clouds.mask(shape)
 
     X: NDArray[Any] = np.empty((n_shots, 3, *shape), dtype=np.uint16)
-    ideal = np.empty((n_shots, 2))
+    ideal = np.empty_like(atoms.populations)
     for shot in range(n_shots):
         column = sum(
-            land(rng, atoms, down, across) * np.outer(down, across)
-            for atoms, down, across in zip(
-                clouds.populations[shot], *clouds.profiles(shot, shape), strict=True
+            land(rng, number, down, across) * np.outer(down, across)
+            for number, down, across in zip(
+                atoms.populations[shot], *clouds.profiles(shot, shape), strict=True
             )
         )
         power = np.exp(power_jitter * rng.normal() + _POWER_SLIP * rng.normal(size=2))
@@ -134,18 +161,15 @@ def make_absorption_shots(
         after, before = np.maximum(frames[:2] - frames[2], 1)
         before *= incident / probe
         density = np.log(before / after) + (before - after) * uneven / i_sat
-        ideal[shot] = count_halves(mask * density / cross_section)
+        ideal[shot] = clouds.count(mask * density / cross_section, labels)
 
     return Bunch(
         X=X,
-        y=clouds.y,
-        jz=clouds.jz,
-        atom_number=clouds.atom_number,
+        labels=labels,
         atom_mask=mask,
         i_sat=float(i_sat),
         cross_section=cross_section,
-        floor=ideal_delta_theta(clouds.y, ideal),
-        contrast=CONTRAST,
+        **atoms.truth(ideal),
     )
 
 

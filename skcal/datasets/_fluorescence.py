@@ -3,24 +3,27 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import Bunch
 
 from skcal._numerics.grid import Floats
 from skcal._validation import check_number, check_shape
 from skcal.datasets._apparatus import (
-    CONTRAST,
-    JZ_SPREAD,
     OPTICAL_CELLS,
-    Clouds,
-    count_halves,
-    draw_clouds,
     drift,
-    ideal_delta_theta,
     land,
     smooth_field,
     store,
     streams,
+)
+from skcal.datasets._clouds import Clouds, draw_clouds
+from skcal.datasets._states import (
+    ATOM_NUMBER_JITTER,
+    CONTRAST,
+    JZ_SPREAD,
+    Atoms,
+    Fringe,
+    Squeezed,
 )
 
 _COUNTS_PER_ATOM = 65.0
@@ -39,7 +42,7 @@ def make_shots(
     *,
     frame_shape: tuple[int, int] | None = None,
     grid_shape: tuple[int, int] = (12, 16),
-    atom_number: float = 390_000,
+    atom_number: ArrayLike = 390_000,
     angle: float = 0.0,
     cloud_shift: tuple[float, float] = (0.0, 0.0),
     jz_spread: float = JZ_SPREAD,
@@ -48,13 +51,29 @@ def make_shots(
     stray_drift: float = 0.0,
     field_of_view: float = 1.0,
     failed_fraction: float = 0.0,
+    atom_number_jitter: float = ATOM_NUMBER_JITTER,
+    angle_drift: float = 0.0,
+    imbalance: float = 0.0,
+    displacement: float = 0.0,
+    skew: float = 0.0,
+    separation: float = 1.0,
+    phase: ArrayLike | None = None,
+    contrast: float = CONTRAST,
+    phase_offset: float = 0.0,
+    midpoint: float = 0.5,
+    phase_noise: float = 0.0,
+    shares: ArrayLike | None = None,
+    layout: str = "row",
     apparatus: int = 0,
     random_state: int | np.random.Generator | None = None,
 ) -> Bunch:
-    """Simulate a run of a squeezed atomic sensor with a fluorescence camera.
+    """Simulate a run of an atomic sensor with a fluorescence camera.
 
-    Two clouds jitter in position, size and atom number under a smooth random map of
-    collection efficiency. The defaults follow the run in arXiv:2109.08221.
+    Clouds jitter in position, size and atom number under a smooth random map of
+    collection efficiency. The defaults follow the run in arXiv:2109.08221: two clouds,
+    squeezed by a cavity whose reading is the reference. With ``phase`` the run scans
+    a fringe instead, and with ``shares`` it has any number of clouds. The atoms of
+    those two are unsqueezed, and they refuse the options that need a cavity.
 
     Parameters
     ----------
@@ -65,8 +84,8 @@ def make_shots(
         frames. Otherwise it holds superpixels with the background subtracted.
     grid_shape : (int, int), default=(12, 16)
         Rows and columns of superpixels, when ``frame_shape`` is not given.
-    atom_number : float, default=390000
-        Mean number of atoms.
+    atom_number : float or array of shape (shots,), default=390000
+        Number of atoms before jitter, for the run or for each shot.
     angle : float, default=0
         Rotation after the cavity reading, in radians.
     cloud_shift : (float, float), default=(0, 0)
@@ -83,7 +102,42 @@ def make_shots(
         How much wider and higher the camera sees. At 1 the clouds fill the frame; at 2
         the same scene takes up its central quarter.
     failed_fraction : float, default=0
-        Share of failed shots: in turn a lost lock, no atoms and a cosmic ray.
+        Share of failed shots: in turn a lost lock, no atoms and a cosmic ray. With
+        no cavity, a lost lock moves 5 to 20% of the fullest cloud to the next one.
+    atom_number_jitter : float, default=0.03
+        Spread of ln N from shot to shot. At 0.3, N scatters by 30%.
+    angle_drift : float, default=0
+        Radians by which the angle grows, linearly from the first shot to the last. The
+        reference does not see it.
+    imbalance : float, default=0
+        Deliberate rms Jz as a share of N, which the reference follows.
+    displacement : float, default=0
+        Deliberate random displacement and resizing of the clouds, in multiples of
+        their natural jitter, to which it adds.
+    skew : float, default=0
+        How far the clouds are from Gaussian. 1 gives a skewness near 0.6 and a heavier
+        tail, whose size and side differ between clouds and between apparatus.
+    separation : float, default=1
+        Scales the distance between the clouds. Two clouds lie 7.4 widths apart at 1,
+        and at 0.5 about 3% of each crosses the middle.
+    phase : array of shape (shots,), default=None
+        The known phase of each shot in radians. The share of ↑ is then
+        ``midpoint + contrast / 2 * cos(phase + noise - phase_offset)``.
+    contrast : float, default=0.92
+        The Ramsey contrast.
+    phase_offset : float, default=0
+        The phase of the fringe's top, in radians.
+    midpoint : float, default=0.5
+        The share of ↑ halfway up the fringe.
+    phase_noise : float, default=0
+        Standard deviation of the unknown part of the phase, in radians.
+    shares : array of shape (clouds,) or (shots, clouds), default=None
+        The expected share of the atoms in each cloud.
+    layout : {"row", "column", "grid"}, default="row"
+        How the clouds lie. They are numbered from the left, from the top, or row by
+        row in a slightly tilted grid. The default ``grid_shape`` keeps three apart,
+        and five in a row to about 0.1% of their atoms. (24, 32) keeps five apart in
+        any layout, and twelve in a grid.
     apparatus : int, default=0
         Chooses the efficiency map, the stray light and the clouds' geometry. Keep it,
         and change the other arguments, to shoot on another day.
@@ -95,10 +149,21 @@ def make_shots(
     sklearn.utils.Bunch
         X : ndarray
             Unsigned ``(shots, 2, height, width)``, or float ``(shots, rows, cols)``.
-        y : ndarray of shape (shots, 2)
-            The cavity's Jz and the frequency shift δ/Δ.
+        y : ndarray
+            The cavity's Jz and the frequency shift δ/Δ, as ``(shots, 2)``; or
+            ``phase``, as ``(shots,)``; or ``shares``, as ``(shots, clouds)``.
+        populations : ndarray of shape (shots, clouds)
+            The true atoms in each cloud. Two clouds come as ↓, ↑.
         jz, atom_number : ndarray of shape (shots,)
-            The truth.
+            The truth. Only two clouds have ``jz``.
+        shares : ndarray of shape (shots, clouds)
+            The expected shares, without phase noise. Only with ``phase`` or ``shares``.
+        ideal_populations : ndarray of shape (shots, clouds)
+            What the frames give when the efficiency is known exactly: the floor for
+            any share or contrast. Two clouds in a row are divided at the middle of the
+            frame, and any others by ``labels``.
+        labels : ndarray
+            The nearest cloud to each pixel or superpixel.
         efficiency, background : ndarray
             Counts per atom, and mean stray counts, in each pixel or superpixel.
         atom_mask : ndarray
@@ -107,57 +172,68 @@ def make_shots(
             True for the failed shots.
         floor : float
             Δθ of the good shots when the efficiency is known exactly, in radians.
+            NaN with ``phase`` or ``shares``.
         contrast : float
-            The Ramsey contrast, 0.92.
+            The Ramsey contrast.
 
     Examples
     --------
     >>> run = make_shots(10, frame_shape=(96, 128), random_state=0)
     >>> run.X.shape, run.y.shape
     ((10, 2, 96, 128), (10, 2))
+    >>> make_shots(10, shares=[0.25, 0.5, 0.25]).populations.shape
+    (10, 3)
     """
-    check_number(n_shots, "n_shots", minimum=1, integer=True)
-    check_number(atom_number, "atom_number", above=0)
-    check_number(field_of_view, "field_of_view", minimum=1)
     check_number(failed_fraction, "failed_fraction", minimum=0, maximum=1)
-    for name, value in [
-        ("jz_spread", jz_spread),
-        ("reference_noise", reference_noise),
-        ("stray_light", stray_light),
-        ("stray_drift", stray_drift),
-    ]:
-        check_number(value, name, minimum=0)
+    check_number(stray_light, "stray_light", minimum=0)
+    check_number(stray_drift, "stray_drift", minimum=0)
     raw = frame_shape is not None
     shape = check_shape(
         frame_shape or grid_shape, "frame_shape" if raw else "grid_shape"
     )
 
+    atoms = Atoms(
+        n_shots,
+        atom_number,
+        atom_number_jitter,
+        contrast,
+        Squeezed(angle, angle_drift, jz_spread, imbalance, reference_noise),
+        Fringe(phase_offset, midpoint, phase_noise),
+        phase,
+        shares,
+    )
     machine, rng = streams(apparatus, random_state)
     clouds = draw_clouds(
         machine,
         rng,
         n_shots,
-        atom_number=atom_number,
-        angle=angle,
+        atoms.n_clouds,
+        layout=layout,
+        separation=separation,
+        skew=skew,
+        displacement=displacement,
         cloud_shift=cloud_shift,
-        jz_spread=jz_spread,
-        reference_noise=reference_noise,
-    ).shrunk(field_of_view)
+        field_of_view=field_of_view,
+    )
+    atoms.draw(rng)
+    labels, mask = clouds.regions(shape)
     camera = _Camera(machine, shape, stray_light, field_of_view)
     failures = rng.permutation(n_shots)[: round(failed_fraction * n_shots)]
     lost_lock, no_atoms, cosmic_ray = failures[0::3], failures[1::3], failures[2::3]
-    clouds.y[lost_lock, 0] += _either_sign(rng, 1500, 6000, len(lost_lock))
-    clouds.populations[no_atoms] = 0
+    atoms.lose_lock(rng, lost_lock)
+    atoms.populations[no_atoms] = 0
     stray_amplitudes = stray_drift * drift(rng, n_shots, len(camera.stray_patterns))
 
     X: NDArray[Any] = np.empty((n_shots, *shape))
     if raw:
         X = np.empty((n_shots, 2, *shape), dtype=np.uint16)
-    ideal = np.empty((n_shots, 2))
+    ideal = np.empty_like(atoms.populations)
     for shot in range(n_shots):
-        light, efficiency = camera.fluorescence(rng, clouds, shot)
+        light, efficiency = camera.fluorescence(
+            rng, clouds, shot, atoms.populations[shot]
+        )
         pair = camera.expose(rng, light, stray_amplitudes[shot])
-        ideal[shot] = count_halves((pair[0] - pair[1]) / efficiency)
+        ideal[shot] = clouds.count((pair[0] - pair[1]) / efficiency, labels)
         if shot in cosmic_ray:
             pair[0].flat[rng.integers(light.size)] += np.rint(rng.uniform(1.5e5, 6e5))
         X = store(X, shot, pair if raw else pair[0] - pair[1])
@@ -165,20 +241,13 @@ def make_shots(
     failed = np.isin(np.arange(n_shots), failures)
     return Bunch(
         X=X,
-        y=clouds.y,
-        jz=clouds.jz,
-        atom_number=clouds.atom_number,
         efficiency=camera.efficiency,
         background=camera.stray,
-        atom_mask=clouds.mask(shape),
+        atom_mask=mask,
+        labels=labels,
         failed=failed,
-        floor=ideal_delta_theta(clouds.y[~failed], ideal[~failed]),
-        contrast=CONTRAST,
+        **atoms.truth(ideal, ~failed),
     )
-
-
-def _either_sign(rng: np.random.Generator, low: float, high: float, n: int) -> Floats:
-    return rng.uniform(low, high, n) * rng.choice([-1, 1], n)
 
 
 class _Camera:
@@ -199,8 +268,10 @@ class _Camera:
         self.fine = (shape[0] * self.split[0], shape[1] * self.split[1])
         field = smooth_field(machine, self.fine, _EFFICIENCY_LENGTH / view)
         fine = _COUNTS_PER_ATOM * np.exp(_EFFICIENCY_SPREAD * field)
-        self.fine_efficiency = fine.reshape(shape[0], self.split[0], shape[1], -1)
-        self.efficiency = self.fine_efficiency.mean(axis=(1, 3))
+        self.strips = fine.reshape(shape[0], self.split[0], -1)
+        self.efficiency = fine.reshape(*self.strips.shape[:2], shape[1], -1).mean(
+            (1, 3)
+        )
 
         glow = np.exp(0.2 * smooth_field(machine, shape, 8 / view))
         self.stray = stray_light * 390_000 * _COUNTS_PER_ATOM * glow / glow.sum()
@@ -211,27 +282,24 @@ class _Camera:
         self.offset = _CAMERA_OFFSET + np.ceil(8 * self.read_noise)
 
     def fluorescence(
-        self, rng: np.random.Generator, clouds: Clouds, shot: int
+        self, rng: np.random.Generator, clouds: Clouds, shot: int, populations: Floats
     ) -> tuple[Floats, Floats]:
         """Return the atoms' mean counts, and the counts per atom, in each pixel."""
-        light, seen, density = np.zeros((3, *self.shape))
-        for atoms, down, across in zip(
-            clouds.populations[shot], *clouds.profiles(shot, self.fine), strict=True
-        ):
-            down, across = (
-                down.reshape(self.shape[0], -1),
-                across.reshape(self.shape[1], -1),
+        down, across = (
+            profile.reshape(len(populations), n, -1)
+            for profile, n in zip(
+                clouds.profiles(shot, self.fine), self.shape, strict=True
             )
-            collected = np.einsum(
-                "ra,rac->rc",
-                down,
-                np.einsum("racb,cb->rac", self.fine_efficiency, across),
-            )
-            down, across = down.sum(axis=1), across.sum(axis=1)
-            light += land(rng, atoms, down, across, _BRIGHTNESS_SPREAD) * collected
-            seen += collected
-            density += np.outer(down, across)
-        return light, seen / density
+        )
+        # Each cloud's counts per atom, summed over a pixel's rows and then its columns.
+        strips = (down.swapaxes(0, 1) @ self.strips).reshape(-1, *across.shape)
+        collected = np.einsum("rkcb,kcb->krc", strips, across)
+        down, across = down.sum(axis=2), across.sum(axis=2)
+        light = np.zeros(self.shape)
+        for cloud, atoms in enumerate(populations):
+            landed = land(rng, atoms, down[cloud], across[cloud], _BRIGHTNESS_SPREAD)
+            light += landed * collected[cloud]
+        return light, collected.sum(axis=0) / (down.T @ across)
 
     def expose(
         self, rng: np.random.Generator, light: Floats, amplitudes: Floats
