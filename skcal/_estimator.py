@@ -28,18 +28,22 @@ def refuse_newer(found: int, known: int, what: str) -> None:
 
 
 def all_or_nothing(fit: Fit) -> Fit:
-    """Make ``fit`` start afresh, and leave the estimator as it was if it fails."""
+    """Make ``fit`` start afresh, and leave the estimator unfitted if it fails.
+
+    The old fit is not restored: it would stand beside parameters that it never saw.
+    """
+
+    def forget(estimator: Any) -> None:
+        for name in [name for name in vars(estimator) if name.endswith("_")]:
+            delattr(estimator, name)
 
     @wraps(fit)
     def guarded(self: Any, *args: Any, **kwargs: Any) -> Any:
-        state, before = vars(self), dict(vars(self))
-        for name in [name for name in state if name.endswith("_")]:
-            del state[name]
+        forget(self)
         try:
             return fit(self, *args, **kwargs)
         except BaseException:
-            state.clear()
-            state.update(before)
+            forget(self)
             raise
 
     return cast(Fit, guarded)
