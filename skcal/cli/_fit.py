@@ -155,7 +155,7 @@ def _read_reference(shots: ShotStack, options: dict[str, Any]) -> Any:
     table = options["reference"]
     if table is None:
         return None
-    columns = {
+    columns: dict[str, Any] = {
         name: False if options[name] == "none" else parse_selector(options[name])
         for name in ("jz", "frequency_shift", "key")
     }

@@ -2,6 +2,6 @@
 
 from skcal._stack.stack import ShotStack
 from skcal.io._frames.open import open_shots
-from skcal.io._tables.reference import read_reference
+from skcal.io._tables.reference import join_reference, read_reference
 
-__all__ = ["ShotStack", "open_shots", "read_reference"]
+__all__ = ["ShotStack", "join_reference", "open_shots", "read_reference"]

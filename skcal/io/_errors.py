@@ -1,7 +1,17 @@
-"""Errors that name the file at fault."""
+"""Errors that name the file at fault, and the argument that would help."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+
+from skcal._findings import Finding, Message, Option, announce, message_of
+from skcal.exceptions import SkippedShotWarning
+
+
+class Keyword(Option):
+    """An argument without a value, which Python's messages spell ``name=``."""
+
+    def __str__(self) -> str:
+        return f"{self.name}="
 
 
 class BadFileError(ValueError):
@@ -12,6 +22,11 @@ class FormatError(ValueError):
     """A reader's complaint, worded to follow the name of the file."""
 
 
+def refusal(*parts: str | Option) -> ValueError:
+    """Return an error whose text names arguments."""
+    return ValueError(Message(*parts))
+
+
 @contextmanager
 def blame(path: str) -> Iterator[None]:
     """Turn whatever a format's library raises into an error that names ``path``."""
@@ -20,7 +35,9 @@ def blame(path: str) -> Iterator[None]:
     except (BadFileError, ImportError, FileNotFoundError, PermissionError):
         raise
     except FormatError as error:
-        raise BadFileError(f"{path} {error}.") from None
+        raise BadFileError(Message(f"{path} ", message_of(error), ".")) from None
+    except MemoryError as error:
+        raise BadFileError(f"{path} claims more data than fits in memory.") from error
     except Exception as error:
         # On damaged input these libraries raise anything from struct.error to
         # AssertionError, so no narrower clause would do.
@@ -35,3 +52,42 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     texts = [str(item) for item in items]
     rest = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest or "nothing"
+
+
+def refuse_or_skip(
+    reasons: Mapping[str, str],
+    total: int,
+    skip_bad: bool,
+    *,
+    kind: str,
+    remedy: str,
+    shots: Iterable[int] = (),
+    hint: str = "",
+) -> None:
+    """Raise for the shots in ``reasons``, or warn once that they are left out."""
+    if not reasons:
+        return
+    first = next(iter(reasons.values()))
+    if len(reasons) == total:
+        raise refusal(first, " No other shot is usable either." * (total > 1), hint)
+    tally = f"{len(reasons)} of {total} shots: {listing(reasons, 5)}"
+    if not skip_bad:
+        raise refusal(
+            first, " Pass ", Option("skip_bad", True), f" to leave out {tally}.", hint
+        )
+    finding = Finding(
+        kind,
+        SkippedShotWarning,
+        "Skipped {count} of {total} shots: {listed}. {first}",
+        remedy,
+        shots=tuple(shots),
+        numbers={
+            "count": len(reasons),
+            "total": total,
+            "listed": listing(reasons, 5),
+            "first": str(first),
+            "reasons": {name: str(reason) for name, reason in reasons.items()},
+        },
+        names=tuple(reasons),
+    )
+    announce([finding])

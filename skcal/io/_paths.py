@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
-from skcal.io._errors import listing
+from skcal.io._errors import Keyword, listing, refusal
 from skcal.io._frames.formats import READERS, suffix
 
 _STRAYS = {"thumbs.db", "desktop.ini", ".ds_store"}
@@ -116,9 +116,12 @@ def _check_one_kind(given: str, paths: list[str], folder: bool) -> None:
         roles = frozenset(_ROLES.findall(name.lower()) if folder else ())
         kinds[READERS[suffix(name)], roles] = name
     if len(kinds) > 1:
-        raise ValueError(
+        raise refusal(
             f"{given} holds files of several kinds, such as "
             f"{listing(sorted(kinds.values()))}. Choose the shots with a pattern such "
-            "as 'run/shot_*.tif' or with a list, and give other exposures as "
-            "background= and dark=."
+            "as 'run/shot_*.tif' or with a list, and give other exposures as ",
+            Keyword("background"),
+            " and ",
+            Keyword("dark"),
+            ".",
         )

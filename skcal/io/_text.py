@@ -15,6 +15,7 @@ _MARKS = [
 _SPELLINGS = str.maketrans(
     {"−": "-", "–": "-", "'": " ", "’": " ", "\xa0": " ", "\u202f": " ", "\u2009": " "}
 )
+_PLAIN = re.compile(r"-?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?")
 _NUMBERS = {
     point: re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ]\d{{3}})+)(?:[{point}]\d*)?"
@@ -24,8 +25,8 @@ _NUMBERS = {
 }
 
 
-def read_lines(path: str) -> list[str]:
-    """Return the lines of a text file, whatever its encoding and line ends."""
+def read_text(path: str) -> str:
+    """Return the text of a file, whatever its encoding and line ends."""
     with open(path, "rb") as file:
         data = file.read()
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
@@ -42,11 +43,13 @@ def read_lines(path: str) -> list[str]:
     if "\0" in text:
         raise FormatError("is not a text file. Export the table as CSV")
     text = text.replace("\ufeff", "").rstrip("\x1a")
-    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def to_number(cell: str, point: str) -> float | None:
     """Read a cell with ``point`` as its decimal mark, or return None."""
+    if point == "." and _PLAIN.fullmatch(cell):
+        return float(cell)
     text = cell.translate(_SPELLINGS).strip()
     if not _NUMBERS[point].fullmatch(text):
         return None

@@ -16,15 +16,6 @@ BARE = "12.5 1e-4\n-1040.25 -0.0002\n7 0\n"
 
 
 @pytest.fixture
-def read(tmp_path):
-    def read(text, encoding="utf-8", **options):
-        (tmp_path / "y.csv").write_bytes(text.encode(encoding))
-        return read_reference(tmp_path / "y.csv", **options)
-
-    return read
-
-
-@pytest.fixture
 def shots(tmp_path):
     save_each(tmp_path / "run", counts(3, 4, 6), "2026-03-01_s{}_cam2.npy", [1, 2, 10])
     return open_shots(tmp_path / "run")
@@ -157,7 +148,7 @@ def test_rows_join_on_names_or_numbers(read, shots, header, key):
     ("text", "message"),
     [
         ("shot,jz\n1,1\n10,3\n", "no row for 2026-03-01_s2_cam2.npy"),
-        ("shot,jz\n1,1\n2,2\n2,2\n10,3\n", "several rows for 2026-03-01_s2_cam2.npy"),
+        ("shot,jz\n1,1\n2,2\n2,4\n10,3\n", "several rows for 2026-03-01_s2_cam2.npy"),
         ("jz\n1\n2\n", "2 rows, but the run has 3"),
     ],
 )

@@ -15,6 +15,15 @@ def counts(*shape, seed=0):
     return np.random.default_rng(seed).integers(0, 2**16, shape, dtype=np.uint16)
 
 
+def tagged(*tags, shape=(6, 8)):
+    """One frame for each tag, filled with it, so that a frame names its shot."""
+    return np.stack([np.full(shape, tag, np.uint16) for tag in tags])
+
+
+def tags(stack):
+    return np.asarray(stack)[..., 0, 0].tolist()
+
+
 def hdf5(path, array, name="frames", **options):
     with h5py.File(path, "a") as file:
         file.create_dataset(name, data=array, **options)

@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from skcal._findings import Option
 from skcal._stack.stack import ShotStack, shots_of, stack_array
-from skcal.io._errors import BadFileError
-from skcal.io._frames.assemble import assemble
+from skcal.io._errors import BadFileError, Keyword, refusal
+from skcal.io._frames.assemble import assemble, check_any_left
+from skcal.io._frames.exclude import find_excluded, parse_exclusions
 from skcal.io._frames.formats import NAMING_READERS, READERS, list_arrays, suffix
 from skcal.io._frames.pairing import pair_by_name, pair_in_order
 from skcal.io._frames.scan import Entry, scan_arrays, scan_files, scan_stack
 from skcal.io._frames.select import Choice, match_names, parse_choice
 from skcal.io._paths import find_files, is_path
+from skcal.io._roster import leave_out, roster_of
 
 
 def open_shots(
@@ -24,6 +27,7 @@ def open_shots(
     dark: Any = None,
     shot_axis: int | None = None,
     skip_bad: bool = False,
+    exclude: Any = None,
 ) -> ShotStack:
     """Open camera frames as a lazy stack, which reads one shot at a time.
 
@@ -50,6 +54,11 @@ def open_shots(
     skip_bad : bool, default=False
         Leave out shots that are damaged, incomplete or of another size, instead of
         raising an error. Every frame is then read once to check it.
+    exclude : int, str, range or list of these, default=None
+        Shots to leave out without a warning: numbers, inclusive ranges such as
+        ``"1010-1020"`` and names, in a list or in one text with commas. A shot's
+        number is the one in its file's name if the run has them, and otherwise its
+        position from 0. The stack's ``skipped`` lists them.
 
     Returns
     -------
@@ -62,7 +71,8 @@ def open_shots(
     FileNotFoundError
         If a path or pattern matches nothing.
     ValueError
-        If a file is bad, or it is unclear which frames are meant.
+        If a file is bad, it is unclear which frames are meant, or an entry of
+        ``exclude`` matches no shot.
 
     Warns
     -----
@@ -83,28 +93,38 @@ def open_shots(
     """
     signal = parse_choice("frame", frame)
     if signal is None:
-        raise ValueError(
-            f"frame must be a name, a page number, a slice or (name, page): {frame!r}."
+        raise refusal(
+            Option("frame"),
+            f" must be a name, a page number, a slice or (name, page): {frame!r}.",
         )
     if dark is not None and background is None:
-        raise ValueError(
-            "dark= needs background=, the probe frame. To subtract a dark frame from "
-            "fluorescence frames, pass it as background=."
+        raise refusal(
+            Keyword("dark"),
+            " needs ",
+            Keyword("background"),
+            ", the probe frame. To subtract a dark frame from fluorescence frames, "
+            "pass it as ",
+            Keyword("background"),
+            ".",
         )
     if isinstance(shot_axis, bool) or not isinstance(shot_axis, Integral | int | None):
-        raise ValueError(f"shot_axis must be an integer, not {shot_axis!r}.")
+        raise refusal(Option("shot_axis"), f" must be an integer, not {shot_axis!r}.")
+    exclusions = parse_exclusions(exclude)
     plain = frame is None and background is None and shot_axis is None
     if isinstance(source, ShotStack) and plain:
+        if exclusions:
+            source = leave_out(source, find_excluded(exclusions, roster_of(source)))
+            check_any_left(len(source))
         return source
     given = {"background": background, "dark": dark}
-    entries = _scan(
+    entries, orphans = _scan(
         _materialize(source),
         signal,
         {key: _materialize(value) for key, value in given.items() if value is not None},
         shot_axis,
-        skip_bad,
+        patient=bool(exclusions),
     )
-    stack = assemble(entries, source, skip_bad)
+    stack = assemble(entries, orphans, source, skip_bad, exclusions)
     in_memory = isinstance(source, np.ndarray) and shots_of(stack)[0].path is None
     if (
         plain
@@ -137,9 +157,10 @@ def _arrays(value: Any, argument: str) -> list[Any]:
     if isinstance(value, list | tuple):
         return list(value) if np.ndim(value[0]) > 1 else [value]
     if not hasattr(value, "__array__"):
-        raise ValueError(
-            f"{argument} must be a path, a list of paths, an array or an h5py dataset, "
-            f"not {type(value).__name__}."
+        raise refusal(
+            argument if argument == "source" else Option(argument),
+            " must be a path, a list of paths, an array or an h5py dataset, "
+            f"not {type(value).__name__}.",
         )
     return [value]
 
@@ -149,9 +170,10 @@ def _scan(
     signal: Choice,
     companions: dict[str, Any],
     shot_axis: int | None,
-    skip_bad: bool,
-) -> list[Entry]:
-    """List the shots of the source, each with its background and dark frames."""
+    patient: bool,
+) -> tuple[list[Entry], list[Entry]]:
+    """List the shots with their backgrounds and darks, and the frames left over."""
+    orphans: list[Entry] = []
     choices, apart = [signal], {}
     for argument, value in companions.items():
         choice = parse_choice(argument, value)
@@ -165,9 +187,10 @@ def _scan(
     taken = {path for value in apart.values() if _is_files(value) for path in value}
     if isinstance(source, ShotStack):
         if choices != [Choice("frame")] or shot_axis is not None:
-            raise ValueError(
-                "A stack is already open, so names, pages and shot_axis do not apply. "
-                "Index it instead, as in stack[:, 0]."
+            raise refusal(
+                "A stack is already open, so names, pages and ",
+                Option("shot_axis"),
+                " do not apply. Index it instead, as in stack[:, 0].",
             )
         entries = scan_stack(source, "frame")
         files = len({shot.path for shot in shots_of(source)} - {None})
@@ -175,7 +198,8 @@ def _scan(
         paths = find_files(source, exclude=taken)
         if both := [path for path in paths if path in taken]:
             raise ValueError(f"{both[0]} is given both as a shot and as a background.")
-        entries, files = scan_files(paths, choices, shot_axis), len(paths)
+        entries = scan_files(paths, choices, shot_axis, patient=patient)
+        files = len(paths)
     else:
         entries, files = scan_arrays(_arrays(source, "source"), choices, shot_axis), 0
     for argument, value in apart.items():
@@ -183,18 +207,19 @@ def _scan(
         if isinstance(value, ShotStack):
             others = scan_stack(value, argument)
         elif _is_files(value):
-            others = scan_files(value, [choice], shot_axis, signal.name)
+            others = scan_files(
+                value, [choice], shot_axis, signal.name, patient=patient
+            )
         else:
             others = scan_arrays(_arrays(value, argument), [choice], shot_axis)
         if len(others) == 1 and others[0].fault:
-            raise ValueError(others[0].fault)
+            raise refusal(others[0].fault)
         if _is_files(value) and len(value) > 1 and (files > 1 or files == len(entries)):
-            spare = skip_bad or isinstance(source, ShotStack)
-            pair_by_name(entries, others, argument, spare=spare)
+            orphans += pair_by_name(entries, others, argument)
         else:
             _check_same_gaps(source, value, len(others), argument)
             pair_in_order(entries, others, argument)
-    return entries
+    return entries, orphans
 
 
 def _means_files(text: str, source: Any) -> bool:
@@ -225,14 +250,20 @@ def _check_distinct(choices: list[Choice]) -> None:
     if len(choices) > 1 and choices[0].page is None:
         for choice in choices[1:]:
             if choice.page is not None and choice.name == choices[0].name:
-                raise ValueError(
-                    f"{choice.argument}= picks a page, so frame= must pick one too."
+                raise refusal(
+                    Keyword(choice.argument),
+                    " picks a page, so ",
+                    Keyword("frame"),
+                    " must pick one too.",
                 )
     for number, choice in enumerate(choices):
         for earlier in choices[:number]:
             if choice[1:] == earlier[1:]:
-                raise ValueError(
-                    f"{earlier.argument}= and {choice.argument}= pick the same frames."
+                raise refusal(
+                    Keyword(earlier.argument),
+                    " and ",
+                    Keyword(choice.argument),
+                    " pick the same frames.",
                 )
 
 
@@ -242,7 +273,11 @@ def _check_same_gaps(source: Any, other: Any, count: int, argument: str) -> None
     if count == 1 or not any(stack.skipped for stack in stacks):
         return
     if len(stacks) < 2 or not np.array_equal(source.positions, other.positions):
-        raise ValueError(
-            f"The shots and {argument}= have not skipped the same shots, so they "
-            "cannot be paired in order. Open both in one call with skip_bad=True."
+        raise refusal(
+            "The shots and ",
+            Keyword(argument),
+            " have not skipped the same shots, so "
+            "they cannot be paired in order. Open both in one call with ",
+            Option("skip_bad", True),
+            ".",
         )

@@ -4,9 +4,11 @@ import re
 from collections.abc import Sequence
 from itertools import pairwise
 
-from skcal.io._errors import listing
-from skcal.io._frames.scan import Entry, attach
+from skcal._findings import Message
+from skcal.io._errors import Keyword, listing, refusal
+from skcal.io._frames.scan import Entry, attach, unequal
 from skcal.io._paths import numbers_in, stem
+from skcal.io._roster import numbers_in_names
 
 _Key = tuple[int, ...]
 
@@ -14,43 +16,48 @@ _Key = tuple[int, ...]
 def pair_in_order(shots: list[Entry], others: list[Entry], argument: str) -> None:
     """Pair first with first, or one frame with all shots."""
     if len(others) not in (1, len(shots)):
-        raise ValueError(
-            f"There are {len(shots)} shots, but {len(others)} frames for {argument}=. "
-            "It takes one for each shot, or one for all."
-        )
+        raise refusal(unequal("There are", len(shots), len(others), argument))
     for number, shot in enumerate(shots):
         attach(shot, others[number % len(others)])
 
 
-def pair_by_name(
-    shots: list[Entry], others: list[Entry], argument: str, *, spare: bool
-) -> None:
-    """Pair files by the numbers in their names. ``spare`` allows leftover frames.
+def pair_by_name(shots: list[Entry], others: list[Entry], argument: str) -> list[Entry]:
+    """Pair by the numbers in the names, and return the frames that have no shot.
 
-    Equal counts prove nothing: each set may have lost a different file.
+    Equal counts prove nothing: each set may have lost a different frame.
     """
     names, other_names = [s.name for s in shots], [o.name for o in others]
     keys, other_keys = _shared_keys(names, other_names)
     if not keys:
-        if _alternate(names, other_names):
-            return pair_in_order(shots, others, argument)
-        raise ValueError(
-            f"The names do not show which file of {argument}= "
-            f"({listing(other_names, 3)}) belongs to which shot ({listing(names, 3)}). "
-            f"To pair them in this order, pass {argument}=open_shots(files)."
-        )
+        if not _alternate(names, other_names):
+            raise refusal(
+                "The names do not show which frame of ",
+                Keyword(argument),
+                f" ({listing(other_names, 3)}) belongs to which shot "
+                f"({listing(names, 3)}). Give both the same numbers. To pair them in "
+                f"this order, Python takes {argument}=open_shots(files).",
+            )
+        pair_in_order(shots, others, argument)
+        return []
     partners = dict(zip(other_keys, others, strict=True))
     for key, shot in zip(keys, shots, strict=True):
         if key in partners:
             attach(shot, partners.pop(key))
-        else:
-            shot.fault = shot.fault or f"{shot.name} has no file in {argument}=."
-    if partners and not spare and not any(shot.fault for shot in shots):
-        raise ValueError(
-            f"No shot belongs to {listing(o.name for o in partners.values())} in "
-            f"{argument}=. Restore the missing shots, or pass skip_bad=True."
+        elif not shot.fault:
+            shot.fault = Message(f"{shot.name} has no file in ", Keyword(argument), ".")
+    numbers = dict(zip(other_names, numbers_in_names(other_names) or (), strict=False))
+    return [
+        Entry(
+            other.name,
+            fault=Message(
+                f"No shot belongs to {other.name} in ",
+                Keyword(argument),
+                ": its signal frame is missing.",
+            ),
+            number=numbers.get(other.name),
         )
-    return None
+        for other in partners.values()
+    ]
 
 
 def _shared_keys(

@@ -7,12 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from skcal._findings import Message, Option, message_of
 from skcal._stack.stack import ArrayShot, Shot, ShotStack, file_stamp, shots_of
-from skcal.io._errors import BadFileError
+from skcal.io._errors import BadFileError, Keyword, refusal
 from skcal.io._frames.formats import list_arrays
 from skcal.io._frames.formats.layout import Index, Layout
 from skcal.io._frames.live import as_array
-from skcal.io._frames.select import Choice, choose_arrays, match_names, split_shots
+from skcal.io._frames.select import (
+    Choice,
+    check_shot_count,
+    choose_arrays,
+    match_names,
+    split_shots,
+)
 from skcal.io._frames.shots import FileArray, FileFrame
 from skcal.io._paths import short_names
 
@@ -33,6 +40,8 @@ class Entry:
     name: str
     exposures: dict[str, list[Exposure]] = field(default_factory=dict)
     fault: str | None = None
+    unclear: bool = False  # The fault lies with the arguments, so it cannot be skipped.
+    number: int | None = None  # Set where a frame has no shot to take its number from.
 
 
 def scan_stack(stack: ShotStack, argument: str) -> list[Entry]:
@@ -53,8 +62,9 @@ def scan_arrays(
 ) -> list[Entry]:
     """List the shots of arrays, memory maps or h5py datasets."""
     if named := [choice for choice in choices if choice.name is not None]:
-        raise ValueError(
-            f"{named[0].argument}={named[0].name!r} is a name, but an array has none."
+        raise refusal(
+            Option(named[0].argument, named[0].name),
+            " is a name, but an array has none.",
         )
     entries = []
     for source in sources:
@@ -65,6 +75,7 @@ def scan_arrays(
         alone = len(sources) == 1
         parts = [list(_split(where, "", array, c, shot_axis, alone)) for c in choices]
         entries += _merge(where, parts)
+        check_shot_count("The list of arrays", len(entries))
     for position, entry in enumerate(entries):
         entry.name = f"shot {position}"
     return entries
@@ -75,21 +86,32 @@ def scan_files(
     choices: Sequence[Choice],
     shot_axis: int | None,
     fallback: str | None = None,
+    *,
+    patient: bool = False,
 ) -> list[Entry]:
-    """List the shots of files. ``fallback`` is the name to use where a file has it."""
+    """List the shots of files. ``fallback`` is the name to use where a file has it.
+
+    ``patient`` goes on past a file whose frames are unclear, as it may be excluded.
+    """
+    check_shot_count("The list of files", len(paths))
     entries, unreadable = [], []
     for path, name in zip(paths, short_names(paths), strict=True):
         try:
             entries += _scan_file(
                 path, name, choices, shot_axis, len(paths) == 1, fallback
             )
-        except BadFileError as error:
-            unreadable.append(str(error))
-            entries.append(Entry(name, fault=str(error)))
+        except ValueError as error:
+            unclear = not isinstance(error, BadFileError)
+            if unclear and not (patient and len(paths) > 1):
+                raise
+            unreadable.append(message_of(error))
+            entries.append(Entry(name, fault=unreadable[-1], unclear=unclear))
+        check_shot_count(f"The run up to {path}", len(entries))
     if unreadable and len(entries) > len(paths):
-        raise ValueError(
-            f"{unreadable[0]} It cannot be skipped, as the number of shots in it is "
-            "unknown. Leave it out, along with its rows of the reference."
+        raise refusal(
+            unreadable[0],
+            " It cannot be skipped, as the number of shots in it is "
+            "unknown. Leave it out, along with its rows of the reference.",
         )
     return entries
 
@@ -166,15 +188,24 @@ def _merge(where: str, parts: list[list[Entry]]) -> list[Entry]:
         if len(other) not in (1, len(entries)):
             argument = next(iter(other[0].exposures))
             raise BadFileError(
-                f"{where} holds {len(entries)} shots, but {len(other)} frames for "
-                f"{argument}=. It takes one for each shot, or one for all."
+                unequal(f"{where} holds", len(entries), len(other), argument)
             )
         for number, entry in enumerate(entries):
             attach(entry, other[number % len(other)])
     return entries
 
 
+def unequal(opening: str, shots: int, frames: int, argument: str) -> Message:
+    """Say that there is not one background or dark frame for each shot."""
+    return Message(
+        f"{opening} {shots} shots, but {frames} frames for ",
+        Keyword(argument),
+        ". It takes one for each shot, or one for all.",
+    )
+
+
 def attach(entry: Entry, other: Entry) -> None:
     """Add the exposures of ``other`` to a shot, and its fault if it has one."""
     entry.exposures.update(other.exposures)
-    entry.fault = entry.fault or other.fault
+    if other.fault and not entry.fault:
+        entry.fault, entry.unclear = other.fault, other.unclear

@@ -6,11 +6,11 @@ from fnmatch import fnmatchcase
 from numbers import Integral
 from typing import Any, NamedTuple
 
-from skcal.io._errors import BadFileError, listing
+from skcal._findings import Message, Option
+from skcal.io._errors import BadFileError, Keyword, listing, refusal
 from skcal.io._frames.formats.layout import MAX_PIXELS, Index, Layout
 from skcal.io._paths import natural_key
-
-MAX_FRAMES = 10_000_000
+from skcal.io._roster import MAX_SHOTS
 
 
 class Choice(NamedTuple):
@@ -72,13 +72,30 @@ def choose_arrays(path: str, arrays: dict[str, Layout], choice: Choice) -> list[
         for name, array in shown.items()
     )
     if found:
-        raise ValueError(
-            f"{path} holds several arrays: {there}. Name one, as in "
-            f"{choice.argument}={found[0]!r}, or give a pattern with * if each is a "
-            "shot."
+        raise refusal(
+            f"{path} holds several arrays: {there}. Name one, as in ",
+            Option(choice.argument, found[0]),
+            ", or give a pattern with * if each is a shot.",
         )
     lack = "no frames" if choice.name is None else f"no frames named {choice.name!r}"
-    raise BadFileError(f"{path} has {lack} for {choice.argument}=. It holds {there}.")
+    raise BadFileError(
+        Message(
+            f"{path} has {lack} for ", Keyword(choice.argument), f". It holds {there}."
+        )
+    )
+
+
+def check_shot_count(where: str, count: int) -> None:
+    """Refuse a run whose mere list of shots would fill the memory."""
+    if count > MAX_SHOTS:
+        raise refusal(
+            f"{where} has {count:,} shots, beyond the limit of {MAX_SHOTS:,}. Open "
+            "fewer files, or a range of pages with ",
+            Keyword("frame"),
+            ". If the shots lie on another axis, set ",
+            Keyword("shot_axis"),
+            ".",
+        )
 
 
 def split_shots(
@@ -109,25 +126,36 @@ def split_shots(
     if len(shape) == 3:
         _check_size(where, shape, [axis])
         if page is None and shape[axis] > 1 and shot_axis is None and not alone:
-            raise ValueError(
+            raise refusal(
                 f"{where} holds {shape[axis]} frames, as {shape}, and is one of "
                 "several. If they are the exposures of one shot, choose by number, as "
-                f"in frame={(choice.name, 0) if choice.name else 0}. If each is a "
-                f"shot, pass shot_axis={axis}."
+                "in ",
+                Option("frame", (choice.name, 0) if choice.name else 0),
+                ". If each is a shot, pass ",
+                Option("shot_axis", axis),
+                ".",
             )
+        pages = _pages(where, shape[axis], choice)
+        check_shot_count(where, len(pages))
         numbered = shape[axis] > 1 and not isinstance(page, int)
-        for number in _pages(where, shape[axis], choice):
+        for number in pages:
             yield number if numbered else None, [_index(shape, {axis: number})]
         return
     rest = [other for other in range(4) if other != axis]
-    inner = rest[-1] if axis == 3 and shape[2] < shape[0] else rest[0]
+    # Where the shots come after the pixels, the exposures may do so too.
+    inner = rest[-1] if axis > 1 and shape[rest[-1]] < shape[0] else rest[0]
     _check_size(where, shape, [axis, inner])
     exposures = _pages(where, shape[inner], choice)
     if len(exposures) > 3:
-        raise ValueError(
+        raise refusal(
             f"{where} has the shape {shape}, which makes {shape[inner]} exposures a "
-            "shot. Choose one by number, as in frame=0, or set shot_axis."
+            "shot. Choose one by number, as in ",
+            Option("frame", 0),
+            ", or set ",
+            Option("shot_axis"),
+            ".",
         )
+    check_shot_count(where, shape[axis])
     for number in range(shape[axis]):
         frames = [_index(shape, {axis: number, inner: e}) for e in exposures]
         yield number if shape[axis] > 1 else None, frames
@@ -145,18 +173,21 @@ def _pages(where: str, count: int, choice: Choice) -> range:
         pages = pages[page]
     if not pages:
         raise BadFileError(
-            f"{where} lacks the frame for {choice.argument}={page}: it holds {count}, "
-            "numbered from 0."
+            Message(
+                f"{where} lacks the frame for ",
+                Option(choice.argument, page),
+                f": it holds {count}, numbered from 0.",
+            )
         )
     return pages
 
 
 def _check_size(where: str, shape: tuple[int, ...], outer: list[int]) -> None:
     frames = math.prod(shape[axis] for axis in outer)
-    if math.prod(shape) // frames > MAX_PIXELS or frames > MAX_FRAMES:
+    if math.prod(shape) // frames > MAX_PIXELS:
         raise BadFileError(
             f"{where} claims the shape {shape}, beyond the limit of {MAX_PIXELS:,} "
-            f"pixels a frame and {MAX_FRAMES:,} frames. Its header is likely corrupt."
+            "pixels a frame. Its header is likely corrupt."
         )
 
 
@@ -165,7 +196,9 @@ def _shot_axis(
 ) -> int:
     if given is not None:
         if not -len(shape) <= given < len(shape):
-            raise ValueError(f"{where} has the shape {shape}: no shot_axis={given}.")
+            raise refusal(
+                f"{where} has the shape {shape}: no ", Option("shot_axis", given), "."
+            )
         return given % len(shape)
     if not last:
         return 0
@@ -177,8 +210,11 @@ def _shot_axis(
             return 3
     elif custom <= 2 < other / custom or shape[2] <= (3 if paged else 1) < shape[0]:
         return 2
-    raise ValueError(
+    raise refusal(
         f"{where} has the shape {shape}, and its shots could lie on the first axis or "
-        f"the last. Pass shot_axis=0 for {shape[0]} shots, or shot_axis=-1 for "
-        f"{shape[-1]}."
+        "the last. Pass ",
+        Option("shot_axis", 0),
+        f" for {shape[0]} shots, or ",
+        Option("shot_axis", -1),
+        f" for {shape[-1]}.",
     )

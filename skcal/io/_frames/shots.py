@@ -27,7 +27,9 @@ class FileArray:
     def read(self, index: Index) -> NDArray[Any]:
         with blame(self.path):
             if self.seen is not None and (now := file_stamp(self.path)) != self.seen:
-                self.layout, self.seen = self._find_again(), now
+                layout = self._find_again()
+                layout.recent = self.layout.recent
+                self.layout, self.seen = layout, now
             if fault := self.layout.fault(index):
                 raise FormatError(fault)
             return self.layout.read(index)

@@ -1,25 +1,21 @@
-"""Which columns hold Jz, the frequency shift and the key, and in what unit."""
+"""Which columns hold the reference, the frequency shift and the key."""
 
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
 
-import numpy as np
-from numpy.typing import NDArray
-
-from skcal.io._errors import listing
+from skcal._findings import Message, Option
+from skcal.io._errors import BadFileError, Keyword, listing, refusal
 from skcal.io._frames.formats import READERS, suffix
 from skcal.io._tables.join import whole_numbers
 from skcal.io._tables.table import Table
+from skcal.io._tables.units import HERTZ, RATIO
 
 Column = str | int
 
-_LARGEST_RATIO = 0.1
-_HERTZ = re.compile(r"(?:(?<![a-zA-Z])[kKmMG]?[hH][zZ]|[kMG]?Hz)(?![a-zA-Z])")
-_PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
+_RESULTS = {"Jz", "N", "angle", "angle_rad"}
 _JZ = re.compile(r"(cav|cavity|ref|reference)?jz(cav|cavity|ref|reference|atoms)?")
-_RATIO = re.compile(r"δδ|delta(over)?delta")
-_SHIFT = re.compile(rf"(probe|laser)?freq(uency)?(shift|offset)|{_RATIO.pattern}")
+_SHIFT = re.compile(rf"(probe|laser)?freq(uency)?(shift|offset)|{RATIO.pattern}")
 _BARE_SHIFT = re.compile(r"(probe|laser)?(shift|offset|delta|δ)")
 _FILE_KEY = re.compile(r"(shot|image|frame)?(file(name|path)?|path|fname)")
 _SHOT_KEY = re.compile(r"shot(number|num|no|nr|id|index|idx|name)?")
@@ -34,9 +30,9 @@ def _fold(name: str) -> str:
 
 def _core(name: str, nested: bool) -> str:
     """Reduce ``results/cavity/Freq. shift (Hz)`` to ``freqshift``."""
-    name = re.sub(r"[(\[].*[)\]]", "", _HERTZ.sub("", name))
+    name = re.sub(r"[(\[].*[)\]]", "", HERTZ.sub("", name))
     if nested:
-        name = re.split(r"[/.]", name)[-1]
+        name = re.split(r"[/.]", re.sub("δ/δ$", "δδ", _fold(name)))[-1]
     return re.sub(r"[\W_]", "", _fold(name))
 
 
@@ -49,23 +45,27 @@ def _is_called(name: str, wanted: str) -> bool:
     )
 
 
-def jz_test(jz: Column | None, *, nested: bool) -> Callable[[str], bool]:
-    """Return the test for the name of the Jz column."""
-    if isinstance(jz, str):
-        return lambda name: _is_called(name, jz)
+def name_test(wanted: Sequence[Column], *, nested: bool) -> Callable[[str], bool]:
+    """Return the test for the names of the wanted columns, by default that of Jz."""
+    if names := [column for column in wanted if isinstance(column, str)]:
+        return lambda name: any(_is_called(name, one) for one in names)
     return lambda name: bool(_JZ.fullmatch(_core(name, nested)))
 
 
-def _only(table: Table, found: list[int], argument: str, wanted: str) -> int:
+def _only(table: Table, found: list[int], argument: str, wanted: str | Option) -> int:
     if len(found) == 1:
         return found[0]
     shown = [table.names[i] for i in found] or table.names
     there = listing(map(repr, shown), 30) if any(shown) else f"{len(shown)} unnamed"
-    raise ValueError(
-        f"{table.path} has {'several columns' if found else 'no column'} for {wanted}. "
-        f"Choose one with {argument}=, by name or by number from 0. The columns are: "
-        f"{there}."
+    text = Message(
+        f"{table.path} has {'several columns' if found else 'no column'} for ",
+        wanted,
+        ". Choose one with ",
+        Keyword(argument),
+        f", by name or by number from 0. The columns are: {there}.",
     )
+    # One shot's file may lack a value that the others have.
+    raise ValueError(text) if found else BadFileError(text)
 
 
 def _told(table: Table, column: Column, argument: str) -> int:
@@ -73,9 +73,43 @@ def _told(table: Table, column: Column, argument: str) -> int:
         found = [i for i, name in enumerate(table.names) if name == column] or [
             i for i, name in enumerate(table.names) if _is_called(name, column)
         ]
+        if "/" not in column:
+            found = _without_predictions(table, found, argument)
     else:
         found = [column] if 0 <= column < len(table.names) else []
-    return _only(table, found, argument, f"{argument}={column!r}")
+    return _only(table, found, argument, Option(argument, column))
+
+
+def _without_predictions(table: Table, found: list[int], argument: str) -> list[int]:
+    """Drop skcal's own results: a fit to them would only confirm itself."""
+    others = [index for index in found if not _is_prediction(table, index)]
+    if found and not others:
+        raise BadFileError(
+            Message(
+                f"{table.path} has no reference: its {table.names[found[0]]!r} is a "
+                "result of skcal itself. Give the table of the independent "
+                "measurement, or name its column with ",
+                Keyword(argument),
+                ".",
+            )
+        )
+    return others
+
+
+def _is_prediction(table: Table, index: int) -> bool:
+    """Recognise the table of ``skcal predict``, and the lyse routine's results."""
+    group, slash, name = table.names[index].rpartition("/")
+    beside = {n.removeprefix(group + slash) for n in table.names if n.startswith(group)}
+    marked = "skcal_version" in beside or {"Jz", "out_of_range"} <= beside
+    return marked and (name in _RESULTS or group.startswith("results/"))
+
+
+def find_named(table: Table, column: Column, argument: str) -> int:
+    """Return the column that an argument names."""
+    # A name that has led to an unnamed table was the name of the whole variable.
+    if isinstance(column, str) and table.names == [""] and table.lines is None:
+        return 0
+    return _told(table, column, argument)
 
 
 def _matching(table: Table, pattern: re.Pattern[str]) -> list[int]:
@@ -83,11 +117,12 @@ def _matching(table: Table, pattern: re.Pattern[str]) -> list[int]:
     return [index for index, core in enumerate(cores) if pattern.fullmatch(core)]
 
 
-def find_jz(table: Table, jz: Column | None) -> int:
+def find_jz(table: Table, jz: Column | None = None) -> int:
     """Return the column of Jz."""
     if any(table.names):
         if jz is None:
-            return _only(table, _matching(table, _JZ), "jz", "Jz")
+            found = _without_predictions(table, _matching(table, _JZ), "jz")
+            return _only(table, found, "jz", "Jz")
     elif not isinstance(jz, int):
         # A name that has led to an unnamed table was the name of the whole matrix.
         if jz is not None and table.lines:
@@ -123,27 +158,31 @@ def find_shift(
             index
             for index in _matching(table, _BARE_SHIFT)
             # Among a lab's globals, a plain "offset" could be anything.
-            if "/" not in table.names[index] or _HERTZ.search(table.names[index])
+            if "/" not in table.names[index] or HERTZ.search(table.names[index])
         ]
         found = [index for index in found if index in free]
         doubts = [index for index in free if _may_be_shift(table, index)]
     if found:
         return _only(table, found, "frequency_shift", "the frequency shift")
     if doubts:
-        raise ValueError(
+        raise refusal(
             f"{table.path}: is the frequency shift in column "
-            f"{listing(repr(table.names[i] or i) for i in doubts)}? Choose it with "
-            "frequency_shift=, or pass frequency_shift=False to go without."
+            f"{listing(repr(table.names[i] or i) for i in doubts)}? Choose it with ",
+            Keyword("frequency_shift"),
+            ", or pass ",
+            Option("frequency_shift", False),
+            " to go without.",
         )
     return None
 
 
 def _may_be_shift(table: Table, index: int) -> bool:
     name = table.names[index]
-    frequency = bool(_HERTZ.search(name) or re.search("freq|detun", _fold(name)))
+    frequency = bool(HERTZ.search(name) or re.search("freq|detun", _fold(name)))
     offset = bool(re.search("shift|offset|delta|δ|^d?f$", _fold(name)))
-    varies = len(set(map(str, table.columns[index]))) > 1
-    return (frequency and offset) or (varies and (frequency or offset))
+    if frequency == offset:
+        return frequency
+    return len(set(map(str, table.columns[index]))) > 1
 
 
 def find_key(table: Table, key: Column | None, taken: set[int | None]) -> int | None:
@@ -170,39 +209,3 @@ def find_key(table: Table, key: Column | None, taken: set[int | None]) -> int | 
         if index not in taken and not constant and not idle:
             return index
     return None
-
-
-def to_ratio(
-    values: NDArray[np.float64], name: str, detuning: float | None, path: str
-) -> NDArray[np.float64]:
-    """Return δ/Δ from a column that holds that, or δ as a frequency."""
-    where = f"{path}: the frequency shift" + (f" {name!r}" if name else "")
-    unit = _HERTZ.search(name)
-    prefix = unit.group()[:-2] if unit else ""
-    if prefix not in _PREFIXES or re.search(r"(?<![a-z])(pp[mb]|rad)|%", name.lower()):
-        raise ValueError(
-            f"{where} has a unit that is not read. Give δ/Δ itself, or δ in Hz, kHz, "
-            "MHz or GHz."
-        )
-    largest = np.abs(values).max(initial=0)
-    if detuning is None:
-        if unit or largest > _LARGEST_RATIO:
-            reason = f"is in {unit.group()}" if unit else f"reaches {largest:g}"
-            raise ValueError(
-                f"{where} {reason}, so it is not δ/Δ. Pass detuning=Δ in Hz to convert "
-                "it (3.417e9 for ⁸⁷Rb), or frequency_shift=False to go without."
-            )
-        return values
-    if not unit and (
-        0 < largest <= _LARGEST_RATIO or _RATIO.fullmatch(_core(name, False))
-    ):
-        raise ValueError(
-            f"{where} looks like δ/Δ already, so leave out detuning=. If it is a "
-            "frequency, put the unit in its name, as in 'offset_Hz'."
-        )
-    ratios = values * _PREFIXES[prefix] / detuning
-    if np.abs(ratios).max(initial=0) > _LARGEST_RATIO:
-        raise ValueError(
-            f"{where} is not small beside detuning={detuning:g}, which must be in Hz."
-        )
-    return ratios

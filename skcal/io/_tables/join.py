@@ -2,103 +2,127 @@
 
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Hashable, Sequence
+from itertools import pairwise
 from typing import Any
 
+from skcal._findings import Message, Option
 from skcal._stack.stack import ShotStack, run_of
-from skcal.io._errors import listing
-from skcal.io._paths import natural_key, numbers_in, stem
+from skcal.io._errors import listing, refusal
+from skcal.io._paths import natural_key, stem
+from skcal.io._roster import Slot, is_indexed, number_fields, roster_of
+from skcal.io._tables.table import Table
 from skcal.io._text import to_number
 
-_AS_THEY_STAND = "If the rows are in the order of the shots, pass key=False."
+_AS_THEY_STAND = Message(
+    " If the rows are in the order of the shots, pass ", Option("key", False), "."
+)
+_GROUPED = re.compile(r"[1-9]\d{0,2}(?:[,.]\d{3})+")
 
 
-def whole_number(cell: Any) -> int | None:
-    """Return the integer in a cell, or None."""
+def key_numbers(cells: Sequence[Any]) -> list[int | None]:
+    """Return the integer in each cell, or None."""
+    marked = [c for c in cells if isinstance(c, str) and not c.isdecimal()]
+    grouped = [cell for cell in marked if _GROUPED.fullmatch(cell)]
+    # 1.000 is a thousand beside 999 or 1.001, but one beside 2.000.
+    plain = len(marked) < len(cells)
+    thousands = plain or not all(cell.endswith("000") for cell in grouped)
+    return [_whole_number(cell, thousands) for cell in cells]
+
+
+def _whole_number(cell: Any, thousands: bool) -> int | None:
     if isinstance(cell, str):
-        cell = int(cell) if cell.isdecimal() else to_number(cell.replace(",", "."), ".")
+        if thousands and _GROUPED.fullmatch(cell):
+            cell = re.sub("[,.]", "", cell)
+        if cell.isdecimal() and len(cell) < 100:
+            return int(cell)
+        cell = next((n for p in ".," if (n := _decimal(cell, p)) is not None), None)
     if isinstance(cell, float) and cell.is_integer():
         return int(cell)
     return cell if isinstance(cell, int) else None
 
 
+def _decimal(cell: str, point: str) -> float | None:
+    """Read a cell with ``point`` as its decimal mark, if that is its last mark."""
+    marks = [character for character in cell if character in ".,"]
+    return to_number(cell, point) if marks[-1:] in ([], [point]) else None
+
+
 def whole_numbers(cells: Sequence[Any]) -> list[int] | None:
     """Return a column's integers, or None unless every cell holds one."""
-    numbers = [n for n in map(whole_number, cells) if n is not None]
+    numbers = [n for n in key_numbers(cells) if n is not None]
     return numbers if len(numbers) == len(cells) else None
 
 
-def check_order(keys: Sequence[Any], where: str) -> None:
-    """Refuse rows that are not in the order in which a folder's shots come."""
-    order: Sequence[Any] = whole_numbers(keys) or [
+def _group(labels: Sequence[Hashable]) -> dict[Hashable, list[int]]:
+    rows: dict[Hashable, list[int]] = {}
+    for row, label in enumerate(labels):
+        rows.setdefault(label, []).append(row)
+    return rows
+
+
+def rows_as_they_stand(table: Table, key: int | None, where: str) -> list[list[int]]:
+    """Return each shot's rows, if they are in the order in which a folder's come."""
+    if key is None:
+        return [[row] for row in range(len(table))]
+    keys = table.columns[key]
+    numbers = whole_numbers(keys)
+    rows = list(_group(numbers or [str(key) for key in keys]).values())
+    order: Sequence[Any] = numbers or [
         natural_key(str(key).replace("\\", "/")) for key in keys
     ]
-    for row in range(1, len(keys)):
-        if order[row] == order[row - 1]:
-            raise ValueError(f"{where} lists {keys[row]!r} twice. Remove one row.")
-        if order[row] < order[row - 1]:
-            raise ValueError(
-                f"{where} is not in natural order: {keys[row]!r} follows "
-                f"{keys[row - 1]!r}. Pass shots= to join the rows to the shots. "
-                + _AS_THEY_STAND
+    for (before, *_), (after, *_) in pairwise(rows):
+        if order[after] < order[before]:
+            raise refusal(
+                f"{where} is not in natural order: {keys[after]!r} follows "
+                f"{keys[before]!r}. Pass shots= to join the rows to the shots.",
+                _AS_THEY_STAND,
             )
+    return rows
 
 
 def rows_in_order(count: int, shots: ShotStack, path: str, told: bool) -> list[int]:
     """Return each shot's row in a table that has one for every shot of the run."""
-    total = len(run_of(shots)) + len(shots.skipped)
+    total = sum(slot.position is not None for slot in roster_of(shots))
     if count != total:
         raise ValueError(
             f"{path} has {count} rows, but the run has {total} shots, counting "
-            f"{len(shots.skipped)} skipped. Give one row for each, or add a column of "
-            "file names or shot numbers."
+            f"{total - len(run_of(shots))} skipped. Nothing shows which row is whose. "
+            "Add a column of file names or shot numbers, or give one row for each "
+            "shot, with nan where there is no reading: empty rows do not count."
         )
-    names = [shot.name for shot in run_of(shots) if not _is_indexed(shot.name)]
+    names = [shot.name for shot in run_of(shots) if not is_indexed(shot.name)]
     one_series = len({re.sub(r"\d+", "", name) for name in names}) == 1
     if not told and one_series and names != sorted(names, key=natural_key):
-        raise ValueError(
+        raise refusal(
             f"The files were not listed in natural order ({listing(names, 4)}), and "
             f"{path} does not say which shot each row is. Open the folder or a pattern "
-            f"instead. {_AS_THEY_STAND}"
+            "instead.",
+            _AS_THEY_STAND,
         )
     return shots.positions.tolist()
 
 
-def rows_by_key(keys: Sequence[Any], shots: ShotStack, where: str) -> list[int]:
-    """Return each shot's row, found by file name or by shot number."""
-    run = [shot.name for shot in run_of(shots)] + list(shots.skipped)
-    numbers = [whole_number(key) for key in keys]
+def rows_by_key(
+    keys: Sequence[Any], shots: ShotStack, where: str
+) -> tuple[list[list[int]], str]:
+    """Return each shot's rows by file name or number, and a hint if some have none."""
+    run = [slot for slot in roster_of(shots) if slot.signal]
+    numbers = key_numbers(keys)
+    known = {number for number in numbers if number is not None}
     labels: Sequence[Hashable]
-    if sum(number is not None for number in numbers) > len(keys) / 2:
-        labels = numbers
-        known = {number for number in numbers if number is not None}
-        wanted = _shot_numbers(known, run, shots, where)
+    if len(keys) - numbers.count(None) > sum(key != "" for key in keys) / 2:
+        labels, wanted = numbers, _shot_numbers(known, run, where)
     else:
-        labels, wanted = _file_names(keys, run)
-    rows: dict[Hashable, int] = {label: row for row, label in enumerate(labels)}
-    uses: Counter[Hashable] = Counter(labels)
-    if doubled := [name for name in shots.names if uses[wanted[name]] > 1]:
-        raise ValueError(f"{where} has several rows for {listing(doubled)}. Keep one.")
-    ours = set(wanted.values())
-    spare = [keys[r] for label, r in rows.items() if label not in ours and label != ""]
-    missing = [name for name in shots.names if wanted[name] not in rows]
-    # Numbers left over on both sides suggest that one side counts from 0, and the
-    # other from 1. Every row would then be wrong, even for the shots that have one.
-    if not missing and labels is numbers and set(rows) - ours - {None}:
-        missing = [name for name in run if wanted[name] not in rows]
-    if missing:
-        raise ValueError(
-            f"{where} has no row for {listing(missing)}. "
-            + (f"No shot fits the rows {listing(spare, 5)}. " if spare else "")
-            + f"Add the rows, or leave those shots out. {_AS_THEY_STAND}"
-        )
-    return [rows[wanted[name]] for name in shots.names]
-
-
-def _is_indexed(name: str) -> bool:
-    """Tell whether the number in a shot's name is a mere index into an array."""
-    return bool(re.fullmatch(r"shot \d+|.*\[\d+\]", name))
+        labels, wanted = _file_names(keys, [slot.name for slot in run])
+    rows = _group(labels)
+    found = [rows.get(wanted[name], []) for name in shots.names]
+    if all(found):
+        return found, ""
+    ours = {*wanted.values(), ""}
+    spare = [keys[own[0]] for label, own in rows.items() if label not in ours]
+    hint = f" No shot fits the rows {listing(spare, 5)}." if spare else ""
+    return found, Message(hint, _AS_THEY_STAND if len(keys) == len(run) else "")
 
 
 def _file_names(
@@ -122,36 +146,48 @@ def _file_names(
     return [spell(key) for key in keys], {name: spell(name) for name in run}
 
 
-def _shot_numbers(
-    known: set[int], run: list[str], shots: ShotStack, where: str
-) -> dict[str, Hashable]:
+def _shot_numbers(known: set[int], run: list[Slot], where: str) -> dict[str, Hashable]:
     """Return the number under which the table would list each shot."""
-    if any(map(_is_indexed, run)):
-        first = min(known)
-        if max(known) - first + 1 != len(run):
-            raise ValueError(
+    names = [slot.name for slot in run]
+    if any(map(is_indexed, names)):
+        first, span = min(known), max(known) - min(known) + 1
+        # Without a row at each end, only a count from 0 shows where the run starts.
+        if span != len(run) and not (first == 0 and span < len(run)):
+            raise refusal(
                 f"{where} runs from {first} to {max(known)}, which does not number "
-                f"the {len(run)} shots of the run one by one. {_AS_THEY_STAND}"
+                f"the {len(run)} shots of the run one by one. The first and last shot "
+                "each need a row, if only of nan.",
+                _AS_THEY_STAND,
             )
-        return {shot.name: first + shot.position for shot in run_of(shots)} | {
-            name: first + position
-            for name, position in zip(shots.skipped, _gaps(shots), strict=True)
-        }
-    # Dates and camera numbers are in the names too. Try each field, from the end.
-    fields = zip(*(numbers_in(name)[::-1] for name in run), strict=False)
-    unique = {field for field in fields if len(set(field)) == len(run)}
-    fits = {field: len(known.intersection(field)) for field in unique}
-    best = [field for field in unique if fits[field] == max(fits.values())]
-    if len(best) != 1:
-        raise ValueError(
-            f"{where} holds shot numbers, but no one number in the names of the files "
-            f"({listing(run, 3)}) matches them. Add a column of file names. "
-            + _AS_THEY_STAND
+        return {name: first + position for position, name in enumerate(names)}
+    # Dates and camera numbers are in the names too, so the table picks the field.
+    fits = {field: len(known.intersection(field)) for field in number_fields(names)}
+    best = [field for field in fits if fits[field] == max(fits.values())]
+    # Seconds of the clock may match a few numbers by chance.
+    if len(best) != 1 or 2 * fits[best[0]] < min(len(known), len(run)):
+        raise refusal(
+            f"{where} holds shot numbers, from {min(known)} to {max(known)}, but no "
+            f"one number in the names of the files ({listing(names, 3)}) matches them. "
+            "Is it this run's table? If so, add a column of file names.",
+            _AS_THEY_STAND,
         )
-    return dict(zip(run, best[0], strict=True))
+    _check_same_start(known, dict(zip(best[0], names, strict=True)), where)
+    return dict(zip(names, best[0], strict=True))
 
 
-def _gaps(shots: ShotStack) -> list[int]:
-    """Return the positions of the skipped shots."""
-    total = len(run_of(shots)) + len(shots.skipped)
-    return sorted(set(range(total)) - {shot.position for shot in run_of(shots)})
+def _check_same_start(known: set[int], run: dict[int, str], where: str) -> None:
+    """Refuse a table that seems to count from another number than the files.
+
+    Every row would then be wrong, even for the shots that have one.
+    """
+    early, late = min(run) - min(known), max(run) - max(known)
+    from_zero = {min(run), min(known)} == {0, 1}
+    if early * late > 0 and (early == late or from_zero):
+        lacking = [name for number, name in run.items() if number not in known]
+        raise refusal(
+            f"{where} has no row for {listing(lacking, 5)}. It runs from {min(known)} "
+            f"to {max(known)} and the files from {min(run)} to {max(run)}, so every "
+            "row may be meant for another shot. Renumber the rows, or delete those "
+            "that have no shot.",
+            _AS_THEY_STAND,
+        )

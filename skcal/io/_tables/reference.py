@@ -1,27 +1,17 @@
 """Read the reference that a calibration is fitted to."""
 
-import math
-import os
 from collections.abc import Sequence
-from numbers import Integral, Real
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skcal._stack.stack import ShotStack, run_of, shots_of
-from skcal.io._paths import find_files, is_path, short_names
-from skcal.io._tables.columns import (
-    Column,
-    find_jz,
-    find_key,
-    find_shift,
-    jz_test,
-    to_ratio,
-)
-from skcal.io._tables.join import check_order, rows_by_key, rows_in_order
-from skcal.io._tables.table import Table, read_text_table
-from skcal.io._tables.variables import holds_variables, read_variables
+from skcal._stack.stack import ShotStack, run_of
+from skcal.io._errors import refuse_or_skip
+from skcal.io._paths import find_files, is_path
+from skcal.io._roster import leave_out
+from skcal.io._tables.gather import from_files, from_table, has_own_files
+from skcal.io._tables.request import Request, make_request
 
 
 def read_reference(
@@ -32,6 +22,9 @@ def read_reference(
     frequency_shift: str | int | Literal[False] | None = None,
     detuning: float | None = None,
     key: str | int | Literal[False] | None = None,
+    phase: str | int | None = None,
+    shares: Sequence[str | int] | None = None,
+    skip_bad: bool = False,
 ) -> NDArray[np.float64]:
     """Read each shot's Jz, and its frequency shift if there is one, as ``y``.
 
@@ -59,11 +52,21 @@ def read_reference(
         The column of file names or shot numbers. By default it is found by its
         name, such as ``file`` or ``shot``. False states that the rows are in the
         order of the run.
+    phase : str or int, default=None
+        The column of known phases, which is read in place of Jz. Degrees, mrad,
+        turns and multiples of π become radians. Any other unit is left alone.
+    shares : list of str or int, default=None
+        The columns of each cloud's known share of the atoms, which are read in
+        place of Jz. Percentages become fractions.
+    skip_bad : bool, default=False
+        Give NaN for a shot whose row is missing, holds no finite number or is
+        repeated with other values, instead of raising an error.
+        :func:`join_reference` leaves such shots out of the frames and of ``y``.
 
     Returns
     -------
-    ndarray of shape (shots,) or (shots, 2)
-        Jz, or Jz and δ/Δ.
+    ndarray of shape (shots,), (shots, 2) or (shots, clouds)
+        Jz or the phase, Jz and δ/Δ, or the shares.
 
     Raises
     ------
@@ -71,7 +74,12 @@ def read_reference(
         If the path matches nothing.
     ValueError
         If a column is unclear, a value is not a finite number, or a shot has no row
-        or several.
+        or several that disagree.
+
+    Warns
+    -----
+    SkippedShotWarning
+        If ``skip_bad`` gave NaN for some shots.
 
     Examples
     --------
@@ -83,155 +91,124 @@ def read_reference(
     ...     read_reference(table, detuning=1e9).tolist()
     [[12.5, 0.0005], [-40.0, -0.00025]]
     """
-    request = _Request(
-        _column("jz", jz),
-        _column("frequency_shift", frequency_shift),
-        _column("key", key),
-        _detuning(detuning),
-    )
-    if shots is not None and not isinstance(shots, ShotStack):
+    request = make_request(jz, frequency_shift, detuning, key, phase, shares)
+    if shots is not None:
+        _check_stack(shots)
+    remedy = "Their rows are NaN. join_reference leaves them out of the frames too."
+    return _read(path, shots, request, skip_bad, remedy)[0]
+
+
+def join_reference(
+    shots: ShotStack,
+    path: Any,
+    *,
+    jz: str | int | None = None,
+    frequency_shift: str | int | Literal[False] | None = None,
+    detuning: float | None = None,
+    key: str | int | Literal[False] | None = None,
+    phase: str | int | None = None,
+    shares: Sequence[str | int] | None = None,
+    skip_bad: bool = False,
+) -> tuple[ShotStack, NDArray[np.float64]]:
+    """Return the shots that have a reference, together with that reference.
+
+    Parameters
+    ----------
+    shots : ShotStack
+        The frames, from :func:`open_shots`.
+    path : path, list of paths or ShotStack
+        The table, or the files that hold the reference. See :func:`read_reference`.
+    jz, frequency_shift, detuning, key, phase, shares : default=None
+        The columns to read, as in :func:`read_reference`.
+    skip_bad : bool, default=False
+        Leave out each shot whose row is missing, holds no finite number or is
+        repeated with other values, instead of raising an error.
+
+    Returns
+    -------
+    shots : ShotStack
+        A view of the shots that are left. Its ``skipped`` has the name of each
+        other one, and the reason.
+    y : ndarray of shape (shots,), (shots, 2) or (shots, clouds)
+        Their reference, in the same order.
+
+    Warns
+    -----
+    SkippedShotWarning
+        If shots were left out.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, warnings
+    >>> import numpy as np
+    >>> from skcal.io import join_reference, open_shots
+    >>> with tempfile.TemporaryDirectory() as run:
+    ...     table = pathlib.Path(run, "cavity.csv")
+    ...     _ = table.write_text("Jz\\n12.5\\nnan\\n-40\\n")
+    ...     shots = open_shots(np.ones((3, 4, 6)))
+    ...     with warnings.catch_warnings(action="ignore"):
+    ...         shots, y = join_reference(shots, table, skip_bad=True)
+    >>> shots.shape, y.tolist(), list(shots.skipped)
+    ((2, 4, 6), [12.5, -40.0], ['shot 1'])
+    """
+    request = make_request(jz, frequency_shift, detuning, key, phase, shares)
+    _check_stack(shots)
+    remedy = "The stack's `skipped` has every reason."
+    y, reasons = _read(path, shots, request, skip_bad, remedy)
+    return leave_out(shots, reasons), y[[name not in reasons for name in shots.names]]
+
+
+def _check_stack(shots: Any) -> None:
+    if not isinstance(shots, ShotStack):
         raise ValueError(
             f"shots must be a stack from open_shots, not {type(shots).__name__}."
         )
-    if isinstance(path, ShotStack):
-        shots = path if shots is None else shots
-        paths = [shot.path for shot in run_of(path) if shot.path]
-        if not paths:
-            raise ValueError(
-                "The stack lies in memory, so it has no reference to read."
-            )
-        paths = list(dict.fromkeys(paths))
-    elif is_path(path) or np.iterable(path):
-        items = [path] if is_path(path) else list(path)
-        if not all(map(is_path, items)):
-            raise ValueError("path must name files. An array can serve as y directly.")
-        paths = find_files(path if hasattr(path, "__len__") else _unordered(items))
-    else:
-        raise ValueError(f"path must name files, but is {path!r}.")
-    if len(paths) > 1:
-        return _from_many(paths, shots, request)
-    table = request.open(paths[0])
-    return request.extract(table, _rows(table, shots, request))
 
 
-def _unordered(items: list[Any]) -> Any:
-    return items[0] if len(items) == 1 else set(items)
-
-
-def _column(argument: str, value: Any) -> Column | None:
-    if value is None or isinstance(value, str) or (value is False and argument != "jz"):
-        return value
-    if isinstance(value, Integral) and not isinstance(value, bool):
-        return int(value)
-    raise ValueError(f"{argument} must be a column's name or number, not {value!r}.")
-
-
-def _detuning(value: Any) -> float | None:
-    if value is None:
-        return None
-    if not isinstance(value, Real) or not math.isfinite(value) or not value:
-        raise ValueError(f"detuning must be Δ in Hz, and not zero, but is {value!r}.")
-    return float(value)
-
-
-class _Request(NamedTuple):
-    jz: Column | None
-    shift: Column | None
-    key: Column | None
-    detuning: float | None
-
-    def open(self, path: str) -> Table:
-        if holds_variables(path):
-            return read_variables(path, jz_test(self.jz, nested=True))
-        return read_text_table(path, jz_test(self.jz, nested=False))
-
-    def columns(self, table: Table) -> tuple[int, int | None, int | None]:
-        """Return the columns of Jz, the shift and the key."""
-        jz = find_jz(table, self.jz)
-        told = None if self.shift is None else find_shift(table, self.shift, set())
-        key = find_key(table, self.key, {jz, told})
-        shift = find_shift(table, self.shift, {jz, key})
-        if jz in (shift, key):
-            raise ValueError(f"{table.path}: the column of Jz is chosen twice.")
-        if shift is None and self.detuning is not None:
-            raise ValueError(
-                f"detuning= is given, but {table.path} has no frequency shift to "
-                "convert. Name its column with frequency_shift=."
-            )
-        return jz, shift, key
-
-    def values(self, table: Table, rows: Sequence[int]) -> tuple[Any, list[str]]:
-        """Return the chosen columns as they stand, and their names."""
-        chosen = [column for column in self.columns(table)[:2] if column is not None]
-        values = np.column_stack([table.numbers(column, rows) for column in chosen])
-        return values, [table.names[column] for column in chosen]
-
-    def finish(self, values: Any, names: list[str], path: str) -> NDArray[np.float64]:
-        if len(names) == 1:
-            return values[:, 0]
-        values[:, 1] = to_ratio(values[:, 1], names[1], self.detuning, path)
-        return values
-
-    def extract(self, table: Table, rows: Sequence[int]) -> NDArray[np.float64]:
-        return self.finish(*self.values(table, rows), table.path)
-
-
-def _rows(table: Table, shots: ShotStack | None, request: _Request) -> Sequence[int]:
-    key = request.columns(table)[2]
-    count = len(table.columns[0])
-    if key is None:
-        if shots is None:
-            return range(count)
-        return rows_in_order(count, shots, table.path, told=request.key is False)
-    where = f"{table.path}, column {table.names[key] or key!r},"
-    if shots is None:
-        check_order(table.columns[key], where)
-        return range(count)
-    return rows_by_key(table.columns[key], shots, where)
-
-
-def _from_many(
-    paths: list[str], shots: ShotStack | None, request: _Request
-) -> NDArray[np.float64]:
-    """Read files that each hold the reference of their own shots."""
-    if stray := [path for path in paths if not holds_variables(path)]:
-        raise ValueError(
-            f"{stray[0]} cannot hold a shot's reference. Give the path of one table, "
-            "or of the shots' HDF5, npz or MATLAB files."
-        )
-    folder = os.path.dirname(paths[0])
-    own_files = shots is not None and len({s.path for s in run_of(shots)}) == len(
-        run_of(shots)
-    )
-    if shots is not None and own_files:
-        # Only these are opened: the file of a skipped shot may be unreadable.
-        available = set(paths)
-        if all(shot.path in available for shot in shots_of(shots)):
-            paths = [str(shot.path) for shot in shots_of(shots)]
-        else:
-            paths = [paths[r] for r in rows_by_key(short_names(paths), shots, folder)]
-    parts, names = [], None
-    for path in paths:
-        table = request.open(path)
-        values, found = request.values(table, _rows(table, None, request))
-        names = names or found
-        if found != names:
-            raise ValueError(
-                f"{path} holds {found}, but {paths[0]} holds {names}. Choose with jz= "
-                "and frequency_shift=, or pass shots= a stack without that shot."
-            )
-        if own_files and len(values) != 1:
-            raise ValueError(f"{path} holds {len(values)} values of Jz for one shot.")
-        parts.append(values)
-    if names is None:
+def _read(
+    path: Any, shots: ShotStack | None, request: Request, skip_bad: bool, remedy: str
+) -> tuple[NDArray[np.float64], dict[str, str]]:
+    """Return ``y``, and by the shot's name the reason for each row of NaN."""
+    paths = _find(path)
+    if isinstance(path, ShotStack) and shots is None:
+        shots = path
+    if shots is not None and not len(shots):
         raise ValueError("The stack holds no shots.")
-    values = np.concatenate(parts)
-    if shots is not None and not own_files:
-        used = list(dict.fromkeys(shot.path for shot in run_of(shots)))
-        if set(used) == set(paths) and used != paths:
-            raise ValueError(
-                "The files are listed in another order than the shots were opened in. "
-                "Pass the stack itself as path."
-            )
-        values = values[rows_in_order(len(values), shots, folder, told=True)]
-    return request.finish(values, names, folder)
+    if len(paths) > 1 or (isinstance(path, ShotStack) and has_own_files(path)):
+        readings, names, where, hint = from_files(paths, shots, request)
+    else:
+        readings, names, where, hint = from_table(
+            request.open(paths[0]), shots, request
+        )
+    bad = sorted(readings.faults)
+    reasons = {names[shot]: readings.faults[shot] for shot in bad}
+    # A wrong unit is refused before any warning says that the rest can be used.
+    y = readings.values
+    if len(bad) < len(names):
+        y = request.convert(readings, where)
+    refuse_or_skip(
+        reasons,
+        len(set(names)),
+        skip_bad,
+        kind="no_reference",
+        remedy=remedy,
+        shots=bad,
+        hint=hint,
+    )
+    return y, reasons
+
+
+def _find(path: Any) -> list[str]:
+    """Return the files that hold the reference."""
+    if isinstance(path, ShotStack):
+        if paths := [shot.path for shot in run_of(path) if shot.path]:
+            return list(dict.fromkeys(paths))
+        raise ValueError("The stack lies in memory, so it has no reference to read.")
+    if is_path(path):
+        return find_files(path)
+    if not np.iterable(path):
+        raise ValueError(f"path must name files, but is {path!r}.")
+    items = list(path)
+    if not all(map(is_path, items)):
+        raise ValueError("path must name files. An array can serve as y directly.")
+    return find_files(path if hasattr(path, "__len__") else set(items))

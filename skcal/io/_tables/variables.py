@@ -7,7 +7,8 @@ import numpy as np
 import scipy.io
 from numpy.typing import NDArray
 
-from skcal.io._errors import blame, listing
+from skcal._findings import Message
+from skcal.io._errors import BadFileError, Keyword, blame, listing
 from skcal.io._frames.formats import READERS, list_arrays, suffix
 from skcal.io._frames.formats.hdf5 import is_dataset, list_hdf5, open_hdf5, walk
 from skcal.io._frames.formats.matlab import (
@@ -33,7 +34,7 @@ def holds_variables(path: str) -> bool:
     return is_hdf5(path) or suffix(path) in (".npy", ".npz", ".mat")
 
 
-def read_variables(path: str, is_wanted: Callable[[str], bool]) -> Table:
+def read_variables(path: str, is_wanted: Callable[[str], bool], argument: str) -> Table:
     """Return the wanted variable and all others of its length, as columns."""
     with blame(path):
         variables = _load(path)
@@ -48,9 +49,12 @@ def read_variables(path: str, is_wanted: Callable[[str], bool]) -> Table:
     if not wanted and len(sizeable) == 1 and not is_hdf5(path):
         return _matrix(path, variables[sizeable[0]])
     if not wanted:
-        raise ValueError(
-            f"{path} has no Jz. Name it with jz=. The file holds "
-            f"{listing(map(repr, variables), 30)}."
+        raise BadFileError(
+            Message(
+                f"{path} has no {argument.replace('jz', 'Jz')}. Name it with ",
+                Keyword(argument),
+                f". The file holds {listing(map(repr, variables), 30)}.",
+            )
         )
     first = variables[wanted[0]]
     if len(wanted) == 1 and first.squeeze().ndim > 1:

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skcal.io._errors import FormatError
-from skcal.io._frames.formats.layout import Index, Layout, hold
-from skcal.io._text import is_number, read_lines
+from skcal.io._frames.formats.layout import Index, Layout
+from skcal.io._text import is_number, read_text
 
 _SOLIS_NOTES = ("Software Version:", "Acquisition Mode:")
 _DECIMAL = re.compile(r"\.(?!\d{3}(?![\deE]))|(?<!\d)0\.|\d{4}\.")
@@ -24,7 +24,7 @@ class _Asc(Layout):
     def read(self, index: Index) -> NDArray[Any]:
         if len(self.shape) == 2:
             return _Text(self.path).parse()
-        return hold(self.path, "", lambda: _Text(self.path).parse())[index].copy()
+        return self.hold("", lambda: _Text(self.path).parse())[index].copy()
 
 
 def _is_row(line: str) -> bool:
@@ -39,7 +39,7 @@ class _Text:
     """The rows of a file and the shape that they make, with the counts unparsed."""
 
     def __init__(self, path: str) -> None:
-        lines = read_lines(path)
+        lines = read_text(path).split("\n")
         self.numbers = [n for n, line in enumerate(lines) if _is_row(line)]
         if not self.numbers:
             raise FormatError("holds no rows of numbers")

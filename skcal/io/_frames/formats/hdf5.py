@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from skcal._optional import require
 from skcal.io._errors import FormatError
-from skcal.io._frames.formats.layout import WINDOW_BYTES, Index, Layout, hold
+from skcal.io._frames.formats.layout import WINDOW_BYTES, Index, Layout
 
 _FAILED = "is marked failed_shot by labscript: the camera missed frames"
 
@@ -108,7 +108,7 @@ class Dataset(Layout):
         assert isinstance(entry, int)
         first = entry - entry % self.packed[axis] % depth
         wide = (*index[:axis], slice(first, first + depth), *index[axis + 1 :])
-        slab = hold(self.path, (self.name, repr(wide)), lambda: self._fetch(wide))
+        slab = self.hold((self.name, repr(wide)), lambda: self._fetch(wide))
         kept = sum(isinstance(i, slice) for i in index[:axis])
         return slab.take(entry - first, axis=kept)
 

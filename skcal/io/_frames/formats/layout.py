@@ -21,25 +21,33 @@ MAX_PIXELS = 16_384**2
 WINDOW_BYTES = 32 * 2**20
 
 _T = TypeVar("_T")
-_held: OrderedDict[Hashable, Any] = OrderedDict()
-_held_lock = threading.Lock()
 
 
-def hold(path: str, part: Hashable, load: Callable[[], _T]) -> _T:
-    """Return ``load()``, remembered for as long as the file stays the same.
+class Recent:
+    """The last few arrays that one stack had to decode whole. They go when it goes.
 
     Without this, a run that can only be decoded whole would be decoded once for
-    each shot. Three results are kept: one each for atoms, probe and dark.
+    each shot.
     """
-    key = path, part, file_stamp(path)
-    with _held_lock:
-        if key in _held:
-            _held.move_to_end(key)
-            return _held[key]
-        while len(_held) > 2:
-            _held.popitem(last=False)
-        _held[key] = load()
-        return _held[key]
+
+    _MOST = 3  # One each for atoms, probe and dark.
+
+    def __init__(self) -> None:
+        self._held: OrderedDict[Hashable, Any] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Recent, ()
+
+    def get(self, key: Hashable, load: Callable[[], _T]) -> _T:
+        """Return what is held under ``key``, after loading it if need be."""
+        with self._lock:
+            if key not in self._held:
+                while len(self._held) >= self._MOST:
+                    self._held.popitem(last=False)
+                self._held[key] = load()
+            self._held.move_to_end(key)
+            return self._held[key]
 
 
 class Layout(ABC):
@@ -47,6 +55,7 @@ class Layout(ABC):
 
     shots_last = False  # MATLAB and Igor users stack frames on the last axis.
     cacheable = True  # False if the data can change while the file's stamp stays.
+    recent: Recent | None = None  # Set by the stack that the array becomes part of.
 
     def __init__(self, path: str, shape: Sequence[int], dtype: DTypeLike) -> None:
         self.path = path
@@ -60,6 +69,12 @@ class Layout(ABC):
     def fault(self, index: Index) -> str | None:
         """Say what the header alone shows to be wrong with one frame."""
         return None
+
+    def hold(self, part: Hashable, load: Callable[[], _T]) -> _T:
+        """Return ``load()``, remembered while the stack lasts and the file stays."""
+        if self.recent is None:
+            return load()
+        return self.recent.get((self.path, part, file_stamp(self.path)), load)
 
 
 class Raw(Layout):

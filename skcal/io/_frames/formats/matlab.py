@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from skcal.io._errors import FormatError
 from skcal.io._frames.formats.hdf5 import Dataset, is_dataset, open_hdf5, walk
-from skcal.io._frames.formats.layout import Index, Layout, hold
+from skcal.io._frames.formats.layout import Index, Layout
 
 _DTYPES = {"double": "float64", "single": "float32", "logical": "uint8"} | {
     f"{sign}int{bits}": f"{sign}int{bits}"
@@ -120,7 +120,7 @@ class _Variable(Layout):
         if name == self.label and len(self.shape) == 2:
             arrays = load_variable(self.path, name)
         else:
-            arrays = hold(self.path, name, lambda: load_variable(self.path, name))
+            arrays = self.hold(name, lambda: load_variable(self.path, name))
         frame = arrays[self.label][index]
         if frame.dtype.kind == "c":
             raise FormatError(f"holds complex numbers in {self.label!r}, not counts")

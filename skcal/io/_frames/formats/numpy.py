@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skcal.io._errors import FormatError
-from skcal.io._frames.formats.layout import WINDOW_BYTES, Index, Layout, Raw, hold
+from skcal.io._frames.formats.layout import WINDOW_BYTES, Index, Layout, Raw
 
 
 def list_npy(path: str, wanted: str | None) -> dict[str, Layout]:
@@ -81,7 +81,7 @@ class _Compressed(Layout):
         if len(self.shape) == 2:
             whole = self._unpack()
         else:
-            whole = hold(self.path, self.member.filename, self._unpack)
+            whole = self.hold(self.member.filename, self._unpack)
         if isinstance(whole, _Scratch):
             return self.array.gather(whole.file, index)
         return whole[index].astype(self.dtype)

@@ -1,0 +1,66 @@
+"""What the files of a source hold, whether or not they make one run."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from skcal.io._errors import BadFileError
+from skcal.io._frames.formats import list_arrays
+from skcal.io._paths import find_files, stem
+
+
+class Holding(NamedTuple):
+    """Arrays of one shape and type, in files and under names that differ by numbers.
+
+    ``files`` and ``name`` have ``*`` for the numbers that vary, so that they serve
+    as ``source`` and ``frame``. ``name`` is "" in a format without names.
+    """
+
+    files: str
+    name: str
+    shape: tuple[int, ...]
+    dtype: str
+    arrays: int
+    paths: tuple[str, ...]
+
+
+class Contents(NamedTuple):
+    """The arrays of a source, and the reason for each file that cannot be listed."""
+
+    holdings: list[Holding]
+    unreadable: dict[str, str]
+
+
+def describe_source(source: Any) -> Contents:
+    """List the arrays in a file, folder, pattern or list, from the headers alone."""
+    groups: dict[tuple[Any, ...], list[tuple[str, str]]] = {}
+    unreadable = {}
+    for path in find_files(source, mixed=True):
+        try:
+            arrays = list_arrays(path)
+        except BadFileError as error:
+            unreadable[path] = str(error)
+            continue
+        for name, array in arrays.items():
+            series = tuple(tuple(_pieces(text)[::2]) for text in (path, name))
+            key = array.shape, str(array.dtype), series
+            groups.setdefault(key, []).append((path, name))
+    holdings = []
+    for (shape, dtype, _), members in groups.items():
+        paths, names = zip(*members, strict=True)
+        paths = tuple(dict.fromkeys(paths))
+        holdings.append(
+            Holding(_pattern(paths), _pattern(names), shape, dtype, len(names), paths)
+        )
+    return Contents(holdings, unreadable)
+
+
+def _pieces(text: str) -> list[str]:
+    """Split into words and numbers by turns. The suffix belongs to the last word."""
+    *pieces, last = re.split(r"(\d+)", stem(text))
+    return [*pieces, last + text[len(stem(text)) :]]
+
+
+def _pattern(texts: Sequence[str]) -> str:
+    fields = zip(*map(_pieces, texts), strict=True)
+    return "".join(field[0] if len(set(field)) == 1 else "*" for field in fields)

@@ -1,0 +1,251 @@
+"""Tables in text files, as people, loggers and spreadsheets write them."""
+
+import csv
+import os
+import re
+from collections.abc import Callable, Iterator
+from itertools import islice
+
+from skcal.io._errors import blame
+from skcal.io._tables.table import MAX_ROWS, Table, too_large
+from skcal.io._tables.units import RADIANS
+from skcal.io._text import is_number, read_text
+
+# A table at these limits takes about 1 GB to read.
+MAX_BYTES = 100_000_000
+MAX_CELLS = 10_000_000
+MAX_LINE = 100_000
+_HEADER_LINES = 2000  # The header is looked for this far down.
+_SAMPLE_ROWS = 20  # This many closing rows show the delimiter and the width.
+
+_DELIMITERS = ("\t", ";", ",", "|")
+_COMMENTS = ("#", "%", "//")
+# A unit in brackets belongs to the word before it.
+_WORD = re.compile(r'"([^"]*)"|(\S+(?:\s+[(\[][^)\]]*[)\]])?)')
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[kmg]?hz|atoms?|counts?|a\.?u\.?|%|[mµμun]s|" + "|".join(RADIANS),
+    re.IGNORECASE,
+)
+_FILLED = re.compile(r'[^\s,;|"]')
+_RULE = re.compile(r"[-=+|:\s]{3,}|```\w*")
+_SUMMARY = re.compile(
+    r"((grand )?totals?|sum|mean|average|avg|median|sd|std?\.? ?(dev)?):?",
+    re.IGNORECASE,
+)
+_OPEN_QUOTE = re.compile(r'(^|[,;\t|])"([^"]|"")+$')
+_CLOSING_QUOTE = re.compile(r'([^"]|"")*(?<![,;\t|])"([,;\t|]|$)')
+
+_Row = tuple[int, list[str]]
+
+
+def read_text_table(path: str, is_wanted: Callable[[str], bool]) -> Table:
+    """Read a delimited table. Its header is the line with a wanted column name."""
+    lines = _filled_lines(path)
+    start, names, delimiter = _find_header(lines, is_wanted)
+    lines = [(n, line) for n, line in lines[start:] if not _is_comment(line)]
+    if names is None:
+        delimiter = _guess_delimiter(_last_data(lines))
+    cells = sum(
+        line.count(delimiter) + 1 if delimiter else len(line.split())
+        for _, line in lines
+    )
+    _check_size(path, cells, MAX_CELLS, "cells")
+    rows = [(number, _split(line, delimiter)) for number, line in lines]
+    del lines
+    # Logs that are appended to repeat their header.
+    rows = _without_summary([row for row in rows if row[1] != names])
+    if names is None:
+        names, rows = _leading_names(rows)
+    elif rows and _are_units(rows[0][1]):
+        units = rows.pop(0)[1] + [""] * len(names)
+        names = [_with_unit(*pair) for pair in zip(names, units, strict=False)]
+    if not rows:
+        raise ValueError(f"{path} holds no rows of numbers.")
+    _check_size(path, len(rows), MAX_ROWS, "rows")
+    _check_size(path, len(rows) * len(names), MAX_CELLS, "cells")
+    ragged = _ragged_rows(path, names, rows, delimiter)
+    columns = [
+        [cells[column] if column < len(cells) else "" for _, cells in rows]
+        for column in range(len(names))
+    ]
+    numbers = [number for number, _ in rows]
+    return Table(path, names, columns, numbers, delimiter, ragged=ragged)
+
+
+def _check_size(path: str, size: int, limit: int, unit: str) -> None:
+    if size > limit:
+        raise too_large(path, size, limit, unit)
+
+
+def _filled_lines(path: str) -> list[tuple[int, str]]:
+    """Return the lines that hold more than delimiters and rules, with their numbers."""
+    _check_size(path, os.path.getsize(path), MAX_BYTES, "bytes")
+    with blame(path):
+        text = read_text(path)
+    # Python's csv module on Windows puts an empty line after each row.
+    count = text.count("\n") - text.count("\n\n")
+    if count > MAX_ROWS + _HEADER_LINES:
+        raise too_large(path, count, MAX_ROWS, "rows")
+    lines = [
+        (number, line)
+        for number, line in _records(text.split("\n"))
+        if _FILLED.search(line) and not _RULE.fullmatch(line)
+    ]
+    longest = max((len(line) for _, line in lines), default=0)
+    _check_size(path, longest, MAX_LINE, "characters in one line")
+    return lines
+
+
+def _records(text: list[str]) -> Iterator[tuple[int, str]]:
+    """Number the lines, and join those that a break within quotes has parted."""
+    start = 0
+    while start < len(text):
+        end = start
+        if text[start].count('"') % 2 and _OPEN_QUOTE.search(text[start][:MAX_LINE]):
+            later = range(start + 1, len(text))
+            end = next((n for n in later if text[n].count('"') % 2), start)
+            # A stray quote must not swallow the rows up to the next one.
+            if not _CLOSING_QUOTE.match(text[end]) or _is_comment(text[start]):
+                end = start
+        yield start + 1, " ".join(text[start : end + 1])
+        start = end + 1
+
+
+def _is_comment(line: str) -> bool:
+    # A spreadsheet's #N/A is a missing value: dropping its row would shift the rest.
+    return line.lstrip(' \t"').startswith(_COMMENTS) and not re.match(
+        r"#(N/A|NV|[A-Z/0]+[!?])", line.strip()
+    )
+
+
+def _split(line: str, delimiter: str | None) -> list[str]:
+    if delimiter is None:
+        return [quoted or bare for quoted, bare in _WORD.findall(line)]
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(delimiter)]
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    return [re.sub(r'^="(.*)"$', r"\1", cell.strip()) for cell in cells]
+
+
+def _is_data(line: str) -> bool:
+    words = re.findall(r'[^\s,;|"]+', line)
+    return not _is_comment(line) and any(map(is_number, words))
+
+
+def _last_data(lines: list[tuple[int, str]]) -> list[str]:
+    """Return the last few lines that hold numbers."""
+    data = (line for _, line in reversed(lines) if _is_data(line))
+    return list(islice(data, _SAMPLE_ROWS))[::-1]
+
+
+def _find_header(
+    lines: list[tuple[int, str]], is_wanted: Callable[[str], bool]
+) -> tuple[int, list[str] | None, str | None]:
+    """Return the index after the header, its names and its delimiter."""
+    found: tuple[int, list[str] | None, str | None] = (0, None, None)
+    data = _last_data(lines)
+    for index, (_, line) in enumerate(lines[:_HEADER_LINES]):
+        bare = line.lstrip("#%/ ") if _is_comment(line) else line
+        marks: list[str | None] = [mark for mark in _DELIMITERS if mark in bare]
+        for mark in [*marks, None]:
+            names = _split(bare, mark)
+            if mark is None and is_wanted(bare.strip()):
+                # One column: a comma in its cells is a decimal comma.
+                names, mark = [bare.strip()], "\t"
+            if not any(map(is_wanted, names)) or not data:
+                continue
+            # A title may mention Jz too, but it does not have the width of the data.
+            widths = {len(_split(row, mark)) for row in data[-5:]}
+            fits = len(names) in widths or len(names) + 1 in widths
+            if bare != line and len(names) not in widths:
+                mark = _guess_delimiter(data)
+                fits = len(names) == len(_split(data[-1], mark))
+            if (fits or (marks and bare == line)) and not any(map(is_number, names)):
+                found = index + 1, names, mark
+                break
+        else:
+            if found[1] and _is_data(line) and _has_value(line, found, is_wanted):
+                break
+    return found
+
+
+def _has_value(
+    line: str,
+    header: tuple[int, list[str] | None, str | None],
+    is_wanted: Callable[[str], bool],
+) -> bool:
+    """Tell whether a line is a row of the table under this header."""
+    _, names, delimiter = header
+    cells = zip(names or [], _split(line, delimiter), strict=False)
+    return any(is_wanted(name) and is_number(cell) for name, cell in cells)
+
+
+def _guess_delimiter(lines: list[str]) -> str | None:
+    data = [line.strip() for line in lines]
+    for mark in _DELIMITERS:
+        if sum(mark in line for line in data) > len(data) / 2:
+            # Commas are decimal marks if spaces do the separating.
+            cells = [cell for line in data for cell in _split(line, mark)]
+            spaced = any(re.fullmatch(r"[-+\d]+\s+[-+\d]+", cell) for cell in cells)
+            return None if mark == "," and spaced else mark
+    return None
+
+
+def _without_summary(rows: list[_Row]) -> list[_Row]:
+    """Drop the closing rows that a spreadsheet labels as a total, a mean and so on."""
+    labelled = [
+        bool(_SUMMARY.fullmatch(next(filter(None, cells), ""))) for _, cells in rows
+    ]
+    first = labelled.index(True) if any(labelled) else 0
+    # Such words among the shots, or on all of them, are the user's own labels.
+    return rows[:first] if first and all(labelled[first:]) else rows
+
+
+def _leading_names(rows: list[_Row]) -> tuple[list[str], list[_Row]]:
+    """Set aside the lines of text above a table whose header has no wanted name."""
+    names: list[str] = []
+    for index, (_, cells) in enumerate(rows):
+        missing = all(re.fullmatch(r"|[-+]?(nan?|inf)|#.*", c.lower()) for c in cells)
+        numeric = [is_number(cell) for cell in cells if cell]
+        fits = len(_trim(cells)) == len(_trim(rows[-1][1]))
+        if missing or numeric[0] or (any(numeric) and fits):
+            width = len(_trim(cells))
+            return (names if len(names) == width else [""] * width), rows[index:]
+        names = _trim(cells)
+    return names, []
+
+
+def _trim(cells: list[str]) -> list[str]:
+    filled = [index for index, cell in enumerate(cells) if cell]
+    return cells[: filled[-1] + 1] if filled else []
+
+
+def _are_units(cells: list[str]) -> bool:
+    """Tell a row of units from a first shot whose values are missing."""
+    known = [cell for cell in cells if _UNIT.fullmatch(cell)]
+    return bool(known) and not any(is_number(c) and c != "1" for c in cells)
+
+
+def _with_unit(name: str, unit: str) -> str:
+    return f"{name} ({unit.strip('()[]')})" if unit not in ("", "1", "-") else name
+
+
+def _ragged_rows(
+    path: str, names: list[str], rows: list[_Row], delimiter: str | None
+) -> dict[int, str]:
+    """Fault the rows whose cells may have slipped into other columns."""
+    ragged = {}
+    for row, (_, cells) in enumerate(rows):
+        # Between delimiters, only cells at the end can be left out.
+        short = delimiter is None and len(cells) < len(names)
+        if short or any(cells[len(names) :]):
+            ragged[row] = (
+                f"{len(_trim(cells))} cells for {len(names)} columns. Name every "
+                "column, start notes with #, and quote cells that contain the "
+                "delimiter, such as numbers with decimal commas."
+            )
+    # Where it is not a slip here and there, the rows that fit do so by chance.
+    if len(ragged) > max(1, len(rows) // 10) or len(ragged) == len(rows):
+        row, fault = next(iter(ragged.items()))
+        raise ValueError(f"{path}, line {rows[row][0]}: {fault}")
+    return ragged

@@ -1,0 +1,133 @@
+"""The unit of a column, from its name or its file, applied or refused."""
+
+import math
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from skcal._findings import Option
+from skcal._numerics.grid import Floats
+from skcal.io._errors import Keyword, refusal
+
+HERTZ = re.compile(r"(?:(?<![a-zA-Z])[kKmMG]?[hH][zZ]|[kMG]?Hz)(?![a-zA-Z])")
+RATIO = re.compile(r"δ\W*δ|delta[\W_]*(over)?[\W_]*delta", re.IGNORECASE)
+RADIANS = {
+    **dict.fromkeys(["rad", "rads", "radian", "radians"], 1.0),
+    "mrad": 1e-3,
+    **dict.fromkeys(["µrad", "μrad", "urad"], 1e-6),
+    **dict.fromkeys(["deg", "degs", "degree", "degrees", "°", "º"], math.pi / 180),
+    **dict.fromkeys(["turn", "turns", "cycle", "cycles", "rev", "revs"], math.tau),
+    **dict.fromkeys(["2π", "2pi", "2πrad", "2pirad"], math.tau),
+    **dict.fromkeys(["π", "pi", "πrad", "pirad"], math.pi),
+}
+
+_LARGEST_RATIO = 0.1
+_PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
+_BRACKETS = re.compile(r"[(\[]([^)\]]*)[)\]]")
+_NO_UNIT = re.compile(r"|1|-|none|a\.?u\.?|arb.*|dimensionless", re.IGNORECASE)
+_FACTOR = r"(?<![\w.])(1(\.0*)?[eE][-+−]?\d|10\s*(\^|\*\*|[⁻²³⁴-⁹])|[x×]?10{2,}(?!\d))"
+_NOT_HERTZ = re.compile(
+    rf"{_FACTOR}|[Tµμu]Hz|%|(?<![A-Za-z])(?i:pp[mb]|m?rad|m?v|volts?)(?![A-Za-z])"
+)
+_NOT_ATOMS = re.compile(
+    rf"{_FACTOR}|%|°|(?<![a-z])(k|k ?atoms|kilo\w*|thousands?|millions?|[mµμu]?rad|deg"
+    r"|[kmg]?hz|m?v|volts?|db)(?![a-z])",
+    re.IGNORECASE,
+)
+
+
+class Heading(NamedTuple):
+    """A column's name, and the unit that its file states apart from that name."""
+
+    name: str
+    stated: str = ""
+
+    def __repr__(self) -> str:
+        return repr(self.name) + f" in {self.stated}" * bool(self.stated)
+
+    @property
+    def unit(self) -> str:
+        """The stated unit, or else the one in brackets, or ""."""
+        unit = self.stated or "".join(_BRACKETS.findall(self.name)[-1:])
+        return "" if _NO_UNIT.fullmatch(unit.strip()) else unit.strip()
+
+
+def check_atoms(heading: Heading, path: str) -> None:
+    """Refuse a Jz whose unit says that it does not count atoms."""
+    if _NOT_ATOMS.search(heading.unit):
+        raise refusal(
+            f"{path}: Jz {heading!r} has the unit {heading.unit!r}, but must be in "
+            "atoms. Convert it. To take its numbers as they stand, name it with ",
+            Keyword("jz"),
+            ".",
+        )
+
+
+def to_radians(values: Floats, heading: Heading) -> Floats:
+    """Convert phases. Other units, as the µs of a Rabi scan, are left alone."""
+    # Without brackets, the unit ends the name: phase_deg, phaseDeg, phase / 2π.
+    words = re.split(r"[\s_/,]+|(?<=[a-z])(?=[A-Z°])", heading.name)
+    ending = words[-1] if len(words) > 1 else ""
+    # But t_pi is the length of a π pulse.
+    if ending.lower().endswith(("pi", "π")) and "/" not in heading.name[-6:]:
+        ending = ""
+    unit = heading.unit or ending
+    unit = re.sub(r"^(in )?(units of )?|[\s*×·]", "", unit.lower())
+    return values * RADIANS.get(unit, 1.0)
+
+
+def to_share(values: Floats, heading: Heading) -> Floats:
+    """Convert shares to fractions of one."""
+    percent = re.search(r"%|percent|pct$", f"{heading.stated} {heading.name}".lower())
+    return values / 100 if percent else values
+
+
+def to_ratio(
+    values: Floats, heading: Heading, detuning: float | None, path: str
+) -> Floats:
+    """Return δ/Δ from a column that holds that, or δ as a frequency."""
+    where = f"{path}: the frequency shift" + (f" {heading!r}" if heading.name else "")
+    unit = _hertz(heading, where)
+    largest = np.nanmax(np.abs(values), initial=0)
+    if detuning is None:
+        if unit or largest > _LARGEST_RATIO:
+            reason = f"is in {unit}" if unit else f"reaches {largest:g}"
+            raise refusal(
+                f"{where} {reason}, so it is not δ/Δ. Pass ",
+                Keyword("detuning"),
+                " with Δ in Hz to convert it (3.417e9 for ⁸⁷Rb), or ",
+                Option("frequency_shift", False),
+                " to go without.",
+            )
+        return values
+    if not unit and (0 < largest <= _LARGEST_RATIO or RATIO.fullmatch(heading.name)):
+        raise refusal(
+            f"{where} looks like δ/Δ already, so leave out ",
+            Keyword("detuning"),
+            ". If it is a frequency, put the unit in its name, as in 'offset_Hz'.",
+        )
+    ratios = values * _PREFIXES[unit[:-2]] / detuning
+    if np.nanmax(np.abs(ratios), initial=0) > _LARGEST_RATIO:
+        raise refusal(
+            f"{where} is not small beside ",
+            Option("detuning", detuning),
+            ", which must be in Hz.",
+        )
+    return ratios
+
+
+def _hertz(heading: Heading, where: str) -> str:
+    """Return the column's unit of frequency, or "" if it has none."""
+    text = f"{heading.name} {heading.stated}"
+    units = HERTZ.findall(text)
+    factors = {_PREFIXES.get(unit[:-2]) for unit in units}
+    foreign = heading.stated and heading.unit and not HERTZ.search(heading.stated)
+    if foreign or None in factors or _NOT_HERTZ.search(text):
+        raise ValueError(
+            f"{where} has a unit that is not read. Give δ/Δ itself, or δ in Hz, kHz, "
+            "MHz or GHz."
+        )
+    if len(factors) > 1:
+        raise ValueError(f"{where} has two units, {' and '.join(units)}. Remove one.")
+    return units[0] if units else ""

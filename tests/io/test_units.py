@@ -1,0 +1,69 @@
+"""Phases, shares, and the units that a table states."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from skcal.io import read_reference
+
+
+@pytest.mark.parametrize(
+    ("header", "name", "cell"),
+    [
+        ("phase", "phase", np.pi / 2),
+        ("Phase (deg)", "phase", 90),
+        ("phase [°]", "phase", 90),
+        ("phase_deg", "phase_deg", 90),
+        ("phaseDeg", "phaseDeg", 90),
+        ("phase\n,degrees", "phase", 90),
+        ("phi (mrad)", "phi", 500 * np.pi),
+        ("phi (turns)", 1, 0.25),
+        ("phi/2π", "phi/2π", 0.25),
+        ("phi (units of π)", "phi", 0.5),
+        ("pulse (us)", "pulse", np.pi / 2),
+        ("pulse\n,us", "pulse", np.pi / 2),
+        ("t_pi", "t_pi", np.pi / 2),
+    ],
+)
+def test_phases_arrive_in_radians_and_other_units_as_they_are(read, header, name, cell):
+    text = f"shot,{header}\n1,{cell}\n2,0\n"
+    assert_allclose(read(text, phase=name), [np.pi / 2, 0])
+
+
+def test_a_phase_needs_no_word_on_other_columns(read):
+    assert read("phi,Jz,offset_Hz\n1,5,7\n2,6,8\n", phase="phi").tolist() == [1, 2]
+
+
+def test_shares_come_in_the_order_asked_for_as_fractions(read, tmp_path):
+    shares = [[0.2, 0.3, 0.5], [1, 0, 0]]
+    text = "shot,c,a (%),b\n1,0.5,20,0.3\n2,0,100,0\n"
+    for wanted in (["a", "b", "c"], "a, b, c", [2, 3, 1]):
+        assert_allclose(read(text, shares=wanted), shares)
+    np.savez(tmp_path / "y.npz", p=shares * 2)
+    assert_allclose(read_reference(tmp_path / "y.npz", shares=["p"]), shares * 2)
+
+
+@pytest.mark.parametrize(
+    ("header", "options", "message"),
+    [
+        ("a,b", {"phase": "a", "jz": "b"}, "phase= takes the place of jz="),
+        ("a,b", {"phase": "a", "shares": "b"}, "takes the place of phase="),
+        ("a,b", {"phase": "c"}, "no column for phase='c'"),
+        ("a,b", {"shares": ["a", "a"]}, "chosen twice"),
+        ("a,b", {"shares": 2}, "one column for each cloud"),
+        ("Jz (×1000),b", {}, "must be in atoms"),
+        ("Jz [1e3 atoms],b", {}, "must be in atoms"),
+        ("Jz (mV),b", {}, "must be in atoms"),
+        ("Jz,shift (THz)", {"detuning": 1e9}, "unit that is not read"),
+        ("Jz,shift (1e-6)", {}, "unit that is not read"),
+        ("Jz,shift (V)", {}, "unit that is not read"),
+        ("Jz,shift_Hz (kHz)", {"detuning": 1e9}, "two units"),
+    ],
+)
+def test_columns_that_cannot_be_meant_are_refused(read, header, options, message):
+    with pytest.raises(ValueError, match=message):
+        read(f"{header}\n1,0.02\n", **options)
+
+
+def test_jz_in_another_unit_is_taken_when_it_is_named(read):
+    assert read("Jz (mV)\n1.5\n", jz="Jz").tolist() == [1.5]
