@@ -1,6 +1,6 @@
 """Turn the camera frames of a cold-atom experiment into atom counts."""
 
-from skcal import datasets, exceptions, metrics
+from skcal import datasets, exceptions, io, metrics
 from skcal._imaging.background import BackgroundPredictor
 from skcal._imaging.binner import SuperpixelBinner
 from skcal._imaging.optical_density import OpticalDensity
@@ -12,6 +12,7 @@ from skcal._models.inference import (
     predict_angle,
     predict_atom_number,
 )
+from skcal._stack.frames import open_datasets_with as _open_datasets_with
 from skcal._storage.class_paths import publish_classes as _publish_classes
 from skcal._storage.export import ExportedMap, export_model, load_export
 from skcal._storage.persistence import load_model, save_model
@@ -39,3 +40,4 @@ __all__ = [
 ]
 
 _publish_classes(__name__, [ExportedMap, *map(globals().get, __all__)])
+_open_datasets_with(io.open_shots)

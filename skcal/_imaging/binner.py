@@ -1,52 +1,31 @@
 """Frames to superpixels."""
 
 import operator
-import warnings
 from contextlib import suppress
-from dataclasses import dataclass
 from itertools import cycle
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from sklearn.base import TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skcal._estimator import VersionedEstimator
-from skcal._findings import list_shots
+from skcal._estimator import all_or_nothing
+from skcal._findings import announce, list_shots
+from skcal._imaging.steps import BinShot, FrameStep
 from skcal._numerics.blocks import Block, Window, block_areas, block_sums, grid_shape
 from skcal._numerics.grid import Floats
 from skcal._stack.frames import Frames, as_frames, as_stack, match_shots, shot_labels
-from skcal._stack.stack import ShotStack
-from skcal._stack.sweep import reduce_shots
 from skcal._validation import (
     as_real_array,
     check_finite,
     check_flag,
-    check_number,
     check_shape,
 )
-from skcal.exceptions import SaturationWarning
 
 
-@dataclass(frozen=True)
-class BinShot:
-    """Reduce a shot to its block sums and, on request, its brightest pixel."""
-
-    window: Window
-    block: Block
-    subtract: bool = False
-    find_peak: bool = False
-
-    def __call__(self, shot: NDArray[Any]) -> tuple[Floats, float]:
-        top, bottom, left, right = self.window
-        peak = shot[..., top:bottom, left:right].max() if self.find_peak else -np.inf
-        return block_sums(shot, self.window, self.block, subtract=self.subtract), peak
-
-
-class SuperpixelBinner(TransformerMixin, VersionedEstimator):
+class SuperpixelBinner(FrameStep):
     """Sum camera frames in blocks, and subtract the background.
 
     The sums are exact for integers, and in double precision for floats. Frames are
@@ -71,6 +50,9 @@ class SuperpixelBinner(TransformerMixin, VersionedEstimator):
     keep_pairs : bool, default=False
         Bin both frames of a pair and subtract nothing, for a
         :class:`BackgroundPredictor` that follows. Single frames are then accepted too.
+    check_frames : bool, default=True
+        Warn about frames that are clipped, at whatever level, and about runs of one
+        value, as from a lost packet, that the training frames do not share.
 
     Attributes
     ----------
@@ -103,6 +85,7 @@ class SuperpixelBinner(TransformerMixin, VersionedEstimator):
         n_jobs: int | None = None,
         saturation_level: float | None = None,
         keep_pairs: bool = False,
+        check_frames: bool = True,
     ) -> None:
         self.block_size = block_size
         self.roi = roi
@@ -111,14 +94,16 @@ class SuperpixelBinner(TransformerMixin, VersionedEstimator):
         self.n_jobs = n_jobs
         self.saturation_level = saturation_level
         self.keep_pairs = keep_pairs
+        self.check_frames = check_frames
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.three_d_array = True
         return tags
 
+    @all_or_nothing
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Learn the shape of the frames. No pixel is read before ``transform``.
+        """Learn the shape of the frames and, from a few shots, their dead pixels.
 
         Parameters
         ----------
@@ -136,8 +121,6 @@ class SuperpixelBinner(TransformerMixin, VersionedEstimator):
         flatten = check_flag(self.flatten, "flatten")
         if check_flag(self.keep_pairs, "keep_pairs") and flatten:
             raise ValueError("keep_pairs=True needs the grid: set flatten=False.")
-        if self.saturation_level is not None:
-            check_number(self.saturation_level, "saturation_level")
 
         frames = as_frames(X)
         one_row = frames.ndim < 3
@@ -149,13 +132,14 @@ class SuperpixelBinner(TransformerMixin, VersionedEstimator):
                 f"width) for signal and background; got {frames.shape}. Absorption "
                 "frames go through OpticalDensity first."
             )
-        window = _window(self.roi, frames.shape[-2:])
+        window = _parse_roi(self.roi, frames.shape[-2:])
         self.background_sums_ = self._bin_background(frames.shape[1:], window, block)
         self._one_row = one_row
         self.shot_shape_ = frames.shape[1:]
         self.n_features_in_ = frames.shape[-2] * frames.shape[-1]
         self.roi_, self.block_shape_ = window, block
         self.grid_shape_ = grid_shape(window, block)
+        self._learn_usual(as_stack(frames), along=(self._reducer(frames),))
         return self
 
     def transform(self, X: Any) -> Floats:
@@ -173,13 +157,10 @@ class SuperpixelBinner(TransformerMixin, VersionedEstimator):
         """
         check_is_fitted(self, "roi_")
         stack = as_stack(self._match(X))
-        subtract = stack.ndim == 4 and not self.keep_pairs
-        level = self.saturation_level
-        reducer = BinShot(self.roi_, self.block_shape_, subtract, level is not None)
-        results = reduce_shots(stack, reducer, n_jobs=self.n_jobs)
-        if not results:
-            raise ValueError("X holds no shots.")
-        sums = np.array([sums for sums, _ in results])
+        (each,), findings = self._check().reduce(
+            stack, [self._reducer(stack)], n_jobs=self.n_jobs, label="Binning"
+        )
+        sums = np.array(each)
         sums -= self.background_sums_
 
         finite = np.isfinite(sums).reshape(len(sums), -1).all(axis=1)
@@ -189,10 +170,7 @@ class SuperpixelBinner(TransformerMixin, VersionedEstimator):
                 f"X contains NaN or infinity in {shots}. Repair those pixels, leave "
                 "them outside the roi, or drop the shots."
             )
-        if level is not None:
-            _warn_saturated(
-                stack, np.array([peak >= level for _, peak in results]), level
-            )
+        announce(findings)
         return sums.reshape(len(sums), -1) if self.flatten else sums
 
     # Without this method scikit-learn leaves the output alone, which is what a grid
@@ -207,6 +185,13 @@ class SuperpixelBinner(TransformerMixin, VersionedEstimator):
     def set_output(self, *, transform: str | None = None) -> Self:
         """Choose the container of flat output. A grid always stays an array."""
         return super().set_output(transform=transform) if self.flatten else self
+
+    def _window(self) -> Window:
+        return self.roi_
+
+    def _reducer(self, frames: Frames) -> BinShot:
+        subtract = frames.ndim == 4 and not self.keep_pairs
+        return BinShot(self.roi_, self.block_shape_, subtract)
 
     def _read_rows(self, X: Any, *, reset: bool) -> NDArray[Any]:
         rows = validate_data(self, X, reset=reset, ensure_all_finite=False)
@@ -254,7 +239,7 @@ class SuperpixelBinner(TransformerMixin, VersionedEstimator):
         return sums
 
 
-def _window(roi: Any, frame_shape: tuple[int, ...]) -> Window:
+def _parse_roi(roi: Any, frame_shape: tuple[int, ...]) -> Window:
     """Return the four edges that ``roi`` describes."""
     height, width = frame_shape
     if roi is None:
@@ -276,16 +261,3 @@ def _window(roi: Any, frame_shape: tuple[int, ...]) -> Window:
         f"roi must be (top, bottom, left, right) in whole pixels, within the frame of "
         f"{height} rows and {width} columns; got {roi!r}."
     )
-
-
-def _warn_saturated(
-    stack: ShotStack, saturated: NDArray[np.bool_], level: float
-) -> None:
-    if saturated.any():
-        warnings.warn(
-            f"Pixels reach saturation_level={level:g} in "
-            f"{list_shots(shot_labels(stack, saturated))}. Clipped pixels lose atoms, "
-            "which no map can restore. Shorten the exposure, or drop those shots.",
-            SaturationWarning,
-            stacklevel=4,
-        )

@@ -128,7 +128,12 @@ class OpticalDensity(TransformerMixin, VersionedEstimator):
         self._dark = self._common_dark(stack)
         self.probe_ = None
         if self.probe is not None:
-            pairs = map_shots(stack, self._less_dark, (2, *frame), np.float64)
+            pairs = map_shots(
+                stack,
+                lambda c, s, i: self._less_dark(c, s.name),
+                (2, *frame),
+                np.float64,
+            )
             self.probe_ = clone(self.probe).fit(pairs)
         self.tilt_, self._ramp = 0.0, np.zeros(())
         if automatic:

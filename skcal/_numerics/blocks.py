@@ -1,7 +1,7 @@
 """Exact sums over rectangular blocks of pixels."""
 
-from collections.abc import Callable
 from functools import cache
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -18,12 +18,24 @@ _COMPILE_ABOVE_PIXELS = 100_000
 
 
 @cache
-def _compiled_kernel() -> Callable[..., None] | None:
+def _compiled_kernel() -> ModuleType | None:
     try:
-        from skcal._numerics._kernel import add_rows
+        from skcal._numerics import _kernel
     except ImportError:
         return None
-    return add_rows
+    return _kernel
+
+
+def kernels_for(*frames: NDArray[Any]) -> ModuleType | None:
+    """Return the compiled loops, if numba is there and these frames suit it."""
+    return _compiled_kernel() if all(map(_is_compilable, frames)) else None
+
+
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """Return a read-only view, so that a loop is compiled only once for each type."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
 
 
 def grid_shape(window: Window, block: Block) -> tuple[int, int]:
@@ -81,10 +93,11 @@ def _frame_sums(frame: NDArray[Any], window: Window, block: Block) -> NDArray[An
     bands = np.zeros((n_bands, right - left), dtype=np.int32 if narrow else total)
 
     with np.errstate(invalid="ignore", over="ignore"):
-        if _is_compilable(frame) and (add_rows := _compiled_kernel()):
-            frame = frame.view()
-            frame.flags.writeable = False  # One compiled signature for each type.
-            add_rows(frame, top, bottom, left, block[0], frame.dtype.kind != "f", bands)
+        if kernels := kernels_for(frame):
+            exact = frame.dtype.kind != "f"
+            kernels.add_rows(
+                read_only(frame), top, bottom, left, block[0], exact, bands
+            )
         else:
             full = (bottom - top) // block[0]
             edge = top + full * block[0]

@@ -1,18 +1,25 @@
 """Reading the frames that a transformer is given, without copying them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skcal._findings import list_shots
+from skcal._findings import Finding, list_shots
 from skcal._numerics.grid import Floats
 from skcal._stack.stack import ShotStack, map_shots, shots_of, stack_array
 from skcal._validation import as_real_array
 
 Frames = NDArray[Any] | ShotStack
+
+_dataset_openers: list[Callable[..., ShotStack]] = []
+
+
+def open_datasets_with(opener: Callable[..., ShotStack]) -> None:
+    """Name the function that makes an h5py dataset lazy. Formats are not known here."""
+    _dataset_openers.append(opener)
 
 
 def as_frames(X: Any) -> Frames:
@@ -20,9 +27,7 @@ def as_frames(X: Any) -> Frames:
     if isinstance(X, ShotStack):
         return X
     if type(X).__module__.startswith("h5py") and getattr(X, "ndim", 0) > 2:
-        from skcal.io import open_shots
-
-        return open_shots(X, shot_axis=0)
+        return _dataset_openers[-1](X, shot_axis=0)
     return as_real_array(X, "X")
 
 
@@ -48,6 +53,23 @@ def shot_labels(stack: ShotStack, chosen: NDArray[np.bool_]) -> list[str]:
     """Return the index of each chosen shot, with its file's name if it has one."""
     shots = ((int(index), shots_of(stack)[index]) for index in np.flatnonzero(chosen))
     return [f"{i} ({shot.name})" if shot.path else str(i) for i, shot in shots]
+
+
+def about_shots(
+    finding: Finding, stack: ShotStack, chosen: NDArray[np.bool_], **numbers: Any
+) -> Finding | None:
+    """Return the finding for the chosen shots, with their files' names, if any are."""
+    if not chosen.any():
+        return None
+    indices = np.flatnonzero(chosen).tolist()
+    shots = [shots_of(stack)[index] for index in indices]
+    names = tuple(shot.name for shot in shots) if shots[0].path else ()
+    return replace(finding, shots=tuple(indices), names=names, numbers=numbers)
+
+
+def evenly_spaced(stack: ShotStack, most: int) -> ShotStack:
+    """Return at most so many shots, from the first to the last."""
+    return stack[np.unique(np.linspace(0, len(stack) - 1, most).round().astype(int))]
 
 
 def check_mask(atom_mask: Any, frame_shape: tuple[int, ...]) -> NDArray[np.bool_]:
@@ -89,7 +111,8 @@ class PerShot:
     convert: Callable[[NDArray[Any], str], tuple[Floats, int]]  # The map, and a tally.
     warn: Callable[[str, int], None]  # Takes the shots' names and their total tally.
 
-    def __call__(self, counts: NDArray[Any], name: str) -> Floats:
+    def __call__(self, counts: NDArray[Any], shot: Any, index: int = 0) -> Floats:
+        name = getattr(shot, "name", shot)
         result, tally = self.convert(counts, name)
         if tally:
             self.warn(name, tally)

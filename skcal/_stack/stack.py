@@ -4,14 +4,14 @@ import copy
 import operator
 import os
 import time
-import uuid
 from abc import ABC, abstractmethod
-from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
+
+from skcal._stack.cache import ResultCache, Results
 
 # File times advance in ticks of up to 16 ms on the usual file systems.
 _CLOCK_TICK_NS = 20_000_000
@@ -69,46 +69,25 @@ class ArrayShot(Shot):
         return self.counts
 
 
+ShotMap = Callable[[NDArray[Any], Shot, int], NDArray[Any]]
+"""A function of a shot's counts, the shot, and its index in the stack."""
+
+
 class _MappedShot(Shot):
     """A shot that passes through a function whenever it is read."""
 
-    def __init__(
-        self, shot: Shot, function: Callable[[NDArray[Any], str], NDArray[Any]]
-    ) -> None:
-        self.shot, self.function = shot, function
+    def __init__(self, shot: Shot, index: int, function: ShotMap) -> None:
+        self.shot, self.index, self.function = shot, index, function
         self.name, self.position, self.path = shot.name, shot.position, shot.path
 
     def read(self) -> NDArray[Any]:
-        return self.function(self.shot.read(), self.name)
+        return self.function(self.shot.read(), self.shot, self.index)
+
+    def files(self) -> list[str]:
+        return self.shot.files()
 
     def stamp(self) -> Hashable | None:
         return self.shot.stamp()
-
-
-class ResultCache:
-    """Small results, by computation and shot, that a stack shares with its views."""
-
-    def __init__(self, token: str | None = None) -> None:
-        self.token = token or uuid.uuid4().hex
-        self.tables: dict[Hashable, dict[int, tuple[Hashable, Any]]] = {}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _receive_cache, (self.token, self.tables)
-
-
-# A parallel search sends the stack anew with every task. Each worker holds on to
-# the last caches it received, or it would read the files again for each candidate.
-_received: OrderedDict[str, ResultCache] = OrderedDict()
-
-
-def _receive_cache(token: str, tables: dict[Hashable, Any]) -> ResultCache:
-    cache = _received.pop(token, None) or ResultCache(token)
-    for key, table in tables.items():
-        cache.tables.setdefault(key, {}).update(table)
-    _received[token] = cache
-    while len(_received) > 2:
-        _received.popitem(last=False)
-    return cache
 
 
 class ShotStack:
@@ -139,6 +118,7 @@ class ShotStack:
         self._run = self._shots  # Views keep the whole run, to match tables against.
         self._shot_shape = tuple(shot_shape)
         self._cache = ResultCache()
+        self._origin: tuple[ShotStack, ShotMap] | None = None
         self.dtype = np.dtype(dtype)
         self.skipped = dict(skipped or {})
 
@@ -192,10 +172,12 @@ class ShotStack:
             raise IndexError("Choose shots with a slice or a one-dimensional index.")
         view = copy.copy(self)
         view._shots = [self._shots[index] for index in chosen.tolist()]
+        if self._origin is not None:
+            view._origin = self._origin[0][chosen], self._origin[1]
         if all(i is Ellipsis or i == slice(None) for i in within):
             return view
         crop = _Crop(tuple(within))
-        shape = crop(np.broadcast_to(0, self._shot_shape), "").shape
+        shape = crop(np.broadcast_to(0, self._shot_shape)).shape
         return map_shots(view, crop, shape, self.dtype)
 
 
@@ -203,7 +185,7 @@ class _Crop:
     def __init__(self, key: tuple[Any, ...]) -> None:
         self.key = key
 
-    def __call__(self, counts: NDArray[Any], name: str) -> NDArray[Any]:
+    def __call__(self, counts: NDArray[Any], *_: Any) -> NDArray[Any]:
         return np.asarray(operator.getitem(counts, self.key))
 
 
@@ -228,19 +210,21 @@ def place_in_run(stack: ShotStack, run: list[Shot]) -> None:
     stack._run = run
 
 
-def cache_of(stack: ShotStack) -> ResultCache:
+def cache_of(stack: ShotStack) -> Results:
     """Return the results that the stack shares with its views."""
-    return stack._cache
+    return stack._cache.results
 
 
 def map_shots(
-    stack: ShotStack,
-    function: Callable[[NDArray[Any], str], NDArray[Any]],
-    shot_shape: tuple[int, ...],
-    dtype: DTypeLike,
+    stack: ShotStack, function: ShotMap, shot_shape: tuple[int, ...], dtype: DTypeLike
 ) -> ShotStack:
-    """Return the lazy stack of ``function(counts, name)`` for each shot."""
-    shots = [_MappedShot(shot, function) for shot in stack._shots]
+    """Return the lazy stack of ``function(counts, shot, index)`` for each shot."""
+    shots = [_MappedShot(shot, i, function) for i, shot in enumerate(stack._shots)]
     mapped = ShotStack(shots, shot_shape, dtype, skipped=stack.skipped)
-    mapped._run = stack._run
+    mapped._run, mapped._origin = stack._run, (stack, function)
     return mapped
+
+
+def origin_of(stack: ShotStack) -> tuple[ShotStack, ShotMap] | None:
+    """Return the shots and the function from which `map_shots` made this stack."""
+    return stack._origin

@@ -9,8 +9,8 @@ from skcal import (
     NeighborPenalizedAngleRegressor,
     OpticalDensity,
     SuperpixelBinner,
-    _background,
 )
+from skcal._imaging import background as _background
 from skcal.datasets import make_shots
 from skcal.exceptions import AtomsOutsideMaskWarning
 from skcal.io import ShotStack, open_shots

@@ -1,0 +1,181 @@
+import warnings
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from skcal import SuperpixelBinner
+from skcal._imaging.steps import frame_faults, raw_faults
+from skcal._numerics import blocks, pixels
+from skcal.exceptions import DamagedFrameWarning, SaturationWarning
+from skcal.io import open_shots
+
+
+def clouds(shape=(48, 64), width=0.1):
+    rows, columns = np.ogrid[-1 : 1 : shape[0] * 1j, -1 : 1 : shape[1] * 1j]
+    return np.exp(-(rows**2 + (abs(columns) - 0.5) ** 2) / (2 * (2 * width) ** 2))
+
+
+def shoot(n_shots, peak, *, offset=100, noise=3, seed=0, **geometry):
+    """Return noisy frames in whole counts, clipped at zero as a camera does."""
+    rng, light = np.random.default_rng(seed), peak * clouds(**geometry)
+    counts = rng.poisson(light * rng.normal(1, 0.05, (n_shots, 1, 1)))
+    counts = np.rint(counts + rng.normal(offset, noise, counts.shape))
+    return np.maximum(counts, 0).astype(np.uint32)
+
+
+def found(category, call, *arguments):
+    """Return the one finding that the call announces."""
+    with pytest.warns(category) as caught:
+        call(*arguments)
+    (warning,) = caught
+    return warning.message.finding
+
+
+@pytest.mark.parametrize(
+    ("level", "convert"),
+    [
+        (255, np.uint8),
+        (4095, np.uint16),
+        (4095, lambda counts: np.uint16(counts * 16)),
+        (16383, lambda counts: counts.astype(">u2")),
+        (60000, np.asfortranarray),
+        (65535, np.uint16),
+        (65535, lambda counts: np.float32(counts * 0.37)),
+        (4095, lambda counts: counts - counts[:, :4].mean(axis=(1, 2), keepdims=True)),
+    ],
+)
+@pytest.mark.parametrize("excess", [1.3, 10])
+def test_clipping_is_found_at_any_level_and_in_one_frame(level, convert, excess):
+    X = shoot(12, level / 2, offset=10)
+    X[[3, 7]] = np.minimum(shoot(2, excess * level, offset=10), level)
+    clipped, X = (level == X).sum(axis=(1, 2)), convert(X)
+    binner = SuperpixelBinner(4).fit(X)
+    assert found(SaturationWarning, binner.transform, X).shots == (3, 7)
+    assert found(SaturationWarning, binner.transform, X[7]).shots == (0,)
+    faults = frame_faults([binner], X)
+    assert_array_equal(faults.clipped, clipped)
+    assert_array_equal(faults.peak, X.max(axis=(1, 2)))
+    assert not faults.damaged.any()
+
+
+def stuck(X, where, value=65535):
+    X[(slice(None), *where)] = value
+    return X
+
+
+ROWS, COLUMNS = np.indices((48, 64))
+SCATTERED = np.random.default_rng(0).integers((48, 64), size=(12, 2)).T
+CLEAN = {
+    "bright": lambda: shoot(300, 30_000),
+    "8 bits": lambda: shoot(300, 150, offset=10, noise=1).astype(np.uint8),
+    "low counts": lambda: shoot(300, 5, offset=3, noise=0.5),
+    "hardly any read noise": lambda: shoot(300, 200, noise=0.2, width=0.05),
+    "single photons": lambda: shoot(300, 0.1, offset=0, noise=0),
+    "no offset": lambda: shoot(300, 3000, offset=0, noise=0, width=0.05),
+    "dark, clipped at zero": lambda: shoot(300, 0, offset=0, noise=5),
+    "offset of one sigma": lambda: shoot(300, 500, offset=5, noise=5),
+    "offset below zero": lambda: shoot(300, 500, offset=-12, noise=5),
+    "threshold": lambda: (X := shoot(300, 3000)) * (X > 300),
+    "uniform": lambda: np.random.default_rng(0).integers(20, size=(300, 48, 64)),
+    "wide uniform": lambda: np.random.default_rng(0).integers(999, size=(300, 48, 64)),
+    "a stuck pixel": lambda: stuck(shoot(50, 40_000), (24, 16)),
+    "stuck pixels": lambda: stuck(shoot(50, 50_000), SCATTERED),
+    "a stuck cluster": lambda: stuck(shoot(50, 30_000), np.s_[3:6, 3:6]),
+    "a stuck column": lambda: stuck(shoot(50, 40_000), np.s_[:, 16]),
+    "dead rows": lambda: stuck(shoot(50, 3000), np.s_[20:22, :], 0),
+    "a dead row without offset": lambda: stuck(shoot(300, 50, offset=3), (9,), 0),
+    "padding": lambda: np.pad(shoot(50, 3000), [(0, 0), (3, 3), (10, 10)]),
+    "a mask": lambda: shoot(50, 3000) * (np.hypot(ROWS - 24, COLUMNS - 32) < 26),
+    "constant": lambda: np.arange(5)[:, None, None] * np.ones((48, 64)),
+    "noiseless": lambda: np.array([clouds(), 2 * clouds()]),
+    "noiseless, rounded": lambda: np.rint([20 * clouds(width=0.4), 900 * clouds()]),
+    "a noiseless shadow": lambda: np.rint([1000 * np.exp(-clouds(width=0.05))] * 2),
+    "a top hat": lambda: np.array([100 + 900 * (clouds() > cut) for cut in (0.3, 0.6)]),
+}
+
+
+@pytest.mark.parametrize("name", CLEAN)
+def test_clean_frames_draw_no_warning_together_or_alone(name):
+    X = CLEAN[name]()
+    binner = SuperpixelBinner(4).fit(X[: max(len(X) // 5, 2)])
+    assert not frame_faults([binner], X).untrusted.any()
+    assert not frame_faults([binner], X[-1]).untrusted.any()
+    assert not raw_faults(X[-1:]).untrusted.any()
+
+
+def test_real_frames_draw_no_warning(shared_data):
+    series = np.load(shared_data / "ring" / "series.npz")
+    for name in "atoms", "probe", "dark":
+        assert not raw_faults(series[name]).untrusted.any()
+    for pattern in "ring/*.tiff", "formats/pims/*.spe", "formats/sif_parser/*.sif":
+        for path in shared_data.glob(pattern):
+            assert not raw_faults(open_shots(path)).untrusted.any()
+
+
+@pytest.mark.parametrize("fill", [0, 100, 0x5555, 0xFFFF])
+@pytest.mark.parametrize(
+    "where", [np.s_[20, :32], np.s_[3, 40:56], np.s_[30:, :], np.s_[5:40, 9]], ids=str
+)
+@pytest.mark.parametrize("exposure", [0, 1])
+def test_a_constant_fill_is_found_in_either_exposure(fill, where, exposure):
+    X = np.stack([shoot(12, 20_000, noise=8), shoot(12, 0, noise=8, seed=1)], axis=1)
+    X[:, :, 10] = 0  # A dead row is no excuse, and no cause.
+    X[(5, exposure, *where)] = fill
+    binner = SuperpixelBinner(4).fit(X)
+    assert found(DamagedFrameWarning, binner.transform, X).shots == (5,)
+    assert found(DamagedFrameWarning, binner.transform, X[5]).shots == (0,)
+    assert raw_faults(X).damaged.tolist() == [shot == 5 for shot in range(12)]
+
+
+def test_damage_that_every_later_frame_shares_is_found(pairs):
+    harmed = pairs.X[150:].copy()
+    harmed[:, 0, 20, :32] = 0
+    binner = SuperpixelBinner(4).fit(pairs.X[:150])
+    finding = found(DamagedFrameWarning, binner.transform, harmed)
+    assert (finding.shots, finding.numbers) == (tuple(range(50)), {"pixels": 32})
+
+
+def test_damage_all_through_the_training_run_is_found():
+    X = shoot(20, 3000)
+    for shot, frame in enumerate(X):
+        frame.ravel()[100 * shot :][:90] = 0
+    assert frame_faults([SuperpixelBinner(4).fit(X)], X).damaged.all()
+
+
+def test_a_blank_frame_is_damage_and_its_file_is_named(tmp_path):
+    for shot, frame in enumerate(shoot(5, 3000)):
+        np.save(tmp_path / f"shot_{shot}.npy", frame * (shot != 3))
+    stack = open_shots(tmp_path)[1:]
+    finding = found(DamagedFrameWarning, SuperpixelBinner(4).fit_transform, stack)
+    assert (finding.shots, finding.names) == ((2,), ("shot_3.npy",))
+
+
+def test_faults_outside_the_roi_or_with_the_checks_off_pass():
+    X = np.minimum(shoot(4, 9000), 4095)
+    X[2, 20, :32] = 0
+    SuperpixelBinner(2, roi=(0, 8, 0, 64)).fit_transform(X)
+    SuperpixelBinner(2, check_frames=False).fit_transform(X)
+    only_level = SuperpixelBinner(2, check_frames=False, saturation_level=4000)
+    finding = found(SaturationWarning, only_level.fit_transform, X)
+    assert finding.numbers["pixels"] == (X >= 4000).sum(axis=(1, 2)).max()
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_numba_and_numpy_find_the_same_faults(order, monkeypatch):
+    pytest.importorskip("numba")
+    frame = np.minimum(shoot(1, 5000, shape=(400, 520))[0], 4095).astype(np.uint16)
+    frame[7, 101:125] = frame[30:48, 300] = frame[200, 3:20] = 0
+    frame, window = np.asarray(frame, order=order), (2, 399, 1, 519)
+    compiled = pixels.inspect_frame(frame, window)
+    assert compiled.clipped == (frame == 4095).sum()
+    assert np.diff(compiled.fills).ravel().tolist() == [24, 18]
+    monkeypatch.setattr(blocks, "_compiled_kernel", lambda: None)
+    np.testing.assert_equal(tuple(pixels.inspect_frame(frame, window)), tuple(compiled))
+
+
+def test_asking_for_faults_warns_of_nothing_and_superpixels_have_none():
+    X = np.minimum(shoot(4, 9000), 4095)
+    with warnings.catch_warnings(action="error"):
+        assert frame_faults([SuperpixelBinner(4).fit(X)], X).untrusted.all()
+    assert frame_faults([], X) is None
