@@ -1,41 +1,59 @@
 """The background under the atoms, from the pixels around them."""
 
-import copy
-import warnings
-import zlib
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from sklearn.base import TransformerMixin
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from skcal._estimator import VersionedEstimator
-from skcal._numerics import leaks, lowrank
-from skcal._numerics.blocks import block_means
+from skcal._estimator import all_or_nothing
+from skcal._findings import announce
+from skcal._imaging.basis import Bases, Coarse, Scaling, bases_key, learn_bases
+from skcal._imaging.conversion import ATOMS_OUTSIDE, Conversion, Tally
+from skcal._imaging.steps import BinShot, FrameStep
+from skcal._numerics.blocks import Block, Window, block_means
 from skcal._numerics.grid import Floats
+from skcal._stack.cache import digest
 from skcal._stack.frames import (
     Frames,
-    PerShot,
     as_frames,
     as_stack,
     check_mask,
-    finite_floats,
+    evenly_spaced,
     match_shots,
 )
-from skcal._stack.stack import ShotStack, shots_of
-from skcal._stack.sweep import with_progress
+from skcal._stack.stack import ShotStack
+from skcal._stack.sweep import Reducer, remember
 from skcal._validation import check_number
-from skcal.exceptions import AtomsOutsideMaskWarning
 
 # The training frames in memory hold at most this many values: large frames are
 # fewer, and the changes between them are learned at a lower resolution.
 _MOST_VALUES = 9_000_000
 _FEWEST_FRAMES, _MOST_FRAMES = 64, 512
 _MOST_AUTO_RANK = 24
+LARGEST_UNBINNED = _MOST_VALUES // _FEWEST_FRAMES
+
+# The attribute that holds each field of the bases in a fitted, and a saved, predictor.
+_STORED_AS = {
+    "images": "_bases",
+    "means": "mean_",
+    "binning": "binning_",
+    "mask": "_mask",
+    "gram": "_gram",
+    "noise": "_noise",
+    "tile_noise": "_tile_noise",
+    "half_of": "_half_of",
+}
+_OUTSIDE_IN_THE_MEAN = replace(
+    ATOMS_OUTSIDE,
+    evidence=ATOMS_OUTSIDE.evidence.format(shots="the mean training frame"),
+)
 
 
-class BackgroundPredictor(TransformerMixin, VersionedEstimator):
+class BackgroundPredictor(FrameStep):
     """Predict the background under the atoms, so that the second frame can go.
 
     Learns a low-rank basis from the atom-free second frames of the training pairs, and
@@ -53,6 +71,12 @@ class BackgroundPredictor(TransformerMixin, VersionedEstimator):
     rank : "auto" or int, default="auto"
         Components in each basis, besides the mean frame. ``"auto"`` picks up to 24, by
         how well each basis predicts the other half's frames under the mask.
+    n_jobs : int, default=None
+        Number of joblib workers that read the shots.
+    saturation_level : float, default=None
+        Warn about shots with a raw pixel at or above this level.
+    check_frames : bool, default=True
+        Warn about clipped and damaged frames, as :class:`SuperpixelBinner` does.
 
     Attributes
     ----------
@@ -78,10 +102,26 @@ class BackgroundPredictor(TransformerMixin, VersionedEstimator):
     (10, 48, 64)
     """
 
-    def __init__(self, atom_mask: ArrayLike, *, rank: int | str = "auto") -> None:
+    mean_: Floats
+    binning_: int
+    _bases: Floats
+
+    def __init__(
+        self,
+        atom_mask: ArrayLike,
+        *,
+        rank: int | str = "auto",
+        n_jobs: int | None = None,
+        saturation_level: float | None = None,
+        check_frames: bool = True,
+    ) -> None:
         self.atom_mask = atom_mask
         self.rank = rank
+        self.n_jobs = n_jobs
+        self.saturation_level = saturation_level
+        self.check_frames = check_frames
 
+    @all_or_nothing
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the bases.
 
@@ -96,48 +136,12 @@ class BackgroundPredictor(TransformerMixin, VersionedEstimator):
         self
         """
         pairs = as_frames(X)
-        if pairs.ndim != 4 or pairs.shape[1] != 2 or len(pairs) < 4:
-            raise ValueError(
-                "BackgroundPredictor learns from at least 4 pairs of a signal and an "
-                f"atom-free frame, (shots, 2, height, width); got {pairs.shape}. After "
-                "a SuperpixelBinner, set its keep_pairs=True."
-            )
-        mask = check_mask(self.atom_mask, pairs.shape[2:])
-        n_frames = np.clip(_MOST_VALUES // mask.size, _FEWEST_FRAMES, _MOST_FRAMES)
-        used = np.unique(np.linspace(0, len(pairs) - 1, n_frames).round().astype(int))
-        self.binning_ = int(np.ceil(np.sqrt(len(used) * mask.size / _MOST_VALUES)))
-        self._mask = block_means(mask, self.binning_) > 0
-        check_mask(self._mask, self._mask.shape)
-        ranks = self._ranks(len(used) // 2 - 1, int((~self._mask).sum()) // 4)
-        halves, signal = self._read_halves(as_stack(pairs)[used])
-
-        models = [lowrank.principal_components(half, ranks[-1]) for half in halves]
-        errors = np.zeros((len(lowrank.SMOOTHINGS), ranks[-1] + 1))
-        for (basis, noise), other in zip(models, halves[::-1], strict=True):
-            for row, width in zip(errors, lowrank.SMOOTHINGS, strict=True):
-                smoothed = lowrank.smooth(basis, width)
-                row += lowrank.held_out_errors(smoothed, noise, other, self._mask) / 2
-        self.smoothing_, self.rank_ = lowrank.choose_model(errors, ranks)
-        self.cv_errors_ = errors[lowrank.SMOOTHINGS.index(self.smoothing_)]
-        self._noise = float(np.mean([noise for _, noise in models]))
-        del basis, smoothed
-        self._bases = np.empty((2, self.rank_ + 1, *self._mask.shape))
-        for half in 1, 0:
-            self._bases[half] = lowrank.smooth(
-                models.pop()[0][: self.rank_ + 1], self.smoothing_
-            )
-        outside = self._bases.reshape(-1, *self._mask.shape)[:, ~self._mask]
-        self._gram = outside @ outside.T
-
-        misfits = (
-            frame - self._combine(self._weigh(frame, 1 - half))
-            for half in (0, 1)
-            for frame in halves[half][:32]
-        )
-        self._tile_noise = leaks.tile_noise(misfits, self._mask)
-        # The mean of many shots is quieter than one, but may differ in lasting ways.
-        if self._leaks(signal - self._combine(self._weigh(signal, None)), sigmas=4):
-            _warn_outside("the mean training frame", 1)
+        if pairs.ndim != 4 or pairs.shape[1] != 2:
+            raise _too_few_pairs(pairs)
+        stack = as_stack(pairs)
+        used = self._learn(stack, None, self.n_jobs)
+        self._learn_usual(stack)
+        self._warn_of_learning_from(stack, used)
         return self
 
     @property
@@ -157,13 +161,11 @@ class BackgroundPredictor(TransformerMixin, VersionedEstimator):
         ndarray or ShotStack of shape (shots, height, width)
             Lazy if X is.
         """
-        frames = self._match(X)
-        return PerShot(copy.copy(self)._background, _warn_outside).apply(frames)
+        return self._convert(X, subtract=False)
 
     def transform(self, X: Any) -> Frames:
         """Return each frame less its background. X is as for ``predict``."""
-        frames = self._match(X)
-        return PerShot(copy.copy(self)._foreground, _warn_outside).apply(frames)
+        return self._convert(X, subtract=True)
 
     def _match(self, X: Any) -> Frames:
         check_is_fitted(self, "rank_")
@@ -184,85 +186,120 @@ class BackgroundPredictor(TransformerMixin, VersionedEstimator):
             )
         return [rank]
 
-    def _read_halves(self, pairs: ShotStack) -> tuple[list[NDArray[Any]], Floats]:
-        """Return the even and odd background frames and the mean signal, binned."""
-        small = len(pairs) * self._mask.size < _MOST_VALUES / 2
-        kind = np.float64 if small else np.float32
-        frames = np.empty((len(pairs), *self._mask.shape), dtype=kind)
-        totals, signal = np.zeros(pairs.shape[1:], kind), np.zeros(self._mask.shape)
-        self._half_of: dict[int, int] = {}
-        for index, shot in enumerate(
-            with_progress(shots_of(pairs), len(pairs), "Reading")
-        ):
-            pair = shot.read()
-            binned = [
-                finite_floats(block_means(f, self.binning_), shot.name) for f in pair
-            ]
-            self._half_of.update({_fingerprint(frame): index % 2 for frame in binned})
-            totals[index % 2] += pair[1]
-            signal += binned[0] / len(pairs)
-            frames[index] = binned[1]
-            del pair  # Or two shots would be in memory at once.
-        halves = [frames[0::2], frames[1::2]]
-        totals /= [[[len(half)]] for half in halves]
-        self.mean_ = totals
-        return halves, signal
-
-    def _weigh(self, binned: Floats, half: int | None) -> Floats:
-        """Return the weight of each image in both bases, using one half or both."""
-        size = self.rank_ + 1
-        if half is None:  # One scale for both means, and half the variance for each.
-            mix = np.delete(np.eye(2 * size), size, axis=1) * np.sqrt(0.5)
-            mix[[0, size], 0] = 0.5
-        else:
-            mix = np.eye(2 * size)[:, half * size : (half + 1) * size]
-        overlaps = self._bases.reshape(2 * size, -1) @ (binned * ~self._mask).ravel()
-        gram = mix.T @ self._gram @ mix
-        return (mix @ lowrank.amplitudes(gram, overlaps @ mix, self._noise)).reshape(
-            2, -1
+    def _learn(
+        self, shots: ShotStack, dark: Floats | None, n_jobs: int | None
+    ) -> NDArray[np.intp]:
+        """Learn from the first two exposures less ``dark``. Return the shots used."""
+        if len(shots) < 4:
+            raise _too_few_pairs(shots)
+        mask = check_mask(self.atom_mask, shots.shape[2:])
+        most = np.clip(_MOST_VALUES // mask.size, _FEWEST_FRAMES, _MOST_FRAMES)
+        used = evenly_spaced(len(shots), most)
+        binning = int(np.ceil(np.sqrt(len(used) * mask.size / _MOST_VALUES)))
+        scaling, pairs = Scaling(mask.shape, binning, dark), shots[used]
+        mask = block_means(mask.view(np.uint8), binning) > 0
+        check_mask(mask, mask.shape)
+        ranks = self._ranks(len(used) // 2 - 1, int((~mask).sum()) // 4)
+        kind = np.float64 if len(used) * mask.size < _MOST_VALUES / 2 else np.float32
+        learned = remember(
+            pairs,
+            ("bases", binning, *ranks, digest(mask, dark)),
+            lambda: learn_bases(pairs, scaling, mask, ranks, kind, n_jobs),
         )
+        for field, attribute in _STORED_AS.items():
+            setattr(self, attribute, learned["fields"][field])
+        self.smoothing_, self.cv_errors_ = learned["smoothing"], learned["errors"]
+        self.rank_, self._key = self._bases.shape[1] - 1, learned["key"]
+        announce([_OUTSIDE_IN_THE_MEAN] * learned["leaking"])
+        return used
 
-    def _combine(self, weights: Floats) -> Floats:
-        return np.tensordot(weights, self._bases, axes=2)
+    def _upgrade(self, version: int) -> None:
+        if hasattr(self, "rank_"):
+            self._key = bases_key(_bases_of(self))
 
-    def _background(self, counts: NDArray[Any], name: str) -> tuple[Floats, int]:
-        frame = counts[0] if counts.ndim == 3 else counts
-        binned = finite_floats(block_means(frame, self.binning_), name)
-        own = self._half_of.get(_fingerprint(binned))
-        weights = self._weigh(binned, None if own is None else 1 - own)
-        background = self._combine(weights)
-        leaking = self._leaks(binned - background, sigmas=7)
-        if self.binning_ > 1:  # The mean frames are known pixel by pixel.
-            background -= np.tensordot(weights[:, 0], self._bases[:, 0], axes=1)
-            background = background.repeat(self.binning_, 0).repeat(self.binning_, 1)
-            background = background[: frame.shape[0], : frame.shape[1]]
-            for weight, mean in zip(weights[:, 0], self.mean_, strict=True):
-                background += float(weight) * mean
-        return background, int(leaking)
+    def _window(self) -> Window:
+        return 0, self.mean_.shape[1], 0, self.mean_.shape[2]
 
-    def _predict_one(self, frame: NDArray[Any], name: str) -> Floats:
-        return PerShot(self._background, _warn_outside)(frame, name)
-
-    def _foreground(self, counts: NDArray[Any], name: str) -> tuple[Floats, int]:
-        background, leaking = self._background(counts, name)
-        signal = counts[0] if counts.ndim == 3 else counts
-        return np.subtract(signal, background, out=background), leaking
-
-    def _leaks(self, misfit: Floats, sigmas: float) -> bool:
-        rounding = 1e-6 * np.abs(self._bases[0, 0]).max()
-        return leaks.stands_out(
-            misfit, self._mask, max(sigmas * self._tile_noise, rounding)
-        )
+    def _convert(self, X: Any, *, subtract: bool) -> Frames:
+        frames = self._match(X)
+        conversion = _Background(self._check(), self.n_jobs, weigher(self), subtract)
+        return conversion.apply(frames)
 
 
-def _fingerprint(binned: Floats) -> int:
-    return zlib.crc32(binned.astype("<f4", order="C").tobytes())
-
-
-def _warn_outside(shots: str, count: int) -> None:
-    warnings.warn(
-        f"Atoms show outside atom_mask in {shots}. They are taken for background, "
-        "which biases N and Jz. Enlarge the mask, or move it onto the clouds.",
-        AtomsOutsideMaskWarning,
-        stacklevel=4,
+def _too_few_pairs(X: Frames) -> ValueError:
+    return ValueError(
+        "BackgroundPredictor learns from at least 4 pairs of a signal and an "
+        f"atom-free frame, (shots, 2, height, width); got {X.shape}. After a "
+        "SuperpixelBinner, set its keep_pairs=True."
     )
+
+
+def _bases_of(predictor: BackgroundPredictor) -> Bases:
+    return Bases(
+        **{field: getattr(predictor, name) for field, name in _STORED_AS.items()}
+    )
+
+
+def fit_probe(
+    predictor: BackgroundPredictor, shots: ShotStack, dark: Floats, n_jobs: int | None
+) -> tuple[BackgroundPredictor, NDArray[np.intp]]:
+    """Return a copy fitted to the probe frames less ``dark``, and the shots it used."""
+    fitted = clone(predictor)
+    return fitted, fitted._learn(shots, dark, n_jobs or predictor.n_jobs)
+
+
+@dataclass(frozen=True, eq=False)
+class Weigh(Reducer):
+    """Reduce a signal frame to its background's weights, and whether atoms stray."""
+
+    bases: Bases
+    scaling: Scaling
+    fit_key: bytes
+
+    @property
+    def key(self) -> Hashable:
+        return "weights", self.fit_key
+
+    @property
+    def source(self) -> Coarse:
+        return Coarse(0, self.bases.binning)
+
+    def __call__(self, counts: NDArray[Any], name: str) -> tuple[Floats, bool]:
+        return self.bases.weigh(self.scaling(counts))
+
+    def write_background(self, counts: NDArray[Any], name: str, out: Floats) -> bool:
+        """Write a raw shot's background, and return whether atoms stray."""
+        weights, leaking = self(self.source(counts, name), name)
+        self.bases.write_frame(weights, out)
+        return leaking
+
+
+def weigher(predictor: BackgroundPredictor, dark: Floats | None = None) -> Weigh:
+    """Return what a fitted predictor does to a frame, once ``dark`` is taken off."""
+    scaling = Scaling(predictor.mean_.shape[1:], predictor.binning_, dark)
+    return Weigh(_bases_of(predictor), scaling, predictor._key)
+
+
+@dataclass(frozen=True, eq=False)
+class _Background(Conversion):
+    """The background is linear in its weights, and so are its block sums."""
+
+    weigh: Weigh
+    subtract: bool
+
+    def convert(self, counts: NDArray[Any], name: str, out: Floats) -> Tally:
+        leaking = self.weigh.write_background(counts, name, out)
+        if self.subtract:
+            np.subtract(counts[0] if counts.ndim == 3 else counts, out, out=out)
+        return 0, leaking
+
+    def reducers(self, window: Window, block: Block) -> list[Reducer]:
+        return [self.weigh, BinShot(window, block, first_only=True)]
+
+    def assemble(
+        self, results: list[Any], window: Window, block: Block
+    ) -> tuple[Floats, list[Tally]]:
+        weights, leaking = zip(*results[0], strict=True)
+        sums = np.tensordot(weights, self.weigh.bases.block_sums(window, block), axes=1)
+        tallies = [(0, leaks) for leaks in leaking]
+        return np.array(results[1]) - sums if self.subtract else sums, tallies

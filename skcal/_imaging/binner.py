@@ -12,17 +12,23 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skcal._estimator import all_or_nothing
-from skcal._findings import announce, list_shots
+from skcal._findings import Finding, announce, list_shots
+from skcal._imaging.conversion import Conversion
+from skcal._imaging.faults import FrameCheck, Inspect
 from skcal._imaging.steps import BinShot, FrameStep
 from skcal._numerics.blocks import Block, Window, block_areas, block_sums, grid_shape
 from skcal._numerics.grid import Floats
 from skcal._stack.frames import Frames, as_frames, as_stack, match_shots, shot_labels
+from skcal._stack.stack import ShotStack, origin_of
 from skcal._validation import (
     as_real_array,
     check_finite,
     check_flag,
     check_shape,
 )
+
+# On a finer grid, a conversion's sums would take more room than its map.
+_MOST_BLOCKS_FROM_SUMS = 2**17
 
 
 class SuperpixelBinner(FrameStep):
@@ -139,7 +145,9 @@ class SuperpixelBinner(FrameStep):
         self.n_features_in_ = frames.shape[-2] * frames.shape[-1]
         self.roi_, self.block_shape_ = window, block
         self.grid_shape_ = grid_shape(window, block)
-        self._learn_usual(as_stack(frames), along=(self._reducer(frames),))
+        stack, self._usual = as_stack(frames), None
+        if not _conversion_of(stack)[1]:
+            self._learn_usual(stack, along=(self._reducer(frames),))
         return self
 
     def transform(self, X: Any) -> Floats:
@@ -157,13 +165,10 @@ class SuperpixelBinner(FrameStep):
         """
         check_is_fitted(self, "roi_")
         stack = as_stack(self._match(X))
-        (each,), findings = self._check().reduce(
-            stack, [self._reducer(stack)], n_jobs=self.n_jobs, label="Binning"
-        )
-        sums = np.array(each)
+        sums, findings = self._bin(stack)
         sums -= self.background_sums_
 
-        finite = np.isfinite(sums).reshape(len(sums), -1).all(axis=1)
+        finite: Any = np.isfinite(sums).reshape(len(sums), -1).all(axis=1)
         if not finite.all():
             shots = list_shots(shot_labels(stack, ~finite))
             raise ValueError(
@@ -185,6 +190,18 @@ class SuperpixelBinner(FrameStep):
     def set_output(self, *, transform: str | None = None) -> Self:
         """Choose the container of flat output. A grid always stays an array."""
         return super().set_output(transform=transform) if self.flatten else self
+
+    def _bin(self, stack: ShotStack) -> tuple[Floats, list[Finding | None]]:
+        window, block, check = self.roi_, self.block_shape_, self._check()
+        raw, conversion = _conversion_of(stack)
+        if conversion and np.prod(self.grid_shape_) <= _MOST_BLOCKS_FROM_SUMS:
+            return conversion.bin(raw, window, block, check.inspect.level, self.n_jobs)
+        if conversion:  # It checks the raw frames as they are read.
+            check = FrameCheck(Inspect(window, search=False))
+        (sums,), findings = check.reduce(
+            stack, [self._reducer(stack)], n_jobs=self.n_jobs, label="Binning"
+        )
+        return np.array(sums), findings
 
     def _window(self) -> Window:
         return self.roi_
@@ -237,6 +254,12 @@ class SuperpixelBinner(FrameStep):
                 "background contains NaN or infinity. Repair those pixels."
             )
         return sums
+
+
+def _conversion_of(stack: ShotStack) -> tuple[ShotStack, Conversion | None]:
+    """Return the raw shots and their conversion, if an earlier step left it undone."""
+    raw, function = origin_of(stack) or (stack, None)
+    return (raw, function) if isinstance(function, Conversion) else (stack, None)
 
 
 def _parse_roi(roi: Any, frame_shape: tuple[int, ...]) -> Window:

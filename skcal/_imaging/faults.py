@@ -136,7 +136,7 @@ class FrameCheck:
         """
         if not self.inspect.search:
             return None
-        sample = evenly_spaced(stack, _SHOTS_COMPARED)
+        sample = stack[evenly_spaced(len(stack), _SHOTS_COMPARED)]
         seen = [row[0] for row in reduce_shots(sample, [self.inspect, *along])]
         if not any(shot.peak for shot in seen):  # Blanks that only give the shape.
             return None

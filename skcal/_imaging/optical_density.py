@@ -1,38 +1,38 @@
 """Absorption frames to a map that is proportional to the atoms."""
 
-import copy
-import warnings
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from sklearn.base import TransformerMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
-from skcal._estimator import VersionedEstimator
-from skcal._imaging.background import BackgroundPredictor
-from skcal._imaging.saturation import fit_saturation
-from skcal._numerics.blocks import Window, block_sums
-from skcal._numerics.grid import Floats
-from skcal._stack.frames import (
-    Frames,
-    PerShot,
-    as_frames,
-    as_stack,
-    check_mask,
-    finite_floats,
-    match_shots,
+from skcal._estimator import all_or_nothing
+from skcal._findings import announce
+from skcal._imaging.background import (
+    LARGEST_UNBINNED,
+    BackgroundPredictor,
+    fit_probe,
+    weigher,
 )
-from skcal._stack.stack import ShotStack, map_shots, shots_of
-from skcal._stack.sweep import with_progress
+from skcal._imaging.basis import Coarse, sum_frames
+from skcal._imaging.density import Density, Exposures, SumTerms
+from skcal._imaging.saturation import fit_saturation
+from skcal._imaging.steps import FrameStep
+from skcal._numerics.absorption import EmptyRegion
+from skcal._numerics.blocks import Window
+from skcal._numerics.grid import Floats
+from skcal._stack.cache import digest
+from skcal._stack.frames import Frames, as_frames, as_stack, check_mask, match_shots
+from skcal._stack.stack import ShotStack
+from skcal._stack.sweep import reduce_shots, remember
 from skcal._validation import as_real_array, check_number
-from skcal.exceptions import DarkPixelWarning
 
-_OPAQUE_TRANSMISSION = 1e-3
 _DARK_FRAMES = 64
+# I_sat is fitted on this many superpixels along each side of the atoms' region.
+_BLOCKS_FOR_I_SAT = 16
 
 
-class OpticalDensity(TransformerMixin, VersionedEstimator):
+class OpticalDensity(FrameStep):
     """Turn atoms, probe and optional dark frames into optical density.
 
     Applies the Beer–Lambert law with its high-intensity term::
@@ -56,6 +56,12 @@ class OpticalDensity(TransformerMixin, VersionedEstimator):
         enough for ``transform``.
     dark : float or array of shape (height, width), default=None
         Dark counts, for shots that bring no dark frame.
+    n_jobs : int, default=None
+        Number of joblib workers that read the shots.
+    saturation_level : float, default=None
+        Warn about shots with a raw pixel at or above this level.
+    check_frames : bool, default=True
+        Warn about clipped and damaged frames, as :class:`SuperpixelBinner` does.
 
     Attributes
     ----------
@@ -84,12 +90,19 @@ class OpticalDensity(TransformerMixin, VersionedEstimator):
         atom_mask: ArrayLike | None = None,
         probe: BackgroundPredictor | None = None,
         dark: ArrayLike | None = None,
+        n_jobs: int | None = None,
+        saturation_level: float | None = None,
+        check_frames: bool = True,
     ) -> None:
         self.i_sat = i_sat
         self.atom_mask = atom_mask
         self.probe = probe
         self.dark = dark
+        self.n_jobs = n_jobs
+        self.saturation_level = saturation_level
+        self.check_frames = check_frames
 
+    @all_or_nothing
     def fit(self, X: Any, y: ArrayLike | None = None) -> Self:
         """Learn what the parameters leave open: the probe's basis, and I_sat.
 
@@ -104,7 +117,6 @@ class OpticalDensity(TransformerMixin, VersionedEstimator):
         -------
         self
         """
-        self.__dict__.pop("i_sat_", None)
         shots = as_frames(X)
         if shots.ndim != 4 or shots.shape[1] not in (2, 3) or 0 in shots.shape:
             raise ValueError(
@@ -126,23 +138,16 @@ class OpticalDensity(TransformerMixin, VersionedEstimator):
             mask = self.probe.atom_mask
         self._empty = None if mask is None else ~check_mask(mask, frame)
         self._dark = self._common_dark(stack)
-        self.probe_ = None
-        if self.probe is not None:
-            pairs = map_shots(
-                stack,
-                lambda c, s, i: self._less_dark(c, s.name),
-                (2, *frame),
-                np.float64,
-            )
-            self.probe_ = clone(self.probe).fit(pairs)
+        self._key = digest(self._empty, self._dark)
+        self._learn_usual(stack)
+        self.probe_, used = None, np.arange(0)
+        if self.probe is not None and self._dark is not None:
+            self.probe_, used = fit_probe(self.probe, stack, self._dark, self.n_jobs)
         self.tilt_, self._ramp = 0.0, np.zeros(())
         if automatic:
-            window = _bounding_box(self._empty, frame)
-            ramps = [_ramp(window, frame, axis) for axis in (0, 1)]
-            terms, powers = self._bin_terms(stack, window, ramps)
-            i_sat, self.tilt_, axis = fit_saturation(terms, powers, y)
-            self._ramp = ramps[axis]
+            i_sat, used = self._fit_saturation(stack, y), np.arange(len(stack))
         self.i_sat_ = i_sat
+        self._warn_of_learning_from(stack, used)
         return self
 
     def transform(self, X: Any) -> Frames:
@@ -159,14 +164,29 @@ class OpticalDensity(TransformerMixin, VersionedEstimator):
         ndarray or ShotStack of shape (shots, height, width)
             Lazy if X is.
         """
+        frames = self._match(X)
+        fitted = self._exposures(), self.i_sat_, self.tilt_, self._ramp
+        return Density(self._check(), self.n_jobs, *fitted).apply(frames)
+
+    def _match(self, X: Any) -> Frames:
         check_is_fitted(self, "i_sat_")
         shapes = [self.shot_shape_]
         if self.probe_ is not None:
             shapes.append(self.shot_shape_[1:])
-        frames = match_shots(
-            as_frames(X), shapes, "Give the same exposures as in training."
-        )
-        return PerShot(copy.copy(self)._density, _warn_dark).apply(frames)
+        advice = "Give the same exposures as in training."
+        return match_shots(as_frames(X), shapes, advice)
+
+    def _window(self) -> Window:
+        return 0, self.shot_shape_[1], 0, self.shot_shape_[2]
+
+    def _upgrade(self, version: int) -> None:
+        if hasattr(self, "i_sat_"):
+            self._key = digest(self._empty, self._dark)
+
+    def _exposures(self) -> Exposures:
+        empty = None if self._empty is None else EmptyRegion(self._empty)
+        probe = None if self.probe_ is None else weigher(self.probe_, self._dark)
+        return Exposures(self.shot_shape_[1:], self._dark, empty, probe, self._key)
 
     def _common_dark(self, stack: ShotStack) -> Floats | None:
         """Return the dark counts of all shots, or None if each brings its own."""
@@ -176,10 +196,7 @@ class OpticalDensity(TransformerMixin, VersionedEstimator):
             if self.probe is None:
                 return None
             some = stack[:: -(-len(stack) // _DARK_FRAMES)]
-            total = np.zeros(stack.shape[2:])
-            for shot, name in zip(some, some.names, strict=True):
-                total += finite_floats(shot[2], name)
-            return total / len(some)
+            return remember(some, "dark", lambda: _mean_dark(some, self.n_jobs))
         dark = as_real_array(0 if self.dark is None else self.dark, "dark").astype(
             float
         )
@@ -189,83 +206,33 @@ class OpticalDensity(TransformerMixin, VersionedEstimator):
             )
         return dark
 
-    def _less_dark(self, counts: NDArray[Any], name: str) -> Floats:
-        lit = finite_floats(counts[:2] if counts.ndim == 3 else counts, name)
-        lit -= finite_floats(counts[2], name) if self._dark is None else self._dark
-        return lit
-
-    def _terms(
-        self, counts: NDArray[Any], name: str
-    ) -> tuple[Floats, Floats, Floats, int]:
-        """Return both terms without I_sat, the probe, and the tally of dark pixels."""
-        if self.probe_ is None:
-            atoms, probe = self._less_dark(counts, name)
-        else:
-            atoms = self._less_dark(counts[0] if counts.ndim == 3 else counts, name)
-            probe = self.probe_._predict_one(atoms, name)
-        unlit, opaque = probe <= 0, atoms <= 0
-        with np.errstate(divide="ignore", invalid="ignore"):
-            log = np.divide(probe, atoms)
-            np.log(log, out=log)
-        if self._empty is not None:
-            usable = self._empty & ~opaque
-            usable &= probe > max(0.1 * probe.mean(where=self._empty), 0)
-            if usable.any():
-                # The mean of the logarithm, not of the light: a noiseless probe over a
-                # noisy frame would otherwise leave an offset in every pixel.
-                offset = log.mean(where=usable)
-                log -= offset
-                probe *= np.exp(-offset)
-        log[opaque] = -np.log(_OPAQUE_TRANSMISSION)
-        missing = np.subtract(probe, atoms, out=atoms)
-        log[unlit] = missing[unlit] = 0
-        return log, missing, probe, int(np.count_nonzero(unlit | opaque))
-
-    def _density(self, counts: NDArray[Any], name: str) -> tuple[Floats, int]:
-        log, missing, _, n_dark = self._terms(counts, name)
-        missing *= (1 + self.tilt_ * self._ramp) / self.i_sat_
-        log += missing
-        return log, n_dark
-
-    def _bin_terms(
-        self, stack: ShotStack, window: Window, ramps: list[Floats]
-    ) -> tuple[Floats, Floats]:
-        """Return the terms that `fit_saturation` takes, and each shot's mean probe."""
-        top, bottom, left, right = window
-        block = (-((top - bottom) // 16), -((left - right) // 16))
-        terms, powers = [], []
-        for shot in with_progress(shots_of(stack), len(stack), "Reading"):
-            log, missing, probe, _ = self._terms(shot.read(), shot.name)
-            powers.append(probe[top:bottom, left:right].mean())
-            sums = [block_sums(term, window, block) for term in (log, missing)]
-            for ramp in ramps:
-                sums.append(
-                    block_sums(np.multiply(missing, ramp, out=log), window, block)
-                )
-            terms.append(sums)
-            del log, missing, probe  # Or two shots would be in memory at once.
-        return np.swapaxes(terms, 0, 1), np.array(powers)
+    def _fit_saturation(self, stack: ShotStack, y: ArrayLike | None) -> float:
+        """Return I_sat, and set its tilt."""
+        exposures = self._exposures()
+        top, bottom, left, right = window = exposures.atoms_box
+        rows, columns = (
+            -(-n // _BLOCKS_FOR_I_SAT) for n in (bottom - top, right - left)
+        )
+        reducers = [SumTerms(exposures, window, (rows, columns))]
+        results = [
+            sums for (sums,) in reduce_shots(stack, reducers, n_jobs=self.n_jobs)
+        ]
+        terms = np.stack([result.terms for result in results], axis=1)
+        powers = np.array([result.power for result in results])
+        i_sat, self.tilt_, axis, findings = fit_saturation(terms, powers, y)
+        self._ramp = np.expand_dims(exposures.ramps[axis], 1 - axis)
+        announce(findings)
+        return i_sat
 
 
-def _bounding_box(empty: NDArray[np.bool_] | None, frame: tuple[int, ...]) -> Window:
-    if empty is None:
-        return 0, frame[0], 0, frame[1]
-    rows, columns = (np.flatnonzero(~empty.all(axis=axis)).tolist() for axis in (1, 0))
-    return rows[0], rows[-1] + 1, columns[0], columns[-1] + 1
-
-
-def _ramp(window: Window, frame: tuple[int, ...], axis: int) -> Floats:
-    """Return x, which runs from −1 to 1 along this axis of the window."""
-    start, stop = window[2 * axis : 2 * axis + 2]
-    x = np.interp(np.arange(frame[axis]), [start - 0.5, stop - 0.5], [-1, 1])
-    return np.expand_dims(x, 1 - axis)
-
-
-def _warn_dark(shots: str, count: int) -> None:
-    warnings.warn(
-        f"{count} pixel(s) have no light in {shots}. Their optical density is 0 where "
-        f"the probe is dark, and assumes a transmission of {_OPAQUE_TRANSMISSION:g} "
-        "elsewhere. Crop to the beam, use a brighter probe, or let the cloud expand.",
-        DarkPixelWarning,
-        stacklevel=4,
-    )
+def _mean_dark(shots: ShotStack, n_jobs: int | None) -> Floats:
+    frames: Any
+    if np.prod(shots.shape[2:]) <= LARGEST_UNBINNED:  # Small enough to keep for folds.
+        frames = (dark for (dark,) in reduce_shots(shots, [Coarse(2)], n_jobs=n_jobs))
+    else:
+        frames = sum_frames([shots[0::2], shots[1::2]], 2, n_jobs)
+    total: NDArray[np.float64] = np.zeros(shots.shape[2:])
+    for frame in frames:
+        total += frame
+    total /= len(shots)
+    return total

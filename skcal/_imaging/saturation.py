@@ -7,6 +7,7 @@ atom number should not depend on the probe's power (Hueck et al., arXiv:1702.019
 """
 
 import warnings
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,7 +28,7 @@ _LOOSEST_SHARE = 0.3
 
 def fit_saturation(
     terms: Floats, powers: Floats, y: ArrayLike | None
-) -> tuple[float, float, int]:
+) -> tuple[float, float, int, list[Any]]:
     """Return I_sat, its tilt, and the axis along which the two clouds lie.
 
     ``terms`` holds the binned −ln(I_atoms/I_probe) and I_probe − I_atoms, then the
@@ -106,7 +107,7 @@ def fit_saturation(
             SaturationFitWarning,
             stacklevel=3,
         )
-    return _intensity(power, share), float(tilt), axis
+    return _intensity(power, share), float(tilt), axis, []
 
 
 def _intensity(power: float, share: float) -> float:

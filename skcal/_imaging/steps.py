@@ -1,5 +1,6 @@
 """What the steps that take raw frames share."""
 
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,12 +8,15 @@ from numpy.typing import NDArray
 from sklearn.base import TransformerMixin
 
 from skcal._estimator import VersionedEstimator
+from skcal._findings import announce, renumber
 from skcal._imaging.faults import FrameCheck, FrameFaults, Inspect, Usual
 from skcal._numerics.blocks import Block, Window, block_sums
 from skcal._numerics.grid import Floats
 from skcal._stack.frames import Frames, as_frames, as_stack
 from skcal._stack.stack import ShotStack
 from skcal._stack.sweep import Reducer
+
+_transform_follows = ContextVar("transform_follows", default=False)
 
 
 @dataclass(frozen=True)
@@ -22,8 +26,10 @@ class BinShot(Reducer):
     window: Window
     block: Block
     subtract: bool = False
+    first_only: bool = False  # Whether to ignore any further exposures.
 
     def __call__(self, counts: NDArray[Any], name: str) -> Floats:
+        counts = counts[0] if self.first_only and counts.ndim == 3 else counts
         return block_sums(counts, self.window, self.block, subtract=self.subtract)
 
 
@@ -49,6 +55,22 @@ class FrameStep(TransformerMixin, VersionedEstimator):
 
     def _learn_usual(self, stack: ShotStack, along: tuple[Reducer, ...] = ()) -> None:
         self._usual = self._check().learn(stack, along=along)
+
+    def _warn_of_learning_from(self, stack: ShotStack, used: NDArray[Any]) -> None:
+        """Announce the faults of the shots that were used, unless transform will."""
+        check = self._check()
+        if check.reducers and not _transform_follows.get():
+            findings = check.faults(stack[used], self.n_jobs).findings(stack[used])
+            announce(finding and renumber(finding, used) for finding in findings)
+
+    def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
+        """Fit to X, and then transform it."""
+        token = _transform_follows.set(True)
+        try:
+            self.fit(X, y, **fit_params)
+        finally:
+            _transform_follows.reset(token)
+        return self.transform(X)
 
 
 def frame_faults(

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -79,3 +80,135 @@ def scan_rows(
                 if length >= stride:
                     flat[row] = True
                     break
+
+
+@_compiled(fastmath={"contract"})
+def compose(
+    coarse: Array, binning: int, weights: Array, means: Array, out: Array
+) -> None:
+    """Write the enlarged ``coarse`` frame, plus the two weighted ``means``."""
+    wide, first, second = np.empty(coarse.shape[1] * binning), weights[0], weights[1]
+    for row in range(out.shape[0]):
+        if row % binning == 0:
+            for x, value in enumerate(coarse[row // binning]):
+                wide[x * binning : (x + 1) * binning] = value
+        line, a, b = out[row], means[0, row], means[1, row]
+        for x in range(len(line)):
+            line[x] = wide[x] + first * a[x] + second * b[x]
+
+
+# In the loops of absorption imaging, ``dark`` may be one row that serves all. It is
+# taken from the atoms frame, and ``share`` times it from the probe frame.
+
+
+@_compiled(fastmath={"reassoc"})
+def sum_probe(probe: Array, dark: Array, share: float, spans: Array) -> float:
+    """Return the probe's light in the ``spans``, which are (row, start, stop)."""
+    total = 0.0
+    for row, start, stop in spans:
+        lit, unlit = probe[row, start:stop], dark[row % len(dark), start:stop]
+        for x in range(len(lit)):
+            total += lit[x] - share * unlit[x]
+    return total
+
+
+@_compiled()
+def multiply_usable(
+    atoms: Array,
+    probe: Array,
+    dark: Array,
+    share: float,
+    spans: Array,
+    faintest: float,
+    step: int,
+    products: Array,
+) -> int:
+    """Multiply probe/atoms down each ``step`` rows of the spans, and count pixels."""
+    count = 0
+    for row, start, stop in spans:
+        after, before = atoms[row, start:stop], probe[row, start:stop]
+        unlit, product = (
+            dark[row % len(dark), start:stop],
+            products[row // step, start:],
+        )
+        for x in range(len(after)):
+            a, p = np.float64(after[x]) - unlit[x], before[x] - share * unlit[x]
+            usable = (a > 0) & (p > faintest)
+            product[x] *= p / a if usable else 1.0
+            count += usable
+    return count
+
+
+@_compiled(inline="always")
+def _absorb(a: float, p: float, opaque: float) -> tuple[float, float, bool]:
+    """Return a pixel's probe/atoms, its missing light, and whether it is dark."""
+    ratio = p / a if a > 0 else opaque
+    return ratio if p > 0 else 1.0, p - a if p > 0 else 0.0, (a <= 0) | (p <= 0)
+
+
+@_compiled(fastmath={"contract"})
+def reduce_strips(
+    atoms: Array,
+    probe: Array,
+    dark: Array,
+    share: float,
+    scale: float,
+    opaque: float,
+    edges: Array,
+    left: int,
+    ramp: Array,
+    out: Array,
+) -> int:
+    """Reduce the rows between ``edges`` as `absorption._reduce_strips` does."""
+    n_dark = 0
+    for strip in range(len(edges) - 1):
+        product, missing, ramped = out[0, strip], out[1, strip], out[2, strip]
+        for row in range(edges[strip], edges[strip + 1]):
+            after, before = atoms[row, left:], probe[row, left:]
+            unlit, y = dark[row % len(dark), left:], ramp[row]
+            for x in range(len(product)):
+                a, p = np.float64(after[x]) - unlit[x], before[x] - share * unlit[x]
+                ratio, lost, is_dark = _absorb(a, p * scale, opaque)
+                product[x] *= ratio
+                missing[x] += lost
+                ramped[x] += lost * y
+                n_dark += is_dark
+    return n_dark
+
+
+@_compiled(inline="always")
+def _log(value: float) -> float:
+    """Return ln(value) to 1e-13, in steps that vectorise, as the library's do not."""
+    bits = np.float64(value).view(np.int64)
+    exponent = (bits - 0x3FE6A09E667F3BCD) >> 52  # Leaves a factor of √½ to √2.
+    factor = np.int64(bits - (exponent << 52)).view(np.float64)
+    s = (factor - 1) / (factor + 1)
+    z = s * s
+    tail = 1 / 9 + z * (1 / 11 + z * (1 / 13 + z * (1 / 15)))
+    atanh = s * (1 + z * (1 / 3 + z * (1 / 5 + z * (1 / 7 + z * tail))))
+    return float(2 * atanh + np.int32(exponent) * 0.6931471805599453)
+
+
+@_compiled(fastmath={"contract"})
+def write_density(
+    atoms: Array,
+    probe: Array,
+    dark: Array,
+    share: float,
+    scale: float,
+    opaque: float,
+    down: Array,
+    across: Array,
+    out: Array,
+) -> int:
+    """Write ln(probe/atoms) + missing · down · across, and count the dark pixels."""
+    n_dark = 0
+    for row in range(len(out)):
+        after, before, unlit = atoms[row], probe[row], dark[row % len(dark)]
+        line, gain = out[row], down[row]
+        for x in range(len(line)):
+            a, p = np.float64(after[x]) - unlit[x], before[x] - share * unlit[x]
+            ratio, lost, is_dark = _absorb(a, p * scale, opaque)
+            line[x] = _log(ratio) + lost * gain * across[x]
+            n_dark += is_dark
+    return n_dark

@@ -81,6 +81,27 @@ def block_means(frame: NDArray[Any], size: int) -> NDArray[np.float64]:
     return block_sums(frame, window, block) / block_areas(window, block)
 
 
+def enlarged_block_sums(
+    images: NDArray[np.float64], factor: int, window: Window, block: Block
+) -> NDArray[np.float64]:
+    """Return the block sums of images whose every value covers ``factor``² pixels."""
+    down, across = (
+        np.diff(
+            np.clip(
+                np.append(np.arange(start, stop, size), stop)[:, None]
+                - factor * np.arange(length),
+                0.0,
+                factor,
+            ),
+            axis=0,
+        )
+        for start, stop, size, length in zip(
+            window[::2], window[1::2], block, images.shape[1:], strict=True
+        )
+    )
+    return down @ images @ across.T  # type: ignore[no-any-return]
+
+
 def _frame_sums(frame: NDArray[Any], window: Window, block: Block) -> NDArray[Any]:
     top, bottom, left, right = window
     if frame.flags.f_contiguous and not frame.flags.c_contiguous:
@@ -107,6 +128,12 @@ def _frame_sums(frame: NDArray[Any], window: Window, block: Block) -> NDArray[An
                 bands[-1] = frame[edge:bottom, left:right].sum(0, dtype=bands.dtype)
         starts = np.arange(0, right - left, block[1])
         across = bands.dtype if block[0] * block[1] < 2**15 else total
+        if narrow and block[1] <= 8 and bands.size > 10_000:  # reduceat crawls here.
+            sums = bands[:, :: block[1]].astype(across)
+            for x in range(1, block[1]):
+                part = bands[:, x :: block[1]]
+                sums[:, : part.shape[1]] += part
+            return sums.astype(total)
         return np.add.reduceat(bands, starts, 1, across).astype(total, copy=False)
 
 

@@ -1,7 +1,5 @@
 """Finding atoms beyond a mask, in what is left of a frame after its background."""
 
-from collections.abc import Iterable
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,23 +10,26 @@ _TILES_ACROSS = 24
 _SHARE_OF_PEAK = 0.03
 
 
-def _tiles(image: Floats) -> Floats:
-    """Average in tiles. Those that the edge cuts short are damped, being noisier."""
+def tiles(image: Floats, mask: NDArray[np.bool_]) -> Floats:
+    """Average in tiles: ``(2, rows, cols)``, for all pixels and those beyond the mask.
+
+    Tiles that the edge cuts short are damped, being noisier.
+    """
     height, width = image.shape
     size = -(-max(height, width) // _TILES_ACROSS)
-    return block_sums(image, (0, height, 0, width), (size, size)) / size**2
+    window, block = (0, height, 0, width), (size, size)
+    parts = image, np.where(mask, 0.0, image)
+    return np.array([block_sums(part, window, block) for part in parts]) / size**2
 
 
-def tile_noise(misfits: Iterable[Floats], mask: NDArray[np.bool_]) -> float:
-    """Return the root mean square of the tiles beyond the mask, in atom-free frames."""
-    beyond = _tiles((~mask).astype(np.float64)) > 0
-    tiles = [_tiles(misfit * ~mask)[beyond] for misfit in misfits]
-    return float(np.sqrt(np.mean(np.square(tiles))))
+def tile_noise(misfits: list[Floats], mask: NDArray[np.bool_]) -> float:
+    """Return the root mean square beyond the mask, of the tiles of atom-free frames."""
+    beyond = tiles(np.ones(mask.shape), mask)[1] > 0
+    return float(np.sqrt(np.mean(np.square(misfits)[:, 1, beyond])))
 
 
-def stands_out(misfit: Floats, mask: NDArray[np.bool_], limit: float) -> bool:
+def stands_out(misfit: Floats, limit: float) -> bool:
     """Say whether a tile beyond the mask exceeds ``limit`` with the atoms' sign."""
-    everywhere = _tiles(misfit)
+    everywhere, beyond = misfit
     peak = everywhere.flat[np.abs(everywhere).argmax()]
-    highest = (np.sign(peak) * _tiles(misfit * ~mask)).max()
-    return bool(highest > max(limit, _SHARE_OF_PEAK * abs(peak)))
+    return bool((np.sign(peak) * beyond).max() > max(limit, _SHARE_OF_PEAK * abs(peak)))

@@ -16,6 +16,7 @@ from scipy import ndimage
 from skcal._numerics.grid import Floats
 
 SMOOTHINGS = (0.0, 0.7, 1.2, 2.5, 5.0)
+_BLUR_PIECE = 32
 
 
 def principal_components(frames: NDArray[Any], most: int) -> tuple[Floats, float]:
@@ -39,9 +40,32 @@ def smooth(basis: Floats, width: float) -> Floats:
     """Blur the components, which removes their pixel noise. The mean stays sharp."""
     if not width:
         return basis
-    blurred = ndimage.gaussian_filter(basis, (0, width, width), mode="nearest")
+    blurred = np.empty_like(basis)
     blurred[0] = basis[0]
+    down, across = (_blur_pieces(length, width) for length in basis.shape[1:])
+    halfway = np.empty(basis.shape[1:])
+    for image, out in zip(basis[1:], blurred[1:], strict=True):
+        for part, reach, matrix in down:
+            np.matmul(matrix, image[reach], out=halfway[part])
+        for part, reach, matrix in across:
+            np.matmul(halfway[:, reach], matrix.T, out=out[:, part])
     return blurred
+
+
+def _blur_pieces(length: int, width: float) -> list[tuple[slice, slice, Floats]]:
+    """Return a Gaussian blur along one axis, as the blocks of its banded matrix.
+
+    Products with these are several times quicker than ``ndimage``'s own loop.
+    """
+    radius, pieces = int(4 * width + 0.5), []
+    for start in range(0, length, _BLUR_PIECE):
+        stop = min(start + _BLUR_PIECE, length)
+        low, high = max(start - radius, 0), min(stop + radius, length)
+        blur = ndimage.gaussian_filter1d(np.eye(high - low), width, 0, mode="nearest")
+        pieces.append(
+            (slice(start, stop), slice(low, high), blur[start - low : stop - low])
+        )
+    return pieces
 
 
 def amplitudes(gram: Floats, overlaps: Floats, noise: float) -> Floats:
@@ -54,23 +78,25 @@ def amplitudes(gram: Floats, overlaps: Floats, noise: float) -> Floats:
 def held_out_errors(
     basis: Floats, noise: float, frames: NDArray[Any], mask: NDArray[np.bool_]
 ) -> Floats:
-    """Return the mean squared error under the mask, for each rank from 0 up."""
-    outside, inside = basis[:, ~mask], basis[:, mask]
-    gram_out, gram_in = outside @ outside.T, inside @ inside.T
-    overlaps = np.empty((2, len(basis), len(frames)))
-    power = 0.0
-    for index, frame in enumerate(frames):
-        # The scale is free, so the mean can go first. That spares the digits.
-        change = frame - basis[0]
-        hidden = change[mask]
-        overlaps[:, :, index] = outside @ change[~mask], inside @ hidden
-        power += hidden @ hidden
-    errors = []
-    for size in range(1, len(basis) + 1):
-        fitted = amplitudes(gram_out[:size, :size], overlaps[0, :size], noise)
-        gain = 2 * overlaps[1, :size] - gram_in[:size, :size] @ fitted
-        errors.append(power - (fitted * gain).sum())
-    return np.array(errors) / (len(frames) * mask.sum())
+    """Return the mean squared error under the mask, ``(smoothings, 1 + rank)``."""
+    regions = [np.flatnonzero(~mask), np.flatnonzero(mask)]
+    flat = frames.reshape(len(frames), -1)
+    # The scale is free, so the mean can go first. That spares the digits.
+    changes = [flat.take(places, axis=1) - basis[0].take(places) for places in regions]
+    errors = np.full((len(SMOOTHINGS), len(basis)), np.vdot(changes[1], changes[1]))
+    for row, width in zip(errors, SMOOTHINGS, strict=True):
+        images = smooth(basis, width).reshape(len(basis), -1)
+        grams, overlaps = [], []
+        for places, change in zip(regions, changes, strict=True):
+            part = images.take(places, axis=1)
+            grams.append(part @ part.T)
+            overlaps.append(part @ change.T)
+        del images, part
+        for size in range(1, len(basis) + 1):
+            fitted = amplitudes(grams[0][:size, :size], overlaps[0][:size], noise)
+            gain = 2 * overlaps[1][:size] - grams[1][:size, :size] @ fitted
+            row[size - 1] -= (fitted * gain).sum()
+    return errors / (len(frames) * len(regions[1]))
 
 
 def choose_model(errors: Floats, ranks: Sequence[int]) -> tuple[float, int]:

@@ -1,15 +1,14 @@
 """Reading the frames that a transformer is given, without copying them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skcal._findings import Finding, list_shots
-from skcal._numerics.grid import Floats
-from skcal._stack.stack import ShotStack, map_shots, shots_of, stack_array
+from skcal._findings import Finding
+from skcal._stack.stack import ShotStack, shots_of, stack_array
 from skcal._validation import as_real_array
 
 Frames = NDArray[Any] | ShotStack
@@ -67,9 +66,9 @@ def about_shots(
     return replace(finding, shots=tuple(indices), names=names, numbers=numbers)
 
 
-def evenly_spaced(stack: ShotStack, most: int) -> ShotStack:
-    """Return at most so many shots, from the first to the last."""
-    return stack[np.unique(np.linspace(0, len(stack) - 1, most).round().astype(int))]
+def evenly_spaced(n_shots: int, most: int) -> NDArray[np.intp]:
+    """Return the indices of at most so many shots, from the first to the last."""
+    return np.unique(np.linspace(0, n_shots - 1, most).round().astype(np.intp))
 
 
 def check_mask(atom_mask: Any, frame_shape: tuple[int, ...]) -> NDArray[np.bool_]:
@@ -80,13 +79,13 @@ def check_mask(atom_mask: Any, frame_shape: tuple[int, ...]) -> NDArray[np.bool_
             f"atom_mask has shape {mask.shape}, but the frames have {frame_shape}. "
             "Give one value for each pixel, True where atoms may be."
         )
-    if not np.isin(mask, (0, 1)).all() or not mask.any():
+    if not (mask.dtype == bool or np.isin(mask, (0, 1)).all()) or not mask.any():
         raise ValueError(
             "atom_mask must be True where atoms may be, and False elsewhere."
         )
     mask = mask.astype(bool)
     needed = max(16, mask.size // 100)
-    if (~mask).sum() < needed:
+    if mask.size - np.count_nonzero(mask) < needed:
         raise ValueError(
             f"atom_mask leaves too few pixels without atoms: {(~mask).sum()}, where "
             f"{needed} are needed. Shrink the mask, or take larger frames."
@@ -94,38 +93,11 @@ def check_mask(atom_mask: Any, frame_shape: tuple[int, ...]) -> NDArray[np.bool_
     return mask
 
 
-def finite_floats(counts: NDArray[Any], name: str) -> Floats:
-    """Return one shot's counts as floats, refusing NaN and infinity."""
+def check_pixels(counts: NDArray[Any], name: str) -> NDArray[Any]:
+    """Return one shot's counts, refusing NaN and infinity."""
     if counts.dtype.kind == "f" and not np.isfinite(counts).all():
         raise ValueError(
             f"X contains NaN or infinity in {name}. Repair those pixels, or drop the "
             "shot."
         )
-    return counts.astype(np.float64)
-
-
-@dataclass(frozen=True)
-class PerShot:
-    """A conversion of one shot to one map, which may find something to warn about."""
-
-    convert: Callable[[NDArray[Any], str], tuple[Floats, int]]  # The map, and a tally.
-    warn: Callable[[str, int], None]  # Takes the shots' names and their total tally.
-
-    def __call__(self, counts: NDArray[Any], shot: Any, index: int = 0) -> Floats:
-        name = getattr(shot, "name", shot)
-        result, tally = self.convert(counts, name)
-        if tally:
-            self.warn(name, tally)
-        return result
-
-    def apply(self, frames: Frames) -> Frames:
-        """Convert an array now, with one warning, or a lazy stack when it is read."""
-        if isinstance(frames, ShotStack):
-            return map_shots(frames, self, frames.shape[-2:], np.float64)
-        maps = np.empty((len(frames), *frames.shape[-2:]))
-        tallies = np.zeros(len(frames), dtype=int)
-        for shot, counts in enumerate(frames):
-            maps[shot], tallies[shot] = self.convert(counts, f"shot {shot}")
-        if tallies.any():
-            self.warn(list_shots(np.flatnonzero(tallies)), int(tallies.sum()))
-        return maps
+    return counts

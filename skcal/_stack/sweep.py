@@ -41,19 +41,18 @@ def reduce_shots(
     *,
     n_jobs: int | None = None,
     label: str = "Reading",
-    keep_sources: bool = True,
 ) -> Iterable[list[Any]]:
     """Yield each shot's results, one for each reducer. They must not be changed.
 
     A shot is read at most once, and not at all if the results are known and its files
     have not changed since.
     """
-    rows = _reduce(stack, reducers, n_jobs, keep_sources)
+    rows = _reduce(stack, reducers, n_jobs)
     return with_progress(rows, len(stack), label)
 
 
 def _reduce(
-    stack: ShotStack, wanted: Sequence[Reducer], n_jobs: int | None, keep_sources: bool
+    stack: ShotStack, wanted: Sequence[Reducer], n_jobs: int | None
 ) -> Iterator[list[Any]]:
     sources = (reducer.source for reducer in wanted)
     reducers = list({r.key: r for r in [*wanted, *sources] if r}.values())
@@ -62,6 +61,8 @@ def _reduce(
     results, get = cache_of(stack), cache_of(stack).get
     tables = [results.tables.setdefault(key, {}) for key in keys]
     count, wave = len(wanted), min(reducer.at_once for reducer in reducers)
+    # A source is bulky. It is kept if a fit has asked for it, as folds may follow.
+    keep = [index < count or bool(table) for index, table in enumerate(tables)]
     own, others, shots = tables[:count], tables[count:], shots_of(stack)
 
     for start in range(0, len(shots), wave):
@@ -81,7 +82,7 @@ def _reduce(
             if incomplete:
                 for index, result in next(computed).items():
                     row[index] = result
-                    if index < count or keep_sources:
+                    if keep[index]:
                         results.put(tables[index], position, stamp, result)
                 del row[count:]
             yield row
@@ -133,11 +134,6 @@ def _compute(
         for start in range(0, len(tasks), size)
     ):
         yield from batch
-
-
-def has_results(stack: ShotStack, reducer: Reducer) -> bool:
-    """Say whether this reducer's result is kept for any shot of the run."""
-    return bool(cache_of(stack).tables.get(reducer.key))
 
 
 def remember(stack: ShotStack, key: Hashable, compute: Callable[[], _T]) -> _T:

@@ -1,0 +1,274 @@
+"""Learning the two bases of a predicted background, and weighing them for a frame."""
+
+import zlib
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skcal._numerics import leaks, lowrank
+from skcal._numerics.blocks import (
+    Block,
+    Window,
+    block_areas,
+    block_sums,
+    enlarged_block_sums,
+    kernels_for,
+)
+from skcal._numerics.grid import Floats
+from skcal._stack.cache import digest
+from skcal._stack.frames import check_pixels
+from skcal._stack.stack import ShotStack
+from skcal._stack.sweep import Reducer, in_threads, reduce_shots, with_progress
+
+# A tile beyond the mask holds atoms if it is this many times the usual misfit. The
+# mean of many shots is quieter than one, but may differ in lasting ways.
+_SIGMAS_IN_A_SHOT, _SIGMAS_IN_THE_MEAN = 7, 4
+_FRAMES_FOR_NOISE = 32
+
+
+@dataclass(frozen=True)
+class Coarse(Reducer):
+    """One exposure, summed in square blocks, in few bytes and without rounding."""
+
+    exposure: int
+    binning: int = 1
+    at_once: ClassVar[int] = 32
+
+    def __call__(self, counts: NDArray[Any], name: str) -> NDArray[Any]:
+        frame = counts[self.exposure] if counts.ndim == 3 else counts
+        if self.binning == 1:
+            return check_pixels(frame.copy(), name)
+        sums = block_sums(frame, _whole(frame.shape), (self.binning, self.binning))
+        short = frame.dtype.kind in "iu" and frame.dtype.itemsize <= 2
+        if short and self.binning <= 16:  # These sums stay below 2**24.
+            return sums.astype(np.float32)
+        return check_pixels(sums, name)
+
+
+def _whole(shape: tuple[int, ...]) -> Window:
+    return 0, shape[-2], 0, shape[-1]
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """The step from a frame's `Coarse` sums to its block means less the dark counts."""
+
+    shape: tuple[int, ...]
+    binning: int
+    dark: Floats | None = None
+
+    @cached_property
+    def _areas(self) -> Floats:
+        return block_areas(_whole(self.shape), (self.binning, self.binning))
+
+    @cached_property
+    def _dark_sums(self) -> Any:
+        if self.dark is None or self.dark.ndim == 0:
+            return 0.0 if self.dark is None else self.dark * self._areas
+        return Coarse(0, self.binning)(self.dark, "dark")
+
+    def __call__(self, sums: NDArray[Any]) -> Floats:
+        means = np.subtract(sums, self._dark_sums, dtype=np.float64)
+        return means if self.binning == 1 else np.divide(means, self._areas, out=means)
+
+
+@dataclass(frozen=True, eq=False)
+class Bases:
+    """The mean and the components of each half of the training shots."""
+
+    images: Floats  # (2, 1 + rank, rows, cols), in blocks of ``binning`` pixels.
+    means: Floats  # (2, height, width): the first images, pixel by pixel.
+    binning: int
+    mask: NDArray[np.bool_]  # (rows, cols), True where atoms may be.
+    gram: Floats  # The images' products beyond the mask.
+    noise: float  # The variance of a block.
+    tile_noise: float  # The usual misfit of a tile beyond the mask.
+    half_of: dict[int, int]  # The half of each training frame, by its fingerprint.
+
+    @cached_property
+    def _flat(self) -> Floats:
+        return self.images.reshape(-1, *self.mask.shape)
+
+    @cached_property
+    def _beyond(self) -> tuple[NDArray[np.intp], Floats]:
+        places = np.flatnonzero(~self.mask)
+        return places, self._flat.reshape(len(self._flat), -1).take(places, axis=1)
+
+    @cached_property
+    def _tiles(self) -> Floats:
+        return np.array([leaks.tiles(image, self.mask) for image in self._flat])
+
+    @cached_property
+    def _rounding(self) -> float:
+        return float(1e-6 * np.abs(self.images[0, 0]).max())
+
+    @cached_property
+    def _mixes(self) -> dict[int | None, tuple[Floats, Floats]]:
+        """For each half and for both, the images' weights per amplitude, and gram."""
+        size = self.images.shape[1]
+        unit = np.eye(2 * size)
+        # Both halves share one scale for their means, and half the variance each.
+        both = np.delete(unit, size, axis=1) * np.sqrt(0.5)
+        both[[0, size], 0] = 0.5
+        mixes = {0: unit[:, :size], 1: unit[:, size:], None: both}
+        return {half: (mix, mix.T @ self.gram @ mix) for half, mix in mixes.items()}
+
+    def fit(self, binned: Floats, half: int | None) -> tuple[Floats, Floats]:
+        """Return the images' weights, from one half or both, and the misfit's tiles."""
+        (places, beyond), (mix, gram) = self._beyond, self._mixes[half]
+        overlaps = beyond @ binned.take(places) @ mix
+        weights = mix @ lowrank.amplitudes(gram, overlaps, self.noise)
+        fitted = weights @ self._tiles.reshape(len(weights), -1)
+        tiles = leaks.tiles(binned, self.mask)
+        return weights, tiles - fitted.reshape(tiles.shape)
+
+    def leaks(self, misfit: Floats, sigmas: float) -> bool:
+        return leaks.stands_out(misfit, max(sigmas * self.tile_noise, self._rounding))
+
+    def weigh(self, binned: Floats) -> tuple[Floats, bool]:
+        """Return a frame's weights, and whether atoms show beyond the mask."""
+        own = self.half_of.get(_fingerprint(binned))
+        weights, misfit = self.fit(binned, None if own is None else 1 - own)
+        return weights, self.leaks(misfit, _SIGMAS_IN_A_SHOT)
+
+    def write_frame(self, weights: Floats, out: Floats) -> None:
+        """Write the background that has these weights."""
+        if self.binning == 1:
+            np.dot(weights, self._flat.reshape(len(weights), -1), out=out.reshape(-1))
+            return
+        weights = weights.reshape(2, -1)
+        coarse = np.zeros(self.mask.shape)
+        for amplitudes, images in zip(weights[:, 1:], self.images[:, 1:], strict=True):
+            if amplitudes.any():
+                coarse += np.tensordot(amplitudes, images, axes=1)
+        if kernels := kernels_for(self.means, out):
+            kernels.compose(coarse, self.binning, weights[:, 0].copy(), self.means, out)
+            return
+        wide = coarse.repeat(self.binning, 1)[:, : out.shape[1]]
+        for row in range(self.binning):
+            rows = out[row :: self.binning]
+            rows[:] = wide[: len(rows)]
+        for weight, mean in zip(weights[:, 0], self.means, strict=True):
+            out += float(weight) * mean
+
+    def block_sums(self, window: Window, block: Block) -> Floats:
+        """Return each image's sums in blocks of the frame's own pixels."""
+        if self.binning == 1:
+            return block_sums(self._flat, window, block)
+        sums = enlarged_block_sums(self._flat, self.binning, window, block)
+        sums[:: self.images.shape[1]] = block_sums(self.means, window, block)
+        return sums
+
+
+def _fingerprint(binned: Floats) -> int:
+    return zlib.crc32(binned.astype("<f4", order="C").data)
+
+
+def sum_frames(
+    groups: list[ShotStack], exposure: int, n_jobs: int | None
+) -> list[NDArray[Any]]:
+    """Return the sum of this exposure over each group of up to 2**15 shots."""
+
+    def add_up(shots: ShotStack) -> NDArray[Any]:
+        short = shots.dtype.kind in "iu" and shots.dtype.itemsize <= 2
+        total = np.zeros(shots.shape[-2:], np.int32 if short else np.float64)
+        each = with_progress(shots, len(shots), "Averaging")
+        for counts, name in zip(each, shots.names, strict=True):
+            total += check_pixels(counts[exposure], name)
+        return total
+
+    return list(in_threads(add_up, groups, n_jobs))
+
+
+def learn_bases(
+    pairs: ShotStack,
+    scaling: Scaling,
+    mask: NDArray[np.bool_],
+    ranks: list[int],
+    kind: type,
+    n_jobs: int | None,
+) -> dict[str, Any]:
+    """Return the fields of `Bases` and what was chosen, as plain data.
+
+    ``mask`` is on the blocks, and the frames are held as floats of this ``kind``.
+    """
+    frames: NDArray[Any] = np.empty((len(pairs), *mask.shape), dtype=kind)
+    signal, half_of = np.zeros(mask.shape), {}
+    both = [Coarse(exposure, scaling.binning) for exposure in (0, 1)]
+    for index, sums in enumerate(reduce_shots(pairs, both, n_jobs=n_jobs)):
+        binned = [scaling(exposure) for exposure in sums]
+        half_of.update({_fingerprint(frame): index % 2 for frame in binned})
+        signal += binned[0]
+        frames[index] = binned[1]
+    halves = [frames[0::2], frames[1::2]]
+
+    models = [lowrank.principal_components(half, ranks[-1]) for half in halves]
+    errors = np.mean(
+        [
+            lowrank.held_out_errors(basis, noise, other, mask)
+            for (basis, noise), other in zip(models, halves[::-1], strict=True)
+        ],
+        axis=0,
+    )
+    smoothing, rank = lowrank.choose_model(errors, ranks)
+    noise = float(np.mean([noise for _, noise in models]))
+    images = np.empty((2, rank + 1, *mask.shape))
+    for half in 1, 0:
+        images[half] = lowrank.smooth(models.pop()[0][: rank + 1], smoothing)
+    beyond = images.reshape(2 * (rank + 1), -1).compress(~mask.ravel(), axis=1)
+    fields: dict[str, Any] = {
+        "images": images,
+        "binning": scaling.binning,
+        "mask": mask,
+        "gram": beyond @ beyond.T,
+        "noise": noise,
+        "half_of": half_of,
+    }
+    del beyond
+
+    draft = Bases(means=images[:, 0], tile_noise=0.0, **fields)
+    misfits = [
+        draft.fit(frame.astype(np.float64), 1 - half)[1]
+        for half in (0, 1)
+        for frame in halves[half][:_FRAMES_FOR_NOISE]
+    ]
+    fields["tile_noise"] = leaks.tile_noise(misfits, mask)
+    misfit = draft.fit(signal / len(pairs), None)[1]
+    del draft, frames, halves
+    means: NDArray[Any] = images[:, 0].astype(kind)
+    if scaling.binning > 1:
+        means = _mean_frames(pairs, scaling.dark, kind, n_jobs)
+    return {
+        "fields": fields | {"means": means},
+        "smoothing": smoothing,
+        "errors": errors[lowrank.SMOOTHINGS.index(smoothing)],
+        "leaking": Bases(means=means, **fields).leaks(misfit, _SIGMAS_IN_THE_MEAN),
+        "key": bases_key(Bases(means=means, **fields)),
+    }
+
+
+def _mean_frames(
+    pairs: ShotStack, dark: Floats | None, kind: type, n_jobs: int | None
+) -> NDArray[Any]:
+    halves = [pairs[0::2], pairs[1::2]]
+    means: NDArray[Any] = np.empty((2, *pairs.shape[-2:]), kind)
+    for mean, total, half in zip(
+        means, sum_frames(halves, 1, n_jobs), halves, strict=True
+    ):
+        np.divide(total, len(half), out=mean, casting="same_kind")
+        if dark is not None:
+            mean -= dark
+    return means
+
+
+def bases_key(bases: Bases) -> bytes:
+    """Return a key for what is computed with these bases.
+
+    The fingerprints and the gram matrix stand for the components, which are many.
+    """
+    noises = np.array([bases.noise, bases.tile_noise])
+    prints = np.array(list(bases.half_of.items()))
+    return digest(bases.means, bases.mask, bases.gram, noises, prints)

@@ -1,0 +1,123 @@
+"""Turning each shot into one map: now for an array, and later for a lazy stack."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skcal._findings import Finding, announce, renumber
+from skcal._imaging.faults import FrameCheck
+from skcal._numerics.absorption import OPAQUE_TRANSMISSION
+from skcal._numerics.blocks import Block, Window
+from skcal._numerics.grid import Floats
+from skcal._stack.frames import Frames, about_shots, as_stack
+from skcal._stack.stack import Shot, ShotStack, map_shots
+from skcal._stack.sweep import Reducer, in_threads, with_progress
+from skcal.exceptions import AtomsOutsideMaskWarning, DarkPixelWarning
+
+_DARK_PIXELS = Finding(
+    "dark_pixels",
+    DarkPixelWarning,
+    "{pixels} pixel(s) have no light in {shots}. Their optical density is 0 where the "
+    f"probe is dark, and assumes a transmission of {OPAQUE_TRANSMISSION:g} elsewhere.",
+    "Crop to the beam, use a brighter probe, or let the cloud expand.",
+)
+ATOMS_OUTSIDE = Finding(
+    "atoms_outside_mask",
+    AtomsOutsideMaskWarning,
+    "Atoms show outside atom_mask in {shots}. They are taken for background, which "
+    "biases N and Jz.",
+    "Enlarge the mask, or move it onto the clouds.",
+)
+
+Tally = tuple[int, bool]
+"""A shot's number of pixels without light, and whether atoms show beyond the mask."""
+
+
+@dataclass(frozen=True, eq=False)
+class Conversion(ABC):
+    """What a fitted step does to a shot. A refit of the step leaves it as it is."""
+
+    check: FrameCheck
+    n_jobs: int | None
+
+    @abstractmethod
+    def convert(self, counts: NDArray[Any], name: str, out: Floats) -> Tally:
+        """Write one shot's map to ``out``."""
+
+    @abstractmethod
+    def reducers(self, window: Window, block: Block) -> list[Reducer]:
+        """Return the sums of a raw shot from which its binned map follows."""
+
+    @abstractmethod
+    def assemble(
+        self, results: list[Any], window: Window, block: Block
+    ) -> tuple[Floats, list[Tally]]:
+        """Return the binned maps, from each reducer's results for all shots."""
+
+    def apply(self, frames: Frames) -> Frames:
+        """Convert an array now, with one warning, or a lazy stack when it is read."""
+        if isinstance(frames, ShotStack):
+            return map_shots(frames, self, frames.shape[-2:], np.float64)
+        maps = np.empty((len(frames), *frames.shape[-2:]))
+
+        def convert(index: int) -> tuple[Tally, Any]:
+            return self._convert_and_check(frames[index], f"shot {index}", maps[index])
+
+        work = in_threads(convert, range(len(frames)), self.n_jobs)
+        done = list(with_progress(work, len(frames), "Converting"))
+        announce(self._findings(as_stack(frames), done))
+        return maps
+
+    def __call__(self, counts: NDArray[Any], shot: Shot, index: int) -> Floats:
+        result = np.empty(counts.shape[-2:])
+        done = self._convert_and_check(counts, shot.name, result)
+        alone = ShotStack([shot], counts.shape, counts.dtype)
+        announce(f and renumber(f, [index]) for f in self._findings(alone, [done]))
+        return result
+
+    def bin(
+        self,
+        raw: ShotStack,
+        window: Window,
+        block: Block,
+        level: float | None,
+        n_jobs: int | None,
+    ) -> tuple[Floats, list[Finding | None]]:
+        """Return the block sums of the maps, which are never made, and the findings.
+
+        ``level`` and ``n_jobs`` are the binner's, and stand in for those not set here.
+        """
+        check = self.check
+        if level is not None and check.inspect.level is None:
+            check = replace(check, inspect=replace(check.inspect, level=level))
+        results, findings = check.reduce(
+            raw,
+            self.reducers(window, block),
+            n_jobs=n_jobs or self.n_jobs,
+            label="Binning",
+        )
+        sums, tallies = self.assemble(results, window, block)
+        return sums, findings + _tally_findings(raw, tallies)
+
+    def _convert_and_check(
+        self, counts: NDArray[Any], name: str, out: Floats
+    ) -> tuple[Tally, Any]:
+        seen = [inspect(counts, name) for inspect in self.check.reducers]
+        return self.convert(counts, name, out), seen
+
+    def _findings(
+        self, raw: ShotStack, done: list[tuple[Tally, Any]]
+    ) -> list[Finding | None]:
+        faults = self.check.judge([one for _, seen in done for one in seen], raw.shape)
+        return faults.findings(raw) + _tally_findings(raw, [tally for tally, _ in done])
+
+
+def _tally_findings(raw: ShotStack, tallies: list[Tally]) -> list[Finding | None]:
+    n_dark, leaking = np.array(tallies, dtype=int).reshape(-1, 2).T
+    return [
+        about_shots(_DARK_PIXELS, raw, n_dark > 0, pixels=int(n_dark.sum())),
+        about_shots(ATOMS_OUTSIDE, raw, leaking > 0),
+    ]

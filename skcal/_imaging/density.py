@@ -1,0 +1,125 @@
+"""What a fitted OpticalDensity does to a shot, and the sums that stand in for it."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skcal._imaging.background import Weigh
+from skcal._imaging.conversion import Conversion, Tally
+from skcal._numerics import absorption
+from skcal._numerics.absorption import EmptyRegion, Light
+from skcal._numerics.blocks import Block, Window
+from skcal._numerics.grid import Floats
+from skcal._stack.frames import check_pixels
+from skcal._stack.sweep import Reducer
+
+
+@dataclass(frozen=True, eq=False)
+class Exposures:
+    """Where a shot's atoms, probe and dark frames come from, and the probe's scale."""
+
+    shape: tuple[int, ...]
+    dark: Floats | None  # None if each shot brings its own.
+    empty: EmptyRegion | None
+    probe: Weigh | None  # None if each shot brings its own.
+    key: bytes  # Stands for ``dark`` and ``empty``.
+
+    @cached_property
+    def atoms_box(self) -> Window:
+        """The least window that holds every pixel where atoms may be."""
+        if self.empty is None:
+            return 0, self.shape[0], 0, self.shape[1]
+        rows, columns = (np.flatnonzero(~self.empty.mask.all(axis)) for axis in (1, 0))
+        return int(rows[0]), int(rows[-1] + 1), int(columns[0]), int(columns[-1] + 1)
+
+    @cached_property
+    def ramps(self) -> tuple[Floats, Floats]:
+        """For each row and each column x, which runs from −1 to 1 across that box."""
+        edges = np.reshape(self.atoms_box, (2, 2)) - 0.5
+        down, across = (
+            np.interp(np.arange(length), ends, [-1, 1])
+            for length, ends in zip(self.shape, edges, strict=True)
+        )
+        return down, across
+
+    def light(self, counts: NDArray[Any], name: str) -> tuple[Light, float, bool]:
+        """Return the frames, the probe's scale, and whether atoms stray."""
+        dark = check_pixels(counts[2], name) if self.dark is None else self.dark
+        if dark.ndim == 0:
+            dark = np.full((1, self.shape[1]), dark)
+        if self.probe is None:
+            atoms, probe = check_pixels(counts[:2], name)
+            light, leaking = Light(atoms, probe, dark), False
+        else:
+            probe = np.empty(self.shape)
+            leaking = self.probe.write_background(counts, name, probe)
+            light = Light(counts[0] if counts.ndim == 3 else counts, probe, dark, 0.0)
+        return light, absorption.probe_scale(light, self.empty), leaking
+
+
+class Sums(NamedTuple):
+    """All that is needed of a shot, whatever I_sat and its tilt are."""
+
+    terms: Floats  # As `absorption.term_sums` returns them.
+    power: float  # The probe's mean count.
+    tally: Tally
+
+
+@dataclass(frozen=True, eq=False)
+class SumTerms(Reducer):
+    """Reduce a raw shot to the block sums of the density's terms."""
+
+    exposures: Exposures
+    window: Window
+    block: Block
+
+    @property
+    def key(self) -> Hashable:
+        probe = self.exposures.probe
+        return self.exposures.key, probe and probe.key, self.window, self.block
+
+    @property
+    def source(self) -> Reducer | None:
+        """With a predicted probe, a small atoms frame is kept, and serves each fold."""
+        probe = self.exposures.probe
+        return probe.source if probe and probe.bases.binning == 1 else None
+
+    def __call__(self, counts: NDArray[Any], name: str) -> Sums:
+        light, scale, leaking = self.exposures.light(counts, name)
+        terms, n_dark = absorption.term_sums(
+            light, scale, self.window, self.block, self.exposures.ramps
+        )
+        power = scale * absorption.mean_probe(light, self.window)
+        return Sums(terms, power, (n_dark, leaking))
+
+
+@dataclass(frozen=True, eq=False)
+class Density(Conversion):
+    """The density is linear in 1/I_sat and in the tilt, and so are its block sums."""
+
+    exposures: Exposures
+    i_sat: float
+    tilt: float
+    ramp: Floats  # 0, or one of the exposures' ramps as a column or a row.
+
+    def convert(self, counts: NDArray[Any], name: str, out: Floats) -> Tally:
+        light, scale, leaking = self.exposures.light(counts, name)
+        gain = (1 + self.tilt * self.ramp) / self.i_sat
+        return absorption.write_density(light, scale, gain, out), leaking
+
+    def reducers(self, window: Window, block: Block) -> list[Reducer]:
+        return [SumTerms(self.exposures, window, block)]
+
+    def assemble(
+        self, results: list[Any], window: Window, block: Block
+    ) -> tuple[Floats, list[Tally]]:
+        ramped = 2 if self.ramp.shape[1:] == (1,) else 3
+        mix = np.array([1, 1 / self.i_sat, 0, 0])
+        mix[ramped] = self.tilt / self.i_sat
+        sums = [mix @ shot.terms.reshape(4, -1) for shot in results[0]]
+        grid = results[0][0].terms.shape[1:]
+        return np.reshape(sums, (-1, *grid)), [shot.tally for shot in results[0]]
