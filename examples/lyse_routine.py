@@ -13,7 +13,13 @@ from pathlib import Path
 
 import lyse
 
-from skcal import flag_out_of_range, load_model, predict_angle, predict_atom_number
+from skcal import (
+    __version__,
+    flag_out_of_range,
+    load_model,
+    predict_angle,
+    predict_atom_number,
+)
 from skcal.io import open_shots
 
 MODEL = Path(__file__).with_name("calibration.joblib")
@@ -31,5 +37,7 @@ results = {
 }
 
 run = lyse.Run(lyse.path)
+# This marks the results as predictions, which no fit may take for its reference.
+run.save_result("skcal_version", __version__)
 for name, values in results.items():
     run.save_result(name, values.item())

@@ -29,7 +29,7 @@ def natural_key(name: str) -> tuple[list[Any], str]:
 
 def stem(name: str) -> str:
     """Return a name without the suffix of a frame format."""
-    return os.path.splitext(name)[0] if suffix(name) in READERS else name
+    return name[: -len(ending)] if (ending := suffix(name)) in READERS else name
 
 
 def numbers_in(name: str) -> tuple[int, ...]:
@@ -92,6 +92,9 @@ def _expand(source: Any, exclude: Collection[str], mixed: bool) -> list[str]:
         for name in found
         if suffix(name) in READERS and not _is_stray(name) and not os.path.isdir(name)
     ]
+    # A zipped copy beside its original is not another shot.
+    copies = {name + ".gz" for name in paths}
+    paths = [name for name in paths if name not in copies]
     paths = [name for name in paths if name not in exclude] or paths
     if not paths:
         raise ValueError(

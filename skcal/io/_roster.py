@@ -9,9 +9,6 @@ from typing import NamedTuple
 from skcal._stack.stack import Shot, ShotStack, run_of
 from skcal.io._paths import numbers_in
 
-# Nearly six days at one shot a second. Listing this many takes about 0.6 GB.
-MAX_SHOTS = 500_000
-
 _INDEXED = re.compile(r"shot \d+|.*\[\d+\]")
 _CAMERA = re.compile(r"(?<![a-z])(cam|camera|ccd)[ _-]?\d(?!\d)", re.IGNORECASE)
 

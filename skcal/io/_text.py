@@ -15,6 +15,8 @@ _MARKS = [
 _SPELLINGS = str.maketrans(
     {"−": "-", "–": "-", "'": " ", "’": " ", "\xa0": " ", "\u202f": " ", "\u2009": " "}
 )
+_TAIL = 8000  # Characters at the end of a file that show how long its numbers are.
+_FEWEST_TO_COMPARE = 100
 _PLAIN = re.compile(r"-?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?")
 _NUMBERS = {
     point: re.compile(
@@ -44,6 +46,17 @@ def read_text(path: str) -> str:
         raise FormatError("is not a text file. Export the table as CSV")
     text = text.replace("\ufeff", "").rstrip("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def check_last_number(text: str) -> None:
+    """Refuse counts that break off without a line end, in a number that looks cut."""
+    if not text[-1:].isalnum() and not text.endswith((".", "-", "+")):
+        return
+    *others, last = map(len, re.findall(r"[^\s,;|]+", text[-_TAIL:])[1:] or [""])
+    if len(others) >= _FEWEST_TO_COMPARE and last < min(others):
+        raise FormatError(
+            "is truncated within its last number. If it is whole, end its last line"
+        )
 
 
 def to_number(cell: str, point: str) -> float | None:

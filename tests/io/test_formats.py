@@ -96,6 +96,26 @@ def test_truncated_file_is_named_at_opening_or_skipped(tmp_path, name):
         assert_array_equal(open_shots(tmp_path, skip_bad=True), frames[1:])
 
 
+@pytest.mark.parametrize("name", FRAME_WRITERS)
+def test_half_written_file_gives_the_right_counts_or_an_error(tmp_path, name):
+    frame, path = counts(12, 16) // 2 + 10_000, tmp_path / name
+    FRAME_WRITERS[name](path, frame)
+    data, refused = path.read_bytes(), 0
+    for size in {
+        *range(0, len(data), len(data) // 12),
+        *range(len(data) - 36, len(data)),
+    }:
+        path.write_bytes(data[:size])
+        try:
+            read = open_shots(path)[0]
+        except (ValueError, OSError):
+            refused += 1
+        else:
+            # Text that ends with a row is a smaller frame, which no model takes.
+            assert_array_equal(read, frame[: len(read)] if "asc" in name else frame)
+    assert refused > 5
+
+
 @pytest.mark.parametrize("keep", [0.3, 0.6, 0.9])
 @pytest.mark.parametrize("name", RUN_WRITERS)
 def test_truncated_run_never_passes_for_a_shorter_one(tmp_path, name, keep):
@@ -271,7 +291,7 @@ def test_core_libraries_suffice_for_npy_and_text(tmp_path):
     (tmp_path / "a.tif").touch()
     script = """
 import sys
-extras = "h5py tifffile astropy PIL imageio imagecodecs igor2 sif_parser pandas"
+extras = "h5py tifffile astropy PIL imagecodecs igor2 sif_parser pandas"
 sys.modules.update(dict.fromkeys(extras.split()))
 from skcal.io import open_shots, read_reference
 print(read_reference("y.csv", shots=open_shots("run.npy")))

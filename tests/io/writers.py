@@ -1,6 +1,7 @@
 """Write small files in each format, as the programs that own them do."""
 
 import struct
+from zlib import crc32
 
 import h5py
 import imagecodecs
@@ -38,11 +39,55 @@ def labscript(path, failed=False, **frames):
 
 
 def mat73(path, **variables):
+    """Write v7.3, with a dict as a struct, a list as a cell array and None as []."""
+
+    def put(parent, name, value):
+        if isinstance(value, dict):
+            node = parent.create_group(name)
+            for field, item in value.items():
+                put(node, field, item)
+        elif isinstance(value, list):
+            pool = parent.file.require_group("#refs#")
+            cells = [put(pool, f"n{len(pool)}", item).ref for item in value]
+            node = parent.create_dataset(name, data=[cells], dtype=h5py.ref_dtype)
+        elif value is None:
+            node = parent.create_dataset(name, data=[0, 0], dtype="u8")
+            node.attrs["MATLAB_empty"] = 1
+        else:
+            node = parent.create_dataset(name, data=np.atleast_2d(value).T)
+        return node
+
     with h5py.File(path, "w", userblock_size=512) as file:
-        for name, array in variables.items():
-            file[name] = np.atleast_2d(array).T
+        for name, value in variables.items():
+            put(file, name, value)
     with open(path, "r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+
+
+def mat5(path, **variables):
+    """Write v5, from the same values as ``mat73``."""
+
+    def convert(value):
+        if isinstance(value, dict):
+            return {field: convert(item) for field, item in value.items()}
+        if isinstance(value, list):
+            cells = np.empty(len(value), object)
+            for number, item in enumerate(value):
+                cells[number] = convert(item)
+            return cells
+        return np.zeros((0, 0)) if value is None else value
+
+    scipy.io.savemat(path, convert(variables))
+
+
+def png(path, frame, **chunks):
+    data = imagecodecs.png_encode(frame)
+    header = 33  # The signature and IHDR.
+    for kind, body in chunks.items():
+        chunk = kind.encode() + body
+        chunk = struct.pack(">I", len(body)) + chunk + struct.pack(">I", crc32(chunk))
+        data = data[:header] + chunk + data[header:]
+    path.write_bytes(data)
 
 
 def pages(path, frames, **options):
@@ -65,13 +110,18 @@ def asc(path, frames, delimiter="\t"):
     path.write_text("\n".join(rows) + "\n\n\nTemperature (C):   -60\n")
 
 
-def spe(path, frames, stamp_bytes=None):
+def spe(path, frames, stamp_bytes=None, kind=3):
     """Write SPE 2, or SPE 3 with a time stamp of so many bytes after each frame."""
     frames = frames.reshape(-1, *frames.shape[-2:])
     count, height, width = frames.shape
     data = b"".join(f.tobytes() + b"\xff" * (stamp_bytes or 0) for f in frames)
     header, footer = bytearray(4100), ""
-    fields = [("H", 42, width), ("h", 108, 3), ("H", 656, height), ("i", 1446, count)]
+    fields = [
+        ("H", 42, width),
+        ("h", 108, kind),
+        ("H", 656, height),
+        ("i", 1446, count),
+    ]
     if stamp_bytes is not None:
         fields += [("f", 1992, 3.0), ("Q", 678, 4100 + len(data))]
         footer = (
@@ -114,6 +164,8 @@ RUN_WRITERS = {
         path, a.reshape(-1, *a.shape[-2:]), metadata=None
     ),
     "plain.fits": fits.writeto,
+    "plain.ome.tif": lambda path, a: tifffile.imwrite(path, a, ome=True),
+    "zipped.fits.gz": fits.writeto,
     "packed.fits": lambda path, a: fits.CompImageHDU(a).writeto(path),
     "v5.mat": lambda path, a: scipy.io.savemat(path, {"img": _last(a), "gain": 2.0}),
     "v73.mat": lambda path, a: mat73(path, img=_last(a), gain=2.0),
@@ -125,7 +177,7 @@ RUN_WRITERS = {
     "little.ibw": lambda path, a: ibw(path, _last(a), "<"),
 }
 FRAME_WRITERS = RUN_WRITERS | {
-    "grey.png": lambda path, a: path.write_bytes(imagecodecs.png_encode(a)),
+    "grey.png": png,
     "rgb.png": lambda path, a: path.write_bytes(
         imagecodecs.png_encode(np.dstack([a] * 3))
     ),

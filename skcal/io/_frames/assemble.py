@@ -10,9 +10,9 @@ import numpy as np
 from skcal._findings import Message, Option, message_of
 from skcal._stack.stack import ShotStack, place_in_run, run_of
 from skcal.io._errors import BadFileError, Keyword, refusal, refuse_or_skip
+from skcal.io._frames.entries import Entry, Exposure
 from skcal.io._frames.exclude import Exclusion, find_excluded
 from skcal.io._frames.formats.layout import Recent
-from skcal.io._frames.scan import Entry, Exposure
 from skcal.io._frames.shots import FileFrame, JoinedShot
 from skcal.io._roster import Run, Slot, numbers_in_names, roster_of
 
@@ -60,8 +60,10 @@ def _mark_misfits(entries: list[Entry]) -> None:
                 )
 
 
-def _enrol(entries: list[Entry], orphans: list[Entry]) -> list[tuple[Slot, Entry]]:
-    """Give each shot its place and number. Orphans have lost their signal frame."""
+def _enrol(entries: list[Entry]) -> list[tuple[Slot, Entry]]:
+    """Give each shot its place and number."""
+    orphans = [entry for entry in entries if entry.orphan]
+    entries = [entry for entry in entries if not entry.orphan]
     numbers = numbers_in_names([entry.name for entry in entries])
     inside: list[tuple[int, Entry]] = []
     outside: list[tuple[Slot, Entry]] = []
@@ -81,16 +83,14 @@ def _enrol(entries: list[Entry], orphans: list[Entry]) -> list[tuple[Slot, Entry
     shots = list(zip(numbers, entries, strict=True))
     if inside:
         shots = sorted(shots + inside, key=lambda shot: shot[0])
-    lost = {id(orphan) for orphan in orphans}
     return [
-        (Slot(entry.name, position, number, id(entry) not in lost), entry)
+        (Slot(entry.name, position, number, not entry.orphan), entry)
         for position, (number, entry) in enumerate(shots)
     ] + outside
 
 
 def assemble(
     entries: list[Entry],
-    orphans: list[Entry],
     source: Any,
     skip_bad: bool,
     exclusions: Sequence[Exclusion],
@@ -101,10 +101,11 @@ def assemble(
     if isinstance(source, ShotStack):
         roster, run, earlier = roster_of(source), run_of(source), source.skipped
         slots = {slot.position: slot for slot in roster}
-        places = zip(source.positions.tolist(), entries, strict=True)
+        # Orphans come last, and are no fault here: the stack may be a selection.
+        places = zip(source.positions.tolist(), entries, strict=False)
         enrolled = [(slots[position], entry) for position, entry in places]
     else:
-        enrolled = _enrol(entries, orphans)
+        enrolled = _enrol(entries)
         roster, run, earlier = [slot for slot, _ in enrolled], None, {}
     excluded = find_excluded(exclusions, roster)
     wanted = [(slot, entry) for slot, entry in enrolled if slot.name not in excluded]

@@ -37,7 +37,7 @@ def _from_dataset(node: Any) -> FileArray | None:
     layout = Dataset(path, node, node.name.lstrip("/"))
     if writable:
         # Writes wait in HDF5's buffers, where neither stamps nor headers show them.
-        layout.cacheable, layout.written, seen = False, None, None
+        layout.cacheable, layout.storage, seen = False, None, None
     return FileArray(layout, layout.name, seen)
 
 

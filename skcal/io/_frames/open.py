@@ -10,10 +10,11 @@ from skcal._findings import Option
 from skcal._stack.stack import ShotStack, shots_of, stack_array
 from skcal.io._errors import BadFileError, Keyword, refusal
 from skcal.io._frames.assemble import assemble, check_any_left
+from skcal.io._frames.entries import Entry
 from skcal.io._frames.exclude import find_excluded, parse_exclusions
 from skcal.io._frames.formats import NAMING_READERS, READERS, list_arrays, suffix
 from skcal.io._frames.pairing import pair_by_name, pair_in_order
-from skcal.io._frames.scan import Entry, scan_arrays, scan_files, scan_stack
+from skcal.io._frames.scan import scan_arrays, scan_files, scan_stack
 from skcal.io._frames.select import Choice, match_names, parse_choice
 from skcal.io._paths import find_files, is_path
 from skcal.io._roster import leave_out, roster_of
@@ -117,14 +118,14 @@ def open_shots(
             check_any_left(len(source))
         return source
     given = {"background": background, "dark": dark}
-    entries, orphans = _scan(
+    entries = _scan(
         _materialize(source),
         signal,
         {key: _materialize(value) for key, value in given.items() if value is not None},
         shot_axis,
         patient=bool(exclusions),
     )
-    stack = assemble(entries, orphans, source, skip_bad, exclusions)
+    stack = assemble(entries, source, skip_bad, exclusions)
     in_memory = isinstance(source, np.ndarray) and shots_of(stack)[0].path is None
     if (
         plain
@@ -171,9 +172,8 @@ def _scan(
     companions: dict[str, Any],
     shot_axis: int | None,
     patient: bool,
-) -> tuple[list[Entry], list[Entry]]:
-    """List the shots with their backgrounds and darks, and the frames left over."""
-    orphans: list[Entry] = []
+) -> list[Entry]:
+    """List the shots with their backgrounds and darks, and then any orphans."""
     choices, apart = [signal], {}
     for argument, value in companions.items():
         choice = parse_choice(argument, value)
@@ -202,6 +202,8 @@ def _scan(
         files = len(paths)
     else:
         entries, files = scan_arrays(_arrays(source, "source"), choices, shot_axis), 0
+    orphans = [entry for entry in entries if entry.orphan]
+    entries = [entry for entry in entries if not entry.orphan]
     for argument, value in apart.items():
         choice = Choice(argument)
         if isinstance(value, ShotStack):
@@ -219,7 +221,7 @@ def _scan(
         else:
             _check_same_gaps(source, value, len(others), argument)
             pair_in_order(entries, others, argument)
-    return entries, orphans
+    return entries + orphans
 
 
 def _means_files(text: str, source: Any) -> bool:

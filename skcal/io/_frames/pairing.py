@@ -1,35 +1,89 @@
-"""Give each shot its frame from a second set of files."""
+"""Give each shot its frame from a second set of files or arrays."""
 
 import re
 from collections.abc import Sequence
 from itertools import pairwise
 
 from skcal._findings import Message
-from skcal.io._errors import Keyword, listing, refusal
-from skcal.io._frames.scan import Entry, attach, unequal
+from skcal.io._errors import BadFileError, Keyword, listing, refusal
+from skcal.io._frames.entries import Entry, attach
+from skcal.io._frames.select import Choice
 from skcal.io._paths import numbers_in, stem
 from skcal.io._roster import numbers_in_names
 
 _Key = tuple[int, ...]
 
 
+def pair_within_file(
+    where: str,
+    parts: list[list[Entry]],
+    choices: Sequence[Choice],
+    patterns: Sequence[bool],
+) -> list[Entry]:
+    """Join what each choice picked from one file. ``patterns`` picked many arrays."""
+    shots, orphans = parts[0], []
+    for others, choice, named in zip(parts[1:], choices[1:], patterns[1:], strict=True):
+        if named and patterns[0]:
+            orphans += pair_by_name(shots, others, choice.argument, one_file=True)
+        elif len(others) in (1, len(shots)) and not (
+            len(others) > 1
+            and (patterns[0] or named)
+            and _has_gap(others if named else shots)
+        ):
+            pair_in_order(shots, others, choice.argument)
+        elif len(others) == len(shots):
+            raise BadFileError(
+                Message(
+                    f"{where} has a gap in its arrays' numbers, so they cannot be "
+                    "paired in order with ",
+                    Keyword(choice.argument),
+                    ".",
+                )
+            )
+        else:
+            raise BadFileError(
+                _unequal(f"{where} holds", len(shots), len(others), choice.argument)
+            )
+    return shots + orphans
+
+
+def _has_gap(entries: list[Entry]) -> bool:
+    numbers = numbers_in_names([entry.name for entry in entries]) or ()
+    return len({after - before for before, after in pairwise(numbers)}) > 1
+
+
+def _unequal(opening: str, shots: int, frames: int, argument: str) -> Message:
+    """Say that there is not one background or dark frame for each shot."""
+    return Message(
+        f"{opening} {shots} shots, but {frames} frames for ",
+        Keyword(argument),
+        ". It takes one for each shot, or one for all.",
+    )
+
+
 def pair_in_order(shots: list[Entry], others: list[Entry], argument: str) -> None:
     """Pair first with first, or one frame with all shots."""
     if len(others) not in (1, len(shots)):
-        raise refusal(unequal("There are", len(shots), len(others), argument))
+        raise refusal(_unequal("There are", len(shots), len(others), argument))
     for number, shot in enumerate(shots):
         attach(shot, others[number % len(others)])
 
 
-def pair_by_name(shots: list[Entry], others: list[Entry], argument: str) -> list[Entry]:
+def pair_by_name(
+    shots: list[Entry], others: list[Entry], argument: str, *, one_file: bool = False
+) -> list[Entry]:
     """Pair by the numbers in the names, and return the frames that have no shot.
 
     Equal counts prove nothing: each set may have lost a different frame.
     """
     names, other_names = [s.name for s in shots], [o.name for o in others]
     keys, other_keys = _shared_keys(names, other_names)
+    serials = [[entry.serial for entry in side] for side in (shots, others)]
+    if one_file and all(None not in s and len(set(s)) == len(s) for s in serials):
+        keys, other_keys = serials
     if not keys:
-        if not _alternate(names, other_names):
+        unbroken = one_file and not (_has_gap(shots) or _has_gap(others))
+        if not (_alternate(names, other_names) or unbroken):
             raise refusal(
                 "The names do not show which frame of ",
                 Keyword(argument),
@@ -44,7 +98,11 @@ def pair_by_name(shots: list[Entry], others: list[Entry], argument: str) -> list
         if key in partners:
             attach(shot, partners.pop(key))
         elif not shot.fault:
-            shot.fault = Message(f"{shot.name} has no file in ", Keyword(argument), ".")
+            shot.fault = Message(
+                f"{shot.name} has no {'frame' if one_file else 'file'} in ",
+                Keyword(argument),
+                ".",
+            )
     numbers = dict(zip(other_names, numbers_in_names(other_names) or (), strict=False))
     return [
         Entry(
@@ -54,6 +112,7 @@ def pair_by_name(shots: list[Entry], others: list[Entry], argument: str) -> list
                 Keyword(argument),
                 ": its signal frame is missing.",
             ),
+            orphan=True,
             number=numbers.get(other.name),
         )
         for other in partners.values()

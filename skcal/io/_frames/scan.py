@@ -1,18 +1,18 @@
 """List the shots of one source, with the faults that the headers show."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
-from skcal._findings import Message, Option, message_of
-from skcal._stack.stack import ArrayShot, Shot, ShotStack, file_stamp, shots_of
-from skcal.io._errors import BadFileError, Keyword, refusal
+from skcal._findings import Option, message_of
+from skcal._stack.stack import ArrayShot, ShotStack, file_stamp, shots_of
+from skcal.io._errors import BadFileError, refusal
+from skcal.io._frames.entries import Entry, Exposure
 from skcal.io._frames.formats import list_arrays
-from skcal.io._frames.formats.layout import Index, Layout
+from skcal.io._frames.formats.layout import Index, Layout, Unreadable
 from skcal.io._frames.live import as_array
+from skcal.io._frames.pairing import pair_within_file
 from skcal.io._frames.select import (
     Choice,
     check_shot_count,
@@ -22,26 +22,6 @@ from skcal.io._frames.select import (
 )
 from skcal.io._frames.shots import FileArray, FileFrame
 from skcal.io._paths import short_names
-
-
-class Exposure(NamedTuple):
-    """One frame, and what is known of it without reading it."""
-
-    frame: Shot
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-    pages: int | None = None  # Frames in its file, if it was picked by its number.
-
-
-@dataclass
-class Entry:
-    """One shot of a run: its exposures by the argument that gave them, or a fault."""
-
-    name: str
-    exposures: dict[str, list[Exposure]] = field(default_factory=dict)
-    fault: str | None = None
-    unclear: bool = False  # The fault lies with the arguments, so it cannot be skipped.
-    number: int | None = None  # Set where a frame has no shot to take its number from.
 
 
 def scan_stack(stack: ShotStack, argument: str) -> list[Entry]:
@@ -74,7 +54,7 @@ def scan_arrays(
             raise ValueError(f"{where} holds {array.dtype} values, not counts.")
         alone = len(sources) == 1
         parts = [list(_split(where, "", array, c, shot_axis, alone)) for c in choices]
-        entries += _merge(where, parts)
+        entries += pair_within_file(where, parts, choices, [False] * len(parts))
         check_shot_count("The list of arrays", len(entries))
     for position, entry in enumerate(entries):
         entry.name = f"shot {position}"
@@ -126,7 +106,7 @@ def _scan_file(
 ) -> list[Entry]:
     seen = file_stamp(path)
     listed: dict[str | None, dict[str, Layout]] = {}
-    parts = []
+    parts, patterns = [], []
     for choice in choices:
         if choice.name not in listed:
             listed[choice.name] = list_arrays(path, choice.name)
@@ -136,13 +116,23 @@ def _scan_file(
         labels = choose_arrays(path, arrays, choice)
         entries: list[Entry] = []
         for label in labels:
-            array = FileArray(arrays[label], label, seen)
-            where = f"{path} ({label})" if label else path
+            layout = arrays[label]
             own = name if len(labels) == 1 else f"{name}:{label}"
+            if isinstance(layout, Unreadable) and 0 in layout.shape:
+                entries.append(Entry(own, fault=f"{path} {layout.reason}."))
+                continue
+            where = f"{path} ({label})" if label else path
             only = alone and len(labels) == 1
+            array = FileArray(layout, label, seen)
             entries += _split(where, own, array, choice, shot_axis, only)
+            check_shot_count(path, len(entries))
+        # Among arrays of many shots, or alone, a gap has an unknown number of them.
+        gaps = [entry for entry in entries if not entry.exposures]
+        if gaps and (len(entries) != len(labels) or len(labels) == 1):
+            raise BadFileError(gaps[0].fault)
         parts.append(entries)
-    return _merge(path, parts)
+        patterns.append(len(labels) > 1)
+    return pair_within_file(path, parts, choices, patterns)
 
 
 def _split(
@@ -155,14 +145,10 @@ def _split(
 ) -> Iterator[Entry]:
     layout = array.layout if isinstance(array, FileArray) else None
     for number, indices in split_shots(
-        where,
-        array.shape,
-        choice,
-        shot_axis=shot_axis,
-        shots_last=layout is not None and layout.shots_last,
-        alone=alone,
+        where, array.shape, layout, choice, shot_axis=shot_axis, alone=alone
     ):
         entry = Entry(name if number is None else f"{name}[{number}]")
+        entry.serial = layout.serial if layout else None
         entry.exposures[choice.argument] = [
             _exposure(array, index, isinstance(choice.page, int)) for index in indices
         ]
@@ -179,33 +165,3 @@ def _exposure(array: FileArray | NDArray[Any], index: Index, paged: bool) -> Exp
     if isinstance(array, FileArray):
         return Exposure(FileFrame(array, index), shape, array.dtype, pages)
     return Exposure(ArrayShot(array[index], 0), shape, array.dtype, pages)
-
-
-def _merge(where: str, parts: list[list[Entry]]) -> list[Entry]:
-    """Join what several choices picked from one file, shot by shot."""
-    entries, *others = parts
-    for other in others:
-        if len(other) not in (1, len(entries)):
-            argument = next(iter(other[0].exposures))
-            raise BadFileError(
-                unequal(f"{where} holds", len(entries), len(other), argument)
-            )
-        for number, entry in enumerate(entries):
-            attach(entry, other[number % len(other)])
-    return entries
-
-
-def unequal(opening: str, shots: int, frames: int, argument: str) -> Message:
-    """Say that there is not one background or dark frame for each shot."""
-    return Message(
-        f"{opening} {shots} shots, but {frames} frames for ",
-        Keyword(argument),
-        ". It takes one for each shot, or one for all.",
-    )
-
-
-def attach(entry: Entry, other: Entry) -> None:
-    """Add the exposures of ``other`` to a shot, and its fault if it has one."""
-    entry.exposures.update(other.exposures)
-    if other.fault and not entry.fault:
-        entry.fault, entry.unclear = other.fault, other.unclear

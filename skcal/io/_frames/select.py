@@ -8,9 +8,15 @@ from typing import Any, NamedTuple
 
 from skcal._findings import Message, Option
 from skcal.io._errors import BadFileError, Keyword, listing, refusal
-from skcal.io._frames.formats.layout import MAX_PIXELS, Index, Layout
+from skcal.io._frames.axes import exposure_axis, find_shot_axis
+from skcal.io._frames.formats.layout import (
+    MAX_PIXELS,
+    MAX_SHOTS,
+    Index,
+    Layout,
+    Unreadable,
+)
 from skcal.io._paths import natural_key
-from skcal.io._roster import MAX_SHOTS
 
 
 class Choice(NamedTuple):
@@ -48,7 +54,7 @@ def match_names(wanted: str, arrays: dict[str, Layout]) -> list[str]:
         if fnmatchcase(name.casefold(), pattern)
         or fnmatchcase(name.casefold(), f"*/{pattern}")
     ]
-    return sorted(found, key=natural_key)
+    return sorted(found, key=lambda name: (arrays[name].rank or 0, natural_key(name)))
 
 
 def choose_arrays(path: str, arrays: dict[str, Layout], choice: Choice) -> list[str]:
@@ -64,11 +70,17 @@ def choose_arrays(path: str, arrays: dict[str, Layout], choice: Choice) -> list[
         found = large or list(images)
     else:
         found = match_names(choice.name, images)
-    if len(found) == 1 or (found and set(choice.name or "") & set("*?")):
+    many = bool(set(choice.name or "") & set("*?"))
+    # Links give one array several names. Shots may share a background in that way.
+    if not many or choice.argument == "frame":
+        found = _without_aliases(found, images, shortcuts_only=many)
+    if len(found) == 1 or (found and many):
         return found
     shown = {name: images[name] for name in found} or images or arrays
     there = listing(
-        f"{name!r} {array.shape} {array.dtype}".removeprefix("'' ")
+        f"{name!r} ({array.reason})"
+        if isinstance(array, Unreadable)
+        else f"{name!r} {array.shape} {array.dtype}".removeprefix("'' ")
         for name, array in shown.items()
     )
     if found:
@@ -83,6 +95,19 @@ def choose_arrays(path: str, arrays: dict[str, Layout], choice: Choice) -> list[
             f"{path} has {lack} for ", Keyword(choice.argument), f". It holds {there}."
         )
     )
+
+
+def _without_aliases(
+    names: list[str], arrays: dict[str, Layout], shortcuts_only: bool
+) -> list[str]:
+    seen = {name for name in names if not arrays[name].original}
+    kept = []
+    for name in names:
+        array = arrays[name]
+        if array.original not in seen or (shortcuts_only and not array.shortcut):
+            kept.append(name)
+            seen.add(array.original or name)
+    return kept
 
 
 def check_shot_count(where: str, count: int) -> None:
@@ -101,10 +126,10 @@ def check_shot_count(where: str, count: int) -> None:
 def split_shots(
     where: str,
     shape: tuple[int, ...],
+    layout: Layout | None,
     choice: Choice,
     *,
     shot_axis: int | None,
-    shots_last: bool,
     alone: bool,
 ) -> Iterator[tuple[int | None, list[Index]]]:
     """Yield each shot's number in the array, if it has many, and its frames.
@@ -122,7 +147,7 @@ def split_shots(
         _pages(where, 1, choice)
         yield None, [_index(shape, {})]
         return
-    axis = _shot_axis(where, shape, shot_axis, shots_last, paged=page is not None)
+    axis = find_shot_axis(where, shape, layout, shot_axis, paged=page is not None)
     if len(shape) == 3:
         _check_size(where, shape, [axis])
         if page is None and shape[axis] > 1 and shot_axis is None and not alone:
@@ -141,9 +166,7 @@ def split_shots(
         for number in pages:
             yield number if numbered else None, [_index(shape, {axis: number})]
         return
-    rest = [other for other in range(4) if other != axis]
-    # Where the shots come after the pixels, the exposures may do so too.
-    inner = rest[-1] if axis > 1 and shape[rest[-1]] < shape[0] else rest[0]
+    inner = exposure_axis(shape, layout, axis)
     _check_size(where, shape, [axis, inner])
     exposures = _pages(where, shape[inner], choice)
     if len(exposures) > 3:
@@ -189,32 +212,3 @@ def _check_size(where: str, shape: tuple[int, ...], outer: list[int]) -> None:
             f"{where} claims the shape {shape}, beyond the limit of {MAX_PIXELS:,} "
             "pixels a frame. Its header is likely corrupt."
         )
-
-
-def _shot_axis(
-    where: str, shape: tuple[int, ...], given: int | None, last: bool, paged: bool
-) -> int:
-    if given is not None:
-        if not -len(shape) <= given < len(shape):
-            raise refusal(
-                f"{where} has the shape {shape}: no ", Option("shot_axis", given), "."
-            )
-        return given % len(shape)
-    if not last:
-        return 0
-    # Custom puts the shots last, but Python writes these formats too. Follow the
-    # custom only where the other reading would give far more elongated frames.
-    custom, other = (max(pair) / min(pair) for pair in (shape[:2], shape[-2:]))
-    if len(shape) == 4:
-        if shape[2] <= 3 < min(shape[:2]):
-            return 3
-    elif custom <= 2 < other / custom or shape[2] <= (3 if paged else 1) < shape[0]:
-        return 2
-    raise refusal(
-        f"{where} has the shape {shape}, and its shots could lie on the first axis or "
-        "the last. Pass ",
-        Option("shot_axis", 0),
-        f" for {shape[0]} shots, or ",
-        Option("shot_axis", -1),
-        f" for {shape[-1]}.",
-    )

@@ -149,7 +149,8 @@ def _file_names(
 def _shot_numbers(known: set[int], run: list[Slot], where: str) -> dict[str, Hashable]:
     """Return the number under which the table would list each shot."""
     names = [slot.name for slot in run]
-    if any(map(is_indexed, names)):
+    unnumbered = all(":" in name for name in names) and not number_fields(names)
+    if unnumbered or any(map(is_indexed, names)):
         first, span = min(known), max(known) - min(known) + 1
         # Without a row at each end, only a count from 0 shows where the run starts.
         if span != len(run) and not (first == 0 and span < len(run)):

@@ -3,15 +3,35 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skcal.io._roster import MAX_SHOTS
+from skcal.io._frames.formats.layout import MAX_SHOTS
 from skcal.io._text import proven_points, to_number
 
 MAX_ROWS = MAX_SHOTS
+_MOST_COLUMNS = 16  # A wider array is a frame.
+
+
+class Variables(NamedTuple):
+    """The small arrays of a binary file by name, and the units that it states."""
+
+    arrays: dict[str, NDArray[Any]]
+    units: dict[str, str]
+
+
+def is_small(shape: tuple[int, ...] | None) -> bool:
+    """Tell a column or a table from frames, which must not be loaded."""
+    if shape is None or 0 in shape:
+        return False
+    return len(shape) < 2 or (len(shape) == 2 and min(shape) <= _MOST_COLUMNS)
+
+
+def stand_in(shape: tuple[int, ...]) -> NDArray[Any] | None:
+    """Return a placeholder that takes no memory, for an array of too many rows."""
+    return np.broadcast_to(np.nan, shape) if max(shape, default=0) > MAX_ROWS else None
 
 
 def too_large(path: str, size: int, limit: int, unit: str) -> ValueError:
@@ -87,8 +107,9 @@ class Table:
             likely = mark == usual or (mark == "." and steady)
             if shown == {mark} or (not shown and likely):
                 return mark
+        row = list(self.columns[column]).index(doubtful[0])
         raise ValueError(
-            f"{self.path}, {self.place(self.columns[column].index(doubtful[0]))}: the "
+            f"{self.path}, {self.place(row)}: the "
             f"decimal mark of {doubtful[0]!r} in column "
             f"{self.names[column] or column!r} is unclear. Save the table with one "
             "decimal mark throughout and no thousands separators."

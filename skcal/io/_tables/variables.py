@@ -4,24 +4,18 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.io
 from numpy.typing import NDArray
 
 from skcal._findings import Message
 from skcal.io._errors import BadFileError, Keyword, blame, listing
-from skcal.io._frames.formats import READERS, list_arrays, suffix
-from skcal.io._frames.formats.hdf5 import is_dataset, list_hdf5, open_hdf5, walk
-from skcal.io._frames.formats.matlab import (
-    hdf5_variables,
-    is_hdf5_mat,
-    load_variable,
-    matlab_class,
-)
-from skcal.io._tables.table import Table
+from skcal.io._frames.formats import READERS, suffix
+from skcal.io._frames.formats.hdf5 import list_hdf5
+from skcal.io._tables.hdf5 import load_hdf5
+from skcal.io._tables.matlab import load_mat
+from skcal.io._tables.numpy import load_numpy
+from skcal.io._tables.table import MAX_ROWS, Table, too_large
 
-_MOST_COLUMNS = 16
-
-_Variables = dict[str, NDArray[Any]]
+_LOADERS = {".npy": load_numpy, ".npz": load_numpy, ".mat": load_mat}
 
 
 def is_hdf5(path: str) -> bool:
@@ -31,13 +25,13 @@ def is_hdf5(path: str) -> bool:
 
 def holds_variables(path: str) -> bool:
     """Tell whether :func:`read_variables` can read the file."""
-    return is_hdf5(path) or suffix(path) in (".npy", ".npz", ".mat")
+    return is_hdf5(path) or suffix(path) in _LOADERS
 
 
 def read_variables(path: str, is_wanted: Callable[[str], bool], argument: str) -> Table:
     """Return the wanted variable and all others of its length, as columns."""
     with blame(path):
-        variables = _load(path)
+        variables, units = _LOADERS.get(suffix(path), load_hdf5)(path)
     for name, array in list(variables.items()):
         if array.dtype.names:
             del variables[name]
@@ -46,7 +40,11 @@ def read_variables(path: str, is_wanted: Callable[[str], bool], argument: str) -
             }
     wanted = [name for name in variables if is_wanted(name)]
     sizeable = [name for name, array in variables.items() if array.size > 1]
-    if not wanted and len(sizeable) == 1 and not is_hdf5(path):
+    lone = not wanted and len(sizeable) == 1 and not is_hdf5(path)
+    for name in sizeable if lone else wanted:
+        if (rows := max(variables[name].shape, default=0)) > MAX_ROWS:
+            raise too_large(path, rows, MAX_ROWS, "rows")
+    if lone:
         return _matrix(path, variables[sizeable[0]])
     if not wanted:
         raise BadFileError(
@@ -59,7 +57,7 @@ def read_variables(path: str, is_wanted: Callable[[str], bool], argument: str) -
     first = variables[wanted[0]]
     if len(wanted) == 1 and first.squeeze().ndim > 1:
         return _matrix(path, first)
-    columns = {
+    columns: dict[str, Any] = {
         name: [_plain(cell) for cell in array.ravel().tolist()]
         for name, array in variables.items()
         if array.size == first.size and array.squeeze().ndim < 2
@@ -67,9 +65,12 @@ def read_variables(path: str, is_wanted: Callable[[str], bool], argument: str) -
     # These must not vanish for their length: a message can then name them.
     for name, array in variables.items():
         if name not in columns and array.squeeze().ndim < 2:
-            cell = _plain(array.item()) if array.size == 1 else f"<{array.size} values>"
-            columns[name] = [cell] * first.size
-    return Table(path, list(columns), list(columns.values()), loose=True)
+            # One value is no reading of each shot, but may be a shift common to all.
+            single = array.size == 1 and not is_wanted(name)
+            cell = _plain(array.item()) if single else f"<{array.size} values>"
+            columns[name] = np.broadcast_to(np.array(cell, object), first.size)
+    stated = {n: units[name] for n, name in enumerate(columns) if units.get(name)}
+    return Table(path, list(columns), list(columns.values()), loose=True, units=stated)
 
 
 def _plain(cell: Any) -> Any:
@@ -85,66 +86,3 @@ def _matrix(path: str, array: NDArray[Any]) -> Table:
             "shot: transpose it."
         )
     return Table(path, [""] * array.shape[1], array.T.tolist())
-
-
-def _is_small(shape: tuple[int, ...] | None) -> bool:
-    """Tell a column or a table from frames, which must not be loaded."""
-    if shape is None or 0 in shape:
-        return False
-    return len(shape) < 2 or (len(shape) == 2 and min(shape) <= _MOST_COLUMNS)
-
-
-def _load(path: str) -> _Variables:
-    if is_hdf5(path):
-        return _load_hdf5(path)
-    if suffix(path) == ".mat":
-        return _load_mat(path)
-    names = [
-        name
-        for name, array in list_arrays(path).items()
-        if _is_small(array.shape) and not array.dtype.hasobject
-    ]
-    if suffix(path) == ".npy":
-        return {name: np.load(path, allow_pickle=False) for name in names}
-    with np.load(path, allow_pickle=False) as archive:
-        return {name: archive[name] for name in names}
-
-
-def _load_hdf5(path: str) -> _Variables:
-    variables = {}
-    with open_hdf5(path) as file:
-        for name, node in {"": file, **walk(file)}.items():
-            # The groups under labscript's globals hold unevaluated source text.
-            if name.startswith("globals/") and not is_dataset(node):
-                continue
-            if is_dataset(node) and _is_small(node.shape):
-                variables[name] = np.asarray(node[()])
-            for key in node.attrs:
-                value = np.asarray(node.attrs[key])
-                if _is_small(value.shape):
-                    variables[f"{name}/{key}".lstrip("/")] = value
-    return variables
-
-
-def _load_mat(path: str) -> _Variables:
-    variables: _Variables = {}
-    if is_hdf5_mat(path):
-        with open_hdf5(path) as file:
-            for name, node in hdf5_variables(file):
-                if matlab_class(node) == "char":
-                    text = "".join(map(chr, node[()].ravel()))
-                    variables[name] = np.array([text])
-                elif _is_small(node.shape):
-                    variables[name] = node[()].T
-    else:
-        for name, shape, _ in scipy.io.whosmat(path):
-            if _is_small(shape):
-                loaded = load_variable(path, name)
-                variables |= {n: a for n, a in loaded.items() if _is_small(a.shape)}
-    # A cell array of single values, such as file names, is a column.
-    cells: dict[str, list[Any]] = {}
-    for name, array in list(variables.items()):
-        parent, _, number = name.rpartition("/")
-        if number.isdigit() and array.size == 1:
-            cells.setdefault(parent, []).append(variables.pop(name).item())
-    return variables | {name: np.array(values) for name, values in cells.items()}

@@ -9,13 +9,16 @@ from collections.abc import Callable
 
 from skcal.io._errors import blame, listing
 from skcal.io._frames.formats.asc import list_asc
-from skcal.io._frames.formats.cameras import list_ibw, list_sif, list_spe
 from skcal.io._frames.formats.fits import list_fits
 from skcal.io._frames.formats.hdf5 import list_hdf5
+from skcal.io._frames.formats.ibw import list_ibw
 from skcal.io._frames.formats.layout import Layout
 from skcal.io._frames.formats.matlab import list_mat
 from skcal.io._frames.formats.numpy import list_npy, list_npz
-from skcal.io._frames.formats.pictures import list_pgm, list_png
+from skcal.io._frames.formats.pgm import list_pgm
+from skcal.io._frames.formats.png import list_png
+from skcal.io._frames.formats.sif import list_sif
+from skcal.io._frames.formats.spe import list_spe
 from skcal.io._frames.formats.tiff import list_tiff
 
 Reader = Callable[[str, str | None], dict[str, Layout]]
@@ -24,6 +27,7 @@ READERS: dict[str, Reader] = {
     **dict.fromkeys([".h5", ".hdf5", ".hdf"], list_hdf5),
     **dict.fromkeys([".tif", ".tiff"], list_tiff),
     **dict.fromkeys([".fits", ".fit", ".fts", ".fz"], list_fits),
+    **dict.fromkeys([".fits.gz", ".fit.gz", ".fts.gz"], list_fits),
     ".png": list_png,
     ".pgm": list_pgm,
     ".npy": list_npy,
@@ -38,8 +42,9 @@ NAMING_READERS = {list_hdf5, list_fits, list_npz, list_mat, list_spe}
 
 
 def suffix(path: str) -> str:
-    """Return the file's suffix in lower case."""
-    return os.path.splitext(path)[1].lower()
+    """Return the file's suffix in lower case, with the one before a final .gz."""
+    rest, last = os.path.splitext(path.lower())
+    return os.path.splitext(rest)[1] + last if last == ".gz" else last
 
 
 def list_arrays(path: str, wanted: str | None = None) -> dict[str, Layout]:

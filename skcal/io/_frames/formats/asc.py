@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from skcal.io._errors import FormatError
 from skcal.io._frames.formats.layout import Index, Layout
-from skcal.io._text import is_number, read_text
+from skcal.io._text import check_last_number, is_number, read_text
 
 _SOLIS_NOTES = ("Software Version:", "Acquisition Mode:")
 _DECIMAL = re.compile(r"\.(?!\d{3}(?![\deE]))|(?<!\d)0\.|\d{4}\.")
@@ -51,6 +51,9 @@ class _Text:
         self.rows = [self._clean(lines[n]) for n in self.numbers]
         width = self._width()
         self._check_marks(lines, width)
+        if self.numbers[-1] == len(lines) - 1:
+            numbered = (re.sub(r"^\s*\d+[\s,;]", "", line) for line in lines[-100:])
+            check_last_number("\n".join(numbered))
         first = np.array([float(row.split(self.delimiter, 1)[0]) for row in self.rows])
         from_solis = any(line.startswith(_SOLIS_NOTES) for line in lines)
         height = self._axis_length(first, from_solis) if width > 1 else None

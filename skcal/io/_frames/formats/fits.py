@@ -1,53 +1,129 @@
 """FITS images and cubes, with rows in the order in which they are stored."""
 
+import gzip
+import io
 import os
 import warnings
 from collections import Counter
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from skcal._optional import require
 from skcal.io._errors import FormatError
-from skcal.io._frames.formats.layout import MAX_PIXELS, Index, Layout, Raw
+from skcal.io._frames.formats.layout import (
+    COLOUR,
+    LOSSY,
+    MAX_PIXELS,
+    Index,
+    Layout,
+    Raw,
+    Unreadable,
+    check_nothing_follows,
+)
 
 _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_BLOCK = 2880
 
 
 def _fits() -> Any:
     return require("astropy.io.fits", extra="io", purpose="Reading FITS files")
 
 
+def _is_zipped(path: str) -> bool:
+    with open(path, "rb") as file:
+        return file.read(2) == b"\x1f\x8b"
+
+
+def _unzip(path: str) -> bytes:
+    with gzip.open(path) as file:
+        return file.read()
+
+
 def list_fits(path: str, wanted: str | None) -> dict[str, Layout]:
-    with warnings.catch_warnings(), open(path, "rb") as file:
+    zipped = _is_zipped(path)
+    with (
+        warnings.catch_warnings(),
+        io.BytesIO(_unzip(path)) if zipped else open(path, "rb") as file,
+    ):
         # Cameras bend the standard in harmless ways, and lengths are checked here.
         warnings.simplefilter("ignore")
-        with _fits().open(file, memmap=False) as units:
+        with _fits().open(file, memmap=False) as opened:
+            units = _units(opened)
             images = [(n, u) for n, u in enumerate(units) if u.is_image and u.shape]
             uses = Counter(unit.name for _, unit in images)
-            return {
-                (u.name if u.name and uses[u.name] == 1 else f"{u.name or 'HDU'}{n}"): (
-                    _describe(path, u, n)
-                )
-                for n, u in images
-            }
+            arrays = {}
+            for number, unit in images:
+                array = _describe(path, file, unit, number, zipped)
+                array.rank, array.serial = number, unit.header.get("EXTVER")
+                unique = unit.name and uses[unit.name] == 1
+                arrays[unit.name if unique else f"{unit.name or 'HDU'}{number}"] = array
+            _check_end(file, units, list(arrays.values()))
+    return arrays
 
 
-def _describe(path: str, unit: Any, number: int) -> Layout:
+def _units(opened: Any) -> list[Any]:
+    """Return the units that can be read. What follows them is judged apart."""
+    units = []
+    try:
+        for unit in opened:
+            if not hasattr(unit, "is_image"):
+                break
+            units.append(unit)
+    except OSError:
+        pass
+    return units
+
+
+def _check_end(file: IO[bytes], units: list[Any], arrays: list[Layout]) -> None:
+    """Refuse a file with more or fewer frames than astropy would list in silence."""
+    place = units[-1].fileinfo()
+    end = place["datLoc"] + place["datSpan"]
+    rest = file.seek(0, os.SEEK_END) - end
+    file.seek(end)
+    ahead = file.read(8)
+    stated = units[0].header.get("NEXTEND")
+    if (ahead and b"XTENSION".startswith(ahead)) or (
+        isinstance(stated, int) and stated >= len(units)
+    ):
+        raise FormatError(f"is truncated after its unit {len(units) - 1}")
+    # Writers may pad a file with a block of nothing.
+    if arrays and (rest > _BLOCK or ahead.strip(b"\0 ")):
+        check_nothing_follows(arrays[-1], rest)
+
+
+def _describe(
+    path: str, file: IO[bytes], unit: Any, number: int, zipped: bool
+) -> Layout:
     header, place = unit.header, unit.fileinfo()
     bits, zero = header["BITPIX"], header.get("BZERO", 0)
-    if header.get("BSCALE", 1) == 1 and not isinstance(unit, _fits().CompImageHDU):
-        if zero == 0 and "BLANK" not in header:
+    tiled = isinstance(unit, _fits().CompImageHDU)
+    if len(unit.shape) > 2 and "RGB" in (header.get("CTYPE3"), header.get("CSPACE")):
+        return Unreadable(path, unit.shape, COLOUR)
+    if tiled and _is_lossy(file, place["hdrLoc"]):
+        return Unreadable(path, unit.shape, LOSSY)
+    if header.get("BSCALE", 1) == 1 and not (tiled or zipped or "BLANK" in header):
+        if zero == 0:
             return Raw(path, unit.shape, _DTYPES[bits], place["datLoc"])
         if bits > 8 and zero == 2 ** (bits - 1):
             return _Unsigned(path, unit.shape, f">u{bits // 8}", place["datLoc"])
-    if place["datLoc"] + place["datSpan"] - 2880 >= os.path.getsize(path):
+    if place["datLoc"] + place["datSpan"] - _BLOCK >= file.seek(0, os.SEEK_END):
         raise FormatError("is truncated")
     if np.prod(unit.shape[-2:], dtype=float) > MAX_PIXELS:
         raise FormatError(f"claims frames beyond the limit of {MAX_PIXELS:,} pixels")
+    blank = header["BLANK"] + zero if "BLANK" in header else None
     corner = unit.section[(slice(0, 1),) * len(unit.shape)]
-    return _Section(path, unit.shape, corner.dtype, number)
+    return _Section(path, unit.shape, corner.dtype, number, zipped, blank)
+
+
+def _is_lossy(file: IO[bytes], start: int) -> bool:
+    """Tell whether tiles hold rounded floats, or were scaled down by HCOMPRESS."""
+    file.seek(start)
+    header = _fits().Header.fromfile(file)
+    if "ZSCALE" in header or "ZSCALE" in header["TTYPE*"].values():
+        return bool(header["ZBITPIX"] < 0 and header.get("ZQUANTIZ") != "NONE")
+    return header.get("ZNAME1") == "SCALE" and header["ZVAL1"] != 0
 
 
 class _Unsigned(Raw):
@@ -60,12 +136,25 @@ class _Unsigned(Raw):
 
 
 class _Section(Layout):
-    """A scaled or tile-compressed image, which astropy decodes."""
+    """A scaled or compressed image, which astropy decodes."""
 
-    def __init__(self, path: str, shape: Any, dtype: Any, number: int) -> None:
+    def __init__(
+        self, path: str, shape: Any, dtype: Any, number: int, zipped: bool, blank: Any
+    ) -> None:
         super().__init__(path, shape, dtype)
-        self.number = number
+        self.number, self.zipped, self.blank = number, zipped, blank
 
     def read(self, index: Index) -> NDArray[Any]:
-        with open(self.path, "rb") as file, _fits().open(file, memmap=False) as units:
-            return units[self.number].section[index].astype(self.dtype)
+        with (
+            io.BytesIO(self.hold("", lambda: _unzip(self.path)))
+            if self.zipped
+            else open(self.path, "rb") as file,
+            _fits().open(file, memmap=False) as units,
+        ):
+            frame = units[self.number].section[index].astype(self.dtype)
+        # astropy makes undefined pixels NaN, though not in every version and type.
+        if self.blank is not None and np.any(
+            np.isnan(frame) if frame.dtype.kind == "f" else frame == self.blank
+        ):
+            raise FormatError("has pixels that its header marks as undefined (BLANK)")
+        return frame

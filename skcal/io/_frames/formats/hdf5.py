@@ -2,27 +2,63 @@
 
 import math
 import os
-from typing import Any
+from collections.abc import Iterator
+from fnmatch import fnmatchcase
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skcal._optional import require
 from skcal.io._errors import FormatError
-from skcal.io._frames.formats.layout import WINDOW_BYTES, Index, Layout
+from skcal.io._frames.formats.hdf5_storage import (
+    NEVER_WRITTEN,
+    Storage,
+    coding_fault,
+    h5py,
+)
+from skcal.io._frames.formats.layout import (
+    COLOUR,
+    MAX_SHOTS,
+    WINDOW_BYTES,
+    Index,
+    Layout,
+    Scaled,
+    Unreadable,
+)
 
 _FAILED = "is marked failed_shot by labscript: the camera missed frames"
+# Links between groups can multiply the paths of a small file without end.
+_MOST_PATHS = 4 * MAX_SHOTS
+_AXES = {
+    **dict.fromkeys(["y", "row", "rows", "height"], "Y"),
+    **dict.fromkeys(["x", "col", "column", "columns", "width"], "X"),
+    **dict.fromkeys(["t", "time", "shot", "shots"], "T"),
+    **dict.fromkeys(["c", "channel", "exposure", "exposures"], "C"),
+}
 
 
 def open_hdf5(path: str) -> Any:
     """Open a file for reading, even while another process has it open to write."""
-    h5py = require("h5py", extra="io", purpose="Reading HDF5 files")
     try:
-        return h5py.File(path, "r")
+        return h5py().File(path, "r")
     except OSError as error:
-        if "lock" not in str(error).replace(path, "").replace("block", ""):
+        cause = str(error).replace(path, "").replace("block", "")
+        if "lock" not in cause and "already open for write" not in cause:
+            with open(path, "rb") as file:
+                if file.read(4) == b"\x0e\x03\x13\x01":
+                    raise FormatError(
+                        "is an HDF4 file. Convert it with h4toh5"
+                    ) from None
             raise
-        return h5py.File(path, "r", locking=False)
+    for options in {"locking": False}, {"locking": False, "swmr": True}:
+        try:
+            return h5py().File(path, "r", **options)
+        except OSError as error:
+            if "open for write" not in str(error):
+                raise
+    raise FormatError(
+        "is marked as open for writing. If its writer has died, run h5clear -s on it"
+    )
 
 
 def is_dataset(node: Any) -> bool:
@@ -30,11 +66,63 @@ def is_dataset(node: Any) -> bool:
     return hasattr(node, "read_direct") and hasattr(node, "attrs")
 
 
-def walk(file: Any) -> dict[str, Any]:
-    """Return every group and dataset by its path, without the leading slash."""
-    nodes: dict[str, Any] = {}
-    file.visititems(nodes.__setitem__)
-    return nodes
+def text_attribute(node: Any, key: str) -> str:
+    """Return an attribute as text, or "" if there is none."""
+    value = node.attrs.get(key, "")
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+class Member(NamedTuple):
+    """What one path of a file leads to. ``node`` is None where a link is broken."""
+
+    node: Any
+    target: str  # Where a soft or external link on the way points, or "".
+    original: str | None  # Another path to the same node, which takes precedence.
+
+
+def walk(file: Any) -> dict[str, Member]:
+    """Return every group and dataset by each of its paths, without the first slash."""
+    found = {}
+    for name, node, target in _descend(file["/"], "", "", ()):
+        found[name] = node, target
+        if len(found) > _MOST_PATHS:
+            raise FormatError(
+                f"has over {_MOST_PATHS:,} paths. Give the frames' whole path"
+            )
+    first: dict[Any, str] = {}
+    for name, (node, _) in sorted(found.items(), key=lambda item: bool(item[1][1])):
+        if node is not None:
+            first.setdefault(node.id, name)
+    originals = {
+        n: first[node.id] for n, (node, _) in found.items() if node is not None
+    }
+    return {
+        name: Member(
+            node, target, None if originals.get(name) == name else originals.get(name)
+        )
+        for name, (node, target) in found.items()
+    }
+
+
+def _descend(
+    group: Any, prefix: str, through: str, above: tuple[Any, ...]
+) -> Iterator[tuple[str, Any, str]]:
+    above = (*above, group.id)
+    for key in group:
+        link = group.get(key, getlink=True)
+        target = ":".join(
+            getattr(link, a) for a in ("filename", "path") if hasattr(link, a)
+        )
+        try:
+            node = group[key]
+        except (KeyError, OSError, RuntimeError):
+            if not target:
+                raise
+            node = None
+        if node is None or node.id not in above:
+            yield prefix + key, node, target or through
+            if hasattr(node, "keys"):
+                yield from _descend(node, f"{prefix}{key}/", target or through, above)
 
 
 def list_hdf5(path: str, wanted: str | None) -> dict[str, Layout]:
@@ -42,18 +130,50 @@ def list_hdf5(path: str, wanted: str | None) -> dict[str, Layout]:
         if wanted and _failed(file, wanted):
             raise FormatError(_FAILED)
         if wanted and is_dataset(node := file.get(wanted)):
-            return {wanted: Dataset(path, node, wanted)}
-        nodes = walk(file)
-        arrays: dict[str, Layout] = {
-            name: Dataset(path, node, name)
-            for name, node in nodes.items()
-            if is_dataset(node)
-        }
+            return {wanted: _describe(path, node, wanted)}
+        members = walk(file)
+        arrays: dict[str, Layout] = {}
+        for name, (node, target, original) in members.items():
+            if node is None:
+                reason = f"links {name!r} to {target}, which is missing or unreadable"
+                arrays[_beyond(name, wanted)] = Unreadable(path, (0, 0), reason)
+            elif is_dataset(node):
+                arrays[name] = _describe(path, node, name)
+                arrays[name].original, arrays[name].shortcut = original, bool(target)
         if all(len(array.shape) < 2 for array in arrays.values()) and any(
-            node.attrs.get("failed_shot") for node in nodes.values()
+            node is not None and node.attrs.get("failed_shot")
+            for node, _, _ in members.values()
         ):
             raise FormatError(_FAILED)
         return arrays
+
+
+def _beyond(link: str, wanted: str | None) -> str:
+    """Return the path at which the wanted frames would lie behind a broken link."""
+    parts = (wanted or "").split("/")
+    for depth, part in enumerate(parts):
+        if fnmatchcase(link.rpartition("/")[2], part):
+            return "/".join([link, *parts[depth + 1 :]])
+    return link
+
+
+def _describe(path: str, node: Any, name: str) -> Layout:
+    array = Dataset(path, node, name)
+    if (
+        len(array.shape) > 1
+        and array.dtype.kind in "iuf"
+        and (scaling := scaling_of(node))
+    ):
+        return Scaled(array, *scaling)
+    return array
+
+
+def scaling_of(node: Any) -> tuple[float, float] | None:
+    """Return the gain and offset by which netCDF and xarray pack a dataset, if any."""
+    if "scale_factor" not in node.attrs and "add_offset" not in node.attrs:
+        return None
+    gain, offset = node.attrs.get("scale_factor", 1), node.attrs.get("add_offset", 0)
+    return np.asarray(gain).item(), np.asarray(offset).item()
 
 
 def _failed(file: Any, name: str) -> bool:
@@ -61,6 +181,19 @@ def _failed(file: Any, name: str) -> bool:
     parts = name.strip("/").split("/")
     groups = (file.get("/" + "/".join(parts[:depth])) for depth in range(len(parts)))
     return any(g is not None and g.attrs.get("failed_shot") for g in groups)
+
+
+def _obstacle(node: Any, name: str) -> str | None:
+    """Say what keeps all frames of a dataset from being the camera's counts."""
+    if _failed(node.file, name):
+        return _FAILED
+    kind = text_attribute(node, "IMAGE_SUBCLASS")
+    if kind == "IMAGE_TRUECOLOR":
+        return COLOUR
+    inverted = np.any(node.attrs.get("IMAGE_WHITE_IS_ZERO", 0) == 1)
+    if inverted or (kind == "IMAGE_INDEXED" and "PALETTE" in node.attrs):
+        return f"marks {name!r} as inverted or as indices into a palette, not as counts"
+    return coding_fault(node)
 
 
 class Dataset(Layout):
@@ -71,18 +204,21 @@ class Dataset(Layout):
         super().__init__(path, shape[::-1] if matlab else shape, node.dtype)
         self.name, self.shots_last = name, matlab
         self.packed = node.chunks if node.compression else None
-        self.failed = len(shape) > 1 and _failed(node.file, name)
         # These keep their data in other files, whose changes no stamp would show.
         elsewhere = node.is_virtual or node.external
         self.cacheable = not elsewhere and os.path.samefile(node.file.filename, path)
-        self.written = None if elsewhere or matlab else _written_rows(node)
+        self.obstacle = _obstacle(node, name) if len(shape) > 1 else None
+        self.storage = Storage(node) if len(shape) > 1 else None
+        if len(shape) > 2 and "DIMENSION_LABELS" in node.attrs:
+            self.axes = "".join(_AXES.get(dim.label.lower(), "Q") for dim in node.dims)
 
     def fault(self, index: Index) -> str | None:
-        if self.failed:
-            return _FAILED
-        if self.written is not None and not self.written[index[0]].any():
-            return f"lacks a frame: its space in {self.name!r} was never written"
-        return None
+        stored = index[::-1] if self.shots_last else index
+        gap = self.storage.fault(stored) if self.storage else None
+        return self.obstacle or (gap and self._lacks(gap))
+
+    def _lacks(self, gap: str) -> str:
+        return f"lacks a frame: its data in {self.name!r} {gap}"
 
     def read(self, index: Index) -> NDArray[Any]:
         if self.shots_last:
@@ -114,24 +250,14 @@ class Dataset(Layout):
 
     def _fetch(self, index: Index) -> NDArray[Any]:
         with open_hdf5(self.path) as file:
-            return file[self.name][index].astype(self.dtype, copy=False)
-
-
-def _written_rows(node: Any) -> NDArray[np.bool_] | None:
-    """Mark what was written along the first axis, or return None if all was.
-
-    An aborted run leaves allocated frames behind, which would read as zeros.
-    """
-    if node.ndim < 2 or not node.size or node.shape[0] > WINDOW_BYTES:
-        return None
-    written = np.zeros(node.shape[0], bool)
-    if node.id.get_storage_size() == 0:
-        return written
-    if node.ndim == 2 or not node.chunks or not hasattr(node.id, "chunk_iter"):
-        return None
-
-    def mark(chunk: Any) -> None:
-        written[chunk.chunk_offset[0] : chunk.chunk_offset[0] + node.chunks[0]] = True
-
-    node.id.chunk_iter(mark)
-    return None if written.all() else written
+            if (node := file.get(self.name)) is None:
+                raise FormatError(self._lacks("lies in a file that is now missing"))
+            # Other files may have gone since this one was opened.
+            elsewhere = node.is_virtual or node.external
+            storage = Storage(node, index) if elsewhere else None
+            if storage and (gap := storage.fault(index)):
+                raise FormatError(self._lacks(gap))
+            values = node[index].astype(self.dtype, copy=False)
+        if storage and storage.is_filler(index, values):
+            raise FormatError(self._lacks(NEVER_WRITTEN))
+        return values

@@ -12,13 +12,24 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from skcal._stack.stack import file_stamp
-from skcal.io._errors import FormatError
+from skcal.io._errors import FormatError, listing
 
 Index = tuple[int | slice, ...]
 """One entry for each axis: ``slice(None)`` on the frame's two, integers elsewhere."""
 
 MAX_PIXELS = 16_384**2
+# Nearly six days at one shot a second. Listing this many takes about 0.6 GB.
+MAX_SHOTS = 500_000
 WINDOW_BYTES = 32 * 2**20
+
+COLOUR = (
+    "is a colour picture, whose values are not counts. Save the camera's raw frames in "
+    "greyscale"
+)
+LOSSY = (
+    "is compressed with a lossy codec, and nothing shows that its counts are intact. "
+    "Save the frames uncompressed, or with Deflate (gzip)"
+)
 
 _T = TypeVar("_T")
 
@@ -54,6 +65,12 @@ class Layout(ABC):
     """An array in a file, as its header describes it. It holds no open handle."""
 
     shots_last = False  # MATLAB and Igor users stack frames on the last axis.
+    from_python = False  # Python wrote the file, so that custom may not hold.
+    axes = ""  # As the file names them: Y and X for a frame, T time, C channels.
+    rank: int | None = None  # Its place among the file's arrays, if they have an order.
+    serial: int | None = None  # A number that it shares with the rest of its shot.
+    original: str | None = None  # The name under which the same data was listed first.
+    shortcut = False  # Whether its name only points to the original.
     cacheable = True  # False if the data can change while the file's stamp stays.
     recent: Recent | None = None  # Set by the stack that the array becomes part of.
 
@@ -102,6 +119,13 @@ class Raw(Layout):
                 for axis in range(len(self.shape))
             )
         )
+
+    @property
+    def end(self) -> int:
+        """The offset just past the last number."""
+        if 0 in self.shape:
+            return self.offset
+        return self.offset + self._span(self.shape, self.strides)[1]
 
     def fault(self, index: Index) -> str | None:
         start, shape, strides = self._locate(index)
@@ -161,13 +185,78 @@ class Raw(Layout):
         return low, high + self.stored.itemsize
 
 
+class Unreadable(Layout):
+    """Frames that the file has a place for, but cannot give."""
+
+    def __init__(self, path: str, shape: Sequence[int], reason: str) -> None:
+        super().__init__(path, shape, np.uint8)
+        self.reason = reason
+
+    def fault(self, index: Index) -> str | None:
+        return self.reason
+
+    def read(self, index: Index) -> NDArray[Any]:
+        raise FormatError(self.reason)
+
+
+class Scaled(Layout):
+    """Numbers that stand for ``gain * number + offset``."""
+
+    def __init__(self, stored: Layout, gain: float, offset: float) -> None:
+        super().__init__(stored.path, stored.shape, np.float64)
+        self.stored, self.gain, self.offset = stored, float(gain), float(offset)
+        self.axes, self.cacheable = stored.axes, stored.cacheable
+
+    def fault(self, index: Index) -> str | None:
+        return self.stored.fault(index)
+
+    def read(self, index: Index) -> NDArray[Any]:
+        self.stored.recent = self.recent
+        return self.stored.read(index).astype(self.dtype) * self.gain + self.offset
+
+
+class _Appended(Layout):
+    """Arrays of one shape, each with a header of its own, along a new first axis."""
+
+    def __init__(self, parts: Sequence[Layout]) -> None:
+        dtype = np.result_type(*{part.dtype for part in parts})
+        super().__init__(parts[0].path, (len(parts), *parts[0].shape), dtype)
+        self.parts, self.axes = parts, "Q" * (len(self.shape) - 2) + "YX"
+
+    def fault(self, index: Index) -> str | None:
+        if isinstance(index[0], slice):
+            return "stores its frames one after another, so its shots lie on axis 0"
+        return self.parts[index[0]].fault(index[1:])
+
+    def read(self, index: Index) -> NDArray[Any]:
+        assert isinstance(index[0], int)
+        return self.parts[index[0]].read(index[1:])
+
+
+def one_after_another(parts: Sequence[Layout]) -> Layout:
+    """Join the arrays that were written to one file in turn."""
+    if len(shapes := {part.shape for part in parts}) > 1:
+        raise FormatError(
+            f"holds {len(parts)} arrays one after another, of the shapes "
+            f"{listing(sorted(shapes), 4)}. Save each kind in a file of its own"
+        )
+    return parts[0] if len(parts) == 1 else _Appended(parts)
+
+
+def check_nothing_follows(array: Layout, spare_bytes: int) -> None:
+    """Refuse a file with room for another frame after those that its header lists."""
+    if spare_bytes >= max(1, math.prod(array.shape[-2:]) * array.dtype.itemsize):
+        raise FormatError(
+            f"has {spare_bytes} bytes beyond the {array.shape} array that its header "
+            "describes. If the recording was cut off before the header was updated, "
+            "correct the number of frames there"
+        )
+
+
 def grey(pixels: NDArray[Any]) -> NDArray[Any]:
     """Return the counts of a monochrome picture, even one saved with channels."""
     if pixels.ndim == 2:
         return pixels
     if pixels.shape[2] > 2 and (pixels[..., 1:3] != pixels[..., :1]).any():
-        raise FormatError(
-            "is a colour picture, whose values are not counts. Save the camera's raw "
-            "frames in greyscale"
-        )
+        raise FormatError(COLOUR)
     return pixels[..., 0]

@@ -2,8 +2,9 @@
 
 import math
 import os
+import re
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,15 @@ import scipy.io
 from numpy.typing import NDArray
 
 from skcal.io._errors import FormatError
-from skcal.io._frames.formats.hdf5 import Dataset, is_dataset, open_hdf5, walk
-from skcal.io._frames.formats.layout import Index, Layout
+from skcal.io._frames.formats.hdf5 import Dataset, is_dataset, open_hdf5, text_attribute
+from skcal.io._frames.formats.layout import Index, Layout, Unreadable
 
 _DTYPES = {"double": "float64", "single": "float32", "logical": "uint8"} | {
     f"{sign}int{bits}": f"{sign}int{bits}"
     for sign in ("", "u")
     for bits in (8, 16, 32, 64)
 }
+CELL = re.compile(r"(.*?)/(\d+)(/.*|)")  # The cell array, the index and what follows.
 
 
 def is_hdf5_mat(path: str) -> bool:
@@ -28,13 +30,42 @@ def is_hdf5_mat(path: str) -> bool:
 
 
 def list_mat(path: str, wanted: str | None) -> dict[str, Layout]:
-    if is_hdf5_mat(path):
-        with open_hdf5(path) as file:
-            return {
-                name: Dataset(path, node, node.name, matlab=True)
-                for name, node in hdf5_variables(file)
-                if matlab_class(node) != "char"
-            }
+    arrays = _list_hdf5(path) if is_hdf5_mat(path) else _list_v5(path, wanted)
+    with open(path, "rb") as file:
+        from_python = re.search(rb"Platform: (posix|nt)\b|Python", file.read(116))
+    for name in [*arrays, *missing_cells(arrays)]:
+        if name not in arrays or 0 in arrays[name].shape:
+            arrays[name] = Unreadable(
+                path, (0, 0), f"has no frame in {name!r}: it is []"
+            )
+        arrays[name].from_python = bool(from_python)
+    return arrays
+
+
+def missing_cells(names: Iterable[str]) -> list[str]:
+    """Return ``c/2/field`` where other cells have that field and ``c/2`` does not."""
+    cells: dict[str, set[str]] = {}
+    fields: dict[str, set[str]] = {}
+    names = set(names)
+    for match in filter(None, map(CELL.fullmatch, names)):
+        cells.setdefault(match[1], set()).add(match[2])
+        if match[3] and not CELL.fullmatch(match[3]):
+            fields.setdefault(match[1], set()).add(match[3])
+    every = {f"{c}/{n}{field}" for c in fields for n in cells[c] for field in fields[c]}
+    return sorted(every - names)
+
+
+def _list_hdf5(path: str) -> dict[str, Layout]:
+    with open_hdf5(path) as file:
+        return {
+            name: Dataset(path, node, node.name, matlab=True)
+            if is_array(node)
+            else Unreadable(path, (0, 0) if is_empty(node) else (), "is no array")
+            for name, node in hdf5_variables(file)
+        }
+
+
+def _list_v5(path: str, wanted: str | None) -> dict[str, Layout]:
     _check_length(path)
     variables = scipy.io.whosmat(path)
     arrays: dict[str, Layout] = {
@@ -49,23 +80,33 @@ def list_mat(path: str, wanted: str | None) -> dict[str, Layout]:
     return arrays
 
 
-def matlab_class(node: Any) -> str:
-    """Return the MATLAB class of a v7.3 dataset, or "" if it states none."""
-    kind = node.attrs.get("MATLAB_class", "")
-    return kind.decode() if isinstance(kind, bytes) else str(kind)
+def is_empty(node: Any) -> bool:
+    """Tell whether a v7.3 dataset stands for [], in which case it holds the size."""
+    return bool(node.attrs.get("MATLAB_empty", 0))
+
+
+def is_array(node: Any) -> bool:
+    """Tell numbers in a v7.3 file from text, [], sparse matrices and objects."""
+    kind = text_attribute(node, "MATLAB_class")
+    return is_dataset(node) and kind in ("", *_DTYPES) and not is_empty(node)
 
 
 def hdf5_variables(file: Any) -> Iterator[tuple[str, Any]]:
-    """Yield the name and dataset of each array in a v7.3 file."""
-    for name, node in walk(file).items():
-        if name.startswith("#") or not is_dataset(node):
-            continue
-        if node.dtype.kind != "O":
-            yield name, node
-            continue
+    """Yield the name and node of all that is nested in a v7.3 file's variables."""
+    for name in file:
+        if not name.startswith("#"):
+            yield from _flatten_hdf5(name, file[name])
+
+
+def _flatten_hdf5(name: str, node: Any) -> Iterator[tuple[str, Any]]:
+    if not is_dataset(node) and "MATLAB_sparse" not in node.attrs:
+        for field in node:
+            yield from _flatten_hdf5(f"{name}/{field}", node[field])
+    elif is_dataset(node) and node.dtype.kind == "O":
         for number, reference in enumerate(node[()].ravel(), 1):
-            if is_dataset(cell := file[reference]):
-                yield f"{name}/{number}", cell
+            yield from _flatten_hdf5(f"{name}/{number}", node.file[reference])
+    else:
+        yield name, node
 
 
 def load_variable(path: str, name: str) -> dict[str, NDArray[Any]]:
@@ -74,9 +115,11 @@ def load_variable(path: str, name: str) -> dict[str, NDArray[Any]]:
 
 
 def _flatten(name: str, value: Any) -> Iterator[tuple[str, NDArray[Any]]]:
-    if not isinstance(value, np.ndarray):
-        return
-    if value.dtype.names:
+    if not isinstance(value, np.ndarray):  # A sparse matrix keeps its cell's place.
+        value = np.zeros(0)
+    if not value.size:
+        yield name, np.zeros((0, 0))
+    elif value.dtype.names:
         for field in value.dtype.names:
             inner = value[field]
             yield from _flatten(

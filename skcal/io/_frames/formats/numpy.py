@@ -13,17 +13,37 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skcal.io._errors import FormatError
-from skcal.io._frames.formats.layout import WINDOW_BYTES, Index, Layout, Raw
+from skcal.io._frames.formats.layout import (
+    WINDOW_BYTES,
+    Index,
+    Layout,
+    Raw,
+    check_nothing_follows,
+    one_after_another,
+)
+
+_MAGIC = np.lib.format.MAGIC_PREFIX
 
 
 def list_npy(path: str, wanted: str | None) -> dict[str, Layout]:
     with open(path, "rb") as file:
-        array = _read_header(path, file)
-    if array.dtype.hasobject:
-        raise FormatError(
-            "holds pickled Python objects, which are never loaded. Save a numeric array"
-        )
-    return {"": array}
+        arrays = [_read_header(path, file)]
+        if arrays[0].dtype.hasobject:
+            raise FormatError(
+                "holds pickled Python objects, which are never loaded. Save a numeric "
+                "array"
+            )
+        # np.save may be called again and again on one open file.
+        while not (last := arrays[-1]).dtype.hasobject and last.end < last.size:
+            file.seek(last.end)
+            if not _MAGIC.startswith(file.read(len(_MAGIC))):
+                check_nothing_follows(last, last.size - last.end)
+                break
+            file.seek(last.end)
+            arrays.append(_read_header(path, file))
+    # A list of values may well follow the frames.
+    frames = [a for a in arrays if len(a.shape) > 1 and not a.dtype.hasobject]
+    return {"": one_after_another(frames or arrays)}
 
 
 def list_npz(path: str, wanted: str | None) -> dict[str, Layout]:
@@ -33,6 +53,8 @@ def list_npz(path: str, wanted: str | None) -> dict[str, Layout]:
             name, extension = os.path.splitext(member.filename)
             if extension != ".npy":
                 continue
+            if name in arrays:
+                raise FormatError(f"holds two arrays named {name!r}. Rename one")
             with archive.open(member) as stream:
                 array = _read_header(path, stream)
             # The data follow a 30-byte record, which ends with the lengths of

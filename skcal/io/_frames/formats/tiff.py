@@ -1,68 +1,60 @@
-"""TIFF files, with one page or many."""
+"""TIFF files: how their pages make up a run."""
 
+import json
 import math
+import re
 import struct
 from collections import Counter
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skcal._optional import require
 from skcal.io._errors import FormatError
-from skcal.io._frames.formats.layout import Index, Layout, Raw, grey
+from skcal.io._frames.formats.layout import MAX_SHOTS, Index, Layout, Raw, Scaled
+from skcal.io._frames.formats.tiff_page import Page, describe_page, open_tiff
 
+_SCANIMAGE_CHANNELS = re.compile(
+    r"numberOfChannelsSave\s*=\s*(\d+)|channels?Save\s*=\s*\[([^\]]*)\]"
+)
+_OME_PLANE = re.compile(r'<TiffData\b[^>]*FirstC="(\d+)"[^>]*>\s*<UUID[^>]*?="([^"]*)"')
 
-def _tifffile() -> Any:
-    return require("tifffile", extra="io", purpose="Reading TIFF files")
-
-
-class _Page(NamedTuple):
-    offset: int
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-    end: int
+_Shape = tuple[int, ...]
 
 
 def list_tiff(path: str, wanted: str | None) -> dict[str, Layout]:
-    with _tifffile().TiffFile(path) as tiff:
-        # Previews are not shots.
-        pages = [_describe(page) for page in tiff.pages if not page.is_reduced]
+    with open_tiff(path) as tiff:
+        pages = _without_previews([describe_page(page) for page in tiff.pages])
         if not pages:
             raise FormatError("is truncated: it holds no page")
         _check_last_page(tiff)
-        first = tiff.pages[0]
-        page_shape = Counter(page.shape for page in pages).most_common(1)[0][0]
-        shape = (len(pages), *page_shape)
-        # Pages that were appended one by one are each a series, which tifffile takes
-        # quadratic time to list.
-        appended = len(pages) > 1 and tiff.pages[1].is_shaped
-        if tiff.is_imagej or (tiff.is_shaped and not appended):
-            series = tiff.series
-            stated = series[0].shape
-            if len(series) == 1 and first.samplesperpixel == 1:
-                _check_imagej_count(tiff, math.prod(stated[:-2]))
-                if series[0].dataoffset is not None:
-                    dtype = series[0].dtype.newbyteorder(tiff.byteorder)
-                    return {"": Raw(path, stated, dtype, series[0].dataoffset)}
-            if (
-                all(other.shape == stated for other in series)
-                and stated[-2:] == shape[-2:]
-                and len(series) * math.prod(stated) == math.prod(shape)
-            ):
-                shape = (len(series), *stated)
-        shape = (*(length for length in shape[:-2] if length != 1), *shape[-2:])
-        return {"": _Pages(path, shape, pages, page_shape, tiff.filehandle.size)}
+        if tiff.pages.first.is_mdgel or (len(pages) > 1 and tiff.is_mdgel):
+            raise FormatError("holds scaled values (MD Gel), not counts")
+        if tiff.is_shaped:
+            run = _from_stated_shapes(path, pages, tiff.filehandle.size)
+        elif tiff.is_imagej or tiff.is_ome or tiff.is_stk or tiff.is_fluoview:
+            run = _from_series(path, tiff, pages)
+        else:
+            run = _by_channels(path, tiff, pages)
+        return {"": _calibrated(run, tiff.imagej_metadata or {})}
 
 
-def _describe(page: Any) -> _Page:
-    if page.compression in (6, 7):
-        raise FormatError("is JPEG-compressed, which alters the counts")
-    # Interleaved samples are colours. Separate ones are frames: tifffile saves a
-    # stack of three or four in that way.
-    shape = page.shape[:-1] if page.axes.endswith("S") else page.shape
-    ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
-    return _Page(page.offset, tuple(shape), page.dtype, max(ends))
+def _without_previews(pages: list[Page]) -> list[Page]:
+    """Drop thumbnails and masks, also where the file does not mark them as such."""
+    pages = [page for page in pages if not page.auxiliary] or pages
+    if len(pages) < 2:
+        return pages
+    full = max(pages, key=lambda page: math.prod(page.shape[-2:]))
+
+    def is_preview(page: Page) -> bool:
+        ratio = min(full.shape[axis] / max(1, page.shape[axis]) for axis in (-2, -1))
+        for_the_eye = (
+            page.colour > full.colour or page.dtype.itemsize < full.dtype.itemsize
+        )
+        return ratio > 1 and for_the_eye
+
+    return [page for page in pages if not is_preview(page)]
 
 
 def _check_last_page(tiff: Any) -> None:
@@ -75,51 +67,178 @@ def _check_last_page(tiff: Any) -> None:
         raise FormatError(f"is truncated after page {len(tiff.pages) - 1}")
 
 
-def _check_imagej_count(tiff: Any, found: int) -> None:
-    stated = (tiff.imagej_metadata or {}).get("images", found)
+def _check_count(found: int, stated: int) -> None:
     if stated > found:
         raise FormatError(f"is truncated: it has {found} of {stated} frames")
 
 
+def _from_stated_shapes(path: str, pages: list[Page], size: int) -> Layout:
+    """Arrange arrays that tifffile wrote, each of which states its shape.
+
+    Its own list of them takes quadratic time, and loses some of those that have one
+    page for all their frames.
+    """
+    notes = [_stated(page.description) for page in pages]
+    shapes = [tuple(note["shape"]) for note in notes if note]
+    whole: list[Page] = []
+    stated = 0
+    for page, note in zip(pages, notes, strict=True):
+        count = math.prod(note["shape"]) // max(1, page.size) if note else 0
+        stated += count
+        if note.get("truncated") and page.start is not None:
+            _check_count((size - page.start) // page.nbytes, count)
+            whole += [page.followed_by(step) for step in range(min(count, MAX_SHOTS))]
+        else:
+            whole.append(page)
+    _check_count(len(whole), stated)
+    first = whole[0]
+    if len(set(shapes)) != 1 or stated != len(whole):
+        return _Pages(path, whole, [len(whole)])
+    shape, axes = shapes[0], notes[0].get("axes", "")
+    if len(shapes) == 1 and first.size == math.prod(first.shape[-2:]):
+        starts = [page.followed_by(-n).start for n, page in enumerate(whole)]
+        if first.start and set(starts) == {first.start} and not first.fault:
+            return _contiguous(path, shape, axes, first.stored, first.start)
+    # The page takes up the last axes. The others count the pages.
+    per_array = len(whole) // len(shapes)
+    ends = [n for n in range(len(shape)) if math.prod(shape[:n]) == per_array]
+    outer = shape[: ends[0]] if ends else (per_array,)
+    return _Pages(path, whole, [len(shapes), *outer], "Q" + axes[: len(outer)], axes)
+
+
+def _stated(description: str) -> dict[str, Any]:
+    """Return the note that tifffile puts on the first page of an array, if any."""
+    if description.startswith("shape="):
+        return {"shape": [int(length) for length in re.findall(r"\d+", description)]}
+    try:
+        note = json.loads(description) if description.startswith("{") else {}
+    except ValueError:
+        return {}
+    return note if isinstance(note.get("shape"), list) else {}
+
+
+def _contiguous(path: str, shape: _Shape, axes: str, dtype: Any, start: int) -> Layout:
+    if len(axes) != len(shape):
+        axes = "Q" * len(shape)
+    if len(shape) > 4:
+        kept = [n for n, length in enumerate(shape) if length > 1 or axes[n] in "YX"]
+        shape, axes = tuple(shape[n] for n in kept), "".join(axes[n] for n in kept)
+    run = Raw(path, shape, dtype, start)
+    run.axes = axes
+    return run
+
+
+def _from_series(path: str, tiff: Any, pages: list[Page]) -> Layout:
+    """Arrange the pages as the description of ImageJ, OME or MetaMorph says."""
+    by_offset = {page.offset: page for page in pages}
+    series = [one for one in tiff.series if one.keyframe.offset in by_offset]
+    stated = (tiff.imagej_metadata or {}).get("images", 0) if not tiff.is_ome else 0
+    if not series or series[0].kind in ("generic", "uniform"):
+        _check_count(sum(math.prod(page.shape[:-2]) for page in pages), stated)
+        return _by_channels(path, tiff, pages)
+    first, page = series[0], by_offset[series[0].keyframe.offset]
+    count = first.size // page.size
+    complete = count >= len(pages)
+    if len(series) == 1 and complete and page.start and first.dataoffset is not None:
+        _check_count(count * math.prod(page.shape[:-2]), stated)
+        if page.size == math.prod(page.shape[-2:]) and not page.fault:
+            return _contiguous(path, first.shape, first.axes, page.stored, page.start)
+    if first.is_truncated:
+        ordered = [page.followed_by(step) for step in range(count)]
+        return _Pages(path, ordered, [count])
+    # The library gives no page for a plane that the acquisition never reached.
+    missing = page._replace(fault="lacks a frame that its description lists")
+    ordered = [
+        missing if one is None else by_offset.get(one.offset, missing)
+        for part in series
+        for one in part
+    ]
+    outer = first.shape[: len(first.shape) - len(first.keyframe.shape)]
+    described = {one.offset for one in ordered} == set(by_offset)
+    if described and len(ordered) == len(series) * math.prod(outer):
+        _check_count(len(ordered) * math.prod(page.shape[:-2]), stated)
+        if all(one.shape == first.shape for one in series):
+            axes = "Q" + first.axes[: len(outer)]
+            return _Pages(path, ordered, [len(series), *outer], axes)
+    if any(len(one.shape) - len(one.keyframe.shape) > 1 for one in series):
+        raise FormatError(
+            f"has {len(pages)} pages, which do not fit the {first.axes} shape "
+            f"{first.shape} in its description. Save each series in a file of its own"
+        )
+    _check_count(len(pages) * math.prod(page.shape[:-2]), stated)
+    ordered = ordered if described else pages
+    return _Pages(path, ordered, [len(ordered)])
+
+
+def _by_channels(path: str, tiff: Any, pages: list[Page]) -> Layout:
+    """Take the pages in turn, in groups where the file says that channels alternate."""
+    channels = 1
+    if match := _SCANIMAGE_CHANNELS.search(
+        tiff.pages.first.software + pages[0].description
+    ):
+        channels = int(match[1] or len(re.findall(r"\d+", match[2]))) or 1
+    elif tiff.is_ome:  # One of several files that make up a series.
+        planes = _OME_PLANE.findall(tiff.ome_metadata)
+        own = [channel for channel, name in planes if name == tiff.filename]
+        if own and own[: len(set(own))] * (len(own) // len(set(own))) == own:
+            channels = len(set(own))
+    shots = -(-len(pages) // channels)
+    _check_count(len(pages), shots * channels)
+    return _Pages(path, pages, [shots, channels])
+
+
+def _calibrated(run: Layout, imagej: dict[str, Any]) -> Layout:
+    """Apply ImageJ's calibration, by which it also stores signed counts."""
+    if "cf" not in imagej:
+        return run
+    if imagej["cf"] != 0:
+        raise FormatError(
+            "has an ImageJ calibration that is not a straight line. Remove it, or "
+            "convert the image to 32 bits"
+        )
+    return Scaled(run, imagej.get("c1", 1), imagej.get("c0", 0))
+
+
 class _Pages(Layout):
-    """Pages by their offsets, so that reaching one takes no walk past the others."""
+    """Pages by their offsets, so that reaching one takes no walk past the others.
+
+    ``outer`` is the shape in which the pages are arranged, and ``axes`` names it.
+    """
 
     def __init__(
         self,
         path: str,
-        shape: tuple[int, ...],
-        pages: list[_Page],
-        page_shape: tuple[int, ...],
-        size: int,
+        pages: list[Page],
+        outer: Sequence[int],
+        axes: str = "",
+        whole_axes: str = "",
     ) -> None:
+        self.pages = pages
+        self.page_shape = Counter(page.shape for page in pages).most_common(1)[0][0]
+        lengths = [*outer, *self.page_shape[:-2]]
+        names = axes.ljust(len(outer), "Q") + "C"
+        kept = [n for n, length in enumerate(lengths) if length != 1]
+        shape = (*(lengths[n] for n in kept), *self.page_shape[-2:])
         super().__init__(path, shape, np.result_type(*{page.dtype for page in pages}))
-        self.offsets = np.array([page.offset for page in pages])
-        self.per_page = math.prod(page_shape[:-2])
-        self.faults = {}
-        for number, page in enumerate(pages):
-            if page.shape != page_shape:
-                self.faults[number] = (
-                    f"has the shape {page.shape} on page {number}, and {page_shape} "
-                    "on others"
-                )
-            elif page.end > size:
-                self.faults[number] = f"is truncated within page {number}"
+        self.axes = "".join(names[n] for n in kept) + "YX"
+        if len(whole_axes) == len(shape) and len(pages[0].shape) == 2:
+            self.axes = whole_axes
 
     def fault(self, index: Index) -> str | None:
         if not all(isinstance(entry, slice) for entry in index[-2:]):
             return "stores each frame as a page, so its shots lie on axis 0"
-        return self.faults.get(self._locate(index)[0])
+        number = self._locate(index)[0]
+        page = self.pages[number]
+        if page.shape != self.page_shape:
+            return (
+                f"has the shape {page.shape} on page {number}, and {self.page_shape} "
+                "on others"
+            )
+        return page.fault and page.fault + f" (page {number})" * (len(self.pages) > 1)
 
     def read(self, index: Index) -> NDArray[Any]:
         number, plane = self._locate(index)
-        tifffile = _tifffile()
-        with tifffile.TiffFile(self.path) as tiff:
-            tiff.filehandle.seek(int(self.offsets[number]))
-            page = tifffile.TiffPage(tiff, index=number)
-            pixels = page.asarray(maxworkers=1)
-        if page.axes.endswith("S"):
-            pixels = grey(pixels)
-        return pixels.reshape(-1, *self.shape[-2:])[plane]
+        return self.pages[number].read(self.path, plane)
 
     def _locate(self, index: Index) -> tuple[int, int]:
         """Return the page of a frame, and its plane within that page."""
@@ -127,4 +246,4 @@ class _Pages(Layout):
         for entry, length in zip(index, self.shape, strict=True):
             if isinstance(entry, int):
                 flat = flat * length + entry
-        return divmod(flat, self.per_page)
+        return divmod(flat, math.prod(self.page_shape[:-2]))

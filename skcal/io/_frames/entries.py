@@ -1,0 +1,37 @@
+"""A run's shots as its headers list them, before any pixel is read."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skcal._stack.stack import Shot
+
+
+class Exposure(NamedTuple):
+    """One frame, and what is known of it without reading it."""
+
+    frame: Shot
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    pages: int | None = None  # Frames in its file, if it was picked by its number.
+
+
+@dataclass
+class Entry:
+    """One shot of a run: its exposures by the argument that gave them, or a fault."""
+
+    name: str
+    exposures: dict[str, list[Exposure]] = field(default_factory=dict)
+    fault: str | None = None
+    unclear: bool = False  # The fault lies with the arguments, so it cannot be skipped.
+    serial: int | None = None  # As its file states it, to pair by.
+    orphan: bool = False  # A background or dark frame without a shot.
+    number: int | None = None  # An orphan's, which it cannot take from a shot.
+
+
+def attach(entry: Entry, other: Entry) -> None:
+    """Add the exposures of ``other`` to a shot, and its fault if it has one."""
+    entry.exposures.update(other.exposures)
+    if other.fault and not entry.fault:
+        entry.fault, entry.unclear = other.fault, other.unclear

@@ -1,0 +1,73 @@
+"""PNG files. Pillow reads only the header: it cuts 16-bit colour to 8 bits."""
+
+import os
+import struct
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skcal._optional import require
+from skcal.io._errors import FormatError
+from skcal.io._frames.formats.layout import Index, Layout, grey
+
+_SIGNATURE = b"\x89PNG\r\n\x1a\n"
+
+
+def list_png(path: str, wanted: str | None) -> dict[str, Layout]:
+    plugin = require("PIL.PngImagePlugin", extra="io", purpose="Reading PNG files")
+    with open(path, "rb") as file:
+        header = plugin.PngImageFile(file)
+        packing = header.tile[0][3]
+        bits = _significant_bits(file)
+        if header.n_frames > 1 or file.read(len(_SIGNATURE)) == _SIGNATURE:
+            raise FormatError(
+                "holds several pictures, as an animation does. Save one file a frame, "
+                "or a TIFF"
+            )
+    if packing in ("1", "L;2", "L;4"):
+        raise FormatError("has fewer than 8 bits a pixel. Save it with 8 or 16")
+    return {"": _Png(path, header.size[::-1], "u2" if "16" in packing else "u1", bits)}
+
+
+def _significant_bits(file: IO[bytes]) -> int | None:
+    """Step through the chunks, which Pillow does not show, and return any sBIT."""
+    size, end = os.fstat(file.fileno()).st_size, len(_SIGNATURE)
+    bits, kind = None, b""
+    while kind != b"IEND":
+        if end + 12 > size:
+            raise FormatError("is truncated: its end marker is missing")
+        file.seek(end)
+        length, kind = struct.unpack(">I4s", file.read(8))
+        if kind == b"sBIT":
+            bits = file.read(1)[0]
+        elif kind == b"pCAL":
+            raise FormatError(
+                "maps its numbers to other values (pCAL). Save the camera's raw counts"
+            )
+        end += length + 12
+    file.seek(end)
+    return bits
+
+
+class _Png(Layout):
+    def __init__(self, path: str, shape: Any, dtype: str, bits: int | None) -> None:
+        super().__init__(path, shape, dtype)
+        self.bits = bits
+
+    def read(self, index: Index) -> NDArray[Any]:
+        codecs = require("imagecodecs", extra="io", purpose="Reading PNG files")
+        with open(self.path, "rb") as file:
+            stored = grey(codecs.png_decode(file.read()))
+        depth = 8 * self.dtype.itemsize
+        if not self.bits or self.bits >= depth:
+            return stored
+        # The counts were stretched to fill the depth. LabVIEW does so file by file,
+        # by as much as the brightest pixel allows.
+        counts = stored >> (depth - self.bits)
+        if stored.max() >> self.bits:
+            return counts
+        # Some writers state the bits without stretching. Their low bits vary freely.
+        stretched = counts * ((2**depth - 1) / (2**self.bits - 1))
+        padded = np.array_equal(counts << (depth - self.bits), stored)
+        return counts if padded or (abs(stretched - stored) <= 1).all() else stored
