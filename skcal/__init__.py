@@ -7,14 +7,22 @@ from skcal._imaging.optical_density import OpticalDensity
 from skcal._models.angle import NeighborPenalizedAngleRegressor
 from skcal._models.baselines import MeanPositionRegressor, PlainCountRegressor
 from skcal._models.difference import NeighborPenalizedDifferenceRegressor
+from skcal._models.exported import (
+    ExportedFringeMap,
+    ExportedMap,
+    ExportedPopulationMap,
+)
+from skcal._models.fringe import NeighborPenalizedFringeRegressor
 from skcal._models.inference import (
     flag_out_of_range,
     predict_angle,
     predict_atom_number,
+    predict_populations,
 )
+from skcal._models.population import NeighborPenalizedPopulationRegressor
 from skcal._stack.frames import open_datasets_with as _open_datasets_with
 from skcal._storage.class_paths import publish_classes as _publish_classes
-from skcal._storage.export import ExportedMap, export_model, load_export
+from skcal._storage.export import export_model, load_export
 from skcal._storage.persistence import load_model, save_model
 from skcal._version import __version__
 
@@ -23,6 +31,8 @@ __all__ = [
     "MeanPositionRegressor",
     "NeighborPenalizedAngleRegressor",
     "NeighborPenalizedDifferenceRegressor",
+    "NeighborPenalizedFringeRegressor",
+    "NeighborPenalizedPopulationRegressor",
     "OpticalDensity",
     "PlainCountRegressor",
     "SuperpixelBinner",
@@ -36,8 +46,10 @@ __all__ = [
     "metrics",
     "predict_angle",
     "predict_atom_number",
+    "predict_populations",
     "save_model",
 ]
 
-_publish_classes(__name__, [ExportedMap, *map(globals().get, __all__)])
+_publish_classes(__name__, map(globals().get, __all__))
+_publish_classes(__name__, [ExportedMap, ExportedFringeMap, ExportedPopulationMap])
 _open_datasets_with(io.open_shots)

@@ -150,6 +150,12 @@ def as_warning(finding: Finding) -> Warning:
     return warning
 
 
+def in_folds(warning: object) -> bool:
+    """Say whether a warning comes from a refit in cross-validation."""
+    finding = getattr(warning, "finding", None)
+    return finding is not None and finding.in_folds
+
+
 def announce(findings: Iterable[Finding | None]) -> None:
     """Issue a warning for each finding, at the first line of code outside skcal."""
     frame, level = sys._getframe(), 1

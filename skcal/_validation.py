@@ -7,11 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from skcal._findings import list_shots
+from skcal._findings import Message, Option, list_shots
 from skcal._numerics.grid import Floats
 
 # δ is a few MHz and Δ a few GHz, so a real shift is a hundred times smaller.
 _LARGEST_FREQUENCY_SHIFT = 0.1
+# The paper has 192 superpixels, and found that more change little. A fit holds about
+# four copies of the counts, which at the second limit take 8 GB.
+MOST_SUPERPIXELS, MOST_COUNTS = 100_000, 250_000_000
+# Shares may have been rounded to two digits.
+_SHARE_SUM_TOLERANCE = 0.021
 
 
 def check_number(
@@ -159,3 +164,54 @@ def check_reference(y: ArrayLike | None, n_shots: int) -> tuple[Floats, Floats]:
             "the detuning Δ (3.417e9 Hz in rubidium-87)."
         )
     return jz, shift
+
+
+def read_shares(y: ArrayLike, n_shots: int, n_clouds: int) -> Floats:
+    """Return expected shares as ``(shots, clouds)``. One row serves all shots."""
+    shares = as_real_array(y, "y").astype(np.float64)
+    if shares.shape not in [(n_clouds,), (n_shots, n_clouds)]:
+        raise ValueError(
+            Message(
+                f"The shares have shape {shares.shape}, but there are {n_shots} shots "
+                f"of {n_clouds} clouds. Give one share for each cloud of each shot, or "
+                "set ",
+                Option("clouds"),
+                " if their number is wrong.",
+            )
+        )
+    shares = np.broadcast_to(shares, (n_shots, n_clouds))
+    check_finite(shares, "y")
+    sums = shares.sum(axis=1)
+    wrong = (np.abs(sums - 1) > _SHARE_SUM_TOLERANCE) | (shares < 0).any(axis=1)
+    if wrong.any():
+        raise ValueError(
+            "The shares must be at least 0 and sum to 1, but do not in "
+            f"{list_shots(np.flatnonzero(wrong))}. Divide populations or percentages "
+            "by their sum."
+        )
+    return shares / sums[:, None]
+
+
+def check_size(n_rows: int, n_superpixels: int) -> None:
+    """Refuse a fit that would run until memory ends. Two clouds give a row a shot."""
+    if n_superpixels > MOST_SUPERPIXELS:
+        excess = (
+            f"{n_superpixels:,} superpixels are more than the limit of "
+            f"{MOST_SUPERPIXELS:,}"
+        )
+    elif n_rows * n_superpixels > MOST_COUNTS:
+        excess = (
+            f"{n_rows:,} residuals of {n_superpixels:,} superpixels are more than the "
+            f"limit of {MOST_COUNTS:,} values"
+        )
+    else:
+        return
+    raise ValueError(
+        Message(
+            f"{excess}. A few hundred superpixels are enough: raise ",
+            Option("block_size"),
+            ", or crop with ",
+            Option("roi"),
+            ".",
+        )
+    )

@@ -75,6 +75,7 @@ class SuperpixelBinner(FrameStep):
 
     Examples
     --------
+    >>> import numpy as np
     >>> frames = np.ones((1, 4, 5), dtype=np.uint16)
     >>> SuperpixelBinner(block_size=2).fit_transform(frames)
     array([[[4., 4., 2.],

@@ -78,6 +78,7 @@ class OpticalDensity(FrameStep):
 
     Examples
     --------
+    >>> import numpy as np
     >>> atoms, probe = np.full((1, 2), 500), np.full((1, 2), 1000)
     >>> OpticalDensity(i_sat=2000).fit_transform([[atoms, probe]]).round(3)
     array([[[0.943, 0.943]]])

@@ -15,8 +15,8 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import minimize_scalar
 
 from skcal._models.angle import NeighborPenalizedAngleRegressor
-from skcal._models.regions import region_signs
 from skcal._numerics.grid import Floats
+from skcal._numerics.regions import region_signs
 from skcal._validation import check_reference
 from skcal.exceptions import CalibrationWarning, SaturationFitWarning
 

@@ -1,28 +1,23 @@
 """The estimator that minimises Δθ itself."""
 
-from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
-from skcal._diagnostics.envelope import find_spikes
-from skcal._diagnostics.guards import warn_failed, warn_leaning
-from skcal._models.base import CountRegressor, Training
-from skcal._numerics.grid import Floats
-from skcal._numerics.outliers import disagreeing, lost_response, unfollowed
-from skcal._numerics.robust import median
-from skcal._numerics.screening import LEAST_SHOTS, Screening
-from skcal._numerics.selection import AUTO_ALPHAS, Choice, choose_alpha
-from skcal._numerics.solve import Solution, penalty_unit
-from skcal._validation import check_flag, check_number
-
-_MOST_PASSES = 5
-_WARN_LEANING = 0.04
+from skcal._diagnostics.failed_shots import screen
+from skcal._diagnostics.reference import check_reference_fit
+from skcal._estimator import all_or_nothing
+from skcal._findings import announce
+from skcal._models.scale import Scale
+from skcal._models.tuned import Alpha, SelfTuningRegressor, first_shots
+from skcal._numerics.problem import merge_repeats
+from skcal._numerics.selection import Choice
+from skcal._validation import check_flag
 
 
-class NeighborPenalizedAngleRegressor(CountRegressor):
+class NeighborPenalizedAngleRegressor(SelfTuningRegressor):
     """Learn one weight for each superpixel by minimising the variance of the angle.
 
     Minimises over γ and u, with mean(c)·γ held fixed::
@@ -72,10 +67,17 @@ class NeighborPenalizedAngleRegressor(CountRegressor):
         Divide by the contrast to compare with Δθ.
     loo_residuals_ : ndarray of shape (shots,)
         Each shot's angle error under the fit without it, in the same units.
+    map_noise_ : float
+        The share by which the errors of the map raise Δθ on shots like these.
+    response_, response_error_ : float
+        The map's N over the true N, as far as the training shots tell, and its standard
+        error. With ``atom_number`` they are 1 and 0.
     outlier_mask_ : ndarray of shape (shots,)
         True for the shots that were left out as failed.
     signs_ : ndarray of shape (rows, cols)
         +1 for ↑, −1 for ↓ and 0 for ignored.
+    labels_ : ndarray of shape (rows, cols)
+        The same as labels: 1 for ↑, 0 for ↓ and −1 for ignored.
     mean_counts_ : ndarray of shape (rows * cols,)
         The fitted shots' mean.
     count_spread_ : ndarray of shape (rows * cols,)
@@ -94,7 +96,7 @@ class NeighborPenalizedAngleRegressor(CountRegressor):
 
     def __init__(
         self,
-        alpha: str | float | Sequence[float] = "auto",
+        alpha: Alpha = "auto",
         *,
         fit_intercept: bool = False,
         atom_number: float | None = None,
@@ -114,11 +116,7 @@ class NeighborPenalizedAngleRegressor(CountRegressor):
         tags.target_tags.required = self.atom_number is None
         return tags
 
-    @property
-    def coef_std_map_(self) -> Floats:
-        """``coef_std_`` on the grid of superpixels."""
-        return self.coef_std_.reshape(self.signs_.shape)
-
+    @all_or_nothing
     def fit(
         self,
         X: ArrayLike,
@@ -141,132 +139,35 @@ class NeighborPenalizedAngleRegressor(CountRegressor):
         -------
         self
         """
-        alphas = _candidates(self.alpha)
-        check_flag(self.fit_intercept, "fit_intercept")
-        check_flag(self.reject_outliers, "reject_outliers")
-        given = self._read_training(X, y, sample_weight)
-        shots, place = _merge_repeats(given)
-        screening = shots.screen()
-        if self.reject_outliers and len(shots.jz) >= LEAST_SHOTS:
-            choice, failed = self._fit_good_shots(shots, alphas, screening)
-        else:
-            choice, failed = self._choose(shots, alphas), np.zeros(len(shots.jz), bool)
+        self._check_tuning()
+        intercept = check_flag(self.fit_intercept, "fit_intercept")
+        frames = self._read_superpixels(X, y, sample_weight)
+        given = self._read_jz(frames, y).with_intercept(intercept)
+        shots, place = merge_repeats(given.with_scale_held(self.atom_number))
 
-        good = shots.select(~failed)
-        if failed.any():
-            screening = good.screen()
-        self._store(good, choice.solution)
-        deviation = choice.path.map_deviation(choice.penalty)
-        self.coef_std_ = deviation * np.abs(self.signs_.ravel())
-        self.alphas_, self.loo_curve_ = alphas, choice.curve
-        self.alpha_ = float(alphas[choice.chosen])
-        self.outlier_mask_ = (place >= 0) & failed[place]
-        fitted = (place >= 0) & ~self.outlier_mask_
-        residuals = np.empty(len(place))
-        residuals[fitted] = choice.residuals[(np.cumsum(~failed) - 1)[place[fitted]]]
-        residuals[~fitted] = _residuals(given.select(~fitted), choice.solution)
-        self.loo_residuals_ = 2 * residuals / choice.path.form.problem.fixed_total
+        screening = screen(shots)
+        tuned = self._tune(shots, screening)
+        self._store_tuned(given, place, tuned, tuned.choice.solution.offsets.sum())
+        self._store_scale(_fitted_scale(tuned.choice))
 
-        if (
-            not self._check_training(shots, screening)
-            and choice.leaning > _WARN_LEANING
-        ):
-            warn_leaning(choice.leaning)
-        if self.reject_outliers:
-            marked, fate = self.outlier_mask_, "They were left out: see outlier_mask_."
-        else:
-            marked = (place >= 0) & screening.suspect[place]
-            fate = "They were kept, and can ruin the map. Set reject_outliers=True."
-        warn_failed(np.flatnonzero(marked), len(marked), fate)
+        if tuned.failed.any():
+            screening = screen(shots, tuned.failed)
+        announce(self._check_tuned(frames.mean_map, place, tuned))
+        order = first_shots(place)
+        announce([check_reference_fit(screening, order, self._mean_atom_number)])
         return self
 
-    def _choose(self, shots: Training, alphas: Floats) -> Choice:
-        problem = shots.problem(
-            fit_intercept=self.fit_intercept,
-            atom_number=self.atom_number,
-            free_scale=True,
-        )
-        return choose_alpha(problem, alphas, penalty_unit(shots.counts, shots.weights))
-
-    def _fit_good_shots(
-        self, shots: Training, alphas: Floats, screening: Screening
-    ) -> tuple[Choice, NDArray[np.bool_]]:
-        """Fit without every doubtful shot, then take back those that the fit explains.
-
-        Failed shots in a fit would hide one another, hence the cautious start.
-        """
-
-        def leaves_enough(failed: NDArray[np.bool_]) -> bool:
-            # What marks most shots, or all that carry signal, is not a failure.
-            if failed.mean() > 0.4:
-                return False
-            return self.atom_number is not None or bool(np.ptp(shots.jz[~failed]))
-
-        certain = failed = np.zeros(len(shots.jz), dtype=bool)
-        for marked in screening.empty, find_spikes(shots.counts, shots.signs):
-            if leaves_enough(certain | marked):
-                certain = failed = certain | marked
-        if leaves_enough(doubtful := certain | screening.extreme | screening.suspect):
-            failed = doubtful
-        wary = False
-        for passes_left in reversed(range(_MOST_PASSES)):
-            choice = self._choose(shots.select(~failed), alphas)
-            residuals, slack = np.empty((2, len(failed)))
-            residuals[~failed], slack[~failed] = choice.residuals, choice.slack
-            residuals[failed] = _residuals(shots.select(failed), choice.solution)
-            slack[failed] = median(choice.slack)
-            expected = choice.solution.scale * (shots.jz - median(shots.jz))
-            if self.atom_number is None and (
-                lost := lost_response(residuals, expected, ~failed)
-            ):
-                wary = True  # From here on, a far reading must prove itself.
-                residuals, expected = residuals - lost * expected, (1 + lost) * expected
-            root = np.sqrt(np.minimum(shots.weights / median(shots.weights), 1))
-            found = certain | disagreeing(root * residuals, slack, expected, ~failed)
-            if wary:
-                found |= unfollowed(residuals, expected, ~failed)
-            if (found == failed).all() or not leaves_enough(found) or not passes_left:
-                break
-            failed = found
-        return choice, failed
+    def _scale_of_format_1(self) -> Scale:
+        # The best-known weight is no surer than the scale that all weights share.
+        used = self.coef_ != 0
+        relative = self.coef_std_[used] / np.abs(self.coef_[used])
+        return Scale(1.0, float(np.fmin.reduce(relative, initial=np.inf)))
 
 
-def _candidates(alpha: Any) -> Floats:
-    if isinstance(alpha, str) and alpha == "auto":
-        return AUTO_ALPHAS.copy()
-    if isinstance(alpha, str) or np.size(alpha) == 0:
-        raise ValueError(f"alpha must be 'auto', a number or numbers; got {alpha!r}.")
-    if np.size(alpha) == 1:
-        return np.array([check_number(np.ravel(alpha)[0], "alpha", minimum=0)])
-    return np.array([check_number(a, "Each alpha of a list", above=0) for a in alpha])
-
-
-def _residuals(shots: Training, solution: Solution) -> Floats:
-    gamma, intercept, scale = solution
-    return intercept + shots.design() @ gamma - scale * shots.jz
-
-
-def _merge_repeats(given: Training) -> tuple[Training, NDArray[np.intp]]:
-    """Turn identical shots into one of greater weight, and drop those of no weight.
-
-    A copy left in the fit would make a shot's held-out residual look small. Also
-    returns where each given shot went, or −1.
-    """
-    place = np.full(len(given.jz), -1)
-    firsts: list[int] = []
-    alike: dict[tuple[float, ...], list[int]] = {}
-    keys = np.column_stack([given.jz, given.shift, given.counts.sum(axis=1)]).tolist()
-    for shot in np.flatnonzero(given.weights).tolist():
-        candidates = alike.setdefault(tuple(keys[shot]), [])
-        for other in candidates:
-            if np.array_equal(given.counts[shot], given.counts[other]):
-                place[shot] = place[other]
-                break
-        else:
-            place[shot] = len(firsts)
-            firsts.append(shot)
-            candidates.append(shot)
-    if len(firsts) == len(place):
-        return given, place
-    weights = np.bincount(place[place >= 0], given.weights[place >= 0]).astype(float)
-    return given.select(np.array(firsts), weights), place
+def _fitted_scale(choice: Choice) -> Scale:
+    """Return 1, as nothing shrinks u, with the relative error of u."""
+    u = choice.solution.scale
+    variance = choice.free_errors()[0, 0] if choice.problem.free_scale else 0
+    return Scale(
+        1.0, float(np.sqrt(variance) / abs(u)) if u and variance >= 0 else np.inf
+    )

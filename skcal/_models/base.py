@@ -1,8 +1,7 @@
 """What every regressor shares: reading superpixels, and predicting from a map."""
 
 import warnings
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,13 +11,15 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skcal._diagnostics import guards as _guards
-from skcal._diagnostics.envelope import shape_spread
+from skcal._diagnostics.scene import check_background, check_dividing_line
 from skcal._estimator import VersionedEstimator
-from skcal._models.regions import region_signs
+from skcal._findings import Finding, announce
+from skcal._models.scale import TRUSTED, UNCHECKED, Scale
+from skcal._numerics.clouds import JZ, Clouds
 from skcal._numerics.grid import Floats
-from skcal._numerics.screening import Screening, screen
-from skcal._numerics.solve import Problem, Solution, design_matrix
+from skcal._numerics.problem import Problem, Solution, two_shares
+from skcal._numerics.regions import region_signs
+from skcal._numerics.shapes import fingerprints, shape_spread
 from skcal._stack.stack import ShotStack
 from skcal._validation import (
     as_real_array,
@@ -26,69 +27,45 @@ from skcal._validation import (
     check_number,
     check_reference,
     check_shape,
+    check_size,
     check_weights,
 )
 from skcal.exceptions import GridShapeWarning
 
 
-@dataclass(frozen=True)
-class Training:
-    """Checked training shots. The counts are flat, and 0 where they are ignored."""
+class Superpixels(NamedTuple):
+    """The checked X and ``sample_weight`` of a fit."""
 
-    counts: Floats
-    jz: Floats
-    shift: Floats
-    weights: Floats
-    signs: Floats  # On the grid.
-    mean_map: Floats  # On the grid, with the ignored superpixels too.
+    counts: Floats  # (shots, cells)
+    weights: Floats  # (shots,)
+    mean_map: Floats  # (rows, cols)
 
-    def select(self, shots: NDArray[Any], weights: Floats | None = None) -> "Training":
-        """Keep the shots of a mask or of a list of indices, and maybe reweigh them."""
-        if shots.dtype == bool and shots.all() and weights is None:
-            return self
-        return Training(
-            self.counts[shots],
-            self.jz[shots],
-            self.shift[shots],
-            self.weights[shots] if weights is None else weights,
-            self.signs,
-            self.mean_map,
-        )
+    def within(self, clouds: Clouds) -> Floats:
+        """Return the counts, with 0 where they are ignored."""
+        return self.counts if clouds.used.all() else self.counts * clouds.used
 
-    def design(self) -> Floats:
-        return design_matrix(self.counts, self.signs.ravel(), self.shift)
 
-    def mean_counts(self) -> Floats:
-        mean = self.weights @ self.counts / self.weights.sum()
-        if mean.sum() == 0:
-            raise ValueError("The counts in X sum to 0: the frames show no atoms.")
-        return mean
+class Target(NamedTuple):
+    """What ``y`` says that each shot should show."""
 
-    def problem(
-        self, *, fit_intercept: bool, atom_number: float | None, free_scale: bool
-    ) -> Problem:
-        constrained = free_scale or atom_number is not None
-        return Problem(
-            self.counts,
-            self.signs,
-            self.shift,
-            self.jz,
-            self.weights,
-            fit_intercept,
-            self.mean_counts() if constrained else None,
-            atom_number,
-        )
-
-    def screen(self) -> Screening:
-        return screen(self.counts, self.signs, self.jz, self.shift)
+    jz: Floats  # (shots,): the reference, in atoms, on top of the shares
+    shares: Floats  # (shots, K)
+    noise: Floats  # (shots,): the noise to expect of it, over that at balance
 
 
 class CountRegressor(RegressorMixin, VersionedEstimator):
-    """A map β that turns superpixel counts into Jz and N."""
+    """A map β that turns superpixel counts into the populations of the clouds.
+
+    Code outside this package uses a regressor through `skcal._models.interface`.
+    """
 
     atom_number: float | None
     regions: Any
     grid_shape: tuple[int, int] | None
+
+    labels_: NDArray[np.intp]
+    _in_atoms = True  # Or else in camera counts.
+    _fingerprints: Floats | None = None  # Of the shots given to fit; NaN if unused.
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -103,7 +80,14 @@ class CountRegressor(RegressorMixin, VersionedEstimator):
     @property
     def coef_map_(self) -> Floats:
         """β on the grid of superpixels, in atoms per count."""
-        return self.coef_.reshape(self.signs_.shape)
+        return self.coef_.reshape(self.labels_.shape)
+
+    @property
+    def signs_(self) -> Floats:
+        """+1 for ↑, −1 for ↓ and 0 for ignored superpixels, if there are two clouds."""
+        if self.labels_.max() != 1:
+            raise AttributeError("signs_ describes two clouds. Use labels_.")
+        return Clouds(self.labels_).signs
 
     def predict(self, X: ArrayLike) -> Floats:
         """Return Jz, half the population difference, in atoms.
@@ -117,10 +101,10 @@ class CountRegressor(RegressorMixin, VersionedEstimator):
         -------
         ndarray of shape (shots,)
         """
-        return self._measure(self._read_counts(X))[0]
+        return self._populations(self._read_counts(X)) @ JZ
 
     def predict_atom_number(self, X: ArrayLike) -> Floats:
-        """Return N, the number of atoms in both clouds.
+        """Return N, the number of atoms in all clouds.
 
         Parameters
         ----------
@@ -131,30 +115,37 @@ class CountRegressor(RegressorMixin, VersionedEstimator):
         -------
         ndarray of shape (shots,)
         """
-        return self._measure(self._read_counts(X))[1]
+        return self._populations(self._read_counts(X)).sum(axis=1)
 
     def score(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> float:
-        """Return R² of Jz against the frequency-corrected target.
+        """Return R² of Jz against what ``y`` predicts.
 
         R² rewards a map that shrinks, so tune with the Δθ scorer instead.
         """
-        jz, atom_number = self._measure(self._read_counts(X))
-        reference, shift = check_reference(y, len(jz))
+        populations = self._populations(self._read_counts(X))
+        jz, shares, _ = self._target(y, populations)
+        target = jz + shares @ JZ * populations.sum(axis=1)
         weights = check_weights(sample_weight, len(jz))
-        target = reference + shift * atom_number / 2
-        return float(r2_score(target, jz, sample_weight=weights))
+        return float(r2_score(target, populations @ JZ, sample_weight=weights))
 
-    def _measure(self, counts: Floats) -> tuple[Floats, Floats]:
-        """Return Jz and N for flat counts."""
-        jz = self.intercept_ + counts @ (self.signs_.ravel() * self.coef_) / 2
-        return jz, counts @ self.coef_
+    def _populations(self, counts: Floats) -> Floats:
+        """Return the atoms in each cloud, ``(shots, K)``, for flat counts."""
+        populations = counts @ (Clouds(self.labels_).members * self.coef_).T
+        return (
+            populations + 2 * self.intercept_ * JZ if self.intercept_ else populations
+        )
+
+    def _target(self, y: Any, populations: Floats) -> Target:
+        """Read the ``y`` of new shots."""
+        jz, shift = check_reference(y, len(populations))
+        return Target(jz, two_shares(shift), np.ones(len(jz)))
 
     def _read_counts(self, X: Any) -> Floats:
         """Return the flat counts of new shots."""
         check_is_fitted(self)
-        grid = self.signs_.shape
+        grid = self.labels_.shape
         counts = _as_counts(X)
         if self._fitted_flat and counts.ndim < 3 and counts.shape != grid:
             counts = self._validate_flat(X, reset=False)
@@ -165,7 +156,7 @@ class CountRegressor(RegressorMixin, VersionedEstimator):
         elif counts.shape == grid:
             counts = counts[None]
         elif counts.shape[1:] != grid and not (
-            self.grid_shape is not None and counts.shape[1:] == (self.signs_.size,)
+            self.grid_shape is not None and counts.shape[1:] == (self.labels_.size,)
         ):
             raise ValueError(
                 f"X has shape {counts.shape}, but the model was fitted on a grid of "
@@ -173,48 +164,44 @@ class CountRegressor(RegressorMixin, VersionedEstimator):
                 "oriented as in training."
             )
         check_finite(counts, "X")
-        return counts.reshape(len(counts), self.signs_.size)
+        return counts.reshape(len(counts), self.labels_.size)
 
     def _validate_flat(self, X: Any, *, reset: bool) -> Floats:
         return validate_data(
             self, X, reset=reset, dtype=np.float64, order="C", ensure_all_finite=False
         )
 
-    def _read_training(self, X: Any, y: Any, sample_weight: Any) -> Training:
-        """Check what ``fit`` was given."""
-        for name in [name for name in vars(self) if name.endswith("_")]:
-            delattr(self, name)  # A failed fit must not leave half of the old model.
+    def _read_superpixels(self, X: Any, y: Any, sample_weight: Any) -> Superpixels:
+        """Check what ``fit`` was given, and remember which shots those were."""
         if self.atom_number is not None:
             check_number(self.atom_number, "atom_number", above=0)
         if y is None and self.__sklearn_tags__().target_tags.required:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is "
-                "None. To calibrate without a reference, use "
+                "None. To calibrate on balanced shots, use "
                 "NeighborPenalizedAngleRegressor(atom_number=...)."
             )
         counts, grid = self._read_grid(X)
+        check_size(*counts.shape)
         check_finite(counts, "X")
-        jz, shift = check_reference(y, len(counts))
-        if np.shape(np.asarray(y))[1:] == (1,):
-            warnings.warn(
-                "A column-vector y was passed when a 1d array was expected. It is "
-                "taken as Jz.",
-                DataConversionWarning,
-                stacklevel=3,
-            )
         weights = check_weights(sample_weight, len(counts))
         if np.count_nonzero(weights) < 2:
             raise ValueError("A calibration needs many shots, but X has 1 sample.")
-        if self.atom_number is None and np.ptp(jz[weights > 0]) == 0:
+        self._fingerprints = np.where(weights > 0, fingerprints(counts), np.nan)
+        mean_map = (weights @ counts / weights.sum()).reshape(grid)
+        return Superpixels(counts, weights, mean_map)
+
+    def _read_jz(self, frames: Superpixels, y: Any) -> Problem:
+        """Return the problem of two clouds against a reference Jz."""
+        jz, shift = check_reference(y, len(frames.counts))
+        warn_of_column(y, "Jz")
+        if self.atom_number is None and np.ptp(jz[frames.weights > 0]) == 0:
             raise ValueError(
                 "y has a single value, so it cannot set the number of atoms per count. "
                 "Give atom_number, or a reference that varies."
             )
-        mean_map = (weights @ counts / weights.sum()).reshape(grid)
-        signs = region_signs(self.regions, mean_map)
-        if not signs.all():
-            counts = counts * np.abs(signs.ravel())
-        return Training(counts, jz, shift, weights, signs, mean_map)
+        clouds = Clouds.from_signs(region_signs(self.regions, frames.mean_map))
+        return Problem.of_jz(frames.within(clouds), clouds, jz, shift, frames.weights)
 
     def _read_grid(self, X: Any) -> tuple[Floats, tuple[int, int]]:
         grid = None
@@ -226,12 +213,7 @@ class CountRegressor(RegressorMixin, VersionedEstimator):
             counts = self._validate_flat(X, reset=True)
             if grid is None:
                 grid = (1, counts.shape[1])
-                warnings.warn(
-                    f"X is flat, so its {grid[1]} columns are taken as one row of "
-                    "superpixels. Give grid_shape, or X as (shots, rows, cols).",
-                    GridShapeWarning,
-                    stacklevel=4,
-                )
+                announce([_flat_input(grid[1])])
         elif counts.ndim > 3 or counts.size == 0:
             raise ValueError(
                 f"X must have shape (shots, rows, cols); got {counts.shape}. Put a "
@@ -246,28 +228,63 @@ class CountRegressor(RegressorMixin, VersionedEstimator):
         self.n_features_in_ = grid[0] * grid[1]
         return counts.reshape(len(counts), -1), grid
 
-    def _store(self, shots: Training, solution: Solution) -> None:
+    def _store(self, shots: Problem, solution: Solution, intercept: float = 0) -> None:
         """Keep the map, and the range of the shots that it was learned from."""
         scale = solution.scale or np.inf  # No response at all: N = 0, which warns.
-        signs = shots.signs.ravel()
-        self.signs_ = shots.signs
+        self.labels_ = shots.clouds.labels
         self.mean_counts_ = shots.weights @ shots.counts / shots.weights.sum()
-        self.count_spread_ = shape_spread(shots.counts, signs, self.mean_counts_)
-        self.n_shots_ = len(shots.counts)
-        self.intercept_ = solution.intercept / scale
-        self.coef_ = np.where(signs == 0, 0, solution.gamma / scale)
+        self.count_spread_ = shape_spread(shots.counts, shots.clouds, self.mean_counts_)
+        self.n_shots_ = len(shots)
+        self.intercept_ = float(intercept / scale)
+        self.coef_ = np.where(shots.clouds.used, solution.gamma / scale, 0)
 
-    def _check_training(self, shots: Training, screening: Screening) -> bool:
-        """Run the guards on a finished fit, and say whether background was found."""
-        background = _guards.check_background(
-            shots.mean_map, shots.signs, self.count_spread_, self.n_shots_
+    def _store_scale(self, scale: Scale) -> None:
+        """Keep what training says of N, unless ``atom_number`` overrules it."""
+        self.response_, self.response_error_ = TRUSTED if self.atom_number else scale
+
+    @property
+    def _mean_atom_number(self) -> float:
+        return float(self.mean_counts_ @ self.coef_)
+
+    def _check_scene(self, mean_map: Floats) -> list[Finding | None]:
+        """Return the findings on the background and on the dividing line."""
+        clouds = Clouds(self.labels_)
+        return [
+            check_background(mean_map, clouds, self.count_spread_, self.n_shots_),
+            check_dividing_line(mean_map, clouds),
+        ]
+
+    def _upgrade(self, version: int) -> None:
+        if "signs_" in vars(self):  # Format 1, and fitted.
+            self.labels_ = Clouds.from_signs(self.__dict__.pop("signs_")).labels
+            given = getattr(self, "atom_number", None)
+            self.response_, self.response_error_ = (
+                TRUSTED if given else self._scale_of_format_1()
+            )
+
+    def _scale_of_format_1(self) -> Scale:
+        return UNCHECKED
+
+
+def warn_of_column(y: Any, meaning: str) -> None:
+    """Warn, as scikit-learn's estimators do, of a ``y`` of shape (shots, 1)."""
+    if np.shape(np.asarray(y))[1:] == (1,):
+        warnings.warn(
+            "A column-vector y was passed when a 1d array was expected. It is taken "
+            f"as {meaning}.",
+            DataConversionWarning,
+            stacklevel=5,
         )
-        _guards.check_dividing_line(shots.mean_map, shots.signs)
-        atom_number = self.mean_counts_ @ self.coef_
-        warned = _guards.check_correlation(screening.t_values, self.n_shots_)
-        if atom_number <= 0 and not warned:
-            _guards.warn_swapped(f"The mean atom number comes out as {atom_number:.3g}")
-        return background
+
+
+def _flat_input(n_columns: int) -> Finding:
+    return Finding(
+        "flat_input",
+        GridShapeWarning,
+        "X is flat, so its {n_columns} columns are taken as one row of superpixels.",
+        "Give grid_shape, or X as (shots, rows, cols).",
+        numbers={"n_columns": n_columns},
+    )
 
 
 def _as_counts(X: Any) -> Floats:

@@ -1,15 +1,22 @@
 """The two methods that the paper compares its map with."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
-from skcal._models.base import CountRegressor, Training
+from skcal._diagnostics.failed_shots import screen
+from skcal._estimator import all_or_nothing
+from skcal._models.base import CountRegressor
+from skcal._models.scale import UNCHECKED, scale_from_plain_counts
+from skcal._numerics.clouds import Clouds
 from skcal._numerics.grid import Floats
-from skcal._numerics.screening import cloud_moments
-from skcal._numerics.solve import Problem, Solution, solve_direct
+from skcal._numerics.problem import Problem, Solution
+from skcal._numerics.solve import solve_direct
+
+_NO_OFFSETS = np.empty(0)
 
 
 class _Baseline(CountRegressor):
@@ -29,6 +36,7 @@ class _Baseline(CountRegressor):
         tags.target_tags.required = self.atom_number is None
         return tags
 
+    @all_or_nothing
     def fit(
         self,
         X: ArrayLike,
@@ -51,27 +59,24 @@ class _Baseline(CountRegressor):
         -------
         self
         """
-        given = self._read_training(X, y, sample_weight)
-        self._fit_shots(given.select(given.weights > 0))
+        frames = self._read_superpixels(X, y, sample_weight)
+        shots = self._read_jz(frames, y).select(frames.weights > 0)
+        self._fit_shots(shots)
+        pairing = None if self.atom_number else screen(shots).pairing
+        self._store_scale(
+            scale_from_plain_counts(pairing, shots, self._mean_atom_number, UNCHECKED)
+        )
         return self
 
-    def _fit_shots(self, shots: Training) -> None:
+    def _fit_shots(self, shots: Problem) -> None:
         raise NotImplementedError
 
     def _least_angle_variance(
-        self, shots: Training, parts: Floats, signs: Floats
+        self, shots: Problem, parts: Floats, labels: list[int]
     ) -> Solution:
         """Weigh a few sums of counts, by the cost that does not shrink the weights."""
-        problem = Problem(
-            parts,
-            signs[None],
-            shots.shift,
-            shots.jz,
-            shots.weights,
-            mean_counts=shots.weights @ parts / shots.weights.sum(),
-            atom_number=self.atom_number,
-        )
-        return solve_direct(problem, penalty=0)
+        problem = replace(shots, counts=parts, clouds=Clouds(np.array([labels])))
+        return solve_direct(problem.with_scale_held(self.atom_number), penalty=0)
 
 
 class PlainCountRegressor(_Baseline):
@@ -98,16 +103,16 @@ class PlainCountRegressor(_Baseline):
         Always 0.
     """
 
-    def _fit_shots(self, shots: Training) -> None:
+    def _fit_shots(self, shots: Problem) -> None:
         total = shots.mean_counts().sum()
         scale = total / self.atom_number if self.atom_number else self._slope(shots)
-        self._store(shots, Solution(np.ones(shots.signs.size), 0.0, scale))
+        self._store(shots, Solution(np.ones(shots.counts.shape[1]), _NO_OFFSETS, scale))
 
-    def _slope(self, shots: Training) -> float:
+    def _slope(self, shots: Problem) -> float:
         # Each cloud has its own gain here, or their constant imbalance would turn
         # changes of the atom number into noise on the slope.
-        clouds = cloud_moments(shots.counts, shots.signs)[:, :, 0]
-        return self._least_angle_variance(shots, clouds, np.array([1.0, -1.0])).scale
+        totals = shots.clouds.totals(shots.counts)
+        return self._least_angle_variance(shots, totals, [0, 1]).scale
 
 
 class MeanPositionRegressor(_Baseline):
@@ -137,31 +142,31 @@ class MeanPositionRegressor(_Baseline):
         Change of the ↑ weight with each of them.
     """
 
-    def _fit_shots(self, shots: Training) -> None:
-        mean = cloud_moments(shots.mean_counts()[None], shots.signs)[0]
+    def _fit_shots(self, shots: Problem) -> None:
+        clouds = shots.clouds
+        mean = clouds.moments(shots.mean_counts()[None])[0]
         self.mean_position_ = _centroids(mean, np.zeros(4))
-        moments = cloud_moments(shots.counts, shots.signs)
+        moments = clouds.moments(shots.counts)
         parts = np.column_stack([moments[:, :, 0], self._displaced_counts(moments)])
-        signs = np.array([1.0, -1, 1, 1, 1, 1])
-        gamma, _, scale = self._least_angle_variance(shots, parts, signs)
-        flat = np.where(shots.signs.ravel() > 0, gamma[0], gamma[1])
-        self._store(shots, Solution(flat, 0.0, scale))
+        gamma, _, scale = self._least_angle_variance(shots, parts, [0, 1, 1, 1, 1, 1])
+        self._store(shots, Solution(clouds.paint(gamma[:2]), _NO_OFFSETS, scale))
         self.position_coef_ = gamma[2:] / (scale or np.inf)
 
     def _displaced_counts(self, moments: Floats) -> Floats:
         """Return the ↑ counts times each centroid's displacement."""
         moved = _centroids(moments, self.mean_position_) - self.mean_position_
-        return moments[:, 0, :1] * moved
+        return moments[:, 1, :1] * moved
 
-    def _measure(self, counts: Floats) -> tuple[Floats, Floats]:
-        jz, atom_number = super()._measure(counts)
-        moments = cloud_moments(counts, self.signs_)
-        extra = self._displaced_counts(moments) @ self.position_coef_
-        return jz + extra / 2, atom_number + extra
+    def _populations(self, counts: Floats) -> Floats:
+        populations = super()._populations(counts)
+        moments = Clouds(self.labels_).moments(counts)
+        populations[:, 1] += self._displaced_counts(moments) @ self.position_coef_
+        return populations
 
 
 def _centroids(moments: Floats, fallback: Floats) -> Floats:
-    """Return row and column of both clouds; ``fallback`` where one has no counts."""
+    """Return row and column of ↑ and of ↓; ``fallback`` where one has no counts."""
+    moments = moments[..., ::-1, :]
     totals = np.repeat(moments[..., 0], 2, axis=-1)
     sums = moments[..., 1:3].reshape(totals.shape)
     return np.where(totals > 0, sums / np.where(totals > 0, totals, 1), fallback)

@@ -7,9 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
-from skcal._diagnostics.guards import warn_failed
+from skcal._diagnostics.failed_shots import failed_finding, screen
+from skcal._diagnostics.reference import check_reference_fit
+from skcal._estimator import all_or_nothing
+from skcal._findings import announce
 from skcal._models.base import CountRegressor
-from skcal._numerics.solve import penalty_unit, solve_bfgs, solve_direct
+from skcal._models.scale import UNKNOWN, Scale, scale_from_plain_counts
+from skcal._numerics.descent import solve_bfgs
+from skcal._numerics.problem import Problem, Solution
+from skcal._numerics.solve import solve_direct
 from skcal._validation import check_flag, check_number
 
 
@@ -26,7 +32,8 @@ class NeighborPenalizedDifferenceRegressor(CountRegressor):
     w_i is the shot's ``sample_weight`` if ``|y_i| ≥ cutoff``, and 0 otherwise.
 
     Least squares shrinks β, so N comes out low unless ``atom_number`` is given.
-    :class:`NeighborPenalizedAngleRegressor` has no such bias.
+    ``response_`` measures by how much, and :func:`skcal.metrics.evaluate` corrects the
+    squeezing for it. :class:`NeighborPenalizedAngleRegressor` has no such bias.
 
     Parameters
     ----------
@@ -57,8 +64,13 @@ class NeighborPenalizedDifferenceRegressor(CountRegressor):
         β, in atoms per count. It is 0 in ignored superpixels.
     intercept_ : float
         β0, in atoms.
+    response_, response_error_ : float
+        The map's N over the true N, as far as the training shots tell, and its standard
+        error. With ``atom_number`` they are 1 and 0.
     signs_ : ndarray of shape (rows, cols)
         +1 for ↑, −1 for ↓ and 0 for ignored.
+    labels_ : ndarray of shape (rows, cols)
+        The same as labels: 1 for ↑, 0 for ↓ and −1 for ignored.
     mean_counts_ : ndarray of shape (rows * cols,)
         The training shots' mean.
     count_spread_ : ndarray of shape (rows * cols,)
@@ -98,6 +110,7 @@ class NeighborPenalizedDifferenceRegressor(CountRegressor):
         self.scale_penalty = scale_penalty
         self.solver = solver
 
+    @all_or_nothing
     def fit(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> Self:
@@ -116,51 +129,66 @@ class NeighborPenalizedDifferenceRegressor(CountRegressor):
         -------
         self
         """
-        penalty = check_number(self.alpha, "alpha", minimum=0)
-        cutoff = check_number(self.cutoff, "cutoff", minimum=0)
-        fit_intercept = check_flag(self.fit_intercept, "fit_intercept")
-        scale_penalty = check_flag(self.scale_penalty, "scale_penalty")
-        if self.solver not in ("direct", "bfgs"):
-            raise ValueError(f"solver must be 'direct' or 'bfgs'; got {self.solver!r}.")
-        given = self._read_training(X, y, sample_weight)
-        shots = given.select(given.weights > 0)
+        intercept = check_flag(self.fit_intercept, "fit_intercept")
+        frames = self._read_superpixels(X, y, sample_weight)
+        shots = self._read_jz(frames, y).select(frames.weights > 0)
 
-        fitted = shots.select(np.abs(shots.jz) >= cutoff)
-        if len(fitted.jz) == 0:
+        fitted = self._beyond_cutoff(shots).with_intercept(intercept)
+        solution = self._solve(fitted)
+        self._store(shots, solution, solution.offsets.sum())
+        self.n_shots_fitted_ = len(fitted)
+        screening, atom_number = screen(shots), self._mean_atom_number
+        self._store_scale(
+            scale_from_plain_counts(screening.pairing, shots, atom_number, UNKNOWN)
+        )
+
+        order = np.flatnonzero(frames.weights)
+        suspect = np.zeros(len(frames.weights), dtype=bool)
+        suspect[order] = screening.suspect
+        failed = failed_finding(
+            "failed_shots_kept",
+            suspect,
+            "They were kept, and can ruin the map.",
+            "Drop them, or use NeighborPenalizedAngleRegressor, which leaves them out.",
+        )
+        announce([*self._check_scene(frames.mean_map), failed])
+        announce([check_reference_fit(screening, order, atom_number)])
+        return self
+
+    def _beyond_cutoff(self, shots: Problem) -> Problem:
+        cutoff = check_number(self.cutoff, "cutoff", minimum=0)
+        fitted = shots.select(np.abs(shots.reference) >= cutoff)
+        if len(fitted) == 0:
             raise ValueError(
                 f"No shot passes cutoff={cutoff:g}: the largest |Jz| in y is "
-                f"{np.abs(shots.jz).max():g}. Lower the cutoff."
+                f"{np.abs(shots.reference).max():g}. Lower the cutoff."
             )
-        if self.atom_number is None and np.ptp(fitted.jz) == 0:
+        if self.atom_number is not None:
+            return fitted.with_scale_held(self.atom_number)
+        if np.ptp(fitted.reference) == 0:
             raise ValueError(
-                f"y has a single value over the {len(fitted.jz)} sample(s) that pass "
+                f"y has a single value over the {len(fitted)} sample(s) that pass "
                 f"cutoff={cutoff:g}, so it cannot set the number of atoms per count. "
                 "Lower the cutoff, or give atom_number."
             )
-        if scale_penalty:
-            penalty *= penalty_unit(fitted.counts, fitted.weights)
-        problem = fitted.problem(
-            fit_intercept=fit_intercept, atom_number=self.atom_number, free_scale=False
-        )
-        if self.solver == "direct":
-            solution = solve_direct(problem, penalty)
-        else:
-            solution, converged = solve_bfgs(problem, penalty)
-            if not converged:
-                warnings.warn(
-                    "BFGS stopped short of the minimum. Use solver='direct'.",
-                    ConvergenceWarning,
-                    stacklevel=2,
-                )
-        self._store(shots, solution)
-        self.n_shots_fitted_ = len(fitted.jz)
+        return fitted
 
-        screening = shots.screen()
-        self._check_training(shots, screening)
-        warn_failed(
-            np.flatnonzero(given.weights)[screening.suspect],
-            len(given.jz),
-            "They were kept, and can ruin the map. Drop them, or use "
-            "NeighborPenalizedAngleRegressor, which leaves them out.",
-        )
-        return self
+    def _solve(self, problem: Problem) -> Solution:
+        penalty = check_number(self.alpha, "alpha", minimum=0)
+        if check_flag(self.scale_penalty, "scale_penalty"):
+            penalty *= problem.penalty_unit()
+        if self.solver not in ("direct", "bfgs"):
+            raise ValueError(f"solver must be 'direct' or 'bfgs'; got {self.solver!r}.")
+        if self.solver == "direct":
+            return solve_direct(problem, penalty)
+        solution, converged = solve_bfgs(problem, penalty)
+        if not converged:
+            warnings.warn(
+                "BFGS stopped short of the minimum. Use solver='direct'.",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
+        return solution
+
+    def _scale_of_format_1(self) -> Scale:
+        return UNKNOWN

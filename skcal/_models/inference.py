@@ -1,53 +1,39 @@
 """Predictions beyond Jz, from a regressor, a Pipeline or a fitted search."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.pipeline import Pipeline
-from sklearn.utils.validation import check_is_fitted
 
 from skcal._diagnostics.envelope import outside_envelope
-from skcal._findings import list_shots
-from skcal._models.base import CountRegressor
+from skcal._findings import Finding, announce
+from skcal._models.interface import contrast_of, envelope_of, measure, unwrap
 from skcal._numerics.grid import Floats
-from skcal._validation import check_contrast
+from skcal._validation import check_flag
 from skcal.exceptions import FailedShotWarning
 
 
-def unwrap(model: Any) -> tuple[list[Any], CountRegressor]:
-    """Return a fitted model's transformers in order, and its regressor."""
-    *transformers, regressor = _steps(model)
-    if not isinstance(regressor, CountRegressor):
-        check_is_fitted(regressor)
-        raise TypeError(
-            "model must be an skcal regressor, a Pipeline that ends in one, or a "
-            f"search over either with refit=True; got {type(regressor).__name__}."
-        )
-    check_is_fitted(regressor)
-    return transformers, regressor
+def predict_populations(model: Any, X: Any) -> Floats:
+    """Return the atoms in each cloud of each shot. Two clouds come as (↓, ↑).
 
+    A fringe or population regressor without ``atom_number`` gives camera counts.
 
-def _steps(model: Any) -> list[Any]:
-    if hasattr(model, "best_estimator_"):
-        return _steps(model.best_estimator_)
-    if isinstance(model, Pipeline):
-        active = [step for _, step in model.steps if step not in (None, "passthrough")]
-        return [inner for step in active for inner in _steps(step)]
-    return [model]
+    Parameters
+    ----------
+    model : estimator
+        A fitted regressor, Pipeline or search.
+    X : array-like or ShotStack
+        What ``model.predict`` takes.
 
-
-def reach_regressor(model: Any, X: Any) -> tuple[CountRegressor, Floats]:
-    """Return the model's regressor, and the flat counts that X becomes for it."""
-    transformers, regressor = unwrap(model)
-    for transformer in transformers:
-        X = transformer.transform(X)
-    return regressor, regressor._read_counts(X)
+    Returns
+    -------
+    ndarray of shape (shots, clouds)
+    """
+    return measure(model, X).populations
 
 
 def predict_atom_number(model: Any, X: Any) -> Floats:
-    """Return N, the number of atoms in both clouds, for each shot.
+    """Return N, the number of atoms in all clouds, for each shot.
 
     Parameters
     ----------
@@ -60,41 +46,52 @@ def predict_atom_number(model: Any, X: Any) -> Floats:
     -------
     ndarray of shape (shots,)
     """
-    regressor, counts = reach_regressor(model, X)
-    return regressor._measure(counts)[1]
+    return measure(model, X).atom_number
 
 
-def predict_angle(model: Any, X: Any, *, contrast: float) -> Floats:
-    """Return the angle Jz / (C N / 2) of each shot, in radians.
+def predict_angle(
+    model: Any, X: Any, *, contrast: float | None = None, arcsine: bool = False
+) -> Floats:
+    """Return the angle of each shot in radians, by default as Jz / (C N / 2).
 
-    This is the small-angle form: for a large rotation take its arcsine. A shot with
-    N ≤ 0 has no angle, and gives NaN with a warning.
+    A shot with N ≤ 0 has no angle, and gives NaN with a warning.
 
     Parameters
     ----------
     model : estimator
-        A fitted regressor, Pipeline or search.
+        A fitted regressor, Pipeline or search, of two clouds.
     X : array-like or ShotStack
         What ``model.predict`` takes.
-    contrast : float
-        The Ramsey contrast C, above 0 and at most 1.
+    contrast : float, default=None
+        The Ramsey contrast C, above 0 and at most 1. Only a model that was fitted to a
+        fringe can do without it.
+    arcsine : bool, default=False
+        For large angles, invert the fringe: θ = arcsin((p − A) / (C/2)), with p the
+        share of ↑. A is the model's ``midpoint_``, or else ½. A shot that noise takes
+        beyond the fringe's top or bottom gives ±π/2.
 
     Returns
     -------
     ndarray of shape (shots,)
     """
-    contrast = check_contrast(contrast)
-    regressor, counts = reach_regressor(model, X)
-    jz, atom_number = regressor._measure(counts)
-    empty = atom_number <= 0
+    regressor = unwrap(model)[1]
+    contrast, arcsine = contrast_of(regressor, contrast), check_flag(arcsine, "arcsine")
+    measured = measure(model, X)
+    empty = measured.atom_number <= 0
+    half_imbalance = measured.jz / np.where(empty, np.nan, measured.atom_number)
     if empty.any():
-        warnings.warn(
-            f"N ≤ 0 in {list_shots(np.flatnonzero(empty))}, so the angle there is NaN. "
-            "The frame has no atoms, or the model was fitted with ↑ and ↓ swapped.",
+        no_angle = Finding(
+            "no_angle",
             FailedShotWarning,
-            stacklevel=2,
+            "N ≤ 0 in {shots}, so the angle there is NaN.",
+            "The frame has no atoms, or the model was fitted with ↑ and ↓ swapped.",
+            tuple(np.flatnonzero(empty)),
         )
-    return 2 * jz / (contrast * np.where(empty, np.nan, atom_number))
+        announce([no_angle])
+    if not arcsine:
+        return 2 * half_imbalance / contrast
+    above_midpoint = half_imbalance + 0.5 - getattr(regressor, "midpoint_", 0.5)
+    return np.arcsin(np.clip(2 * above_midpoint / contrast, -1, 1))
 
 
 def flag_out_of_range(model: Any, X: Any) -> NDArray[np.bool_]:
@@ -116,11 +113,5 @@ def flag_out_of_range(model: Any, X: Any) -> NDArray[np.bool_]:
     ndarray of shape (shots,)
         True where the prediction should not be trusted.
     """
-    regressor, counts = reach_regressor(model, X)
-    return outside_envelope(
-        counts,
-        regressor.signs_.ravel(),
-        regressor.mean_counts_,
-        regressor.count_spread_,
-        regressor.n_shots_,
-    )
+    measured = measure(model, X)
+    return outside_envelope(measured.counts, envelope_of(measured.regressor))

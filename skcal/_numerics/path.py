@@ -3,8 +3,11 @@
 import numpy as np
 
 from skcal._numerics.grid import Floats, SmoothBasis
+from skcal._numerics.problem import Problem, Solution
 from skcal._numerics.slabs import slabs
-from skcal._numerics.solve import CONDITION_LIMIT, Problem, RidgeForm, Solution
+from skcal._numerics.solve import CONDITION_LIMIT, RidgeForm
+
+_LEAST_SLACK = 1e-14
 
 
 class RidgePath:
@@ -41,31 +44,68 @@ class RidgePath:
         return [self.form.solution(modes) for modes in self._modes(penalties)]
 
     def leave_one_out(self, penalties: Floats) -> tuple[Floats, Floats]:
-        """Return each shot's residual under the fit to all others, and 1 − leverage.
+        """Return each shot's residuals under the fit to all others, and 1 − leverage.
 
-        Both are ``(shots, penalties)``. λ and mean(c) keep the values that all shots
-        give. A shot that alone determines part of the fit has a NaN residual.
+        Both are ``(shots, R, penalties)``. With H the hat matrix, the R residuals of a
+        shot are held out together by its block of (1 − H)⁻¹. λ and mean(c) keep the
+        values that all shots give. A shot that alone fixes part of the fit gets NaN.
         """
-        form, u = self.form, self.u
+        form, per_shot = self.form, self.form.problem.n_contrasts
         unfitted = penalties / (self.s[:, None] ** 2 + penalties)
+        shape = len(form.problem), per_shot
+        u = self.u.reshape(*shape, len(self.s))
+        free = form.free_basis.reshape(*shape, form.free_basis.shape[1])
         # Summing what is left unfitted, not subtracting the fit, keeps the digits
         # when the leverage is close to 1.
-        outside = 1 - (form.free_basis**2).sum(axis=1) - (u**2).sum(axis=1)
-        spanned = outside < 1e-9
-        residual = np.where(spanned, 0, u @ self.amplitudes - form.target)[:, None]
-        residual = residual - u @ (unfitted * self.amplitudes[:, None])
-        slack = np.where(spanned, 0, outside)[:, None] + u**2 @ unfitted
-        slack[slack < 1e-14] = np.nan
-        return residual / slack / form.root_weights[:, None], slack
+        outside = np.eye(per_shot) - sum(a @ a.swapaxes(1, 2) for a in (free, u))
+        spanned = np.einsum("irr->ir", outside) < 1e-9
+        outside *= ~spanned[:, None] & ~spanned[..., None]
+        residual = (self.u @ self.amplitudes - form.target) * ~spanned.ravel()
+        residual = residual[:, None] - self.u @ (unfitted * self.amplitudes[:, None])
+        residual = (residual / form.root_weights[:, None]).reshape(*shape, -1)
+
+        held_out, slack = np.empty((2, *residual.shape))
+        for shots in slabs((len(u), per_shot**2 * len(self.s))):
+            pairs = u[shots, :, None] * u[shots, None]
+            block = np.tensordot(pairs, unfitted, 1) + outside[shots, ..., None]
+            slack[shots] = np.einsum("irrp->irp", block)
+            held_out[shots] = _solve_blocks(block, residual[shots])
+        return held_out, np.where(slack < _LEAST_SLACK, np.nan, slack)
 
     def log_evidence(self, penalties: Floats) -> Floats:
         """Return the log marginal likelihood of each λ, up to a constant."""
-        form = self.form
         unfitted = penalties / (self.s[:, None] ** 2 + penalties)
-        outside = form.target - self.u @ self.amplitudes
-        cost = outside @ outside + self.amplitudes**2 @ unfitted
-        freedom = len(form.target) - form.free_basis.shape[1]
-        return (np.log(unfitted).sum(axis=0) - freedom * np.log(cost + 1e-300)) / 2
+        freedom = len(self.form.target) - self.form.free_basis.shape[1]
+        cost = self.cost(penalties) + 1e-300
+        return (np.log(unfitted).sum(axis=0) - freedom * np.log(cost)) / 2
+
+    def cost(self, penalties: Floats) -> Floats:
+        """Return the least cost for each λ, with the penalty in it."""
+        unfitted = penalties / (self.s[:, None] ** 2 + penalties)
+        outside = self.form.target - self.u @ self.amplitudes
+        return outside @ outside + self.amplitudes**2 @ unfitted
+
+    def noise_variance(self, penalty: float) -> float:
+        """Return the variance of a residual of weight 1, allowing for the fit."""
+        form, fitted = self.form, self.s**2 / (self.s**2 + penalty)
+        freedom = len(form.target) - form.free_basis.shape[1] - fitted.sum()
+        residual = form.target - self.u @ (fitted * self.amplitudes)
+        return float(residual @ residual / freedom) if freedom > 1e-9 else np.nan
+
+    def free_covariance(self, penalty: float) -> Floats:
+        """Return the posterior covariance of f (u, then b) over the noise variance.
+
+        It includes what the map leaves open: f = f0 − S z, and z is uncertain.
+        """
+        form, slope = self.form, self.form.free_slope
+        if self.vt is not None:
+            seen = self.vt @ slope.T
+        else:
+            seen = (self.u / self.s).T @ (form.design @ slope.T)
+        covariance = seen.T @ (seen / (self.s[:, None] ** 2 + penalty))
+        if penalty:
+            covariance += (slope @ slope.T - seen.T @ seen) / penalty
+        return covariance + form.free_inverse @ form.free_inverse.T
 
     def map_deviation(self, penalty: float) -> Floats:
         """Return the posterior standard deviation of each β_j = γ_j/u.
@@ -77,16 +117,13 @@ class RidgePath:
         if not isinstance(form.basis, SmoothBasis):
             return np.full(form.design.shape[1], np.nan)
         fitted = self.s**2 / (self.s**2 + penalty)
-        freedom = len(form.target) - form.free_basis.shape[1] - fitted.sum()
-        residual = form.target - self.u @ (fitted * self.amplitudes)
-        noise = residual @ residual / freedom if freedom > 1e-9 else np.nan
 
         # u δβ = (P + left @ right) δz: the level follows z through the constraint,
         # and so does u where it is free.
         [(gamma, _, scale)] = self.solutions(np.array([penalty]))
         if scale == 0:
             return np.full_like(gamma, np.nan)
-        left, right = [-form.pivot / form.pivot_total], [form.mean_modes]
+        left, right = [-form.pivot], [form.level_slope]
         variance = np.zeros_like(gamma)
         if form.problem.free_scale:
             left.append(gamma / scale)
@@ -108,4 +145,14 @@ class RidgePath:
             learned = form.basis.expand(vt[rows]) + (vt[rows] @ rights.T) @ lefts
             prior -= fitted[rows] @ learned**2
         variance += np.maximum(prior, 0) / penalty
-        return np.sqrt(noise * variance) / abs(scale)
+        return np.sqrt(self.noise_variance(penalty) * variance) / abs(scale)
+
+
+def _solve_blocks(blocks: Floats, right: Floats) -> Floats:
+    """Solve ``(shots, R, R, penalties)`` systems, with NaN for the singular ones."""
+    singular = np.einsum("irrp->irp", blocks).min(axis=1, keepdims=True) < _LEAST_SLACK
+    if blocks.shape[1] == 1:
+        return right / np.where(singular, np.nan, blocks[:, 0])
+    blocks = np.moveaxis(blocks, 3, 1) + _LEAST_SLACK * np.eye(blocks.shape[1])
+    solved = np.linalg.solve(blocks, right.swapaxes(1, 2)[..., None])[..., 0]
+    return np.where(singular, np.nan, solved.swapaxes(1, 2))

@@ -1,4 +1,4 @@
-"""Choosing ``alpha`` for the angle variance."""
+"""Choosing ``alpha`` for a problem whose scale is held fixed."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from skcal._numerics.grid import Floats
 from skcal._numerics.path import RidgePath
-from skcal._numerics.solve import Problem, Solution
+from skcal._numerics.problem import Problem, Solution
 
 AUTO_ALPHAS = np.logspace(-2, 7, 37)
 
@@ -14,56 +14,76 @@ AUTO_ALPHAS = np.logspace(-2, 7, 37)
 # of 10% are expected, to within a decade in alpha.
 _EXPECTED_STEP = 0.1
 _PRIOR_DECADES = 1.0
-_MOST_LEANING = 0.02
+# A candidate may draw this much more of N from the faint superpixels than a flat map.
+_MOST_FAINT_EXCESS = 0.02
+# The superpixels that hold this share of the counts are the clouds; the rest are faint.
+_CORE_SHARE = 0.9
 
 
 class Choice(NamedTuple):
+    """The fit at the chosen alpha. Residuals are in the units of γ, not of β."""
+
     path: RidgePath
-    penalty: float
-    chosen: int
+    penalty: float  # λ
+    chosen: int  # Its place among the candidates.
     solution: Solution
-    curve: Floats  # Root-mean-square held-out angle for each alpha, at contrast 1.
-    residuals: Floats  # Held out, in the units of a·γ.
-    slack: Floats  # 1 − leverage.
-    leaning: float
+    curve: Floats  # (alphas,): root-mean-square held-out angle, at contrast 1
+    residuals: Floats  # (shots, R), each held out
+    slack: Floats  # (shots, R): 1 − leverage
+    faint_excess: float
+
+    @property
+    def problem(self) -> Problem:
+        return self.path.form.problem
+
+    def free_errors(self) -> Floats:
+        """Return the posterior covariance of u, if it is free, and of the offsets."""
+        noise = self.path.noise_variance(self.penalty)
+        return noise * self.path.free_covariance(self.penalty)
 
 
-def leaning(maps: Floats, mean_counts: Floats) -> Floats:
+def faint_excess(maps: Floats, mean_counts: Floats) -> Floats:
     """Return the extra share of N that each map takes from the faint superpixels.
 
     Steady background is the quietest "atom" there is, so a map can lower its angle
-    variance by counting it in place of the clouds, on held-out shots too. Faint
-    superpixels are those beyond the brightest 90% of the counts.
+    variance by counting it in place of the clouds, on held-out shots too.
     """
     order = np.argsort(-mean_counts)
-    enough = np.cumsum(mean_counts[order]) >= 0.9 * mean_counts.sum()
+    enough = np.cumsum(mean_counts[order]) >= _CORE_SHARE * mean_counts.sum()
     core = order[: int(enough.argmax()) + 1]
     core_gain = maps[:, core] @ mean_counts[core] / mean_counts[core].sum()
     return 1 - core_gain / (maps @ mean_counts / mean_counts.sum())
 
 
-def choose_alpha(problem: Problem, alphas: Floats, unit: float) -> Choice:
-    """Pick one of ``alphas``, each of which stands for λ = alpha · unit.
+def log_prior(alphas: Floats, noise: float, weight: float) -> Floats:
+    """Return the log prior of each alpha, for this angle noise in radians."""
+    expected = (1e3 * noise / _EXPECTED_STEP) ** 2 * weight
+    return -((np.log10(alphas / expected) / _PRIOR_DECADES) ** 2) / 2
+
+
+def choose_alpha(problem: Problem, alphas: Floats) -> Choice:
+    """Fit with the best of ``alphas``.
 
     With few shots the leave-one-out curve is flat and noisy, and its minimum wanders.
     So its log likelihood is averaged with the marginal likelihood, which has less
     variance but trusts the prior on the map, and a broad prior on alpha is added.
     """
-    assert problem.mean_counts is not None
-    penalties = alphas * unit
+    assert problem.held_counts is not None
+    penalties = alphas * problem.penalty_unit()
     path = RidgePath(problem, penalties.min())
     residuals, slack = path.leave_one_out(penalties)
     weights = problem.weights / problem.weights.sum()
-    curve = 2 * np.sqrt(weights @ residuals**2) / abs(problem.fixed_total)
+    curve = 2 * np.sqrt(weights @ (residuals**2).mean(axis=1))
+    curve /= abs(problem.fixed_total)
     solutions = path.solutions(penalties)
-    leanings = leaning(np.array([s.gamma for s in solutions]), problem.mean_counts)
+    excess = faint_excess(np.array([s.gamma for s in solutions]), problem.held_counts)
 
     index = int(alphas.argmax())
     if len(alphas) > 1 and np.isfinite(curve).all() and curve.all():
-        expected = (1e3 * curve.min() / _EXPECTED_STEP) ** 2 * problem.weights.mean()
-        score = (path.log_evidence(penalties) - len(weights) * np.log(curve)) / 2
-        score -= (np.log10(alphas / expected) / _PRIOR_DECADES) ** 2 / 2
-        allowed = leanings <= max(_MOST_LEANING, leanings.min())
+        held_out = -len(problem) * problem.n_contrasts * np.log(curve)
+        score = (path.log_evidence(penalties) + held_out) / 2
+        score += log_prior(alphas, curve.min(), problem.weights.mean())
+        allowed = excess <= max(_MOST_FAINT_EXCESS, excess.min())
         index = int(np.where(allowed, score, -np.inf).argmax())
     return Choice(
         path,
@@ -71,7 +91,7 @@ def choose_alpha(problem: Problem, alphas: Floats, unit: float) -> Choice:
         index,
         solutions[index],
         curve,
-        residuals[:, index],
-        slack[:, index],
-        float(leanings[index]),
+        residuals[..., index],
+        slack[..., index],
+        float(excess[index]),
     )

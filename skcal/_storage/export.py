@@ -10,31 +10,13 @@ from sklearn.pipeline import Pipeline
 
 from skcal._estimator import refuse_newer
 from skcal._imaging.binner import SuperpixelBinner
-from skcal._models.angle import NeighborPenalizedAngleRegressor
-from skcal._models.base import CountRegressor
-from skcal._models.baselines import PlainCountRegressor
-from skcal._models.difference import NeighborPenalizedDifferenceRegressor
-from skcal._models.inference import unwrap
+from skcal._models.baselines import MeanPositionRegressor
+from skcal._models.exported import ExportedMap, finite, from_arrays, to_arrays
+from skcal._models.interface import unwrap
 from skcal._storage.atomic import atomic_write
 
-EXPORT_VERSION = 1
+EXPORT_VERSION = 2
 EXPORT_SUFFIXES = (".npz", ".mat")
-
-_LINEAR = (
-    NeighborPenalizedAngleRegressor,
-    NeighborPenalizedDifferenceRegressor,
-    PlainCountRegressor,
-)
-
-
-class ExportedMap(CountRegressor):
-    """The regressor of a loaded export. It predicts, and cannot be fitted again."""
-
-    def __init__(self, *, grid_shape: tuple[int, int] | None = None) -> None:
-        self.grid_shape = grid_shape
-
-    def fit(self, X: Any, y: Any = None) -> None:
-        raise TypeError("An export holds only the fitted map. Fit a new model instead.")
 
 
 def export_model(model: Any, path: str | os.PathLike[str]) -> None:
@@ -50,7 +32,7 @@ def export_model(model: Any, path: str | os.PathLike[str]) -> None:
     """
     suffix = export_suffix(path)
     transformers, regressor = unwrap(model)
-    if not isinstance(regressor, (*_LINEAR, ExportedMap)) or [
+    if isinstance(regressor, MeanPositionRegressor) or [
         type(step) for step in transformers
     ] not in ([], [SuperpixelBinner]):
         steps = ", ".join(type(step).__name__ for step in [*transformers, regressor])
@@ -58,16 +40,8 @@ def export_model(model: Any, path: str | os.PathLike[str]) -> None:
             f"An export holds one weight for each superpixel, which cannot describe "
             f"{steps}. Use save_model."
         )
-    grid = regressor.signs_.shape
-    data: dict[str, Any] = {
-        "format_version": EXPORT_VERSION,
-        "weights": regressor.coef_map_,
-        "signs": regressor.signs_,
-        "intercept": regressor.intercept_,
-        "mean_counts": regressor.mean_counts_.reshape(grid),
-        "count_spread": regressor.count_spread_.reshape(grid),
-        "n_shots": regressor.n_shots_,
-    }
+    grid = regressor.labels_.shape
+    data: dict[str, Any] = {"format_version": EXPORT_VERSION} | to_arrays(regressor)
     for binner in transformers:
         if binner.grid_shape_ != grid:
             raise ValueError(
@@ -113,7 +87,7 @@ def load_export(path: str | os.PathLike[str]) -> Any:
             raise _not_an_export(path, error) from error
     refuse_newer(version, EXPORT_VERSION, str(path))
     try:
-        regressor = _regressor(data)
+        regressor = from_arrays(data)
         if "roi" not in data:
             return regressor
         return Pipeline([("bin", _binner(data, regressor)), ("reg", regressor)])
@@ -135,30 +109,9 @@ def _not_an_export(path: str | os.PathLike[str], error: Exception) -> ValueError
     )
 
 
-def _finite(data: dict[str, Any], key: str, shape: tuple[int, ...]) -> Any:
-    values = np.array(data[key], dtype=np.float64, order="C")
-    if (len(shape) == 2 and values.shape != shape) or not np.isfinite(values).all():
-        raise ValueError(f"{key} must be finite, and of shape {shape}")
-    return values.reshape(shape)
-
-
-def _regressor(data: dict[str, Any]) -> ExportedMap:
-    rows, columns = grid = data["weights"].shape
-    regressor = ExportedMap(grid_shape=(rows, columns))
-    regressor.coef_ = _finite(data, "weights", grid).ravel()
-    regressor.signs_ = _finite(data, "signs", grid)
-    regressor.intercept_ = float(_finite(data, "intercept", ()))
-    regressor.mean_counts_ = _finite(data, "mean_counts", grid).ravel()
-    regressor.count_spread_ = _finite(data, "count_spread", grid).ravel()
-    regressor.n_shots_ = int(_finite(data, "n_shots", ()))
-    regressor.n_features_in_ = rows * columns
-    regressor._fitted_flat = False
-    return regressor
-
-
 def _binner(data: dict[str, Any], regressor: ExportedMap) -> SuperpixelBinner:
     frame, roi, block = (
-        tuple(int(n) for n in _finite(data, key, (size,)))
+        tuple(int(n) for n in finite(data, key, (size,)))
         for key, size in [("frame_shape", 2), ("roi", 4), ("block_size", 2)]
     )
     level = float(data["saturation_level"].item())
@@ -169,7 +122,7 @@ def _binner(data: dict[str, Any], regressor: ExportedMap) -> SuperpixelBinner:
     )
     pair = (2,) if data["frames_per_shot"].item() == 2 else ()
     binner.fit(np.broadcast_to(np.uint8(0), (1, *pair, *frame)))
-    if binner.grid_shape_ != regressor.signs_.shape:
+    if binner.grid_shape_ != regressor.labels_.shape:
         raise ValueError("roi and block_size do not give the grid of the weights")
-    binner.background_sums_ = _finite(data, "background", binner.grid_shape_)
+    binner.background_sums_ = finite(data, "background", binner.grid_shape_)
     return binner

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 from sklearn.pipeline import Pipeline
 
-from skcal._diagnostics.guards import warn_failed
-from skcal._models.regions import SIDES
+from skcal._diagnostics.failed_shots import failed_finding
+from skcal._findings import announce, name_shots
+from skcal._numerics.regions import SIDES
 from skcal._optional import require
 from skcal._stack.stack import ShotStack, shots_of
 from skcal._storage.export import export_model
@@ -174,7 +174,8 @@ def _fit_good_shots(
         model = build_pipeline(shots, y, options | {"estimator": "angle"})
         model.fit(shots, y)
     failed = model[-1].outlier_mask_
-    warn_failed(np.array(shots.names)[failed], len(shots), "They were left out.")
+    if finding := failed_finding("failed_shots", failed, "They were left out.", ""):
+        announce([name_shots(finding, shots.names)])
     if paper:  # Its cost has no defence against failed shots.
         shots, y = shots[~failed], y[~failed]
         model = build_pipeline(shots, y, options).fit(shots, y)

@@ -9,12 +9,12 @@ from typing import Any
 
 import click
 
+from skcal._findings import in_folds
 from skcal._storage.persistence import save_model
 from skcal.cli._wording import one_line
 from skcal.exceptions import CalibrationWarning
 from skcal.metrics import Evaluation
-from skcal.metrics._evaluate import response_text
-from skcal.metrics._held_out import IN_FOLDS
+from skcal.metrics._evaluation import response_text
 from skcal.report import write_report
 
 Caught = list[warnings.WarningMessage]
@@ -36,10 +36,11 @@ def summarize_warnings(caught: Caught) -> list[Warning]:
     """Return the first warning of each kind, which says if others name other shots."""
     first: dict[type[Warning], str] = {}
     others: Counter[type[Warning]] = Counter()
-    for category, text in dict.fromkeys((w.category, str(w.message)) for w in caught):
+    distinct = {(w.category, str(w.message)): w.message for w in caught}
+    for (category, text), warning in distinct.items():
         if category not in first:
             first[category] = one_line(text)
-        elif not text.startswith(IN_FOLDS):
+        elif not in_folds(warning):
             others[category] += 1
     return [
         category(

@@ -7,7 +7,8 @@ from typing import Any
 
 import click
 
-from skcal._models.inference import flag_out_of_range, predict_angle, reach_regressor
+from skcal._models.inference import flag_out_of_range, predict_angle
+from skcal._models.interface import measure
 from skcal._storage.atomic import atomic_write
 from skcal._storage.export import EXPORT_SUFFIXES, load_export
 from skcal._storage.persistence import load_model
@@ -67,8 +68,8 @@ def predict(
         shots = open_source(source, selectors, skip_bad)
         check_outputs([output], [model_file, *frame_files(shots)])
 
-        regressor, counts = reach_regressor(model, shots)
-        counts = counts.reshape(-1, *regressor.signs_.shape)
+        measured = measure(model, shots)
+        regressor, counts = measured.regressor, measured.maps
         if len(counts) != len(shots):
             raise ValueError(
                 "The model takes two frames a shot. Say which is which, with --frame "

@@ -1,77 +1,36 @@
 """A model's figures of merit on a set of shots."""
 
-import warnings
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy import stats
 
-from skcal._diagnostics import guards as _guards
-from skcal._diagnostics.envelope import shape_spread
+from skcal._diagnostics.failed_shots import Mask, stand_out
+from skcal._diagnostics.reference import check_response
+from skcal._findings import Finding, Message, Option
+from skcal._models.interface import in_atoms
+from skcal._models.scale import Scale
+from skcal._numerics.clouds import JZ
 from skcal._numerics.grid import Floats
-from skcal._numerics.robust import deviations
-from skcal._numerics.screening import LEAST_SHOTS, find_empty
-from skcal._validation import check_contrast, check_reference
-from skcal.exceptions import TrainingShotsWarning
-from skcal.metrics._held_out import Predictions, is_training_set, predict_held_out
-from skcal.metrics._resolution import angle_errors, near_balance, squeezing_db
+from skcal.metrics._checks import check_shots, check_time, require_atoms, tell
+from skcal.metrics._errors import (
+    Seed,
+    Stated,
+    best_contrast,
+    best_scale,
+    check_scale_known,
+    decibels,
+    spread_interval,
+)
+from skcal.metrics._evaluation import Evaluation
+from skcal.metrics._held_out import Predictions, fold_offsets, predict_held_out
+from skcal.metrics._resolution import near_balance
 
-
-@dataclass(frozen=True)
-class Evaluation:
-    """The result of :func:`evaluate`. Angles are in radians.
-
-    Attributes
-    ----------
-    delta_theta : float
-        The angular resolution Δθ.
-    interval : (float, float)
-        Its 95% interval. It covers the finite number of shots, not an error in N or C.
-    squeezing_db : float
-        −20 log10(Δθ √N).
-    qpn : float
-        The quantum projection noise limit 1/√N.
-    atom_number : float
-        The mean of N.
-    mean_angle : float
-        The mean of θ.
-    response : float
-        The slope of Jz on its target, ideally 1. It measures N over the true atom
-        number. NaN without a reference.
-    n_shots : int
-        The number of shots behind these figures.
-    response_error : float
-        The standard error of ``response``: how closely these shots confirm N.
-    """
-
-    delta_theta: float
-    interval: tuple[float, float]
-    squeezing_db: float
-    qpn: float
-    atom_number: float
-    mean_angle: float
-    response: float
-    n_shots: int
-    response_error: float = np.nan
-
-    def __str__(self) -> str:
-        low, high = (1e3 * limit for limit in self.interval)
-        response = (
-            f", response {response_text(self)}" if np.isfinite(self.response) else ""
-        )
-        return (
-            f"Δθ = {1e3 * self.delta_theta:.3f} mrad (95%: {low:.3f} to {high:.3f}), "
-            f"squeezing {self.squeezing_db:.1f} dB, N = {self.atom_number:,.0f}"
-            f"{response}, {self.n_shots} shots"
-        )
-
-
-def response_text(result: Evaluation) -> str:
-    """Return the response with its error, as far as either is known."""
-    values = result.response, result.response_error
-    return " ± ".join(f"{value:.2f}" for value in values if np.isfinite(value)) or "-"
+# Within this root-mean-square imbalance, projection noise is within 0.5% of its most.
+_BALANCED = 0.1
+_LEAST_SHOTS_FOR_RESPONSE = 6
 
 
 def evaluate(
@@ -79,18 +38,24 @@ def evaluate(
     X: Any,
     y: ArrayLike | None = None,
     *,
-    contrast: float,
+    contrast: float | None = None,
+    contrast_error: float | None = None,
+    atom_number: float | None = None,
+    atom_number_error: float | None = None,
     max_abs_jz: float | None = None,
     cv: Any = None,
-    random_state: int | np.random.Generator | None = 0,
+    random_state: Seed = 0,
 ) -> Evaluation:
-    """Measure a model's Δθ, with an interval, and check that it can be believed.
+    """Measure a model's Δθ and squeezing, and check that they can be believed.
 
     Give shots that took no part in fitting or tuning, or give ``cv``: on training shots
     Δθ is optimistic.
 
     No shot is dropped. Shots that look failed draw a warning, as do background in the
-    counts and a response far from 1.
+    counts, a response far from 1, a reference that slips and an angle that drifts.
+
+    Far from balance all noise of Jz shrinks, which is no squeezing. There the angles
+    are divided by √(4p(1 − p)), with p the share of ↑ and the mean taken over shots.
 
     Parameters
     ----------
@@ -100,9 +65,20 @@ def evaluate(
         What ``model.predict`` takes.
     y : array-like of shape (shots,) or (shots, 2), default=None
         The reference Jz, and optionally δ/Δ. Without it, the shots must all be prepared
-        alike, and Δθ includes the atoms' own noise.
-    contrast : float
-        The Ramsey contrast C, above 0 and at most 1.
+        alike, and Δθ includes the atoms' own noise. A fringe model also takes phases,
+        and a population model of two clouds takes shares.
+    contrast : float, default=None
+        The Ramsey contrast C, above 0 and at most 1. Only a model that was fitted to a
+        fringe can do without it.
+    contrast_error : float, default=None
+        The standard error of C, which widens ``squeezing_interval``. A contrast that a
+        fringe measured brings its own.
+    atom_number : float, default=None
+        The true mean N of these shots, if it is known from elsewhere, as from
+        :func:`projection_noise`. It overrules the model's.
+    atom_number_error : float, default=None
+        The standard error, in atoms, of the ``atom_number`` that was given here or to
+        the regressor. It widens ``squeezing_interval``.
     max_abs_jz : float, default=None
         Use only the shots whose reference is closer to 0 than this.
     cv : int or cross-validation splitter, default=None
@@ -125,85 +101,117 @@ def evaluate(
     >>> result.interval[1] < result.qpn
     True
     """
-    check_contrast(contrast)
-    predictions = predict_held_out(model, X, y, cv)
-    if cv is None and is_training_set(model, predictions.counts):
-        warnings.warn(
-            "These are the shots that the model was fitted on, where Δθ is optimistic. "
-            "Give other shots, or give cv=5 to hold these out in turn.",
-            TrainingShotsWarning,
-            stacklevel=2,
-        )
-    return summarize(predictions, y, contrast, max_abs_jz, random_state)
+    stated = Stated(contrast, contrast_error, atom_number, atom_number_error)
+    return summarize(
+        predict_held_out(model, X, y, cv), stated, max_abs_jz, random_state
+    )
 
 
 def summarize(
     predictions: Predictions,
-    y: ArrayLike | None,
-    contrast: float,
+    stated: Stated,
     max_abs_jz: float | None = None,
-    random_state: int | np.random.Generator | None = 0,
+    random_state: Seed = 0,
 ) -> Evaluation:
     """Return the figures of merit for these predictions, and run the guards."""
-    jz, atom_number, counts, signs = predictions
-    angles = angle_errors(y, jz, atom_number, contrast)
-    reference, shift = check_reference(y, len(jz))
-    used = near_balance(reference, max_abs_jz)
-    mean = counts.mean(axis=0)
-    scatter = shape_spread(counts, signs.ravel(), mean)
-    _guards.check_background(mean.reshape(signs.shape), signs, scatter, len(counts))
-    _guards.check_dividing_line(mean.reshape(signs.shape), signs)
-    failed = find_empty(atom_number)
-    if len(jz) >= LEAST_SHOTS:
-        failed |= deviations(angles) > 6 + 40 / len(jz)
-    _guards.warn_failed(
-        np.flatnonzero(failed & used),
-        len(jz),
-        "They are included, and inflate Δθ. To leave them out, drop them from X and y.",
+    angles = angles_of(predictions, stated)
+    predictions = _in_atoms_if_possible(predictions, stated)
+    contrast, counted = (
+        best_contrast(predictions, stated),
+        predictions.measured.atom_number,
     )
+    used = near_balance(predictions.target.jz, max_abs_jz)
 
-    def slope(shots: NDArray[np.bool_]) -> tuple[float, float]:
-        if np.unique(reference[shots]).size < 2:
-            return np.nan, np.nan
-        number = atom_number[shots]
-        # A constant angle is taken out first: times a varying N, it would be noise.
-        offset = angles[shots].mean() * contrast * (number - number.mean()) / 2
-        target = reference[shots] + shift[shots] * number / 2
-        line = stats.linregress(target, jz[shots] - offset)
-        # A line fits two shots exactly, which says nothing of its error.
-        return float(line.slope), float(line.stderr) if len(target) > 2 else np.nan
+    # The guards judge each shot by the noise that it should have.
+    noise = predictions.target.noise / np.sqrt(np.mean(predictions.target.noise**2))
+    steady = angles - 2 * fold_offsets(predictions) @ JZ / contrast.value
+    failed = stand_out((steady / noise)[:, None], counted)
+    response = _response(predictions, ~failed)  # Failed shots bend it, but bias no N.
+    scale = best_scale(predictions, stated, response)
+    findings = check_shots(predictions, failed & used)
+    findings += [check_time(predictions, steady / noise, ~failed)]
+    if (~failed).sum() >= _LEAST_SHOTS_FOR_RESPONSE:
+        findings += [_check_response(predictions, stated, response, scale)]
+    tell(predictions, [*findings, check_scale_known(predictions, scale)])
 
-    response, response_error = slope(used)
-    if (used & ~failed).sum() > 5:  # Failed shots bend the slope, but do not bias N.
-        _guards.check_response(*slope(used & ~failed))
-    angles, atom_number = angles[used], atom_number[used]
-    spread, mean_number = float(angles.std(ddof=1)), float(atom_number.mean())
+    spread, mean_number = float(angles[used].std(ddof=1)), float(counted[used].mean())
+    interval = spread_interval(angles[used], random_state)
+    true_number = mean_number / scale.value
+    qpn = true_number**-0.5
+    squeezing, squeezing_interval = decibels(spread, interval, qpn, scale, contrast)
+    shown = _response(predictions, used)
     return Evaluation(
         delta_theta=spread,
-        interval=_interval(angles, random_state),
-        squeezing_db=squeezing_db(spread, mean_number) if spread else np.inf,
-        qpn=mean_number**-0.5,
+        interval=interval,
+        squeezing_db=squeezing,
+        qpn=qpn,
         atom_number=mean_number,
-        mean_angle=float(angles.mean()),
-        response=response,
-        n_shots=len(angles),
-        response_error=response_error,
+        mean_angle=float(angles[used].mean()),
+        response=shown.value,
+        n_shots=int(used.sum()),
+        response_error=shown.error,
+        squeezing_interval=squeezing_interval,
+        unbiased_atom_number=true_number,
+        atom_number_error=true_number * scale.error / scale.value,
+        contrast=contrast.value,
+        contrast_error=contrast.error,
     )
 
 
-def _interval(
-    angles: Floats, random_state: int | np.random.Generator | None
-) -> tuple[float, float]:
-    """Return the bootstrap interval of the spread, widened to the Gaussian one.
+def angles_of(predictions: Predictions, stated: Stated) -> Floats:
+    """Return each shot's angle error θ, whose spread is Δθ."""
+    require_atoms(predictions)
+    predictions = _in_atoms_if_possible(predictions, stated)
+    measured, (jz, shares, _) = predictions.measured, predictions.target
+    imbalance = 2 * measured.jz / measured.atom_number
+    errors = imbalance - 2 * (jz / measured.atom_number + shares @ JZ)
+    # Medians and the target's own spread keep a failed shot from counting as far out.
+    far = np.mean((imbalance - errors + np.median(errors)).clip(-1, 1) ** 2)
+    if _BALANCED**2 < far < 1:
+        errors = errors.mean() + (errors - errors.mean()) / np.sqrt(1 - far)
+    return errors / best_contrast(predictions, stated).value
 
-    The bootstrap follows heavy tails, but alone it is too narrow for few shots.
-    """
-    n, rng = len(angles), np.random.default_rng(random_state)
-    resampled = np.concatenate(
-        [rng.choice(angles, (50, n)).std(axis=1, ddof=1) for _ in range(40)]
-    )
-    low, high = np.quantile(resampled, [0.025, 0.975])
-    gaussian = angles.std(ddof=1) * np.sqrt(
-        (n - 1) / stats.chi2.isf([0.025, 0.975], n - 1)
-    )
-    return float(min(low, gaussian[0])), float(max(high, gaussian[1]))
+
+def _in_atoms_if_possible(predictions: Predictions, stated: Stated) -> Predictions:
+    """Turn camera counts into atoms with the stated N. A reference Jz needs that."""
+    measured = predictions.measured
+    if in_atoms(measured.regressor):
+        return predictions
+    if stated.atom_number is not None:
+        gain = stated.atom_number / measured.atom_number.mean()
+        measured = replace(measured, populations=gain * measured.populations)
+    elif predictions.target.jz.any():
+        raise ValueError(
+            Message(
+                "The reference Jz is in atoms, but the model counts in camera counts. "
+                "Give ",
+                Option("atom_number"),
+                ".",
+            )
+        )
+    return replace(predictions, measured=measured)
+
+
+def _response(predictions: Predictions, shots: Mask) -> Scale:
+    """Return the slope of Jz on the reference, and its error."""
+    chosen = predictions.select(shots)
+    reference, atom_number = chosen.target.jz, chosen.measured.atom_number
+    if np.unique(reference).size < 2:
+        return Scale(np.nan, np.nan)
+    jz = chosen.measured.jz - chosen.target.shares @ JZ * atom_number
+    # A constant angle is taken out first: times a varying N, it would be noise.
+    jz -= np.mean((jz - reference) / atom_number) * atom_number
+    line = stats.linregress(reference, jz)
+    # A line fits two shots exactly, which says nothing of its error.
+    return Scale(float(line.slope), float(line.stderr) if len(jz) > 2 else np.nan)
+
+
+def _check_response(
+    predictions: Predictions, stated: Stated, response: Scale, scale: Scale
+) -> Finding | None:
+    expected = predictions.scale if stated.atom_number is None else scale
+    if not expected.value > 0:
+        expected = Scale(1.0, 0.0)
+    known = expected.error if np.isfinite(expected.error) else 0
+    error = float(np.hypot(response.error, known))
+    return check_response(response.value, error, expected.value)

@@ -1,71 +1,219 @@
-"""Jz and N for shots that the model behind each prediction never saw."""
+"""Populations of shots that the model behind each prediction never saw."""
 
 import warnings
-from typing import Any, NamedTuple
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import clone
 from sklearn.model_selection import check_cv
 
-from skcal._models.inference import reach_regressor, unwrap
+from skcal._findings import Finding, announce, as_warning, renumber
+from skcal._models.base import CountRegressor, Target
+from skcal._models.interface import (
+    Measurement,
+    can_refit,
+    measure,
+    trained_scale,
+    training_overlap,
+)
+from skcal._models.scale import Scale
 from skcal._numerics.grid import Floats
 from skcal._stack.frames import as_frames
-from skcal._validation import check_reference
-from skcal.exceptions import FailedShotWarning
+from skcal.exceptions import FailedShotWarning, TrainingShotsWarning
 
-Folds = list[tuple[NDArray[np.intp], NDArray[np.intp]]]
+Indices = NDArray[np.intp]
+Folds = list[tuple[Indices, Indices]]
 
 DEFAULT_FOLDS = 5
-# Begins a fold's warning. By it, the report and the command recognise repeats.
-IN_FOLDS = "In cross-validation: "
+# Training shots flatter Δθ once they are this share of those evaluated. Half of the
+# training set among them is a mistake too, however many other shots there are.
+_MOST_SEEN, _MOST_OF_TRAINING = 0.1, 0.5
 
 
-class Predictions(NamedTuple):
-    jz: Floats
-    atom_number: Floats
-    counts: Floats  # Flat superpixels of some or all shots, for the guards.
-    signs: Floats
+@dataclass(frozen=True)
+class Predictions:
+    """Shots as a model, or the refit that held each of them out, measured them."""
+
+    measured: Measurement  # With folds, its regressor is the last refit.
+    target: Target
+    shots: Indices  # Their numbers in the X that the user gave.
+    regressors: tuple[CountRegressor, ...]  # The model's own, or one for each fold.
+    fold: Indices  # (shots,): which of those measured it
+    scale: Scale  # The map's N over the true N, from training.
+
+    @property
+    def cross_validated(self) -> bool:
+        return len(self.regressors) > 1
+
+    def select(self, kept: NDArray[Any]) -> "Predictions":
+        """Keep the shots of a mask, under their old numbers."""
+        measured = self.measured
+        return replace(
+            self,
+            measured=replace(
+                measured,
+                counts=measured.counts[kept],
+                populations=measured.populations[kept],
+            ),
+            target=Target(*(values[kept] for values in self.target)),
+            shots=self.shots[kept],
+            fold=self.fold[kept],
+        )
 
 
-def predict_held_out(model: Any, X: Any, y: ArrayLike | None, cv: Any) -> Predictions:
-    """Predict with the fitted model or, given ``cv``, with a refit for each fold."""
-    if cv is None:
-        regressor, counts = reach_regressor(model, X)
-        return Predictions(*regressor._measure(counts), counts, regressor.signs_)
+def predict_held_out(
+    model: Any, X: Any, y: ArrayLike | None, cv: Any, shots: Indices | None = None
+) -> Predictions:
+    """Predict with the fitted model or, given ``cv``, with a refit for each fold.
 
-    X = as_frames(X)
-    check_reference(y, len(X))
-    folds = split_shots(cv, len(X))
-    tested = np.sort(np.concatenate([test for _, test in folds]))
-    if not np.array_equal(tested, np.arange(len(X))):
-        raise ValueError("cv must hold out every shot exactly once, as KFold does.")
-
-    jz, atom_number = np.empty((2, len(X)))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for train, test in folds:
-            reference = None if y is None else np.asarray(y)[train]
-            fitted = clone(model).fit(X[train], reference)
-            regressor, counts = reach_regressor(fitted, X[test])
-            jz[test], atom_number[test] = regressor._measure(counts)
-    pass_on(caught, stacklevel=4)
-    return Predictions(jz, atom_number, counts, regressor.signs_)
-
-
-def pass_on(
-    caught: list[warnings.WarningMessage], *, stacklevel: int, on_failed: str = ""
-) -> None:
-    """Issue each kind of warning once, and not once for each fold.
-
-    Each fold numbers its failed shots its own way, so their warning gives way to
-    ``on_failed``, or to silence.
+    ``shots`` are the numbers by which messages call the shots of X.
     """
-    for category, warning in {w.category: w for w in caught}.items():
-        if category is not FailedShotWarning:
-            warnings.warn(f"{IN_FOLDS}{warning.message}", category, stacklevel)
-        elif on_failed:
-            warnings.warn(on_failed, category, stacklevel)
+    if cv is not None:
+        return predict_in_folds(model, X, y, cv, shots)[0]
+    measured = measure(model, X)
+    n_shots, regressor = len(measured.counts), measured.regressor
+    return Predictions(
+        measured,
+        measured.target(y),
+        np.arange(n_shots) if shots is None else shots,
+        (regressor,),
+        np.zeros(n_shots, dtype=np.intp),
+        trained_scale(regressor),
+    )
+
+
+def predict_in_folds(
+    model: Any,
+    X: Any,
+    y: ArrayLike | None,
+    cv: Any,
+    shots: Indices | None = None,
+    rivals: Mapping[str, Any] | None = None,
+) -> tuple[Predictions, dict[str, Predictions | Exception]]:
+    """Cross-validate a model, and rival regressors on each fold's own superpixels.
+
+    So no held-out shot reaches a rival through the imaging steps either. A rival that
+    fails gives its error, and its warnings are dropped.
+    """
+    if not can_refit(model):
+        raise ValueError("An export cannot be fitted again, so leave out cv.")
+    X, rivals = as_frames(X), rivals or {}
+    shots = np.arange(len(X)) if shots is None else shots
+    folds, y = _partition(cv, len(X)), _per_shot(y, len(X))
+    own: list[Measurement] = []
+    others: dict[str, list[Measurement]] = {name: [] for name in rivals}
+    errors: dict[str, Predictions | Exception] = {}
+    heard: list[list[Warning]] = [[] for _ in folds]
+    for (train, test), said in zip(folds, heard, strict=True):
+        reference = None if y is None else y[train]
+        with listen(said, shots[train]):
+            fitted = clone(model).fit(X[train], reference)
+        with listen(said, shots[test]):
+            own.append(measure(fitted, X[test]))
+        with warnings.catch_warnings(action="ignore"):
+            maps = measure(fitted, X[train]).maps if rivals else None
+            for name, rival in rivals.items():
+                try:
+                    refit = clone(rival).fit(maps, reference)
+                    others[name].append(measure(refit, own[-1].maps))
+                except Exception as error:  # The model's figures stand without it.
+                    errors[name] = error
+    pass_on(heard)
+    pooled = _pool(own, y, folds, shots)
+    for name in rivals.keys() - errors.keys():
+        try:
+            errors[name] = _pool(others[name], y, folds, shots)
+        except ValueError as error:
+            errors[name] = error
+    return pooled, {name: errors[name] for name in rivals}
+
+
+def _per_shot(y: ArrayLike | None, n_shots: int) -> NDArray[Any] | None:
+    if y is not None and np.shape(y)[:1] != (n_shots,):
+        raise ValueError(
+            f"y has shape {np.shape(y)}, but there are {n_shots} shots. Give one row "
+            "for each shot, in the same order."
+        )
+    return None if y is None else np.asarray(y)
+
+
+def _partition(cv: Any, n_shots: int) -> Folds:
+    folds = split_shots(cv, n_shots)
+    tested = np.sort(np.concatenate([test for _, test in folds]))
+    if not np.array_equal(tested, np.arange(n_shots)):
+        raise ValueError("cv must hold out every shot exactly once, as KFold does.")
+    return folds
+
+
+def _pool(
+    parts: list[Measurement], y: NDArray[Any] | None, folds: Folds, shots: Indices
+) -> Predictions:
+    """Put the folds' held-out shots back in the order of the run."""
+    if len({part.populations.shape[1] for part in parts}) > 1:
+        raise ValueError("The folds find different numbers of clouds: give the number.")
+    tests = [test for _, test in folds]
+    order = np.concatenate(tests).argsort()
+
+    def joined(pieces: Any) -> Any:
+        return np.concatenate(list(pieces))[order]
+
+    measured = Measurement(
+        parts[-1].regressor,
+        joined(part.counts for part in parts),
+        joined(part.populations for part in parts),
+    )
+    target = measured.target(None)
+    if y is not None:
+        targets = [part.target(y[t]) for part, t in zip(parts, tests, strict=True)]
+        target = Target(*map(joined, zip(*targets, strict=True)))
+    fold = joined(np.full(len(test), k) for k, test in enumerate(tests))
+    # The folds share their shots, so together they know as much as one fit to all.
+    values, errors = np.array([trained_scale(part.regressor) for part in parts]).T
+    errors = errors * np.sqrt([len(train) / len(shots) for train, _ in folds])
+    scale = Scale(float(values[fold].mean()), float(errors[fold].mean()))
+    regressors = tuple(part.regressor for part in parts)
+    return Predictions(measured, target, shots, regressors, fold, scale)
+
+
+@contextmanager
+def listen(heard: list[Warning], shots: Indices | None = None) -> Iterator[None]:
+    """Add the warnings of a block to ``heard``, with their shots renumbered."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        yield
+    for record in caught or ():
+        assert isinstance(record.message, Warning)
+        finding = getattr(record.message, "finding", None)
+        renumbered = finding and shots is not None and renumber(finding, shots)
+        heard.append(as_warning(renumbered) if renumbered else record.message)
+
+
+def pass_on(heard: list[list[Warning]]) -> None:
+    """Issue, once, each kind of warning that most of the folds gave.
+
+    What a single fold says is chance, or is the price of its fewer shots. Failed shots
+    are left to the evaluation, which sees them all.
+    """
+    kinds: dict[Any, list[Warning]] = defaultdict(list)
+    for said in heard:
+        # In a search, the last of a kind comes from the refit to the whole fold.
+        for kind, warning in {_kind(warning): warning for warning in said}.items():
+            kinds[kind].append(warning)
+    for alike in kinds.values():
+        finding = getattr(alike[0], "finding", None)
+        if finding is None:
+            warnings.warn(alike[0], stacklevel=2)
+        elif finding.category is not FailedShotWarning and 2 * len(alike) > len(heard):
+            announce([replace(finding, in_folds=True)])
+
+
+def _kind(warning: Warning) -> Any:
+    finding = getattr(warning, "finding", None)
+    return type(warning), finding and finding.kind
 
 
 def split_shots(cv: Any, n_shots: int) -> Folds:
@@ -89,17 +237,44 @@ def split_shots(cv: Any, n_shots: int) -> Folds:
 def predict_unseen(model: Any, X: Any, y: ArrayLike | None, cv: Any) -> Predictions:
     """As `predict_held_out`, but the training set is cross-validated unasked."""
     predictions = predict_held_out(model, X, y, cv)
-    if cv is None and is_training_set(model, predictions.counts):
+    if needs_folds(model, predictions):
         return predict_held_out(model, X, y, DEFAULT_FOLDS)
     return predictions
 
 
-def is_training_set(model: Any, counts: Floats) -> bool:
-    """Recognise the whole training set by its mean, which the regressor keeps."""
-    regressor = unwrap(model)[1]
-    rejected = getattr(regressor, "outlier_mask_", ())
-    if len(rejected) == len(counts):
-        counts = counts[~np.asarray(rejected)]
-    used = regressor.signs_.ravel() != 0
-    difference = (counts.mean(axis=0) - regressor.mean_counts_)[used]
-    return bool(np.abs(difference).max() <= 1e-11 * np.abs(counts).max())
+def needs_folds(model: Any, predictions: Predictions) -> bool:
+    """Say whether these are the training set of a model that can be fitted again."""
+    return (
+        not predictions.cross_validated
+        and can_refit(model)
+        and training_overlap(predictions.measured).whole
+    )
+
+
+def check_unseen(predictions: Predictions) -> Finding | None:
+    """Find a substantial part of the training set among the evaluated shots."""
+    if predictions.cross_validated:
+        return None
+    seen, n_trained, _ = training_overlap(predictions.measured)
+    if seen.mean() < _MOST_SEEN and seen.sum() < _MOST_OF_TRAINING * n_trained:
+        return None
+    return Finding(
+        "training_shots",
+        TrainingShotsWarning,
+        "{n_seen} of these {n_shots} are shots that the model was fitted on, where Δθ "
+        "is optimistic.",
+        "Give other shots, or give cv=5 to hold these out in turn.",
+        tuple(np.flatnonzero(seen)),
+        {"n_seen": int(seen.sum()), "n_shots": len(seen)},
+    )
+
+
+def fold_offsets(predictions: Predictions) -> Floats:
+    """Return by how much each shot's refit differs from the others in the mean shares.
+
+    These steps from fold to fold are in the pooled Δθ, but are no drift of the run.
+    """
+    mean = predictions.measured.maps.mean(axis=0, keepdims=True)
+    seen = np.vstack([measure(one, mean).populations for one in predictions.regressors])
+    shares = (seen / seen.sum(axis=1, keepdims=True))[predictions.fold]
+    return shares - shares.mean(axis=0)

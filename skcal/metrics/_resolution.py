@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcal._findings import list_shots
 from skcal._numerics.grid import Floats
 from skcal._validation import (
     check_contrast,
@@ -11,6 +10,7 @@ from skcal._validation import (
     check_per_shot,
     check_reference,
 )
+from skcal.metrics._checks import no_atoms_message
 
 
 def angle_errors(
@@ -25,12 +25,7 @@ def angle_errors(
     atom_number = check_per_shot(atom_number, "atom_number", n_shots)
     reference, shift = check_reference(y, n_shots)
     if (atom_number <= 0).any():
-        shots = list_shots(np.flatnonzero(atom_number <= 0))
-        raise ValueError(
-            f"atom_number is not positive in {shots}, so Δθ is undefined. Drop shots "
-            "that have no atoms. If N is negative throughout, ↑ and ↓ are swapped: "
-            "check regions."
-        )
+        raise ValueError(no_atoms_message(np.flatnonzero(atom_number <= 0)))
     return (jz - reference - shift * atom_number / 2) / (contrast * atom_number / 2)
 
 

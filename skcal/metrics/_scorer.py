@@ -1,32 +1,37 @@
 """Δθ as a score for scikit-learn's searches."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skcal._diagnostics.guards import warn_failed
-from skcal._models.inference import reach_regressor
-from skcal._numerics.screening import find_empty
-from skcal._validation import (
-    check_contrast,
-    check_number,
-    check_reference,
-    check_weights,
-)
+from skcal._diagnostics.failed_shots import failed_finding, find_empty
+from skcal._findings import Finding, Message, Option, announce
+from skcal._models.interface import Measurement, measure
+from skcal._numerics.clouds import JZ
+from skcal._numerics.grid import Floats
+from skcal._numerics.problem import share_errors
+from skcal._validation import check_contrast, check_number, check_weights
 from skcal.exceptions import SwappedRegionsWarning
-from skcal.metrics._resolution import angle_errors, near_balance
+from skcal.metrics._resolution import near_balance
+
+_NO_ATOMS = Finding(
+    "candidate_without_atoms",
+    SwappedRegionsWarning,
+    "A candidate gives N ≤ 0 and scores −inf. If all do, the search picks none on "
+    "merit.",
+    Message("Then check ", Option("regions"), ", and drop shots without atoms."),
+)
 
 
 @dataclass(frozen=True)
 class DeltaThetaScorer:
     """A class and not a closure, so that a search which holds it can be pickled."""
 
-    contrast: float
+    contrast: float | Literal["fitted"]
     max_abs_jz: float | None
 
     def __call__(
@@ -36,32 +41,33 @@ class DeltaThetaScorer:
         y: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
     ) -> float:
-        regressor, counts = reach_regressor(estimator, X)
-        jz, atom_number = regressor._measure(counts)
-        reference = np.column_stack(check_reference(y, len(jz)))
-        weights = check_weights(sample_weight, len(jz))
-        scored = near_balance(reference[:, 0], self.max_abs_jz) & (weights > 0)
-        warn_failed(
-            np.flatnonzero(
-                find_empty(counts @ (regressor.signs_ != 0).ravel()) & scored
-            ),
-            len(jz),
-            "They swamp this fold's score, so the search cannot be trusted. Drop them "
-            "first: NeighborPenalizedAngleRegressor lists them in outlier_mask_.",
-        )
-        if (atom_number[scored] <= 0).any():
-            # An exception would become NaN, which not every search ranks last.
-            warnings.warn(
-                "A candidate gives N ≤ 0 and scores −inf. If all do, the search picks "
-                "none on merit: check regions, and drop shots without atoms.",
-                SwappedRegionsWarning,
-                stacklevel=2,
-            )
+        # An exception would become NaN, which not every search ranks last: hence −inf.
+        measured = measure(estimator, X)
+        fitted = getattr(measured.regressor, "contrast_", 1.0)
+        if np.isnan(fitted):  # The fit has said why.
             return -np.inf
-        angles = angle_errors(
-            reference[scored], jz[scored], atom_number[scored], self.contrast
+        jz, shares, _ = measured.target(y)
+        weights = check_weights(sample_weight, len(jz))
+        scored = near_balance(jz, self.max_abs_jz) & (weights > 0)
+        if scored.sum() < 2:
+            raise ValueError(
+                f"Δθ is a spread, and needs at least 2 shots; got {scored.sum()}."
+            )
+        empty = failed_finding(
+            "failed_shots_scored",
+            find_empty(measured.counts @ measured.clouds.used) & scored,
+            "They swamp this fold's score, so the search cannot be trusted.",
+            "Drop them first: NeighborPenalizedAngleRegressor lists them in "
+            "outlier_mask_.",
         )
-        return -float(np.sqrt(np.cov(angles, aweights=weights[scored])))
+        announce([empty])
+        if (measured.atom_number[scored] <= 0).any():
+            announce([_NO_ATOMS])
+            return -np.inf
+        angles = _angles(measured, scored, jz[scored], shares[scored])
+        variance = np.mean([np.cov(one, aweights=weights[scored]) for one in angles.T])
+        contrast = fitted if self.contrast == "fitted" else self.contrast
+        return -float(np.sqrt(variance) / contrast)
 
     def get_metadata_routing(self) -> MetadataRequest:
         """Ask for ``sample_weight``, which a search passes anyway without routing."""
@@ -70,18 +76,31 @@ class DeltaThetaScorer:
         return request
 
 
+def _angles(measured: Measurement, scored: Any, jz: Floats, shares: Floats) -> Floats:
+    """Return the scored shots' errors at contrast 1, as ``(shots, K − 1)``."""
+    populations = measured.populations[scored]
+    if measured.clouds.count > 2:
+        return share_errors(populations, shares)
+    return (
+        2 * ((populations @ JZ - jz) / populations.sum(axis=1) - shares @ JZ)[:, None]
+    )
+
+
 def make_delta_theta_scorer(
-    *, contrast: float, max_abs_jz: float | None = None
+    *, contrast: float | Literal["fitted"] = "fitted", max_abs_jz: float | None = None
 ) -> Callable[..., float]:
     """Return a scorer of −Δθ, in radians, for ``GridSearchCV`` and its kin.
 
     Every candidate is scored on the same shots, whatever its own cutoff. One that
     gives N ≤ 0 scores −inf. Without ``y``, the score is the spread of the angle itself.
+    With more than two clouds it is the noise of the shares, scaled so that projection
+    noise alone gives 1/√N.
 
     Parameters
     ----------
-    contrast : float
-        The Ramsey contrast C, above 0 and at most 1.
+    contrast : float or "fitted", default="fitted"
+        The Ramsey contrast C, above 0 and at most 1. ``"fitted"`` takes that of each
+        fringe model, and 1 for any other, which does not change the ranking.
     max_abs_jz : float, default=None
         Score only the shots whose reference is closer to 0 than this, as the paper's
         test set does.
@@ -93,4 +112,6 @@ def make_delta_theta_scorer(
     """
     if max_abs_jz is not None:
         check_number(max_abs_jz, "max_abs_jz", above=0)
-    return DeltaThetaScorer(check_contrast(contrast), max_abs_jz)
+    if not (isinstance(contrast, str) and contrast == "fitted"):
+        contrast = check_contrast(contrast)
+    return DeltaThetaScorer(contrast, max_abs_jz)

@@ -6,8 +6,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcal._validation import check_contrast
-from skcal.metrics._evaluate import Evaluation, summarize
+from skcal.metrics._errors import Stated
+from skcal.metrics._evaluate import summarize
+from skcal.metrics._evaluation import Evaluation
 from skcal.metrics._held_out import predict_unseen, split_shots
 from skcal.plot._axes import (
     BLUE,
@@ -82,12 +83,12 @@ class ComparisonDisplay:
         -------
         ComparisonDisplay
         """
-        check_contrast(contrast)
+        stated = Stated(contrast)
         if not isinstance(models, Mapping) or not models:
             raise ValueError("models must map at least one name to a model.")
         folds = None if cv is None else split_shots(cv, len(X))
         evaluations = {
-            name: summarize(predict_unseen(model, X, y, folds), y, contrast)
+            name: summarize(predict_unseen(model, X, y, folds), stated)
             for name, model in models.items()
         }
         return cls(evaluations).plot(ax=ax)

@@ -8,11 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.model_selection import cross_validate
 
-from skcal._models.inference import unwrap
+from skcal._findings import Finding, announce
+from skcal._models.interface import unwrap
 from skcal._numerics.grid import Floats
 from skcal._stack.frames import as_frames
 from skcal._validation import check_reference
-from skcal.metrics._held_out import Folds, pass_on, split_shots
+from skcal.exceptions import FailedShotWarning
+from skcal.metrics._held_out import Folds, listen, pass_on, split_shots
 from skcal.metrics._scorer import make_delta_theta_scorer
 from skcal.plot._axes import (
     BLUE,
@@ -21,6 +23,13 @@ from skcal.plot._axes import (
     ORANGE,
     get_axes,
     legend_above,
+)
+
+_FAILED_SHOTS = Finding(
+    "failed_shots_in_curve",
+    FailedShotWarning,
+    "Some shots look failed, and inflate the validation Δθ.",
+    "Drop them first: NeighborPenalizedAngleRegressor lists them in outlier_mask_.",
 )
 
 
@@ -100,15 +109,12 @@ class LearningCurveDisplay:
         sizes = _count_shots(train_sizes, min(len(train) for train, _ in folds))
 
         points = np.full((len(sizes), 3, len(folds)), np.nan)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        heard: list[Warning] = []
+        with listen(heard):
             points[-1] = _measure(model, X, reference, _thin(folds, sizes[-1]), scorer)
-        pass_on(
-            caught,
-            stacklevel=3,
-            on_failed="Some shots look failed, and inflate the validation Δθ. Drop "
-            "them first: NeighborPenalizedAngleRegressor lists them in outlier_mask_.",
-        )
+        pass_on([heard])
+        if any(isinstance(warning, FailedShotWarning) for warning in heard):
+            announce([_FAILED_SHOTS])
         for place, size in enumerate(sizes[:-1]):
             # That a handful of shots proves little is the curve's point, not a fault.
             with warnings.catch_warnings(action="ignore"), suppress(ValueError):

@@ -5,10 +5,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcal._validation import check_contrast, check_reference
-from skcal.metrics._evaluate import Evaluation, summarize
+from skcal._validation import check_reference
+from skcal.metrics._errors import Stated
+from skcal.metrics._evaluate import angles_of, summarize
+from skcal.metrics._evaluation import Evaluation
 from skcal.metrics._held_out import predict_unseen
-from skcal.metrics._resolution import angle_errors
 from skcal.plot._axes import BLUE, GREY, MRAD, get_axes, legend_above
 
 
@@ -82,11 +83,12 @@ class ResidualDisplay:
         -------
         ResidualDisplay
         """
-        check_contrast(contrast)
+        stated = Stated(contrast)
         predictions = predict_unseen(model, X, y, cv)
-        angles = angle_errors(y, predictions.jz, predictions.atom_number, contrast)
-        evaluation = summarize(predictions, y, contrast)
-        return cls(angles, evaluation=evaluation, y=y).plot(ax=ax)
+        evaluation = summarize(predictions, stated)
+        reference = None if y is None else predictions.target.jz
+        angles = angles_of(predictions, stated)
+        return cls(angles, evaluation=evaluation, y=reference).plot(ax=ax)
 
     def plot(self, *, ax: Any = None) -> Self:
         """Draw the display.

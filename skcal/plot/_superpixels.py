@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcal._models.inference import reach_regressor, unwrap
+from skcal._models.interface import measure, unwrap
 from skcal._stack.frames import as_frames
 from skcal._validation import check_number
 from skcal.plot._axes import get_axes, literal
@@ -91,7 +91,7 @@ class SuperpixelDisplay:
         layout = find_layout(transformers, grid)
         first = transformers[0] if transformers else None
         one = _choose_shot(X, shot, getattr(first, "shot_shape_", grid))
-        superpixels = reach_regressor(model, one)[1].reshape(grid)
+        superpixels = measure(model, one).counts.reshape(grid)
         if layout.binner is None or layout.edges is None:
             return cls(superpixels, unit=layout.unit)
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from skcal._models.inference import unwrap
+from skcal._models.interface import unwrap
 from skcal._numerics.grid import Floats
 from skcal.plot._axes import get_axes, legend_above, literal, matplotlib_module
 from skcal.plot._grid import (

@@ -1,7 +1,5 @@
 """The held-out figures of a model, and of the baselines on the same shots."""
 
-import re
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,24 +7,27 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.model_selection import PredefinedSplit
 
+from skcal._findings import in_folds
 from skcal._imaging.binner import SuperpixelBinner
 from skcal._models.baselines import MeanPositionRegressor, PlainCountRegressor
-from skcal._models.inference import reach_regressor, unwrap
+from skcal._models.interface import unwrap
 from skcal._numerics.grid import Floats
 from skcal._stack.frames import as_frames, as_stack
 from skcal._stack.stack import ShotStack
 from skcal._validation import check_reference
-from skcal.metrics._evaluate import Evaluation, summarize
+from skcal.metrics._errors import Stated
+from skcal.metrics._evaluate import angles_of, summarize
+from skcal.metrics._evaluation import Evaluation
 from skcal.metrics._held_out import (
     DEFAULT_FOLDS,
-    IN_FOLDS,
     Folds,
     Predictions,
-    is_training_set,
+    listen,
+    needs_folds,
     predict_held_out,
+    predict_in_folds,
     split_shots,
 )
-from skcal.metrics._resolution import angle_errors
 
 LEARNED = "learned map"
 _BASELINES = {
@@ -65,37 +66,42 @@ def compare(
     baselines: bool,
 ) -> Comparison:
     """Evaluate the model and the baselines. Warnings are returned, not issued."""
-    regressor = unwrap(model)[1]
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        assert caught is not None
+    regressor, stated = unwrap(model)[1], Stated(contrast)
+    heard: list[Warning] = []
+    rivals: dict[str, Predictions | Exception] = {}
+    with listen(heard):
         if cv is None:
             predictions, folds = predict_held_out(model, X, y, None), None
-            if is_training_set(model, predictions.counts):
+            if needs_folds(model, predictions):
                 cv = DEFAULT_FOLDS
         if cv is None:
-            counts = predictions.counts
-            kept = np.ones(len(counts), dtype=bool)
+            kept = np.ones(len(predictions.shots), dtype=bool)
             reference = _reference(y, kept)
         else:
             kept = _good_shots(regressor, len(X))
             reference, folds = _reference(y, kept), _folds(cv, kept)
-            counts = reach_regressor(model, X)[1][kept]
-            predictions = _refit(model, X, kept, reference, folds)
-        shots = np.flatnonzero(kept)
-        evaluation = _summarize(predictions, reference, contrast, shots)
+            predictions, rivals = predict_in_folds(
+                model,
+                _kept_frames(model, X, kept),
+                reference,
+                folds,
+                np.flatnonzero(kept),
+                _baselines(regressor, regressor.atom_number) if baselines else None,
+            )
+        evaluation = summarize(predictions, stated)
 
     result = Comparison(
-        shots=shots,
+        shots=predictions.shots,
         rejected=np.flatnonzero(~kept),
-        counts=counts.reshape(-1, *regressor.signs_.shape),
+        counts=predictions.measured.maps,
         y=reference,
         folds=folds,
-        angles=angle_errors(reference, *predictions[:2], contrast),
+        angles=angles_of(predictions, stated),
         evaluations={LEARNED: evaluation},
-        warnings=_distinct(caught),
+        warnings=_distinct(heard),
     )
     if baselines:
-        _add_baselines(result, regressor, contrast)
+        _add_baselines(result, rivals or _cross_validate(result, regressor), stated)
     return result
 
 
@@ -128,75 +134,69 @@ def _folds(cv: Any, kept: NDArray[np.bool_]) -> Folds:
     ]
 
 
-def _refit(
-    model: Any, X: Any, kept: NDArray[np.bool_], y: Floats | None, folds: Folds
-) -> Predictions:
+def _kept_frames(model: Any, X: Any, kept: NDArray[np.bool_]) -> Any:
     frames = as_frames(X)
     steps = unwrap(model)[0]
     if frames.ndim > 2 and steps and isinstance(steps[0], SuperpixelBinner):
         frames = as_stack(frames)  # Indexing an array would copy the frames.
-    if not kept.all():
-        frames = frames[kept]
-    return predict_held_out(model, frames, y, folds)
+    return frames if kept.all() else frames[kept]
 
 
-def _summarize(
-    predictions: Predictions, y: Floats | None, contrast: float, shots: NDArray[np.intp]
-) -> Evaluation:
-    """Summarize, with messages that number the shots as X does."""
-
-    def renumber(message: object) -> str:
-        return re.sub(
-            r"(?<=shot )\d+|(?<=shots )\d+(, \d+)*",
-            lambda listed: ", ".join(str(shots[int(i)]) for i in listed[0].split(", ")),
-            str(message),
-        )
-
-    with warnings.catch_warnings(record=True) as caught:
-        try:
-            evaluation = summarize(predictions, y, contrast)
-        except ValueError as error:
-            raise ValueError(renumber(error)) from None
-    for warning in caught:
-        warnings.warn(renumber(warning.message), warning.category, stacklevel=2)
-    return evaluation
-
-
-def _distinct(caught: list[warnings.WarningMessage]) -> list[Warning]:
+def _distinct(heard: list[Warning]) -> list[Warning]:
     """Drop repeats, and what the folds say about a fault that is already named."""
-    in_folds = [str(w.message).startswith(IN_FOLDS) for w in caught]
-    named = {w.category for w, fold in zip(caught, in_folds, strict=True) if not fold}
+    named = {type(warning) for warning in heard if not in_folds(warning)}
     distinct = {
-        (w.category, str(w.message)): w.message
-        for w, fold in zip(caught, in_folds, strict=True)
-        if not (fold and w.category in named)
+        (type(warning), str(warning)): warning
+        for warning in heard
+        if not (in_folds(warning) and type(warning) in named)
     }
-    return [message for message in distinct.values() if isinstance(message, Warning)]
+    return list(distinct.values())
 
 
-def _add_baselines(result: Comparison, regressor: Any, contrast: float) -> None:
+def _baselines(regressor: Any, atom_number: float | None) -> dict[str, Any]:
+    return {
+        name: method(atom_number=atom_number, regions=regressor.signs_)
+        for name, method in _BASELINES.items()
+    }
+
+
+def _cross_validate(
+    result: Comparison, regressor: Any
+) -> dict[str, Predictions | Exception]:
+    """Fit the baselines in folds of shots that the model's steps never saw."""
     atom_number = regressor.atom_number
-    if result.folds is None and (atom_number is not None or result.y is None):
+    if atom_number is not None or result.y is None:
         # atom_number describes the training shots. These may hold another number,
         # and it is the model that carries the known scale over to them.
         atom_number = result.evaluations[LEARNED].atom_number
-    folds = result.folds or result.baseline_folds
-    known = {type(warning) for warning in result.warnings}
-    for name, method in _BASELINES.items():
-        baseline = method(atom_number=atom_number, regions=regressor.signs_)
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            assert caught is not None
+    outcomes: dict[str, Predictions | Exception] = {}
+    for name, baseline in _baselines(regressor, atom_number).items():
+        with listen([]):
             try:
-                predictions = predict_held_out(baseline, result.counts, result.y, folds)
-                result.evaluations[name] = _summarize(
-                    predictions, result.y, contrast, result.shots
+                outcomes[name] = predict_held_out(
+                    baseline, result.counts, result.y, result.baseline_folds
                 )
             except Exception as error:  # The model's own figures stand without it.
+                outcomes[name] = error
+    return outcomes
+
+
+def _add_baselines(
+    result: Comparison, outcomes: dict[str, Predictions | Exception], stated: Stated
+) -> None:
+    known = {type(warning) for warning in result.warnings}
+    for name, outcome in outcomes.items():
+        heard: list[Warning] = []
+        with listen(heard):
+            try:
+                if isinstance(outcome, Exception):
+                    raise outcome
+                result.evaluations[name] = summarize(outcome, stated)
+            except Exception as error:  # The model's own figures stand without it.
                 result.remarks.append(f"No figure for {name}: {error}")
-                continue
         result.remarks += [
             f"For {name} only: {warning}"
-            for warning in _distinct(caught)
+            for warning in _distinct(heard)
             if type(warning) not in known
         ]
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skcal._models.inference import unwrap
+from skcal._models.interface import unwrap
 from skcal.plot import (
     ComparisonDisplay,
     LearningCurveDisplay,

@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skcal._models.difference import NeighborPenalizedDifferenceRegressor
-from skcal._models.inference import unwrap
+from skcal._models.interface import unwrap
 from skcal._optional import require
 from skcal._stack.stack import ShotStack
 from skcal._storage.atomic import atomic_write, check_destination
 from skcal._validation import check_contrast, check_flag
-from skcal.metrics import Evaluation, squeezing_db
+from skcal.metrics import Evaluation
 from skcal.report._compare import LEARNED, compare, shot_names
 from skcal.report._figures import draw_pictures
 from skcal.report._settings import describe, find_searches, model_tables, versions
@@ -103,7 +103,7 @@ def write_report(
         title="Calibration report" if title is None else str(title),
         written=datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
         headline=result.evaluations[LEARNED],
-        squeezing=_squeezing_interval(result.evaluations[LEARNED]),
+        squeezing=result.evaluations[LEARNED].squeezing_interval,
         evaluations=result.evaluations,
         remarks=result.remarks,
         contrast=contrast,
@@ -144,13 +144,6 @@ def _load_template() -> Any:
     environment.filters["fixed"] = _fixed
     source = files("skcal.report").joinpath("template.html").read_text("utf-8")
     return environment.from_string(source)
-
-
-def _squeezing_interval(result: Evaluation) -> list[float]:
-    return [
-        squeezing_db(limit, result.atom_number) if limit else np.inf
-        for limit in reversed(result.interval)
-    ]
 
 
 def _fixed(value: float, decimals: int) -> str:

@@ -80,7 +80,7 @@ def test_an_unknown_response_error_is_not_shown_as_zero(model, unseen):
     for y in unseen.y[:2], None:
         result = evaluate(model, unseen.X[:2], y, contrast=0.92)
         assert np.isnan(result.response_error)
-        assert "±" not in str(result)
+        assert "±" not in str(result).partition("response")[2]
 
 
 def test_the_record_is_consistent_frozen_and_repeatable(model, unseen):
@@ -96,7 +96,7 @@ def test_the_record_is_consistent_frozen_and_repeatable(model, unseen):
         result.delta_theta = 0
 
 
-@pytest.mark.filterwarnings("ignore::skcal.exceptions.ResponseWarning")
+@pytest.mark.filterwarnings("ignore::skcal.exceptions.CalibrationWarning")
 def test_the_interval_covers_the_truth(model, unseen):
     truth = evaluate(model, unseen.X, unseen.y, contrast=0.92).delta_theta
     rng, hits = np.random.default_rng(0), []

@@ -5,9 +5,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import null_space
 
+from skcal._numerics.clouds import Clouds
 from skcal._numerics.grid import SmoothBasis, neighbor_steps
 from skcal._numerics.path import RidgePath
-from skcal._numerics.solve import Problem, solve_direct
+from skcal._numerics.problem import Problem
+from skcal._numerics.solve import solve_direct
 from tests import oracle
 
 
@@ -35,64 +37,61 @@ def make_problem(n_shots, fit_intercept, atom_number):
     design, mean, _ = oracle.terms(X, y, weights)
     y[:, 0] += 2 * design.sum(axis=1)
     counts, signs = X.reshape(n_shots, 18), np.tile(np.repeat([-1.0, 1.0], 3), (3, 1))
-    problem = Problem(
-        counts, signs, y[:, 1], y[:, 0], weights, fit_intercept, mean, atom_number
-    )
+    problem = Problem.of_jz(counts, Clouds.from_signs(signs), *y.T, weights)
+    problem = problem.with_intercept(fit_intercept).with_scale_held(atom_number)
+    assert_allclose(problem.held_counts, mean)
     assert_allclose(problem.design(), design)
     return problem
 
 
-CASES = pytest.mark.parametrize(
-    "problem",
-    [
-        make_problem(n, b, known)
-        for n in (10, 40)
-        for b in (False, True)
-        for known in (None, 70)
-    ],
-)
+TWO_CLOUDS = [
+    make_problem(n, b, known)
+    for n in (10, 40)
+    for b in (False, True)
+    for known in (None, 70)
+]
 
 
-@CASES
+def clouds_problem(n_shots):
+    rng = np.random.default_rng(n_shots)
+    clouds = Clouds(np.tile([0, 0, 1, 1, 2, 3], (3, 1)))
+    counts, shares = rng.uniform(1, 3, (n_shots, 18)), rng.dirichlet([9] * 4, n_shots)
+    weights = rng.uniform(0.5, 2, n_shots)
+    return Problem.of_shares(counts, clouds, shares, weights).with_scale_held(70)
+
+
+@pytest.mark.parametrize("problem", [*TWO_CLOUDS, *map(clouds_problem, (4, 30))])
 def test_leave_one_out_equals_explicit_refits(problem):
     penalties = np.array([0.01, 1, 100])
     residuals, _ = RidgePath(problem, 0.01).leave_one_out(penalties)
-    for shot, row in enumerate(residuals):
-        others = np.arange(len(residuals)) != shot
-        rest = replace(
-            problem,
-            counts=problem.counts[others],
-            shift=problem.shift[others],
-            reference=problem.reference[others],
-            weights=problem.weights[others],
-        )
-        explicit = [
-            intercept + problem.design()[shot] @ gamma - u * problem.reference[shot]
-            for gamma, intercept, u in (solve_direct(rest, p) for p in penalties)
-        ]
-        assert_allclose(row, explicit, rtol=1e-7)
+    for shot, rows in enumerate(residuals):
+        rest = problem.select(np.arange(len(problem)) != shot)
+        rest = replace(rest, held_counts=problem.held_counts)
+        explicit = [problem.residuals(solve_direct(rest, p))[shot] for p in penalties]
+        assert_allclose(rows.T, explicit, rtol=1e-7)
 
 
-@CASES
+@pytest.mark.parametrize("problem", TWO_CLOUDS)
 def test_map_deviation_equals_the_dense_posterior(problem):
-    penalty, n_shots = 0.7, len(problem.weights)
+    penalty, n_shots = 0.7, len(problem)
+    has_intercept = bool(problem.offsets.size)
     rows = oracle.stacked(
         problem.design(),
         problem.reference,
         problem.weights,
         (3, 6),
         penalty,
-        problem.fit_intercept,
+        has_intercept,
     )
-    fixed = [np.r_[problem.mean_counts, 0, 0]]
+    fixed = [np.r_[problem.held_counts, 0, 0]]
     fixed += [np.eye(20)[18]] * (not problem.free_scale)
-    fixed += [np.eye(20)[19]] * (not problem.fit_intercept)
+    fixed += [np.eye(20)[19]] * (not has_intercept)
     free = null_space(fixed)
     covariance = free @ np.linalg.inv(free.T @ rows.T @ rows @ free) @ free.T
     gamma, intercept, u = solve_direct(problem, penalty)
     data = rows[:n_shots]
     freedom = n_shots - np.trace(data @ covariance @ data.T)
-    noise = np.sum((data @ np.r_[gamma, u, intercept]) ** 2) / freedom
+    noise = np.sum((data @ np.r_[gamma, u, intercept.sum()]) ** 2) / freedom
     jacobian = np.column_stack([np.eye(18), -gamma / u, np.zeros(18)]) / u
     expected = np.sqrt(noise * np.diag(jacobian @ covariance @ jacobian.T))
     assert_allclose(

@@ -11,6 +11,7 @@ from sklearn.pipeline import make_pipeline
 
 import skcal
 from skcal import _estimator
+from tests.fixtures.write import record
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -37,13 +38,9 @@ def test_files_from_every_release_still_predict_the_same(path):
     )
     stored = np.load(path.parent / "shots.npz")
     name = path.stem.removeprefix("model_")
-    X = stored["absorption_frames" if name == "absorption" else "fluorescence_frames"]
-    found = [
-        model.predict(X),
-        skcal.predict_atom_number(model, X),
-        skcal.flag_out_of_range(model, X),
-    ]
-    assert_allclose(found, stored[name], rtol=1e-7, atol=1e-4)
+    scene = {"absorption": "absorption", "population": "clouds"}
+    X = stored[scene.get(name, "fluorescence") + "_frames"]
+    assert_allclose(record(model, X), stored[name], rtol=1e-7, atol=1e-4)
 
 
 def test_the_current_format_has_its_fixtures():
@@ -126,7 +123,7 @@ def test_an_export_of_a_bare_regressor_takes_superpixels(train, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "Upgrade skcal"),
+        ({"format_version": 99}, "Upgrade skcal"),
         ({"weights": np.array([{}])}, "not an export"),
         ({"signs": np.ones((2, 2))}, "signs must be"),
         ({"block_size": [9, 9]}, "block_size"),

@@ -1,0 +1,65 @@
+"""A guard on slow changes of the angle through a run."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from skcal._findings import Finding
+from skcal._numerics.grid import Floats
+from skcal.exceptions import DriftWarning
+
+# How many slow terms are fitted, and the share of the variance that they must hold to
+# matter. A quick wander needs more, since many sound references have a little of it.
+_TERMS_AND_SHARES = ((1, 0.1), (4, 0.2), (16, 0.3))
+_SHOTS_FOR_A_TERM = 10
+_CHANCE = 5e-4  # Of a false alarm, for each number of terms.
+
+
+def slow_share(values: Floats, places: Floats) -> float:
+    """Return the share of the variance that varies slowly with ``places``.
+
+    It is 0 unless it is both significant and large enough to matter.
+    """
+    n_shots, values = len(values), values - values.mean()
+    most = min(_TERMS_AND_SHARES[-1][0], n_shots // _SHOTS_FOR_A_TERM)
+    if not (most and values.any() and np.ptp(places)):
+        return 0.0
+    x = (places - places.min()) / np.ptp(places)
+    terms = np.cos(np.pi * np.outer(x, np.arange(most + 1)))
+    terms[:, 1] = x  # The commonest drift is a straight line.
+    explained = np.cumsum((values @ np.linalg.qr(terms)[0][:, 1:]) ** 2)
+    total, share, found = values @ values, 0.0, False
+    for n_terms, least in _TERMS_AND_SHARES:
+        n_terms = min(n_terms, most)
+        freedom = n_shots - 1 - n_terms
+        noise = max((total - explained[n_terms - 1]) / freedom, 1e-300 * total)
+        if (
+            special.fdtrc(n_terms, freedom, explained[n_terms - 1] / n_terms / noise)
+            < _CHANCE
+        ):
+            share = max(share, own := 1 - noise * (n_shots - 1) / total)
+            found |= own > least
+    return float(share) if found else 0.0
+
+
+def check_drift(angles: Floats, shots: NDArray[np.intp]) -> Finding | None:
+    """Find a drift of ``(shots,)`` angles, and say how much of Δθ it makes up."""
+    share = slow_share(angles, shots.astype(float))
+    if not share:
+        return None
+    spread = 1e3 * float(angles.std(ddof=1))
+    return Finding(
+        "drift",
+        DriftWarning,
+        "The angle drifts through the run by {drift_mrad:.3f} mrad rms, which makes up "
+        "{share:.0%} of Δθ². Without it Δθ would be {steady_mrad:.3f} mrad, not "
+        "{delta_theta_mrad:.3f}.",
+        "Look at the angle against the shot number and at its Allan deviation. Remove "
+        "the cause, or quote Δθ with the drift stated.",
+        numbers={
+            "share": share,
+            "drift_mrad": spread * share**0.5,
+            "steady_mrad": spread * (1 - share) ** 0.5,
+            "delta_theta_mrad": spread,
+        },
+    )

@@ -1,0 +1,268 @@
+"""Every rule that calls a shot failed: no atoms, a cosmic ray or a false reading.
+
+`screen` judges the shots before any map is learned, `fit_good_shots` by their held-out
+residuals, and `stand_out` when a model is evaluated. A σ here is always a robust
+standard deviation, which the failed shots themselves cannot inflate.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from skcal._findings import Finding
+from skcal._numerics.clouds import Clouds
+from skcal._numerics.grid import Floats
+from skcal._numerics.pairing import Pairing
+from skcal._numerics.problem import Problem
+from skcal._numerics.robust import MAD_TO_SIGMA, deviations, median
+from skcal._numerics.selection import Choice
+from skcal._numerics.shapes import leftover, plain_pairing
+from skcal._numerics.slabs import slabs
+from skcal.exceptions import FailedShotWarning
+
+Mask = NDArray[np.bool_]
+
+LEAST_SHOTS = 20  # Fewer give no trustworthy σ.
+_MOST_FAILED = 0.4  # A rule that marks more has met the run's nature, not failures.
+_MOST_PASSES = 5
+
+# No atoms: under this share of the usual counts, unless such shots are common.
+_EMPTY_SHARE, _MOST_EMPTY = 0.05, 0.3
+# With background left in, or a steady atom number, a dim shot far out is empty too.
+_DIM_SHARE, _DIM_SIGMAS = 0.25, 6.0
+# A cosmic ray: one superpixel this far out, and this many times its neighbours.
+_SPIKE_SIGMAS, _SPIKE_OVER_NEIGHBOURS = 15.0, 6.0
+
+_EXTREME_SIGMAS = 5.0  # An imbalance or reading this far out must prove itself.
+_SUSPECT_SIGMAS = 7.0  # Plain counting is coarse, so it condemns only beyond this.
+_OUTLIER_SIGMAS = 4.5  # Held-out residuals: one good shot in 150,000 goes beyond.
+_EVALUATION_SIGMAS = 6.0  # These shots are only named, so the limit is cautious.
+_FEW_SHOTS_SIGMAS = 40.0  # Over the number of shots: added, as σ is then uncertain.
+_AGREEMENT = 0.7  # Frames that follow this share of a large reading confirm it.
+_LEAST_SLACK = 0.25  # An unusual shot is predicted less well, but only so much.
+_LEAST_SIZE = 0.25  # Below this share of the usual N, the camera's noise stays.
+
+# False readings that are too mild to stand out: see `_lost_response`.
+_ORDINARY_SIGMAS, _FAR_SIGMAS = 2.0, 2.5
+_LEAST_ORDINARY_SHOTS, _LEAST_LOST_RESPONSE = 10, 0.05
+_LEAST_FREEDOM = 8  # Of the plain regression.
+
+
+class Screening(NamedTuple):
+    """A first look at the shots, which needs no learned map."""
+
+    empty: Mask  # No atoms.
+    extreme: Mask  # The imbalance or the reference is far out.
+    suspect: Mask  # Empty, or the two disagree by far.
+    pairing: Pairing | None = None  # Of the plain imbalance with the reference.
+
+
+def failed_finding(kind: str, shots: Mask, fate: str, remedy: str) -> Finding | None:
+    """Describe the marked shots, if there are any. ``fate`` is what became of them."""
+    if not shots.any():
+        return None
+    return Finding(
+        kind,
+        FailedShotWarning,
+        "{n_failed} of {n_shots} shots look failed (lost lock, no atoms or a cosmic "
+        "ray): {shots}. " + fate,
+        remedy,
+        tuple(np.flatnonzero(shots)),
+        {"n_failed": int(shots.sum()), "n_shots": len(shots)},
+    )
+
+
+def find_empty(totals: Floats) -> Mask:
+    """Mark the shots with almost no counts, if the usual shot has plenty."""
+    usual = median(totals)
+    if usual <= 0 or (totals < _EMPTY_SHARE * usual).mean() > _MOST_EMPTY:
+        return np.zeros(len(totals), dtype=bool)
+    dim = (totals < _DIM_SHARE * usual) & (deviations(totals) > _DIM_SIGMAS)
+    return dim | (totals < _EMPTY_SHARE * usual)
+
+
+def find_spikes(counts: Floats, clouds: Clouds) -> Mask:
+    """Mark the shots in which one superpixel stands far out and its neighbours do not.
+
+    Jitter moves whole regions together; a cosmic ray does not.
+    """
+    some = counts[:: max(1, len(counts) // 60)]  # Enough for medians, and quicker.
+    usual = np.sort(some, axis=0)[len(some) // 2]
+    sizes = np.abs(leftover(some, clouds, usual)[0])
+    sigma = MAD_TO_SIGMA * np.sort(sizes, axis=0)[len(some) // 2]
+    # Sparse counts have no median spread: a share of the largest stands in.
+    sigma = np.maximum(sigma, max(median(sigma), 0.02 * sigma.max()))
+    spiked = np.zeros(len(counts), dtype=bool)
+    if sigma.min() <= 1e-9 * np.abs(usual).max():
+        return spiked
+    for rows in slabs(counts.shape):
+        scores = leftover(counts[rows], clouds, usual)[0]
+        scores /= sigma
+        for shot in np.flatnonzero(scores.max(axis=1) > _SPIKE_SIGMAS):
+            score = scores[shot].reshape(clouds.grid)
+            around = ndimage.median_filter(np.abs(score), size=3, mode="mirror")
+            limit = np.maximum(_SPIKE_SIGMAS, _SPIKE_OVER_NEIGHBOURS * around)
+            spiked[rows][shot] = (score > limit).any()
+    return spiked
+
+
+def screen_frames(shots: Problem) -> Screening:
+    """Find the empty shots, where there is no reference Jz to compare with."""
+    empty = find_empty(shots.counts.sum(axis=1))
+    return Screening(empty, empty, empty)
+
+
+def screen(shots: Problem, left_out: Mask | None = None) -> Screening:
+    """Compare the plain imbalance of two clouds with the reference, shot by shot."""
+    moments = shots.clouds.moments(shots.counts)
+    totals = moments[:, :, 0].sum(axis=1)
+    empty = find_empty(totals)
+    lit = ~empty & (totals > 0)
+    if lit.sum() < LEAST_SHOTS:
+        return Screening(empty, empty, empty)
+
+    totals = np.where(lit, totals, totals[lit].mean())
+    shift = shots.shares[:, 1] - shots.shares[:, 0]
+    imbalance = (moments[:, 1, 0] - moments[:, 0, 0]) / totals - shift
+    far = np.maximum(deviations(shots.reference), deviations(imbalance))
+    extreme = ~lit | (far > _EXTREME_SIGMAS)
+    if left_out is not None:
+        extreme |= left_out
+    pairing = plain_pairing(
+        imbalance, shots.reference, shift, moments, totals, ~extreme
+    )
+    if pairing.freedom < _LEAST_FREEDOM:
+        return Screening(empty, empty, empty)
+
+    miss, expected = np.abs(pairing.line.miss), np.abs(pairing.line.expected)
+    sigma = MAD_TO_SIGMA * median(miss[~extreme]) * (~extreme).sum() / pairing.freedom
+    limit = np.maximum(_SUSPECT_SIGMAS * sigma, (1 - _AGREEMENT) * expected)
+    suspect = empty | (lit & (miss > np.maximum(limit, 1e-9)))
+    if 0 < (suspect & ~extreme).sum() < pairing.freedom:
+        pairing = replace(pairing, used=~extreme & ~suspect)
+    return Screening(empty, extreme, suspect, pairing)
+
+
+def stand_out(angles: Floats, atom_number: Floats) -> Mask:
+    """Mark the evaluated shots that are empty, or far out in ``(shots, R)`` angles."""
+    failed = find_empty(atom_number)
+    if len(failed) >= LEAST_SHOTS:
+        limit = _EVALUATION_SIGMAS + _FEW_SHOTS_SIGMAS / len(failed)
+        # Fewer atoms have a noisier angle.
+        root = np.sqrt((atom_number / median(atom_number)).clip(_LEAST_SIZE, 1))
+        for column in angles.T:
+            failed |= deviations((column - median(column)) * root) > limit
+    return failed
+
+
+def fit_good_shots(
+    shots: Problem, fit: Callable[[Problem], Choice], screening: Screening
+) -> tuple[Choice, Mask]:
+    """Fit without every doubtful shot, then take back those that the fit explains.
+
+    Failed shots in a fit would hide one another, hence the cautious start. Returns the
+    last fit, and the shots that it left out.
+    """
+
+    def leaves_enough(failed: Mask) -> bool:
+        signal = not shots.free_scale or np.unique(shots.reference[~failed]).size > 1
+        return bool(failed.mean() <= _MOST_FAILED and signal)
+
+    certain = failed = np.zeros(len(shots), dtype=bool)
+    if len(shots) < LEAST_SHOTS:
+        return fit(shots), failed
+    for marked in screening.empty, find_spikes(shots.counts, shots.clouds):
+        if leaves_enough(certain | marked):
+            certain = failed = certain | marked
+    if leaves_enough(doubtful := certain | screening.extreme | screening.suspect):
+        failed = doubtful
+
+    noise = _relative_noise(shots)
+    mild_failures = False
+    for passes_left in reversed(range(_MOST_PASSES)):
+        choice = fit(shots.select(~failed))
+        residuals, slack = held_out_residuals(shots, choice, failed)
+        expected = choice.solution.scale * (shots.reference - median(shots.reference))
+        if shots.free_scale and (lost := _lost_response(residuals, expected, ~failed)):
+            mild_failures = True  # From here on, a far reading must prove itself.
+            residuals = residuals - lost * expected[:, None]
+            expected = (1 + lost) * expected
+        found = certain | _disagreeing(residuals, slack, noise, expected, ~failed)
+        if mild_failures:
+            found |= _unconfirmed(residuals[:, 0], expected, ~failed)
+        if (found == failed).all() or not leaves_enough(found) or not passes_left:
+            break
+        failed = found
+    return choice, failed
+
+
+def held_out_residuals(
+    shots: Problem, choice: Choice, left_out: Mask
+) -> tuple[Floats, Floats]:
+    """Return residuals and 1 − leverage as ``(shots, R)``, for left-out shots too."""
+    residuals, slack = np.empty((2, len(shots), shots.n_contrasts))
+    residuals[~left_out], slack[~left_out] = choice.residuals, choice.slack
+    if left_out.any():
+        residuals[left_out] = shots.residuals(choice.solution)[left_out]
+        slack[left_out] = median(choice.slack.ravel())
+    return residuals, slack
+
+
+def _relative_noise(shots: Problem) -> Floats:
+    """Return the noise to expect of each shot's residual, over the usual shot's.
+
+    Projection noise grows as √N and jitter as N, and a light weight declares noise.
+    """
+    totals = shots.counts.sum(axis=1)
+    size = (totals / (median(totals) or np.inf)).clip(_LEAST_SIZE)
+    weight = np.minimum(shots.weights / median(shots.weights), 1)
+    return np.sqrt(size * np.maximum(1, (1 + size) / 2) / weight)
+
+
+def _disagreeing(
+    residuals: Floats, slack: Floats, noise: Floats, expected: Floats, fitted: Mask
+) -> Mask:
+    """Mark the shots with a held-out residual that is too large for noise.
+
+    ``expected`` is the Jz that the reference predicts, in the residuals' units.
+    """
+    sizes = np.abs(residuals)
+    scores = np.nan_to_num(sizes * np.sqrt(slack.clip(_LEAST_SLACK)) / noise[:, None])
+    sigma = MAD_TO_SIGMA * np.median(scores[fitted], axis=0)
+    # R residuals are R chances to go beyond, which the second term takes back.
+    sigmas = np.hypot(_OUTLIER_SIGMAS, np.sqrt(2 * np.log(sizes.shape[1])))
+    limit = (sigmas + _FEW_SHOTS_SIGMAS / fitted.sum()) * sigma
+    rounding = 1e-6 * np.abs(expected[fitted]).max()
+    unconfirmed = sizes > (1 - _AGREEMENT) * np.abs(expected[:, None])
+    return ((scores > np.maximum(limit, rounding)) & unconfirmed).any(axis=1)
+
+
+def _lost_response(residuals: Floats, expected: Floats, fitted: Mask) -> float:
+    """Return the share by which the ordinary shots respond more than the fit expects.
+
+    False readings that stay in a fit lower its response until they look like noise.
+    The result is 0 unless it is significant.
+    """
+    core = fitted & (deviations(expected) < _ORDINARY_SIGMAS)
+    if core.sum() < _LEAST_ORDINARY_SHOTS:
+        return 0.0
+    line = Pairing(residuals[:, 0], expected, core, np.empty((0, len(core)))).line
+    return line.slope if line.slope > max(2 * line.error, _LEAST_LOST_RESPONSE) else 0.0
+
+
+def _unconfirmed(residuals: Floats, expected: Floats, fitted: Mask) -> Mask:
+    """Mark the far readings whose frames look more like an ordinary shot's."""
+    distance = deviations(expected)
+    core = fitted & (distance < _ORDINARY_SIGMAS)
+    miss, signal = (
+        np.abs(v - median(v[core])) for v in (residuals, residuals + expected)
+    )
+    return (
+        (distance > _FAR_SIGMAS)
+        & (miss * median(signal[core]) > signal * median(miss[core]))
+        & (miss > (1 - _AGREEMENT) * np.abs(expected))
+    )

@@ -1,0 +1,224 @@
+"""Guards on whether the frames follow the reference: in order, in sign and in size."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skcal._diagnostics.failed_shots import LEAST_SHOTS, Mask, Screening
+from skcal._findings import Finding, Message, Option, renumber
+from skcal._numerics.grid import Floats
+from skcal._numerics.pairing import LAGS, Pairing
+from skcal._numerics.robust import median
+from skcal.exceptions import (
+    ResponseWarning,
+    SwappedRegionsWarning,
+    UnrelatedReferenceWarning,
+)
+
+# Student's t of the frames against the reference.
+_SHIFTED_T, _SWAPPED_T = 4.0, -3.0
+_RELATED_T, _RELATED_T_OF_FEW, _FEW_SHOTS = 2.5, 1.5, 40
+# A slip must be e to this power times likelier than none. By chance each of the 12
+# kinds of slip gets there at most once in 5000 runs, wherever it may start.
+_SLIP_EVIDENCE = 8.5
+# And this much likelier than a shift of the whole run, which is the simpler story.
+_PARTWAY_EVIDENCE = 4.0
+_LEAST_SLIPPED = 3
+# This many shots that fit no reading of their own, but a neighbour's, are a slip too.
+_LEAST_SET_ASIDE, _FITS_SIGMAS = 6, 4.0
+# No camera sees one cloud this many times better than another. The slack keeps the
+# ratio of two tiny shares from counting.
+_MOST_GAIN_RATIO, _SHARE_SLACK = 2.0, 0.01
+# Just beyond the 17% by which the paper's estimator is low when used as published.
+_RESPONSE_TOLERANCE = 0.22
+
+
+def check_reference_fit(
+    screening: Screening, shots: NDArray[np.intp], atom_number: float
+) -> Finding | None:
+    """Return the likeliest fault of a reference. ``shots`` numbers them as in X."""
+    if finding := _check_pairing(screening.pairing):
+        return renumber(finding, shots)
+    if atom_number > 0:
+        return None
+    evidence = "The mean atom number comes out as {atom_number:.3g}"
+    return swapped(evidence, atom_number=atom_number)
+
+
+def _check_pairing(pairing: Pairing | None) -> Finding | None:
+    """Find a reference that slips, is shifted, has the wrong sign or is unrelated."""
+    if pairing is None or np.isnan(pairing.line.slope):
+        return None
+    if misaligned := check_order(pairing):
+        return misaligned
+    t = _t_value(pairing)
+    if t < _SWAPPED_T:
+        return swapped("The frames fall when the reference rises (t = {t:.1f})", t=t)
+    if t < (_RELATED_T if len(pairing.used) >= _FEW_SHOTS else _RELATED_T_OF_FEW):
+        return Finding(
+            "unrelated_reference",
+            UnrelatedReferenceWarning,
+            "The reference looks unrelated to the frames (t = {t:.1f}), so the "
+            "calibration means nothing.",
+            Message(
+                "Check that it is this run's Jz, in the order of the shots, and that ",
+                Option("regions"),
+                " separates the clouds; or take more shots.",
+            ),
+            numbers={"t": t},
+        )
+    return None
+
+
+def _t_value(pairing: Pairing) -> float:
+    slope, error, *_ = pairing.line
+    return slope / max(error, 1e-9 * abs(slope), 1e-300)
+
+
+def check_order(pairing: Pairing) -> Finding | None:
+    """Find a reference that is some shots off, throughout or from some shot on."""
+    if not pairing.freedom > 0 or np.isnan(pairing.line.slope):
+        return None
+    readings, used = pairing.readings, pairing.used
+    low, high = readings[used].min(), readings[used].max()
+    tame = (readings >= low) & (readings <= high)
+    r = pairing.spliced(np.where(tame, readings, median(readings[used])))
+    t = r * np.sqrt(pairing.freedom / np.maximum(1 - r**2, 1e-18))
+    aligned = _t_value(pairing)
+
+    def evidence(t: float) -> float:
+        """Return the log likelihood of a pairing, against no relation at all."""
+        return pairing.freedom / 2 * float(np.log1p(t**2 / pairing.freedom))
+
+    whole = t[0, :, 0]
+    shifted = float(np.abs(whole).max())
+    inner = np.abs(t[..., _LEAST_SLIPPED - 1 : 1 - _LEAST_SLIPPED])
+    if inner.size and evidence(inner.max()) > max(
+        evidence(aligned) + _SLIP_EVIDENCE, evidence(shifted) + _PARTWAY_EVIDENCE
+    ):
+        before, lag, shot = np.unravel_index(inner.argmax(), inner.shape)
+        return _slip(
+            int(LAGS[lag]), int(shot + before) + _LEAST_SLIPPED - 1, bool(before)
+        )
+    if shifted > max(_SHIFTED_T, 1.25 * abs(aligned) + 1):
+        best = np.abs(whole).argmax()
+        return _shift(int(LAGS[best]), float(whole[best]), aligned)
+    return _check_left_out(pairing)
+
+
+def _check_left_out(pairing: Pairing) -> Finding | None:
+    """Find a slip whose shots look failed, as a strong signal makes them."""
+    slope, _, _, miss = pairing.line
+    limit = _FITS_SIGMAS * miss[pairing.used].std()
+    far = np.abs(miss) > limit
+    if far.sum() < _LEAST_SET_ASIDE:
+        return None
+    for lag in LAGS:
+        change = (pairing.readings - np.roll(pairing.readings, -lag)) * pairing.gain
+        fits = np.abs(miss + slope * change) < limit
+        mended = np.flatnonzero(far & fits)
+        if len(mended) >= _LEAST_SET_ASIDE:
+            stretch = slice(mended[0], mended[-1] + 1)
+            if far[stretch].mean() > 0.5 and fits[stretch].mean() > 0.8:
+                before = bool(mended[0] < _LEAST_SLIPPED)
+                return _slip(int(lag), mended[-1] if before else mended[0], before)
+    return None
+
+
+def _shots(lag: int) -> str:
+    return f"{abs(lag)} shot{'s' * (abs(lag) > 1)}"
+
+
+def _slip(lag: int, shot: int, before: bool) -> Finding:
+    return Finding(
+        "slipped_reference",
+        UnrelatedReferenceWarning,
+        f"The reference slips by {_shots(lag)} at about {{shots}}: "
+        f"{'before' if before else 'from'} there, frame i matches row i{{lag:+d}} of "
+        "the reference and not row i. That spoils the map and inflates Δθ.",
+        "Look for a dropped or doubled frame or row there and mend the numbering, or "
+        "leave out the shots that slipped.",
+        (shot,),
+        {"lag": lag, "before": before},
+    )
+
+
+def _shift(lag: int, t: float, aligned: float) -> Finding:
+    pair = f"X[:-{lag}] with y[{lag}:]" if lag > 0 else f"X[{-lag}:] with y[:{lag}]"
+    return Finding(
+        "shifted_reference",
+        UnrelatedReferenceWarning,
+        f"The reference seems shifted by {_shots(lag)}: frame i matches its row "
+        "i{lag:+d} (t = {t:.1f}) better than row i (t = {aligned:.1f}).",
+        f"Look for a dropped frame or row, or pair {pair}.",
+        numbers={"lag": lag, "t": t, "aligned": aligned},
+    )
+
+
+def swapped(evidence: str, **numbers: float) -> Finding:
+    """Describe a Jz whose sign is the wrong way round."""
+    return Finding(
+        "swapped_regions",
+        SwappedRegionsWarning,
+        evidence + ": ↑ and ↓ are probably swapped.",
+        Message(
+            "Set ",
+            Option("regions"),
+            " to the side of the ↑ cloud, or change the sign of the reference.",
+        ),
+        numbers=numbers,
+    )
+
+
+def check_shares(totals: Floats, shares: Floats, good: Mask) -> Finding | None:
+    """Find expected shares that the plain counts ``(shots, K)`` do not follow."""
+    sums = totals.sum(axis=1, keepdims=True)
+    counted = totals / np.where(sums > 0, sums, np.inf)
+    most = int(shares[good].std(axis=0).argmax())
+    line = None
+    if good.sum() >= LEAST_SHOTS:
+        none = np.empty((0, len(good)))
+        pairing = Pairing(counted[:, most], shares[:, most], good, none)
+        if misaligned := check_order(pairing):
+            return misaligned
+        line = pairing.line
+    seen, expected = counted[good].mean(axis=0), shares[good].mean(axis=0)
+    gains = (seen + _SHARE_SLACK) / (expected + _SHARE_SLACK)
+    if gains.max() < _MOST_GAIN_RATIO * gains.min() and not (
+        line and line.slope + 3 * line.error < 1 / _MOST_GAIN_RATIO
+    ):
+        return None
+    return Finding(
+        "unrelated_shares",
+        UnrelatedReferenceWarning,
+        "The clouds do not follow the expected shares, whose means are {expected} "
+        "where plain counting gives {seen}. The map takes up the difference, and "
+        "miscounts.",
+        "Check that the shares are this run's, in the order of the shots and of the "
+        "clouds: from the left, from the top, or row by row.",
+        numbers={
+            "expected": expected.round(3).tolist(),
+            "seen": seen.round(3).tolist(),
+        },
+    )
+
+
+def check_response(response: float, error: float, expected: float) -> Finding | None:
+    """Find a slope of Jz on the reference that the calibration does not account for.
+
+    ``expected`` is the map's N over the true one, as far as training could tell.
+    """
+    if not abs(response / expected - 1) > _RESPONSE_TOLERANCE + 2 * error / expected:
+        return None
+    return Finding(
+        "response",
+        ResponseWarning,
+        "Jz responds to the reference with slope {response:.2f} ± {error:.2f}, not "
+        "{expected:.2f}, so N is biased by about that ratio, and the QPN limit and the "
+        "squeezing are in doubt.",
+        Message(
+            "Check the reference's units and order, the camera's gain and any ",
+            Option("atom_number"),
+            " that you gave.",
+        ),
+        numbers={"response": response, "error": error, "expected": expected},
+    )

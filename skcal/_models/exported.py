@@ -1,0 +1,104 @@
+"""A fitted map as plain arrays, and the regressor that those arrays make."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from skcal._models.base import CountRegressor
+from skcal._models.fringe import FringeMap
+from skcal._models.population import PopulationMap
+from skcal._models.scale import UNCHECKED
+from skcal._numerics.clouds import IGNORED, Clouds
+
+_FRINGE = ("contrast", "contrast_error", "phase_offset", "midpoint", "frequency")
+
+
+class ExportedMap(CountRegressor):
+    """The regressor of a loaded export. It predicts, and cannot be fitted again."""
+
+    atom_number = None
+
+    def __init__(self, *, grid_shape: tuple[int, int] | None = None) -> None:
+        self.grid_shape = grid_shape
+
+    def fit(self, X: Any, y: Any = None) -> None:
+        raise TypeError("An export holds only the fitted map. Fit a new model instead.")
+
+
+class ExportedFringeMap(FringeMap, ExportedMap):
+    """An export that also knows its fringe."""
+
+
+class ExportedPopulationMap(PopulationMap, ExportedMap):
+    """An export that predicts shares."""
+
+
+def to_arrays(regressor: CountRegressor) -> dict[str, Any]:
+    """Return what an export holds of a fitted, linear regressor."""
+    grid = regressor.labels_.shape
+    data = {
+        "weights": regressor.coef_map_,
+        "labels": regressor.labels_,
+        "intercept": regressor.intercept_,
+        "mean_counts": regressor.mean_counts_.reshape(grid),
+        "count_spread": regressor.count_spread_.reshape(grid),
+        "n_shots": regressor.n_shots_,
+        "in_atoms": int(regressor._in_atoms),
+        "predicts_shares": int(isinstance(regressor, PopulationMap)),
+        "response": regressor.response_,
+        "response_error": regressor.response_error_,
+    }
+    if hasattr(regressor, "signs_"):
+        data["signs"] = regressor.signs_
+    if regressor._fingerprints is not None:
+        data["fingerprints"] = regressor._fingerprints
+    if isinstance(regressor, FringeMap):
+        data |= {name: getattr(regressor, f"{name}_") for name in _FRINGE}
+        data["fringe_noise"] = regressor._noise_terms
+    return data
+
+
+def from_arrays(data: Mapping[str, Any]) -> ExportedMap:
+    """Rebuild a regressor from an export of any format."""
+    rows, columns = grid = data["weights"].shape
+    kind = ExportedFringeMap if "midpoint" in data else ExportedMap
+    if _number(data, "predicts_shares", 0):
+        kind = ExportedPopulationMap
+    regressor = kind(grid_shape=(rows, columns))
+    regressor.coef_ = finite(data, "weights", grid).ravel()
+    if "signs" in data:
+        regressor.labels_ = Clouds.from_signs(finite(data, "signs", grid)).labels
+    else:
+        regressor.labels_ = finite(data, "labels", grid).astype(np.intp)
+    present = set(np.unique(regressor.labels_)) - {IGNORED}
+    if len(present) < 2 or present != set(range(len(present))):
+        raise ValueError("labels must number at least two clouds from 0")
+    regressor.intercept_ = float(finite(data, "intercept", ()))
+    regressor.mean_counts_ = finite(data, "mean_counts", grid).ravel()
+    regressor.count_spread_ = finite(data, "count_spread", grid).ravel()
+    regressor.n_shots_ = int(finite(data, "n_shots", ()))
+    regressor.response_ = _number(data, "response", UNCHECKED.value)
+    regressor.response_error_ = _number(data, "response_error", UNCHECKED.error)
+    regressor._in_atoms = bool(_number(data, "in_atoms", 1))
+    if "fingerprints" in data:
+        regressor._fingerprints = np.ravel(data["fingerprints"]).astype(np.float64)
+    if isinstance(regressor, FringeMap):
+        for name in _FRINGE:
+            setattr(regressor, f"{name}_", float(data[name].item()))
+        regressor._noise_terms = finite(data, "fringe_noise", (3,))
+    regressor.n_features_in_ = rows * columns
+    regressor._fitted_flat = False
+    return regressor
+
+
+def finite(data: Mapping[str, Any], key: str, shape: tuple[int, ...]) -> Any:
+    """Return an entry as finite floats of this shape. MATLAB adds axes to vectors."""
+    values = np.array(data[key], dtype=np.float64, order="C")
+    if (len(shape) == 2 and values.shape != shape) or not np.isfinite(values).all():
+        raise ValueError(f"{key} must be finite, and of shape {shape}")
+    return values.reshape(shape)
+
+
+def _number(data: Mapping[str, Any], key: str, default: float) -> float:
+    return float(data[key].item()) if key in data else default

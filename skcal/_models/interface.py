@@ -1,0 +1,158 @@
+"""All that the rest of the package may ask of a model."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+from skcal._diagnostics.envelope import Envelope
+from skcal._findings import Message, Option
+from skcal._models.base import CountRegressor, Target
+from skcal._models.exported import ExportedMap
+from skcal._models.scale import Scale
+from skcal._numerics.clouds import JZ, Clouds
+from skcal._numerics.grid import Floats
+from skcal._numerics.shapes import fingerprints, match_fingerprints
+from skcal._validation import check_contrast
+
+
+def unwrap(model: Any) -> tuple[list[Any], CountRegressor]:
+    """Return a fitted model's transformers in order, and its regressor."""
+    *transformers, regressor = _steps(model)
+    check_is_fitted(regressor)
+    if not isinstance(regressor, CountRegressor):
+        raise TypeError(
+            "model must be an skcal regressor, a Pipeline that ends in one, or a "
+            f"search over either with refit=True; got {type(regressor).__name__}."
+        )
+    return transformers, regressor
+
+
+def _steps(model: Any) -> list[Any]:
+    if hasattr(model, "best_estimator_"):
+        return _steps(model.best_estimator_)
+    if isinstance(model, Pipeline):
+        active = [step for _, step in model.steps if step not in (None, "passthrough")]
+        return [inner for step in active for inner in _steps(step)]
+    return [model]
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """Shots as a fitted regressor sees them."""
+
+    regressor: CountRegressor
+    counts: Floats  # (shots, cells)
+    populations: Floats  # (shots, K), in atoms or else in counts: see `in_atoms`
+
+    @property
+    def clouds(self) -> Clouds:
+        return Clouds(self.regressor.labels_)
+
+    @property
+    def maps(self) -> Floats:
+        """The counts as ``(shots, rows, cols)``, which the regressor accepts."""
+        return self.counts.reshape(-1, *self.clouds.grid)
+
+    @property
+    def atom_number(self) -> Floats:
+        return self.populations.sum(axis=1)
+
+    @property
+    def jz(self) -> Floats:
+        require_two_clouds(self.populations)
+        return self.populations @ JZ
+
+    def target(self, y: Any) -> Target:
+        """Read ``y`` as this kind of regressor means it."""
+        return self.regressor._target(y, self.populations)
+
+
+def measure(model: Any, X: Any) -> Measurement:
+    """Pass X through a fitted regressor, Pipeline or search."""
+    transformers, regressor = unwrap(model)
+    for transformer in transformers:
+        X = transformer.transform(X)
+    counts = regressor._read_counts(X)
+    return Measurement(regressor, counts, regressor._populations(counts))
+
+
+def require_two_clouds(populations: Floats) -> None:
+    """Refuse a Jz or an angle of more than two clouds."""
+    if populations.shape[1] != 2:
+        raise ValueError(
+            f"Jz and the angle need two clouds, but the model has "
+            f"{populations.shape[1]}. Use predict_populations, and "
+            "skcal.metrics.population_noise."
+        )
+
+
+def can_refit(model: Any) -> bool:
+    """Say whether a model, fitted or not, is more than a loaded export."""
+    return not isinstance(_steps(model)[-1], ExportedMap)
+
+
+def in_atoms(regressor: CountRegressor) -> bool:
+    """Say whether the populations are atoms, and not camera counts."""
+    return regressor._in_atoms
+
+
+def trained_scale(regressor: CountRegressor) -> Scale:
+    """Return the map's N over the true N, as far as the training shots tell."""
+    return Scale(regressor.response_, regressor.response_error_)
+
+
+def envelope_of(regressor: CountRegressor) -> Envelope:
+    """Return the range of the training shots."""
+    return Envelope(
+        Clouds(regressor.labels_),
+        regressor.coef_,
+        regressor.mean_counts_,
+        regressor.count_spread_,
+        regressor.n_shots_,
+    )
+
+
+def contrast_of(regressor: Any, given: float | None) -> float:
+    """Return the contrast that was given, or else the one that a fringe measured."""
+    if given is not None:
+        return check_contrast(given)
+    measured = getattr(regressor, "contrast_", None)
+    if measured is None or np.isnan(measured):
+        why = "measures none" if measured is None else "could not fix its fringe"
+        raise ValueError(Message(f"The model {why}: give ", Option("contrast"), "."))
+    return float(measured)
+
+
+class Overlap(NamedTuple):
+    """How some shots relate to a regressor's training set."""
+
+    seen: NDArray[np.bool_]  # (shots,): it was fitted on these.
+    n_trained: int
+    whole: bool  # They are the training set, with or without its unused shots.
+
+
+def training_overlap(measured: Measurement) -> Overlap:
+    """Find the training shots among the measured ones, in any order."""
+    regressor, counts = measured.regressor, measured.counts
+    known = regressor._fingerprints
+    if known is None:
+        whole = _has_the_training_mean(regressor, counts)
+        return Overlap(np.full(len(counts), whole), regressor.n_shots_, whole)
+    seen = match_fingerprints(fingerprints(counts), known)
+    trained = ~np.isnan(known)
+    whole = len(counts) == len(known) and seen.sum() >= trained.sum()
+    return Overlap(seen, int(trained.sum()), bool(whole))
+
+
+def _has_the_training_mean(regressor: CountRegressor, counts: Floats) -> bool:
+    """Recognise the training set of a model of format 1, which kept only its mean."""
+    rejected = getattr(regressor, "outlier_mask_", ())
+    if len(rejected) == len(counts):
+        counts = counts[~np.asarray(rejected)]
+    used = Clouds(regressor.labels_).used
+    difference = (counts.mean(axis=0) - regressor.mean_counts_)[used]
+    return bool(np.abs(difference).max() <= 1e-11 * np.abs(counts).max())

@@ -1,0 +1,74 @@
+"""The guards that run whenever a model is evaluated."""
+
+import numpy as np
+
+from skcal._diagnostics.drift import check_drift
+from skcal._diagnostics.failed_shots import LEAST_SHOTS, Mask, failed_finding
+from skcal._diagnostics.reference import check_order
+from skcal._diagnostics.scene import check_background, check_dividing_line
+from skcal._findings import Finding, announce, list_shots, renumber
+from skcal._numerics.grid import Floats
+from skcal._numerics.pairing import Pairing
+from skcal._numerics.shapes import shape_spread
+from skcal.metrics._held_out import Predictions, check_unseen
+
+
+def require_atoms(predictions: Predictions) -> None:
+    """Refuse shots that have no spread to give: fewer than two, or with N ≤ 0."""
+    atom_number = predictions.measured.atom_number
+    if len(atom_number) < 2:
+        raise ValueError(
+            f"Δθ is a spread, and needs at least 2 shots; got {len(atom_number)}."
+        )
+    if (atom_number <= 0).any():
+        raise ValueError(no_atoms_message(predictions.shots[atom_number <= 0]))
+
+
+def no_atoms_message(shots: np.ndarray) -> str:
+    return (
+        f"atom_number is not positive in {list_shots(shots)}, so Δθ is undefined. Drop "
+        "shots that have no atoms. If N is negative throughout, ↑ and ↓ are swapped: "
+        "check regions."
+    )
+
+
+def check_shots(predictions: Predictions, failed: Mask) -> list[Finding | None]:
+    """Return the findings on the training shots, the scene and the failed shots."""
+    counts, clouds = predictions.measured.counts, predictions.measured.clouds
+    mean = counts.mean(axis=0)
+    mean_map, spread = mean.reshape(clouds.grid), shape_spread(counts, clouds, mean)
+    return [
+        check_unseen(predictions),
+        check_background(mean_map, clouds, spread, len(counts)),
+        check_dividing_line(mean_map, clouds),
+        failed_finding(
+            "failed_shots_evaluated",
+            failed,
+            "They are included, and inflate Δθ.",
+            "To leave them out, drop them from X and y.",
+        ),
+    ]
+
+
+def check_time(predictions: Predictions, angles: Floats, good: Mask) -> Finding | None:
+    """Find a reference that slips or, failing that, ``(shots,)`` angles that drift."""
+    reference, atom_number = predictions.target.jz, predictions.measured.atom_number
+    if good.sum() >= LEAST_SHOTS and np.ptp(reference[good]):
+        populations, shares = (
+            predictions.measured.populations,
+            predictions.target.shares,
+        )
+        measured = populations[:, 1] / atom_number - shares[:, 1]
+        # Where the frames follow the frequency shift, a slipped row misplaces that too.
+        shift = shares[None, :, 1] - shares[:, 1].mean()
+        shift = shift / (shift.std() or np.inf)
+        if slip := check_order(
+            Pairing(measured, reference, good, shift, 1 / atom_number)
+        ):
+            return slip
+    return check_drift(angles[good], predictions.shots[good])
+
+
+def tell(predictions: Predictions, findings: list[Finding | None]) -> None:
+    """Announce findings, with their shots numbered as the user numbers them."""
+    announce(renumber(finding, predictions.shots) for finding in findings if finding)

@@ -1,0 +1,203 @@
+"""The noise of K clouds' shares, against the multinomial limit."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skcal._diagnostics.failed_shots import stand_out
+from skcal._models.scale import Scale
+from skcal._numerics.grid import Floats
+from skcal._numerics.problem import share_errors
+from skcal._validation import as_real_array
+from skcal.metrics._checks import check_shots, check_time, require_atoms, tell
+from skcal.metrics._errors import (
+    Seed,
+    Stated,
+    best_scale,
+    check_scale_known,
+    decibels,
+    spread_interval,
+)
+from skcal.metrics._evaluation import decibel_text
+from skcal.metrics._held_out import Predictions, fold_offsets, predict_held_out
+
+Contrast = ArrayLike | Callable[[Floats], Floats]
+
+_STEP = 1e-6  # Of a share, for the slopes of a contrast.
+
+
+@dataclass(frozen=True)
+class PopulationNoise:
+    """One share or contrast, from :func:`population_noise`. Intervals hold 95%.
+
+    Attributes
+    ----------
+    mean : float
+        Its mean over the shots.
+    noise : float
+        Its standard deviation about what was expected.
+    interval : (float, float)
+        The interval of ``noise``.
+    limit : float
+        The noise of uncorrelated atoms under a perfect camera: √(p(1 − p)/N) for a
+        share p. NaN if the model counts in camera counts.
+    squeezing_db : float
+        20 log10(limit/noise): positive below the limit. No contrast enters it.
+    squeezing_interval : (float, float)
+        Its interval, with the error of N.
+    n_shots : int
+        The number of shots.
+    """
+
+    mean: float
+    noise: float
+    interval: tuple[float, float]
+    limit: float
+    squeezing_db: float
+    squeezing_interval: tuple[float, float]
+    n_shots: int
+
+    def __str__(self) -> str:
+        text = "mean {:.5f}, noise {:.3g} (95%: {:.3g} to {:.3g})"
+        text = text.format(self.mean, self.noise, *self.interval)
+        if np.isnan(self.limit):
+            return f"{text}, no limit without an atom number"
+        squeezing = decibel_text(self.squeezing_db, self.squeezing_interval)
+        return f"{text}, limit {self.limit:.3g}, squeezing {squeezing}"
+
+
+def population_noise(
+    model: Any,
+    X: Any,
+    y: ArrayLike | None = None,
+    *,
+    contrasts: Mapping[str, Contrast] | None = None,
+    atom_number: float | None = None,
+    atom_number_error: float | None = None,
+    cv: Any = None,
+    random_state: Seed = 0,
+) -> dict[str, PopulationNoise]:
+    """Measure the noise of each cloud's share, and of any contrast between them.
+
+    The guards of :func:`evaluate` run too, and no shot is dropped.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted regressor, Pipeline or search.
+    X : array-like or ShotStack
+        Shots that took no part in fitting, unless ``cv`` is given.
+    y : array-like, default=None
+        What ``fit`` takes, such as the expected shares. Without it, the shots must all
+        be prepared alike.
+    contrasts : mapping, default=None
+        By name, one coefficient for each cloud's share, such as ``[-1, 0, 1]`` for a
+        magnetisation; or a function from ``(shots, clouds)`` shares to ``(shots,)``.
+    atom_number, atom_number_error, cv, random_state
+        As for :func:`evaluate`.
+
+    Returns
+    -------
+    dict of str to PopulationNoise
+        ``"share 0"``, ``"share 1"`` and so on, and then the named contrasts.
+
+    Examples
+    --------
+    >>> from skcal import NeighborPenalizedPopulationRegressor
+    >>> from skcal.datasets import make_shots
+    >>> run = make_shots(200, shares=[0.25, 0.5, 0.25], random_state=0)
+    >>> model = NeighborPenalizedPopulationRegressor(atom_number=390_000)
+    >>> noise = population_noise(model, run.X, contrasts={"m": [-1, 0, 1]}, cv=5)
+    >>> round(noise["m"].limit, 5)
+    0.00113
+    """
+    stated = Stated(atom_number=atom_number, atom_number_error=atom_number_error)
+    predictions = predict_held_out(model, X, y, cv)
+    return summarize_populations(predictions, stated, contrasts, random_state)
+
+
+def summarize_populations(
+    predictions: Predictions,
+    stated: Stated,
+    contrasts: Mapping[str, Contrast] | None = None,
+    random_state: Seed = 0,
+) -> dict[str, PopulationNoise]:
+    """Return the noise of these predictions' shares, and run the guards."""
+    require_atoms(predictions)
+    populations, counted = (
+        predictions.measured.populations,
+        predictions.measured.atom_number,
+    )
+    functions = _read_contrasts(contrasts, populations.shape[1])
+    shares, expected = populations / counted[:, None], predictions.target.shares.copy()
+    expected[:, :2] += np.outer(predictions.target.jz / counted, [-1, 1])
+    # The limit belongs to the shares that the atoms have, whatever was expected.
+    actual = (expected + (shares - expected).mean(axis=0)).clip(0)
+
+    scale = best_scale(predictions, stated, Scale(np.nan, np.nan))
+    steady = shares - fold_offsets(predictions)
+    angles = share_errors(steady, actual)
+    failed = stand_out(angles, counted)
+    in_time = filter(None, (check_time(predictions, one, ~failed) for one in angles.T))
+    findings = [*check_shots(predictions, failed), next(in_time, None)]
+    tell(predictions, [*findings, check_scale_known(predictions, scale)])
+
+    results = {}
+    for name, function in functions.items():
+        values = function(shares)
+        errors = values - function(expected)
+        if values.shape != counted.shape or not np.isfinite(errors).all():
+            raise ValueError(
+                f"The contrast {name!r} must give one finite value a shot."
+            )
+        variance = _multinomial_variance(function, actual) * scale.value / counted
+        noise, limit = float(errors.std(ddof=1)), float(np.sqrt(variance.mean()))
+        interval = spread_interval(errors, random_state)
+        with np.errstate(divide="ignore"):
+            squeezing = decibels(noise, interval, limit, scale)
+        results[name] = PopulationNoise(
+            float(values.mean()), noise, interval, limit, *squeezing, len(values)
+        )
+    return results
+
+
+def _multinomial_variance(
+    function: Callable[[Floats], Floats], shares: Floats
+) -> Floats:
+    """Return N times the variance, Σ p v² − (Σ p v)², with v the function's slopes."""
+    steps = _STEP * np.eye(shares.shape[1])
+    slopes = np.column_stack(
+        [function(shares + step) - function(shares - step) for step in steps]
+    )
+    slopes /= 2 * _STEP
+    return ((shares * slopes**2).sum(axis=1) - (shares * slopes).sum(axis=1) ** 2).clip(
+        0
+    )
+
+
+def _read_contrasts(
+    contrasts: Mapping[str, Contrast] | None, n_clouds: int
+) -> dict[str, Callable[[Floats], Floats]]:
+    if not isinstance(contrasts, Mapping | None):
+        raise ValueError(
+            f"contrasts must map names to coefficients; got {contrasts!r}."
+        )
+    given: dict[str, Contrast] = {
+        f"share {k}": v for k, v in enumerate(np.eye(n_clouds))
+    }
+    functions: dict[str, Callable[[Floats], Floats]] = {}
+    for name, contrast in (given | dict(contrasts or {})).items():
+        if callable(contrast):
+            functions[name] = contrast
+            continue
+        coefficients = as_real_array(contrast, f"The contrast {name!r}").astype(float)
+        if coefficients.shape != (n_clouds,):
+            raise ValueError(
+                f"The contrast {name!r} has shape {coefficients.shape}. Give one "
+                f"coefficient for each of the {n_clouds} clouds."
+            )
+        functions[name] = coefficients.__rmatmul__
+    return functions
