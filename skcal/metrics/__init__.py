@@ -1,6 +1,7 @@
 """The angular resolution Δθ, and what follows from it. Angles are in radians."""
 
 from skcal._storage.class_paths import publish_classes as _publish_classes
+from skcal.metrics._allan import AllanDeviation, allan_deviation
 from skcal.metrics._evaluate import evaluate
 from skcal.metrics._evaluation import Evaluation
 from skcal.metrics._populations import PopulationNoise, population_noise
@@ -8,8 +9,10 @@ from skcal.metrics._resolution import delta_theta, squeezing_db
 from skcal.metrics._scorer import DeltaThetaScorer, make_delta_theta_scorer
 
 __all__ = [
+    "AllanDeviation",
     "Evaluation",
     "PopulationNoise",
+    "allan_deviation",
     "delta_theta",
     "evaluate",
     "make_delta_theta_scorer",

@@ -4,6 +4,7 @@ Drawing needs matplotlib, from the extra ``skcal[plot]``. The displays hold angl
 radians, and draw them in mrad.
 """
 
+from skcal.plot._allan import AllanDeviationDisplay
 from skcal.plot._comparison import ComparisonDisplay
 from skcal.plot._learning_curve import LearningCurveDisplay
 from skcal.plot._residuals import ResidualDisplay
@@ -12,6 +13,7 @@ from skcal.plot._superpixels import SuperpixelDisplay
 from skcal.plot._weight_map import WeightMapDisplay
 
 __all__ = [
+    "AllanDeviationDisplay",
     "ComparisonDisplay",
     "LearningCurveDisplay",
     "ResidualDisplay",
