@@ -67,6 +67,24 @@ def find_files(
     return paths if ordered else sorted(paths, key=natural_key)
 
 
+def files_so_far(source: Any, exclude: Collection[str] = ()) -> dict[str, str]:
+    """Return the files of a run that may not have begun, each with a lasting name.
+
+    That is its path from the last folder of ``source`` that has no wildcard.
+    """
+    given = os.path.expanduser(os.fspath(source))
+    try:
+        paths = [path for path in _expand(given, (), True) if path not in exclude]
+    except (FileNotFoundError, ValueError):
+        return {}
+    root = os.path.abspath(given)
+    _check_one_kind(given, paths, os.path.isdir(root))
+    while not os.path.isdir(root):
+        root = os.path.dirname(root)
+    start = len(os.path.join(root, ""))
+    return {path: path[start:].replace(os.sep, "/") for path in paths}
+
+
 def _is_stray(path: str) -> bool:
     name = os.path.basename(path)
     return name.startswith(("._", "~$")) or name.lower() in _STRAYS

@@ -10,17 +10,11 @@ import numpy as np
 from skcal._findings import Message, Option, message_of
 from skcal._stack.stack import ShotStack, place_in_run, run_of
 from skcal.io._errors import BadFileError, Keyword, refusal, refuse_or_skip
-from skcal.io._frames.entries import Entry, Exposure
+from skcal.io._frames.entries import Entry
 from skcal.io._frames.exclude import Exclusion, find_excluded
 from skcal.io._frames.formats.layout import Recent
-from skcal.io._frames.shots import FileFrame, JoinedShot
+from skcal.io._frames.shots import JoinedShot, share_recent
 from skcal.io._roster import Run, Slot, numbers_in_names, roster_of
-
-_ARGUMENTS = ("frame", "background", "dark")
-
-
-def _exposures(entry: Entry) -> list[Exposure]:
-    return [one for key in _ARGUMENTS for one in entry.exposures.get(key, [])]
 
 
 def _commonest(values: Iterable[Any]) -> Any:
@@ -30,12 +24,12 @@ def _commonest(values: Iterable[Any]) -> Any:
 def _mark_misfits(entries: list[Entry]) -> None:
     """Fault the shots that differ from most: the first may well be the odd one."""
     shape = _commonest(entry.exposures["frame"][0].shape for entry in entries)
-    count = _commonest(len(_exposures(entry)) for entry in entries)
+    count = _commonest(len(entry.in_order()) for entry in entries)
     # A file that lost one exposure has the later ones on the wrong pages.
     tally = Counter(entry.exposures["frame"][0].pages for entry in entries)
     pages = max(tally, key=lambda value: (tally[value], value or 0))
     for entry in entries:
-        exposures = _exposures(entry)
+        exposures = entry.in_order()
         if len(entry.exposures) > 1 and len(exposures) > len(entry.exposures):
             raise refusal(
                 f"{entry.name} has several exposures already. To combine it with ",
@@ -143,17 +137,15 @@ def _join_exposures(wanted: list[tuple[Slot, Entry]], verify: bool) -> list[Join
             raise refusal(entry.fault or "")
     if sound := [entry for _, entry in wanted if not entry.fault]:
         _mark_misfits(sound)
-    types = {one.dtype for e in sound if not e.fault for one in _exposures(e)}
+    types = {one.dtype for e in sound if not e.fault for one in e.in_order()}
     dtype = np.result_type(bool, *types)
     recent, shots = Recent(), []
     for slot, entry in wanted:
         if entry.fault or slot.position is None:
             continue
-        exposures = _exposures(entry)
+        exposures = entry.in_order()
         frames = [exposure.frame for exposure in exposures]
-        for frame in frames:
-            if isinstance(frame, FileFrame):
-                frame.array.layout.recent = recent
+        share_recent(frames, recent)
         shot = JoinedShot(entry.name, slot.position, frames, exposures[0].shape, dtype)
         try:
             if verify:

@@ -7,6 +7,8 @@ import numpy as np
 
 from skcal._stack.stack import Shot
 
+_ARGUMENTS = ("frame", "background", "dark")
+
 
 class Exposure(NamedTuple):
     """One frame, and what is known of it without reading it."""
@@ -28,6 +30,10 @@ class Entry:
     serial: int | None = None  # As its file states it, to pair by.
     orphan: bool = False  # A background or dark frame without a shot.
     number: int | None = None  # An orphan's, which it cannot take from a shot.
+
+    def in_order(self) -> list[Exposure]:
+        """Return the signal, then any background, then any dark frame."""
+        return [one for key in _ARGUMENTS for one in self.exposures.get(key, [])]
 
 
 def attach(entry: Entry, other: Entry) -> None:

@@ -1,70 +1,225 @@
-"""Memory maps and h5py datasets, described by their files so that they pickle."""
+"""Follow a run while it is recorded, and hand over each shot once it is whole."""
 
-import mmap
 import os
-from typing import Any
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import Any, NamedTuple
 
-import numpy as np
 from numpy.typing import NDArray
 
+from skcal._findings import Message, message_of
 from skcal._stack.stack import file_stamp
-from skcal.io._frames.formats import READERS, suffix
-from skcal.io._frames.formats.hdf5 import Dataset, is_dataset, list_hdf5
-from skcal.io._frames.formats.layout import Raw
-from skcal.io._frames.shots import FileArray
+from skcal.io._errors import BadFileError, Keyword, refusal
+from skcal.io._frames.arguments import check_arguments, sort_companions
+from skcal.io._frames.entries import Entry, attach
+from skcal.io._frames.formats.layout import Recent
+from skcal.io._frames.pairing import partners_so_far
+from skcal.io._frames.readiness import Readiness, UnsettledError
+from skcal.io._frames.scan import scan_file
+from skcal.io._frames.select import Choice
+from skcal.io._frames.shots import FileFrame
+from skcal.io._paths import files_so_far, is_path
+from skcal.io._roster import numbers_in_names
 
 
-def as_array(source: Any) -> FileArray | NDArray[Any]:
-    """Return the file behind an array if there is one, or else the array."""
-    if isinstance(source, np.ma.MaskedArray) and np.ma.is_masked(source):
-        raise ValueError("A mask on the frames would be lost. Pass frames.filled(0).")
-    found = _from_dataset(source) if is_dataset(source) else _from_memmap(source)
-    return np.asarray(source) if found is None else found
+class Arrival(NamedTuple):
+    """A whole shot. ``counts`` is as ``open_shots(...)[i]`` would give it."""
+
+    name: str
+    number: int  # The counter in its name, or else how many shots came before it.
+    path: str  # The file of its signal frame.
+    counts: NDArray[Any]
 
 
-def _from_dataset(node: Any) -> FileArray | None:
-    if not node:
-        raise ValueError("The h5py dataset's file is closed. Pass the file's path.")
-    file = node.file
-    path = os.path.abspath(file.filename)
-    if file.driver in ("core", "fileobj") or not node.name or not os.path.isfile(path):
-        return None
-    writable = file.mode != "r"
-    if writable:
-        file.flush()
-    listed = READERS.get(suffix(path)) is list_hdf5
-    seen = file_stamp(path) if listed else None
-    layout = Dataset(path, node, node.name.lstrip("/"))
-    if writable:
-        # Writes wait in HDF5's buffers, where neither stamps nor headers show them.
-        layout.cacheable, layout.storage, seen = False, None, None
-    return FileArray(layout, layout.name, seen)
+class _File(NamedTuple):
+    """A file of signal frames, and by argument the files of its other exposures."""
+
+    path: str
+    name: str
+    partners: dict[str, str | None]
 
 
-def _from_memmap(view: Any) -> FileArray | None:
-    root = view
-    while isinstance(getattr(root, "base", None), np.ndarray):
-        root = root.base
-    # A copy-on-write map keeps its changes in memory, out of the file.
-    if not (
-        isinstance(root, np.memmap)
-        and isinstance(root.base, mmap.mmap)
-        and root.mode != "c"
-        and root.filename
-        and os.path.isfile(root.filename)
-        and view.ndim > 1
-        and view.size
-    ):
-        return None
-    offset = root.offset + view.ctypes.data - root.ctypes.data
-    path = os.path.abspath(root.filename)
-    layout = Raw(path, view.shape, view.dtype, offset, view.strides)
-    # A write through the map need not touch the file's times.
-    layout.cacheable = root.mode == "r"
-    # The path may by now belong to another file than the one that is mapped.
-    first = (0,) * (view.ndim - 2) + (slice(None),) * 2
-    if layout.fault(first) or not np.array_equal(
-        layout.read(first), view[first], equal_nan=view.dtype.kind == "f"
-    ):
-        return None
-    return FileArray(layout, "", None)
+class Watcher:
+    """Find the shots that have become whole since the last look.
+
+    ``source``, ``frame``, ``background``, ``dark`` and ``shot_axis`` are those of
+    :func:`skcal.io.open_shots`, but name files that need not exist yet. A folder or
+    pattern of backgrounds has one for each shot, even while it holds a single file.
+
+    Parameters
+    ----------
+    done : iterable of str
+        The names of shots that an earlier watcher handed over.
+    shot_shape : tuple of int, default=None
+        The shape of a whole shot, if it is known. No other is handed over.
+
+    Attributes
+    ----------
+    waiting : dict
+        By file name, why the file has a shot that is not ready. A file that is
+        damaged for good stays here, and holds up no other.
+    """
+
+    def __init__(
+        self,
+        source: Any,
+        frame: Any = None,
+        background: Any = None,
+        *,
+        dark: Any = None,
+        shot_axis: int | None = None,
+        done: Iterable[str] = (),
+        shot_shape: tuple[int, ...] | None = None,
+    ) -> None:
+        if not is_path(source):
+            raise ValueError("Watch one file, folder or quoted pattern, not a list.")
+        self.waiting: dict[str, str] = {}
+        self._source, self._shot_axis = source, shot_axis
+        self._signal = check_arguments(frame, background, dark, shot_axis)
+        given = {"background": background, "dark": dark}
+        self._companions = {k: v for k, v in given.items() if v is not None}
+        self._choices: list[Choice] = []
+        self._apart: dict[str, Any] = {}
+        self._done, self._started, self._look_again = set(done), False, False
+        self._readiness = Readiness(shot_shape)
+        self._seen: dict[str, int | None] = {}  # None: finished before this watcher.
+        self._older = {
+            _stamp(os.path.expanduser(value))
+            for value in self._companions.values()
+            if is_path(value)
+        }
+
+    def poll(self) -> Iterator[Arrival]:
+        """Yield each new shot, in natural order. Only wrong arguments raise."""
+        files = self._list_files()
+        for gone in self.waiting.keys() - {file.name for file in files}:
+            del self.waiting[gone]
+        numbers = None
+        for position, file in enumerate(files):
+            if self._seen.get(file.name, 0) is None:
+                continue
+            state = hash(tuple(map(_stamp, [file.path, *file.partners.values()])))
+            if self._seen.get(file.name) == state:
+                continue
+            if numbers is None:
+                numbers = numbers_in_names([one.name for one in files]) or ()
+            self.waiting.pop(file.name, None)
+            self._look_again = False
+            yield from self._look_at(file, numbers[position] if numbers else None)
+            self._seen[file.name] = 0 if self._look_again else state
+            if self._holds_first:
+                return  # Later shots would overtake it.
+
+    @property
+    def _holds_first(self) -> bool:
+        return self._readiness.settling and not self._started
+
+    def _list_files(self) -> list[_File]:
+        if not self._started:
+            # Whether text names arrays or files can show only once there are files.
+            try:
+                self._choices, self._apart = sort_companions(
+                    self._source, self._signal, self._companions
+                )
+            except FileNotFoundError:
+                return []
+        others = {key: files_so_far(value) for key, value in self._apart.items()}
+        taken = {path for paths in others.values() for path in paths}
+        names = files_so_far(self._source, taken)
+        files = [_File(path, name, {}) for path, name in names.items()]
+        for argument, paths in others.items():
+            found: list[str | None] = [*paths] * len(files)
+            if not _is_one_file(self._apart[argument]):
+                places = partners_so_far([*names.values()], [*paths.values()])
+                listed = list(paths)
+                found = [None if place is None else listed[place] for place in places]
+            for file, partner in zip(files, found, strict=True):
+                file.partners[argument] = partner
+        if not self._seen:
+            # Of the files that held one shot, only the last may have grown since.
+            finished = [file.name for file in files if file.name in self._done]
+            self._seen = dict.fromkeys(finished[:-1])
+        return files
+
+    def _look_at(self, file: _File, number: int | None) -> Iterator[Arrival]:
+        self._readiness.settling = False
+        try:
+            entries = self._scan(file)
+        except (BadFileError, OSError) as error:
+            self._wait(file, error)
+            return
+        numbers = numbers_in_names([entry.name for entry in entries])
+        recent = Recent()
+        for position, entry in enumerate(entries):
+            # A file's first shot has the file's bare name until a second one comes.
+            if entry.name in self._done or (not position and file.name in self._done):
+                continue
+            try:
+                counts = self._readiness.read(entry, recent)
+            except (BadFileError, OSError) as error:
+                self._wait(file, error)
+                if self._holds_first:
+                    return
+                continue
+            if entry.name != file.name or number is None:
+                number = numbers[position] if numbers else len(self._done)
+            self._started = True
+            self._done.add(entry.name)
+            yield Arrival(entry.name, number, file.path, counts)
+
+    def _wait(self, file: _File, error: Exception) -> None:
+        self.waiting.setdefault(file.name, message_of(error))
+        # A lock or a dropped connection ends without a change to the file.
+        passing = isinstance(error, OSError | UnsettledError)
+        self._look_again |= passing or isinstance(error.__cause__, OSError)
+
+    def _scan(self, file: _File) -> list[Entry]:
+        alone, axis = _is_one_file(self._source), self._shot_axis
+        entries = scan_file(file.path, file.name, self._choices, axis, alone)
+        entries = [entry for entry in entries if not entry.orphan]
+        for choice in self._choices[1:]:
+            _hold_back_borrowers(entries, choice)
+        for argument, path in file.partners.items():
+            others = []
+            if path is not None:
+                choices, name = [Choice(argument)], self._signal.name
+                others = scan_file(path, path, choices, axis, True, name)
+            if len(others) > 1 and not alone and len(entries) == 1:
+                raise refusal(
+                    f"{path} holds {len(others)} frames. In a watched folder, ",
+                    Keyword(argument),
+                    " takes one file for each shot, or one frame for all.",
+                )
+            # A file that grows along with the run's also starts with one frame.
+            fixed = not alone or _stamp(path) in self._older
+            if len(others) == 1 and fixed and _is_one_file(self._apart[argument]):
+                others *= len(entries)
+            for entry, other in zip(entries, others, strict=False):
+                attach(entry, other)
+            for entry in entries[len(others) :]:
+                entry.fault = entry.fault or _lacks(entry, argument)
+        return entries
+
+
+def _hold_back_borrowers(entries: list[Entry], choice: Choice) -> None:
+    """Keep the first frame of a growing array from serving the later shots too."""
+    firsts = [entry.exposures.get(choice.argument, [None])[0] for entry in entries]
+    if len(firsts) > 1 and firsts[0] and firsts[0] is firsts[1] and choice.page is None:
+        frame = firsts[0].frame
+        if isinstance(frame, FileFrame) and len(frame.array.shape) > 2:
+            for entry in entries[1:]:
+                entry.fault = _lacks(entry, choice.argument)
+
+
+def _lacks(entry: Entry, argument: str) -> Message:
+    return Message(f"{entry.name} has no frame in ", Keyword(argument), " yet.")
+
+
+def _is_one_file(value: Any) -> bool:
+    return os.path.isfile(os.path.expanduser(value))
+
+
+def _stamp(path: Any) -> tuple[int, ...] | None:
+    with suppress(OSError):
+        return file_stamp(path) if path else None
+    return None

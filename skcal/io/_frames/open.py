@@ -1,21 +1,20 @@
 """Open a run where it lies."""
 
-from collections.abc import Iterator, Set
-from numbers import Integral
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from skcal._findings import Option
 from skcal._stack.stack import ShotStack, shots_of, stack_array
-from skcal.io._errors import BadFileError, Keyword, refusal
+from skcal.io._errors import Keyword, refusal
+from skcal.io._frames.arguments import check_arguments, is_files, sort_companions
 from skcal.io._frames.assemble import assemble, check_any_left
 from skcal.io._frames.entries import Entry
 from skcal.io._frames.exclude import find_excluded, parse_exclusions
-from skcal.io._frames.formats import NAMING_READERS, READERS, list_arrays, suffix
 from skcal.io._frames.pairing import pair_by_name, pair_in_order
 from skcal.io._frames.scan import scan_arrays, scan_files, scan_stack
-from skcal.io._frames.select import Choice, match_names, parse_choice
+from skcal.io._frames.select import Choice
 from skcal.io._paths import find_files, is_path
 from skcal.io._roster import leave_out, roster_of
 
@@ -92,24 +91,7 @@ def open_shots(
     ...     print(shots.shape, shots.names, shots[2].sum())
     (3, 4, 6) ['shot_1.npy', 'shot_2.npy', 'shot_10.npy'] 240
     """
-    signal = parse_choice("frame", frame)
-    if signal is None:
-        raise refusal(
-            Option("frame"),
-            f" must be a name, a page number, a slice or (name, page): {frame!r}.",
-        )
-    if dark is not None and background is None:
-        raise refusal(
-            Keyword("dark"),
-            " needs ",
-            Keyword("background"),
-            ", the probe frame. To subtract a dark frame from fluorescence frames, "
-            "pass it as ",
-            Keyword("background"),
-            ".",
-        )
-    if isinstance(shot_axis, bool) or not isinstance(shot_axis, Integral | int | None):
-        raise refusal(Option("shot_axis"), f" must be an integer, not {shot_axis!r}.")
+    signal = check_arguments(frame, background, dark, shot_axis)
     exclusions = parse_exclusions(exclude)
     plain = frame is None and background is None and shot_axis is None
     if isinstance(source, ShotStack) and plain:
@@ -145,15 +127,6 @@ def _materialize(value: Any) -> Any:
     return value
 
 
-def _is_files(value: Any) -> bool:
-    if isinstance(value, list | tuple | Set):
-        return all(map(is_path, value))
-    kind = getattr(getattr(value, "dtype", None), "kind", None)
-    if kind in ("U", "O") and getattr(value, "ndim", 0) == 1:
-        return all(map(is_path, value))
-    return is_path(value)
-
-
 def _arrays(value: Any, argument: str) -> list[Any]:
     if isinstance(value, list | tuple):
         return list(value) if np.ndim(value[0]) > 1 else [value]
@@ -174,17 +147,9 @@ def _scan(
     patient: bool,
 ) -> list[Entry]:
     """List the shots with their backgrounds and darks, and then any orphans."""
-    choices, apart = [signal], {}
-    for argument, value in companions.items():
-        choice = parse_choice(argument, value)
-        if choice is None or (isinstance(value, str) and _means_files(value, source)):
-            apart[argument] = find_files(value) if _is_files(value) else value
-        elif choice.name is None:
-            choices.append(choice._replace(name=signal.name))
-        else:
-            choices.append(choice)
-    _check_distinct(choices)
-    taken = {path for value in apart.values() if _is_files(value) for path in value}
+    choices, apart = sort_companions(source, signal, companions)
+    apart = {k: find_files(v) if is_files(v) else v for k, v in apart.items()}
+    taken = {path for value in apart.values() if is_files(value) for path in value}
     if isinstance(source, ShotStack):
         if choices != [Choice("frame")] or shot_axis is not None:
             raise refusal(
@@ -194,7 +159,7 @@ def _scan(
             )
         entries = scan_stack(source, "frame")
         files = len({shot.path for shot in shots_of(source)} - {None})
-    elif _is_files(source):
+    elif is_files(source):
         paths = find_files(source, exclude=taken)
         if both := [path for path in paths if path in taken]:
             raise ValueError(f"{both[0]} is given both as a shot and as a background.")
@@ -208,7 +173,7 @@ def _scan(
         choice = Choice(argument)
         if isinstance(value, ShotStack):
             others = scan_stack(value, argument)
-        elif _is_files(value):
+        elif is_files(value):
             others = scan_files(
                 value, [choice], shot_axis, signal.name, patient=patient
             )
@@ -216,57 +181,12 @@ def _scan(
             others = scan_arrays(_arrays(value, argument), [choice], shot_axis)
         if len(others) == 1 and others[0].fault:
             raise refusal(others[0].fault)
-        if _is_files(value) and len(value) > 1 and (files > 1 or files == len(entries)):
+        if is_files(value) and len(value) > 1 and (files > 1 or files == len(entries)):
             orphans += pair_by_name(entries, others, argument)
         else:
             _check_same_gaps(source, value, len(others), argument)
             pair_in_order(entries, others, argument)
     return entries + orphans
-
-
-def _means_files(text: str, source: Any) -> bool:
-    """Tell whether a string is a path, or else the name of an array in each file."""
-    if suffix(text) in READERS or not _is_files(source):
-        return True
-    try:
-        theirs = set(find_files(text, mixed=True))
-    except (FileNotFoundError, ValueError):
-        theirs = set()
-    paths = [
-        path
-        for path in find_files(source, theirs, mixed=True)
-        if READERS.get(suffix(path)) in NAMING_READERS
-    ]
-    if paths and not theirs:
-        return False
-    name = text.strip("/")
-    for path in paths:
-        try:
-            return not match_names(name, list_arrays(path, name))
-        except BadFileError:
-            continue
-    return True
-
-
-def _check_distinct(choices: list[Choice]) -> None:
-    if len(choices) > 1 and choices[0].page is None:
-        for choice in choices[1:]:
-            if choice.page is not None and choice.name == choices[0].name:
-                raise refusal(
-                    Keyword(choice.argument),
-                    " picks a page, so ",
-                    Keyword("frame"),
-                    " must pick one too.",
-                )
-    for number, choice in enumerate(choices):
-        for earlier in choices[:number]:
-            if choice[1:] == earlier[1:]:
-                raise refusal(
-                    Keyword(earlier.argument),
-                    " and ",
-                    Keyword(choice.argument),
-                    " pick the same frames.",
-                )
 
 
 def _check_same_gaps(source: Any, other: Any, count: int, argument: str) -> None:

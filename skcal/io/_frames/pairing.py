@@ -23,12 +23,15 @@ def pair_within_file(
     """Join what each choice picked from one file. ``patterns`` picked many arrays."""
     shots, orphans = parts[0], []
     for others, choice, named in zip(parts[1:], choices[1:], patterns[1:], strict=True):
-        if named and patterns[0]:
+        # Every other page is one for each shot, even where the file has only one.
+        endless = isinstance(choice.page, slice) and choice.page.stop is None
+        if (named and patterns[0]) or (
+            choice.is_pattern and choices[0].is_pattern and _share_keys(shots, others)
+        ):
             orphans += pair_by_name(shots, others, choice.argument, one_file=True)
-        elif len(others) in (1, len(shots)) and not (
-            len(others) > 1
-            and (patterns[0] or named)
-            and _has_gap(others if named else shots)
+        elif (len(others) == 1 and not endless) or (
+            len(others) == len(shots)
+            and not ((patterns[0] or named) and _has_gap(others if named else shots))
         ):
             pair_in_order(shots, others, choice.argument)
         elif len(others) == len(shots):
@@ -45,6 +48,10 @@ def pair_within_file(
                 _unequal(f"{where} holds", len(shots), len(others), choice.argument)
             )
     return shots + orphans
+
+
+def _share_keys(shots: list[Entry], others: list[Entry]) -> bool:
+    return bool(_shared_keys([s.name for s in shots], [o.name for o in others])[0])
 
 
 def _has_gap(entries: list[Entry]) -> bool:
@@ -119,6 +126,19 @@ def pair_by_name(
     ]
 
 
+def partners_so_far(names: Sequence[str], others: Sequence[str]) -> list[int | None]:
+    """Return the place in ``others`` of each name's partner, while both sets grow."""
+    keys, other_keys = _shared_keys(names, others) if names and others else ([], [])
+    if keys:
+        places = {key: place for place, key in enumerate(other_keys)}
+        return [places.get(key) for key in keys]
+    # One pair does not show that the sets take turns: it may be shots 4 and 5.
+    count = min(len(names), len(others))
+    if count < 2 or not _alternate(names[:count], others[:count]):
+        count = 0
+    return [*range(count), *[None] * (len(names) - count)]
+
+
 def _shared_keys(
     names: Sequence[str], others: Sequence[str]
 ) -> tuple[Sequence[object], Sequence[object]]:
@@ -126,7 +146,7 @@ def _shared_keys(
     for find in (_stems, _all_numbers, _varying_numbers, _varying_text):
         keys, other_keys = find(names), find(others)
         unique = len(set(keys)) == len(keys) and len(set(other_keys)) == len(others)
-        if unique and set(keys) & set(other_keys):
+        if unique and (set(keys) & set(other_keys)) - {()}:
             return keys, other_keys
     return [], []
 

@@ -11,7 +11,7 @@ from skcal.io._errors import BadFileError, refusal
 from skcal.io._frames.entries import Entry, Exposure
 from skcal.io._frames.formats import list_arrays
 from skcal.io._frames.formats.layout import Index, Layout, Unreadable
-from skcal.io._frames.live import as_array
+from skcal.io._frames.handles import as_array
 from skcal.io._frames.pairing import pair_within_file
 from skcal.io._frames.select import (
     Choice,
@@ -77,7 +77,7 @@ def scan_files(
     entries, unreadable = [], []
     for path, name in zip(paths, short_names(paths), strict=True):
         try:
-            entries += _scan_file(
+            entries += scan_file(
                 path, name, choices, shot_axis, len(paths) == 1, fallback
             )
         except ValueError as error:
@@ -96,17 +96,18 @@ def scan_files(
     return entries
 
 
-def _scan_file(
+def scan_file(
     path: str,
     name: str,
     choices: Sequence[Choice],
     shot_axis: int | None,
     alone: bool,
-    fallback: str | None,
+    fallback: str | None = None,
 ) -> list[Entry]:
+    """List the shots of one file. ``alone`` says that it holds the whole run."""
     seen = file_stamp(path)
     listed: dict[str | None, dict[str, Layout]] = {}
-    parts, patterns = [], []
+    parts, picked = [], []
     for choice in choices:
         if choice.name not in listed:
             listed[choice.name] = list_arrays(path, choice.name)
@@ -117,7 +118,7 @@ def _scan_file(
         entries: list[Entry] = []
         for label in labels:
             layout = arrays[label]
-            own = name if len(labels) == 1 else f"{name}:{label}"
+            own = f"{name}:{label}" if choice.is_pattern else name
             if isinstance(layout, Unreadable) and 0 in layout.shape:
                 entries.append(Entry(own, fault=f"{path} {layout.reason}."))
                 continue
@@ -131,8 +132,12 @@ def _scan_file(
         if gaps and (len(entries) != len(labels) or len(labels) == 1):
             raise BadFileError(gaps[0].fault)
         parts.append(entries)
-        patterns.append(len(labels) > 1)
-    return pair_within_file(path, parts, choices, patterns)
+        picked.append(labels)
+    shots = pair_within_file(path, parts, choices, [len(one) > 1 for one in picked])
+    if len(picked[0]) == 1:  # The array's name served only to pair by.
+        for entry in parts[0]:
+            entry.name = entry.name.replace(f"{name}:{picked[0][0]}", name)
+    return shots
 
 
 def _split(

@@ -26,6 +26,11 @@ class Choice(NamedTuple):
     name: str | None = None
     page: int | slice | None = None
 
+    @property
+    def is_pattern(self) -> bool:
+        """Whether the name may fit many arrays."""
+        return bool(set(self.name or "") & set("*?"))
+
 
 def parse_choice(argument: str, value: Any) -> Choice | None:
     """Read a name, a page or both. Return None if the value is none of these."""
@@ -70,7 +75,7 @@ def choose_arrays(path: str, arrays: dict[str, Layout], choice: Choice) -> list[
         found = large or list(images)
     else:
         found = match_names(choice.name, images)
-    many = bool(set(choice.name or "") & set("*?"))
+    many = choice.is_pattern
     # Links give one array several names. Shots may share a background in that way.
     if not many or choice.argument == "frame":
         found = _without_aliases(found, images, shortcuts_only=many)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from skcal._stack.stack import Shot, file_stamp
 from skcal.io._errors import BadFileError, FormatError, blame
 from skcal.io._frames.formats import list_arrays
-from skcal.io._frames.formats.layout import Index, Layout
+from skcal.io._frames.formats.layout import Index, Layout, Recent
 
 
 class FileArray:
@@ -115,6 +115,13 @@ class JoinedShot(Shot):
                 "cannot represent. Save all frames in one type."
             )
         return counts
+
+
+def share_recent(frames: Sequence[Shot], recent: Recent) -> None:
+    """Let these frames keep in ``recent`` what their files must decode whole."""
+    for frame in frames:
+        if isinstance(frame, FileFrame):
+            frame.array.layout.recent = recent
 
 
 def _origin(frame: Shot) -> Hashable:
