@@ -6,6 +6,7 @@ from skcal._imaging.binner import SuperpixelBinner
 from skcal._imaging.optical_density import OpticalDensity
 from skcal._models.angle import NeighborPenalizedAngleRegressor
 from skcal._models.baselines import MeanPositionRegressor, PlainCountRegressor
+from skcal._models.comparison import compare_run
 from skcal._models.difference import NeighborPenalizedDifferenceRegressor
 from skcal._models.exported import (
     ExportedFringeMap,
@@ -37,6 +38,7 @@ __all__ = [
     "PlainCountRegressor",
     "SuperpixelBinner",
     "__version__",
+    "compare_run",
     "datasets",
     "exceptions",
     "export_model",

@@ -9,6 +9,7 @@ __all__ = [
     "AtomsOutsideMaskWarning",
     "BackgroundWarning",
     "CalibrationWarning",
+    "ChangedRunWarning",
     "DamagedFrameWarning",
     "DarkPixelWarning",
     "DividingLineWarning",
@@ -46,6 +47,10 @@ class AtomsOutsideMaskWarning(CalibrationWarning):
 
 class BackgroundWarning(CalibrationWarning):
     """The counts hold background light, which can pass for squeezing."""
+
+
+class ChangedRunWarning(CalibrationWarning):
+    """A later run is so unlike the calibration that the map may not hold for it."""
 
 
 class DamagedFrameWarning(CalibrationWarning):

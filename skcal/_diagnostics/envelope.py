@@ -25,12 +25,17 @@ class Envelope(NamedTuple):
     n_shots: int
 
 
+def empty_shots(counts: Floats, envelope: Envelope) -> NDArray[np.bool_]:
+    """Mark the shots that hold next to nothing of the training shots' counts."""
+    used = envelope.clouds.used
+    return counts @ used < _EMPTY_BELOW * envelope.mean[used].sum()
+
+
 def outside_envelope(counts: Floats, envelope: Envelope) -> NDArray[np.bool_]:
     """Mark the shots that are empty, or whose shape training never came near."""
     clouds, _, mean, spread, n_training = envelope
     left, scales = leftover(counts, clouds, mean)
     used = clouds.used
-    empty = counts @ used < _EMPTY_BELOW * mean[used].sum()
     # The dimmest superpixels show the noise that does not scale with the atoms. The
     # rest grows as N² (jitter), and shrinks no faster than N (shot noise).
     floor = median(spread[used]) ** 2 + (1e-6 * np.abs(mean).max()) ** 2
@@ -39,4 +44,4 @@ def outside_envelope(counts: Floats, envelope: Envelope) -> NDArray[np.bool_]:
     # Spreads from few shots are uncertain, which Student's t allows for.
     student = -special.stdtrit(max(n_training - 1, 1), 1e-4 / used.sum())
     limit = max(_LEAST_THRESHOLD, student) ** 2 * variance
-    return empty | (left**2 > limit)[:, used].any(axis=1)
+    return empty_shots(counts, envelope) | (left**2 > limit)[:, used].any(axis=1)

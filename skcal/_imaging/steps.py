@@ -73,6 +73,11 @@ class FrameStep(TransformerMixin, VersionedEstimator):
         return self.transform(X)
 
 
+def checks_frames(step: Any) -> bool:
+    """Say whether a fitted transformer looks for faults in the frames that it reads."""
+    return isinstance(step, FrameStep) and bool(step._check().reducers)
+
+
 def frame_faults(
     steps: list[Any], X: Any, *, n_jobs: int | None = None
 ) -> FrameFaults | None:

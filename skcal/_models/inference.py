@@ -7,8 +7,16 @@ from numpy.typing import NDArray
 
 from skcal._diagnostics.envelope import outside_envelope
 from skcal._findings import Finding, announce
-from skcal._models.interface import contrast_of, envelope_of, measure, unwrap
+from skcal._imaging.steps import checks_frames, frame_faults
+from skcal._models.interface import (
+    Measurement,
+    contrast_of,
+    envelope_of,
+    measure,
+    unwrap,
+)
 from skcal._numerics.grid import Floats
+from skcal._stack.frames import as_frames, as_stack
 from skcal._validation import check_flag
 from skcal.exceptions import FailedShotWarning
 
@@ -97,9 +105,9 @@ def predict_angle(
 def flag_out_of_range(model: Any, X: Any) -> NDArray[np.bool_]:
     """Mark each shot whose counts lie outside what the calibration saw.
 
-    A cloud that moved or changed shape, a bright spot and an empty frame are flagged.
-    A change of the atom number or of Jz is not. When many shots are flagged, it is
-    time to calibrate again.
+    A cloud that moved or changed shape, a bright spot, and an empty, clipped or damaged
+    frame are flagged. A change of the atom number or of Jz is not. When many shots are
+    flagged, :func:`compare_run` tells what has changed.
 
     Parameters
     ----------
@@ -113,5 +121,17 @@ def flag_out_of_range(model: Any, X: Any) -> NDArray[np.bool_]:
     ndarray of shape (shots,)
         True where the prediction should not be trusted.
     """
+    return measure_and_flag(model, X)[1]
+
+
+def measure_and_flag(model: Any, X: Any) -> tuple[Measurement, NDArray[np.bool_]]:
+    """Return `measure` and `flag_out_of_range`, from one reading of the frames."""
+    steps, regressor = unwrap(model)
+    checked = bool(steps) and checks_frames(steps[0])
+    if checked and (frames := as_frames(X)).ndim > 2:
+        X = as_stack(frames)  # It remembers what the first pass saw.
     measured = measure(model, X)
-    return outside_envelope(measured.counts, envelope_of(measured.regressor))
+    flags = outside_envelope(measured.counts, envelope_of(regressor))
+    if checked and (faults := frame_faults(steps, X)):
+        flags |= faults.untrusted
+    return measured, flags

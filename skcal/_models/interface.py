@@ -66,6 +66,10 @@ class Measurement:
         require_two_clouds(self.populations)
         return self.populations @ JZ
 
+    def of_counts(self, counts: Floats) -> "Measurement":
+        """Measure other ``(shots, cells)`` with the same regressor."""
+        return Measurement(self.regressor, counts, self.regressor._populations(counts))
+
     def target(self, y: Any) -> Target:
         """Read ``y`` as this kind of regressor means it."""
         return self.regressor._target(y, self.populations)

@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from skcal import (
+    NeighborPenalizedAngleRegressor,
+    NeighborPenalizedPopulationRegressor,
+    compare_run,
+)
+from skcal.datasets import make_shots
+from skcal.exceptions import ChangedRunWarning, MirroredFramesWarning
+
+SECOND_DAY = {"atom_number": 240_000, "angle": 0.025, "cloud_shift": (0.008, -0.004)}
+
+
+@pytest.fixture(scope="module")
+def model(train):
+    return NeighborPenalizedAngleRegressor().fit(train.X, train.y)
+
+
+@pytest.fixture(scope="module")
+def later():
+    return make_shots(100, random_state=1, **SECOND_DAY)
+
+
+def kinds(model, X, category):
+    with pytest.warns(category) as caught:
+        comparison = compare_run(model, X)
+    assert [w.message.finding for w in caught] == list(comparison.findings)
+    return {finding.kind: finding.numbers for finding in comparison.findings}
+
+
+def test_the_second_day_is_described_and_draws_no_warning(model, later):
+    comparison = compare_run(model, later.X, contrast=0.92)
+    before, after = comparison.calibration, comparison.run
+    assert comparison.findings == ()
+    assert after.atom_number / before.atom_number == pytest.approx(24 / 39, rel=0.02)
+    assert after.angle - before.angle == pytest.approx(0.025, abs=1e-3)
+    assert_allclose(
+        after.positions - before.positions, [[0.096, -0.064]] * 2, atol=0.03
+    )
+    assert_allclose(after.widths, [[1.57, 1.09]] * 2, rtol=0.07)
+    assert ("Shots", "500", "100") in comparison.rows()
+    assert f"{1e3 * after.angle:.1f}" in str(comparison)
+
+
+@pytest.mark.parametrize(
+    ("axes", "how"),
+    [
+        (2, "mirrored left to right"),
+        (1, "mirrored top to bottom"),
+        ((1, 2), "rotated by 180°"),
+    ],
+)
+def test_flipped_frames_are_named(model, later, axes, how):
+    found = kinds(model, np.flip(later.X, axes), MirroredFramesWarning)
+    assert list(found) == ["mirrored_frames"]
+    assert found["mirrored_frames"]["how"] == how
+
+
+def test_far_clouds_are_not_taken_for_mirrored_ones(model):
+    X = make_shots(40, cloud_shift=(0.08, 0), random_state=1).X
+    found = kinds(model, X, ChangedRunWarning)
+    assert list(found) == ["run_out_of_range"]
+    assert found["run_out_of_range"]["moved"] == pytest.approx(0.96 / 1.57, rel=0.1)
+
+
+def test_three_clouds_are_compared_by_their_shares():
+    run = make_shots(100, shares=[0.2, 0.5, 0.3], random_state=0)
+    model = NeighborPenalizedPopulationRegressor(clouds=3).fit(run.X, run.y)
+    X = make_shots(30, shares=[0.6, 0.4, 0], random_state=1).X
+    comparison = compare_run(model, X)
+    assert_allclose(comparison.run.shares, [0.6, 0.4, 0], atol=0.01)
+    assert np.isnan(comparison.run.positions).any(axis=1).tolist() == [0, 0, 1]
+    assert "Share of cloud 2" in str(comparison)
+    assert "N (counts)" in str(comparison)
+    assert "mirrored_frames" in kinds(model, run.X[..., ::-1], MirroredFramesWarning)
