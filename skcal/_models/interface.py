@@ -152,6 +152,17 @@ def training_overlap(measured: Measurement) -> Overlap:
     return Overlap(seen, int(trained.sum()), bool(whole))
 
 
+def failed_in_training(measured: Measurement) -> NDArray[np.bool_]:
+    """Mark those of the training shots, in any order, that the fit left out."""
+    known = measured.regressor._fingerprints
+    failed = getattr(measured.regressor, "outlier_mask_", None)
+    if failed is None or not failed.any():
+        return np.zeros(len(measured.counts), dtype=bool)
+    if known is None:  # Format 1 knows them only by their place.
+        return failed
+    return match_fingerprints(fingerprints(measured.counts), known[failed])
+
+
 def _has_the_training_mean(regressor: CountRegressor, counts: Floats) -> bool:
     """Recognise the training set of a model of format 1, which kept only its mean."""
     rejected = getattr(regressor, "outlier_mask_", ())

@@ -2,7 +2,7 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -94,11 +94,12 @@ def predict_in_folds(
     cv: Any,
     shots: Indices | None = None,
     rivals: Mapping[str, Any] | None = None,
+    visit: Callable[[Any], None] | None = None,
 ) -> tuple[Predictions, dict[str, Predictions | Exception]]:
     """Cross-validate a model, and rival regressors on each fold's own superpixels.
 
     So no held-out shot reaches a rival through the imaging steps either. A rival that
-    fails gives its error, and its warnings are dropped.
+    fails gives its error, and its warnings are dropped. ``visit`` is shown each refit.
     """
     if not can_refit(model):
         raise ValueError("An export cannot be fitted again, so leave out cv.")
@@ -116,6 +117,8 @@ def predict_in_folds(
         with listen(said, shots[test]):
             own.append(measure(fitted, X[test]))
         with warnings.catch_warnings(action="ignore"):
+            if visit:
+                visit(fitted)
             maps = measure(fitted, X[train]).maps if rivals else None
             for name, rival in rivals.items():
                 try:

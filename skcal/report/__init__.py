@@ -1,5 +1,8 @@
 """A calibration's figures, warnings and plots in one HTML file."""
 
+from skcal.report._report import Report as Report
+from skcal.report._report import build_report as build_report
 from skcal.report._write import write_report
 
+# The other names serve the command, and may change.
 __all__ = ["write_report"]

@@ -1,22 +1,24 @@
-"""The held-out figures of a model, and of the baselines on the same shots."""
+"""The held-out figures of a model, and of other methods on the same shots."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.model_selection import PredefinedSplit
 
-from skcal._findings import in_folds
 from skcal._imaging.binner import SuperpixelBinner
-from skcal._models.baselines import MeanPositionRegressor, PlainCountRegressor
-from skcal._models.interface import unwrap
+from skcal._imaging.steps import FrameStep
+from skcal._models.interface import can_refit, failed_in_training, measure, unwrap
+from skcal._models.population import PopulationMap
+from skcal._models.scale import Scale
 from skcal._numerics.grid import Floats
-from skcal._stack.frames import as_frames, as_stack
-from skcal._stack.stack import ShotStack
-from skcal._validation import check_reference
-from skcal.metrics._errors import Stated
-from skcal.metrics._evaluate import angles_of, summarize
+from skcal._stack.frames import as_frames
+from skcal._stack.stack import ArrayShot, ShotStack
+from skcal.exceptions import FailedShotWarning
+from skcal.metrics._errors import Stated, best_scale
+from skcal.metrics._evaluate import summarize
 from skcal.metrics._evaluation import Evaluation
 from skcal.metrics._held_out import (
     DEFAULT_FOLDS,
@@ -28,97 +30,178 @@ from skcal.metrics._held_out import (
     predict_in_folds,
     split_shots,
 )
+from skcal.metrics._populations import Contrast, PopulationNoise, summarize_populations
+from skcal.report._baselines import baselines_in_folds, baselines_on_later_shots
+from skcal.report._warnings import distinct
 
 LEARNED = "learned map"
-_BASELINES = {
-    "plain counting": PlainCountRegressor,
-    "mean-position correction": MeanPositionRegressor,
-}
+
+Figures = Evaluation | dict[str, PopulationNoise]
+Outcomes = dict[str, Predictions | Exception]
 
 
 @dataclass
 class Comparison:
-    """What the report says about Δθ. The arrays cover the evaluated shots."""
+    """What the report says about the noise, and the shots behind it."""
 
-    shots: NDArray[np.intp]  # Their indices in X.
-    rejected: NDArray[np.intp]  # The indices of the other shots.
-    counts: Floats  # On the grid.
-    y: Floats | None
-    folds: Folds | None
-    angles: Floats
-    evaluations: dict[str, Evaluation]
-    warnings: list[Warning]  # Of the model alone, each once.
-    remarks: list[str] = field(default_factory=list)  # On the baselines.
+    name: str  # Of the model's own row.
+    everything: Predictions  # All of X, by the model as it was given.
+    predictions: Predictions  # The evaluated shots, held out.
+    y: NDArray[Any] | None  # Of the evaluated shots.
+    folds: Folds  # As indices among them. Empty if the model was not refitted.
+    fold_maps: list[Floats]  # Their superpixels under each fold's own imaging steps.
+    stated: Stated
+    contrasts: Mapping[str, Contrast] | None
+    evaluations: dict[str, Figures] = field(default_factory=dict)
+    warnings: list[Warning] = field(default_factory=list)  # Of the model alone.
+    remarks: list[tuple[str, Exception]] = field(default_factory=list)  # On the rest.
+
+    @property
+    def headline(self) -> Figures:
+        return self.evaluations[self.name]
+
+    @property
+    def atom_number(self) -> tuple[float, float]:
+        """The true mean N and its standard error: NaN in camera counts."""
+        if isinstance(headline := self.headline, Evaluation):
+            return headline.unbiased_atom_number, headline.atom_number_error
+        scale = best_scale(self.predictions, self.stated, Scale(np.nan, np.nan))
+        number = float(self.predictions.measured.atom_number.mean()) / scale.value
+        return number, number * scale.error / scale.value
+
+    @property
+    def rejected(self) -> NDArray[np.intp]:
+        """The indices in X of the shots that were not evaluated."""
+        return np.setdiff1d(self.everything.shots, self.predictions.shots)
+
+    @property
+    def scans_fringe(self) -> bool:
+        """Whether y holds phases."""
+        fringe = hasattr(self.everything.measured.regressor, "midpoint_")
+        phases = self.y is not None and self.y.size == len(self.y)
+        return fringe and phases and not self.predictions.target.jz.any()
 
     @property
     def baseline_folds(self) -> int:
-        """The number of folds for the baselines, where the model needs none."""
-        return min(DEFAULT_FOLDS, len(self.shots))
+        """The number of folds for the other methods, where the model needs none."""
+        return min(DEFAULT_FOLDS, len(self.predictions.shots))
 
 
 def compare(
     model: Any,
     X: Any,
     y: ArrayLike | None,
+    stated: Stated,
     *,
-    contrast: float,
-    cv: Any,
-    baselines: bool,
+    cv: Any = None,
+    baselines: bool = True,
+    contrasts: Mapping[str, Contrast] | None = None,
+    rivals: Mapping[str, Any] | None = None,
+    name: str = LEARNED,
 ) -> Comparison:
-    """Evaluate the model and the baselines. Warnings are returned, not issued."""
-    regressor, stated = unwrap(model)[1], Stated(contrast)
+    """Evaluate the model and the other methods. Warnings are returned, not issued."""
+    X, regressor, rivals = read_once(model, X), unwrap(model)[1], dict(rivals or {})
+    if isinstance(regressor, PopulationMap) and y is not None and np.ndim(y) == 1:
+        y = np.tile(y, (len(X), 1))
     heard: list[Warning] = []
-    rivals: dict[str, Predictions | Exception] = {}
     with listen(heard):
-        if cv is None:
-            predictions, folds = predict_held_out(model, X, y, None), None
-            if needs_folds(model, predictions):
-                cv = DEFAULT_FOLDS
-        if cv is None:
-            kept = np.ones(len(predictions.shots), dtype=bool)
-            reference = _reference(y, kept)
-        else:
-            kept = _good_shots(regressor, len(X))
-            reference, folds = _reference(y, kept), _folds(cv, kept)
-            predictions, rivals = predict_in_folds(
-                model,
-                _kept_frames(model, X, kept),
-                reference,
-                folds,
-                np.flatnonzero(kept),
-                _baselines(regressor, regressor.atom_number) if baselines else None,
-            )
-        evaluation = summarize(predictions, stated)
+        everything = predict_held_out(model, X, y, None)
+        y = None if y is None else np.asarray(y, dtype=np.float64)
+        result = Comparison(name, everything, everything, y, [], [], stated, contrasts)
+        if cv is None and needs_folds(model, everything):
+            cv = DEFAULT_FOLDS
+        if cv is not None:
+            if baselines and can_refit(model):
+                rivals |= baselines_in_folds(regressor)
+            outcomes = _refit(result, model, X, cv, rivals)
+        result.evaluations[name] = _figures(result, result.predictions, stated)
+    result.warnings = distinct(heard)
 
-    result = Comparison(
-        shots=predictions.shots,
-        rejected=np.flatnonzero(~kept),
-        counts=predictions.measured.maps,
-        y=reference,
-        folds=folds,
-        angles=angles_of(predictions, stated),
-        evaluations={LEARNED: evaluation},
-        warnings=_distinct(heard),
-    )
-    if baselines:
-        _add_baselines(result, rivals or _cross_validate(result, regressor), stated)
+    if cv is None:
+        if isinstance(result.headline, Evaluation) and not result.scans_fringe:
+            stated = replace(
+                stated,
+                contrast=result.headline.contrast,
+                contrast_error=result.headline.contrast_error,
+            )
+        atom_number, error = _atom_number_carried_over(result)
+        if baselines:
+            rivals |= baselines_on_later_shots(
+                everything.measured, atom_number, scan=result.scans_fringe
+            )
+        outcomes = {key: _within(result, rival) for key, rival in rivals.items()}
+        if atom_number is not None:
+            stated = replace(stated, atom_number=atom_number, atom_number_error=error)
+    for method, outcome in outcomes.items():
+        _add_method(result, method, outcome, stated)
     return result
 
 
-def _good_shots(regressor: Any, n_shots: int) -> NDArray[np.bool_]:
-    rejected = getattr(regressor, "outlier_mask_", np.zeros(n_shots, dtype=bool))
-    if len(rejected) != n_shots:
+def counts_shares(regressor: Any, contrast: float | None) -> bool:
+    """Say whether the figures are of shares. Two clouds with a contrast give Δθ."""
+    return isinstance(regressor, PopulationMap) and (
+        contrast is None or regressor.labels_.max() > 1
+    )
+
+
+def _figures(result: Comparison, predictions: Predictions, stated: Stated) -> Figures:
+    if counts_shares(result.everything.measured.regressor, result.stated.contrast):
+        return summarize_populations(predictions, stated, result.contrasts)
+    if result.contrasts:
         raise ValueError(
-            f"With cv, X must be the model's training shots, but X has {n_shots} and "
-            f"the model's outlier_mask_ has {len(rejected)}. Give the training shots, "
-            "or leave out cv if these are held out."
+            "contrasts combine the shares of a population model. Leave them out here, "
+            "where the figure is an angle."
         )
-    return ~rejected
+    return summarize(predictions, stated)
 
 
-def _reference(y: ArrayLike | None, kept: NDArray[np.bool_]) -> Floats | None:
-    check_reference(y, len(kept))
-    return None if y is None else np.asarray(y, dtype=np.float64)[kept]
+class _UnchangingShot(ArrayShot):
+    def stamp(self) -> int:
+        return 0
+
+
+def read_once(model: Any, X: Any) -> Any:
+    """Present frames in memory as a stack that keeps its sums for the next fold.
+
+    Nothing changes the array while it is evaluated, and the stack goes after that.
+    """
+    for step in unwrap(model)[0]:
+        if not isinstance(step, FrameStep):
+            break  # Another library's step may need an array.
+        frames = as_frames(X)
+        if isinstance(frames, ShotStack) or frames.ndim < 3:
+            return X if frames.ndim < 3 else frames
+        if isinstance(step, SuperpixelBinner):
+            shots = [_UnchangingShot(counts, i) for i, counts in enumerate(frames)]
+            return ShotStack(shots, frames.shape[1:], frames.dtype)
+    return X
+
+
+def _refit(
+    result: Comparison, model: Any, X: Any, cv: Any, rivals: dict[str, Any]
+) -> Outcomes:
+    """Replace the model's predictions by those of a refit for each fold."""
+    measured, maps = result.everything.measured, result.fold_maps
+    n_trained = len(getattr(measured.regressor, "outlier_mask_", measured.counts))
+    if n_trained != len(measured.counts):
+        raise ValueError(
+            "With cv, X must be the model's training shots, but X has "
+            f"{len(measured.counts)} and the model's outlier_mask_ has {n_trained}. "
+            "Give the training shots, or leave out cv if these are held out."
+        )
+    kept = ~failed_in_training(measured)
+    frames = as_frames(X) if kept.all() else as_frames(X)[kept]
+
+    def keep_maps(fitted: Any) -> None:
+        new, last = measure(fitted, frames).maps, maps[-1] if maps else measured.maps
+        maps.append(last if np.array_equal(new, last) else new)
+
+    result.y = None if result.y is None else result.y[kept]
+    result.folds = _folds(cv, kept)
+    result.predictions, outcomes = predict_in_folds(
+        model, frames, result.y, result.folds, np.flatnonzero(kept), rivals, keep_maps
+    )
+    return outcomes
 
 
 def _folds(cv: Any, kept: NDArray[np.bool_]) -> Folds:
@@ -134,74 +217,44 @@ def _folds(cv: Any, kept: NDArray[np.bool_]) -> Folds:
     ]
 
 
-def _kept_frames(model: Any, X: Any, kept: NDArray[np.bool_]) -> Any:
-    frames = as_frames(X)
-    steps = unwrap(model)[0]
-    if frames.ndim > 2 and steps and isinstance(steps[0], SuperpixelBinner):
-        frames = as_stack(frames)  # Indexing an array would copy the frames.
-    return frames if kept.all() else frames[kept]
+def _atom_number_carried_over(result: Comparison) -> tuple[float | None, float | None]:
+    """Return N and its error for methods that these shots give no scale of their own.
+
+    The regressor's ``atom_number`` describes the training shots. These may hold
+    another number, and it is the model that carries the scale over to them.
+    """
+    predictions, (number, error) = result.predictions, result.atom_number
+    own_scale = np.ptp(predictions.target.jz) > 0 and predictions.scale.error != 0
+    if not np.isfinite(number) or (own_scale and result.stated.atom_number is None):
+        return None, None
+    return number, error if 1 <= error < np.inf else None
 
 
-def _distinct(heard: list[Warning]) -> list[Warning]:
-    """Drop repeats, and what the folds say about a fault that is already named."""
-    named = {type(warning) for warning in heard if not in_folds(warning)}
-    distinct = {
-        (type(warning), str(warning)): warning
-        for warning in heard
-        if not (in_folds(warning) and type(warning) in named)
-    }
-    return list(distinct.values())
+def _within(result: Comparison, rival: Any) -> Predictions | Exception:
+    """Fit a regressor in folds of shots that the model's steps never saw."""
+    maps = result.predictions.measured.maps
+    with listen([]):
+        try:
+            return predict_held_out(rival, maps, result.y, result.baseline_folds)
+        except Exception as error:  # The model's own figures stand without it.
+            return error
 
 
-def _baselines(regressor: Any, atom_number: float | None) -> dict[str, Any]:
-    return {
-        name: method(atom_number=atom_number, regions=regressor.signs_)
-        for name, method in _BASELINES.items()
-    }
-
-
-def _cross_validate(
-    result: Comparison, regressor: Any
-) -> dict[str, Predictions | Exception]:
-    """Fit the baselines in folds of shots that the model's steps never saw."""
-    atom_number = regressor.atom_number
-    if atom_number is not None or result.y is None:
-        # atom_number describes the training shots. These may hold another number,
-        # and it is the model that carries the known scale over to them.
-        atom_number = result.evaluations[LEARNED].atom_number
-    outcomes: dict[str, Predictions | Exception] = {}
-    for name, baseline in _baselines(regressor, atom_number).items():
-        with listen([]):
-            try:
-                outcomes[name] = predict_held_out(
-                    baseline, result.counts, result.y, result.baseline_folds
-                )
-            except Exception as error:  # The model's own figures stand without it.
-                outcomes[name] = error
-    return outcomes
-
-
-def _add_baselines(
-    result: Comparison, outcomes: dict[str, Predictions | Exception], stated: Stated
+def _add_method(
+    result: Comparison, name: str, outcome: Predictions | Exception, stated: Stated
 ) -> None:
-    known = {type(warning) for warning in result.warnings}
-    for name, outcome in outcomes.items():
-        heard: list[Warning] = []
-        with listen(heard):
-            try:
-                if isinstance(outcome, Exception):
-                    raise outcome
-                result.evaluations[name] = summarize(outcome, stated)
-            except Exception as error:  # The model's own figures stand without it.
-                result.remarks.append(f"No figure for {name}: {error}")
-        result.remarks += [
-            f"For {name} only: {warning}"
-            for warning in _distinct(heard)
-            if type(warning) not in known
-        ]
-
-
-def shot_names(X: Any, shots: NDArray[np.intp]) -> list[str]:
-    """Return what the user calls these shots of X."""
-    names = X.names if isinstance(X, ShotStack) else None
-    return [names[shot] if names else f"shot {shot}" for shot in shots]
+    heard: list[Warning] = []
+    with listen(heard):
+        try:
+            if isinstance(outcome, Exception):
+                raise outcome
+            result.evaluations[name] = _figures(result, outcome, stated)
+        except Exception as error:  # The model's own figures stand without it.
+            result.remarks.append((f"No figure for {name}:", error))
+    # A coarser method's outliers are its own errors, and no failed shots.
+    known = {FailedShotWarning, *map(type, result.warnings)}
+    result.remarks += [
+        (f"For {name} only:", warning)
+        for warning in distinct(heard)
+        if type(warning) not in known
+    ]
