@@ -72,13 +72,13 @@ def files_so_far(source: Any, exclude: Collection[str] = ()) -> dict[str, str]:
 
     That is its path from the last folder of ``source`` that has no wildcard.
     """
-    given = os.path.expanduser(os.fspath(source))
-    try:
-        paths = [path for path in _expand(given, (), True) if path not in exclude]
-    except (FileNotFoundError, ValueError):
-        return {}
-    root = os.path.abspath(given)
-    _check_one_kind(given, paths, os.path.isdir(root))
+    root = os.path.abspath(os.path.expanduser(os.fspath(source)))
+    if os.path.isfile(root):
+        return {root: os.path.basename(root)}
+    paths = _frame_files([path for path in _matches(root) if path not in exclude])
+    # A file that is zipped after it was read is not another shot.
+    paths = [path for path in paths if path.removesuffix(".gz") not in exclude]
+    _check_one_kind(root, paths, os.path.isdir(root))
     while not os.path.isdir(root):
         root = os.path.dirname(root)
     start = len(os.path.join(root, ""))
@@ -90,21 +90,18 @@ def _is_stray(path: str) -> bool:
     return name.startswith(("._", "~$")) or name.lower() in _STRAYS
 
 
-def _expand(source: Any, exclude: Collection[str], mixed: bool) -> list[str]:
-    given = os.path.expanduser(os.fspath(source))
-    path = os.path.abspath(given)
-    if os.path.isfile(path):
-        return [path]
-    folder = bool(given) and os.path.isdir(path)
-    if folder:
-        found = [os.path.join(path, n) for n in os.listdir(path) if n[0] != "."]
-    else:
-        # Brackets are more often part of a folder's name than of a pattern.
-        found = glob.glob(given.replace("[", "[[]"), recursive=True) or glob.glob(
-            given, recursive=True
-        )
-        if not found:
-            raise FileNotFoundError(f"No file or folder matches {given!r}.")
+def _matches(given: str) -> list[str]:
+    """Return all that a folder holds, or that fits a pattern."""
+    if os.path.isdir(given):
+        folder = os.path.join(given, "")
+        return [folder + name for name in os.listdir(given) if name[0] != "."]
+    # Brackets are more often part of a folder's name than of a pattern.
+    literal = glob.glob(given.replace("[", "[[]"), recursive=True)
+    return literal or glob.glob(given, recursive=True)
+
+
+def _frame_files(found: Iterable[str]) -> list[str]:
+    """Keep the files in a format of frames, in natural order."""
     paths = [
         os.path.abspath(name)
         for name in found
@@ -112,7 +109,19 @@ def _expand(source: Any, exclude: Collection[str], mixed: bool) -> list[str]:
     ]
     # A zipped copy beside its original is not another shot.
     copies = {name + ".gz" for name in paths}
-    paths = [name for name in paths if name not in copies]
+    return sorted((name for name in paths if name not in copies), key=natural_key)
+
+
+def _expand(source: Any, exclude: Collection[str], mixed: bool) -> list[str]:
+    given = os.path.expanduser(os.fspath(source))
+    path = os.path.abspath(given)
+    if os.path.isfile(path):
+        return [path]
+    folder = bool(given) and os.path.isdir(path)
+    found = _matches(given)
+    if not (found or folder):
+        raise FileNotFoundError(f"No file or folder matches {given!r}.")
+    paths = _frame_files(found)
     paths = [name for name in paths if name not in exclude] or paths
     if not paths:
         raise ValueError(
@@ -120,7 +129,6 @@ def _expand(source: Any, exclude: Collection[str], mixed: bool) -> list[str]:
             f"The suffixes read are {listing(READERS, len(READERS))}. To search "
             "subfolders, give a pattern such as 'run/**/*.tif'."
         )
-    paths.sort(key=natural_key)
     if not mixed:
         _check_one_kind(given, paths, folder)
     return paths

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from skcal._stack.stack import file_stamp
 from skcal.io import open_shots
-from skcal.io._frames import readiness
+from skcal.io._frames import live, readiness
 from skcal.io._frames.live import Watcher
 from tests.io import writers
 from tests.io.writers import FRAME_WRITERS, counts, save_each, tagged
@@ -165,6 +166,22 @@ def test_a_later_watcher_goes_on_where_the_first_stopped(tmp_path):
     pattern = tmp_path / "*" / "*.npy"
     done = ["a/1.npy", "b/1.npy"]
     assert list(new(Watcher(pattern, done=done))) == ["a/2.npy", "b/2.npy"]
+
+
+def test_old_files_are_left_alone_and_give_no_shot_again(tmp_path, monkeypatch):
+    np.save(tmp_path / "dark.npy", FRAME[:6, :8])
+    watcher = Watcher(
+        tmp_path / "a*", background=tmp_path / "b*", dark=tmp_path / "dark.npy"
+    )
+    save(tmp_path, "a{}.npy", *range(1, 61))
+    save(tmp_path, "b{}.npy", *range(2, 61))
+    assert len(new(watcher)) == 59
+    looked = []
+    monkeypatch.setattr(live, "file_stamp", lambda p: looked.append(p) or file_stamp(p))
+    assert not new(watcher)
+    assert 0 < len(set(looked)) < 50
+    save(tmp_path, "b{}.npy", 1)
+    assert list(new(watcher)) == ["a1.npy"]
 
 
 def test_only_the_stated_shape_is_ready_and_unclear_arguments_raise(tmp_path):

@@ -21,6 +21,9 @@ from skcal.io._frames.shots import FileFrame
 from skcal.io._paths import files_so_far, is_path
 from skcal.io._roster import numbers_in_names
 
+# Finished files that stay in view: they may yet grow, and their names show how to pair.
+_KEPT_IN_VIEW = 20
+
 
 class Arrival(NamedTuple):
     """A whole shot. ``counts`` is as ``open_shots(...)[i]`` would give it."""
@@ -82,7 +85,8 @@ class Watcher:
         self._apart: dict[str, Any] = {}
         self._done, self._started, self._look_again = set(done), False, False
         self._readiness = Readiness(shot_shape)
-        self._seen: dict[str, int | None] = {}  # None: finished before this watcher.
+        self._seen: dict[str, int | None] = {}  # Each file's state at the last look.
+        self._retired: set[str] = set()
         self._older = {
             _stamp(os.path.expanduser(value))
             for value in self._companions.values()
@@ -91,13 +95,11 @@ class Watcher:
 
     def poll(self) -> Iterator[Arrival]:
         """Yield each new shot, in natural order. Only wrong arguments raise."""
-        files = self._list_files()
+        files = self._retire(self._list_files())
         for gone in self.waiting.keys() - {file.name for file in files}:
             del self.waiting[gone]
         numbers = None
         for position, file in enumerate(files):
-            if self._seen.get(file.name, 0) is None:
-                continue
             state = hash(tuple(map(_stamp, [file.path, *file.partners.values()])))
             if self._seen.get(file.name) == state:
                 continue
@@ -106,9 +108,10 @@ class Watcher:
             self.waiting.pop(file.name, None)
             self._look_again = False
             yield from self._look_at(file, numbers[position] if numbers else None)
-            self._seen[file.name] = 0 if self._look_again else state
+            self._seen[file.name] = None if self._look_again else state
             if self._holds_first:
                 return  # Later shots would overtake it.
+        self._retire(files)
 
     @property
     def _holds_first(self) -> bool:
@@ -123,9 +126,8 @@ class Watcher:
                 )
             except FileNotFoundError:
                 return []
-        others = {key: files_so_far(value) for key, value in self._apart.items()}
-        taken = {path for paths in others.values() for path in paths}
-        names = files_so_far(self._source, taken)
+        others = {k: files_so_far(v, self._retired) for k, v in self._apart.items()}
+        names = files_so_far(self._source, self._retired.union(*others.values()))
         files = [_File(path, name, {}) for path, name in names.items()]
         for argument, paths in others.items():
             found: list[str | None] = [*paths] * len(files)
@@ -135,11 +137,15 @@ class Watcher:
                 found = [None if place is None else listed[place] for place in places]
             for file, partner in zip(files, found, strict=True):
                 file.partners[argument] = partner
-        if not self._seen:
-            # Of the files that held one shot, only the last may have grown since.
-            finished = [file.name for file in files if file.name in self._done]
-            self._seen = dict.fromkeys(finished[:-1])
         return files
+
+    def _retire(self, files: list[_File]) -> list[_File]:
+        """Stop looking at old files of one shot, so that a long run stays quick."""
+        finished = [file for file in files if file.name in self._done]
+        for file in finished[:-_KEPT_IN_VIEW]:
+            self._retired.update([file.path, *filter(None, file.partners.values())])
+            self._seen.pop(file.name, None)
+        return [file for file in files if file.path not in self._retired]
 
     def _look_at(self, file: _File, number: int | None) -> Iterator[Arrival]:
         self._readiness.settling = False
