@@ -5,10 +5,11 @@ from typing import Any
 
 from skcal._optional import require
 
-MRAD = 1e3
+MRAD, PPM = 1e3, 1e6
 DELTA_THETA_LABEL = "Δθ (mrad)"
 # Told apart with every common form of colour blindness.
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#555555"
+LIMIT_STYLE: dict[str, Any] = {"color": GREY, "linestyle": "dashed", "linewidth": 1}
 
 
 def matplotlib_module(name: str) -> ModuleType:
@@ -35,9 +36,12 @@ def literal(text: object) -> str:
 
 
 def legend_above(ax: Any, handles: list[Any] | None = None) -> None:
-    """Put the legend where it can hide no data."""
+    """Put the legend, if there is anything to name, where it can hide no data."""
+    handles = handles or ax.get_legend_handles_labels()[0]
+    if not handles:
+        return
     ax.legend(
-        handles=handles or ax.get_legend_handles_labels()[0],
+        handles=handles,
         loc="lower center",
         bbox_to_anchor=(0.5, 1),
         ncols=4,

@@ -10,21 +10,15 @@ from skcal.metrics._errors import Stated
 from skcal.metrics._evaluate import summarize
 from skcal.metrics._evaluation import Evaluation
 from skcal.metrics._held_out import predict_unseen, split_shots
-from skcal.plot._axes import (
-    BLUE,
-    DELTA_THETA_LABEL,
-    GREY,
-    MRAD,
-    get_axes,
-    legend_above,
-    literal,
-)
+from skcal.plot._axes import DELTA_THETA_LABEL, MRAD, get_axes
+from skcal.plot._intervals import draw_intervals
 
 
 class ComparisonDisplay:
     """Δθ of several methods, with 95% intervals and the projection noise limit.
 
-    Each method measures its own N, so the QPN line steps where they disagree.
+    Each method measures its own N, so the QPN line steps where they disagree. It is
+    absent for a model that counts in camera counts.
 
     Parameters
     ----------
@@ -58,7 +52,7 @@ class ComparisonDisplay:
         X: Any,
         y: ArrayLike | None = None,
         *,
-        contrast: float,
+        contrast: float | None = None,
         cv: Any = None,
         ax: Any = None,
     ) -> Self:
@@ -70,10 +64,10 @@ class ComparisonDisplay:
             Fitted regressors, Pipelines or searches, by name.
         X : array-like or ShotStack
             Shots that took no part in fitting, unless ``cv`` is given.
-        y : array-like of shape (shots,) or (shots, 2), default=None
-            The reference Jz, and optionally δ/Δ.
-        contrast : float
-            The Ramsey contrast C, above 0 and at most 1.
+        y : array-like, default=None
+            As for :func:`skcal.metrics.evaluate`.
+        contrast : float, default=None
+            The Ramsey contrast C, unless the model has measured it from a fringe.
         cv : int or cross-validation splitter, default=None
             If given, copies of every model are fitted on the same folds.
         ax : matplotlib Axes, default=None
@@ -108,34 +102,9 @@ class ComparisonDisplay:
         results = list(self.evaluations.values())
         self.ax_ = ax = get_axes(ax, size=(6.4, 1.4 + 0.6 * len(results)))
         self.figure_ = ax.figure
-        rows = np.arange(len(results))
-        spread, low, high, qpn = (
-            MRAD * np.array([(r.delta_theta, *r.interval, r.qpn) for r in results]).T
+        figures = MRAD * np.array(
+            [(r.delta_theta, *r.interval, r.qpn) for r in results]
         )
-        ax.plot(spread, rows, "o", color=BLUE, markersize=5, label="Δθ")
-        ax.hlines(rows, low, high, color=BLUE, label="95% interval")
-        ax.plot(
-            np.repeat(qpn, 2),
-            np.column_stack([rows - 0.5, rows + 0.5]).ravel(),
-            color=GREY,
-            linestyle="dashed",
-            linewidth=1,
-            label="QPN limit",
-        )
-        for row, value in enumerate(spread):
-            ax.annotate(
-                f"{value:.3f}",
-                (value, row),
-                xytext=(0, 6),
-                textcoords="offset points",
-                ha="center",
-                fontsize="small",
-            )
-        ax.set_yticks(rows, [literal(name) for name in self.evaluations])
-        ax.set(
-            xlim=(0, 1.1 * max(high.max(), qpn.max())),
-            ylim=(len(rows) - 0.5, -0.5),
-            xlabel=DELTA_THETA_LABEL,
-        )
-        legend_above(ax)
+        draw_intervals(ax, self.evaluations, figures, ("Δθ", "QPN limit"), ".3f")
+        ax.set_xlabel(DELTA_THETA_LABEL)
         return self

@@ -44,6 +44,10 @@ def edges_or_indices(edges: Edges | None, grid: tuple[int, ...]) -> Edges:
     return edges or (rows, columns)
 
 
+def centres(edges: Floats) -> Floats:
+    return (edges[:-1] + edges[1:]) / 2
+
+
 def frame_axes(ax: Any, edges: Edges, *, in_pixels: bool) -> None:
     """Lay out axes as a camera frame is shown, with row 0 on top."""
     rows, columns = edges

@@ -1,21 +1,31 @@
 """Δθ against the number of fitted shots."""
 
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from sklearn.model_selection import cross_validate
+from sklearn.base import clone
 
+from skcal._diagnostics.failed_shots import find_empty
 from skcal._findings import Finding, announce
-from skcal._models.interface import unwrap
+from skcal._models.interface import can_refit
 from skcal._numerics.grid import Floats
+from skcal._numerics.problem import share_errors
 from skcal._stack.frames import as_frames
-from skcal._validation import check_reference
 from skcal.exceptions import FailedShotWarning
-from skcal.metrics._held_out import Folds, listen, pass_on, split_shots
-from skcal.metrics._scorer import make_delta_theta_scorer
+from skcal.metrics._errors import Stated
+from skcal.metrics._evaluate import angles_of
+from skcal.metrics._held_out import (
+    Indices,
+    Predictions,
+    listen,
+    pass_on,
+    predict_held_out,
+    split_shots,
+)
 from skcal.plot._axes import (
     BLUE,
     DELTA_THETA_LABEL,
@@ -24,6 +34,7 @@ from skcal.plot._axes import (
     get_axes,
     legend_above,
 )
+from skcal.plot._kinds import counts_shares
 
 _FAILED_SHOTS = Finding(
     "failed_shots_in_curve",
@@ -37,7 +48,8 @@ class LearningCurveDisplay:
     """Training and validation Δθ against m_c, the number of shots actually fitted.
 
     m_c leaves out the shots below the cutoff and those rejected as failed. Training Δθ
-    is taken on the m_c shots, and validation Δθ on every held-out shot. Make one with
+    is taken on the m_c shots, and validation Δθ on every held-out shot. For shares, Δθ
+    is their noise as an angle, which projection noise alone makes 1/√N. Make one with
     :meth:`from_estimator`.
 
     Parameters
@@ -69,7 +81,7 @@ class LearningCurveDisplay:
         X: Any,
         y: ArrayLike | None = None,
         *,
-        contrast: float,
+        contrast: float | None = None,
         train_sizes: ArrayLike = (0.1, 0.2, 0.35, 0.6, 1.0),
         cv: Any = 5,
         ax: Any = None,
@@ -85,10 +97,11 @@ class LearningCurveDisplay:
             A regressor, Pipeline or search. It need not be fitted.
         X : array-like or ShotStack
             What ``model.fit`` takes.
-        y : array-like of shape (shots,) or (shots, 2), default=None
-            The reference Jz, and optionally δ/Δ.
-        contrast : float
-            The Ramsey contrast C, above 0 and at most 1.
+        y : array-like, default=None
+            As for :func:`skcal.metrics.evaluate`.
+        contrast : float, default=None
+            The Ramsey contrast C, unless the model has measured it from a fringe, or
+            predicts shares.
         train_sizes : array-like, default=(0.1, 0.2, 0.35, 0.6, 1.0)
             How many shots each fit is given: floats are shares of a training fold, and
             integers are numbers of shots. They are spread evenly over the run.
@@ -101,28 +114,18 @@ class LearningCurveDisplay:
         -------
         LearningCurveDisplay
         """
-        scorer = make_delta_theta_scorer(contrast=contrast)
+        if not can_refit(model):
+            raise ValueError("An export cannot be fitted again, so it has no curve.")
         X = as_frames(X)
-        check_reference(y, len(X))
-        reference = None if y is None else np.asarray(y, dtype=np.float64)
-        folds = split_shots(cv, len(X))
-        sizes = _count_shots(train_sizes, min(len(train) for train, _ in folds))
-
-        points = np.full((len(sizes), 3, len(folds)), np.nan)
-        heard: list[Warning] = []
-        with listen(heard):
-            points[-1] = _measure(model, X, reference, _thin(folds, sizes[-1]), scorer)
-        pass_on([heard])
-        if any(isinstance(warning, FailedShotWarning) for warning in heard):
-            announce([_FAILED_SHOTS])
-        for place, size in enumerate(sizes[:-1]):
-            # That a handful of shots proves little is the curve's point, not a fault.
-            with warnings.catch_warnings(action="ignore"), suppress(ValueError):
-                points[place] = _measure(
-                    model, X, reference, _thin(folds, size), scorer
-                )
-        n_fitted, training, validation = points.transpose(1, 0, 2)
-        return cls(n_fitted, training=training, validation=validation).plot(ax=ax)
+        y = None if y is None else np.asarray(y)
+        if y is not None and y.shape[:1] != (len(X),):
+            raise ValueError(
+                f"y has shape {y.shape}, but there are {len(X)} shots. Give one row "
+                "for each shot."
+            )
+        folds = [Fold(model, X, *fold) for fold in split_shots(cv, len(X))]
+        curve = learning_curve(folds, y, contrast, train_sizes)
+        return cls(**curve).plot(ax=ax)
 
     def plot(self, *, ax: Any = None) -> Self:
         """Draw the display.
@@ -154,10 +157,42 @@ class LearningCurveDisplay:
             ax.fill_between(
                 x, mean - spread, mean + spread, color=color, alpha=0.15, linewidth=0
             )
-        ax.set(xlabel="Fitted shots $m_c$", ylabel=DELTA_THETA_LABEL)
+        ax.set(xlabel="Fitted shots", ylabel=DELTA_THETA_LABEL)
         ax.set_xlim(left=0)
         legend_above(ax)
         return self
+
+
+class Fold(NamedTuple):
+    """A model to copy, the shots as it takes them, and which it may learn from."""
+
+    model: Any
+    X: Any
+    train: Indices
+    test: Indices
+    fitted: bool = False  # Whether the model is already the fit to all of ``train``.
+
+
+def learning_curve(
+    folds: Sequence[Fold], y: Any, contrast: float | None, train_sizes: ArrayLike
+) -> dict[str, Floats]:
+    """Return the display's arguments. Folds that are fitted must be asked for 1.0."""
+    stated = Stated(contrast)
+    sizes = _count_shots(train_sizes, min(len(fold.train) for fold in folds))
+    points = np.full((len(sizes), len(folds), 3), np.nan)
+    heard: list[Warning] = []
+    with listen(heard):
+        points[-1] = [_measure(fold, y, stated, sizes[-1]) for fold in folds]
+    pass_on([heard])
+    if any(isinstance(warning, FailedShotWarning) for warning in heard):
+        announce([_FAILED_SHOTS])
+    folds = [fold._replace(fitted=False) for fold in folds]
+    for place, size in enumerate(sizes[:-1]):
+        # That a handful of shots proves little is the curve's point, not a fault.
+        with warnings.catch_warnings(action="ignore"), suppress(ValueError):
+            points[place] = [_measure(fold, y, stated, size) for fold in folds]
+    names = "n_fitted", "training", "validation"
+    return dict(zip(names, points.transpose(2, 0, 1), strict=True))
 
 
 def _count_shots(train_sizes: ArrayLike, most: int) -> NDArray[np.intp]:
@@ -176,34 +211,32 @@ def _count_shots(train_sizes: ArrayLike, most: int) -> NDArray[np.intp]:
     return np.unique(np.rint(given * (most / limit)).clip(2).astype(np.intp))
 
 
-def _thin(folds: Folds, size: int) -> Folds:
-    """Keep ``size`` training shots from all over the run, so drift is the same."""
-    return [
-        (train[np.arange(size) * len(train) // size], test) for train, test in folds
-    ]
+def _measure(fold: Fold, y: Any, stated: Stated, size: int) -> list[float]:
+    """Return m_c, training Δθ and validation Δθ, from ``size`` shots of a fold."""
+    model, X, train, test, fitted = fold
+
+    def given(shots: Indices) -> tuple[Any, Any]:
+        return X[shots], None if y is None else y[shots]
+
+    if not fitted:
+        # Shots from all over the run meet the same drift at every size.
+        train = train[np.arange(size) * len(train) // size]
+        model = clone(model).fit(*given(train))
+    trained, tested = (predict_held_out(model, *given(s), None) for s in (train, test))
+    regressor = trained.measured.regressor
+    used = np.abs(trained.target.jz) >= getattr(regressor, "cutoff", 0)
+    used &= ~getattr(regressor, "outlier_mask_", ~used)
+    if find_empty(tested.measured.counts @ tested.measured.clouds.used).any():
+        announce([_FAILED_SHOTS])
+    return [used.sum(), _noise(trained.select(used), stated), _noise(tested, stated)]
 
 
-def _measure(model: Any, X: Any, y: Floats | None, folds: Folds, scorer: Any) -> Floats:
-    """Return m_c, training Δθ and validation Δθ of each fold."""
-    scored = cross_validate(
-        model,
-        X,
-        y,
-        cv=folds,
-        scoring=scorer,
-        return_estimator=True,
-        error_score="raise",
-    )
-    reference = check_reference(y, len(X))[0]
-    rows = []
-    for (train, _), fitted, score in zip(
-        folds, scored["estimator"], scored["test_score"], strict=True
-    ):
-        regressor = unwrap(fitted)[1]
-        used = np.abs(reference[train]) >= getattr(regressor, "cutoff", 0)
-        if hasattr(regressor, "outlier_mask_"):
-            used &= ~regressor.outlier_mask_
-        shots = train[used]
-        training = scorer(fitted, X[shots], None if y is None else y[shots])
-        rows.append((len(shots), -training, -score))
-    return np.where(np.isfinite(rows), rows, np.nan).T
+def _noise(predictions: Predictions, stated: Stated) -> float:
+    """Return Δθ as ``evaluate`` does, or the shares' noise; NaN if any N ≤ 0."""
+    measured = predictions.measured
+    if (measured.atom_number <= 0).any():
+        return np.nan
+    if not counts_shares(measured.regressor, stated.contrast):
+        return float(angles_of(predictions, stated).std(ddof=1))
+    errors = share_errors(measured.populations, predictions.target.shares)
+    return float(np.sqrt(errors.var(axis=0, ddof=1).mean()))

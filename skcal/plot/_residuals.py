@@ -10,14 +10,14 @@ from skcal.metrics._errors import Stated
 from skcal.metrics._evaluate import angles_of, summarize
 from skcal.metrics._evaluation import Evaluation
 from skcal.metrics._held_out import predict_unseen
-from skcal.plot._axes import BLUE, GREY, MRAD, get_axes, legend_above
+from skcal.plot._axes import BLUE, LIMIT_STYLE, MRAD, get_axes, legend_above
 
 
 class ResidualDisplay:
     """Each shot's angle error θ, against the reference or else the shot number.
 
-    A slope against the reference means that the atom number is biased. Make one with
-    :meth:`from_estimator`.
+    A slope against the reference means that the map's atom number is biased. Make one
+    with :meth:`from_estimator`.
 
     Parameters
     ----------
@@ -58,7 +58,7 @@ class ResidualDisplay:
         X: Any,
         y: ArrayLike | None = None,
         *,
-        contrast: float,
+        contrast: float | None = None,
         cv: Any = None,
         ax: Any = None,
     ) -> Self:
@@ -70,10 +70,10 @@ class ResidualDisplay:
             A fitted regressor, Pipeline or search.
         X : array-like or ShotStack
             Shots that took no part in fitting, unless ``cv`` is given.
-        y : array-like of shape (shots,) or (shots, 2), default=None
-            The reference Jz, and optionally δ/Δ.
-        contrast : float
-            The Ramsey contrast C, above 0 and at most 1.
+        y : array-like, default=None
+            As for :func:`skcal.metrics.evaluate`.
+        contrast : float, default=None
+            The Ramsey contrast C, unless the model has measured it from a fringe.
         cv : int or cross-validation splitter, default=None
             If given, each fold is predicted by a copy fitted on the others.
         ax : matplotlib Axes, default=None
@@ -125,10 +125,9 @@ class ResidualDisplay:
             linewidth=0,
             label=f"± Δθ = {spread:.3f} mrad",
         )
-        qpn = MRAD * result.qpn
-        style = {"color": GREY, "linestyle": "dashed", "linewidth": 1}
-        ax.axhline(mean + qpn, label=f"± QPN = {qpn:.3f} mrad", **style)
-        ax.axhline(mean - qpn, **style)
+        if np.isfinite(qpn := MRAD * result.qpn):
+            ax.axhline(mean + qpn, label=f"± QPN = {qpn:.3f} mrad", **LIMIT_STYLE)
+            ax.axhline(mean - qpn, **LIMIT_STYLE)
         ax.margins(y=0.06)
         ax.set_xlabel("Reference Jz (atoms)" if varies else "Shot number")
         ax.set_ylabel("Angle θ (mrad)" if self.y is None else "Angle error θ (mrad)")

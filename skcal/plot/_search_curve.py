@@ -170,8 +170,7 @@ class SearchCurveDisplay:
                 )
         ax.set_xlabel(_LABELS.get(name, literal(self.param)))
         ax.set_ylabel(DELTA_THETA_LABEL)
-        if ax.get_legend_handles_labels()[0]:
-            legend_above(ax)
+        legend_above(ax)
         return self
 
 

@@ -19,6 +19,8 @@ from skcal.plot._grid import (
 
 # More grid lines than this would hide the frame.
 _MOST_LINES = 50
+# About so many pixels are enough to set the colour scale.
+_MOST_SAMPLED = 100_000
 
 
 class SuperpixelDisplay:
@@ -82,28 +84,7 @@ class SuperpixelDisplay:
         -------
         SuperpixelDisplay
         """
-        return cls._of_shot(model, X, shot).plot(ax=ax)
-
-    @classmethod
-    def _of_shot(cls, model: Any, X: Any, shot: int) -> Self:
-        transformers, regressor = unwrap(model)
-        grid = regressor.signs_.shape
-        layout = find_layout(transformers, grid)
-        first = transformers[0] if transformers else None
-        one = _choose_shot(X, shot, getattr(first, "shot_shape_", grid))
-        superpixels = measure(model, one).counts.reshape(grid)
-        if layout.binner is None or layout.edges is None:
-            return cls(superpixels, unit=layout.unit)
-
-        for step in layout.before:
-            one = step.transform(one)
-        # In floats, because unsigned counts would wrap round below the background.
-        frame = np.atleast_2d(np.asarray(one, dtype=np.float64)[0])
-        if frame.ndim == 3:
-            frame = frame[0] - frame[1]
-        elif layout.binner.background is not None:
-            frame = frame - np.squeeze(layout.binner.background)
-        return cls(superpixels, frame=frame, edges=layout.edges, unit=layout.unit)
+        return cls(**shot_of(model, X, shot)).plot(ax=ax)
 
     def plot(self, *, ax: Any = None) -> Self:
         """Draw the display.
@@ -134,11 +115,13 @@ class SuperpixelDisplay:
     def _draw_frame(self, ax: Any, frame: np.ndarray) -> None:
         height, width = frame.shape
         # A few hot pixels must not take the whole colour scale.
-        low, high = np.quantile(frame[np.isfinite(frame)], [0.001, 0.999])
+        some = frame.ravel()[:: frame.size // _MOST_SAMPLED | 1]
+        low, high = np.quantile(some[np.isfinite(some)], [0.001, 0.999])
         image = ax.imshow(
             frame,
             cmap="magma",
             origin="upper",
+            interpolation_stage="data",  # Colouring every pixel first is slow.
             extent=(0, width, height, 0),
             **({"vmin": low, "vmax": high} if low < high else {}),
         )
@@ -152,6 +135,33 @@ class SuperpixelDisplay:
         frame_axes(ax, (np.array([0, height]), np.array([0, width])), in_pixels=True)
         ax.set_title("Frame")
         add_colorbar(ax, image, f"Pixel ({literal(self.unit)})", "both")
+
+
+def shot_of(model: Any, X: Any, shot: int) -> dict[str, Any]:
+    """Return the display's arguments for one shot."""
+    transformers, regressor = unwrap(model)
+    grid = regressor.labels_.shape
+    layout = find_layout(transformers, grid)
+    first = transformers[0] if transformers else None
+    one = _choose_shot(X, shot, getattr(first, "shot_shape_", grid))
+    superpixels = measure(model, one).counts.reshape(grid)
+    if layout.binner is None or layout.edges is None:
+        return {"superpixels": superpixels, "unit": layout.unit}
+
+    for step in layout.before:
+        one = step.transform(one)
+    # In floats, because unsigned counts would wrap round below the background.
+    frame = np.atleast_2d(np.asarray(one, dtype=np.float64)[0])
+    if frame.ndim == 3:
+        frame = frame[0] - frame[1]
+    elif layout.binner.background is not None:
+        frame = frame - np.squeeze(layout.binner.background)
+    return {
+        "superpixels": superpixels,
+        "frame": frame,
+        "edges": layout.edges,
+        "unit": layout.unit,
+    }
 
 
 def _choose_shot(X: Any, shot: int, lone_shape: tuple[int, ...]) -> Any:

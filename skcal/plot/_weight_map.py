@@ -6,16 +6,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from skcal._models.interface import unwrap
+from skcal._models.interface import in_atoms, unwrap
+from skcal._models.population import PopulationMap
+from skcal._numerics.clouds import IGNORED, Clouds
 from skcal._numerics.grid import Floats
 from skcal.plot._axes import get_axes, legend_above, literal, matplotlib_module
 from skcal.plot._grid import (
     Edges,
     add_colorbar,
+    centres,
     edges_or_indices,
     find_layout,
     frame_axes,
 )
+from skcal.plot._labels import draw_labels, outline
 
 _CONTOURS = {0.68: "solid", 0.95: "dashed"}
 _CONTOUR_POINTS = 160
@@ -29,7 +33,8 @@ class WeightMapDisplay:
 
     Beyond the outer contour the map fades, because there the penalty sets it and not
     the atoms. Those weights do not stretch the colour scale. Ignored superpixels are
-    blank. Make one with :meth:`from_estimator`.
+    blank, and grey lines divide the clouds. Numbered clouds all count equally in the
+    contours, so that a faint one shows too. Make one with :meth:`from_estimator`.
 
     Parameters
     ----------
@@ -37,12 +42,16 @@ class WeightMapDisplay:
         β, in atoms per count.
     atoms : array-like of shape (rows, cols)
         The mean number of atoms in each superpixel.
-    signs : array-like of shape (rows, cols)
+    signs : array-like of shape (rows, cols), default=None
         +1 for ↑, −1 for ↓ and 0 for ignored.
+    labels : array-like of shape (rows, cols), default=None
+        In place of ``signs``: each superpixel's cloud from 0, or −1 for ignored.
     edges : (ndarray, ndarray), default=None
         The ``rows + 1`` and ``cols + 1`` edges of the superpixels, in pixels.
     unit : str, default="counts"
         What a pixel measures.
+    in_atoms : bool, default=True
+        False if β is only a relative weight, as without an atom number.
 
     Attributes
     ----------
@@ -57,15 +66,24 @@ class WeightMapDisplay:
         weights: ArrayLike,
         *,
         atoms: ArrayLike,
-        signs: ArrayLike,
+        signs: ArrayLike | None = None,
+        labels: ArrayLike | None = None,
         edges: Edges | None = None,
         unit: str = "counts",
+        in_atoms: bool = True,
     ) -> None:
+        if (signs is None) == (labels is None):
+            raise ValueError("Give either signs or labels.")
         self.weights = np.asarray(weights, dtype=np.float64)
         self.atoms = np.asarray(atoms, dtype=np.float64)
-        self.signs = np.asarray(signs)
+        self.signs = None if signs is None else np.asarray(signs)
+        self.labels = np.asarray(
+            labels if self.signs is None else Clouds.from_signs(self.signs).labels,
+            dtype=np.intp,
+        )
         self.edges = edges
         self.unit = unit
+        self.in_atoms = in_atoms
 
     @classmethod
     def from_estimator(cls, model: Any, *, ax: Any = None) -> Self:
@@ -86,12 +104,15 @@ class WeightMapDisplay:
         transformers, regressor = unwrap(model)
         weights = regressor.coef_map_
         layout = find_layout(transformers, weights.shape)
+        numbered = isinstance(regressor, PopulationMap)
         return cls(
             weights,
             atoms=weights * regressor.mean_counts_.reshape(weights.shape),
-            signs=regressor.signs_,
+            signs=None if numbered else regressor.signs_,
+            labels=regressor.labels_ if numbered else None,
             edges=layout.edges,
             unit=layout.unit,
+            in_atoms=in_atoms(regressor),
         ).plot(ax=ax)
 
     def plot(self, *, ax: Any = None) -> Self:
@@ -112,6 +133,9 @@ class WeightMapDisplay:
         self.figure_ = ax.figure
         rows, columns = edges = edges_or_indices(self.edges, self.weights.shape)
         share = self.atoms / self.atoms.sum()  # Positive even if ↑ and ↓ are swapped.
+        if self.signs is None:
+            share = _equal_clouds(share, Clouds(self.labels))
+        used = self.labels != IGNORED
         density = share / np.outer(np.diff(rows), np.diff(columns))
 
         relative = density / _level(density, share, max(_CONTOURS))
@@ -120,19 +144,27 @@ class WeightMapDisplay:
         mesh = ax.pcolormesh(
             columns,
             rows,
-            np.ma.masked_where(self.signs == 0, self.weights),
+            np.ma.masked_where(~used, self.weights),
             cmap="viridis",
             vmin=constrained.min(),
             vmax=constrained.max(),
-            alpha=opacity.clip(_LEAST_OPACITY, 1) * (self.signs != 0),
+            alpha=opacity.clip(_LEAST_OPACITY, 1) * used,
         )
         scale = matplotlib_module("cm").ScalarMappable(mesh.norm, mesh.cmap)
         per = "count" if self.unit == "counts" else literal(self.unit)
-        add_colorbar(ax, scale, f"β (atoms per {per})", "both")
+        label = f"β (atoms per {per})" if self.in_atoms else "β (relative weight)"
+        add_colorbar(ax, scale, label, "both")
         legend_above(ax, _draw_contours(ax, density, edges))
-        _mark_clouds(ax, share.clip(0), self.signs, edges)
+        draw_labels(ax, self.labels, share, edges, arrows=self.signs is not None)
         frame_axes(ax, edges, in_pixels=self.edges is not None)
         return self
+
+
+def _equal_clouds(share: Floats, clouds: Clouds) -> Floats:
+    """Scale each cloud that holds atoms to the same share."""
+    totals = clouds.totals(share.ravel())
+    scaled = share.ravel() * clouds.paint(1 / np.where(totals > 0, totals, np.inf))
+    return (scaled / scaled.sum()).reshape(share.shape)
 
 
 def _level(density: Floats, atoms: Floats, share: float) -> float:
@@ -157,44 +189,17 @@ def _draw_contours(ax: Any, density: Floats, edges: Edges) -> list[Any]:
     handles = []
     for share, style in _CONTOURS.items():
         ax.contour(
-            _centres(columns),
-            _centres(rows),
+            centres(columns),
+            centres(rows),
             smooth,
             levels=[_level(smooth, atoms, share)],
             colors="black",
             linewidths=1.2,
             linestyles=style,
-        ).set(path_effects=[_outline()])
+        ).set(path_effects=[outline()])
         handles.append(
             matplotlib_module("lines").Line2D(
                 [], [], color="black", ls=style, lw=1.2, label=f"{share:.0%} of atoms"
             )
         )
     return handles
-
-
-def _mark_clouds(ax: Any, share: Floats, signs: np.ndarray, edges: Edges) -> None:
-    """Put ↑ and ↓ at the centroids of their clouds."""
-    for sign, arrow in [(1, "↑"), (-1, "↓")]:
-        cloud = share * (signs == sign)
-        if cloud.any():
-            ax.text(
-                np.average(_centres(edges[1]), weights=cloud.sum(axis=0)),
-                np.average(_centres(edges[0]), weights=cloud.sum(axis=1)),
-                arrow,
-                color="black",
-                ha="center",
-                va="center",
-                fontsize="x-large",
-                path_effects=[_outline()],
-            )
-
-
-def _outline() -> Any:
-    """Return a white rim, which keeps black visible on the dark end of the scale."""
-    effects = matplotlib_module("patheffects")
-    return effects.withStroke(linewidth=2.2, foreground="white")
-
-
-def _centres(edges: Floats) -> Floats:
-    return (edges[:-1] + edges[1:]) / 2

@@ -31,6 +31,7 @@ from skcal.metrics._held_out import (
     split_shots,
 )
 from skcal.metrics._populations import Contrast, PopulationNoise, summarize_populations
+from skcal.plot._kinds import counts_shares, scans_fringe
 from skcal.report._baselines import baselines_in_folds, baselines_on_later_shots
 from skcal.report._warnings import distinct
 
@@ -49,7 +50,7 @@ class Comparison:
     predictions: Predictions  # The evaluated shots, held out.
     y: NDArray[Any] | None  # Of the evaluated shots.
     folds: Folds  # As indices among them. Empty if the model was not refitted.
-    fold_maps: list[Floats]  # Their superpixels under each fold's own imaging steps.
+    fold_maps: list[Floats]  # Their superpixels under the first folds' imaging steps.
     stated: Stated
     contrasts: Mapping[str, Contrast] | None
     evaluations: dict[str, Figures] = field(default_factory=dict)
@@ -65,9 +66,7 @@ class Comparison:
         """The true mean N and its standard error: NaN in camera counts."""
         if isinstance(headline := self.headline, Evaluation):
             return headline.unbiased_atom_number, headline.atom_number_error
-        scale = best_scale(self.predictions, self.stated, Scale(np.nan, np.nan))
-        number = float(self.predictions.measured.atom_number.mean()) / scale.value
-        return number, number * scale.error / scale.value
+        return true_atom_number(self.predictions, self.stated)
 
     @property
     def rejected(self) -> NDArray[np.intp]:
@@ -77,14 +76,19 @@ class Comparison:
     @property
     def scans_fringe(self) -> bool:
         """Whether y holds phases."""
-        fringe = hasattr(self.everything.measured.regressor, "midpoint_")
-        phases = self.y is not None and self.y.size == len(self.y)
-        return fringe and phases and not self.predictions.target.jz.any()
+        return scans_fringe(self.predictions, self.y)
 
     @property
     def baseline_folds(self) -> int:
         """The number of folds for the other methods, where the model needs none."""
         return min(DEFAULT_FOLDS, len(self.predictions.shots))
+
+
+def true_atom_number(predictions: Predictions, stated: Stated) -> tuple[float, float]:
+    """Return the mean N and its error, from what training or the user says of it."""
+    scale = best_scale(predictions, stated, Scale(np.nan, np.nan))
+    number = float(predictions.measured.atom_number.mean()) / scale.value
+    return number, number * scale.error / scale.value
 
 
 def compare(
@@ -137,13 +141,6 @@ def compare(
     return result
 
 
-def counts_shares(regressor: Any, contrast: float | None) -> bool:
-    """Say whether the figures are of shares. Two clouds with a contrast give Δθ."""
-    return isinstance(regressor, PopulationMap) and (
-        contrast is None or regressor.labels_.max() > 1
-    )
-
-
 def _figures(result: Comparison, predictions: Predictions, stated: Stated) -> Figures:
     if counts_shares(result.everything.measured.regressor, result.stated.contrast):
         return summarize_populations(predictions, stated, result.contrasts)
@@ -193,8 +190,9 @@ def _refit(
     frames = as_frames(X) if kept.all() else as_frames(X)[kept]
 
     def keep_maps(fitted: Any) -> None:
-        new, last = measure(fitted, frames).maps, maps[-1] if maps else measured.maps
-        maps.append(last if np.array_equal(new, last) else new)
+        if len(maps) < DEFAULT_FOLDS:
+            new, last = measure(fitted, frames).maps, (maps or [measured.maps])[-1]
+            maps.append(last if np.array_equal(new, last) else new)
 
     result.y = None if result.y is None else result.y[kept]
     result.folds = _folds(cv, kept)

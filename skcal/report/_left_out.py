@@ -1,9 +1,11 @@
 """The shots that the figures leave out: why, and what the noise is with them."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from skcal._diagnostics.failed_shots import find_empty, find_spikes
 from skcal._models.base import Target
@@ -13,6 +15,7 @@ from skcal.metrics._evaluate import angles_of
 from skcal.metrics._evaluation import Evaluation
 from skcal.metrics._held_out import Predictions
 from skcal.report._compare import Comparison
+from skcal.report._warnings import Wording, worded
 
 
 class LeftOut(NamedTuple):
@@ -22,11 +25,12 @@ class LeftOut(NamedTuple):
 
 
 class WithThem(NamedTuple):
-    """The noise of all shots that have atoms, failed or not."""
+    """The noise with failed shots put back: Δθ in radians, or that of each share."""
 
-    noise: Floats  # Δθ in radians as (1,), or the noise of each share as (K,).
-    n_shots: int
-    n_without_atoms: int  # Those with N ≤ 0, which have no angle and no shares.
+    noise: Floats  # (1,) or (K,), of all shots with N > 0
+    n_without_angle: int  # Those with N ≤ 0, which have no angle and no shares.
+    noise_if_lit: Floats  # The same without the empty shots, which swamp it.
+    n_empty: int  # Those with N ≤ 0 included.
 
 
 def shot_names(X: Any, n_shots: int) -> list[str]:
@@ -36,10 +40,18 @@ def shot_names(X: Any, n_shots: int) -> list[str]:
     return [f"shot {shot}" for shot in range(n_shots)]
 
 
-def skipped_shots(X: Any) -> list[LeftOut]:
-    """Return the shots that were skipped when the run was opened."""
-    skipped = X.skipped if isinstance(X, ShotStack) else {}
-    return [LeftOut(name, reason) for name, reason in skipped.items()]
+def shot_numbers(X: Any, n_shots: int) -> NDArray[np.intp]:
+    """Return each shot's place in the run, which counts the skipped ones too."""
+    return X.positions if isinstance(X, ShotStack) else np.arange(n_shots)
+
+
+def skipped_shots(
+    X: Any, word: Wording, skipped: Mapping[str, str] | None = None
+) -> list[LeftOut]:
+    """Return the shots that were skipped: by default, when X was opened."""
+    if skipped is None:
+        skipped = X.skipped if isinstance(X, ShotStack) else {}
+    return [LeftOut(name, worded(reason, word)) for name, reason in skipped.items()]
 
 
 def failed_shots(result: Comparison, X: Any) -> tuple[list[LeftOut], WithThem | None]:
@@ -48,8 +60,8 @@ def failed_shots(result: Comparison, X: Any) -> tuple[list[LeftOut], WithThem | 
         return [], None
     measured, joined = result.everything.measured, _join(result)
     lit = joined.measured.atom_number > 0
-    errors = np.full((len(lit), 1), np.nan) * _errors(result, result.predictions)[0]
-    errors[lit] = _errors(result, joined.select(lit))
+    errors = np.full((len(lit), 1), np.nan) * errors_of(result, result.predictions)[0]
+    errors[lit] = errors_of(result, joined.select(lit))
     usual = errors[result.predictions.shots]
     sigmas = (np.abs(errors - usual.mean(axis=0)) / usual.std(axis=0)).max(axis=1)
 
@@ -66,8 +78,9 @@ def failed_shots(result: Comparison, X: Any) -> tuple[list[LeftOut], WithThem | 
         else:
             reason = f"its {what} is off by {sigmas[shot]:.1f} times the noise"
         left_out.append(LeftOut(names[shot], reason, shot))
-    noise = errors[lit].std(axis=0, ddof=1)
-    return left_out, WithThem(noise, int(lit.sum()), int((~lit).sum()))
+    empty = (empty | ~lit) & np.isin(joined.shots, result.rejected)
+    noise, if_lit = (errors[shots].std(axis=0, ddof=1) for shots in (lit, ~empty))
+    return left_out, WithThem(noise, int((~lit).sum()), if_lit, int(empty.sum()))
 
 
 def _join(result: Comparison) -> Predictions:
@@ -91,7 +104,7 @@ def _join(result: Comparison) -> Predictions:
     )
 
 
-def _errors(result: Comparison, predictions: Predictions) -> Floats:
+def errors_of(result: Comparison, predictions: Predictions) -> Floats:
     """Return each shot's angle as ``(shots, 1)``, or the errors of its shares."""
     if isinstance(result.headline, Evaluation):
         return angles_of(predictions, result.stated)[:, None]

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
-from warnings import warn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,9 +24,8 @@ from skcal.report._warnings import (
     Given,
     Wording,
     by_kind,
-    distinct,
+    issue_new,
     read_warnings,
-    with_file_names,
     worded,
 )
 
@@ -175,16 +173,8 @@ def build_report(
         rivals=rivals,
         name=name,
     )
-    found = [with_file_names(warning, X) for warning in result.warnings]
-    shown = distinct([*earlier, *found])
-    for warning in found:
-        if warning in shown:
-            warn(warning, stacklevel=stacklevel)
-
+    shown = issue_new(earlier, result.warnings, X, stacklevel)
     failed, with_them = failed_shots(result, X)
-    skipped = [
-        one._replace(reason=worded(one.reason, word)) for one in skipped_shots(X)
-    ]
     number, error = result.atom_number
     run = {key: value for key, value in vars(stated).items() if value is not None}
     run |= {f"contrast {key}": describe(one) for key, one in (contrasts or {}).items()}
@@ -200,7 +190,7 @@ def build_report(
         X,
         result,
         shown,
-        [*skipped, *failed],
+        [*skipped_shots(X, word), *failed],
         with_them,
         leverage_advice(unwrap(model)[1], error / number),
         "Calibration report" if title is None else str(title),

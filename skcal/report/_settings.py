@@ -13,7 +13,7 @@ from sklearn.pipeline import Pipeline
 
 from skcal._models.interface import unwrap
 
-Table = list[tuple[str, str]]
+Table = list[tuple[str, Any]]
 
 _LIBRARIES = {
     "skcal": "skcal",

@@ -159,12 +159,21 @@ def scale_lines(result: Comparison) -> list[str]:
 
 def with_them_line(result: Comparison, with_them: WithThem) -> str:
     """Give the noise with the failed shots put back."""
-    failed, (noise, n_shots, no_atoms) = len(result.rejected), with_them
-    if isinstance(result.headline, Evaluation):
-        figure = f"Δθ is {mrad(noise[0])} mrad"
-    else:
-        figure = f"the shares' noise is {' / '.join(map(_ppm, noise))} ppm"
-    text = f"With the {count(failed, 'failed shot')}, {figure} over {n_shots} shots"
-    return (
-        f"{text}; {no_atoms} with N ≤ 0 cannot be included." if no_atoms else f"{text}."
-    )
+    noise, n_without_angle, if_lit, n_empty = with_them
+    angle = isinstance(result.headline, Evaluation)
+
+    def figure(values: Any) -> str:
+        return (
+            f"{mrad(values[0])} mrad"
+            if angle
+            else f"{' / '.join(map(_ppm, values))} ppm"
+        )
+
+    failed = count(len(result.rejected), "failed shot")
+    text = f"With the {failed}, {'Δθ' if angle else 'the noise of the shares'} is "
+    text += figure(noise)
+    if n_without_angle:
+        text += f" ({n_without_angle} with N ≤ 0 cannot be included)"
+    if n_without_angle < n_empty < len(result.rejected):
+        text += f", or {figure(if_lit)} with only those that have atoms"
+    return f"{text}."

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from typing import Any
-from warnings import WarningMessage
+from warnings import WarningMessage, warn
 
 from skcal._findings import Message, as_warning, in_folds, name_shots
 from skcal._stack.stack import ShotStack, shots_of
@@ -57,7 +57,19 @@ def _identity(warning: Warning) -> tuple[Any, ...]:
     return type(warning), finding.kind, finding.shots or finding.names
 
 
-def with_file_names(warning: Warning, X: Any) -> Warning:
+def issue_new(
+    earlier: list[Warning], heard: list[Warning], X: Any, stacklevel: int
+) -> list[Warning]:
+    """Issue what was heard of X and not said earlier. Return all, each once."""
+    found = [_with_file_names(warning, X) for warning in heard]
+    shown = distinct([*earlier, *found])
+    for warning in shown:
+        if warning in found:
+            warn(warning, stacklevel=stacklevel + 1)
+    return shown
+
+
+def _with_file_names(warning: Warning, X: Any) -> Warning:
     """Call the shots of a warning about X by their files, if they have any."""
     finding = getattr(warning, "finding", None)
     if finding is None or not isinstance(X, ShotStack) or not shots_of(X)[0].path:
