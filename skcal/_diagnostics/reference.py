@@ -3,9 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from skcal._diagnostics.failed_shots import LEAST_SHOTS, Mask, Screening
+from skcal._diagnostics.failed_shots import Screening
 from skcal._findings import Finding, Message, Option, renumber
-from skcal._numerics.grid import Floats
 from skcal._numerics.pairing import LAGS, Pairing
 from skcal._numerics.robust import median
 from skcal.exceptions import (
@@ -25,9 +24,6 @@ _PARTWAY_EVIDENCE = 4.0
 _LEAST_SLIPPED = 3
 # This many shots that fit no reading of their own, but a neighbour's, are a slip too.
 _LEAST_SET_ASIDE, _FITS_SIGMAS = 6, 4.0
-# No camera sees one cloud this many times better than another. The slack keeps the
-# ratio of two tiny shares from counting.
-_MOST_GAIN_RATIO, _SHARE_SLACK = 2.0, 0.01
 # Just beyond the 17% by which the paper's estimator is low when used as published.
 _RESPONSE_TOLERANCE = 0.22
 
@@ -166,39 +162,6 @@ def swapped(evidence: str, **numbers: float) -> Finding:
             " to the side of the ↑ cloud, or change the sign of the reference.",
         ),
         numbers=numbers,
-    )
-
-
-def check_shares(totals: Floats, shares: Floats, good: Mask) -> Finding | None:
-    """Find expected shares that the plain counts ``(shots, K)`` do not follow."""
-    sums = totals.sum(axis=1, keepdims=True)
-    counted = totals / np.where(sums > 0, sums, np.inf)
-    most = int(shares[good].std(axis=0).argmax())
-    line = None
-    if good.sum() >= LEAST_SHOTS:
-        none = np.empty((0, len(good)))
-        pairing = Pairing(counted[:, most], shares[:, most], good, none)
-        if misaligned := check_order(pairing):
-            return misaligned
-        line = pairing.line
-    seen, expected = counted[good].mean(axis=0), shares[good].mean(axis=0)
-    gains = (seen + _SHARE_SLACK) / (expected + _SHARE_SLACK)
-    if gains.max() < _MOST_GAIN_RATIO * gains.min() and not (
-        line and line.slope + 3 * line.error < 1 / _MOST_GAIN_RATIO
-    ):
-        return None
-    return Finding(
-        "unrelated_shares",
-        UnrelatedReferenceWarning,
-        "The clouds do not follow the expected shares, whose means are {expected} "
-        "where plain counting gives {seen}. The map takes up the difference, and "
-        "miscounts.",
-        "Check that the shares are this run's, in the order of the shots and of the "
-        "clouds: from the left, from the top, or row by row.",
-        numbers={
-            "expected": expected.round(3).tolist(),
-            "seen": seen.round(3).tolist(),
-        },
     )
 
 

@@ -7,21 +7,29 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skcal._diagnostics import fringe as guards
-from skcal._diagnostics.failed_shots import held_out_residuals, screen_frames
+from skcal._diagnostics.failed_shots import (
+    Screening,
+    held_out_residuals,
+    screen_frames,
+)
 from skcal._estimator import all_or_nothing
-from skcal._findings import announce, renumber
+from skcal._findings import Finding, announce, renumber
 from skcal._models.base import CountRegressor, Target, warn_of_column
 from skcal._models.scale import TRUSTED
 from skcal._models.tuned import Alpha, SelfTuningRegressor, Tuned, first_shots
-from skcal._numerics.clouds import JZ, Clouds
-from skcal._numerics.fringe import Fringe, fit_noise, fit_plain, linearise
+from skcal._numerics.clouds import Clouds
+from skcal._numerics.fringe import Fringe, fit_noise, fit_plain, linearise, refit
 from skcal._numerics.grid import Floats
 from skcal._numerics.problem import Problem, merge_repeats, two_shares
 from skcal._numerics.regions import region_signs
+from skcal._numerics.robust import median
 from skcal._validation import as_real_array, check_number, check_per_shot
 
-_MOST_STEPS = 12
+_MOST_STEPS = 15
 _SETTLED = 0.05  # A step this small against its error ends the descent.
+# Shots lie on the fringe, or all at one point, to within this share of its amplitude.
+_ON_FRINGE, _AT_ONE_POINT = 0.3, 0.1
+_FOLLOWED = 0.9  # The correlation of a reference Jz with shots that scatter further.
 
 
 class FringeMap(CountRegressor):
@@ -34,23 +42,69 @@ class FringeMap(CountRegressor):
     frequency_: float
     _noise_terms: Floats
 
-    def _target(self, y: Any, populations: Floats) -> Target:
-        """Read one column as phases, unless it fits far better as a reference Jz."""
-        if y is None or np.shape(np.asarray(y))[1:] == (2,):
-            return super()._target(y, populations)
-        as_jz = super()._target(y, populations)
+    def score(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> float:
+        """Return R² of Jz against what ``y`` predicts, or −inf without a fringe."""
+        self._read_counts(X)
         if np.isnan(self.contrast_):
-            raise ValueError("The fit did not fix the fringe, so y cannot be compared.")
+            return -np.inf
+        return super().score(X, y, sample_weight)
+
+    def _target(self, y: Any, populations: Floats) -> Target:
+        """Read one column as phases if the shots agree, and else as a reference Jz."""
+        as_jz = super()._target(y, populations)
+        if y is None or np.shape(np.asarray(y))[1:] == (2,):
+            return as_jz
+        if np.isnan(self.contrast_):
+            raise ValueError(
+                "The fit did not fix the fringe, so y cannot be compared with it. With "
+                "cv, y must be the phases of a whole fringe."
+            )
         fringe = Fringe.of(
             self.midpoint_, self.contrast_, self.phase_offset_, self.frequency_
         )
-        phase, jz = as_jz.jz, populations @ JZ
-        shares = two_shares(2 * fringe.share(phase) - 1)
-        scanned = jz - shares @ JZ * populations.sum(axis=1)
-        if 2 * (jz - as_jz.jz).std() < scanned.std():
+        x = as_jz.jz
+        if not _are_phases(x, populations, fringe, self._in_atoms):
             return as_jz
-        noise = fringe.noise(phase, self._noise_terms)
-        return Target(np.zeros_like(phase), shares, noise)
+        shares = two_shares(2 * fringe.share(x) - 1)
+        return Target(np.zeros_like(x), shares, fringe.noise(x, self._noise_terms))
+
+
+def _are_phases(y: Floats, populations: Floats, fringe: Fringe, in_atoms: bool) -> bool:
+    """Tell phases from readings of Jz, or raise if ``y`` can be neither.
+
+    Readings that vary by a few atoms would, as phases, scatter over the whole fringe.
+    """
+    total = populations.sum(axis=1)
+    if not (lit := total > 0).any():
+        return True
+    y, total, shares = y[lit], total[lit], populations[lit, 1] / total[lit]
+    misses, amplitude = shares - fringe.share(y), fringe.contrast / 2
+    if _scatter(misses) < _scatter(shares) / 2 or (
+        median(np.abs(misses)) < _ON_FRINGE * amplitude
+        and _scatter(misses) < max(2 * _scatter(shares), _AT_ONE_POINT**2 * amplitude)
+    ):
+        return True
+    # Near one point the shots' own noise may hide a reference. The response tests it.
+    projection_noise = median(total) ** -0.5 if in_atoms else 0
+    if _scatter(shares) < max(_AT_ONE_POINT * amplitude, projection_noise):
+        return False
+    if in_atoms and _scatter(shares - y / total) < _scatter(shares) / 2:
+        return False
+    if not in_atoms and np.ptp(y) and np.corrcoef(shares, y / total)[0, 1] > _FOLLOWED:
+        return False
+    raise ValueError(
+        "The shots follow y neither as phases on the model's fringe nor as a reference "
+        "Jz. Check that phases are in radians and in the order of the shots, and that "
+        "the fringe has not moved since the fit. To declare a reference, give y as "
+        "(shots, 2): Jz and δ/Δ, which may be 0."
+    )
+
+
+def _scatter(values: Floats) -> float:
+    """Return the distance from the median that holds three values in four."""
+    return float(np.quantile(np.abs(values - median(values)), 0.75))
 
 
 class NeighborPenalizedFringeRegressor(FringeMap, SelfTuningRegressor):
@@ -144,37 +198,32 @@ class NeighborPenalizedFringeRegressor(FringeMap, SelfTuningRegressor):
         """
         self._check_tuning()
         frequency = self._known_frequency()
+        free = frequency is None
         frames = self._read_superpixels(X, y, sample_weight)
         phase = _read_phase(y, len(frames.counts))
         clouds = Clouds.from_signs(region_signs(self.regions, frames.mean_map))
         # The phase stands in the place of the reference until there is a fringe.
         counts, shift = frames.within(clouds), np.zeros(len(phase))
-        given = self._hold_scale(
-            Problem.of_jz(counts, clouds, phase, shift, frames.weights)
-        )
+        given = Problem.of_jz(counts, clouds, phase, shift, frames.weights)
+        given = self._hold_scale(given)
         shots, place = merge_repeats(given)
 
-        plain = fit_plain(shots, ~screen_frames(shots).empty, frequency)
+        screening = screen_frames(shots)
+        plain = fit_plain(shots, ~screening.empty, frequency)
         guards.refuse_other_unit(plain, frequency)
-        fringe, tuned = self._descend(shots, plain.fringe, frequency is None)
-        error = fringe.contrast_error(tuned.choice.free_errors())
-        loose = guards.check_fixed(plain, fringe, error)
-
-        gamma = tuned.choice.solution.gamma
-        at_fringe = linearise(
-            given, fringe, self._noise_terms, gamma, frequency is None
-        )
+        scan, tuned = self._descend(shots, screening, plain.fringe, free)
+        at_fringe = linearise(given, scan.fringe, scan.terms, scan.gamma, free)
         self._store_tuned(at_fringe, place, tuned)
         self._store_scale(TRUSTED)
-        self.midpoint_, self.frequency_ = fringe.midpoint, fringe.frequency
-        self.phase_offset_ = fringe.phase_offset
-        self.contrast_ = np.nan if loose else fringe.contrast
-        self.contrast_error_ = np.nan if loose else error
-        misfit = loose or guards.check_shape(
-            shots, fringe, self._noise_terms, *tuned[:2]
-        )
-        announce([*self._check_tuned(frames.mean_map, place, tuned)])
-        announce([misfit and renumber(misfit, first_shots(place))])
+
+        fault: Finding | None
+        if loose := guards.check_fixed(plain, scan):
+            fault = guards.check_lag(shots, ~screening.empty, frequency) or loose
+        else:
+            fault = guards.check_sinusoid(scan, free_frequency=free)
+        self._store_fringe(scan, fixed=not loose)
+        announce(self._check_tuned(frames.mean_map, place, tuned))
+        announce([fault and renumber(fault, first_shots(place))])
         return self
 
     def _known_frequency(self) -> float | None:
@@ -183,34 +232,40 @@ class NeighborPenalizedFringeRegressor(FringeMap, SelfTuningRegressor):
         return check_number(self.frequency, "frequency, unless 'auto',", above=0)
 
     def _descend(
-        self, shots: Problem, fringe: Fringe, free_frequency: bool
-    ) -> tuple[Fringe, Tuned]:
+        self, shots: Problem, screening: Screening, fringe: Fringe, free_frequency: bool
+    ) -> tuple[guards.Scan, Tuned]:
         """Take Gauss–Newton steps from plain counting's fringe and a flat map."""
-        assert shots.held_counts is not None
-        gamma = np.full(
-            len(shots.held_counts), shots.fixed_total / shots.held_counts.sum()
-        )
-        screening, terms = screen_frames(shots), np.array([1.0, 0.0, 0.0])
-        for step in range(_MOST_STEPS):
-            self._noise_terms = terms
+        x, mean = shots.reference, shots.mean_counts()
+        gamma = np.full(len(mean), shots.fixed_total / mean.sum())
+        terms = np.array([1.0, 0.0, 0.0])
+        for steps_left in reversed(range(_MOST_STEPS)):
             linear = linearise(shots, fringe, terms, gamma, free_frequency)
             tuned = self._tune(linear, screening)
             choice, good = tuned.choice, ~tuned.failed
-            gamma, change, _ = choice.solution
-            moved = fringe.moved(change)
-            if not moved.is_possible:
-                return replace(fringe, settled=False), tuned
-            fringe, errors = moved, np.sqrt(np.abs(choice.free_errors().diagonal()))
-            if step > 1 and not (np.abs(change) > _SETTLED * errors).any():
+            (gamma, change, _), covariance = choice.solution, choice.free_errors()
+            errors = np.sqrt(np.abs(covariance.diagonal())).clip(1e-9)
+            if not fringe.moved(change).is_possible:
+                fringe = replace(fringe, settled=False)
+                break
+            stride = float(np.max(np.abs(change) / errors))
+            fringe = replace(fringe.moved(change), settled=stride < 1)
+            weighted = steps_left < _MOST_STEPS - 2  # The noise has been fitted twice.
+            if not steps_left or (weighted and stride < _SETTLED):
                 break
             residuals, slack = held_out_residuals(linear, choice, tuned.failed)
-            sizes = (residuals * np.sqrt(slack))[:, 0] * fringe.noise(
-                shots.reference, terms
-            )
-            terms = fit_noise(
-                fringe, shots.reference[good], sizes[good], shots.weights[good]
-            )
-        return fringe, tuned
+            sizes = (residuals * np.sqrt(slack))[:, 0] * fringe.noise(x, terms)
+            terms = fit_noise(fringe, x[good], sizes[good], shots.weights[good])
+
+        fringe = refit(shots.select(good), fringe, terms, gamma)
+        error, alpha = fringe.contrast_error(covariance), self.alphas_[choice.chosen]
+        return guards.Scan(shots, good, fringe, error, terms, gamma, alpha), tuned
+
+    def _store_fringe(self, scan: guards.Scan, *, fixed: bool) -> None:
+        fringe, self._noise_terms = scan.fringe, scan.terms
+        self.midpoint_, self.frequency_ = fringe.midpoint, fringe.frequency
+        self.phase_offset_ = fringe.phase_offset
+        self.contrast_ = fringe.contrast if fixed else np.nan
+        self.contrast_error_ = scan.contrast_error if fixed else np.nan
 
 
 def _read_phase(y: Any, n_shots: int) -> Floats:

@@ -7,11 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
-from skcal._diagnostics.failed_shots import screen_frames
-from skcal._diagnostics.reference import check_shares
+from skcal._diagnostics.shares import check_scatter, check_shares, screen_shares
 from skcal._estimator import all_or_nothing
 from skcal._findings import Message, Option, announce, renumber
-from skcal._models.base import CountRegressor, Target
+from skcal._models.base import CountRegressor, Superpixels, Target
 from skcal._models.scale import TRUSTED
 from skcal._models.tuned import Alpha, SelfTuningRegressor, first_shots
 from skcal._numerics.clouds import IGNORED, Clouds
@@ -62,9 +61,8 @@ class PopulationMap(CountRegressor):
     def _target(self, y: Any, populations: Floats) -> Target:
         n_shots = len(populations)
         if y is None:
-            y = populations.sum(axis=0).clip(0) / (
-                populations.sum(axis=0).clip(0).sum() or 1
-            )
+            atoms = populations.sum(axis=0).clip(1e-300)
+            y = atoms / atoms.sum()
         shares = read_shares(y, *populations.shape)
         return Target(np.zeros(n_shots), shares, np.ones(n_shots))
 
@@ -161,29 +159,34 @@ class NeighborPenalizedPopulationRegressor(PopulationMap, SelfTuningRegressor):
         """
         self._check_tuning()
         frames = self._read_superpixels(X, y, sample_weight)
-        clouds = _read_clouds(self.clouds, frames.mean_map)
+        clouds = _read_clouds(self.clouds, frames.mean_map, y)
         check_size(len(frames.counts) * (clouds.count - 1), frames.mean_map.size)
-        if y is None:
-            y = _plain_shares(clouds.totals(frames.mean_map.ravel()))
-        shares = read_shares(y, len(frames.counts), clouds.count)
-        given = self._hold_scale(
-            Problem.of_shares(frames.within(clouds), clouds, shares, frames.weights)
-        )
+        shares = _plain_shares(frames, clouds) if y is None else y
+        given = self._hold_scale(_problem(frames, clouds, shares))
         shots, place = merge_repeats(given)
 
-        tuned = self._tune(shots, screen_frames(shots))
+        tuned = self._tune(shots, screen_shares(shots))
         self._store_tuned(given, place, tuned)
         self._store_scale(TRUSTED)
         self.n_clouds_ = clouds.count
-        mismatch = check_shares(
-            clouds.totals(shots.counts), shots.shares, ~tuned.failed
-        )
+
+        fault = check_shares(shots, ~tuned.failed)
+        fault = fault or check_scatter(tuned.choice, self.atom_number)
         announce(self._check_tuned(frames.mean_map, place, tuned))
-        announce([mismatch and renumber(mismatch, first_shots(place))])
+        announce([fault and renumber(fault, first_shots(place))])
         return self
 
 
-def _plain_shares(totals: Floats) -> Floats:
+def _problem(frames: Superpixels, clouds: Clouds, y: ArrayLike) -> Problem:
+    shares = read_shares(y, len(frames.counts), clouds.count)
+    return Problem.of_shares(frames.within(clouds), clouds, shares, frames.weights)
+
+
+def _plain_shares(frames: Superpixels, clouds: Clouds) -> Floats:
+    """Return the mean shares of plain counting, which no failed shot may move."""
+    equal = np.full(clouds.count, 1 / clouds.count)
+    shots = merge_repeats(_problem(frames, clouds, equal))[0]
+    totals = clouds.totals(shots.select(~screen_shares(shots).suspect).mean_counts())
     if totals.min() <= 0:
         raise ValueError(
             Message(
@@ -195,28 +198,26 @@ def _plain_shares(totals: Floats) -> Floats:
     return totals / totals.sum()
 
 
-def _read_clouds(clouds: Any, mean_map: Floats) -> Clouds:
-    if isinstance(clouds, Integral) or (isinstance(clouds, str) and clouds == "auto"):
-        number = None
-        if isinstance(clouds, Integral):
-            number = int(check_number(clouds, "clouds", minimum=2, integer=True))
-        labels = find_clouds(mean_map, number)
-        if labels.max() < 1:
-            raise ValueError(
-                Message(
-                    "The mean frame shows only one cloud. Use a smaller ",
-                    Option("block_size"),
-                    ", or give ",
-                    Option("clouds"),
-                    " as a number or as labels.",
-                )
+def _read_clouds(clouds: Any, mean_map: Floats, y: Any) -> Clouds:
+    if isinstance(clouds, Integral):
+        number = check_number(clouds, "clouds", minimum=2, integer=True)
+        return Clouds(find_clouds(mean_map, int(number)))
+    if isinstance(clouds, str) and clouds == "auto":
+        shape = np.shape(np.asarray(y))
+        labels = find_clouds(mean_map, expected=shape[-1] if shape else None)
+        if labels.max() > 0:
+            return Clouds(labels)
+        raise ValueError(
+            Message(
+                "The mean frame shows only one cloud. Use a smaller ",
+                Option("block_size"),
+                ", or give ",
+                Option("clouds"),
+                " as a number or as labels.",
             )
-        return Clouds(labels)
-    labels = np.asarray(clouds)
-    if labels.dtype.kind not in "iuf" or labels.shape not in [
-        mean_map.shape,
-        (mean_map.size,),
-    ]:
+        )
+    labels, shapes = np.asarray(clouds), [mean_map.shape, (mean_map.size,)]
+    if labels.dtype.kind not in "iuf" or labels.shape not in shapes:
         raise ValueError(
             "clouds must be 'auto', a whole number, or a label for each superpixel of "
             f"the grid {mean_map.shape}; got "

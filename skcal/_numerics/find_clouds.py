@@ -27,8 +27,9 @@ _OVER_TROUGH = (1.3, 1.7)
 _DIP = (0.1, 0.15)
 # A valley this deep is no ripple.
 _DEEP = 0.5
-# Unless their number is given, peaks below this share of the highest are ghosts.
-_FAINTEST = 0.01
+# Unless their number is given, peaks below this share of the highest may be ghosts,
+# and below the second share they are.
+_FAINTEST, _GHOST = 0.01, 0.001
 # A number of clouds picks none out if the next peak is this nearly as prominent.
 _TIE = 0.9
 # Labels reach this many widths beyond where a cloud fades into the field.
@@ -44,7 +45,9 @@ class _Peaks(NamedTuple):
     passes: Indices  # (pairs, 2): neighbouring basins, the highest pass first
 
 
-def find_clouds(mean_map: ArrayLike, n_clouds: int | None = None) -> Indices:
+def find_clouds(
+    mean_map: ArrayLike, n_clouds: int | None = None, *, expected: int | None = None
+) -> Indices:
     """Label each cell of a mean frame with its cloud.
 
     Neighbours are divided at the valley between them, and labels reach far into the
@@ -57,6 +60,8 @@ def find_clouds(mean_map: ArrayLike, n_clouds: int | None = None) -> Indices:
         Mean counts, in which atoms are bright.
     n_clouds : int, default=None
         Take this many of the most prominent clouds, and ignore any others.
+    expected : int, default=None
+        A number that decides only if the frame leaves it in doubt.
 
     Returns
     -------
@@ -97,7 +102,10 @@ def find_clouds(mean_map: ArrayLike, n_clouds: int | None = None) -> Indices:
             "that they are brighter than the field (use optical density for "
             "absorption), or give the clouds' labels."
         )
-    chosen, others = _choose(peaks, relief, n_clouds)
+    if n_clouds is None:
+        chosen, others = _choose_all(peaks, relief, expected)
+    else:
+        chosen, others = _choose(peaks, relief, n_clouds)
     labels, centres = _divide(peaks, relief, np.concatenate([chosen, others]))
     numbers = np.full(len(centres) + 1, IGNORED)
     numbers[_reading_order(centres[: len(chosen)])] = np.arange(len(chosen))
@@ -158,27 +166,38 @@ def _stand_out(peaks: _Peaks, relief: Relief, *, sure: bool) -> NDArray[np.bool_
     return peaks.prominences > least
 
 
-def _choose(
-    peaks: _Peaks, relief: Relief, n_clouds: int | None
+def _sure(peaks: _Peaks, relief: Relief, dip: float) -> NDArray[np.bool_]:
+    """Return which peaks surely stand out, beyond a valley of this relative depth."""
+    apart = peaks.prominences > dip * peaks.heights
+    return apart & _stand_out(peaks, relief, sure=True)
+
+
+def _choose_all(
+    peaks: _Peaks, relief: Relief, expected: int | None
 ) -> tuple[Indices, Indices]:
+    """As `_choose`, when the frame must tell how many clouds there are."""
+    prominence, height = peaks.prominences, peaks.heights
+    bright = prominence > _FAINTEST * height.max()
+    possible = _stand_out(peaks, relief, sure=False) & bright
+    # Ripples come in all depths, so one casts doubt on any shallow valley.
+    rippled = (possible & (prominence < _DIP[False] * height)).any()
+    possible &= prominence > _DIP[False] * height
+    sure = possible & _sure(peaks, relief, _DEEP if rippled else _DIP[True])
+    possible |= _sure(peaks, relief, _DEEP) & (prominence > _GHOST * height.max())
+    if (possible == sure).all():
+        return np.flatnonzero(sure), np.empty(0, dtype=np.intp)
+    if expected and sure.sum() <= expected <= possible.sum():
+        return _choose(peaks, relief, expected)
+    raise ValueError(
+        f"The mean frame shows between {sure.sum()} and {possible.sum()} clouds: some "
+        "peaks are faint, or barely apart. Give the number of clouds, or their labels."
+    )
+
+
+def _choose(peaks: _Peaks, relief: Relief, n_clouds: int) -> tuple[Indices, Indices]:
     """Return the peaks to count, and the separate clouds to leave out."""
     prominence, height = peaks.prominences, peaks.heights
     possible = _stand_out(peaks, relief, sure=False)
-    sure = _stand_out(peaks, relief, sure=True) & (prominence > _DIP[True] * height)
-    if n_clouds is None:
-        possible &= prominence > _FAINTEST * height.max()
-        # Ripples come in all depths, so one casts doubt on any shallow valley.
-        if (possible & (prominence < _DIP[False] * height)).any():
-            sure &= prominence > _DEEP * height
-        possible &= prominence > _DIP[False] * height
-        if (possible & ~sure).any():
-            raise ValueError(
-                f"The mean frame shows between {np.sum(possible & sure)} and "
-                f"{possible.sum()} clouds: some peaks are faint, or barely apart. Give "
-                "the number of clouds, or their labels."
-            )
-        return np.flatnonzero(possible), np.empty(0, dtype=np.intp)
-
     # The user's word that there is another cloud makes up for a shallow valley.
     found = np.flatnonzero(possible & (prominence > _DIP[False] / 3 * height))
     found = found[np.argsort(-prominence[found])]
@@ -193,7 +212,7 @@ def _choose(
             f"The mean frame shows {len(found)} clouds, and no {n_clouds} of them "
             "stand out from the rest. Count them all, or give their labels."
         )
-    return chosen, rest[sure[rest] & (prominence[rest] > _DEEP * height[rest])]
+    return chosen, rest[_sure(peaks, relief, _DEEP)[rest]]
 
 
 def _divide(peaks: _Peaks, relief: Relief, clouds: Indices) -> tuple[Indices, Floats]:

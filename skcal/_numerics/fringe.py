@@ -51,9 +51,13 @@ class Fringe:
         return float(np.angle(complex(self.a, self.b) * turn))
 
     @property
+    def overshoot(self) -> float:
+        """How far the share goes below 0 or above 1; negative if it stays between."""
+        return abs(self.midpoint - 0.5) + self.contrast / 2 - 0.5
+
+    @property
     def is_possible(self) -> bool:
-        reach = abs(self.midpoint - 0.5) + self.contrast / 2
-        return self.contrast > 0 and reach < 0.5 + _MOST_OVERSHOOT
+        return self.contrast > 0 and self.overshoot < _MOST_OVERSHOOT
 
     def waves(self, x: Floats) -> Floats:
         """Return ∂p/∂(A, a, b) as ``(shots, 3)``."""
@@ -73,24 +77,18 @@ class Fringe:
         midpoint, a, b, frequency = (now + np.pad(step, (0, 4 - len(step)))).tolist()
         return replace(self, midpoint=midpoint, a=a, b=b, frequency=frequency)
 
-    def contrast_gradient(self) -> Floats:
-        """Return ∂ ln C/∂(A, a, b)."""
-        return np.array([0, self.a, self.b]) / (self.a**2 + self.b**2 or np.inf)
-
     def contrast_error(self, covariance: Floats) -> float:
-        gradient = self.contrast * self.contrast_gradient()
-        return float(np.sqrt(abs(gradient @ covariance[:3, :3] @ gradient)))
+        """Return the error of C from the covariance of A, a, b and maybe ω."""
+        gradient = 4 * np.array([self.a, self.b]) / (self.contrast or np.inf)
+        return float(np.sqrt(abs(gradient @ covariance[1:3, 1:3] @ gradient)))
 
     def noise_shapes(self, x: Floats) -> Floats:
         """Return how the camera's, the projection and the phase noise go along it.
 
         Each of these three variances, ``(shots, 3)``, is about 1 halfway up.
         """
-        share, steep = (
-            self.share(x).clip(0, 1),
-            2 * self.slope(x) / (self.contrast or 1),
-        )
-        return np.column_stack([np.ones_like(x), 4 * share * (1 - share), steep**2])
+        share, steep = self.share(x).clip(0, 1), self.slope(x) / (self.contrast or 1)
+        return np.column_stack([np.ones_like(x), 4 * share * (1 - share), 4 * steep**2])
 
     def noise(self, x: Floats, terms: Floats) -> Floats:
         """Return σ, over that at balance, for these weights of the `noise_shapes`."""
@@ -105,9 +103,8 @@ def fit_noise(fringe: Fringe, x: Floats, residuals: Floats, weights: Floats) -> 
         return terms
     for _ in range(5):  # The error of a squared residual is as large as its mean.
         scale = np.sqrt(weights[known]) / fringe.noise(x[known], terms) ** 2
-        found = optimize.nnls(
-            shapes * scale[:, None], squares / squares.mean() * scale
-        )[0]
+        wanted = squares / squares.mean() * scale
+        found = optimize.nnls(shapes * scale[:, None], wanted)[0]
         terms = found / found.sum()
     return terms
 
@@ -118,23 +115,41 @@ def linearise(
     """Return the problem whose offsets are a step in the fringe's parameters.
 
     The ``reference`` of ``shots`` holds the scanned x. Each residual n↑ − p N is
-    divided by its σ and by the contrast: or β = 0 on one cloud would fit perfectly.
+    divided by its σ, and by the signal S: or β = 0 on one cloud would fit perfectly. S
+    is the spread of p over the scan, which is C/√8 for a whole fringe.
     """
     x, populations = shots.reference, shots.clouds.totals(shots.counts * gamma)
-    share, total = fringe.share(x), populations.sum(axis=1)
-    residual = populations[:, 1] - share * total
-    columns = -total[:, None] * fringe.waves(x)
-    columns -= np.outer(residual, fringe.contrast_gradient())
+    share, sigma = fringe.share(x), fringe.noise(x, terms)
+    total = populations.sum(axis=1)
+    slopes = fringe.waves(x)  # ∂p/∂(A, a, b, ω)
     if free_frequency:
-        columns = np.c_[columns, -total * fringe.slope(x) * (x - fringe.centre)]
-    sigma = fringe.noise(x, terms)[:, None]
+        slopes = np.c_[slopes, fringe.slope(x) * (x - fringe.centre)]
+    weights = shots.weights / sigma**2
+    signal = share - np.average(share, weights=weights)
+    growth = weights * signal @ slopes / (weights @ signal**2 or np.inf)  # ∂ ln S
+    residual = populations[:, 1] - share * total
+    columns = total[:, None] * slopes + np.outer(residual, growth)
     return replace(
         shots,
         shares=two_shares(2 * share - 1),
-        contrasts=(JZ / sigma)[:, None],
+        contrasts=(JZ / sigma[:, None])[:, None],
         reference=np.zeros_like(x),
-        offsets=columns / sigma,
+        offsets=-columns / sigma[:, None],
     )
+
+
+def refit(shots: Problem, fringe: Fringe, terms: Floats, gamma: Floats) -> Fringe:
+    """Return the fringe that the map's shares follow, by weighted least squares.
+
+    The division by the signal finds the right map, but it also rewards a contrast
+    that is too high, by the noise's share of the variance. This takes that bias out.
+    """
+    x, populations = shots.reference, shots.clouds.totals(shots.counts * gamma)
+    total, waves = populations.sum(axis=1), fringe.waves(x)
+    weighted = waves.T * (shots.weights / fringe.noise(x, terms) ** 2)
+    misses = populations[:, 1] - fringe.share(x) * total
+    step = np.linalg.lstsq(weighted * total @ waves, weighted @ misses, rcond=1e-12)[0]
+    return fringe.moved(step)
 
 
 class PlainFringe(NamedTuple):
@@ -168,9 +183,8 @@ class PlainFringe(NamedTuple):
         grid = step * np.arange(2, max(cycles / _CYCLE_STEP, 3))
         explained = np.empty(len(grid))
         for rows in slabs((len(grid), len(self.x))):
-            waves = Fringe(0, 0, 0, 1).waves(
-                np.outer(grid[rows], self.x - self.fringe.centre)
-            )
+            phases = np.outer(grid[rows], self.x - self.fringe.centre)
+            waves = Fringe(0, 0, 0, 1).waves(phases)
             weighted = (waves * self.weights[:, None]).swapaxes(1, 2)
             overlaps = weighted @ self.shares
             inverse = np.linalg.pinv(weighted @ waves, 1e-12, hermitian=True)
@@ -190,9 +204,8 @@ def fit_plain(
     usable = usable & (totals.sum(axis=1) != 0)
     x, totals = shots.reference[usable], totals[usable]
     start = Fringe(0.5, 0.0, 0.0, 1.0, centre=float(x.min() + x.max()) / 2)
-    plain = PlainFringe(
-        start, x, totals[:, 1] / totals.sum(axis=1), shots.weights[usable]
-    )
+    shares = totals[:, 1] / totals.sum(axis=1)
+    plain = PlainFringe(start, x, shares, shots.weights[usable])
     plain = plain.at(frequency) if frequency else plain.at_best_frequency()
     near = deviations(plain.shares - plain.fringe.share(x)) < _FAR_SIGMAS
     kept = PlainFringe(plain.fringe, *(values[near] for values in plain[1:]))

@@ -1,0 +1,143 @@
+"""Guards on whether K clouds have the shares that they are expected to have."""
+
+import numpy as np
+from scipy import optimize, special
+
+from skcal._diagnostics.failed_shots import (
+    LEAST_SHOTS,
+    Mask,
+    Screening,
+    screen_frames,
+    stand_out,
+)
+from skcal._diagnostics.reference import check_order
+from skcal._findings import Finding
+from skcal._numerics.grid import Floats
+from skcal._numerics.pairing import Pairing
+from skcal._numerics.problem import Problem, share_errors
+from skcal._numerics.selection import Choice
+from skcal._numerics.shapes import leftover
+from skcal.exceptions import UnrelatedReferenceWarning
+
+# No camera sees one cloud this many times better than another. The slack keeps the
+# ratio of two tiny shares from counting.
+_MOST_GAIN_RATIO, _SHARE_SLACK = 2.0, 0.01
+# Gains usually differ by this much. Another order of the shares is believed if that
+# makes it e to this power times likelier than all orders, and fits this much better.
+_GAIN_SPREAD, _ORDER_EVIDENCE, _TIMES_BETTER = 0.1, 3.0, 4.0
+# The camera's uneven light adds a few mrad. A true scatter of this many radians buries
+# that, but counts as a fault only at this many times the noise of counting.
+_MOST_SCATTER, _TIMES_COUNTING = 0.02, 4.0
+_LEAST_CELLS = 4  # A cloud on fewer superpixels does not show its counting noise.
+
+_ORDER = "The clouds are numbered from the left, from the top, or row by row."
+
+
+def screen_shares(shots: Problem) -> Screening:
+    """Find the empty shots and, of shots prepared alike, those far from the rest."""
+    empty = screen_frames(shots).empty
+    totals = shots.clouds.totals(shots.counts)
+    lit = ~empty & (totals.sum(axis=1) > 0)
+    far = empty.copy()
+    if lit.any() and not np.ptp(shots.shares, axis=0).any():
+        sums = totals[lit].sum(axis=1)
+        far[lit] = stand_out(totals[lit] / sums[:, None], sums)
+    return Screening(empty, far, far)
+
+
+def check_shares(shots: Problem, good: Mask) -> Finding | None:
+    """Find expected shares that the plain counts do not follow."""
+    totals, shares = shots.clouds.totals(shots.counts), shots.shares
+    sums = totals.sum(axis=1, keepdims=True)
+    counted = totals / np.where(sums > 0, sums, np.inf)
+    if reordered := _check_cloud_order(counted[good], shares[good]):
+        return reordered
+    followed = True
+    if good.sum() >= LEAST_SHOTS:
+        most, none = shares[good].std(axis=0).argmax(), np.empty((0, len(good)))
+        pairing = Pairing(counted[:, most], shares[:, most], good, none)
+        if misaligned := check_order(pairing):
+            return misaligned
+        slope, error, *_ = pairing.line
+        followed = not slope + 3 * error < 1 / _MOST_GAIN_RATIO
+    seen, expected = counted[good].mean(axis=0), shares[good].mean(axis=0)
+    gains = (seen + _SHARE_SLACK) / (expected + _SHARE_SLACK)
+    if followed and gains.max() < _MOST_GAIN_RATIO * gains.min():
+        return None
+    return Finding(
+        "unrelated_shares",
+        UnrelatedReferenceWarning,
+        "The clouds do not follow the expected shares, whose means are {expected} "
+        "where plain counting gives {seen}. The map takes up the difference, and "
+        "miscounts.",
+        f"Check that the shares are this run's, in the order of the shots. {_ORDER}",
+        numbers={
+            "expected": expected.round(3).tolist(),
+            "seen": seen.round(3).tolist(),
+        },
+    )
+
+
+def _check_cloud_order(counted: Floats, shares: Floats) -> Finding | None:
+    """Find columns of shares that suit other clouds, in mean or in their changes."""
+    seen, expected = (np.log(s.clip(0) + _SHARE_SLACK) for s in (counted, shares))
+    gains = seen.mean(axis=0)[:, None] - expected.mean(axis=0)
+    chance = special.gammaln(len(gains) + 1)
+    order = _better_order(gains**2, 2 * _GAIN_SPREAD**2 * (_ORDER_EVIDENCE + chance))
+    if len(seen) >= LEAST_SHOTS and np.ptp(shares, axis=0).any():
+        seen, expected = seen - seen.mean(axis=0), expected - expected.mean(axis=0)
+        misses = (seen**2).sum(axis=0)[:, None] + (expected**2).sum(axis=0)
+        order = _better_order(misses - 2 * seen.T @ expected, 1e-9) or order
+    if order is None:
+        return None
+    return Finding(
+        "shares_order",
+        UnrelatedReferenceWarning,
+        "The shares seem to be in another order than the clouds, which match their "
+        "columns {order}. The map takes up the difference, and miscounts.",
+        f"Reorder the shares. {_ORDER}",
+        numbers={"order": order},
+    )
+
+
+def _better_order(costs: Floats, least_gain: float) -> list[int] | None:
+    """Return a column for each row of ``costs``, if they far undercut its diagonal."""
+    rows, columns = optimize.linear_sum_assignment(costs)
+    best, given = costs[rows, columns].sum(), np.trace(costs)
+    clear = given > max(_TIMES_BETTER * best, best + least_gain)
+    return columns.tolist() if clear else None
+
+
+def check_scatter(choice: Choice, atom_number: float | None) -> Finding | None:
+    """Find shares that scatter far more than counting the atoms can explain."""
+    shots, scatter = choice.problem, float(choice.curve[choice.chosen])
+    if len(shots) < LEAST_SHOTS or not scatter > _MOST_SCATTER:
+        return None
+    if atom_number is None and shots.clouds.members.sum(axis=1).min() < _LEAST_CELLS:
+        return None
+    counting = max(_counting_noise(shots), (atom_number or np.inf) ** -0.5)
+    if not scatter > _TIMES_COUNTING * counting:
+        return None
+    return Finding(
+        "unlike_shots",
+        UnrelatedReferenceWarning,
+        "The shares scatter about the expected ones by {scatter_mrad:.0f} mrad, where "
+        "counting explains {counting_mrad:.1f}. The map tries to cancel that true "
+        "change, and can count worse than plain sums.",
+        "Calibrate on shots that are all prepared alike, or give each shot's shares.",
+        numbers={"scatter_mrad": 1e3 * scatter, "counting_mrad": 1e3 * counting},
+    )
+
+
+def _counting_noise(shots: Problem) -> float:
+    """Return the shares' shot noise as an angle, from the frames alone.
+
+    Added with the signs of a chessboard, a cloud's superpixels keep the noise of their
+    sum, and lose its signal.
+    """
+    clouds, mean = shots.clouds, shots.mean_counts()
+    board = (-1.0) ** np.indices(clouds.grid).sum(axis=0).ravel()
+    usual = clouds.totals(mean).clip(1e-300)
+    noisy = usual + clouds.totals(leftover(shots.counts, clouds, mean)[0] * board)
+    errors = share_errors(noisy, np.broadcast_to(usual / usual.sum(), noisy.shape))
+    return float(np.sqrt(np.mean(errors**2)))
