@@ -12,7 +12,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skcal._estimator import all_or_nothing
-from skcal._findings import Finding, announce, list_shots
+from skcal._findings import Finding, Message, Option, announce, list_shots
 from skcal._imaging.conversion import Conversion
 from skcal._imaging.faults import FrameCheck, Inspect
 from skcal._imaging.steps import BinShot, FrameStep
@@ -282,6 +282,9 @@ def _parse_roi(roi: Any, frame_shape: tuple[int, ...]) -> Window:
         if 0 <= top < bottom <= height and 0 <= left < right <= width:
             return top, bottom, left, right
     raise ValueError(
-        f"roi must be (top, bottom, left, right) in whole pixels, within the frame of "
-        f"{height} rows and {width} columns; got {roi!r}."
+        Message(
+            Option("roi"),
+            " must be (top, bottom, left, right) in whole pixels, within the frame of "
+            f"{height} rows and {width} columns; got {roi!r}.",
+        )
     )

@@ -163,6 +163,12 @@ def failed_in_training(measured: Measurement) -> NDArray[np.bool_]:
     return match_fingerprints(fingerprints(measured.counts), known[failed])
 
 
+def adopt_failed_shots(regressor: Any, judge: Any) -> None:
+    """Record that a regressor was fitted on just the shots that ``judge`` kept."""
+    regressor.outlier_mask_ = judge.outlier_mask_
+    regressor._fingerprints = judge._fingerprints
+
+
 def _has_the_training_mean(regressor: CountRegressor, counts: Floats) -> bool:
     """Recognise the training set of a model of format 1, which kept only its mean."""
     rejected = getattr(regressor, "outlier_mask_", ())

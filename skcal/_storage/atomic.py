@@ -20,22 +20,50 @@ def check_destination(path: str | os.PathLike[str]) -> Path:
         )
     if target.exists() and not target.is_file():
         raise OSError(f"{path} is a device or a pipe. Give the name of a file.")
+    # Only a trial tells: permissions say nothing of read-only mounts and shares.
+    trial = _draft_for(target)
+    try:
+        trial.touch(exist_ok=False)
+    except OSError as error:
+        raise type(error)(
+            f"Cannot write {path}: no file can be made in its folder "
+            f"({error.strerror}). Choose another folder."
+        ) from None
+    trial.unlink()
     return target
+
+
+def _draft_for(target: Path) -> Path:
+    # A rename is atomic only within one file system, so the draft lies alongside.
+    return target.with_name(f".{uuid.uuid4().hex}.part")
+
+
+@contextmanager
+def drafts_of(*paths: str | os.PathLike[str]) -> Iterator[list[Path]]:
+    """Yield a name for each path's draft. None takes its place until all are written.
+
+    A draft ends in its path's suffix, for writers that choose the format by it.
+    """
+    targets = [check_destination(path) for path in paths]
+    drafts = [
+        Path(f"{_draft_for(target)}{Path(path).suffix}")
+        for path, target in zip(paths, targets, strict=True)
+    ]
+    try:
+        yield drafts
+        for draft, target in zip(drafts, targets, strict=True):
+            if target.exists():
+                shutil.copymode(target, draft)
+            os.replace(draft, target)
+    finally:
+        for draft in drafts:
+            draft.unlink(missing_ok=True)
 
 
 @contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Yield a binary file that takes the place of ``path`` once it is complete."""
-    target = check_destination(path)
-    # A rename is atomic only within one file system, so the draft lies alongside.
-    draft = target.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        with draft.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
+    with drafts_of(path) as (draft,), draft.open("xb") as file:
+        yield file
+        file.flush()
+        os.fsync(file.fileno())

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 
 from skcal._optional import require
-from skcal.cli._wording import allow_any_encoding, one_line
+from skcal.cli._wording import allow_any_encoding, describe, one_line
 
 __all__ = ["main"]
 
@@ -29,7 +29,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except click.Abort:
         _fail("Interrupted. Files that were not finished are unchanged.", 130)
     except (ValueError, OSError, ImportError) as error:
-        _fail(str(error), 1)
+        _fail(describe(error), 1)
+    except MemoryError:
+        _fail("Memory ran out. Raise --block-size, crop with --roi or lower --jobs.", 1)
     except Exception as error:
         _fail(f"{type(error).__name__}: {error}", 1)
 

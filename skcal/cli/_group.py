@@ -5,11 +5,12 @@ import click
 from skcal._version import __version__
 from skcal.cli._demo import demo
 from skcal.cli._fit import fit
+from skcal.cli._inspect import inspect
 from skcal.cli._predict import predict
 
 
 @click.group(
-    commands=[demo, fit, predict],
+    commands=[demo, inspect, fit, predict],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )
 @click.version_option(__version__)
@@ -19,6 +20,7 @@ def skcal() -> None:
     \b
     Examples:
       skcal demo
+      skcal inspect run/
       skcal fit run/ --reference cavity.csv --contrast 0.92 -o model.joblib
       skcal predict model.joblib today/ -o results.csv
     """

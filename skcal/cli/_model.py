@@ -1,5 +1,7 @@
-"""The Pipeline that the options of ``skcal fit`` describe."""
+"""The Pipeline that the options of ``skcal fit`` describe, and its fit."""
 
+import math
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -13,70 +15,106 @@ from skcal._imaging.binner import SuperpixelBinner
 from skcal._imaging.optical_density import OpticalDensity
 from skcal._models.angle import NeighborPenalizedAngleRegressor
 from skcal._models.difference import NeighborPenalizedDifferenceRegressor
+from skcal._models.fringe import NeighborPenalizedFringeRegressor
+from skcal._models.interface import adopt_failed_shots, measure
+from skcal._models.population import NeighborPenalizedPopulationRegressor
 from skcal._stack.stack import ShotStack
-from skcal._validation import check_reference
+from skcal._validation import check_reference, check_size
+from skcal.cli._source import Options, jobs_of
+from skcal.exceptions import CalibrationWarning
 from skcal.io import open_shots
 from skcal.metrics import make_delta_theta_scorer
 
-_MOST_FRAME_BLOCKS = 16
+_BLOCKS_ALONG = 16  # As in the paper.
 
 
-def build_pipeline(shots: ShotStack, y: Any, options: dict[str, Any]) -> Pipeline:
-    """Return the unfitted Pipeline."""
-    steps: list[tuple[str, Any]] = []
-    level, mask = options["background_level"], _read_mask(options["atom_mask"])
-    predictor = None if not options["predict_background"] else BackgroundPredictor(mask)
-    if options["absorption"]:
-        density = OpticalDensity(
-            _parse_i_sat(options["i_sat"]),
-            atom_mask=mask,
-            probe=predictor,
-            dark=level,
-        )
-        steps.append(("density", density))
-        level = None
-    elif predictor is not None:
-        steps.append(("background", predictor))
-    binner = SuperpixelBinner(
-        options["block_size"] or _default_block(options["roi"], shots.shape[-2:]),
-        roi=options["roi"],
-        background=level,
-        n_jobs=options["jobs"],
-        saturation_level=options["saturation_level"],
-    )
-    return Pipeline([*steps, ("bin", binner), ("reg", _regressor(y, options))])
-
-
-def _default_block(roi: tuple[int, ...] | None, frame: tuple[int, ...]) -> int:
-    """Return the block that puts 16 superpixels along the longer side, as the paper."""
+def grid_for(frame: tuple[int, ...], options: Options) -> SuperpixelBinner:
+    """Return a binner with the block and roi of the options, fitted to this shape."""
+    roi = options["roi"]
     longer = max(frame) if roi is None else max(roi[1] - roi[0], roi[3] - roi[2], 1)
-    return -(-longer // _MOST_FRAME_BLOCKS)
+    block = options["block_size"] or -(-longer // _BLOCKS_ALONG)
+    binner = SuperpixelBinner(block, roi=roi, check_frames=False)
+    return binner.fit(np.broadcast_to(np.uint8(0), (1, *frame)))
 
 
-def _regressor(y: Any, options: dict[str, Any]) -> Any:
-    shared = {"atom_number": options["atom_number"], "regions": options["regions"]}
-    if options["estimator"] == "angle":
-        return NeighborPenalizedAngleRegressor(**shared)
+def fit_pipeline(shots: ShotStack, y: Any, options: Options) -> Pipeline:
+    """Return the fitted Pipeline. One that is too large is refused before reading."""
+    grid = grid_for(shots.shape[-2:], options)
+    check_size(len(shots), math.prod(grid.grid_shape_))
+    steps = _imaging_steps(grid.block_shape_[0], options)
+    model = Pipeline([*steps, ("reg", _regressor(y, options))]).fit(shots, y)
+    return _refit_as_paper(model, shots, y, options) if _is_paper(options) else model
+
+
+def _imaging_steps(block: int, options: Options) -> list[tuple[str, Any]]:
+    level, mask = options["background_level"], _read_mask(options["atom_mask"])
+    check = options["check_frames"] is not False
+    reading: dict[str, Any] = {"n_jobs": jobs_of(options), "check_frames": check}
+    steps: list[tuple[str, Any]] = []
+    predictor = None
+    if options["predict_background"]:
+        predictor = BackgroundPredictor(mask, **reading)
+    if options["absorption"]:
+        i_sat = options["i_sat"] or "auto"
+        density = OpticalDensity(
+            i_sat, atom_mask=mask, probe=predictor, dark=level, **reading
+        )
+        steps, level = [("density", density)], None
+    elif predictor is not None:
+        steps = [("background", predictor)]
+    binner = SuperpixelBinner(block, roi=options["roi"], background=level, **reading)
+    steps.append(("bin", binner))
+    # Only the first step sees the camera's own counts.
+    steps[0][1].set_params(saturation_level=options["saturation_level"])
+    return steps
+
+
+def _regressor(y: Any, options: Options) -> Any:
+    atom_number, regions = options["atom_number"], options["regions"] or "right"
+    if options["shares"] or options["clouds"]:
+        clouds = options["clouds"] or y.shape[1]
+        return NeighborPenalizedPopulationRegressor(
+            clouds=clouds, atom_number=atom_number
+        )
+    if options["phase"] is not None:
+        return NeighborPenalizedFringeRegressor(
+            atom_number=atom_number,
+            regions=regions,
+            frequency=options["frequency"] or 1.0,
+        )
+    return NeighborPenalizedAngleRegressor(atom_number=atom_number, regions=regions)
+
+
+def _is_paper(options: Options) -> bool:
+    return bool(options["estimator"] == "paper")
+
+
+def _refit_as_paper(
+    model: Pipeline, shots: ShotStack, y: Any, options: Options
+) -> Pipeline:
+    """Put the paper's search in the place of the angle regressor.
+
+    The paper's cost has no defence against failed shots, so it takes over that verdict.
+    """
+    failed = model[-1].outlier_mask_
+    counts, y = measure(model, shots).maps[~failed], y[~failed]
     # The paper's best cutoff keeps a quarter of the shots.
     cutoffs = np.quantile(np.abs(check_reference(y, len(y))[0]), [0.25, 0.5, 0.75])
-    grid = {
-        "alpha": [0.2, 2, 20, 200, 2000],
-        "cutoff": sorted({0.0, *(float(f"{cutoff:.2g}") for cutoff in cutoffs)}),
-    }
-    return GridSearchCV(
-        NeighborPenalizedDifferenceRegressor(**shared),
-        grid,
+    search = GridSearchCV(
+        NeighborPenalizedDifferenceRegressor(
+            atom_number=model[-1].atom_number, regions=model[-1].regions
+        ),
+        {
+            "alpha": [0.2, 2, 20, 200, 2000],
+            "cutoff": sorted({0.0, *(float(f"{cutoff:.2g}") for cutoff in cutoffs)}),
+        },
         scoring=make_delta_theta_scorer(contrast=options["contrast"]),
     )
-
-
-def _parse_i_sat(text: str | None) -> float | str:
-    try:
-        return "auto" if text in (None, "auto") else float(str(text))
-    except ValueError:
-        raise ValueError(
-            f"--i-sat must be a number, inf or auto; got {text}."
-        ) from None
+    # The first fit has judged the shots, and the evaluation will judge this map.
+    with warnings.catch_warnings(action="ignore", category=CalibrationWarning):
+        search.fit(counts, y)
+    adopt_failed_shots(search.best_estimator_, model[-1])
+    return Pipeline([*model.steps[:-1], ("reg", search)])
 
 
 def _read_mask(path: Path | None) -> NDArray[np.bool_] | Any:

@@ -1,64 +1,71 @@
-"""Which options of ``skcal fit`` go together, and how to repeat them."""
+"""Which options go together, and how to repeat them."""
 
 import shlex
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import click
+from click.core import ParameterSource
 
-from skcal._storage.export import export_suffix
-
-# Each of these options needs one of the others.
-_NEEDS = {
-    "jz": ["reference"],
-    "frequency_shift": ["reference"],
-    "key": ["reference"],
-    "detuning": ["reference"],
-    "i_sat": ["absorption"],
-    "dark": ["absorption"],
-    "predict_background": ["atom_mask"],
-    "atom_mask": ["absorption", "predict_background"],
-}
-# These describe the binning of raw counts.
-_RAW_ONLY = ["export", "saturation_level"]
+from skcal.cli._config import from_config
+from skcal.cli._source import Options
+from skcal.cli._wording import flag
 
 
-def check_combination(options: dict[str, Any]) -> None:
-    """Refuse options that contradict each other, or would have no effect."""
-    given = _given(options)
-    for name, others in _NEEDS.items():
-        if name in given and not given.keys() & others:
-            wanted = " or ".join(map(_flag, others))
-            raise click.UsageError(f"{_flag(name)} needs {wanted}.")
-    for step in given.keys() & {"absorption", "predict_background"}:
-        # In absorption imaging the level is the dark count, which is needed.
-        level = [] if "absorption" in given else ["background_level"]
-        for name in given.keys() & (_RAW_ONLY + level):
-            raise click.UsageError(f"{_flag(name)} does not work with {_flag(step)}.")
-    if "reference" not in given:
-        if options["estimator"] == "paper":
-            raise click.UsageError("--estimator paper needs --reference.")
-        if "atom_number" not in given:
-            raise click.UsageError(
-                "Give --reference or, for balanced shots, --atom-number."
-            )
-    if "export" in given:
-        export_suffix(options["export"])
+def settle(
+    options: Options,
+    clashes: Mapping[str, Sequence[str]],
+    needs: Mapping[str, Sequence[str]],
+) -> None:
+    """Refuse options that contradict each other, or would have no effect.
+
+    One from --config gives way to the command line, and what was taken is printed.
+    ``needs`` lists for an option those of which it needs one.
+    """
+    given = {name for name in options if _is_given(name, options[name])}
+    dropped: set[str] = set()
+    for name, others in clashes.items():
+        for other in others:
+            if {name, other} <= given - dropped:
+                if from_config(name) == from_config(other):
+                    raise click.UsageError(
+                        f"{flag(other)} does not work with {flag(name)}."
+                    )
+                dropped.add(name if from_config(name) else other)
+    for name, others in needs.items():
+        if name in given - dropped and not (given - dropped).intersection(others):
+            if not (from_config(name) and dropped.intersection(others)):
+                wanted = " or ".join(map(flag, others))
+                raise click.UsageError(f"{flag(name)} needs {wanted}.")
+            dropped.add(name)
+    options.update(dict.fromkeys(dropped))
+    if taken := _words(options, filter(from_config, options)):
+        click.echo(f"From --config: {shlex.join(taken)}")
 
 
-def command_line(options: dict[str, Any]) -> str:
-    """Return the command that these options stand for, with the defaults spelt out."""
-    given = _given(options)
-    words = ["skcal", "fit", *given.pop("source")]
-    for name, value in given.items():
-        words.append(_flag(name))
-        if value is not True:
-            words += map(str, value if isinstance(value, tuple) else [value])
-    return shlex.join(words)
+def _is_given(name: str, value: object) -> bool:
+    source = click.get_current_context().get_parameter_source(name)
+    return source is not ParameterSource.DEFAULT and value is not False and value != ()
 
 
-def _given(options: dict[str, Any]) -> dict[str, Any]:
-    return {k: v for k, v in options.items() if v is not None and v is not False}
+def command_line(options: Options) -> str:
+    """Return the command that these options stand for, with no need of --config."""
+    context = click.get_current_context()
+    names = [n for n, value in options.items() if _is_given(n, value) or value is False]
+    return shlex.join(["skcal", str(context.command.name), *_words(options, names)])
 
 
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
+def _words(options: Options, names: Iterable[str]) -> list[str]:
+    wanted, words = set(names), []
+    for parameter in click.get_current_context().command.params:
+        name = str(parameter.name)
+        value = options.get(name)
+        if name not in wanted or value is None:
+            continue
+        if isinstance(value, bool):
+            if value or parameter.default is None:
+                words.append(flag(name if value else f"no_{name}"))
+            continue
+        opening = [flag(name)] * isinstance(parameter, click.Option)
+        for item in value if parameter.multiple else [value]:
+            words += [*opening, *map(str, item if isinstance(item, tuple) else [item])]
+    return words

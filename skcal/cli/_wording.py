@@ -2,30 +2,79 @@
 
 import codecs
 import io
-import re
+import shlex
 import sys
 import unicodedata
+from collections.abc import Sequence
+from dataclasses import replace
 
-_OPTIONS = (
-    "frame|background|dark|shot_axis|skip_bad|jz|frequency_shift|key|detuning|regions"
-    "|saturation_level|i_sat"
-)
-_SYMBOLS = {"↑": "up", "↓": "down", "−": "-", "±": "+-", "≤": "<="}
+from skcal._findings import Finding, Message, Option, message_of, name_shots, word
+
+_SYMBOLS = {"↑": "up", "↓": "down", "−": "-", "±": "+-", "≤": "<=", "√": "sqrt "}
+_FLAGS = {"cv": "--folds", "n_jobs": "--jobs", "contrasts": "--named-contrast"}
+_NONE_SWITCHES_OFF = ("key", "frequency_shift")
+
+# By the finding's kind, where Python's remedy is not open to a user of the command.
+_REMEDIES = {
+    "background": "Subtract it: give --background, or --background-level.",
+    "map_counts_background": "Subtract the background more fully, or crop with --roi.",
+    "failed_shots": "",
+    "failed_shots_evaluated": "To leave them out, name them in --exclude.",
+    "no_atoms": "Leave out shots that have no atoms with --exclude. If N is negative "
+    "throughout, ↑ and ↓ are swapped: check --regions.",
+    "shifted_reference": "Look for a dropped frame or row, and mend the shot numbers "
+    "in the table of --reference.",
+}
 
 
-def one_line(message: object) -> str:
-    """Return the message on one line, with ``shot_axis=0`` as ``--shot-axis 0``."""
-    text = " ".join(str(message).split())
-    text = text.replace("SuperpixelBinner(background=...)", "--background-level")
-    text = text.replace("signal and background pairs", "--background")
+def flag(name: str) -> str:
+    """Return the command's name for an argument."""
+    return _FLAGS.get(name) or "--" + name.replace("_", "-")
 
-    def as_option(match: re.Match[str]) -> str:
-        value = {"=False": " none", "=True": ""}.get(match[2], " " * bool(match[3]))
-        return "--" + match[1].replace("_", "-") + value
 
-    return re.sub(
-        rf"(?<![^ (])({_OPTIONS})(=False|=True|=(?=([^ ,.])?))", as_option, text
+def word_option(option: Option) -> str:
+    """Spell ``shot_axis=0`` as ``--shot-axis 0``."""
+    name, value = option
+    if value is ... or value is True:
+        return flag(name)
+    if value is False and name not in _NONE_SWITCHES_OFF:
+        return flag(f"no_{name}")
+    return f"{flag(name)} {shlex.quote(_as_typed(value))}"
+
+
+def _as_typed(value: object) -> str:
+    if isinstance(value, tuple):
+        return f"{value[0]}[{_as_typed(value[1])}]"
+    if isinstance(value, slice):
+        parts = value.start, value.stop, value.step
+        return ":".join("" if part is None else str(part) for part in parts)
+    return "none" if value is False else str(value)
+
+
+def one_line(message: str) -> str:
+    """Return a message on one line, with the options that it names as flags."""
+    return " ".join(Message(message).worded(word_option).split())
+
+
+def finding_of(problem: BaseException, names: Sequence[str] = ()) -> Finding | None:
+    """Return an error's or a warning's finding in the command's terms, if it has one.
+
+    ``names`` are those of the shots that it was about.
+    """
+    finding: Finding | None = getattr(problem, "finding", None)
+    if finding is None:
+        return None
+    return replace(
+        name_shots(finding, names) if names else finding,
+        evidence=one_line(finding.evidence),
+        remedy=one_line(_REMEDIES.get(finding.kind, finding.remedy)),
     )
+
+
+def describe(problem: BaseException, names: Sequence[str] = ()) -> str:
+    """Return the line that the command prints for an error or a warning."""
+    finding = finding_of(problem, names)
+    return one_line(word(finding) if finding else message_of(problem))
 
 
 def allow_any_encoding() -> None:

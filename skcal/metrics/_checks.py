@@ -6,10 +6,11 @@ from skcal._diagnostics.drift import check_drift
 from skcal._diagnostics.failed_shots import LEAST_SHOTS, Mask, failed_finding
 from skcal._diagnostics.reference import check_order
 from skcal._diagnostics.scene import check_background, check_dividing_line
-from skcal._findings import Finding, announce, list_shots, renumber
+from skcal._findings import Finding, FindingError, announce, renumber
 from skcal._numerics.grid import Floats
 from skcal._numerics.pairing import Pairing
 from skcal._numerics.shapes import shape_spread
+from skcal.exceptions import FailedShotWarning
 from skcal.metrics._held_out import Predictions, check_unseen
 
 
@@ -21,14 +22,19 @@ def require_atoms(predictions: Predictions) -> None:
             f"Δθ is a spread, and needs at least 2 shots; got {len(atom_number)}."
         )
     if (atom_number <= 0).any():
-        raise ValueError(no_atoms_message(predictions.shots[atom_number <= 0]))
+        raise no_atoms_error(predictions.shots[atom_number <= 0])
 
 
-def no_atoms_message(shots: np.ndarray) -> str:
-    return (
-        f"atom_number is not positive in {list_shots(shots)}, so Δθ is undefined. Drop "
-        "shots that have no atoms. If N is negative throughout, ↑ and ↓ are swapped: "
-        "check regions."
+def no_atoms_error(shots: np.ndarray) -> FindingError:
+    return FindingError(
+        Finding(
+            "no_atoms",
+            FailedShotWarning,
+            "The atom number is not positive in {shots}, so Δθ is undefined.",
+            "Drop shots that have no atoms. If N is negative throughout, ↑ and ↓ are "
+            "swapped: check regions.",
+            tuple(shots),
+        )
     )
 
 

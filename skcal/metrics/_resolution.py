@@ -10,7 +10,7 @@ from skcal._validation import (
     check_per_shot,
     check_reference,
 )
-from skcal.metrics._checks import no_atoms_message
+from skcal.metrics._checks import no_atoms_error
 
 
 def angle_errors(
@@ -25,7 +25,7 @@ def angle_errors(
     atom_number = check_per_shot(atom_number, "atom_number", n_shots)
     reference, shift = check_reference(y, n_shots)
     if (atom_number <= 0).any():
-        raise ValueError(no_atoms_message(np.flatnonzero(atom_number <= 0)))
+        raise no_atoms_error(np.flatnonzero(atom_number <= 0))
     return (jz - reference - shift * atom_number / 2) / (contrast * atom_number / 2)
 
 

@@ -1,10 +1,11 @@
-import html
 import re
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 import pytest
 import tifffile
+from joblib import cpu_count
 from numpy.testing import assert_allclose
 from sklearn.pipeline import make_pipeline
 
@@ -15,91 +16,131 @@ from skcal import (
     predict_atom_number,
 )
 from skcal.datasets import make_absorption_shots, make_shots
+from skcal.io._frames.shots import JoinedShot
 from skcal.metrics import evaluate
 from tests.cli.helpers import (
+    CAVITY,
+    FIT,
+    SHOTS,
     assert_one_line_error,
     printed_delta_theta,
+    printed_row,
+    read_page,
     read_results,
+    save_log,
     save_run,
 )
 
-FIT = "fit run --frame 0 --background 1 --contrast 0.92 -o m.joblib"
-pytestmark = pytest.mark.usefixtures("no_pictures")
-
-
-@pytest.fixture
-def run(skcal, pairs):
-    save_run("run", pairs.X, pairs.y)
-    return pairs
-
 
 def test_two_commands_give_what_the_library_gives(skcal, run):
-    fitted = skcal(f"{FIT} --reference run.csv")
+    fitted = skcal(f"{CAVITY} --contrast-error 0.05")
     assert (fitted.status, fitted.err) == (0, "")
     assert skcal("predict m.joblib run -o out.csv").status == 0
 
+    X, y = run.X[:SHOTS], run.y[:SHOTS]
     model = make_pipeline(SuperpixelBinner(4), NeighborPenalizedAngleRegressor())
-    held_out = evaluate(model, run.X, run.y, contrast=0.92, cv=5).delta_theta
-    assert printed_delta_theta(fitted.out) == pytest.approx(held_out, abs=1e-6)
+    result = evaluate(model, X, y, contrast=0.92, contrast_error=0.05, cv=2)
+    row = printed_row(fitted.out)
+    assert row[0] == pytest.approx(1e3 * result.delta_theta, abs=1e-3)
+    assert_allclose(
+        row[3:6], [result.squeezing_db, *result.squeezing_interval], atol=0.051
+    )
+    assert "{:.1f} ({:.1f} to {:.1f})".format(*row[3:6]) in read_page()
     table = read_results("out.csv")
-    assert table["file"] == [f"shot_{shot}.tif" for shot in range(200)]
-    assert_allclose(table["Jz"], model.fit(run.X, run.y).predict(run.X), atol=1e-6)
-    assert_allclose(table["N"], predict_atom_number(model, run.X))
+    assert table["file"] == [f"shot_{shot}.tif" for shot in range(SHOTS)]
+    assert_allclose(table["Jz"], model.fit(X, y).predict(X), atol=1e-6)
+    assert_allclose(table["N"], predict_atom_number(model, X))
     assert_allclose(table["angle_rad"], 2 * table["Jz"] / (0.92 * table["N"]))
     assert not table["out_of_range"].any()
 
 
+def test_the_cores_share_one_reading_of_each_shot(skcal, run, monkeypatch):
+    reads, read = Counter(), JoinedShot.read
+
+    def counted(shot):
+        reads[shot.name] += 1
+        return read(shot)
+
+    monkeypatch.setattr(JoinedShot, "read", counted)
+    assert skcal(CAVITY).status == 0
+    assert load_model("m.joblib")[0].n_jobs == min(cpu_count(), 4)
+    assert skcal("predict m.joblib run -o out.csv").status == 0
+    assert set(reads.values()) == {2}
+
+
 def test_the_command_in_the_report_repeats_the_fit(skcal, run):
-    first = skcal(f"{FIT} --reference run.csv --roi 0 48 2 62 --block-size 5")
-    page = html.unescape(Path("m.html").read_text("utf-8"))
-    command = re.search(r"skcal (fit [^<]*)", page)[1]
-    assert "reads N low" not in page
+    first = skcal(
+        f"{CAVITY} --roi 0 48 2 62 --block-size 5 --exclude 3 --exclude 5-6 "
+        "--no-check-frames --skip-bad"
+    )
+    command = re.search(r"skcal (fit [^<]*)", read_page())[1]
+    assert "--no-check-frames" in command
     assert skcal(command).out == first.out
 
 
-# On so few shots the paper's cost shrinks the map about as far as that guard allows.
-@pytest.mark.filterwarnings("ignore::skcal.exceptions.ResponseWarning")
 def test_the_papers_search_is_held_out_from_its_tuning(skcal, run):
-    result = skcal(f"{FIT} --reference run.csv --estimator paper --folds 3")
+    result = skcal(f"{CAVITY} --estimator paper")
     model = load_model("m.joblib")
-    nested = evaluate(model, run.X, run.y, contrast=0.92, cv=3).delta_theta
-    assert printed_delta_theta(result.out) == pytest.approx(nested, abs=1e-6)
+    nested = evaluate(model, run.X[:SHOTS], run.y[:SHOTS], contrast=0.92, cv=2)
+    assert printed_delta_theta(result.out) == pytest.approx(
+        nested.delta_theta, abs=1e-6
+    )
+    assert printed_row(result.out)[3] == pytest.approx(nested.squeezing_db, abs=0.051)
     assert set(model[-1].best_params_) == {"alpha", "cutoff"}
-    assert "reads N low" in result.out
 
 
-def test_an_atom_number_stands_in_for_the_reference(skcal, run):
-    assert skcal(f"{FIT} --atom-number 390000").status == 0
-    numbers = predict_atom_number(load_model("m.joblib"), run.X)
+def test_an_atom_number_stands_in_for_the_reference_with_its_error(skcal, run):
+    balanced = f"{FIT} --contrast 0.92 --atom-number 390000"
+    exact = printed_row(skcal(balanced).out)
+    numbers = predict_atom_number(load_model("m.joblib"), run.X[:SHOTS])
     assert numbers.mean() == pytest.approx(390_000)
+    unsure = printed_row(skcal(f"{balanced} --atom-number-error 80000").out)
+    assert unsure[:4] == exact[:4]
+    assert unsure[5] - unsure[4] > exact[5] - exact[4] + 1
 
 
-@pytest.mark.parametrize("estimator", ["angle", "paper"])
-def test_failed_shots_are_named_by_file_and_left_out(skcal, estimator):
-    run = make_shots(200, frame_shape=(48, 64), failed_fraction=0.015, random_state=0)
-    save_run("run", run.X, run.y)
-    result = skcal(f"{FIT} --reference run.csv --estimator {estimator} --folds 2")
-    for shot in np.flatnonzero(run.failed):
-        assert f"shot_{shot}.tif" in result.err
-    assert printed_delta_theta(result.out) < 1.5 * run.floor
+def test_a_fringe_measures_the_contrast_and_an_export_keeps_it(skcal):
+    phase = np.random.default_rng(0).uniform(0, 2 * np.pi, 100)
+    run = make_shots(100, frame_shape=(48, 64), phase=phase, random_state=0)
+    save_run("run", run.X)
+    save_log("run.csv", 40 * phase, "pulse")
+    scan = f"{FIT} --reference run.csv --phase pulse --export m.npz"
+    assert_one_line_error(skcal(scan), "set --frequency auto")
+
+    result = skcal(f"{scan} --frequency auto")
+    contrast = float(re.search(r"C = ([\d.]+)", result.out)[1])
+    assert contrast == pytest.approx(0.92, abs=0.004)
+    assert "give --atom-number" in result.out
+    result = skcal("predict m.npz run --frame 0 --background 1 --arcsine -o out.csv")
+    assert "camera counts" in result.out
+    assert_allclose(
+        np.sin(read_results("out.csv")["angle_rad"]), np.cos(phase), atol=0.02
+    )
 
 
-def test_a_skipped_shot_keeps_the_reference_aligned(skcal, run):
-    Path("run/shot_7.tif").write_bytes(b"II*\0")
-    assert_one_line_error(skcal(f"{FIT} --reference run.csv"), "shot_7.tif")
-    result = skcal(f"{FIT} --reference run.csv --skip-bad --strict")
-    assert result.out.startswith("199 shots")
-    assert printed_delta_theta(result.out) < 1.1 * run.floor
+@pytest.mark.parametrize(
+    "clouds", ["--clouds auto", "--clouds 3", "--reference run.csv --shares a,b,c"]
+)
+def test_three_clouds_are_counted_and_combined(skcal, clouds):
+    run = make_shots(60, frame_shape=(48, 64), shares=[0.2, 0.5, 0.3], random_state=0)
+    save_run("run", run.X)
+    save_log("run.csv", run.y, "a,b,c")
+    result = skcal(
+        f"{FIT} {clouds} --atom-number 390000 --named-contrast m=-1,0,1 --export m.mat"
+    )
+    assert (result.status, result.err) == (0, "")
+    mean = float(re.search(r"learned map +m +(\S+)", result.out)[1])
+    tolerance = 0.002 if "--shares" in clouds else 0.04
+    assert mean == pytest.approx(0.1, abs=tolerance)
 
-
-def test_a_warning_is_shown_everywhere_and_strict_writes_nothing(skcal, run):
-    careless = "fit run --frame 0 --reference run.csv --contrast 0.92 -o m.joblib"
-    assert skcal(f"{careless} --strict").status == 1
-    assert not list(Path().glob("m.*"))
-    result = skcal(careless)
-    assert re.search("look like background.*--background-level", result.err)
-    assert "Read the warnings" in result.out
-    assert "look like background" in Path("m.html").read_text("utf-8")
+    skcal("predict m.joblib run -o out.csv")
+    skcal("predict m.mat run --frame 0 --background 1 -o export.csv")
+    table, exported = read_results("out.csv"), read_results("export.csv")
+    assert list(table) == [*exported, "contrast_m"]
+    for cloud, share in enumerate([0.2, 0.5, 0.3]):
+        assert_allclose(table[f"N_{cloud}"] / table["N"], share, atol=2 * tolerance)
+        assert_allclose(exported[f"N_{cloud}"], table[f"N_{cloud}"])
+    assert_allclose(table["contrast_m"], (table["N_2"] - table["N_0"]) / table["N"])
 
 
 def test_a_predicted_background_needs_one_frame_a_shot(skcal):
@@ -109,8 +150,7 @@ def test_a_predicted_background_needs_one_frame_a_shot(skcal):
     save_run("run", run.X[:120], run.y[:120])
     save_run("single", run.X[120:, 0])
     tifffile.imwrite("mask.tif", run.atom_mask.astype(np.uint8))
-    options = "--reference run.csv --predict-background --atom-mask mask.tif --folds 2"
-    assert skcal(f"{FIT} {options}").status == 0
+    assert skcal(f"{CAVITY} --predict-background --atom-mask mask.tif").status == 0
     assert skcal("predict m.joblib single -o out.csv").status == 0
     assert np.abs(read_results("out.csv")["Jz"] - run.jz[120:]).max() < 400
 
@@ -121,32 +161,42 @@ def test_absorption_frames_need_no_i_sat(skcal, probe):
     save_run("run", run.X[:240], run.y[:240])
     save_run("new", run.X[240:, 0] if probe else run.X[240:])
     np.save("mask.npy", run.atom_mask)
-    options = "--dark 2 --absorption --atom-mask mask.npy --reference run.csv"
-    result = skcal(f"{FIT} {options} --folds 2 {probe}")
+    result = skcal(f"{CAVITY} --dark 2 --absorption --atom-mask mask.npy {probe}")
     assert printed_delta_theta(result.out) < 1.4 * run.floor
     assert load_model("m.joblib")[0].i_sat_ == pytest.approx(run.i_sat, rel=0.4)
     assert skcal("predict m.joblib new -o out.csv").status == 0
     assert np.abs(read_results("out.csv")["Jz"] - run.jz[240:]).max() < 600
 
 
+C, LOG = "--contrast 0.92", "--reference run.csv"
+
+
 @pytest.mark.parametrize(
     ("options", "text"),
     [
-        ("", "--reference or"),
-        ("--atom-number 1 --estimator paper", "needs --reference"),
-        ("--atom-number 1 --jz 2", "--jz needs --reference"),
-        ("--atom-number 1 --predict-background", "needs --atom-mask"),
-        ("--atom-number 1 --absorption --export m.npz", "not work with --absorption"),
-        ("--atom-number 1 --absorption --i-sat high", "--i-sat must be"),
-        ("--atom-number 1 --export m.txt", ".npz or .mat"),
-        ("--atom-number 1 --contrast 92", "--contrast"),
-        ("--atom-number 1 --roi 0 99 0 64", "roi"),
-        ("--atom-number 1 -o nowhere/m.joblib", "folder does not exist"),
-        ("--reference missing.csv", "missing.csv"),
-        ("--reference run.csv --jz spin", "spin"),
-        ("--reference run.csv --report run.csv", "also an input"),
-        ("--reference run.csv -o run/shot_3.tif", "also an input"),
-        ("--reference run.csv --folds 150", "too few"),
+        (C, "--reference or"),
+        (LOG, "Give --contrast"),
+        (f"{C} --atom-number 1 --estimator paper", "needs --reference"),
+        (f"{C} --atom-number 1 --jz 2", "--jz needs --reference"),
+        (f"{C} {LOG} --predict-background", "needs --atom-mask"),
+        (f"{C} {LOG} --absorption --export m.npz", "not work with --absorption"),
+        (f"{C} {LOG} --absorption --i-sat high", "--i-sat"),
+        (f"{C} {LOG} --background-level 9", "not work with --background"),
+        (f"{C} {LOG} --atom-number-error 9", "needs --atom-number"),
+        (f"{C} {LOG} --export m.txt", ".npz or .mat"),
+        (f"{C} {LOG} -o m.npz", "Give it to --export"),
+        (f"{LOG} --contrast 92", "--contrast"),
+        (f"{C} {LOG} --roi 0 99 0 64", "--roi"),
+        (f"{C} {LOG} --exclude 900", "--exclude names 900"),
+        (f"{C} --reference missing.csv", "missing.csv"),
+        (f"{C} {LOG} --jz spin", "spin"),
+        (f"{C} {LOG} --folds 150", "too few for --folds"),
+        (f"{LOG} --phase 1 --jz 1", "--jz does not work with --phase"),
+        (f"{LOG} --phase 1 --absorption", "Give --i-sat"),
+        (f"{LOG} --clouds 2", "--reference does not work with --clouds"),
+        ("--clouds 1", "--clouds"),
+        ("--clouds 2 --named-contrast =1,2", "m=-1,0,1"),
+        ("--clouds 2 --named-contrast m=1,2,3", "each of the 2 clouds"),
     ],
 )
 def test_a_mistake_is_one_line_and_writes_nothing(skcal, run, options, text):

@@ -2,11 +2,11 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 from skcal import load_model
-from skcal.cli._wording import one_line
-from tests.cli.helpers import assert_one_line_error, printed_delta_theta
+from tests.cli.helpers import assert_one_line_error, printed_row, read_page
 
 
 def test_the_demo_beats_plain_counting_on_a_console_without_greek(tmp_path):
@@ -19,16 +19,20 @@ def test_the_demo_beats_plain_counting_on_a_console_without_greek(tmp_path):
     )
     assert (result.returncode, result.stderr) == (0, "")
     assert "Deltatheta" in result.stdout
-    plain = printed_delta_theta(result.stdout, "plain counting")
-    assert printed_delta_theta(result.stdout) < plain / 2
+    paper, angle, plain = (
+        printed_row(result.stdout, method)
+        for method in ("paper's cost", "least angle variance", "plain counting")
+    )
+    assert paper[0] < plain[0] / 2
+    assert paper[3] < angle[3] + 0.3  # A low N would make it look more squeezed.
     folder = tmp_path / "skcal-demo"
     assert load_model(folder / "model.joblib")[0].grid_shape_ == (12, 16)
-    page = (folder / "report.html").read_text("utf-8")
+    page = read_page(folder / "report.html")
     assert page.count("<img") >= 6
-    assert "reads N low" in page
+    assert "{:.1f} ({:.1f} to {:.1f})".format(*paper[3:6]) in page
 
 
-@pytest.mark.parametrize("command", ["", "demo", "fit", "predict"])
+@pytest.mark.parametrize("command", ["", "demo", "inspect", "fit", "predict"])
 def test_help_has_an_example(skcal, command):
     result = skcal(f"{command} --help")
     assert result.status == 0
@@ -39,14 +43,35 @@ def test_an_unknown_command_is_one_line(skcal):
     assert_one_line_error(skcal("calibrate"), "skcal --help")
 
 
-@pytest.mark.parametrize(
-    ("message", "shown"),
-    [
-        ("Give\n  shot_axis=0.", "Give --shot-axis 0."),
-        ("Pass skip_bad=True, or key=False.", "Pass --skip-bad, or --key none."),
-        ("Choose with frame=.", "Choose with --frame."),
-        ("run/frame=3.tif is empty", "run/frame=3.tif is empty"),
-    ],
-)
-def test_arguments_in_messages_become_options(message, shown):
-    assert one_line(message) == shown
+CAPPED = """
+import resource, sys
+from skcal.cli import _group, main
+
+with open("/proc/self/statm") as sizes:
+    now = int(sizes.read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (now + 400 * 2**20,) * 2)
+for line in sys.argv[1:]:
+    try:
+        main([*line.split(), "--clouds", "2", "-o", "m.joblib"])
+    except SystemExit:
+        pass
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc to cap the memory")
+def test_work_past_a_limit_is_refused_under_a_cap_on_memory(tmp_path):
+    # The files are holes, which take no room on disk.
+    shapes = {"wide": (12, 1152, 1536), "long": (3000, 300, 300), "many": (10**6, 4, 4)}
+    for name, shape in shapes.items():
+        np.lib.format.open_memmap(tmp_path / f"{name}.npy", "w+", np.uint8, shape)
+    lines = [f"fit {name}.npy --block-size 1" for name in shapes]
+    result = subprocess.run(
+        [sys.executable, "-c", CAPPED, *lines],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+    )
+    errors = result.stderr.splitlines()
+    for error, option in zip(errors, ["--roi", "--block-size", "--frame"], strict=True):
+        assert "limit of" in error
+        assert option in error

@@ -1,0 +1,251 @@
+"""``skcal inspect``."""
+
+import math
+import shlex
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from skcal._diagnostics.scene import check_background
+from skcal._findings import announce
+from skcal._imaging.binner import SuperpixelBinner
+from skcal._imaging.steps import raw_faults
+from skcal._numerics.clouds import Clouds
+from skcal._numerics.find_clouds import find_clouds
+from skcal._numerics.grid import Floats
+from skcal._numerics.regions import region_signs
+from skcal._stack.frames import evenly_spaced
+from skcal._stack.stack import ShotStack
+from skcal._stack.sweep import with_progress
+from skcal._validation import check_size
+from skcal.cli._config import config_option
+from skcal.cli._destinations import PICTURE, check_outputs, force_option
+from skcal.cli._guess import guess_layout, guess_reference, short_path
+from skcal.cli._journal import open_journal
+from skcal.cli._model import grid_for
+from skcal.cli._options import settle
+from skcal.cli._picture import PICTURE_SUFFIXES, draw_mean_frame
+from skcal.cli._source import (
+    FILE,
+    SELECTORS,
+    Options,
+    files_of,
+    grid_options,
+    jobs_of,
+    open_source,
+    source_options,
+    tell_left_out,
+)
+from skcal.cli._wording import flag, one_line
+from skcal.io._errors import listing
+from skcal.io._frames.describe import Contents, describe_source
+from skcal.io._roster import numbering_gaps, shot_numbers
+
+_SHOTS_AVERAGED = 100
+_MOST_LISTED = 20
+
+
+@click.command()
+@source_options
+@grid_options
+@click.option(
+    "-o",
+    "--output",
+    type=FILE,
+    help="The picture: .png, .pdf or .svg.  [default: skcal-inspect.png]",
+)
+@force_option
+@config_option
+def inspect(**options: Any) -> None:
+    """List what the files in SOURCE hold, draw the mean frame, and suggest a fit.
+
+    It needs no reference. Unless --frame, --background or --shot-axis is given, it
+    guesses them from the names and shapes.
+
+    \b
+    Examples:
+      skcal inspect run/
+      skcal inspect run/ --frame atoms --roi 100 900 0 1200 -o clouds.png
+    """
+    settle(options, {}, {})
+    with open_journal() as journal:
+        contents = describe_source(files_of(options["source"]))
+        paths = tuple(path for one in contents.holdings for path in one.paths)
+        picture = _picture_path(options["output"], paths)
+        check_outputs([(picture, PICTURE)], paths, force=options["force"])
+        _list_contents(contents)
+        if all(options[name] is None for name in SELECTORS):
+            guess = guess_layout(contents.holdings)
+            if len(contents.holdings) == 1:
+                del guess["source"]
+            options |= guess
+        shots = open_source(options | {"skip_bad": True})
+        with journal.listen(shots.names):
+            _describe_run(shots, options)
+
+        frame, absorption = _mean_frame(shots)
+        binner, mean_map, labels = _find_clouds(frame, options)
+        unit = "optical density" if absorption else "counts"
+        draw_mean_frame(picture, frame, binner, labels, unit)
+        click.echo(f"Drew the mean frame in {picture}")
+
+        suggested = {name: options[name] for name in (*SELECTORS, "roi")}
+        suggested["exclude"] = ",".join(options["exclude"]) or None
+        suggested["skip_bad"] = _has_bad_shots(shots, options) or None
+        suggested["block_size"] = binner.block_shape_[0]
+        if shots.ndim == 3:
+            suggested["background_level"] = _pedestal(frame, mean_map)
+        if absorption:
+            suggested |= {"absorption": True, "i_sat": "inf"}
+        elif suggested["dark"] is not None:
+            suggested["dark"] = None  # The background frame holds the dark counts too.
+        suggested |= _suggest_calibration(shots, paths, mean_map, labels)
+        click.echo(_fit_line(options["source"], suggested))
+
+
+def _picture_path(given: Path | None, frames: tuple[str, ...]) -> Path:
+    if given is None:
+        # Among the frames, a PNG file would later be taken for one of them.
+        among = any(Path(path).parent == Path.cwd() for path in frames)
+        return Path("skcal-inspect.pdf" if among else "skcal-inspect.png")
+    if given.suffix.lower() not in PICTURE_SUFFIXES:
+        raise click.UsageError(f"-o {given} must end in .png, .pdf or .svg.")
+    return given
+
+
+def _list_contents(contents: Contents) -> None:
+    for one in contents.holdings[:_MOST_LISTED]:
+        files, each = len(one.paths), one.arrays // len(one.paths)
+        name = f"{one.name!r}, " * bool(one.name) + f"{each} arrays of " * (each > 1)
+        click.echo(
+            f"{short_path(one.files)}: {files} file{'s' * (files > 1)}, {name}shape "
+            f"{one.shape}, {one.dtype}"
+        )
+    if (rest := len(contents.holdings) - _MOST_LISTED) > 0:
+        click.echo(f"... and {rest} more kinds of array")
+    for why in list(contents.unreadable.values())[:_MOST_LISTED]:
+        click.echo(f"Unreadable: {one_line(why)}")
+
+
+def _describe_run(shots: ShotStack, options: Options) -> None:
+    numbers, (*_, height, width) = shot_numbers(shots), shots.shape
+    exposures = shots.shape[1] if shots.ndim == 4 else 1
+    gaps = [
+        f"{gap[0]}-{gap[-1]}" if len(gap) > 1 else gap[0]
+        for gap in numbering_gaps(shots)
+    ]
+    click.echo(
+        f"{len(shots)} shots, numbered {min(numbers)} to {max(numbers)}, each "
+        f"{exposures} × {height} × {width} pixels of {shots.dtype}"
+    )
+    click.echo(f"Gaps in the numbers: {listing(gaps) if gaps else 'none'}")
+    tell_left_out(shots)
+    faults = raw_faults(shots, n_jobs=jobs_of(options))
+    brightest = shots.names[int(faults.peak.argmax())]
+    click.echo(f"Peak: {faults.peak.max():g} counts, in {brightest}")
+    click.echo(
+        f"Clipped pixels: {faults.clipped.sum()}, in "
+        f"{np.count_nonzero(faults.clipped)} shots"
+    )
+    announce(faults.findings(shots))
+
+
+def _has_bad_shots(shots: ShotStack, options: Options) -> bool:
+    """Say whether shots are skipped, other than on request."""
+    if not (shots.skipped and options["exclude"]):
+        return bool(shots.skipped)
+    try:
+        open_source(options | {"skip_bad": False})
+    except ValueError:
+        return True
+    return False
+
+
+def _mean_frame(shots: ShotStack) -> tuple[Floats, bool]:
+    """Return the mean picture of the atoms, and whether they cast a shadow."""
+    some = shots[evenly_spaced(len(shots), _SHOTS_AVERAGED)]
+    mean = np.zeros(shots.shape[1:])
+    for counts in with_progress(some, len(some), "Averaging"):
+        mean += np.nan_to_num(counts, posinf=0, neginf=0) / len(some)
+    if mean.ndim == 2:
+        return mean, False
+    low, middle, high = np.quantile(mean[0] - mean[1], [0.002, 0.5, 0.998])
+    if high - middle >= middle - low:
+        return mean[0] - mean[1], False
+    atoms, probe = (mean[:2] - (mean[2] if len(mean) == 3 else 0)).clip(1)
+    return np.log(probe / atoms), True
+
+
+def _find_clouds(
+    frame: Floats, options: Options
+) -> tuple[SuperpixelBinner, Floats, Any]:
+    """Return the grid to suggest, the frame on it, and its labels or None."""
+    binner = grid_for(frame.shape, options)
+    check_size(1, math.prod(binner.grid_shape_))
+    block = binner.block_shape_[0]
+    # Small clouds merge on the usual grid: take the coarsest that shows as many.
+    blocks = (
+        [block] if options["block_size"] else [block, -(-block // 2), -(-block // 4)]
+    )
+    tried, doubt = [], None
+    for size in blocks:
+        binner = grid_for(frame.shape, options | {"block_size": size})
+        mean_map, labels = binner.transform(frame[None])[0], None
+        try:
+            labels = find_clouds(mean_map)
+        except ValueError as error:
+            doubt = error
+        tried.append((binner, mean_map, labels))
+    best = max(tried, key=lambda one: -1 if one[2] is None else one[2].max())
+    found = f"not sure. {doubt}" if best[2] is None else best[2].max() + 1
+    rows, columns = best[0].grid_shape_
+    click.echo(f"Clouds on a grid of {rows} × {columns} superpixels: {found}")
+    return best
+
+
+def _pedestal(frame: Floats, mean_map: Floats) -> str | None:
+    """Return the level of the empty pixels, if it would draw a warning."""
+    everywhere = Clouds(np.zeros(mean_map.shape, dtype=np.intp))
+    if not check_background(mean_map, everywhere, np.zeros(mean_map.size), 1):
+        return None
+    click.echo(
+        "The frames hold background. --background-level below is a guess from the "
+        "dimmest pixels: frames without atoms, as --background, are better."
+    )
+    return f"{np.quantile(frame, 0.1):.4g}"
+
+
+def _suggest_calibration(
+    shots: ShotStack, paths: tuple[str, ...], mean_map: Floats, labels: Any
+) -> Options:
+    count = None if labels is None else int(labels.max()) + 1
+    reference = {} if count and count > 2 else guess_reference(shots, paths)
+    if not reference:
+        click.echo(
+            "This line takes the shots to be prepared alike. With a log, replace "
+            "--clouds by --reference LOG and --contrast C, or --phase COLUMN."
+        )
+        return {"clouds": max(count or 2, 2)}
+    if "phase" not in reference:
+        click.echo("Put your Ramsey contrast in the place of CONTRAST.")
+        reference["contrast"] = "CONTRAST"
+    if count == 2:
+        sides = {side: region_signs(side, mean_map) for side in ("right", "bottom")}
+        for side, signs in sides.items():
+            if np.mean(signs * (2 * labels - 1), where=labels >= 0) > 0.95:
+                click.echo(f"Check that the ↑ cloud is the one at the {side}.")
+                return reference | {"regions": side}
+    return reference | {"regions": "auto"}
+
+
+def _fit_line(source: tuple[str, ...], options: Options) -> str:
+    words = ["skcal", "fit", *source]
+    for name, value in options.items():
+        if value is not None:
+            values = (
+                value if isinstance(value, tuple) else [value] * (value is not True)
+            )
+            words += [flag(name), *map(str, values)]
+    return shlex.join([*words, "-o", "model.joblib"])

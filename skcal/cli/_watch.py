@@ -1,0 +1,192 @@
+"""``skcal predict --watch``: a row for each shot as it arrives."""
+
+import time
+from collections import deque
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+import click
+import numpy as np
+
+from skcal._findings import announce
+from skcal._models.comparison import compare_measured
+from skcal._models.interface import Measurement
+from skcal.cli._journal import Journal
+from skcal.cli._results import Columns, Predictor
+from skcal.cli._source import Options, selectors_of
+from skcal.cli._table import GrowingTable, is_results, read_rows
+from skcal.cli._wording import describe, one_line
+from skcal.io._frames.live import Arrival, Watcher
+
+_POLL_SECONDS = 0.1
+# A file that is not ready after this long is worth a word.
+_LATE_SECONDS = 5.0
+# So long may it take to find, among the files, a shot that the table has.
+_RECHECK_SECONDS = 10.0
+# The latest shots are compared with the calibration when this many have come, and
+# then ever more rarely, so that a long day does not pile up chances of a false alarm.
+_FIRST_COMPARISON, _SHOTS_COMPARED = 20, 100
+# A spreadsheet that saved the table has rounded its numbers by less than this.
+_SAME_NUMBER = 1e-6
+
+
+def watch(predictor: Predictor, options: Options, journal: Journal) -> None:
+    """Append rows until Ctrl-C, or until no shot has come for --stop-after."""
+    if len(options["source"]) > 1:
+        raise click.UsageError(
+            "--watch takes one file, folder or pattern. Put a pattern in quotes, so "
+            "that the shell does not expand it."
+        )
+    path = options["output"].expanduser()
+    done = _shots_done(path, predictor, options)
+    table = GrowingTable(path, predictor.header, resume=bool(done))
+    watcher = _watcher(predictor, options, done)
+    resumed = f", after the {len(done)} shots in {path}" * bool(done)
+    click.echo(f"Watching {options['source'][0]}{resumed}. Ctrl-C stops.")
+    journal.print()
+
+    tally, late = _Tally(predictor, journal), _LateFiles()
+    last_shot, patience = time.monotonic(), options["stop_after"] or np.inf
+    with suppress(KeyboardInterrupt):
+        while time.monotonic() - last_shot < patience:
+            for arrival in watcher.poll():
+                if result := _measure(predictor, arrival):
+                    measured, columns = result
+                    table.append([value for (value,) in columns.values()])
+                    tally.add(measured, columns)
+                last_shot = time.monotonic()
+            late.tell(watcher.waiting)
+            time.sleep(_POLL_SECONDS)
+    for name, why in watcher.waiting.items():
+        click.echo(f"Left out {name}: {one_line(why)}", err=True)
+    if tally.count:
+        click.echo(tally.compare())
+    click.echo(f"Added {tally.count} shots to {path}; {tally.flagged} out of range.")
+
+
+def _watcher(predictor: Predictor, options: Options, done: Iterable[str]) -> Watcher:
+    trained, shape = predictor.trained_shape, None
+    exposures = 1 + sum(options[name] is not None for name in ("background", "dark"))
+    if exposures > 1:
+        shape = (exposures, *trained[-2:])
+        predictor.check_shape(shape)
+    elif len(trained) == 2:
+        shape = trained
+    (source,) = options["source"]
+    return Watcher(source, done=done, shot_shape=shape, **selectors_of(options))
+
+
+def _measure(
+    predictor: Predictor, arrival: Arrival, *, quiet: bool = False
+) -> tuple[Measurement, Columns] | None:
+    """Measure one shot and say what is wrong with it. A bad one ends no watch."""
+    name, number, path, counts = arrival
+    predictor.check_shape(counts.shape)
+    journal = Journal()  # One for all shots would grow without end.
+    try:
+        with journal.listen([name]):
+            result = predictor.columns(counts[None], [name], [number], [path])
+    except (ValueError, OSError) as error:
+        click.echo(f"Left out {name}: {describe(error)}", err=True)
+        return None
+    if not quiet:
+        journal.print()
+    return result
+
+
+def _shots_done(path: Path, predictor: Predictor, options: Options) -> list[str]:
+    """Return the shots of a table that this very run and model began."""
+    if not path.exists() or not is_results(path):
+        return []  # Either empty, or given up with --force.
+    if not (names := [row["file"] for row in read_rows(path)]):
+        return []
+    if objection := _why_not_resume(path, set(names), predictor, options):
+        if options["force"]:
+            return []
+        raise ValueError(
+            f"{path} cannot be resumed: {objection}. Choose another name, or start it "
+            "anew with --force."
+        )
+    return names
+
+
+def _why_not_resume(
+    path: Path, names: set[str], predictor: Predictor, options: Options
+) -> str | None:
+    """Measure one of the table's shots again: names recur from one run to the next."""
+    if list(next(read_rows(path))) != predictor.header:
+        return "it has other columns"
+    watcher = _watcher(predictor, options, ())
+    deadline = time.monotonic() + _RECHECK_SECONDS
+    while time.monotonic() < deadline:
+        for arrival in watcher.poll():
+            if arrival.name not in names:
+                # The first shot of a growing file went by the file's bare name.
+                arrival = arrival._replace(name=Path(arrival.path).name)
+            if arrival.name in names and (
+                result := _measure(predictor, arrival, quiet=True)
+            ):
+                row = next(r for r in read_rows(path) if r["file"] == arrival.name)
+                if _agrees(row, result[1]):
+                    return None
+                return f"its row for {arrival.name} is from other frames or settings"
+            if time.monotonic() > deadline:
+                break
+        if not watcher.waiting:
+            break
+        time.sleep(_POLL_SECONDS)
+    return f"none of its shots is in {options['source'][0]}"
+
+
+def _agrees(row: dict[str, str], columns: Columns) -> bool:
+    numbers = [name for name, (value,) in columns.items() if isinstance(value, float)]
+    old, new = [float(row[n]) for n in numbers], [columns[n][0] for n in numbers]
+    return bool(np.allclose(old, new, rtol=_SAME_NUMBER, equal_nan=True))
+
+
+class _Tally:
+    """Counts the new shots, and keeps the latest to compare with the calibration."""
+
+    def __init__(self, predictor: Predictor, journal: Journal) -> None:
+        self.count = self.flagged = 0
+        self._contrast, self._journal = predictor.contrast, journal
+        self._latest: deque[Measurement] = deque(maxlen=_SHOTS_COMPARED)
+        self._next_comparison = _FIRST_COMPARISON
+
+    def add(self, measured: Measurement, columns: Columns) -> None:
+        (name,), (total,), (flag,) = (columns[c] for c in ("file", "N", "out_of_range"))
+        self.count, self.flagged = self.count + 1, self.flagged + flag
+        self._latest.append(measured)
+        angle = "".join(
+            f", θ = {1e3 * x:z.2f} mrad" for x in columns.get("angle_rad", [])
+        )
+        click.echo(f"{name}: N = {total:,.0f}{angle}" + ", out of range" * flag)
+        if self.count == self._next_comparison:
+            self._next_comparison *= 2
+            self.compare()
+
+    def compare(self) -> str:
+        """Warn at once if the map is unfit for the latest shots. Return the table."""
+        counts = np.vstack([one.counts for one in self._latest])
+        with self._journal.listen():
+            measured = self._latest[-1].of_counts(counts)
+            comparison = compare_measured(measured, self._contrast)
+            announce(comparison.findings)
+        self._journal.print()
+        return f"The latest {len(counts)} shots:\n{comparison}"
+
+
+class _LateFiles:
+    """Says once of each file why it is still waited for."""
+
+    def __init__(self) -> None:
+        self._due: dict[str, float] = {}
+
+    def tell(self, waiting: dict[str, str]) -> None:
+        now = time.monotonic()
+        self._due = {name: self._due.get(name, now + _LATE_SECONDS) for name in waiting}
+        for name, due in self._due.items():
+            if now > due:
+                click.echo(f"Waiting for {name}: {one_line(waiting[name])}", err=True)
+                self._due[name] = np.inf

@@ -1,0 +1,82 @@
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+from skcal import load_model
+from skcal.datasets import make_absorption_shots, make_shots
+from tests.cli.helpers import SHOTS, printed_delta_theta, save_run, save_shot
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    monkeypatch.setattr("skcal.cli._inspect.draw_mean_frame", lambda *_: None)
+
+
+def suggested(result):
+    assert result.status == 0, result.err
+    line = result.out.splitlines()[-1].removeprefix("skcal ")
+    return line.replace("CONTRAST", "0.92") + " --folds 2"
+
+
+def test_it_lists_gaps_and_clipping_and_its_line_runs(skcal, run):
+    Path("run/shot_7.tif").unlink()
+    level = np.sort(run.X[9], axis=None)[-12]
+    save_shot("run/shot_9.tif", run.X[9].clip(max=level))
+    result = skcal("inspect run")
+    peak = np.delete(run.X[:SHOTS], [7, 9], axis=0).max()
+    for text in [
+        f"run/shot_*.tif: {SHOTS - 1} files, shape (2, 48, 64), {run.X.dtype}",
+        "Gaps in the numbers: 7\n",
+        f"Peak: {peak} counts",
+        f"Clipped pixels: {(run.X[9] >= level).sum()}, in 1 shot",
+        "12 × 16 superpixels: 2\n",
+    ]:
+        assert text in result.out
+    assert "shot_9.tif" in result.err
+    assert Path("skcal-inspect.png").read_bytes()[1:4] == b"PNG"
+    assert printed_delta_theta(skcal(suggested(result)).out) < 1.3 * run.floor
+    assert skcal("inspect run --roi 4 44 0 64 --exclude 20-79").status == 0
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_background_files_and_three_clouds_need_no_reference(skcal):
+    run = make_shots(30, frame_shape=(48, 64), shares=[0.2, 0.5, 0.3], random_state=0)
+    for shot, (atoms, background) in enumerate(run.X):
+        save_shot(f"atoms_{shot}.tif", atoms)
+        save_shot(f"bg_{shot}.tif", background)
+    Path("bg_4.tif").unlink()
+    result = skcal("inspect .")
+    assert "skcal-inspect.pdf" in result.out  # A PNG here would pass for a frame.
+    assert "Left out atoms_4.tif" in result.err
+    assert skcal(suggested(result)).status == 0
+    binner, regressor = load_model("model.joblib")
+    assert (binner.shot_shape_, regressor.n_clouds_) == ((2, 48, 64), 3)
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_datasets_of_absorption_shots_are_recognised(skcal):
+    run = make_absorption_shots(6, random_state=0)
+    for shot, frames in enumerate(run.X):
+        with h5py.File(f"shot_{shot}.h5", "w") as file:
+            for name, frame in zip(["atoms", "probe", "dark"], frames, strict=True):
+                file[f"images/{name}"] = frame.T
+            file.attrs["Jz"] = run.jz[shot]
+    result = skcal("inspect .")
+    assert "6 files, 'images/probe', shape" in result.out
+    for text in [
+        "--frame images/atoms --background images/probe --dark images/dark",
+        "--absorption",
+        "--reference shots",
+        "--regions bottom",
+    ]:
+        assert text in suggested(result)
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_a_pedestal_under_single_frames_is_pointed_out(skcal, pairs):
+    save_run("run", pairs.X[:5, 0])
+    assert "--background-level" in suggested(skcal("inspect run"))
+    save_run("clean", pairs.X[:5, 0] - pairs.X[:5, 1].astype(float))
+    assert "--background-level" not in suggested(skcal("inspect clean"))

@@ -1,0 +1,185 @@
+"""predict --watch. Most tests act between its polls, in the place of its sleep."""
+
+import gc
+import subprocess
+import sys
+import time
+import tracemalloc
+from itertools import count
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from tests.cli.helpers import (
+    PAIRS,
+    assert_one_line_error,
+    read_results,
+    save_run,
+    save_shot,
+)
+
+WATCH = f"predict m.joblib run {PAIRS} --watch"
+
+
+def rows():
+    path = Path("out.csv")
+    return path.read_bytes().count(b"\r\n") - 1 if path.exists() else -1
+
+
+def until(n_rows):
+    for _ in range(50):
+        if rows() >= n_rows:
+            return
+        yield
+    pytest.fail(f"The table has {rows()} rows, not {n_rows}.")
+
+
+@pytest.fixture
+def watch(skcal, model, monkeypatch):
+    """Run a watch, with a step of ``script`` after each poll and then Ctrl-C."""
+    ticks = count()
+    clock = SimpleNamespace(monotonic=lambda: 0.2 * next(ticks))
+    monkeypatch.setattr("skcal.io._frames.readiness.FIRST_PATIENCE", 0)
+    monkeypatch.setattr("skcal.cli._watch.time", clock)
+
+    def run(script, line=WATCH):
+        def sleep(_):
+            if next(script, "end") == "end":
+                raise KeyboardInterrupt
+
+        clock.sleep = sleep
+        return skcal(line)
+
+    return run
+
+
+def test_it_writes_what_predict_writes(skcal, watch, pairs):
+    def script():
+        yield  # The folder is not there yet.
+        Path("run").mkdir()
+        for shot in range(3):
+            save_shot(f"run/shot_{shot}.tif", pairs.X[shot])
+            yield
+            assert rows() == shot + 1
+
+    result = watch(script())
+    assert (result.status, result.err) == (0, "")
+    assert "Added 3 shots" in result.out
+    skcal(f"predict m.joblib run {PAIRS} -o batch.csv")
+    live, batch = read_results("out.csv"), read_results("batch.csv")
+    assert list(live) == list(batch)
+    for name, column in batch.items():
+        assert live[name] == pytest.approx(column)
+
+
+def test_half_written_files_and_late_backgrounds_hold_up_no_other(watch, model, pairs):
+    for shot in range(4):
+        save_shot(f"atoms_{shot}.tif", pairs.X[shot, 0])
+        save_shot(f"bg_{shot}.tif", pairs.X[shot, 1])
+    whole = Path("atoms_1.tif").read_bytes()
+    Path("atoms_1.tif").write_bytes(whole[: len(whole) // 2])
+    Path("bg_2.tif").rename("late")
+
+    def script():
+        yield from range(30)
+        assert read_results("out.csv")["shot"].tolist() == [0, 3]
+        Path("late").rename("bg_2.tif")
+        yield
+        Path("atoms_1.tif").write_bytes(whole)
+        yield
+
+    files = "atoms_*.tif --background bg_*.tif --contrast 0.92 -o out.csv"
+    result = watch(script(), f"predict m.joblib {files} --watch")
+    assert result.err.count("Waiting for atoms_2.tif") == 1
+    assert "--background" in result.err
+    table = read_results("out.csv")
+    assert table["shot"].tolist() == [0, 3, 2, 1]
+    assert_allclose(table["Jz"], model.predict(pairs.X[[0, 3, 2, 1]]))
+
+
+def test_it_resumes_after_a_row_cut_short_whatever_the_names(watch, pairs):
+    names = ["a.tif", "=b.tif", "'=b.tif", "c;-é.tif", "d.tif"]
+    Path("run").mkdir()
+
+    def script():
+        for shot, name in enumerate(names):
+            save_shot(f"run/{name}", pairs.X[shot])
+            yield from until(shot + 1)
+
+    watch(script())
+    whole = read_results("out.csv")["file"]
+    assert Path("out.csv").read_bytes().startswith(b"\xef\xbb\xbffile,")
+    Path("out.csv").write_bytes(Path("out.csv").read_bytes()[:-9])
+    assert "Added 1 shot" in watch(iter(range(3))).out
+    assert read_results("out.csv")["file"] == whole
+
+
+def test_the_table_of_another_run_is_not_resumed(skcal, watch, model, pairs):
+    save_run("run", pairs.X[:3])
+    skcal(f"predict m.joblib run {PAIRS}")
+    assert "after the 3 shots" in watch(until(3)).out
+    other_contrast = watch(until(3), f"{WATCH} --contrast 0.5")
+    assert_one_line_error(other_contrast, "cannot be resumed")
+    save_run("new", pairs.X[3:5])  # The camera counts from 0 again.
+    Path("empty").mkdir()
+    for folder in "new", "empty":
+        result = watch(until(3), WATCH.replace("run", folder))
+        assert_one_line_error(result, "cannot be resumed")
+    watch(until(2), WATCH.replace("run", "new") + " --force")
+    assert_allclose(read_results("out.csv")["Jz"], model.predict(pairs.X[3:5]))
+
+
+def test_a_second_writer_ends_it(watch, pairs):
+    def script():
+        with open("out.csv", "a") as table:
+            table.write("shot_0.tif,1,2,3,0\n")
+        save_run("run", pairs.X[:1])
+        yield
+
+    assert_one_line_error(watch(script()), "Another program")
+
+
+def test_it_warns_at_once_of_mirrored_frames_and_outlives_a_bad_shot(watch, pairs):
+    X = pairs.X[:22, ..., ::-1].astype(np.float32)
+    X[3, 0, 5, 5] = np.nan
+    save_run("run", X)
+    result = watch(iter(range(1000)), f"{WATCH} --stop-after 1")
+    assert rows() == 21
+    assert "Left out shot_3.tif" in result.err
+    assert result.err.count("The frames look mirrored") == 1
+
+
+def test_a_further_shot_keeps_no_more_than_its_name(watch, pairs, monkeypatch):
+    monkeypatch.setattr("skcal.cli._watch._SHOTS_COMPARED", 5)
+    save_run("run", pairs.X[:10])
+    held = []
+
+    def script():
+        tracemalloc.start()
+        for start in 10, 40:
+            for shot in range(start, start + 30):
+                save_shot(f"run/shot_{shot}.tif", pairs.X[shot])
+            yield from until(start + 30)
+            gc.collect()
+            held.append(tracemalloc.get_traced_memory()[0])
+        tracemalloc.stop()
+
+    watch(script())
+    assert (held[1] - held[0]) / 30 < 12 * 16 * 8  # Less than even its superpixels.
+
+
+def test_no_shot_is_lost_or_doubled_by_a_kill(skcal, model, pairs):
+    save_run("run", pairs.X[:60])
+    command = [sys.executable, "-m", "skcal", *WATCH.split()]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+        deadline = time.monotonic() + 120
+        while rows() < 5 and process.poll() is None and time.monotonic() < deadline:
+            time.sleep(0.005)
+        process.kill()
+    assert rows() >= 5
+    save_shot("run/shot_60.tif", pairs.X[60])
+    assert skcal(f"{WATCH} --stop-after 0.6").status == 0
+    assert_allclose(read_results("out.csv")["Jz"], model.predict(pairs.X[:61]))
