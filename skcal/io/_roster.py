@@ -71,7 +71,12 @@ def shot_numbers(stack: ShotStack) -> list[int]:
 
 def numbering_gaps(stack: ShotStack) -> list[range]:
     """Return the stretches of shot numbers for which the run has no signal frame."""
-    numbers = sorted(slot.number or 0 for slot in roster_of(stack) if slot.signal)
+    return gaps_among(slot.number or 0 for slot in roster_of(stack) if slot.signal)
+
+
+def gaps_among(shot_numbers: Iterable[int]) -> list[range]:
+    """Return the stretches that a counter has skipped."""
+    numbers = sorted(shot_numbers)
     steps = Counter(after - before for before, after in pairwise(numbers))
     step = min(steps, default=1)
     # Numbers without a steady step are clock times, and skip nothing.

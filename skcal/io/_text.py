@@ -43,7 +43,11 @@ def read_text(path: str) -> str:
         # Digits are the same in every code page, and a misread name fails to match.
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
-        raise FormatError("is not a text file. Export the table as CSV")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise FormatError(
+            f"is not a text file: line {line} holds a NUL. Remove that, or export the "
+            "table as CSV"
+        )
     text = text.replace("\ufeff", "").rstrip("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 

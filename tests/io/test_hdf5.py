@@ -1,5 +1,8 @@
 """Links, gaps and units in HDF5 files."""
 
+import sys
+from subprocess import PIPE, Popen
+
 import h5py
 import numpy as np
 import pytest
@@ -194,3 +197,42 @@ def test_results_of_skcal_are_never_the_reference(path, read, mark, jz):
     with h5py.File(path, "a") as file:
         file.create_group("results/cavity").attrs["Jz"] = 2
     assert read_reference(path, jz=jz).tolist() == [2]
+
+
+def test_values_that_are_marked_as_missing_are_no_data(path):
+    with h5py.File(path, "w") as file:
+        file["frames"], file["Jz"] = tagged(1, 9, 3), [4.0, 5.0, -9999.0]
+        file["frames"].attrs["_FillValue"] = 9
+        file["Jz"].attrs["missing_value"] = -9999.0
+    with pytest.warns(SkippedShotWarning, match="marked as missing"):
+        assert tags(open_shots(path, skip_bad=True)) == [1, 3]
+    with pytest.raises(ValueError, match="row 2"):
+        read_reference(path)
+
+
+@pytest.mark.parametrize("mode", ["plain", "latest", "swmr"])
+def test_a_file_that_another_process_is_writing(path, mode):
+    script = f"""
+import h5py
+file = h5py.File({str(path)!r}, "w", libver={None if mode == "plain" else "latest"!r})
+file["frames"] = [[[7] * 8] * 6]
+if {mode == "swmr"}:
+    file.swmr_mode = True
+file.flush()
+input("ready\\n")
+"""
+    with Popen([sys.executable, "-c", script], stdin=PIPE, stdout=PIPE) as writer:
+        writer.stdout.readline()
+        if mode == "latest":
+            with pytest.raises(ValueError, match="open for writing"):
+                open_shots(path)
+        else:
+            assert tags(open_shots(path)) == [7]
+        writer.communicate(b"\n")
+
+
+def test_a_pattern_that_fits_one_background_serves_only_its_own_shot(path):
+    for name in ("shot_1/atoms", "shot_2/atoms", "shot_2/bg"):
+        writers.hdf5(path, tagged(int(name[5]))[0], name)
+    with pytest.warns(SkippedShotWarning, match="shot_1"):
+        assert tags(open_shots(path, "*/atoms", "*/bg", skip_bad=True)) == [[2, 2]]

@@ -2,13 +2,17 @@
 
 import gzip
 
+import h5py
 import numpy as np
 import pytest
+import tifffile
 from astropy.io import fits
 from numpy.testing import assert_array_equal
+from scipy.sparse import csc_matrix
 
 from skcal.exceptions import SkippedShotWarning
 from skcal.io import open_shots, read_reference
+from skcal.io._frames.formats.holes import is_sparse
 from tests.io import writers
 from tests.io.writers import RUN_WRITERS, counts, tagged, tags
 
@@ -146,3 +150,44 @@ def test_pgm_counts_beyond_the_stated_maximum_are_refused(tmp_path):
 def test_every_number_type_of_spe_is_read(tmp_path, kind, dtype):
     writers.spe(tmp_path / "a.spe", FRAME.astype(dtype), kind=kind)
     assert_array_equal(open_shots(tmp_path)[0], FRAME.astype(dtype))
+
+
+@pytest.mark.parametrize("name", ["a.npy", "a.tif", "a.h5"])
+def test_room_that_was_reserved_for_frames_is_not_frames(tmp_path, name):
+    path, shape = tmp_path / name, (6, 128, 128)
+    with h5py.File(path if name == "a.h5" else tmp_path / "b.h5", "w") as file:
+        run = {
+            "a.npy": lambda: np.lib.format.open_memmap(path, "w+", "u2", shape),
+            "a.tif": lambda: tifffile.memmap(path, shape=shape, dtype="u2"),
+            "a.h5": lambda: file.create_dataset("x", shape, "u2"),
+        }[name]()
+        run[:2] = tagged(7, 0, shape=shape[1:])
+    if not is_sparse(path):
+        pytest.skip("This file system does not remember what was never written.")
+    with pytest.warns(SkippedShotWarning, match="never written"):
+        assert tags(open_shots(path, skip_bad=True)) == [7, 0]
+
+
+def test_a_fits_preview_is_no_shot(appended):
+    fits.append(appended, counts(3, 4), fits.Header({"EXTNAME": "PREVIEW"}))
+    assert tags(open_shots(appended, "*")) == list(range(12))
+
+
+def table_of_frames(path):
+    fits.BinTableHDU.from_columns([fits.Column("x", "I", array=[1])]).writeto(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "write", "obstacle"),
+    [
+        ("a.fits", table_of_frames, "only tables"),
+        ("a.mat", lambda p: p.write_text("# Created by Octave 8" * 9), "-v7"),
+        ("a.mat", lambda p: writers.mat5(p, a=csc_matrix(FRAME / 1)), "sparse"),
+        ("a.npy", lambda p: np.save(p, counts(2, 2, 2, 6, 8)), "2 to 4 axes"),
+        ("a.npy", lambda p: np.save(p, FRAME * 1j), "real numbers"),
+    ],
+)
+def test_a_sound_file_without_frames_is_told_why(tmp_path, name, write, obstacle):
+    write(tmp_path / name)
+    with pytest.raises(ValueError, match=obstacle):
+        open_shots(tmp_path)

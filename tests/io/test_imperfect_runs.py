@@ -242,6 +242,17 @@ def test_a_source_that_makes_no_run_is_still_described(tmp_path):
     assert list(unreadable) == [f"{tmp_path}/cut.tif"]
 
 
+def test_a_description_names_gaps_and_lost_frames(tmp_path):
+    save_each(tmp_path, counts(3, 5, 7), numbers=[1, 2, 5])
+    writers.mat5(tmp_path / "a.mat", c=[counts(4, 6), None, *counts(2, 4, 6)], t="note")
+    holdings, unreadable = describe_source(tmp_path)
+    assert {one.name: one.gaps for one in holdings} == {
+        "": (range(3, 5),),
+        "c/*": (range(2, 3),),
+    }
+    assert list(unreadable) == [f"{tmp_path}/a.mat:c/2"]
+
+
 def test_errors_keep_their_arguments_for_the_command_to_spell(run, tmp_path):
     (tmp_path / "bg_999.npy").unlink()
     with pytest.raises(ValueError, match="background=") as error:

@@ -94,6 +94,30 @@ def test_a_column_of_numbers_is_read_as_written(read, values, form, header):
     assert read(header + "\n".join(cells)).tolist() == list(map(float, cells))
 
 
+@settings(seeded, max_examples=200)
+@given(
+    st.lists(st.integers(-99_999, 99_999), max_size=5),
+    st.integers(-999, 999).filter(bool),
+    st.sampled_from([",,", ", ", ";,", ";.", ";'", "\t,", "\t.", "\t ", " ,", " ."]),
+    st.booleans(),
+)
+def test_grouped_thousands_are_read_rightly_or_refused(read, values, low, marks, note):
+    (delimiter, group), values = marks, [*values, low]
+    rows = [["Jz", "note"]] + [[f"{n:,}".replace(",", group), ""] for n in values]
+    try:
+        y = read("\n".join(delimiter.join(row[: 1 + note]) for row in rows)).tolist()
+    except ValueError:
+        assert max(map(abs, values)) >= 1000 or (note and delimiter == " ")
+    else:
+        assert y == values
+
+
+@pytest.mark.parametrize("cells", ["1.234 -2.500", "125,000 0", "1,234 250"])
+def test_marks_that_may_group_thousands_are_refused_beside_semicolons(read, cells):
+    with pytest.raises(ValueError, match="decimal mark"):
+        read("shot;Jz\n1;{}\n2;{}\n".format(*cells.split()))
+
+
 PIECES = ["Jz", "shot", "shift", "nan", "1", "25", "000", "e9", *'.,;\t -#"(\n\n\n²']
 
 

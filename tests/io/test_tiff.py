@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import tifffile
 from numpy.testing import assert_array_equal
+from PIL import Image, ImageOps
 
 from skcal.exceptions import SkippedShotWarning
 from skcal.io import open_shots
@@ -186,3 +187,18 @@ def test_tiles_that_were_never_written_are_not_zeros(path):
     tifffile.imwrite(path, tiles, shape=(16, 32), dtype="u2", tile=(16, 16))
     with pytest.raises(ValueError, match="never written"):
         open_shots(path)
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_the_stated_orientation_is_applied(path, orientation):
+    picture, tag = Image.fromarray(counts(6, 8)), 274
+    tifffile.imwrite(path, np.asarray(picture), extratags=[(tag, "H", 1, orientation)])
+    picture.getexif()[tag] = orientation
+    assert_array_equal(open_shots(path)[0], ImageOps.exif_transpose(picture))
+
+
+def test_pages_come_in_the_order_of_their_stated_numbers(path):
+    with tifffile.TiffWriter(path) as tiff:
+        for n in (2, 0, 1):
+            tiff.write(tagged(n)[0], metadata=None, extratags=[(297, "H", 2, (n, 3))])
+    assert tags(open_shots(path)) == [0, 1, 2]

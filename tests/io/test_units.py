@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from skcal.exceptions import SkippedShotWarning
 from skcal.io import read_reference
+from tests.io import writers
 
 
 @pytest.mark.parametrize(
@@ -20,6 +22,12 @@ from skcal.io import read_reference
         ("phi (turns)", 1, 0.25),
         ("phi/2π", "phi/2π", 0.25),
         ("phi (units of π)", "phi", 0.5),
+        ("phase [deg.]", "phase", 90),
+        ("phase \uff08deg\uff09", "phase", 90),
+        ("phase_deg_set", 1, 90),
+        ("phase (cyc) [2]", 1, 0.25),
+        ("t (pi pulse) (us)", 1, np.pi / 2),
+        ("piezo (V)", 1, np.pi / 2),
         ("pulse (us)", "pulse", np.pi / 2),
         ("pulse\n,us", "pulse", np.pi / 2),
         ("t_pi", "t_pi", np.pi / 2),
@@ -54,6 +62,12 @@ def test_shares_come_in_the_order_asked_for_as_fractions(read, tmp_path):
         ("Jz (×1000),b", {}, "must be in atoms"),
         ("Jz [1e3 atoms],b", {}, "must be in atoms"),
         ("Jz (mV),b", {}, "must be in atoms"),
+        ("a (mV),b", {"jz": "a"}, "must be in atoms"),
+        ("Jz_kHz,b", {}, "must be in atoms"),
+        ("a (gon),b", {"phase": "a"}, "unit that is not read"),
+        ("a (1e-3 rad),b", {"phase": "a"}, "unit that is not read"),
+        ("a (rad/2pi),b", {"phase": "a"}, "unit that is not read"),
+        ("a (deg) (rad),b", {"phase": "a"}, "one unit only"),
         ("Jz,shift (THz)", {"detuning": 1e9}, "unit that is not read"),
         ("Jz,shift (1e-6)", {}, "unit that is not read"),
         ("Jz,shift (V)", {}, "unit that is not read"),
@@ -65,5 +79,18 @@ def test_columns_that_cannot_be_meant_are_refused(read, header, options, message
         read(f"{header}\n1,0.02\n", **options)
 
 
-def test_jz_in_another_unit_is_taken_when_it_is_named(read):
-    assert read("Jz (mV)\n1.5\n", jz="Jz").tolist() == [1.5]
+@pytest.mark.parametrize("jz", ["Jz (mV)", 0])
+def test_jz_in_another_unit_is_taken_when_it_is_spelt_out(read, jz):
+    assert read("Jz (mV)\n1.5\n", jz=jz).tolist() == [1.5]
+
+
+@pytest.mark.parametrize("save", [np.savez, writers.mat5])
+def test_readings_that_an_aborted_run_left_at_zero_are_no_readings(tmp_path, save):
+    path = tmp_path / ("y.npz" if save is np.savez else "y.mat")
+    jz = np.random.default_rng(0).normal(0, 300, 30)
+    save(path, Jz=np.r_[jz, 0, 0])
+    with pytest.warns(SkippedShotWarning, match="2 of 32 shots.*never written"):
+        assert_allclose(read_reference(path, skip_bad=True), [*jz, np.nan, np.nan])
+    for sound in np.r_[jz, 0], np.r_[jz.round(), 0, 0], np.zeros(30):
+        save(path, Jz=sound)
+        assert_allclose(read_reference(path), sound)

@@ -6,14 +6,17 @@ from typing import Any, NamedTuple
 
 from skcal.io._errors import BadFileError
 from skcal.io._frames.formats import list_arrays
+from skcal.io._frames.formats.layout import Unreadable
 from skcal.io._paths import find_files, stem
+from skcal.io._roster import gaps_among, numbers_in_names
 
 
 class Holding(NamedTuple):
     """Arrays of one shape and type, in files and under names that differ by numbers.
 
     ``files`` and ``name`` have ``*`` for the numbers that vary, so that they serve
-    as ``source`` and ``frame``. ``name`` is "" in a format without names.
+    as ``source`` and ``frame``. ``name`` is "" in a format without names. ``gaps``
+    are the numbers that the names of the files, or of one file's arrays, skip.
     """
 
     files: str
@@ -22,10 +25,11 @@ class Holding(NamedTuple):
     dtype: str
     arrays: int
     paths: tuple[str, ...]
+    gaps: tuple[range, ...] = ()
 
 
 class Contents(NamedTuple):
-    """The arrays of a source, and the reason for each file that cannot be listed."""
+    """The arrays of a source, and the reason for each file or array that is bad."""
 
     holdings: list[Holding]
     unreadable: dict[str, str]
@@ -38,10 +42,14 @@ def describe_source(source: Any) -> Contents:
     for path in find_files(source, mixed=True):
         try:
             arrays = list_arrays(path)
-        except BadFileError as error:
+        except (BadFileError, OSError) as error:
             unreadable[path] = str(error)
             continue
         for name, array in arrays.items():
+            if isinstance(array, Unreadable):
+                if array.shape:  # Text and objects are no lost frames.
+                    unreadable[f"{path}:{name}"] = f"{path} {array.reason}."
+                continue
             series = tuple(tuple(_pieces(text)[::2]) for text in (path, name))
             key = array.shape, str(array.dtype), series
             groups.setdefault(key, []).append((path, name))
@@ -49,9 +57,10 @@ def describe_source(source: Any) -> Contents:
     for (shape, dtype, _), members in groups.items():
         paths, names = zip(*members, strict=True)
         paths = tuple(dict.fromkeys(paths))
-        holdings.append(
-            Holding(_pattern(paths), _pattern(names), shape, dtype, len(names), paths)
-        )
+        numbers = numbers_in_names(paths if len(paths) > 1 else names)
+        gaps = tuple(gaps_among(numbers or ()))
+        files, name = _pattern(paths), _pattern(names)
+        holdings.append(Holding(files, name, shape, dtype, len(names), paths, gaps))
     return Contents(holdings, unreadable)
 
 

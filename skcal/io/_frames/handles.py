@@ -37,7 +37,8 @@ def _from_dataset(node: Any) -> FileArray | None:
     layout = Dataset(path, node, node.name.lstrip("/"))
     if writable:
         # Writes wait in HDF5's buffers, where neither stamps nor headers show them.
-        layout.cacheable, layout.storage, seen = False, None, None
+        layout.cacheable = False
+        layout.storage = layout.plain = seen = None
     return FileArray(layout, layout.name, seen)
 
 
@@ -61,6 +62,7 @@ def _from_memmap(view: Any) -> FileArray | None:
     layout = Raw(path, view.shape, view.dtype, offset, view.strides)
     # A write through the map need not touch the file's times.
     layout.cacheable = root.mode == "r"
+    layout.sparse &= layout.cacheable
     # The path may by now belong to another file than the one that is mapped.
     first = (0,) * (view.ndim - 2) + (slice(None),) * 2
     if layout.fault(first) or not np.array_equal(

@@ -97,7 +97,10 @@ def choose_arrays(path: str, arrays: dict[str, Layout], choice: Choice) -> list[
     lack = "no frames" if choice.name is None else f"no frames named {choice.name!r}"
     raise BadFileError(
         Message(
-            f"{path} has {lack} for ", Keyword(choice.argument), f". It holds {there}."
+            f"{path} has {lack} for ",
+            Keyword(choice.argument),
+            f". It holds {there}.",
+            " Frames are plain arrays of real numbers, of 2 to 4 axes." * (not images),
         )
     )
 

@@ -38,10 +38,10 @@ def _core(name: str, nested: bool) -> str:
 
 def _is_called(name: str, wanted: str) -> bool:
     wanted = _fold(wanted).strip("/")
-    bare = re.sub(r"\s*[(\[].*[)\]]", "", name)
+    bare = re.sub(r"\s*[(\[].*[)\]]", "", _fold(name))
     return any(
         text == wanted or text.endswith((f"/{wanted}", f".{wanted}"))
-        for text in (_fold(name), _fold(bare))
+        for text in (_fold(name), bare)
     )
 
 

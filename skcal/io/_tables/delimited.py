@@ -85,7 +85,7 @@ def _filled_lines(path: str) -> list[tuple[int, str]]:
     # Python's csv module on Windows puts an empty line after each row.
     count = text.count("\n") - text.count("\n\n")
     if count > MAX_ROWS + _HEADER_LINES:
-        raise too_large(path, count, MAX_ROWS, "rows")
+        raise too_large(path, count - 1, MAX_ROWS, "rows")
     lines = [
         (number, line)
         for number, line in _records(text.split("\n"))
@@ -234,15 +234,19 @@ def _ragged_rows(
     path: str, names: list[str], rows: list[_Row], delimiter: str | None
 ) -> dict[int, str]:
     """Fault the rows whose cells may have slipped into other columns."""
-    ragged = {}
+    ragged, width = {}, len(names)
+    # An unquoted 1,234 can push a row's cells into a last column that is left empty.
+    last = [cells[-1] for _, cells in rows if len(cells) == width]
+    spare = delimiter == "," and bool(last) and not any(last)
     for row, (_, cells) in enumerate(rows):
         # Between delimiters, only cells at the end can be left out.
-        short = delimiter is None and len(cells) < len(names)
-        if short or any(cells[len(names) :]):
+        short = delimiter is None and len(cells) < width
+        pushed = spare and len(cells) > width and cells[width - 1]
+        if short or pushed or any(cells[width:]):
             ragged[row] = (
-                f"{len(_trim(cells))} cells for {len(names)} columns. Name every "
-                "column, start notes with #, and quote cells that contain the "
-                "delimiter, such as numbers with decimal commas."
+                f"{len(cells) if pushed else len(_trim(cells))} cells for {width} "
+                "columns. Name every column, start notes with #, and quote cells that "
+                "contain the delimiter, such as numbers with commas."
             )
     # Where it is not a slip here and there, the rows that fit do so by chance.
     if len(ragged) > max(1, len(rows) // 10) or len(ragged) == len(rows):

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from skcal.io._frames.formats.hdf5 import (
     is_dataset,
+    missing_values,
     open_hdf5,
     scaling_of,
     text_attribute,
@@ -60,6 +61,8 @@ def read_column(node: Any) -> NDArray[Any]:
         values = np.zeros(node.shape, node.dtype)
     else:
         values = np.asarray(node[()])
+    if values.dtype.kind in "iuf" and (missing := missing_values(node)):
+        values = np.where(np.isin(values, missing), np.nan, values)
     if values.dtype.kind in "iuf" and (scaling := scaling_of(node)):
         values = values.astype(float) * scaling[0] + scaling[1]
     if storage.whole:

@@ -71,9 +71,8 @@ class Request(NamedTuple):
             )
         return chosen if shift is None else [*chosen, shift], key
 
-    @staticmethod
     def read(
-        table: Table, chosen: list[int], rows: Sequence[Sequence[int]]
+        self, table: Table, chosen: list[int], rows: Sequence[Sequence[int]]
     ) -> tuple[Readings, list[int]]:
         """Return each shot's reading as it stands, and the shots whose rows disagree.
 
@@ -94,6 +93,13 @@ class Request(NamedTuple):
                 faults[shot] = table.complaint(column, rows[shot][0])
             elif (own != own[0]).any():
                 conflicts.append(shot)
+        if self.quantity == "jz" and (blank := table.unfilled_rows(chosen[0])):
+            for shot, listed in enumerate(rows):
+                if listed and listed[0] in blank:
+                    faults[shot] = (
+                        f"{table.path}, {table.place(listed[0])}: Jz is exactly 0 from "
+                        f"{table.place(blank[0])} on, as if it was never written."
+                    )
         values[[*faults, *conflicts]] = np.nan
         headings = [Heading(table.names[c], table.units.get(c, "")) for c in chosen]
         return Readings(values, headings, faults), conflicts
@@ -102,15 +108,22 @@ class Request(NamedTuple):
         """Return ``y``, in the units and shape that the regressors take."""
         values, headings, _ = readings
         if self.quantity == "phase":
-            return to_radians(values[:, 0], headings[0])
+            return to_radians(values[:, 0], headings[0], path)
         if self.quantity == "shares":
             return np.column_stack(list(map(to_share, values.T, headings)))
-        if not self.wanted:
+        if not self._accepts_unit(headings[0]):
             check_atoms(headings[0], path)
         if len(headings) == 1:
             return values[:, 0]
         ratio = to_ratio(values[:, 1], headings[1], self.detuning, path)
         return np.column_stack([values[:, 0], ratio])
+
+    def _accepts_unit(self, heading: Heading) -> bool:
+        """Tell whether Jz was chosen by number, or by a name that spells its unit."""
+        return any(
+            isinstance(one, int) or Heading(one).unit == heading.unit
+            for one in self.wanted
+        )
 
 
 def _is_whole_matrix(table: Table, wanted: list[Column]) -> bool:

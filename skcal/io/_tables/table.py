@@ -12,6 +12,7 @@ from skcal.io._frames.formats.layout import MAX_SHOTS
 from skcal.io._text import proven_points, to_number
 
 MAX_ROWS = MAX_SHOTS
+_MANY_ROWS = 20
 _MOST_COLUMNS = 16  # A wider array is a frame.
 
 
@@ -74,6 +75,19 @@ class Table:
                 values[index] = np.nan if row in self.ragged else value
         return values
 
+    def unfilled_rows(self, column: int) -> range:
+        """Return the closing zeros of an array that an aborted run filled in part.
+
+        A reading with decimals is never exactly zero twice in a row.
+        """
+        if self.lines is not None or len(self) < _MANY_ROWS:
+            return range(0)
+        values = self.numbers(column, range(len(self)))
+        filled = values[: len(np.trim_zeros(values, "b"))]
+        measured = 2 * np.count_nonzero(filled % 1 > 0) > len(filled) and filled.all()
+        blank = range(len(filled), len(values))
+        return blank if measured and len(blank) > 1 else range(0)
+
     def complaint(self, column: int, row: int) -> str:
         """Say why a cell gave no number."""
         fault = self.ragged.get(row) or (
@@ -101,11 +115,7 @@ class Table:
         marks = {mark for mark in ".," for cell in doubtful if mark in cell}
         if not own and len(marks) == 1:
             mark = marks.pop()
-            # Grouped whole numbers lose their mark below 1000. Decimals keep it.
-            steady = all(mark in c or not to_number(c, mark) for c in cells)
-            usual = {";": ",", ",": "."}.get(self.delimiter or "")
-            likely = mark == usual or (mark == "." and steady)
-            if shown == {mark} or (not shown and likely):
+            if shown == {mark} or (not shown and self._is_likely(mark, cells)):
                 return mark
         row = list(self.columns[column]).index(doubtful[0])
         raise ValueError(
@@ -114,3 +124,19 @@ class Table:
             f"{self.names[column] or column!r} is unclear. Save the table with one "
             "decimal mark throughout and no thousands separators."
         )
+
+    def _is_likely(self, mark: str, cells: list[str]) -> bool:
+        """Tell whether a mark with three digits after it is clearly a decimal mark."""
+        if self.delimiter == ",":
+            return mark == "."
+        # Grouped whole numbers lose their mark below 1000. Decimals keep it.
+        fixed = any(cell.endswith("0") for cell in cells if mark in cell)
+        bare = [to_number(cell, mark) for cell in cells if mark not in cell]
+        if any(bare) or (fixed and 0 in bare):
+            return False
+        if self.delimiter != ";":
+            return mark == "."
+        # Semicolons go with decimal commas, but so many readings around zero
+        # would hardly all be beyond ±1000.
+        signs = {cell.startswith("-") for cell in cells if mark in cell}
+        return mark == "," or (len(cells) >= _MANY_ROWS and len(signs) == 2)

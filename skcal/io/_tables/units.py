@@ -17,14 +17,16 @@ RADIANS = {
     "mrad": 1e-3,
     **dict.fromkeys(["µrad", "μrad", "urad"], 1e-6),
     **dict.fromkeys(["deg", "degs", "degree", "degrees", "°", "º"], math.pi / 180),
-    **dict.fromkeys(["turn", "turns", "cycle", "cycles", "rev", "revs"], math.tau),
+    **dict.fromkeys(["turn", "turns", "cycle", "cycles", "cyc"], math.tau),
+    **dict.fromkeys(["rev", "revs", "revolutions", "fringes", "waves"], math.tau),
+    "mdeg": math.pi / 180_000,
     **dict.fromkeys(["2π", "2pi", "2πrad", "2pirad"], math.tau),
     **dict.fromkeys(["π", "pi", "πrad", "pirad"], math.pi),
 }
 
 _LARGEST_RATIO = 0.1
 _PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
-_BRACKETS = re.compile(r"[(\[]([^)\]]*)[)\]]")
+_BRACKETS = re.compile(r"[(\[\uff08\uff3b]([^)\]\uff09\uff3d]*)[)\]\uff09\uff3d]")
 _NO_UNIT = re.compile(r"|1|-|none|a\.?u\.?|arb.*|dimensionless", re.IGNORECASE)
 _FACTOR = r"(?<![\w.])(1(\.0*)?[eE][-+−]?\d|10\s*(\^|\*\*|[⁻²³⁴-⁹])|[x×]?10{2,}(?!\d))"
 _NOT_HERTZ = re.compile(
@@ -34,6 +36,10 @@ _NOT_ATOMS = re.compile(
     rf"{_FACTOR}|%|°|(?<![a-z])(k|k ?atoms|kilo\w*|thousands?|millions?|[mµμu]?rad|deg"
     r"|[kmg]?hz|m?v|volts?|db)(?![a-z])",
     re.IGNORECASE,
+)
+_TIME = re.compile(r"[mµμunp]?s|[a-z]*sec(ond)?s?")
+_ANGLE_LIKE = re.compile(
+    rf"{_FACTOR}|%|°|π|λ|(?<![a-z])(\w?rad|grad|\w?deg|gon|arc|pi\b|turn|cyc|rev|fringe)"
 )
 
 
@@ -55,26 +61,42 @@ class Heading(NamedTuple):
 
 def check_atoms(heading: Heading, path: str) -> None:
     """Refuse a Jz whose unit says that it does not count atoms."""
-    if _NOT_ATOMS.search(heading.unit):
+    units = [heading.unit, *HERTZ.findall(heading.name)]
+    if unit := next(filter(_NOT_ATOMS.search, units), None):
         raise refusal(
-            f"{path}: Jz {heading!r} has the unit {heading.unit!r}, but must be in "
-            "atoms. Convert it. To take its numbers as they stand, name it with ",
+            f"{path}: Jz {heading!r} has the unit {unit!r}, but must be in atoms. "
+            "Convert it. To take its numbers as they stand, give ",
             Keyword("jz"),
-            ".",
+            " the column's number, or its name with the unit.",
         )
 
 
-def to_radians(values: Floats, heading: Heading) -> Floats:
-    """Convert phases. Other units, as the µs of a Rabi scan, are left alone."""
-    # Without brackets, the unit ends the name: phase_deg, phaseDeg, phase / 2π.
-    words = re.split(r"[\s_/,]+|(?<=[a-z])(?=[A-Z°])", heading.name)
-    ending = words[-1] if len(words) > 1 else ""
+def to_radians(values: Floats, heading: Heading, path: str) -> Floats:
+    """Convert phases. Other quantities, as the µs of a Rabi scan, are left alone."""
+    stated = [heading.stated, *_BRACKETS.findall(heading.name)]
+    # Without brackets, the unit is a word: phase_deg, phaseDeg, phase / 2π.
+    words = re.split(r"[\s_/,]+|(?<=[a-z])(?=[A-Z°])", _BRACKETS.sub("", heading.name))
     # But t_pi is the length of a π pulse.
-    if ending.lower().endswith(("pi", "π")) and "/" not in heading.name[-6:]:
-        ending = ""
-    unit = heading.unit or ending
-    unit = re.sub(r"^(in )?(units of )?|[\s*×·]", "", unit.lower())
-    return values * RADIANS.get(unit, 1.0)
+    words = [
+        word
+        for word in words[len(words) > 1 :]
+        if not word.lower().endswith(("pi", "π")) or "/" in heading.name[-6:]
+    ]
+    stated, words = ([_unit_of(text) for text in part] for part in (stated, words))
+    if any(map(_TIME.fullmatch, stated + words)):
+        return values
+    units = [unit for unit in stated if _ANGLE_LIKE.search(unit) or unit in RADIANS]
+    factors = {RADIANS.get(u) for u in units or set(words) & RADIANS.keys()} or {1.0}
+    if (factor := factors.pop()) is None or factors:
+        raise ValueError(
+            f"{path}: the phase {heading!r} has a unit that is not read. Give it in "
+            "rad, mrad, deg, turns or π, and name one unit only."
+        )
+    return values * factor
+
+
+def _unit_of(text: str) -> str:
+    return re.sub(r"^(in )?(units of )?|[\s*×·]|\.$", "", text.lower())
 
 
 def to_share(values: Floats, heading: Heading) -> Floats:

@@ -3,6 +3,7 @@
 import gzip
 import io
 import os
+import re
 import warnings
 from collections import Counter
 from typing import IO, Any
@@ -25,6 +26,7 @@ from skcal.io._frames.formats.layout import (
 
 _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _BLOCK = 2880
+_PREVIEW = re.compile("PREVIEW|THUMB")
 
 
 def _fits() -> Any:
@@ -60,7 +62,10 @@ def list_fits(path: str, wanted: str | None) -> dict[str, Layout]:
                 unique = unit.name and uses[unit.name] == 1
                 arrays[unit.name if unique else f"{unit.name or 'HDU'}{number}"] = array
             _check_end(file, units, list(arrays.values()))
-    return arrays
+    if not arrays and not all(unit.is_image for unit in units):
+        raise FormatError("holds only tables. Save the frames as images or a cube")
+    shots = {n: a for n, a in arrays.items() if n == wanted or not _PREVIEW.match(n)}
+    return shots or arrays
 
 
 def _units(opened: Any) -> list[Any]:

@@ -22,13 +22,15 @@ from skcal.io._frames.formats.layout import (
     WINDOW_BYTES,
     Index,
     Layout,
-    Scaled,
+    Raw,
     Unreadable,
 )
+from skcal.io._frames.formats.views import Scaled
 
 _FAILED = "is marked failed_shot by labscript: the camera missed frames"
 # Links between groups can multiply the paths of a small file without end.
 _MOST_PATHS = 4 * MAX_SHOTS
+_OPEN_TO_WRITE, _ALLOWS_READERS = 1, 4
 _AXES = {
     **dict.fromkeys(["y", "row", "rows", "height"], "Y"),
     **dict.fromkeys(["x", "col", "column", "columns", "width"], "X"),
@@ -41,24 +43,26 @@ def open_hdf5(path: str) -> Any:
     """Open a file for reading, even while another process has it open to write."""
     try:
         return h5py().File(path, "r")
-    except OSError as error:
-        cause = str(error).replace(path, "").replace("block", "")
-        if "lock" not in cause and "already open for write" not in cause:
-            with open(path, "rb") as file:
-                if file.read(4) == b"\x0e\x03\x13\x01":
-                    raise FormatError(
-                        "is an HDF4 file. Convert it with h4toh5"
-                    ) from None
-            raise
-    for options in {"locking": False}, {"locking": False, "swmr": True}:
-        try:
-            return h5py().File(path, "r", **options)
-        except OSError as error:
-            if "open for write" not in str(error):
-                raise
-    raise FormatError(
-        "is marked as open for writing. If its writer has died, run h5clear -s on it"
-    )
+    except OSError:
+        flags = _writer_flags(path)
+    if flags & _OPEN_TO_WRITE and not flags & _ALLOWS_READERS:
+        raise FormatError(
+            "is marked as open for writing. If its writer has died, run h5clear -s "
+            "on it"
+        )
+    return h5py().File(path, "r", locking=False, swmr=bool(flags & _ALLOWS_READERS))
+
+
+def _writer_flags(path: str) -> int:
+    """Return the marks that a writer leaves in a superblock of version 3 or later."""
+    with open(path, "rb") as file:
+        head, start = file.read(12), 512
+        if head.startswith(b"\x0e\x03\x13\x01"):
+            raise FormatError("is an HDF4 file. Convert it with h4toh5")
+        while head and not head.startswith(b"\x89HDF"):
+            file.seek(start)
+            head, start = file.read(12), 2 * start
+    return head[11] if len(head) == 12 and head[8] >= 3 else 0
 
 
 def is_dataset(node: Any) -> bool:
@@ -176,6 +180,13 @@ def scaling_of(node: Any) -> tuple[float, float] | None:
     return np.asarray(gain).item(), np.asarray(offset).item()
 
 
+def missing_values(node: Any) -> list[float]:
+    """Return the stored numbers by which netCDF and xarray mean "no data"."""
+    marks = (node.attrs.get(key, ()) for key in ("_FillValue", "missing_value"))
+    values = [value for mark in marks for value in np.ravel(mark).tolist()]
+    return [value for value in values if isinstance(value, int | float)]
+
+
 def _failed(file: Any, name: str) -> bool:
     """Tell whether labscript marked a group above ``name`` as failed."""
     parts = name.strip("/").split("/")
@@ -209,12 +220,17 @@ class Dataset(Layout):
         self.cacheable = not elsewhere and os.path.samefile(node.file.filename, path)
         self.obstacle = _obstacle(node, name) if len(shape) > 1 else None
         self.storage = Storage(node) if len(shape) > 1 else None
+        self.missing = missing_values(node) if len(shape) > 1 else []
+        start = node.id.get_offset() if len(shape) > 2 and self.cacheable else None
+        self.plain = Raw(path, shape, node.dtype, start) if start else None
         if len(shape) > 2 and "DIMENSION_LABELS" in node.attrs:
             self.axes = "".join(_AXES.get(dim.label.lower(), "Q") for dim in node.dims)
 
     def fault(self, index: Index) -> str | None:
         stored = index[::-1] if self.shots_last else index
         gap = self.storage.fault(stored) if self.storage else None
+        if not gap and self.plain and self.plain.is_hole(stored):
+            gap = NEVER_WRITTEN
         return self.obstacle or (gap and self._lacks(gap))
 
     def _lacks(self, gap: str) -> str:
@@ -223,7 +239,12 @@ class Dataset(Layout):
     def read(self, index: Index) -> NDArray[Any]:
         if self.shots_last:
             return self._read_stored(index[::-1]).T
-        return self._read_stored(index)
+        frame = self._read_stored(index)
+        for value in self.missing:
+            # A camera can count zero, whatever the file makes of that.
+            if (frame == value).any() if value else not frame.any():
+                raise FormatError(self._lacks(f"is marked as missing, by {value}"))
+        return frame
 
     def _read_stored(self, index: Index) -> NDArray[Any]:
         if not (self.packed and self.cacheable):

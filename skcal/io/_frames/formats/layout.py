@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from skcal._stack.stack import file_stamp
-from skcal.io._errors import FormatError, listing
+from skcal.io._errors import FormatError
+from skcal.io._frames.formats.holes import is_hole, is_sparse
 
 Index = tuple[int | slice, ...]
 """One entry for each axis: ``slice(None)`` on the frame's two, integers elsewhere."""
@@ -111,6 +112,7 @@ class Raw(Layout):
         self.stored = np.dtype(dtype)
         self.offset = int(offset)
         self.size = os.path.getsize(path)
+        self.sparse = len(self.shape) > 2 and is_sparse(path)
         self.strides = tuple(
             strides
             or (
@@ -132,7 +134,14 @@ class Raw(Layout):
         end = start + self._span(shape, strides)[1]
         if end > self.size:
             return f"is truncated: it has {self.size} bytes, and a frame ends at {end}"
-        return None
+        return "lacks a frame that was never written" if self.is_hole(index) else None
+
+    def is_hole(self, index: Index) -> bool:
+        """Tell whether room was made for a frame, and nothing was put there."""
+        start, shape, strides = self._locate(index)
+        length = math.prod(shape) * self.stored.itemsize
+        together = self._span(shape, strides) == (0, length)
+        return self.sparse and together and is_hole(self.path, start, length)
 
     def read(self, index: Index) -> NDArray[Any]:
         start, (height, width), strides = self._locate(index)
@@ -197,50 +206,6 @@ class Unreadable(Layout):
 
     def read(self, index: Index) -> NDArray[Any]:
         raise FormatError(self.reason)
-
-
-class Scaled(Layout):
-    """Numbers that stand for ``gain * number + offset``."""
-
-    def __init__(self, stored: Layout, gain: float, offset: float) -> None:
-        super().__init__(stored.path, stored.shape, np.float64)
-        self.stored, self.gain, self.offset = stored, float(gain), float(offset)
-        self.axes, self.cacheable = stored.axes, stored.cacheable
-
-    def fault(self, index: Index) -> str | None:
-        return self.stored.fault(index)
-
-    def read(self, index: Index) -> NDArray[Any]:
-        self.stored.recent = self.recent
-        return self.stored.read(index).astype(self.dtype) * self.gain + self.offset
-
-
-class _Appended(Layout):
-    """Arrays of one shape, each with a header of its own, along a new first axis."""
-
-    def __init__(self, parts: Sequence[Layout]) -> None:
-        dtype = np.result_type(*{part.dtype for part in parts})
-        super().__init__(parts[0].path, (len(parts), *parts[0].shape), dtype)
-        self.parts, self.axes = parts, "Q" * (len(self.shape) - 2) + "YX"
-
-    def fault(self, index: Index) -> str | None:
-        if isinstance(index[0], slice):
-            return "stores its frames one after another, so its shots lie on axis 0"
-        return self.parts[index[0]].fault(index[1:])
-
-    def read(self, index: Index) -> NDArray[Any]:
-        assert isinstance(index[0], int)
-        return self.parts[index[0]].read(index[1:])
-
-
-def one_after_another(parts: Sequence[Layout]) -> Layout:
-    """Join the arrays that were written to one file in turn."""
-    if len(shapes := {part.shape for part in parts}) > 1:
-        raise FormatError(
-            f"holds {len(parts)} arrays one after another, of the shapes "
-            f"{listing(sorted(shapes), 4)}. Save each kind in a file of its own"
-        )
-    return parts[0] if len(parts) == 1 else _Appended(parts)
 
 
 def check_nothing_follows(array: Layout, spare_bytes: int) -> None:

@@ -26,6 +26,9 @@ CELL = re.compile(r"(.*?)/(\d+)(/.*|)")  # The cell array, the index and what fo
 def is_hdf5_mat(path: str) -> bool:
     """Tell whether the file is in the v7.3 format."""
     with open(path, "rb") as file:
+        if file.read(20).startswith((b"# Created by Octave", b"Octave-1")):
+            raise FormatError("is in Octave's own format. Save it with -v7")
+        file.seek(0)
         return bool(scipy.io.matlab.matfile_version(file)[0] == 2)
 
 
@@ -74,9 +77,12 @@ def _list_v5(path: str, wanted: str | None) -> dict[str, Layout]:
         if kind in _DTYPES
     }
     for name, _, kind in variables:
-        if kind in ("struct", "cell") and wanted not in arrays:
-            for label, array in load_variable(path, name).items():
-                arrays[label] = _Variable(path, array.shape, array.dtype, label)
+        if kind in ("struct", "cell"):
+            if wanted not in arrays:
+                for label, array in load_variable(path, name).items():
+                    arrays[label] = _Variable(path, array.shape, array.dtype, label)
+        elif kind not in _DTYPES:
+            arrays[name] = Unreadable(path, (), f"is of the class {kind}")
     return arrays
 
 

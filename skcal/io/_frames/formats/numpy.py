@@ -19,8 +19,8 @@ from skcal.io._frames.formats.layout import (
     Layout,
     Raw,
     check_nothing_follows,
-    one_after_another,
 )
+from skcal.io._frames.formats.views import one_after_another
 
 _MAGIC = np.lib.format.MAGIC_PREFIX
 

@@ -13,8 +13,8 @@ from skcal.io._frames.formats.layout import (
     Layout,
     Raw,
     check_nothing_follows,
-    one_after_another,
 )
+from skcal.io._frames.formats.views import one_after_another
 from skcal.io._text import check_last_number
 
 

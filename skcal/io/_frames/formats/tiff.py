@@ -12,13 +12,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skcal.io._errors import FormatError
-from skcal.io._frames.formats.layout import MAX_SHOTS, Index, Layout, Raw, Scaled
+from skcal.io._frames.formats.layout import MAX_SHOTS, Index, Layout, Raw
 from skcal.io._frames.formats.tiff_page import Page, describe_page, open_tiff
+from skcal.io._frames.formats.views import Scaled, Turned
 
 _SCANIMAGE_CHANNELS = re.compile(
     r"numberOfChannelsSave\s*=\s*(\d+)|channels?Save\s*=\s*\[([^\]]*)\]"
 )
 _OME_PLANE = re.compile(r'<TiffData\b[^>]*FirstC="(\d+)"[^>]*>\s*<UUID[^>]*?="([^"]*)"')
+
+# By Orientation: the steps along stored rows and columns, and whether they swap.
+_TURNS = {
+    2: (1, -1, False),
+    3: (-1, -1, False),
+    4: (-1, 1, False),
+    5: (1, 1, True),
+    6: (-1, 1, True),
+    7: (-1, -1, True),
+    8: (1, -1, True),
+}
 
 _Shape = tuple[int, ...]
 
@@ -37,7 +49,7 @@ def list_tiff(path: str, wanted: str | None) -> dict[str, Layout]:
             run = _from_series(path, tiff, pages)
         else:
             run = _by_channels(path, tiff, pages)
-        return {"": _calibrated(run, tiff.imagej_metadata or {})}
+        return {"": _calibrated(_upright(run, pages), tiff.imagej_metadata or {})}
 
 
 def _without_previews(pages: list[Page]) -> list[Page]:
@@ -172,6 +184,8 @@ def _from_series(path: str, tiff: Any, pages: list[Page]) -> Layout:
 
 def _by_channels(path: str, tiff: Any, pages: list[Page]) -> Layout:
     """Take the pages in turn, in groups where the file says that channels alternate."""
+    if {page.number for page in pages} == set(range(len(pages))):
+        pages = sorted(pages, key=lambda page: page.number or 0)
     channels = 1
     if match := _SCANIMAGE_CHANNELS.search(
         tiff.pages.first.software + pages[0].description
@@ -185,6 +199,14 @@ def _by_channels(path: str, tiff: Any, pages: list[Page]) -> Layout:
     shots = -(-len(pages) // channels)
     _check_count(len(pages), shots * channels)
     return _Pages(path, pages, [shots, channels])
+
+
+def _upright(run: Layout, pages: list[Page]) -> Layout:
+    """Turn the frames as their Orientation tag says."""
+    stated = {page.orientation if page.orientation in _TURNS else 1 for page in pages}
+    if len(stated) > 1:
+        raise FormatError("has pages of several orientations. Save them in one")
+    return run if stated == {1} else Turned(run, *_TURNS[stated.pop()])
 
 
 def _calibrated(run: Layout, imagej: dict[str, Any]) -> Layout:

@@ -46,6 +46,8 @@ class Page(NamedTuple):
     auxiliary: bool  # Marked as a preview or mask.
     description: str
     fault: str | None
+    orientation: int  # 1 where the rows run down and the columns to the right.
+    number: int | None  # Its place among the pages, if it states one.
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -108,7 +110,14 @@ def describe_page(page: Any) -> Page:
         page.is_reduced or page.is_mask,
         page.description,
         _obstacle(page),
+        int(page.tags.valueof("Orientation", 1)),
+        _stated_number(page),
     )
+
+
+def _stated_number(page: Any) -> int | None:
+    stated = page.tags.valueof("PageNumber")
+    return stated[0] if isinstance(stated, tuple) and stated else None
 
 
 def _obstacle(page: Any) -> str | None:
