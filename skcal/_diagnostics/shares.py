@@ -1,5 +1,7 @@
 """Guards on whether K clouds have the shares that they are expected to have."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import optimize, special
 
@@ -14,7 +16,7 @@ from skcal._diagnostics.reference import check_order
 from skcal._findings import Finding
 from skcal._numerics.grid import Floats
 from skcal._numerics.pairing import Pairing
-from skcal._numerics.problem import Problem, share_errors
+from skcal._numerics.problem import Problem, share_errors, shares_of
 from skcal._numerics.selection import Choice
 from skcal._numerics.shapes import leftover
 from skcal.exceptions import UnrelatedReferenceWarning
@@ -29,6 +31,9 @@ _GAIN_SPREAD, _ORDER_EVIDENCE, _TIMES_BETTER = 0.1, 3.0, 4.0
 # that, but counts as a fault only at this many times the noise of counting.
 _MOST_SCATTER, _TIMES_COUNTING = 0.02, 4.0
 _LEAST_CELLS = 4  # A cloud on fewer superpixels does not show its counting noise.
+# Any smooth misfit of a sorted scan looks a little like a slip. So only this share of
+# its variance may outlast the mending: on the good shots, and with the failed ones.
+_UNMENDED, _UNMENDED_ALL = 0.88, 0.3
 
 _ORDER = "The clouds are numbered from the left, from the top, or row by row."
 
@@ -45,20 +50,22 @@ def screen_shares(shots: Problem) -> Screening:
     return Screening(empty, far, far)
 
 
-def check_shares(shots: Problem, good: Mask) -> Finding | None:
-    """Find expected shares that the plain counts do not follow."""
-    totals, shares = shots.clouds.totals(shots.counts), shots.shares
-    sums = totals.sum(axis=1, keepdims=True)
-    counted = totals / np.where(sums > 0, sums, np.inf)
+def check_shares(
+    plain: Floats, mapped: Floats, shares: Floats, good: Mask
+) -> Finding | None:
+    """Find expected shares that the clouds do not follow. All are ``(shots, K)``.
+
+    ``plain`` holds the clouds' plain sums, and ``mapped`` what the map makes of them.
+    """
+    counted = shares_of(plain)
     if reordered := _check_cloud_order(counted[good], shares[good]):
         return reordered
-    followed = True
-    if good.sum() >= LEAST_SHOTS:
-        most, none = shares[good].std(axis=0).argmax(), np.empty((0, len(good)))
-        pairing = Pairing(counted[:, most], shares[:, most], good, none)
-        if misaligned := check_order(pairing):
-            return misaligned
-        slope, error, *_ = pairing.line
+    followed, most = True, shares[good].std(axis=0).argmax()
+    if good.sum() >= LEAST_SHOTS and np.ptp(shares[good, most]):
+        none, told = np.empty((0, len(good))), shares[:, most]
+        if slip := check_slip(shares_of(mapped)[:, most], told, good, none):
+            return slip
+        slope, error, *_ = Pairing(counted[:, most], told, good, none).line
         followed = not slope + 3 * error < 1 / _MOST_GAIN_RATIO
     seen, expected = counted[good].mean(axis=0), shares[good].mean(axis=0)
     gains = (seen + _SHARE_SLACK) / (expected + _SHARE_SLACK)
@@ -68,14 +75,49 @@ def check_shares(shots: Problem, good: Mask) -> Finding | None:
         "unrelated_shares",
         UnrelatedReferenceWarning,
         "The clouds do not follow the expected shares, whose means are {expected} "
-        "where plain counting gives {seen}. The map takes up the difference, and "
-        "miscounts.",
+        "where plain counting gives {seen}. What is learned or measured with them is "
+        "wrong.",
         f"Check that the shares are this run's, in the order of the shots. {_ORDER}",
         numbers={
             "expected": expected.round(3).tolist(),
             "seen": seen.round(3).tolist(),
         },
     )
+
+
+def check_slip(
+    measured: Floats,
+    expected: Floats,
+    good: Mask,
+    smooth: Floats,
+    gain: Floats | float = 1.0,
+) -> Finding | None:
+    """Find expected shares of one cloud that are out of step with the measured ones.
+
+    ``smooth`` holds ``(terms, shots)`` of misfit that is no slip, and ``gain`` is one
+    over each shot's noise. Unequal or non-linear gains are allowed for.
+    """
+    bends = np.array([expected**0, expected**2, expected**3])
+    nuisance = gain * np.vstack([bends, smooth])
+    weighted = Pairing(gain * measured, expected, good, nuisance, gain)
+    if (slip := _clear_slip(weighted, _UNMENDED)) or good.all():
+        return slip
+    # In a shuffled scan the shots that slipped have been taken for failed ones.
+    return _clear_slip(
+        Pairing(measured, expected, measured != 0, smooth), _UNMENDED_ALL
+    )
+
+
+def _clear_slip(pairing: Pairing, most_left: float) -> Finding | None:
+    """Find a slip, unless mending it leaves more than this share of the misfit."""
+    slip = check_order(pairing)
+    if slip is None or not slip.shots:
+        return slip
+    slipped = (np.arange(len(pairing.used)) < slip.shots[0]) == slip.numbers["before"]
+    shifted = np.roll(pairing.readings, -slip.numbers["lag"])
+    mended = replace(pairing, readings=np.where(slipped, shifted, pairing.readings))
+    after, before = (one.line.miss[one.used].var() for one in (mended, pairing))
+    return slip if after < most_left * before else None
 
 
 def _check_cloud_order(counted: Floats, shares: Floats) -> Finding | None:
@@ -94,7 +136,7 @@ def _check_cloud_order(counted: Floats, shares: Floats) -> Finding | None:
         "shares_order",
         UnrelatedReferenceWarning,
         "The shares seem to be in another order than the clouds, which match their "
-        "columns {order}. The map takes up the difference, and miscounts.",
+        "columns {order}. What is learned or measured with them is wrong.",
         f"Reorder the shares. {_ORDER}",
         numbers={"order": order},
     )

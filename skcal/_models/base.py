@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skcal._diagnostics.scene import check_background, check_dividing_line
 from skcal._estimator import VersionedEstimator
-from skcal._findings import Finding, announce
+from skcal._findings import Finding, Message, Option, announce
 from skcal._models.scale import TRUSTED, UNCHECKED, Scale
 from skcal._numerics.clouds import JZ, Clouds
 from skcal._numerics.grid import Floats
@@ -126,6 +126,7 @@ class CountRegressor(RegressorMixin, VersionedEstimator):
         """
         populations = self._populations(self._read_counts(X))
         jz, shares, _ = self._target(y, populations)
+        refuse_jz_in_counts(jz, self._in_atoms)
         target = jz + shares @ JZ * populations.sum(axis=1)
         weights = check_weights(sample_weight, len(jz))
         return float(r2_score(target, populations @ JZ, sample_weight=weights))
@@ -141,6 +142,12 @@ class CountRegressor(RegressorMixin, VersionedEstimator):
         """Read the ``y`` of new shots."""
         jz, shift = check_reference(y, len(populations))
         return Target(jz, two_shares(shift), np.ones(len(jz)))
+
+    def _check_y(
+        self, y: Any, counts: Floats, good: NDArray[np.bool_]
+    ) -> Finding | None:
+        """Find a fault in the ``y`` of new shots that only this kind of map knows."""
+        return None
 
     def _read_counts(self, X: Any) -> Floats:
         """Return the flat counts of new shots."""
@@ -264,6 +271,13 @@ class CountRegressor(RegressorMixin, VersionedEstimator):
 
     def _scale_of_format_1(self) -> Scale:
         return UNCHECKED
+
+
+def refuse_jz_in_counts(jz: Floats, in_atoms: bool) -> None:
+    """Refuse a reference Jz for a model that counts in camera counts."""
+    if not in_atoms and jz.any():
+        why = "The reference Jz is in atoms, but the model counts in camera counts."
+        raise ValueError(Message(why, " Give ", Option("atom_number"), "."))
 
 
 def warn_of_column(y: Any, meaning: str) -> None:

@@ -8,10 +8,13 @@ from numpy.typing import ArrayLike
 
 from skcal._diagnostics import fringe as guards
 from skcal._diagnostics.failed_shots import (
+    Mask,
     Screening,
     held_out_residuals,
     screen_frames,
+    stand_out,
 )
+from skcal._diagnostics.sinusoid import Trace, are_phases, check_later_scan
 from skcal._estimator import all_or_nothing
 from skcal._findings import Finding, announce, renumber
 from skcal._models.base import CountRegressor, Target, warn_of_column
@@ -20,16 +23,12 @@ from skcal._models.tuned import Alpha, SelfTuningRegressor, Tuned, first_shots
 from skcal._numerics.clouds import Clouds
 from skcal._numerics.fringe import Fringe, fit_noise, fit_plain, linearise, refit
 from skcal._numerics.grid import Floats
-from skcal._numerics.problem import Problem, merge_repeats, two_shares
+from skcal._numerics.problem import Problem, merge_repeats, shares_of, two_shares
 from skcal._numerics.regions import region_signs
-from skcal._numerics.robust import median
 from skcal._validation import as_real_array, check_number, check_per_shot
 
 _MOST_STEPS = 15
 _SETTLED = 0.05  # A step this small against its error ends the descent.
-# Shots lie on the fringe, or all at one point, to within this share of its amplitude.
-_ON_FRINGE, _AT_ONE_POINT = 0.3, 0.1
-_FOLLOWED = 0.9  # The correlation of a reference Jz with shots that scatter further.
 
 
 class FringeMap(CountRegressor):
@@ -61,50 +60,24 @@ class FringeMap(CountRegressor):
                 "The fit did not fix the fringe, so y cannot be compared with it. With "
                 "cv, y must be the phases of a whole fringe."
             )
-        fringe = Fringe.of(
-            self.midpoint_, self.contrast_, self.phase_offset_, self.frequency_
-        )
-        x = as_jz.jz
-        if not _are_phases(x, populations, fringe, self._in_atoms):
+        x, fringe = as_jz.jz, self._fringe()
+        if not are_phases(x, populations, fringe, self._in_atoms):
             return as_jz
         shares = two_shares(2 * fringe.share(x) - 1)
         return Target(np.zeros_like(x), shares, fringe.noise(x, self._noise_terms))
 
+    def _check_y(self, y: Any, counts: Floats, good: Mask) -> Finding | None:
+        populations = self._populations(counts)
+        if np.size(y) > len(counts) or self._target(y, populations).jz.any():
+            return None
+        x, shares = np.ravel(y).astype(float), shares_of(populations)[:, 1]
+        return check_later_scan(
+            Trace(x, shares, good, self._fringe(), self._noise_terms)
+        )
 
-def _are_phases(y: Floats, populations: Floats, fringe: Fringe, in_atoms: bool) -> bool:
-    """Tell phases from readings of Jz, or raise if ``y`` can be neither.
-
-    Readings that vary by a few atoms would, as phases, scatter over the whole fringe.
-    """
-    total = populations.sum(axis=1)
-    if not (lit := total > 0).any():
-        return True
-    y, total, shares = y[lit], total[lit], populations[lit, 1] / total[lit]
-    misses, amplitude = shares - fringe.share(y), fringe.contrast / 2
-    if _scatter(misses) < _scatter(shares) / 2 or (
-        median(np.abs(misses)) < _ON_FRINGE * amplitude
-        and _scatter(misses) < max(2 * _scatter(shares), _AT_ONE_POINT**2 * amplitude)
-    ):
-        return True
-    # Near one point the shots' own noise may hide a reference. The response tests it.
-    projection_noise = median(total) ** -0.5 if in_atoms else 0
-    if _scatter(shares) < max(_AT_ONE_POINT * amplitude, projection_noise):
-        return False
-    if in_atoms and _scatter(shares - y / total) < _scatter(shares) / 2:
-        return False
-    if not in_atoms and np.ptp(y) and np.corrcoef(shares, y / total)[0, 1] > _FOLLOWED:
-        return False
-    raise ValueError(
-        "The shots follow y neither as phases on the model's fringe nor as a reference "
-        "Jz. Check that phases are in radians and in the order of the shots, and that "
-        "the fringe has not moved since the fit. To declare a reference, give y as "
-        "(shots, 2): Jz and δ/Δ, which may be 0."
-    )
-
-
-def _scatter(values: Floats) -> float:
-    """Return the distance from the median that holds three values in four."""
-    return float(np.quantile(np.abs(values - median(values)), 0.75))
+    def _fringe(self) -> Fringe:
+        offset, frequency = self.phase_offset_, self.frequency_
+        return Fringe.of(self.midpoint_, self.contrast_, offset, frequency)
 
 
 class NeighborPenalizedFringeRegressor(FringeMap, SelfTuningRegressor):
@@ -113,10 +86,11 @@ class NeighborPenalizedFringeRegressor(FringeMap, SelfTuningRegressor):
     The share of ↑ should be p_i = A + (C/2) cos(ω φ_i − φ0). Minimises over the map β
     and A, C and φ0, with the mean atom number held fixed::
 
-        Σ_i w_i (n↑_i − p_i N_i)² / (C σ_i)²  +  λ Σ_<a,b> (β_a − β_b)²
+        Σ_i w_i (n↑_i − p_i N_i)² / (S σ_i)²  +  λ Σ_<a,b> (β_a − β_b)²
 
-    σ_i is fitted too, because phase noise is largest on the fringe's slopes. This needs
-    no cavity, no balanced shots and no contrast taken on trust.
+    S is the spread of p over the scan. σ_i is fitted too, because phase noise is
+    largest on the fringe's slopes. This needs no cavity, no balanced shots and no
+    contrast taken on trust.
 
     Parameters
     ----------
@@ -144,7 +118,7 @@ class NeighborPenalizedFringeRegressor(FringeMap, SelfTuningRegressor):
     phase_offset_ : float
         φ0, the phase of the fringe's top, between −π and π.
     midpoint_ : float
-        A, the share of ↑ halfway up the fringe.
+        A, the share of ↑ halfway up the fringe. A low contrast fixes it only loosely.
     frequency_ : float
         ω.
     coef_, coef_std_, alpha_, alphas_, loo_curve_, loo_residuals_, outlier_mask_
@@ -212,8 +186,10 @@ class NeighborPenalizedFringeRegressor(FringeMap, SelfTuningRegressor):
         plain = fit_plain(shots, ~screening.empty, frequency)
         guards.refuse_other_unit(plain, frequency)
         scan, tuned = self._descend(shots, screening, plain.fringe, free)
-        at_fringe = linearise(given, scan.fringe, scan.terms, scan.gamma, free)
-        self._store_tuned(at_fringe, place, tuned)
+        fringe, terms = scan.trace.fringe, scan.trace.terms
+        self._store_tuned(
+            linearise(given, fringe, terms, scan.gamma, free), place, tuned
+        )
         self._store_scale(TRUSTED)
 
         fault: Finding | None
@@ -257,11 +233,16 @@ class NeighborPenalizedFringeRegressor(FringeMap, SelfTuningRegressor):
             terms = fit_noise(fringe, x[good], sizes[good], shots.weights[good])
 
         fringe = refit(shots.select(good), fringe, terms, gamma)
+        shares = shares_of(shots.clouds.totals(shots.counts * gamma))[:, 1]
+        trace = Trace(x, shares, good, fringe, terms)
+        if not self.reject_outliers:
+            far = stand_out(trace.misses()[:, None], shots.counts.sum(axis=1))
+            tuned = tuned._replace(suspect=far)
         error, alpha = fringe.contrast_error(covariance), self.alphas_[choice.chosen]
-        return guards.Scan(shots, good, fringe, error, terms, gamma, alpha), tuned
+        return guards.Scan(shots, trace, error, gamma, alpha), tuned
 
     def _store_fringe(self, scan: guards.Scan, *, fixed: bool) -> None:
-        fringe, self._noise_terms = scan.fringe, scan.terms
+        fringe, self._noise_terms = scan.trace.fringe, scan.trace.terms
         self.midpoint_, self.frequency_ = fringe.midpoint, fringe.frequency
         self.phase_offset_ = fringe.phase_offset
         self.contrast_ = fringe.contrast if fixed else np.nan

@@ -9,7 +9,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from skcal._diagnostics.envelope import Envelope
-from skcal._findings import Message, Option
+from skcal._findings import Finding, Message, Option
 from skcal._models.base import CountRegressor, Target
 from skcal._models.exported import ExportedMap
 from skcal._models.scale import Scale
@@ -73,6 +73,10 @@ class Measurement:
     def target(self, y: Any) -> Target:
         """Read ``y`` as this kind of regressor means it."""
         return self.regressor._target(y, self.populations)
+
+    def check_y(self, y: Any, good: NDArray[np.bool_]) -> Finding | None:
+        """Find phases or shares that the ``good`` shots do not follow."""
+        return self.regressor._check_y(y, self.counts, good)
 
 
 def measure(model: Any, X: Any) -> Measurement:

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
+from skcal._diagnostics.failed_shots import Mask
 from skcal._diagnostics.shares import check_scatter, check_shares, screen_shares
 from skcal._estimator import all_or_nothing
-from skcal._findings import Message, Option, announce, renumber
+from skcal._findings import Finding, Message, Option, announce, renumber
 from skcal._models.base import CountRegressor, Superpixels, Target
 from skcal._models.scale import TRUSTED
 from skcal._models.tuned import Alpha, SelfTuningRegressor, first_shots
@@ -65,6 +66,10 @@ class PopulationMap(CountRegressor):
             y = atoms / atoms.sum()
         shares = read_shares(y, *populations.shape)
         return Target(np.zeros(n_shots), shares, np.ones(n_shots))
+
+    def _check_y(self, y: Any, counts: Floats, good: Mask) -> Finding | None:
+        plain, mapped = Clouds(self.labels_).totals(counts), self._populations(counts)
+        return check_shares(plain, mapped, read_shares(y, *plain.shape), good)
 
 
 class NeighborPenalizedPopulationRegressor(PopulationMap, SelfTuningRegressor):
@@ -170,7 +175,7 @@ class NeighborPenalizedPopulationRegressor(PopulationMap, SelfTuningRegressor):
         self._store_scale(TRUSTED)
         self.n_clouds_ = clouds.count
 
-        fault = check_shares(shots, ~tuned.failed)
+        fault = self._check_y(shots.shares, shots.counts, ~tuned.failed)
         fault = fault or check_scatter(tuned.choice, self.atom_number)
         announce(self._check_tuned(frames.mean_map, place, tuned))
         announce([fault and renumber(fault, first_shots(place))])

@@ -145,6 +145,12 @@ def two_shares(imbalance: Floats) -> Floats:
     return 0.5 + imbalance[:, None] * JZ
 
 
+def shares_of(populations: Floats) -> Floats:
+    """Divide ``(shots, K)`` populations by their sum. A shot with N ≤ 0 gives zeros."""
+    total = populations.sum(axis=1, keepdims=True)
+    return populations / np.where(total > 0, total, np.inf)
+
+
 def even_contrasts(shares: Floats) -> Floats:
     """Return K − 1 contrasts a shot whose projection noises are equal and independent.
 

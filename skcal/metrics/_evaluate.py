@@ -9,7 +9,8 @@ from scipy import stats
 
 from skcal._diagnostics.failed_shots import Mask, stand_out
 from skcal._diagnostics.reference import check_response
-from skcal._findings import Finding, Message, Option
+from skcal._findings import Finding
+from skcal._models.base import refuse_jz_in_counts
 from skcal._models.interface import in_atoms
 from skcal._models.scale import Scale
 from skcal._numerics.clouds import JZ
@@ -180,15 +181,8 @@ def _in_atoms_if_possible(predictions: Predictions, stated: Stated) -> Predictio
     if stated.atom_number is not None:
         gain = stated.atom_number / measured.atom_number.mean()
         measured = replace(measured, populations=gain * measured.populations)
-    elif predictions.target.jz.any():
-        raise ValueError(
-            Message(
-                "The reference Jz is in atoms, but the model counts in camera counts. "
-                "Give ",
-                Option("atom_number"),
-                ".",
-            )
-        )
+    else:
+        refuse_jz_in_counts(predictions.target.jz, in_atoms=False)
     return replace(predictions, measured=measured)
 
 

@@ -45,6 +45,7 @@ class Predictions:
     regressors: tuple[CountRegressor, ...]  # The model's own, or one for each fold.
     fold: Indices  # (shots,): which of those measured it
     scale: Scale  # The map's N over the true N, from training.
+    y: NDArray[Any] | None = None  # As given, unless fits have checked it in folds.
 
     @property
     def cross_validated(self) -> bool:
@@ -63,6 +64,7 @@ class Predictions:
             target=Target(*(values[kept] for values in self.target)),
             shots=self.shots[kept],
             fold=self.fold[kept],
+            y=None if self.y is None else self.y[kept],
         )
 
 
@@ -84,6 +86,7 @@ def predict_held_out(
         (regressor,),
         np.zeros(n_shots, dtype=np.intp),
         trained_scale(regressor),
+        np.asarray(y) if np.shape(np.asarray(y))[:1] == (n_shots,) else None,
     )
 
 

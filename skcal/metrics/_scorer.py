@@ -10,7 +10,8 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from skcal._diagnostics.failed_shots import failed_finding, find_empty
 from skcal._findings import Finding, Message, Option, announce
-from skcal._models.interface import Measurement, measure
+from skcal._models.base import refuse_jz_in_counts
+from skcal._models.interface import Measurement, in_atoms, measure
 from skcal._numerics.clouds import JZ
 from skcal._numerics.grid import Floats
 from skcal._numerics.problem import share_errors
@@ -47,6 +48,7 @@ class DeltaThetaScorer:
         if np.isnan(fitted):  # The fit has said why.
             return -np.inf
         jz, shares, _ = measured.target(y)
+        refuse_jz_in_counts(jz, in_atoms(measured.regressor))
         weights = check_weights(sample_weight, len(jz))
         scored = near_balance(jz, self.max_abs_jz) & (weights > 0)
         if scored.sum() < 2:

@@ -1,0 +1,131 @@
+"""Guards on whether measured shares lie on a given fringe."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from skcal._diagnostics.drift import slow_share
+from skcal._diagnostics.failed_shots import LEAST_SHOTS, Mask
+from skcal._diagnostics.shares import check_slip
+from skcal._findings import Finding
+from skcal._numerics.fringe import Fringe
+from skcal._numerics.grid import Floats
+from skcal._numerics.robust import median
+from skcal.exceptions import FringeWarning
+
+# Shots lie on the fringe, or all at one point, to within these parts of its amplitude.
+_ON_FRINGE, _AT_ONE_POINT = 0.3, 0.1
+_FOLLOWED = 0.9  # The correlation of a reference Jz with shots that scatter further.
+# A fringe has moved if a refit takes away this share of the variance, beyond chance.
+_MOVED_SHARE, _CHANCE = 0.2, 5e-4
+_LEAST_RANGE = 1.0  # Radians. Fewer cannot tell a phase from a midpoint.
+
+
+class Trace(NamedTuple):
+    """Shots beside a fringe. Arrays are ``(shots,)``, in the order of the run."""
+
+    x: Floats  # The phase, or whatever was scanned.
+    shares: Floats  # Of ↑, as the map measures it, or 0 for an empty shot.
+    good: Mask  # Those that have not failed.
+    fringe: Fringe
+    terms: Floats  # (3,): the weights of the fringe's three noises
+
+    def misses(self) -> Floats:
+        """Return the good shots' residuals, scaled to the noise at balance."""
+        x, fringe = self.x[self.good], self.fringe
+        return (self.shares[self.good] - fringe.share(x)) / fringe.noise(x, self.terms)
+
+
+def check_phase_slip(trace: Trace) -> Finding | None:
+    """Find a log of phases that is out of step with the frames."""
+    x, shares, good, fringe, terms = trace
+    # In a sorted scan a slip is a step of the phase. It must explain more than a phase
+    # that creeps.
+    ramps = (x - x.mean()) / np.ptp(x), np.linspace(-1, 1, len(x))
+    creep = fringe.slope(x) * np.array([np.ones_like(x), fringe.share(x), *ramps])
+    return check_slip(shares, fringe.share(x), good, creep, 1 / fringe.noise(x, terms))
+
+
+def check_steady(trace: Trace) -> Finding | None:
+    """Find a fringe that changes with time, or along the scan."""
+    x, fringe, misses = trace.x[trace.good], trace.fringe, trace.misses()
+    in_time = np.flatnonzero(trace.good).astype(float)
+    # A change of the midpoint moves all shots alike. One of the phase or the contrast
+    # moves one slope or one half of the fringe up, and the other down.
+    signs = 1, np.sign(fringe.slope(x)), np.sign(fringe.share(x) - fringe.midpoint)
+    share = max(slow_share(misses * s, along) for s in signs for along in (x, in_time))
+    if not share:
+        return None
+    return Finding(
+        "fringe_shape",
+        FringeWarning,
+        "The shots depart from a steady sinusoid, by {share:.0%} of the residual "
+        "variance, so the contrast and the map are less sure than their errors say.",
+        "Look at the residuals for a drifting phase, a decaying fringe or a camera "
+        "that is not linear.",
+        numbers={"share": share},
+    )
+
+
+def check_later_scan(trace: Trace) -> Finding | None:
+    """Find a later scan whose log slips, or whose fringe is not the model's."""
+    x, fringe = trace.x[trace.good], trace.fringe
+    if len(x) < LEAST_SHOTS or fringe.frequency * np.ptp(x) < _LEAST_RANGE:
+        return None
+    if slip := check_phase_slip(trace):
+        return slip
+    waves = fringe.waves(x) / fringe.noise(x, trace.terms)[:, None]
+    misses = trace.misses()
+    step: Floats = np.linalg.pinv(waves) @ misses
+    left = (misses - waves @ step).var() / (misses.var() or np.nan)
+    if not (1 - left > _MOVED_SHARE and special.betainc(len(x) / 2, 1, left) < _CHANCE):
+        return None
+    moved = fringe.moved(step)
+    turn = np.angle(np.exp(1j * (moved.phase_offset - fringe.phase_offset)))
+    return Finding(
+        "fringe_moved",
+        FringeWarning,
+        "These shots' fringe is not the model's: its phase differs by {phase_mrad:.1f} "
+        "mrad and its contrast by {contrast:.4f}. That makes up {share:.0%} of Δθ².",
+        "Give cv to refit the fringe on these shots, or evaluate at a fixed phase.",
+        numbers={
+            "phase_mrad": 1e3 * float(turn),
+            "contrast": moved.contrast - fringe.contrast,
+            "share": float(1 - left),
+        },
+    )
+
+
+def are_phases(y: Floats, populations: Floats, fringe: Fringe, in_atoms: bool) -> bool:
+    """Tell phases from readings of Jz, or raise if ``y`` can be neither.
+
+    Readings that vary by a few atoms would, as phases, scatter over the whole fringe.
+    """
+    total = populations.sum(axis=1)
+    if not (lit := total > 0).any():
+        return True
+    y, total, shares = y[lit], total[lit], populations[lit, 1] / total[lit]
+    misses, amplitude = shares - fringe.share(y), fringe.contrast / 2
+    own, left = _scatter(shares), _scatter(misses)
+    near = median(np.abs(misses)) < _ON_FRINGE * amplitude
+    if left < own / 2 or (near and left < max(2 * own, _AT_ONE_POINT**2 * amplitude)):
+        return True
+    # Near one point the shots' own noise may hide a reference. The response tests it.
+    if own < max(_AT_ONE_POINT * amplitude, median(total) ** -0.5 if in_atoms else 0):
+        return False
+    if in_atoms and _scatter(shares - y / total) < own / 2:
+        return False
+    if not in_atoms and np.ptp(y) and np.corrcoef(shares, y / total)[0, 1] > _FOLLOWED:
+        return False
+    raise ValueError(
+        "The shots follow y neither as phases on the model's fringe nor as a reference "
+        "Jz. Check that phases are in radians and in step with the shots, and that the "
+        "fringe has not moved since the fit. To declare a reference, give y as "
+        "(shots, 2): Jz and δ/Δ, which may be 0."
+    )
+
+
+def _scatter(values: Floats) -> float:
+    """Return the distance from the median that holds three values in four."""
+    return float(np.quantile(np.abs(values - median(values)), 0.75))
