@@ -1,10 +1,16 @@
 """Guards that compare a later run, as a whole, with the calibration."""
 
-from skcal._diagnostics.envelope import Envelope
-from skcal._diagnostics.failed_shots import Mask
+import numpy as np
+
+from skcal._diagnostics.envelope import MOST_EXAMPLES, Envelope, empty_shots
+from skcal._diagnostics.failed_shots import LEAST_SHOTS, Mask
 from skcal._findings import Finding
+from skcal._numerics.grain import cloud_grains
 from skcal._numerics.grid import Floats
-from skcal._numerics.orientation import UNCHANGED, orientation_misfits
+from skcal._numerics.orientation import misfit, turned_misfits
+from skcal._numerics.robust import median
+from skcal._numerics.shapes import shape_spread
+from skcal._stack.frames import evenly_spaced
 from skcal.exceptions import ChangedRunWarning, MirroredFramesWarning
 
 # Turned back, the run must fit this many times better. Chance gives up to 1.5.
@@ -15,19 +21,32 @@ _LEAST_MISFIT = 1e-4
 _MOST_MISFIT = 0.2
 # A day with 40% fewer atoms is ordinary. A camera's gain changes in steps of 2.
 _ATOM_NUMBER_FACTOR = 1.75
+# Between runs at one gain, the two measures of noise never both change by this much.
+_GAIN_FACTOR = 1.3
+_QUIETEST = 0.1  # This share of the superpixels holds next to no atoms.
 # Failed shots are fewer than this share of a run that is worth keeping.
 _MOST_OUTSIDE = 0.25
 
 
-def check_orientation(mean: Floats, envelope: Envelope) -> Finding | None:
+def check_camera(counts: Floats, envelope: Envelope) -> list[Finding | None]:
+    """Return the findings on the orientation and the gain of ``(shots, cells)``."""
+    counts = counts[~empty_shots(counts, envelope)]
+    if not len(counts):
+        return [None, None]
+    return [
+        _check_orientation(counts.mean(axis=0), envelope),
+        _check_gain(counts, envelope),
+    ]
+
+
+def _check_orientation(mean: Floats, envelope: Envelope) -> Finding | None:
     """Find a mean frame, ``(cells,)``, that fits the calibration's better if turned."""
     clouds = envelope.clouds
-    misfits = orientation_misfits(
-        mean.reshape(clouds.grid), envelope.mean.reshape(clouds.grid), clouds
-    )
-    how = min(misfits, key=misfits.__getitem__)
-    as_given, turned = misfits[UNCHANGED], misfits[how]
-    if as_given < max(_BETTER_TURNED * turned, _LEAST_MISFIT) or turned > _MOST_MISFIT:
+    frames = mean.reshape(clouds.grid), envelope.mean.reshape(clouds.grid)
+    if (as_given := misfit(*frames, clouds)) < _LEAST_MISFIT:
+        return None
+    how, turned = min(turned_misfits(*frames, clouds).items(), key=lambda item: item[1])
+    if turned > min(as_given / _BETTER_TURNED, _MOST_MISFIT):
         return None
     return Finding(
         "mirrored_frames",
@@ -40,9 +59,52 @@ def check_orientation(mean: Floats, envelope: Envelope) -> Finding | None:
     )
 
 
-def check_atom_number(atom_number: Floats, usual: float) -> Finding | None:
-    """Find a run whose shots' N is far from ``usual``, the calibration's mean."""
-    ratio = atom_number.mean() / usual if usual > 0 else 1.0
+def _check_gain(counts: Floats, envelope: Envelope) -> Finding | None:
+    """Find another gain, from the noise of ``(shots, cells)`` that all hold atoms.
+
+    Fewer atoms leave the noise per atom, and the noise of empty pixels, as they were.
+    Another gain changes both, even if N happens to look right.
+    """
+    examples, clouds = envelope.examples, envelope.clouds
+    if examples is None or min(len(counts), len(examples)) < LEAST_SHOTS:
+        return None
+    counts = counts[evenly_spaced(len(counts), MOST_EXAMPLES)]
+    if _dark_noise_is_alike(counts, envelope):
+        return None
+    before, after = (
+        np.reshape([(one.gain, one.dark) for one in grains], (-1, 2))
+        for grains in (cloud_grains(c, clouds, c.mean(0)) for c in (examples, counts))
+    )
+    if not (len(before) and len(after) and before.all() and after.all()):
+        return None
+    gain, dark = ratios = np.median(after, axis=0) / np.median(before, axis=0)
+    if not (ratios.min() > _GAIN_FACTOR or ratios.max() < 1 / _GAIN_FACTOR):
+        return None
+    return Finding(
+        "other_gain",
+        ChangedRunWarning,
+        "The noise says that an atom now gives about {gain:.2g} times the counts that "
+        "it gave in the calibration. N and Jz are off by that factor, and so the "
+        "squeezing is wrong.",
+        "Restore the gain, the exposure and the imaging light, or calibrate again.",
+        numbers={"gain": float(gain), "dark_variance": float(dark)},
+    )
+
+
+def _dark_noise_is_alike(counts: Floats, envelope: Envelope) -> bool:
+    """Take a quick look at the quietest superpixels, which settles most runs."""
+    spread = shape_spread(counts, envelope.clouds, counts.mean(axis=0))
+    used = envelope.spread > 0
+    if not used.any():
+        return True  # Noiseless counts tell no gain.
+    quiet = used & (envelope.spread <= np.quantile(envelope.spread[used], _QUIETEST))
+    ratio = median(spread[quiet] / envelope.spread[quiet]) ** 2
+    return 1 / _GAIN_FACTOR < ratio < _GAIN_FACTOR
+
+
+def check_atom_number(atom_number: float, usual: float) -> Finding | None:
+    """Find a mean N that is far from ``usual``, the calibration's."""
+    ratio = atom_number / usual if usual > 0 else 1.0
     if 1 / _ATOM_NUMBER_FACTOR < ratio < _ATOM_NUMBER_FACTOR:
         return None
     return Finding(

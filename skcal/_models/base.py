@@ -11,6 +11,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from skcal._diagnostics.envelope import MOST_EXAMPLES
 from skcal._diagnostics.scene import check_background, check_dividing_line
 from skcal._estimator import VersionedEstimator
 from skcal._findings import Finding, Message, Option, announce
@@ -20,6 +21,7 @@ from skcal._numerics.grid import Floats
 from skcal._numerics.problem import Problem, Solution, two_shares
 from skcal._numerics.regions import region_signs
 from skcal._numerics.shapes import fingerprints, shape_spread
+from skcal._stack.frames import evenly_spaced
 from skcal._stack.stack import ShotStack
 from skcal._validation import (
     as_real_array,
@@ -66,6 +68,7 @@ class CountRegressor(RegressorMixin, VersionedEstimator):
     labels_: NDArray[np.intp]
     _in_atoms = True  # Or else in camera counts.
     _fingerprints: Floats | None = None  # Of the shots given to fit; NaN if unused.
+    _examples: Floats | None = None  # Some fitted shots, which show the noise.
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -242,6 +245,7 @@ class CountRegressor(RegressorMixin, VersionedEstimator):
         self.mean_counts_ = shots.weights @ shots.counts / shots.weights.sum()
         self.count_spread_ = shape_spread(shots.counts, shots.clouds, self.mean_counts_)
         self.n_shots_ = len(shots)
+        self._examples = shots.counts[evenly_spaced(len(shots), MOST_EXAMPLES)]
         self.intercept_ = float(intercept / scale)
         self.coef_ = np.where(shots.clouds.used, solution.gamma / scale, 0)
 

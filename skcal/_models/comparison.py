@@ -161,12 +161,11 @@ def compare_measured(
     if lit.any():
         moved = _largest((after.positions - before.positions) / before.widths)
         resized = _largest(after.widths / before.widths - 1)
+        turned, gain = guards.check_camera(counts, envelope)
+        outside = outside_envelope(counts, envelope)
         found = [
-            guards.check_orientation(mean, envelope)
-            or guards.check_in_range(
-                outside_envelope(counts, envelope), moved, resized
-            ),
-            guards.check_atom_number(measured.atom_number[lit], before.atom_number),
+            turned or guards.check_in_range(outside, moved, resized),
+            gain or guards.check_atom_number(after.atom_number, before.atom_number),
         ]
     return RunComparison(before, after, in_atoms(regressor), tuple(filter(None, found)))
 

@@ -53,6 +53,8 @@ def to_arrays(regressor: CountRegressor) -> dict[str, Any]:
         data["signs"] = regressor.signs_
     if regressor._fingerprints is not None:
         data["fingerprints"] = regressor._fingerprints
+    if regressor._examples is not None:
+        data["examples"] = regressor._examples
     if isinstance(regressor, FringeMap):
         data |= {name: getattr(regressor, f"{name}_") for name in _FRINGE}
         data["fringe_noise"] = regressor._noise_terms
@@ -83,6 +85,9 @@ def from_arrays(data: Mapping[str, Any]) -> ExportedMap:
     regressor._in_atoms = bool(_number(data, "in_atoms", 1))
     if "fingerprints" in data:
         regressor._fingerprints = np.ravel(data["fingerprints"]).astype(np.float64)
+    if "examples" in data:
+        shape = len(data["examples"]), rows * columns
+        regressor._examples = finite(data, "examples", shape)
     if isinstance(regressor, FringeMap):
         for name in _FRINGE:
             setattr(regressor, f"{name}_", float(data[name].item()))

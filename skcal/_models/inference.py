@@ -16,7 +16,7 @@ from skcal._models.interface import (
     unwrap,
 )
 from skcal._numerics.grid import Floats
-from skcal._stack.frames import as_frames, as_stack
+from skcal._stack.frames import as_frames
 from skcal._validation import check_flag
 from skcal.exceptions import FailedShotWarning
 
@@ -128,8 +128,8 @@ def measure_and_flag(model: Any, X: Any) -> tuple[Measurement, NDArray[np.bool_]
     """Return `measure` and `flag_out_of_range`, from one reading of the frames."""
     steps, regressor = unwrap(model)
     checked = bool(steps) and checks_frames(steps[0])
-    if checked and (frames := as_frames(X)).ndim > 2:
-        X = as_stack(frames)  # It remembers what the first pass saw.
+    if checked:
+        X = as_frames(X)  # A stack of files remembers what the first pass saw.
     measured = measure(model, X)
     flags = outside_envelope(measured.counts, envelope_of(regressor))
     if checked and (faults := frame_faults(steps, X)):

@@ -7,11 +7,10 @@ from scipy import ndimage
 
 from skcal._numerics.clouds import Clouds
 from skcal._numerics.grid import Floats
+from skcal._numerics.shapes import derivative
 
-UNCHANGED = "unchanged"
 # What a camera may have done to a frame, and how to undo it.
 _UNDO: dict[str, Callable[[Floats], Floats]] = {
-    UNCHANGED: lambda frame: frame,
     "mirrored left to right": np.fliplr,
     "mirrored top to bottom": np.flipud,
     "rotated by 180°": np.flip,
@@ -23,22 +22,20 @@ _UNDO: dict[str, Callable[[Floats], Floats]] = {
 _ALIGNING_STEPS = 3
 
 
-def orientation_misfits(
-    mean: Floats, usual: Floats, clouds: Clouds
-) -> dict[str, float]:
-    """Return `_misfit` for each way in which ``mean`` may have been turned.
+def turned_misfits(mean: Floats, usual: Floats, clouds: Clouds) -> dict[str, float]:
+    """Return `misfit` for each way in which ``mean`` may have been turned.
 
     Both frames are ``(rows, cols)``. Only a square grid can have been transposed.
     """
     undone = {name: undo(mean) for name, undo in _UNDO.items()}
     return {
-        name: _misfit(frame, usual, clouds)
+        name: misfit(frame, usual, clouds)
         for name, frame in undone.items()
         if frame.shape == usual.shape
     }
 
 
-def _misfit(frame: Floats, usual: Floats, clouds: Clouds) -> float:
+def misfit(frame: Floats, usual: Floats, clouds: Clouds) -> float:
     """Return the share of Σ frame² that ``usual`` does not explain.
 
     Each cloud may have any number of atoms, and all may move and swell together.
@@ -51,18 +48,12 @@ def _misfit(frame: Floats, usual: Floats, clouds: Clouds) -> float:
     for step in range(_ALIGNING_STEPS + 1):
         moved = [ndimage.shift(shape, shift, mode="nearest") for shape in shapes]
         whole = np.tensordot(amounts, moved, axes=1)
-        slopes = [_derivative(whole, axis) for axis in (0, 1)]
-        swelling = [_derivative(slopes[axis], axis) for axis in (0, 1)]
+        slopes = [derivative(whole, axis) for axis in (0, 1)]
+        swelling = [derivative(slopes[axis], axis) for axis in (0, 1)]
         columns = np.reshape([*moved, *slopes, *swelling], (-1, frame.size))
         basis = columns[: None if step else clouds.count, used].T
         fit = np.linalg.lstsq(basis, target)[0]
-        amounts = fit[: clouds.count]
+        amounts[:] = fit[: clouds.count]
         if step:
             shift -= fit[clouds.count :][:2].clip(-1, 1)
     return float(np.sum((target - basis @ fit) ** 2) / (target @ target or np.inf))
-
-
-def _derivative(frame: Floats, axis: int) -> Floats:
-    """Differentiate to fourth order, as clouds are only a few superpixels wide."""
-    stencil = np.array([1, -8, 0, 8, -1]) / 12
-    return ndimage.correlate1d(frame, stencil, axis, mode="nearest")

@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from skcal._numerics.clouds import Clouds
 from skcal._numerics.grid import Floats
@@ -38,6 +39,12 @@ def shape_spread(counts: Floats, clouds: Clouds, mean: Floats) -> Floats:
     explained = shapes * (2 * scales.T @ counts - scales.T @ scales @ shapes)
     squares = np.einsum("ij,ij->j", counts, counts) - explained.sum(axis=0)
     return np.sqrt(squares.clip(0) / len(counts))
+
+
+def derivative(frame: Floats, axis: int) -> Floats:
+    """Differentiate to fourth order, as clouds are only a few superpixels wide."""
+    stencil = np.array([1, -8, 0, 8, -1]) / 12
+    return ndimage.correlate1d(frame, stencil, axis, mode="nearest")
 
 
 def plain_pairing(

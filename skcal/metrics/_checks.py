@@ -4,9 +4,11 @@ import numpy as np
 
 from skcal._diagnostics.drift import check_drift
 from skcal._diagnostics.failed_shots import LEAST_SHOTS, Mask, failed_finding
+from skcal._diagnostics.later_run import check_camera
 from skcal._diagnostics.reference import check_order
 from skcal._diagnostics.scene import check_background, check_dividing_line
 from skcal._findings import Finding, FindingError, announce, renumber
+from skcal._models.interface import envelope_of
 from skcal._numerics.grid import Floats
 from skcal._numerics.pairing import Pairing
 from skcal._numerics.shapes import shape_spread
@@ -39,12 +41,13 @@ def no_atoms_error(shots: np.ndarray) -> FindingError:
 
 
 def check_shots(predictions: Predictions, failed: Mask) -> list[Finding | None]:
-    """Return the findings on the training shots, the scene and the failed shots."""
+    """Return the findings on training shots, camera, scene and failed shots."""
     counts, clouds = predictions.measured.counts, predictions.measured.clouds
-    mean = counts.mean(axis=0)
+    mean, envelope = counts.mean(axis=0), envelope_of(predictions.measured.regressor)
     mean_map, spread = mean.reshape(clouds.grid), shape_spread(counts, clouds, mean)
     return [
         check_unseen(predictions),
+        *([] if predictions.cross_validated else check_camera(counts, envelope)),
         check_background(mean_map, clouds, spread, len(counts)),
         check_dividing_line(mean_map, clouds),
         failed_finding(

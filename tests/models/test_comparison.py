@@ -6,9 +6,14 @@ from skcal import (
     NeighborPenalizedAngleRegressor,
     NeighborPenalizedPopulationRegressor,
     compare_run,
+    export_model,
+    flag_out_of_range,
+    load_export,
+    predict_atom_number,
 )
 from skcal.datasets import make_shots
 from skcal.exceptions import ChangedRunWarning, MirroredFramesWarning
+from skcal.metrics import evaluate
 
 SECOND_DAY = {"atom_number": 240_000, "angle": 0.025, "cloud_shift": (0.008, -0.004)}
 
@@ -75,3 +80,63 @@ def test_three_clouds_are_compared_by_their_shares():
     assert "Share of cloud 2" in str(comparison)
     assert "N (counts)" in str(comparison)
     assert "mirrored_frames" in kinds(model, run.X[..., ::-1], MirroredFramesWarning)
+
+
+@pytest.mark.parametrize(
+    ("turn", "how"),
+    [
+        (lambda X: X.swapaxes(1, 2), "transposed"),
+        (lambda X: np.rot90(X, axes=(1, 2)), "rotated by 90° anticlockwise"),
+    ],
+)
+def test_square_frames_may_be_turned_on_their_side(turn, how):
+    run = make_shots(80, grid_shape=(16, 16), random_state=0)
+    model = NeighborPenalizedAngleRegressor().fit(run.X[:60], run.y[:60])
+    found = kinds(model, turn(run.X[60:]), MirroredFramesWarning)
+    assert found["mirrored_frames"]["how"] == how
+
+
+@pytest.mark.parametrize("gain", [0.7, 1.6])
+def test_the_noise_tells_another_gain_from_another_atom_number(model, later, gain):
+    # At 1.6, N is that of the calibration, though there are 40% fewer atoms.
+    found = kinds(model, gain * later.X, ChangedRunWarning)
+    assert list(found) == ["other_gain"]
+    assert found["other_gain"]["gain"] == pytest.approx(gain, rel=0.1)
+
+
+def test_more_stray_light_is_not_another_gain(model):
+    assert not compare_run(
+        model, make_shots(40, stray_light=0.6, random_state=1).X
+    ).findings
+
+
+def test_an_export_knows_the_noise_and_one_of_format_1_goes_by_n(
+    model, unseen, tmp_path
+):
+    path, doubled = tmp_path / "map.npz", 2 * unseen.X[:40]
+    export_model(model, path)
+    assert list(kinds(load_export(path), doubled, ChangedRunWarning)) == ["other_gain"]
+    np.savez(path, **{k: v for k, v in np.load(path).items() if k != "examples"})
+    found = kinds(load_export(path), doubled, ChangedRunWarning)
+    assert found == {"other_atom_number": {"ratio": pytest.approx(2, rel=0.02)}}
+
+
+def test_empty_shots_are_left_out_and_a_run_of_them_is_named(model, later):
+    X = later.X * (np.arange(100) % 2)[:, None, None]
+    run = compare_run(model, X).run
+    assert run.n_shots == 50
+    assert run.atom_number == pytest.approx(predict_atom_number(model, X[1::2]).mean())
+    assert list(kinds(model, 0 * X, ChangedRunWarning)) == ["run_without_atoms"]
+
+
+def test_evaluate_does_not_give_squeezing_for_a_changed_camera_in_silence(model, later):
+    with pytest.warns(ChangedRunWarning, match="times the counts"):
+        evaluate(model, later.X / 2, contrast=0.92)
+    with pytest.warns(MirroredFramesWarning):
+        evaluate(model, later.X[:, ::-1], contrast=0.92)
+
+
+def test_an_independent_simulators_second_day_is_quiet(golden):
+    model = NeighborPenalizedAngleRegressor().fit(golden["X_train"], golden["y_train"])
+    assert not compare_run(model, golden["X_day2"]).findings
+    assert not flag_out_of_range(model, golden["X_day2"]).any()
