@@ -72,7 +72,7 @@ def allan_deviation(values: ArrayLike, *, cycle_time: float = 1.0) -> AllanDevia
     sums = np.concatenate([[0], np.cumsum(series - series.mean())])
     lengths = 2 ** np.arange((len(series) - 1).bit_length() - 1)
     variance, freedom = np.empty((2, len(lengths)))
-    for i, m in enumerate(lengths):
+    for i, m in enumerate(lengths.tolist()):
         steps = (sums[2 * m :] - 2 * sums[m:-m] + sums[: -2 * m]) / m
         variance[i] = np.mean(steps**2) / 2
         white = variance[0] / m
