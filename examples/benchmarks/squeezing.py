@@ -2,7 +2,7 @@
 
 python examples/benchmarks/squeezing.py [apparatus]
 
-The truth is −20 log10(Δθ √N), with the fitted model's Δθ on 4000 further shots and the
+The truth is −20 log10(Δθ √N), with the fitted model's Δθ on 2000 further shots and the
 simulator's own N. "Width" is the median interval over 2 × 1.96 times the rms error.
 """
 
@@ -47,13 +47,15 @@ def figures(model, X, y, cv=None):
 def measure(apparatus, rows):
     train, test, long = (
         make_shots(n, apparatus=apparatus, random_state=3 * apparatus + seed)
-        for seed, n in enumerate([max(TRAINING_SHOTS), max(HELD_OUT_SHOTS), 4000])
+        for seed, n in enumerate([max(TRAINING_SHOTS), max(HELD_OUT_SHOTS), 2000])
     )
     for name, model in MODELS.items():
         for n in TRAINING_SHOTS:
             X, y = train.X[:n], train.y[:n]
             truth = true_squeezing(model.fit(X, y), long)
             rows[name, n, "cv=5"].append(figures(model, X, y, cv=5) - truth)
+            if getattr(model, "cutoff", 0) and n < 500:  # Few shots pass the cutoff.
+                rows[name, n, "cv=20"].append(figures(model, X, y, cv=20) - truth)
             for m in HELD_OUT_SHOTS:
                 found = figures(model, test.X[:m], test.y[:m])
                 rows[name, n, f"{m} held out"].append(found - truth)

@@ -1,13 +1,13 @@
 """The true atom number behind a squeezing figure, and all the errors of that figure."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
 from skcal._findings import Finding, Message, Option
-from skcal._models.interface import contrast_of, envelope_of, in_atoms
+from skcal._models.interface import contrast_of, envelope_of, in_atoms, measure
 from skcal._models.scale import Scale, combine
 from skcal._numerics.grid import Floats
 from skcal._validation import check_contrast, check_number
@@ -18,6 +18,9 @@ Seed = int | np.random.Generator | None
 Interval = tuple[float, float]
 
 _SIGMAS = 1.96  # On each side of a 95% interval.
+_DECIBELS = 10 / np.log(10)  # For each e-fold of a power.
+# The folds are compared on shots that most of them fitted, where they agree best.
+_UNSEEN_DISAGREEMENT, _MOST_FOLD_LOSS = 2.0, 0.9
 _RESAMPLES, _RESAMPLES_AT_ONCE = 2000, 50
 
 
@@ -122,16 +125,53 @@ def spread_interval(values: Floats, random_state: Seed) -> Interval:
     return float(min(low, gaussian[0])), float(max(high, gaussian[1]))
 
 
+def shared_error(
+    predictions: Predictions, stated: Stated, response: Scale, variance: float
+) -> float:
+    """Return the covariance of ln N and ln Δθ². ``variance`` is (C Δθ)².
+
+    A map too small by s leaves (s − 1) y in its errors. So the chance that raises the
+    response, and with it lowers N, lowers Δθ too.
+    """
+    scale = best_scale(predictions, replace(stated, atom_number_error=None), response)
+    if not (0 < scale.value < 1 and variance and np.isfinite(scale.error)):
+        return 0.0
+    signal = (2 * predictions.target.jz / predictions.measured.atom_number).var()
+    return float(2 * (1 / scale.value - 1) * scale.error**2 * signal / variance)
+
+
+def fold_loss(predictions: Predictions, variance: float) -> float:
+    """Return at most how much of the pooled ``variance``, (C Δθ)², is due to the folds.
+
+    Each has fewer shots than the final fit, and a scale of its own. That shows in how
+    their maps disagree on the same shots.
+    """
+    if not predictions.cross_validated or not variance:
+        return 0.0
+    pooled, angles = predictions.measured, []
+    for regressor in predictions.regressors:
+        seen = measure(regressor, pooled.maps)
+        counted = np.where(seen.atom_number > 0, seen.atom_number, pooled.atom_number)
+        angles.append(2 * (seen.jz - predictions.target.jz) / counted)
+    disagreement = np.var(angles, axis=0, ddof=1).mean() / variance
+    return float(min(_UNSEEN_DISAGREEMENT * disagreement, _MOST_FOLD_LOSS))
+
+
 def decibels(
     noise: float,
     interval: Interval,
     limit: float,
     scale: Scale,
     contrast: Estimate | None = None,
+    *,
+    covariance: float = 0.0,
+    fold_loss: float = 0.0,
 ) -> tuple[float, Interval]:
     """Return 20 log10(limit/noise), and its interval with every error in it.
 
-    The three errors are independent, and are added in quadrature on each side.
+    The errors of the noise, of N and of the contrast are added in quadrature on each
+    side, with the ``covariance`` of the first two as shares of a power. ``fold_loss``
+    is the share of noise² that a fit to all shots may shed; it raises the upper end.
     """
     if not noise:
         return np.inf * limit, (np.inf * limit, np.inf * limit)
@@ -146,5 +186,6 @@ def decibels(
             (1 + sides * scale.error / scale.value).clip(0),
             (1 + sides * contrast.error / contrast.value).clip(0) ** 2,
         ]
-        down, up = np.sqrt(((10 * np.log10(powers)) ** 2).sum(axis=0))
+        squares = (np.log(powers) ** 2).sum(axis=0) + 2 * _SIGMAS**2 * covariance
+        down, up = _DECIBELS * (np.sqrt(squares) - [0, np.log1p(-fold_loss)])
     return value, (value - float(down), value + float(up))

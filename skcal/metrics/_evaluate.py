@@ -23,6 +23,8 @@ from skcal.metrics._errors import (
     best_scale,
     check_scale_known,
     decibels,
+    fold_loss,
+    shared_error,
     spread_interval,
 )
 from skcal.metrics._evaluation import Evaluation
@@ -139,7 +141,16 @@ def summarize(
     interval = spread_interval(angles[used], random_state)
     true_number = mean_number / scale.value
     qpn = true_number**-0.5
-    squeezing, squeezing_interval = decibels(spread, interval, qpn, scale, contrast)
+    chosen, variance = predictions.select(used), (contrast.value * spread) ** 2
+    squeezing, squeezing_interval = decibels(
+        spread,
+        interval,
+        qpn,
+        scale,
+        contrast,
+        covariance=shared_error(chosen, stated, response, variance),
+        fold_loss=fold_loss(chosen, variance),
+    )
     shown = _response(predictions, used)
     return Evaluation(
         delta_theta=spread,
