@@ -43,12 +43,13 @@ def test_a_half_written_file_is_not_ready(tmp_path, name):
     assert_array_equal(shots[1].counts, FRAME)
 
 
-@pytest.mark.parametrize("name", ["plain.npy", "fortran.npy"])
+@pytest.mark.parametrize("name", ["plain.npy", "fortran.npy", "plain.fits"])
 def test_a_file_made_full_size_first_is_not_ready_until_filled(tmp_path, name):
     path, watcher = tmp_path / name, Watcher(tmp_path)
     FRAME_WRITERS[name](path, FRAME)
     data = path.read_bytes()
-    for blank in (FRAME.nbytes, 100, 4):
+    padding = -FRAME.nbytes % 2880 * (name == "plain.fits")
+    for blank in np.add(padding, [FRAME.nbytes, 100, 2]):
         path.write_bytes(data[:-blank] + bytes(blank))
         assert not new(watcher)
     path.write_bytes(data)
@@ -145,6 +146,14 @@ def test_a_growing_file_gives_each_shot_once(tmp_path, grow, restart):
         seen |= fresh
     assert list(seen.values()) == [[1, 2], [3, 4], [5, 6]]
     assert list(seen)[1:] == open_shots(path, **options).names[1:]
+
+
+def test_a_shot_that_is_filled_in_late_keeps_its_number(tmp_path):
+    watcher, numbers = Watcher(tmp_path / "run7.npy"), []
+    for run in tagged(1), tagged(1, 0, 3), tagged(1, 2, 3):
+        np.save(tmp_path / "run7.npy", run)
+        numbers += [shot.number for shot in watcher.poll()]
+    assert numbers == [0, 2, 1]
 
 
 def test_a_labscript_file_is_ready_once_it_has_all_its_frames(tmp_path):

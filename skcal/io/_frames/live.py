@@ -29,7 +29,7 @@ class Arrival(NamedTuple):
     """A whole shot. ``counts`` is as ``open_shots(...)[i]`` would give it."""
 
     name: str
-    number: int  # The counter in its name, or else how many shots came before it.
+    number: int  # The counter in its name, or else its place in the run.
     path: str  # The file of its signal frame.
     counts: NDArray[Any]
 
@@ -40,6 +40,10 @@ class _File(NamedTuple):
     path: str
     name: str
     partners: dict[str, str | None]
+
+    def state(self) -> int:
+        """Return a number that changes whenever one of these files does."""
+        return hash(tuple(map(_stamp, [self.path, *self.partners.values()])))
 
 
 class Watcher:
@@ -100,14 +104,15 @@ class Watcher:
             del self.waiting[gone]
         numbers = None
         for position, file in enumerate(files):
-            state = hash(tuple(map(_stamp, [file.path, *file.partners.values()])))
+            state = file.state()
             if self._seen.get(file.name) == state:
                 continue
             if numbers is None:
                 numbers = numbers_in_names([one.name for one in files]) or ()
             self.waiting.pop(file.name, None)
             self._look_again = False
-            yield from self._look_at(file, numbers[position] if numbers else None)
+            number = numbers[position] if numbers else None
+            yield from self._look_at(file, state, number)
             self._seen[file.name] = None if self._look_again else state
             if self._holds_first:
                 return  # Later shots would overtake it.
@@ -147,7 +152,9 @@ class Watcher:
             self._seen.pop(file.name, None)
         return [file for file in files if file.path not in self._retired]
 
-    def _look_at(self, file: _File, number: int | None) -> Iterator[Arrival]:
+    def _look_at(
+        self, file: _File, state: int, number: int | None
+    ) -> Iterator[Arrival]:
         self._readiness.settling = False
         try:
             entries = self._scan(file)
@@ -164,11 +171,15 @@ class Watcher:
                 counts = self._readiness.read(entry, recent)
             except (BadFileError, OSError) as error:
                 self._wait(file, error)
-                if self._holds_first:
-                    return
+                if self._holds_first or file.state() != state:
+                    return  # The next look keeps the shots in their order.
                 continue
-            if entry.name != file.name or number is None:
-                number = numbers[position] if numbers else len(self._done)
+            if numbers and entry.name != file.name:
+                number = numbers[position]
+            elif _is_one_file(self._source):
+                number = position
+            elif entry.name != file.name or number is None:
+                number = len(self._done)
             self._started = True
             self._done.add(entry.name)
             yield Arrival(entry.name, number, file.path, counts)

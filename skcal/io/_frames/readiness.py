@@ -15,7 +15,6 @@ from skcal.io._frames.shots import JoinedShot, share_recent
 # Seconds for which a shot must keep its form before it is believed.
 FIRST_PATIENCE = 0.3  # The first has no other to be compared with.
 ODD_PATIENCE = 5.0  # Longer than a copy over a busy network stalls.
-_FEWEST_ZEROS = 2  # One dead pixel may lie in the corner.
 
 
 class UnsettledError(BadFileError):
@@ -57,7 +56,7 @@ class Readiness:
         counts = shot.read()
         if shot.stamp() != before:
             raise UnsettledError(f"{entry.name} is being written.")
-        planes = counts.reshape(-1, *signal.shape)
+        planes = _filled(counts.reshape(-1, *signal.shape))
         if not planes[0].any():
             raise UnsettledError(f"{entry.name} holds only zeros.")
         form = _Form(counts.shape, signal.pages, tuple(map(_blank_end, planes)))
@@ -93,13 +92,21 @@ class Readiness:
         del self._doubted[name]
 
 
-def _blank_end(frame: NDArray[Any]) -> int:
+def _filled(counts: NDArray[Any]) -> NDArray[np.bool_]:
+    """Mark the pixels that bytes of zero would not give."""
+    filled: NDArray[np.bool_] = counts != 0
+    if counts.dtype.kind == "u" and counts.itemsize > 1:
+        # FITS stores unsigned counts less half of their range.
+        filled &= counts != 1 << (8 * counts.itemsize - 1)
+    return filled
+
+
+def _blank_end(filled: NDArray[np.bool_]) -> int:
     """Count the zeros that end a frame, unless zeros are as common in the rest."""
-    if frame[-1, -1]:
+    if filled[-1, -1]:
         return 0
-    filled = frame != 0
     zeros = filled.size - int(filled.sum())
     # Files hold a frame row by row or column by column.
     ends = (int(one.ravel()[::-1].argmax()) for one in (filled, filled.T))
     end = zeros if zeros == filled.size else max(ends)
-    return end if end >= _FEWEST_ZEROS and 2 * end > zeros else 0
+    return end if 2 * end > zeros else 0
