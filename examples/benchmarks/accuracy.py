@@ -8,6 +8,7 @@ import warnings
 from collections import defaultdict
 
 import numpy as np
+from rivals import RIVALS
 from sklearn.cross_decomposition import PLSRegression
 from sklearn.linear_model import RidgeCV
 from sklearn.model_selection import GridSearchCV
@@ -73,6 +74,14 @@ def generic_delta_theta(model, X, y, test):
     return delta_theta(test.y, jz, test.atom_number, contrast=CONTRAST)
 
 
+def rival_delta_theta(count, test):
+    """Δθ of a way to count that learns nothing. It is scaled to the true mean N."""
+    down, up = count(test.X, np.indices(test.X.shape[1:])[1] // 8).T
+    gain = test.atom_number.mean() / (down + up).mean()
+    jz, atom_number = gain * (up - down) / 2, gain * (up + down)
+    return delta_theta(test.y, jz, atom_number, contrast=CONTRAST)
+
+
 def measure(apparatus, ratios, extras):
     def shoot(n_shots, seed, **day):
         return make_shots(n_shots, apparatus=apparatus, random_state=seed, **day)
@@ -110,6 +119,9 @@ def measure(apparatus, ratios, extras):
             ratios[name][case].append(
                 abs(generic_delta_theta(model, X, y, new)) / new.floor
             )
+    for name, count in RIVALS.items():
+        for case, new in ("500 shots", test), ("another day", moved):
+            ratios[name][case].append(rival_delta_theta(count, new) / new.floor)
 
 
 def main(n_apparatus=40):

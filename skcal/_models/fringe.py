@@ -21,7 +21,14 @@ from skcal._models.base import CountRegressor, Target, warn_of_column
 from skcal._models.scale import TRUSTED
 from skcal._models.tuned import Alpha, SelfTuningRegressor, Tuned, first_shots
 from skcal._numerics.clouds import Clouds
-from skcal._numerics.fringe import Fringe, fit_noise, fit_plain, linearise, refit
+from skcal._numerics.fringe import (
+    Fringe,
+    crossed_share,
+    fit_noise,
+    fit_plain,
+    linearise,
+    refit,
+)
 from skcal._numerics.grid import Floats
 from skcal._numerics.problem import Problem, merge_repeats, shares_of, two_shares
 from skcal._numerics.regions import region_signs
@@ -71,9 +78,8 @@ class FringeMap(CountRegressor):
         if np.size(y) > len(counts) or self._target(y, populations).jz.any():
             return None
         x, shares = np.ravel(y).astype(float), shares_of(populations)[:, 1]
-        return check_later_scan(
-            Trace(x, shares, good, self._fringe(), self._noise_terms)
-        )
+        trace = Trace(x, shares, good, self._fringe(), self._noise_terms)
+        return check_later_scan(trace)
 
     def _fringe(self) -> Fringe:
         offset, frequency = self.phase_offset_, self.frequency_
@@ -113,8 +119,9 @@ class NeighborPenalizedFringeRegressor(FringeMap, SelfTuningRegressor):
     Attributes
     ----------
     contrast_, contrast_error_ : float
-        C and its standard error. Both are NaN, after a ``FringeWarning``, if the scan
-        does not fix the fringe.
+        C as the camera sees it, and its standard error. Atoms that fall across the
+        dividing line lower C, and an estimate of that is part of the error. Both are
+        NaN, after a warning, if the scan does not fix the fringe.
     phase_offset_ : float
         φ0, the phase of the fringe's top, between −π and π.
     midpoint_ : float
@@ -187,9 +194,8 @@ class NeighborPenalizedFringeRegressor(FringeMap, SelfTuningRegressor):
         guards.refuse_other_unit(plain, frequency)
         scan, tuned = self._descend(shots, screening, plain.fringe, free)
         fringe, terms = scan.trace.fringe, scan.trace.terms
-        self._store_tuned(
-            linearise(given, fringe, terms, scan.gamma, free), place, tuned
-        )
+        at_fringe = linearise(given, fringe, terms, scan.gamma, free)
+        self._store_tuned(at_fringe, place, tuned)
         self._store_scale(TRUSTED)
 
         fault: Finding | None
@@ -246,7 +252,8 @@ class NeighborPenalizedFringeRegressor(FringeMap, SelfTuningRegressor):
         self.midpoint_, self.frequency_ = fringe.midpoint, fringe.frequency
         self.phase_offset_ = fringe.phase_offset
         self.contrast_ = fringe.contrast if fixed else np.nan
-        self.contrast_error_ = scan.contrast_error if fixed else np.nan
+        lost = self.contrast_ * crossed_share(self.mean_counts_, scan.shots.clouds)
+        self.contrast_error_ = float(np.hypot(scan.contrast_error, lost))
 
 
 def _read_phase(y: Any, n_shots: int) -> Floats:

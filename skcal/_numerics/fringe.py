@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import optimize
+from scipy import ndimage, optimize, special
 
-from skcal._numerics.clouds import JZ
+from skcal._numerics.clouds import JZ, Clouds
 from skcal._numerics.grid import Floats
 from skcal._numerics.problem import Problem, two_shares
 from skcal._numerics.robust import deviations
@@ -21,6 +21,7 @@ _FAR_SIGMAS = 6.0
 _CYCLE_STEP, _MOST_CYCLES = 0.1, 100
 # Shares lie between 0 and 1. A descent that goes this far beyond has run away.
 _MOST_OVERSHOOT = 0.25
+_WIDTHS_TO_LINE = 4  # From a cloud's centre to the dividing line, roughly.
 
 
 @dataclass(frozen=True)
@@ -150,6 +151,25 @@ def refit(shots: Problem, fringe: Fringe, terms: Floats, gamma: Floats) -> Fring
     misses = populations[:, 1] - fringe.share(x) * total
     step = np.linalg.lstsq(weighted * total @ waves, weighted @ misses, rcond=1e-12)[0]
     return fringe.moved(step)
+
+
+def crossed_share(mean_counts: Floats, clouds: Clouds) -> float:
+    """Estimate the shares of ↓ and of ↑ that fall in each other's region, summed.
+
+    They lower the contrast by as much. Each cloud's tail is read about one and two
+    widths before the other's region, and continued as a Gaussian.
+    """
+    crossed = 0.0
+    for cloud, own in enumerate(clouds.members * mean_counts):
+        apart = ndimage.distance_transform_cdt(clouds.labels != 1 - cloud, "taxicab")
+        within = np.cumsum(np.bincount(apart.ravel(), own)) / (own.sum() or np.inf)
+        gap = apart[clouds.labels == cloud].min() - 1
+        step = max(((within > 0.5).argmax() - gap) // _WIDTHS_TO_LINE, 1)
+        tails = within.take([gap + step, gap + 2 * step], mode="clip")
+        if 0 < tails[0] < tails[1] < 1:
+            near, far = special.ndtri(tails)
+            crossed += special.ndtr(near - (far - near) * (1 + gap / step))
+    return float(crossed)
 
 
 class PlainFringe(NamedTuple):

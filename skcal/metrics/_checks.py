@@ -61,12 +61,8 @@ def check_shots(predictions: Predictions, failed: Mask) -> list[Finding | None]:
 
 def check_time(predictions: Predictions, angles: Floats, good: Mask) -> Finding | None:
     """Find a reference that slips or, failing that, ``(shots,)`` angles that drift."""
-    y = predictions.y
-    if (
-        y is not None
-        and good.any()
-        and (fault := predictions.measured.check_y(y, good))
-    ):
+    y = predictions.y if good.any() else None
+    if y is not None and (fault := predictions.measured.check_y(y, good)):
         return fault
     reference, atom_number = predictions.target.jz, predictions.measured.atom_number
     if good.sum() >= LEAST_SHOTS and np.ptp(reference[good]):
