@@ -16,7 +16,7 @@ from skcal._models.scale import Scale
 from skcal._numerics.grid import Floats
 from skcal._stack.frames import as_frames
 from skcal._stack.stack import ArrayShot, ShotStack
-from skcal.exceptions import FailedShotWarning
+from skcal.exceptions import DriftWarning, FailedShotWarning
 from skcal.metrics._errors import Stated, best_scale
 from skcal.metrics._evaluate import summarize
 from skcal.metrics._evaluation import Evaluation
@@ -230,10 +230,12 @@ def _atom_number_carried_over(result: Comparison) -> tuple[float | None, float |
 
 def _within(result: Comparison, rival: Any) -> Predictions | Exception:
     """Fit a regressor in folds of shots that the model's steps never saw."""
-    maps = result.predictions.measured.maps
+    maps, cv = result.predictions.measured.maps, result.baseline_folds
+    if result.scans_fringe:  # A stretch of a scan would be a stretch of the fringe.
+        cv = PredefinedSplit(np.arange(len(maps)) % cv)
     with listen([]):
         try:
-            return predict_held_out(rival, maps, result.y, result.baseline_folds)
+            return predict_held_out(rival, maps, result.y, cv)
         except Exception as error:  # The model's own figures stand without it.
             return error
 
@@ -249,8 +251,8 @@ def _add_method(
             result.evaluations[name] = _figures(result, outcome, stated)
         except Exception as error:  # The model's own figures stand without it.
             result.remarks.append((f"No figure for {name}:", error))
-    # A coarser method's outliers are its own errors, and no failed shots.
-    known = {FailedShotWarning, *map(type, result.warnings)}
+    # A coarser method's outliers and trends are its own errors, and not the run's.
+    known = {DriftWarning, FailedShotWarning, *map(type, result.warnings)}
     result.remarks += [
         (f"For {name} only:", warning)
         for warning in distinct(heard)

@@ -36,6 +36,7 @@ ALLAN_CAPTION = (
     "White noise falls as 1/√τ. Where the points level off or rise, drift has taken "
     "over. The last few rest on very few averages, and gaps in the run are closed up."
 )
+_FOLDS_DIFFER = " With few shots, the steps between the folds' maps look like drift."
 _TRAIN_SIZES = (0.1, 0.25, 0.5, 1.0)
 
 
@@ -97,7 +98,7 @@ def _angle_plots(result: Comparison, one: Evaluation, numbers: Any) -> Iterator[
     )
     yield Plot(
         "Allan deviation",
-        ALLAN_CAPTION,
+        ALLAN_CAPTION + _FOLDS_DIFFER * bool(result.folds),
         lambda ax: AllanDeviationDisplay(angles, qpn=one.qpn).plot(ax=ax),
         optional=True,
     )
@@ -124,7 +125,7 @@ def _share_plots(model: Any, result: Comparison, numbers: Any) -> Iterator[Plot]
     )
     yield Plot(
         "Allan deviation",
-        ALLAN_CAPTION,
+        ALLAN_CAPTION + _FOLDS_DIFFER * bool(result.folds),
         partial(draw_share_allan, errors, predictions.target.shares + errors, number),
         optional=True,
     )

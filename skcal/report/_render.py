@@ -13,6 +13,7 @@ from skcal.plot._axes import matplotlib_module
 # Axes of 4.4 by 3 inches, with room for long names to the left and a legend above.
 _CANVAS_INCHES, _PANEL = (8.8, 4.8), (0.35, 0.15, 0.5, 0.625)
 _DPI, _MARGIN = 140, 8
+_QUICK = {"axes.titley": 1.0}  # Or every tick is measured to place a title.
 
 
 class Plot(NamedTuple):
@@ -35,7 +36,7 @@ def draw_pictures(plots: Iterable[Plot]) -> list[Picture]:
     # white text or TeX, out of the page.
     with (
         warnings.catch_warnings(action="ignore"),
-        matplotlib_module("style").context("default"),
+        matplotlib_module("style").context(["default", _QUICK]),
     ):
         return [_render(plot) for plot in plots]
 

@@ -13,7 +13,7 @@ from skcal.metrics._errors import Stated
 from skcal.metrics._evaluation import Evaluation
 from skcal.metrics._populations import Contrast
 from skcal.report import _text as text
-from skcal.report._advice import leverage_advice
+from skcal.report._advice import displacement_note, leverage_advice, movement
 from skcal.report._compare import LEARNED, Comparison, Figures, compare
 from skcal.report._figures import calibration_plots
 from skcal.report._left_out import LeftOut, WithThem, failed_shots, skipped_shots
@@ -40,6 +40,8 @@ class Report:
         Those that were given and then those of the evaluation, each once.
     left_out : list of (name, reason, shot)
         The shots that were skipped, which have no index in X, and those that failed.
+    notes : list of str
+        What stands under the table: the limit, and remarks on the other methods.
     advice : list of str
         What to change, if too little leverage limits the calibration.
     """
@@ -50,6 +52,7 @@ class Report:
     warnings: list[Warning]
     left_out: list[LeftOut]
     with_them: WithThem | None
+    notes: list[str]
     advice: list[str]
     title: str
     settings: dict[str, Any]
@@ -71,8 +74,7 @@ class Report:
         lines = [
             text.held_out_line(self.result),
             *text.aligned(text.method_rows(self.result)),
-            *self._notes(),
-            *self._remarks(),
+            *self.notes,
             *(f"Left out {name}: {reason}" for name, reason, _ in self.left_out),
             *self._with_them(),
             *self.advice,
@@ -102,18 +104,12 @@ class Report:
             tuned=bool(find_searches(self.model)),
             cards=text.cards(result),
             rows=text.method_rows(result),
-            notes=[*self._notes(), *self._remarks()],
+            notes=self.notes,
             left_out=self.left_out,
             with_them=self._with_them(),
             failed_in_training=np.flatnonzero(getattr(regressor, "outlier_mask_", [])),
             pictures=draw_pictures(calibration_plots(self.model, self.X, result)),
         )
-
-    def _notes(self) -> list[str]:
-        return [worded(line, self.word) for line in text.scale_lines(self.result)]
-
-    def _remarks(self) -> list[str]:
-        return [f"{lead} {self.word(said)}" for lead, said in self.result.remarks]
 
     def _with_them(self) -> list[str]:
         if self.with_them is None:
@@ -176,15 +172,13 @@ def build_report(
     shown = issue_new(earlier, result.warnings, X, stacklevel)
     failed, with_them = failed_shots(result, X)
     number, error = result.atom_number
-    run = {key: value for key, value in vars(stated).items() if value is not None}
-    run |= {f"contrast {key}": describe(one) for key, one in (contrasts or {}).items()}
-    run["cv"] = (
-        "folds given by index"
-        if np.iterable(cv)
-        else describe(cv or len(result.folds) or None)
-    )
-    run["shape of X"] = getattr(X, "shape", None) or np.shape(X)
-    run["shape of y"] = None if y is None else np.shape(y)
+    scale_error = 0 if atom_number else error / number  # A given N is not the fit's.
+    regressor = unwrap(model)[1]
+    moved = movement(regressor, result.predictions.measured)
+    notes = [worded(line, word) for line in text.scale_lines(result)]
+    notes += displacement_note(regressor, moved) if result.folds else []
+    notes += [f"{lead} {word(said)}" for lead, said in result.remarks]
+    run = _arguments(result, X, y, cv)
     return Report(
         model,
         X,
@@ -192,8 +186,24 @@ def build_report(
         shown,
         [*skipped_shots(X, word), *failed],
         with_them,
-        leverage_advice(unwrap(model)[1], error / number),
+        notes,
+        leverage_advice(regressor, moved, scale_error),
         "Calibration report" if title is None else str(title),
         settings | {key: run[key] for key in run if key not in settings},
         word,
     )
+
+
+def _arguments(result: Comparison, X: Any, y: Any, cv: Any) -> dict[str, Any]:
+    """Return what it takes to repeat the evaluation."""
+    run = {
+        key: value for key, value in vars(result.stated).items() if value is not None
+    }
+    if result.contrasts:
+        run["contrasts"] = describe(dict(result.contrasts))
+    folds = describe(cv or len(result.folds) or None) if not np.iterable(cv) else None
+    return run | {
+        "cv": folds or "folds given by index",
+        "shape of X": getattr(X, "shape", None) or np.shape(X),
+        "shape of y": None if y is None else np.shape(y),
+    }

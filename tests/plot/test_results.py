@@ -19,7 +19,8 @@ def test_residuals_are_angle_errors_against_the_reference(model, held_out, ax):
     mrad = 1e3 * (model.predict(X) - y[:, 0] - y[:, 1] * half) / (0.92 * half)
     assert_allclose(ax.lines[0].get_xydata(), np.column_stack([y[:, 0], mrad]))
     assert line(ax, "± QPN").get_ydata()[0] == pytest.approx(
-        mrad.mean() + 1e3 / np.sqrt(2 * half.mean())
+        mrad.mean()
+        + 1e3 / np.sqrt(evaluate(model, X, y, contrast=0.92).unbiased_atom_number)
     )
     labels = ax.get_legend_handles_labels()[1]
     assert f"± Δθ = {mrad.std(ddof=1):.3f} mrad" in labels

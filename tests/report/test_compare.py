@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.model_selection import GridSearchCV, KFold, PredefinedSplit
 from sklearn.pipeline import make_pipeline
 
@@ -11,11 +12,14 @@ from skcal import (
     PlainCountRegressor,
     SuperpixelBinner,
 )
+from skcal._imaging.steps import BinShot
 from skcal.datasets import make_shots
 from skcal.exceptions import FailedShotWarning
 from skcal.metrics import evaluate, make_delta_theta_scorer
+from skcal.metrics._errors import Stated
+from skcal.report import build_report
 from skcal.report._compare import LEARNED, compare
-from tests.plot.helpers import logged_stack
+from tests.plot.helpers import line, logged_stack
 
 BASELINES = {
     "plain counting": PlainCountRegressor,
@@ -24,11 +28,11 @@ BASELINES = {
 
 
 def run_compare(model, X, y=None, cv=None, baselines=True):
-    return compare(model, X, y, contrast=0.92, cv=cv, baselines=baselines)
+    return compare(model, X, y, Stated(0.92), cv=cv, baselines=baselines)
 
 
 def assert_same(result, expected):
-    for name in ["delta_theta", "interval", "atom_number", "n_shots"]:
+    for name in ["delta_theta", "interval", "atom_number", "n_shots", "squeezing_db"]:
         assert getattr(result, name) == pytest.approx(getattr(expected, name))
 
 
@@ -97,10 +101,9 @@ def test_baselines_on_held_out_shots_take_the_atom_number_of_that_day(model, oth
     assert result.evaluations[LEARNED] == learned
     assert learned.atom_number == pytest.approx(240_000, rel=0.03)
     for name, method in BASELINES.items():
-        baseline = method(atom_number=learned.atom_number)
-        assert_same(
-            result.evaluations[name], evaluate(baseline, X, y, contrast=0.92, cv=5)
-        )
+        known = {"atom_number": learned.atom_number}
+        expected = evaluate(method(**known), X, y, contrast=0.92, cv=5, **known)
+        assert_same(result.evaluations[name], expected)
 
 
 def test_baselines_share_the_regions_and_read_no_frame_again():
@@ -146,4 +149,66 @@ def test_failing_baseline_is_named_and_left_out(model, other_day, monkeypatch):
     monkeypatch.setattr(PlainCountRegressor, "_fit_shots", lambda *_: 1 / 0)
     result = run_compare(model, other_day.X, other_day.y)
     assert list(result.evaluations) == [LEARNED, "mean-position correction"]
-    assert result.remarks == ["No figure for plain counting: division by zero"]
+    ((lead, error),) = result.remarks
+    assert f"{lead} {error}" == "No figure for plain counting: division by zero"
+
+
+def test_failed_shots_are_found_in_any_order(model, run):
+    result = run_compare(model, run.X[::-1], run.y[::-1], cv=2, baselines=False)
+    assert_array_equal(result.rejected, np.flatnonzero(run.failed[::-1]))
+
+
+def test_frames_in_memory_are_binned_once(monkeypatch):
+    run = make_shots(40, frame_shape=(24, 32), random_state=0)
+    model = make_pipeline(SuperpixelBinner(2), PlainCountRegressor(atom_number=4e5))
+    model.fit(run.X, run.y)
+    calls, binning = [], BinShot.__call__
+    monkeypatch.setattr(BinShot, "__call__", lambda *a: calls.append(0) or binning(*a))
+    run_compare(model, run.X, run.y, cv=4)
+    assert len(calls) == 40
+
+
+class Flatfield(TransformerMixin, BaseEstimator):
+    """A step that learns much from its shots, so that a leak through it shows."""
+
+    def fit(self, X, y=None):
+        self.gain_ = 1 + 0.05 * np.sin(X[:, 5, 3].sum() + np.arange(16))
+        return self
+
+    def transform(self, X):
+        return X * self.gain_
+
+
+@pytest.mark.filterwarnings("ignore::skcal.exceptions.CalibrationWarning")
+def test_no_held_out_shot_reaches_a_baseline_or_the_learning_curve(other_day, plots):
+    X, y = other_day.X, other_day.y
+    options = {"contrast": 0.92, "cv": 2}
+    model = make_pipeline(Flatfield(), NeighborPenalizedAngleRegressor()).fit(X, y)
+    report = build_report(model, X, y, **options)
+    plain = evaluate(make_pipeline(Flatfield(), PlainCountRegressor()), X, y, **options)
+    assert_same(report.evaluations["plain counting"], plain)
+    leaked = evaluate(PlainCountRegressor(), model[0].transform(X), y, **options)
+    assert leaked.delta_theta != pytest.approx(plain.delta_theta, rel=1e-3)
+
+    plots.page(report)
+    honest = np.zeros(2)
+    for train, test in KFold(2).split(X):
+        maps = Flatfield().fit(X[train]).transform(X)
+        for point, shots in enumerate([train[::2], train]):
+            fit = clone(model[-1]).fit(maps[shots], y[shots])
+            result = evaluate(fit, maps[test], y[test], contrast=0.92)
+            honest[point] += 1e3 * result.delta_theta / 2
+    drawn = line(plots.axes("Learning curve"), "Validation").get_ydata()
+    assert_allclose(drawn[-2:], honest)
+
+
+def test_rivals_stand_between_the_model_and_the_baselines(model, run, other_day):
+    rival = NeighborPenalizedAngleRegressor(1e4, atom_number=390_000)
+    options = {"contrast": 0.92, "name": "mine", "rivals": {"stiff": rival}}
+    report = build_report(model, run.X, run.y, cv=2, **options)
+    assert list(report.evaluations) == ["mine", "stiff", *BASELINES]
+    good = ~run.failed
+    expected = evaluate(rival, run.X[good], run.y[good], contrast=0.92, cv=2)
+    assert_same(report.evaluations["stiff"], expected)
+    later = build_report(model, other_day.X, other_day.y, baselines=False, **options)
+    assert list(later.evaluations) == ["mine", "stiff"]
