@@ -11,7 +11,7 @@ import skcal.io
 import skcal.plot
 import skcal.report
 
-EXTRAS = "numba h5py tifffile astropy imageio matplotlib jinja2 click tqdm pandas"
+EXTRAS = "numba h5py tifffile astropy PIL matplotlib jinja2 click tqdm pandas"
 MODULES = [skcal, skcal.datasets, skcal.io, skcal.metrics, skcal.plot, skcal.report]
 
 

@@ -23,8 +23,23 @@ def require_atoms(predictions: Predictions) -> None:
         raise ValueError(
             f"Δθ is a spread, and needs at least 2 shots; got {len(atom_number)}."
         )
-    if (atom_number <= 0).any():
-        raise no_atoms_error(predictions.shots[atom_number <= 0])
+    empty = atom_number <= 0
+    lit_folds = np.unique(predictions.fold[~empty])
+    in_lost_fold = ~np.isin(predictions.fold, lit_folds)
+    if lit_folds.size and in_lost_fold.sum() > 1:
+        raise FindingError(
+            Finding(
+                "starved_fold",
+                FailedShotWarning,
+                "The fit without {shots} gives them a negative atom number, so Δθ is "
+                "undefined.",
+                "Unless those shots are empty, the others are too few to set the "
+                "scale: use more folds, more shots or a lower cutoff.",
+                tuple(predictions.shots[in_lost_fold]),
+            )
+        )
+    if empty.any():
+        raise no_atoms_error(predictions.shots[empty])
 
 
 def no_atoms_error(shots: np.ndarray) -> FindingError:

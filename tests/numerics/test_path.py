@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import null_space
+from scipy.stats import multivariate_normal
 
 from skcal._numerics.clouds import Clouds
 from skcal._numerics.grid import SmoothBasis, neighbor_steps
@@ -97,3 +98,16 @@ def test_map_deviation_equals_the_dense_posterior(problem):
     assert_allclose(
         RidgePath(problem, penalty).map_deviation(penalty), expected, rtol=1e-7
     )
+
+
+@pytest.mark.parametrize("problem", TWO_CLOUDS)
+def test_the_evidence_is_the_gaussian_marginal_likelihood(problem):
+    path, penalties = RidgePath(problem, 0.01), np.array([0.01, 1, 100])
+    rest = null_space(path.form.free_basis.T)
+    design, target = rest.T @ path.form.design, rest.T @ path.form.target
+    dense = []
+    for penalty in penalties:
+        shape = np.eye(len(target)) + design @ design.T / penalty
+        noise = target @ np.linalg.solve(shape, target) / len(target)
+        dense.append(multivariate_normal(cov=noise * shape).logpdf(target))
+    assert_allclose(np.diff(path.log_evidence(penalties)), np.diff(dense), atol=1e-6)

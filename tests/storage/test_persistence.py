@@ -1,4 +1,7 @@
 import pickle
+import re
+import subprocess
+import sys
 from pathlib import Path
 
 import joblib
@@ -144,3 +147,24 @@ def test_a_model_that_is_no_linear_map_cannot_be_exported(train, tmp_path):
         skcal.export_model(
             skcal.MeanPositionRegressor().fit(train.X, train.y), tmp_path / "m.npz"
         )
+
+
+def test_models_of_every_release_load_with_plain_joblib_in_a_fresh_process():
+    script = "import sys, joblib; [joblib.load(path) for path in sys.argv[1:]]"
+    paths = sorted(FIXTURES.glob("format*/model_*.joblib"))
+    command = [sys.executable, "-c", script, *paths]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize(
+    "path",
+    sorted(FIXTURES.glob("format*/model_*")),
+    ids=lambda p: f"{p.parent.name}/{p.name}",
+)
+def test_new_pickles_name_no_private_module(path):
+    load = skcal.load_model if path.suffix == ".joblib" else skcal.load_export
+    modules = re.findall(rb"skcal[\w.]*", pickle.dumps(load(path), protocol=2))
+    assert b"skcal" in modules
+    assert not [module for module in modules if b"._" in module]

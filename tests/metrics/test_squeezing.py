@@ -1,0 +1,160 @@
+"""The squeezing figure is unbiased, and its interval holds every error."""
+
+import numpy as np
+import pytest
+
+from skcal import (
+    MeanPositionRegressor,
+    NeighborPenalizedAngleRegressor,
+    NeighborPenalizedDifferenceRegressor,
+    PlainCountRegressor,
+)
+from skcal.datasets import make_shots
+from skcal.metrics import delta_theta, evaluate, squeezing_db
+from tests.helpers import findings
+
+ATOMS = 390_000
+
+
+@pytest.fixture(scope="module")
+def known(train):
+    return NeighborPenalizedAngleRegressor(atom_number=ATOMS).fit(train.X, train.y)
+
+
+def half_widths(result):
+    return np.abs(np.subtract(result.squeezing_interval, result.squeezing_db))
+
+
+@pytest.mark.filterwarnings("ignore::skcal.exceptions.CalibrationWarning")
+@pytest.mark.parametrize("cv", [None, 5])
+@pytest.mark.parametrize(
+    "model",
+    [
+        NeighborPenalizedAngleRegressor(),
+        NeighborPenalizedDifferenceRegressor(cutoff=0),
+        NeighborPenalizedDifferenceRegressor(cutoff=200),
+    ],
+    ids=str,
+)
+def test_the_figure_is_unbiased_and_covered(model, cv, many_apparatus):
+    figures = []
+    for run in many_apparatus:
+        model.fit(run.X[:300], run.y[:300])
+        X, y = run.X[300:], run.y[300:]
+        counted = model.predict_atom_number(X)
+        truth = squeezing_db(
+            delta_theta(y, model.predict(X), counted, contrast=0.92), ATOMS
+        )
+        shots = slice(300) if cv else slice(300, 400)
+        result = evaluate(model, run.X[shots], run.y[shots], contrast=0.92, cv=cv)
+        number = abs(result.unbiased_atom_number - ATOMS) / result.atom_number_error
+        figures.append([truth, result.squeezing_db, *result.squeezing_interval, number])
+    truth, found, low, high, pulls = np.transpose(figures)
+    # These runs share one seed, so their errors do not average out fully.
+    assert np.mean(found - truth) == pytest.approx(0, abs=0.5)
+    assert np.mean((low < truth) & (truth < high)) >= 0.85
+    assert np.mean(pulls < 2) >= 0.85
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        NeighborPenalizedDifferenceRegressor(cutoff=0),
+        PlainCountRegressor(),
+        MeanPositionRegressor(),
+    ],
+    ids=str,
+)
+def test_the_limit_uses_the_true_atom_number(model, train, unseen):
+    result = evaluate(model.fit(train.X, train.y), unseen.X, unseen.y, contrast=0.92)
+    assert result.unbiased_atom_number == pytest.approx(
+        ATOMS, abs=2.5 * result.atom_number_error
+    )
+    assert result.atom_number_error < 0.1 * ATOMS
+    assert result.qpn == result.unbiased_atom_number**-0.5
+
+
+def test_the_training_shots_fix_n_where_the_test_shots_have_no_reference(train, unseen):
+    model = NeighborPenalizedDifferenceRegressor(cutoff=0).fit(train.X, train.y)
+    result = evaluate(model, unseen.X[:100], contrast=0.92)
+    assert result.atom_number < 0.75 * ATOMS
+    assert result.unbiased_atom_number == pytest.approx(ATOMS, rel=0.08)
+
+
+@pytest.mark.parametrize(
+    ("stated", "decibels"),
+    [({"contrast_error": 0.0184}, 0.34), ({"atom_number_error": 15_600}, 0.34)],
+)
+def test_stated_errors_add_in_quadrature(known, unseen, stated, decibels):
+    plain = evaluate(known, unseen.X, unseen.y, contrast=0.92)
+    wider = evaluate(known, unseen.X, unseen.y, contrast=0.92, **stated)
+    assert (wider.squeezing_db, wider.interval) == (plain.squeezing_db, plain.interval)
+    added = np.sqrt(half_widths(wider) ** 2 - half_widths(plain) ** 2)
+    assert added == pytest.approx([decibels] * 2, rel=0.06)
+
+
+@pytest.mark.parametrize(
+    "stated",
+    [
+        {"contrast_error": -0.1},
+        {"contrast_error": 2},
+        {"atom_number_error": 0.05},
+        {"atom_number": 0},
+    ],
+    ids=str,
+)
+def test_an_impossible_stated_value_is_refused(known, unseen, stated):
+    with pytest.raises(ValueError, match=next(iter(stated))):
+        evaluate(known, unseen.X, unseen.y, contrast=0.92, **stated)
+
+
+def test_a_change_of_gain_after_training_is_followed_and_announced(train, unseen):
+    model = NeighborPenalizedAngleRegressor().fit(train.X, train.y)
+    results = []
+    found = findings(
+        lambda: results.append(evaluate(model, 2 * unseen.X, unseen.y, contrast=0.92))
+    )
+    assert "response" in found
+    assert results[0].unbiased_atom_number == pytest.approx(ATOMS, rel=0.06)
+
+
+def test_a_shrunken_maps_errors_add_by_more_than_quadrature(train, unseen):
+    model = NeighborPenalizedDifferenceRegressor(cutoff=0).fit(train.X, train.y)
+    result = evaluate(model, unseen.X, unseen.y, contrast=0.92)
+    apart = np.hypot(
+        10 * np.log10(result.interval[1] / result.interval[0]),
+        1.96 * 4.343 * result.atom_number_error / result.unbiased_atom_number,
+    )
+    assert 1.1 < half_widths(result).mean() / apart < 1.45
+
+
+@pytest.mark.filterwarnings("ignore::skcal.exceptions.CalibrationWarning")
+def test_the_interval_reaches_the_final_fit_when_the_folds_are_starved(many_apparatus):
+    model, reached = NeighborPenalizedDifferenceRegressor(cutoff=200), []
+    for run in many_apparatus:
+        X, y = run.X[:100], run.y[:100]
+        truth = evaluate(model.fit(X, y), run.X[100:], run.y[100:], contrast=0.92)
+        result = evaluate(model, X, y, contrast=0.92, cv=3)
+        reached.append(truth.squeezing_db < result.squeezing_interval[1])
+    assert np.mean(reached) >= 0.9
+
+
+def test_thirty_deliberate_shots_calibrate_the_map_and_n():
+    ratios = []
+    for apparatus in range(5):
+        scene = {"apparatus": apparatus, "skew": 1.0}
+        run = make_shots(30, displacement=4, imbalance=0.02, random_state=0, **scene)
+        test = make_shots(200, random_state=1, **scene)
+        model = NeighborPenalizedAngleRegressor().fit(run.X, run.y)
+        result = evaluate(model, test.X, test.y, contrast=0.92)
+        assert result.atom_number == pytest.approx(ATOMS, rel=0.03)
+        ratios.append(result.delta_theta / test.floor)
+    assert np.median(ratios) < 1.05
+
+
+@pytest.mark.filterwarnings("ignore::skcal.exceptions.CalibrationWarning")
+def test_a_fold_with_a_negative_scale_is_refused_as_such(train):
+    X, y = train.X[:60], train.y[:60].copy()
+    y[30:, 0] *= -1
+    with pytest.raises(ValueError, match="fit without shots 0, 1, 2.*more folds"):
+        evaluate(NeighborPenalizedDifferenceRegressor(), X, y, contrast=0.92, cv=2)
