@@ -46,6 +46,13 @@ def test_without_a_cavity_only_squeezed_atoms_look_squeezed(example):
     assert numbers("mrad as", out) == pytest.approx([25], abs=0.3)
 
 
+def test_deliberate_variation_calibrates_in_thirty_shots(example):
+    out = example("few_shots.py")
+    [floor], (passive, deliberate) = numbers("floor is", out), numbers("Δθ =", out)
+    assert deliberate < 1.04 * floor < passive
+    assert numbers("fix N to", out)[1] < 2
+
+
 def test_a_predicted_background_lowers_the_noise(example):
     second_frame, predicted = numbers("Δθ =", example("predicted_background.py"))
     assert predicted < 0.85 * second_frame
