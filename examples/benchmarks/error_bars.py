@@ -1,4 +1,4 @@
-"""How often the error bars hold the truth, and how often clean runs draw a warning.
+"""How often the error bars hold the truth, and failed shots are found.
 
 python examples/benchmarks/error_bars.py [apparatus]
 """
@@ -11,31 +11,17 @@ import numpy as np
 
 from skcal import (
     NeighborPenalizedAngleRegressor,
-    NeighborPenalizedDifferenceRegressor,
     flag_out_of_range,
 )
 from skcal.datasets import make_shots
 from skcal.metrics import evaluate
 
 
-def warned(model, X, y, test):
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        evaluate(model.fit(X, y), test.X[:500], test.y[:500], contrast=test.contrast)
-    return bool(caught)
-
-
 def measure(apparatus, tally):
     train = make_shots(500, apparatus=apparatus, random_state=0)
     test = make_shots(3000, apparatus=apparatus, random_state=1)
-    paper = NeighborPenalizedDifferenceRegressor(cutoff=200)
-    tally["any warning, paper's cost, 500 shots"].append(
-        warned(paper, train.X, train.y, test)
-    )
     for n in 60, 120, 500:
-        model = NeighborPenalizedAngleRegressor()
-        tally[f"any warning, angle, {n} shots"].append(
-            warned(model, train.X[:n], train.y[:n], test)
-        )
+        model = NeighborPenalizedAngleRegressor().fit(train.X[:n], train.y[:n])
         lit = model.mean_counts_ > 0.05 * model.mean_counts_.max()
         errors = np.abs(model.coef_ - 1 / train.efficiency.ravel()) / model.coef_std_
         tally[f"weights under the clouds within 1.96 sigma, {n} shots"].append(

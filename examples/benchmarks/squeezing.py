@@ -44,7 +44,7 @@ def figures(model, X, y, cv=None):
     return np.array([result.squeezing_db, *result.squeezing_interval])
 
 
-def measure(apparatus, rows):
+def measure(apparatus, rows, scales):
     train, test, long = (
         make_shots(n, apparatus=apparatus, random_state=3 * apparatus + seed)
         for seed, n in enumerate([max(TRAINING_SHOTS), max(HELD_OUT_SHOTS), 2000])
@@ -53,6 +53,8 @@ def measure(apparatus, rows):
         for n in TRAINING_SHOTS:
             X, y = train.X[:n], train.y[:n]
             truth = true_squeezing(model.fit(X, y), long)
+            counted = predict_atom_number(model, long.X).mean()
+            scales[name, n].append(counted / long.atom_number.mean())
             rows[name, n, "cv=5"].append(figures(model, X, y, cv=5) - truth)
             if getattr(model, "cutoff", 0) and n < 500:  # Few shots pass the cutoff.
                 rows[name, n, "cv=20"].append(figures(model, X, y, cv=20) - truth)
@@ -62,10 +64,10 @@ def measure(apparatus, rows):
 
 
 def main(n_apparatus=100):
-    rows = defaultdict(list)
+    rows, scales = defaultdict(list), defaultdict(list)
     with warnings.catch_warnings(action="ignore"):
         for apparatus in range(2000, 2000 + n_apparatus):
-            measure(apparatus, rows)
+            measure(apparatus, rows, scales)
     print(f"Simulated, {n_apparatus} apparatus.")
     print(f"{'':38}{'bias (dB)':>14}{'rms':>6}{'coverage':>10}{'width':>7}  refused")
     for (name, n, how), values in rows.items():
@@ -78,6 +80,8 @@ def main(n_apparatus=100):
             f"{np.mean((low < 0) & (high > 0)):10.0%}"
             f"{np.median(high - low) / (2 * 1.96 * rms):7.2f}{refused.sum():9}"
         )
+    for (name, n), values in scales.items():
+        print(f"{name:18}{n:5} the map's N over the truth: {np.median(values):.2f}")
 
 
 if __name__ == "__main__":
