@@ -207,8 +207,12 @@ class CountRegressor(RegressorMixin, VersionedEstimator):
         warn_of_column(y, "Jz")
         if self.atom_number is None and np.ptp(jz[frames.weights > 0]) == 0:
             raise ValueError(
-                "y has a single value, so it cannot set the number of atoms per count. "
-                "Give atom_number, or a reference that varies."
+                Message(
+                    "The reference has a single value, so it cannot set the number of "
+                    "atoms per count. Give ",
+                    Option("atom_number"),
+                    ", or a reference that varies.",
+                )
             )
         clouds = Clouds.from_signs(region_signs(self.regions, frames.mean_map))
         return Problem.of_jz(frames.within(clouds), clouds, jz, shift, frames.weights)

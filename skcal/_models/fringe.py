@@ -16,7 +16,7 @@ from skcal._diagnostics.failed_shots import (
 )
 from skcal._diagnostics.sinusoid import Trace, are_phases, check_later_scan
 from skcal._estimator import all_or_nothing
-from skcal._findings import Finding, announce, renumber
+from skcal._findings import Finding, FindingError, announce, renumber
 from skcal._models.base import CountRegressor, Target, warn_of_column
 from skcal._models.scale import TRUSTED
 from skcal._models.tuned import Alpha, SelfTuningRegressor, Tuned, first_shots
@@ -33,9 +33,17 @@ from skcal._numerics.grid import Floats
 from skcal._numerics.problem import Problem, merge_repeats, shares_of, two_shares
 from skcal._numerics.regions import region_signs
 from skcal._validation import as_real_array, check_number, check_per_shot
+from skcal.exceptions import FringeWarning
 
 _MOST_STEPS = 15
 _SETTLED = 0.05  # A step this small against its error ends the descent.
+
+_NO_FRINGE = Finding(
+    "no_fringe",
+    FringeWarning,
+    "The fit did not fix the fringe, so the phases cannot be compared with it.",
+    "With cv, y must be the phases of a whole fringe.",
+)
 
 
 class FringeMap(CountRegressor):
@@ -63,10 +71,7 @@ class FringeMap(CountRegressor):
         if y is None or np.shape(np.asarray(y))[1:] == (2,):
             return as_jz
         if np.isnan(self.contrast_):
-            raise ValueError(
-                "The fit did not fix the fringe, so y cannot be compared with it. With "
-                "cv, y must be the phases of a whole fringe."
-            )
+            raise FindingError(_NO_FRINGE)
         x, fringe = as_jz.jz, self._fringe()
         if not are_phases(x, populations, fringe, self._in_atoms):
             return as_jz

@@ -26,8 +26,8 @@ def region_signs(regions: Any, mean_map: Floats) -> Floats:
     length = mean_map.shape[axis]
     if length < 2:
         raise ValueError(
-            f"regions={regions!r} cannot divide a grid of shape {mean_map.shape}, "
-            "which has 1 feature(s) along that axis. Use a smaller block_size, or "
+            f"The regions cannot divide a grid of shape {mean_map.shape} at the "
+            f"{regions}: it has 1 feature(s) along that axis. Use smaller blocks, or "
             "another side."
         )
     # The middle line of an odd grid straddles the centre, so it gets the sign 0.
@@ -65,7 +65,7 @@ def _valley(mean_map: Floats) -> tuple[int, int]:
         best = max(best, (depth.max(), axis, int(floor[len(floor) // 2]) + 1))
     if best[0] < 0.1:
         raise ValueError(
-            "regions='auto' found no valley between two clouds. Use a smaller "
-            "block_size, or give the ↑ side or an array of signs as regions."
+            "The mean frame shows no valley between two clouds. Use smaller blocks, "
+            "or state the regions, as by the side of the ↑ cloud."
         )
     return best[1], best[2]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from skcal._findings import Finding
+from skcal._findings import Finding, Message, Option
 from skcal._stack.stack import ShotStack, shots_of, stack_array
 from skcal._validation import as_real_array
 
@@ -75,22 +75,24 @@ def check_mask(atom_mask: Any, frame_shape: tuple[int, ...]) -> NDArray[np.bool_
     """Return ``atom_mask`` if it fits the frames and leaves enough pixels empty."""
     mask = np.asarray(atom_mask)
     if mask.shape != frame_shape:
-        raise ValueError(
-            f"atom_mask has shape {mask.shape}, but the frames have {frame_shape}. "
-            "Give one value for each pixel, True where atoms may be."
+        raise _bad_mask(
+            f"has shape {mask.shape}, but the frames have {frame_shape}. Give one "
+            "value for each pixel, True where atoms may be."
         )
     if not (mask.dtype == bool or np.isin(mask, (0, 1)).all()) or not mask.any():
-        raise ValueError(
-            "atom_mask must be True where atoms may be, and False elsewhere."
-        )
+        raise _bad_mask("must be True where atoms may be, and False elsewhere.")
     mask = mask.astype(bool)
     needed = max(16, mask.size // 100)
     if mask.size - np.count_nonzero(mask) < needed:
-        raise ValueError(
-            f"atom_mask leaves too few pixels without atoms: {(~mask).sum()}, where "
-            f"{needed} are needed. Shrink the mask, or take larger frames."
+        raise _bad_mask(
+            f"leaves too few pixels without atoms: {(~mask).sum()}, where {needed} "
+            "are needed. Shrink the mask, or take larger frames."
         )
     return mask
+
+
+def _bad_mask(fault: str) -> ValueError:
+    return ValueError(Message(Option("atom_mask"), f" {fault}"))
 
 
 def check_pixels(counts: NDArray[Any], name: str) -> NDArray[Any]:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import click
 
-from skcal._findings import FindingError, as_warning
+from skcal._findings import FindingError, as_warning, word
 from skcal.cli._wording import describe, finding_of
 from skcal.exceptions import (
     CalibrationWarning,
@@ -19,6 +19,8 @@ from skcal.exceptions import (
 
 # Faults that can wreck a fit. The first may bring on the others, but not the reverse.
 _FATAL = (UnrelatedReferenceWarning, FringeWarning, SwappedRegionsWarning)
+# Errors that are never the root of the trouble, and that almost any fault brings on.
+_SYMPTOMS = ("no_atoms", "starved_fold", "no_fringe")
 
 
 class Journal:
@@ -80,12 +82,11 @@ class Journal:
             yield
         except ValueError as error:
             finding = finding_of(error)
-            # N ≤ 0 is only ever a symptom, and almost any fault can bring it on.
-            symptom = finding is not None and finding.kind == "no_atoms"
+            symptom = finding if finding and finding.kind in _SYMPTOMS else None
             causes = [one for one in self.serious if symptom or type(one) in _FATAL]
             if not causes:
                 raise
-            failure = "The map counts no atoms." if symptom else describe(error)
+            failure = word(symptom, remedy="").strip() if symptom else describe(error)
             raise ValueError(
                 f"{failure} The likeliest cause: {self._quote(causes[0])}"
             ) from error

@@ -22,6 +22,10 @@ _REMEDIES = {
     "failed_shots_evaluated": "To leave them out, name them in --exclude.",
     "no_atoms": "Leave out shots that have no atoms with --exclude. If N is negative "
     "throughout, ↑ and ↓ are swapped: check --regions.",
+    "starved_fold": "Unless those shots are empty, the others are too few to set the "
+    "scale: take more shots, raise --folds or give --atom-number.",
+    "no_fringe": "Each fold needs a whole fringe: raise --folds, or scan several.",
+    "fringe_moved": "Keep the fringe steady through the scan, or scan faster.",
     "shifted_reference": "Look for a dropped frame or row, and mend the shot numbers "
     "in the table of --reference.",
 }

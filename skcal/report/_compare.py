@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.model_selection import PredefinedSplit
 
+from skcal._findings import Message, Option
 from skcal._imaging.binner import SuperpixelBinner
 from skcal._imaging.steps import FrameStep
 from skcal._models.interface import can_refit, failed_in_training, measure, unwrap
@@ -146,8 +147,12 @@ def _figures(result: Comparison, predictions: Predictions, stated: Stated) -> Fi
         return summarize_populations(predictions, stated, result.contrasts)
     if result.contrasts:
         raise ValueError(
-            "contrasts combine the shares of a population model. Leave them out here, "
-            "where the figure is an angle."
+            Message(
+                "Leave out ",
+                Option("contrasts"),
+                " here, where the figure is an angle: contrasts combine the shares of "
+                "a population model.",
+            )
         )
     return summarize(predictions, stated)
 

@@ -11,6 +11,7 @@ from skcal.cli._wording import one_line
 from skcal.datasets import make_shots
 from tests.cli.helpers import (
     CAVITY,
+    FIT,
     SHOTS,
     assert_one_line_error,
     printed_delta_theta,
@@ -93,6 +94,16 @@ def test_a_damaged_frame_is_named_once_for_all_folds(skcal, run):
     err = skcal(f"{CAVITY} --exclude 0-9").err
     assert re.findall("missing in shot (\\S+)", err) == ["shot_40.tif."]
     assert "missing" not in skcal(f"{CAVITY} --no-check-frames").err
+
+
+def test_the_last_line_of_a_failed_fringe_names_the_short_scan(skcal):
+    phase = np.linspace(1.2, 1.9, 30)
+    run = make_shots(30, frame_shape=(48, 64), phase=phase, random_state=0)
+    save_run("run", run.X)
+    save_log("run.csv", phase, "phi")
+    result = skcal(f"{FIT} --reference run.csv --phase phi")
+    assert re.search("likeliest cause.*too short", result.err.splitlines()[-1])
+    assert "cv" not in result.err
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import numpy as np
 
 from skcal._findings import Message, Option, message_of
 from skcal._stack.stack import ShotStack, place_in_run, run_of
+from skcal._stack.sweep import with_progress
 from skcal.io._errors import BadFileError, Keyword, refusal, refuse_or_skip
 from skcal.io._frames.entries import Entry
 from skcal.io._frames.exclude import Exclusion, find_excluded
@@ -140,7 +141,7 @@ def _join_exposures(wanted: list[tuple[Slot, Entry]], verify: bool) -> list[Join
     types = {one.dtype for e in sound if not e.fault for one in e.in_order()}
     dtype = np.result_type(bool, *types)
     recent, shots = Recent(), []
-    for slot, entry in wanted:
+    for slot, entry in with_progress(wanted, len(wanted), "Checking"):
         if entry.fault or slot.position is None:
             continue
         exposures = entry.in_order()

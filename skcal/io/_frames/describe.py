@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from skcal._stack.sweep import with_progress
 from skcal.io._errors import BadFileError
 from skcal.io._frames.formats import list_arrays
 from skcal.io._frames.formats.layout import Unreadable
@@ -39,7 +40,8 @@ def describe_source(source: Any) -> Contents:
     """List the arrays in a file, folder, pattern or list, from the headers alone."""
     groups: dict[tuple[Any, ...], list[tuple[str, str]]] = {}
     unreadable = {}
-    for path in find_files(source, mixed=True):
+    files = find_files(source, mixed=True)
+    for path in with_progress(files, len(files), "Listing"):
         try:
             arrays = list_arrays(path)
         except (BadFileError, OSError) as error:

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from skcal._findings import Option, message_of
 from skcal._stack.stack import ArrayShot, ShotStack, file_stamp, shots_of
+from skcal._stack.sweep import with_progress
 from skcal.io._errors import BadFileError, refusal
 from skcal.io._frames.entries import Entry, Exposure
 from skcal.io._frames.formats import list_arrays
@@ -75,7 +76,8 @@ def scan_files(
     """
     check_shot_count("The list of files", len(paths))
     entries, unreadable = [], []
-    for path, name in zip(paths, short_names(paths), strict=True):
+    files = zip(paths, short_names(paths), strict=True)
+    for path, name in with_progress(files, len(paths), "Opening"):
         try:
             entries += scan_file(
                 path, name, choices, shot_axis, len(paths) == 1, fallback
