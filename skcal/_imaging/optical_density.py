@@ -220,9 +220,9 @@ class OpticalDensity(FrameStep):
         ]
         terms = np.stack([result.terms for result in results], axis=1)
         powers = np.array([result.power for result in results])
-        i_sat, self.tilt_, axis, findings = fit_saturation(terms, powers, y)
+        i_sat, self.tilt_, axis, finding = fit_saturation(terms, powers, y)
         self._ramp = np.expand_dims(exposures.ramps[axis], 1 - axis)
-        announce(findings)
+        announce([finding])
         return i_sat
 
 

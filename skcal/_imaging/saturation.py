@@ -6,109 +6,199 @@ flatter are used instead. The held-out error of Jz, in atoms, should be least; a
 atom number should not depend on the probe's power (Hueck et al., arXiv:1702.01943).
 """
 
-import warnings
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy.interpolate import CubicSpline
 from scipy.optimize import minimize_scalar
 
-from skcal._models.angle import NeighborPenalizedAngleRegressor
+from skcal._diagnostics.failed_shots import find_empty, fit_good_shots, screen
+from skcal._findings import Finding, Message, Option
+from skcal._imaging.targets import read_settings
+from skcal._numerics.clouds import Clouds
 from skcal._numerics.grid import Floats
+from skcal._numerics.problem import Problem, merge_repeats
 from skcal._numerics.regions import region_signs
+from skcal._numerics.robust import deviations
+from skcal._numerics.selection import AUTO_ALPHAS, choose_alpha
 from skcal._validation import check_reference
-from skcal.exceptions import CalibrationWarning, SaturationFitWarning
+from skcal.exceptions import SaturationFitWarning
 
-# The weight s/(1 + s) of the second term, with s the mean probe over I_sat.
-_SHARES = np.linspace(0, 0.98, 12)
-_LEAST_SHOTS = 20
+# A share is the weight s/(1 + s) of the second term, with s the mean probe over I_sat.
+_SHARES_TRIED, _SHARES = np.linspace(0, 0.98, 12), np.linspace(0, 0.98, 981)
+_FIRST_SHARE = 0.5
+# A wider 95% interval of the share than this leaves I_sat open.
 _LOOSEST_SHARE = 0.3
+_LEAST_SHOTS = 20
+# Plain counts this many robust σ from their settings are those of a failed shot.
+_FAILED_SIGMAS = 6.0
+# Before any shot, a tilt of about this size is expected.
+_USUAL_TILT = 0.3
+
+_LOOSE = Finding(
+    "loose_i_sat",
+    SaturationFitWarning,
+    "The shots allow any i_sat from {low:.3g} to {high:.3g}, and a wrong one biases N "
+    "and Δθ.",
+    Message(
+        "Vary the probe's power by 10% or more between shots, or give ",
+        Option("i_sat"),
+        ".",
+    ),
+)
+_NO_CLOUDS = Message(
+    Option("i_sat", "auto"),
+    " finds no separate clouds. Check that the atoms frame comes first, and give an ",
+    Option("atom_mask"),
+    " around all clouds; or give ",
+    Option("i_sat"),
+    " as a number.",
+)
 
 
-def fit_saturation(
-    terms: Floats, powers: Floats, y: ArrayLike | None
-) -> tuple[float, float, int, list[Any]]:
-    """Return I_sat, its tilt, and the axis along which the two clouds lie.
+class Saturation(NamedTuple):
+    i_sat: float
+    tilt: float
+    axis: int  # The one along which the clouds lie, and the tilt runs.
+    finding: Finding | None
 
-    ``terms`` holds the binned −ln(I_atoms/I_probe) and I_probe − I_atoms, then the
-    latter times x for each axis. ``powers`` is each shot's mean probe count.
+
+@dataclass(frozen=True)
+class _Terms:
+    """The shots' densities for any I_sat and tilt."""
+
+    sums: Floats  # (3, shots, cells): the logarithm, the missing light, and it times x
+    powers: Floats  # (shots,)
+    power: float  # The usual one.
+
+    def density(self, share: float, tilt: float) -> Floats:
+        mix = [1 - share, share / self.power, share * tilt / self.power]
+        return np.tensordot(mix, self.sums, axes=1)
+
+    def select(self, shots: NDArray[np.generic]) -> Self:
+        return replace(self, sums=self.sums[:, shots], powers=self.powers[shots])
+
+    def intensity(self, share: float) -> float:
+        return float(self.power * (1 - share) / share) if share else np.inf
+
+    def dependence(self, values: Floats) -> float:
+        """Return minus the log likelihood that these do not follow the power."""
+        if not (np.ptp(self.powers) and np.ptp(values)):
+            return 0.0
+        correlation = np.corrcoef(values, self.powers)[0, 1]
+        return float(-len(values) / 2 * np.log(max(1 - correlation**2, 1e-12)))
+
+
+class _ByMap:
+    """Judges by the least angle variance, for two clouds of known Jz."""
+
+    def __init__(self, terms: _Terms, clouds: Clouds, y: ArrayLike | None) -> None:
+        jz, shift = check_reference(y, len(terms.powers))
+        counts, atom_number = terms.density(_FIRST_SHARE, 0), None if jz.any() else 1.0
+        given = Problem.of_jz(counts, clouds, jz, shift, np.ones(len(jz)))
+        shots, place = merge_repeats(given.with_scale_held(atom_number))
+        if choose_alpha(shots, AUTO_ALPHAS).solution.scale < 0:  # ↑ is the other one.
+            shots = replace(shots, clouds=Clouds.from_signs(-clouds.signs))
+        fit = partial(choose_alpha, alphas=AUTO_ALPHAS)
+        good = ~fit_good_shots(shots, fit, screen(shots))[1]
+        self.shots = shots.select(good)
+        self.terms = terms.select(np.unique(place, return_index=True)[1][good])
+
+    def _fit(self, share: float, tilt: float) -> tuple[Floats, Floats]:
+        """Return each shot's held-out angle, and its atom number."""
+        shots = replace(self.shots, counts=self.terms.density(share, tilt))
+        shots = shots.with_scale_held(shots.atom_number)
+        choice = choose_alpha(shots, AUTO_ALPHAS)
+        atom_number = shots.counts @ choice.solution.gamma / choice.solution.scale
+        return 2 * choice.residuals[:, 0] / shots.fixed_total, atom_number
+
+    def cost_of_tilt(self, share: float, tilt: float) -> float:
+        return float(self._fit(share, tilt)[0].std())
+
+    def cost_of_share(self, share: float, tilt: float) -> float:
+        angles, atom_number = self._fit(share, tilt)
+        cost = self.terms.dependence(atom_number)
+        if self.shots.free_scale:
+            cost += len(angles) * np.log(np.std(angles * atom_number) + 1e-300)
+        return cost
+
+
+class _ByPlainCounts:
+    """Judges by the probe's power alone, whatever the shots' settings do to them."""
+
+    def __init__(self, terms: _Terms, clouds: Clouds, settings: Floats) -> None:
+        self.clouds, counts = clouds, terms.density(_FIRST_SHARE, 0)
+        good = ~find_empty(counts.sum(axis=1))
+        self.terms, self.settings = terms.select(good), settings[good]
+        good = deviations(self._unexplained(_FIRST_SHARE, 0)[0]) < _FAILED_SIGMAS
+        self.terms, self.settings = self.terms.select(good), self.settings[good]
+
+    def _unexplained(self, share: float, tilt: float) -> Floats:
+        """Return the imbalance and N, less what the settings explain."""
+        moments = self.clouds.moments(self.terms.density(share, tilt))
+        totals = moments[:, :, 0].sum(axis=1)
+        imbalance = (moments[:, 1, 0] - moments[:, 0, 0]) / totals
+        counted = np.column_stack([imbalance, totals])
+        known = np.column_stack([np.ones(len(totals)), self.settings])
+        return (counted - known @ np.linalg.lstsq(known, counted, rcond=1e-9)[0]).T
+
+    def cost_of_tilt(self, share: float, tilt: float) -> float:
+        imbalance = self._unexplained(share, tilt)[0]
+        return self.terms.dependence(imbalance) + (tilt / _USUAL_TILT) ** 2 / 2
+
+    def cost_of_share(self, share: float, tilt: float) -> float:
+        return self.terms.dependence(self._unexplained(share, tilt)[1])
+
+
+def fit_saturation(sums: Floats, powers: Floats, y: ArrayLike | None) -> Saturation:
+    """Return the I_sat and tilt that suit these shots.
+
+    ``sums`` is ``(4, shots, rows, cols)``: the binned ln(I_probe/I_atoms) and
+    I_probe − I_atoms, then the latter times x for each axis. ``powers`` is each shot's
+    mean probe count. ``y`` is whatever the regressor that follows takes.
     """
     if len(powers) < _LEAST_SHOTS:
         raise ValueError(
-            f"i_sat='auto' needs at least {_LEAST_SHOTS} shots; got {len(powers)}. "
-            "Give i_sat as a number."
+            Message(
+                Option("i_sat", "auto"),
+                f" needs at least {_LEAST_SHOTS} shots; got {len(powers)}. Give ",
+                Option("i_sat"),
+                " as a number.",
+            )
         )
-    reference = np.column_stack(check_reference(y, len(powers)))
-    power = float(np.median(powers))
-    try:
-        signs = region_signs("auto", np.median(terms[0], axis=0))
-    except ValueError:
-        raise ValueError(
-            "i_sat='auto' finds no two separate clouds. Check that the atoms frame "
-            "comes first, and give an atom_mask around both clouds; or give i_sat as a "
-            "number."
-        ) from None
-    axis = int(np.ptp(signs[0]) > 0)
-    terms = terms[[0, 1, 2 + axis]]
-    model = NeighborPenalizedAngleRegressor(
-        regions=signs, atom_number=None if np.ptp(reference[:, 0]) else 1.0
+    signs = _two_sides(sums[0])
+    axis, clouds = int(np.ptp(signs[0]) > 0), Clouds.from_signs(signs)
+    flat = sums[[0, 1, 2 + axis]].reshape(3, len(powers), -1)
+    terms = _Terms(flat, powers, float(np.median(powers)))
+    settings = read_settings(y, clouds.totals(terms.density(_FIRST_SHARE, 0)))
+    judge = (
+        _ByMap(terms, clouds, y)
+        if settings is None
+        else _ByPlainCounts(terms, clouds, settings)
     )
 
-    def fit(share: float, tilt: float) -> Floats:
-        """Fit the map for these two values, and return the atom numbers."""
-        mix = [1 - share, share / power, share * tilt / power]
-        density = np.tensordot(mix, terms, axes=1)
-        return model.fit(density, reference).predict_atom_number(density)
-
-    def angle_error(share: float, tilt: float) -> float:
-        fit(share, tilt)
-        return float(np.std(model.loo_residuals_[~model.outlier_mask_]))
-
     def best_tilt(share: float) -> float:
-        return minimize_scalar(
-            lambda tilt: angle_error(share, tilt),
-            bounds=(-1, 1),
-            options={"xatol": 2e-3},
-        ).x
+        cost = partial(judge.cost_of_tilt, share)
+        return float(minimize_scalar(cost, bounds=(-1, 1), options={"xatol": 2e-3}).x)
 
-    def cost(share: float, tilt: float) -> float:
-        """Return minus the log likelihood."""
-        atom_number, value = fit(share, tilt), 0.0
-        if np.ptp(powers) > 0:
-            correlation = np.corrcoef(atom_number, powers)[0, 1]
-            value -= np.log(max(1 - correlation**2, 1e-12)) / 2
-        if model.atom_number is None:
-            value += np.log(np.std(model.loo_residuals_ * atom_number) + 1e-300)
-        return len(powers) * value
-
-    shares = np.linspace(0, _SHARES[-1], 981)
-    with warnings.catch_warnings():  # The Pipeline's own regressor will give them.
-        warnings.simplefilter("ignore", CalibrationWarning)
-        share = 0.5
-        if np.median(fit(share, 0)) < 0:  # The ↑ cloud is the other one.
-            model.set_params(regions=-signs)
-            fit(share, 0)
-        good = ~model.outlier_mask_
-        terms, powers, reference = terms[:, good], powers[good], reference[good]
-        model.set_params(reject_outliers=False)
-        tilt = best_tilt(share)
-        costs = CubicSpline(_SHARES, [cost(s, tilt) for s in _SHARES])(shares)
-        share = shares[costs.argmin()]
-        tilt = best_tilt(share) if share else 0.0
-
-    allowed = shares[costs < costs.min() + 2]
+    tilt = best_tilt(_FIRST_SHARE)
+    tried = [judge.cost_of_share(share, tilt) for share in _SHARES_TRIED]
+    costs = CubicSpline(_SHARES_TRIED, tried)(_SHARES)
+    share, allowed = _SHARES[costs.argmin()], _SHARES[costs < costs.min() + 2]
+    finding = None
     if np.ptp(allowed) > _LOOSEST_SHARE:
-        low, high = (_intensity(power, share) for share in allowed[[-1, 0]])
-        warnings.warn(
-            f"The shots allow any i_sat from {low:.3g} to {high:.3g}, and a wrong one "
-            "biases N and Δθ. Vary the probe's power by 10% or more between shots, or "
-            "give i_sat.",
-            SaturationFitWarning,
-            stacklevel=3,
-        )
-    return _intensity(power, share), float(tilt), axis, []
+        low, high = map(terms.intensity, allowed[[-1, 0]])
+        finding = replace(_LOOSE, numbers={"low": low, "high": high})
+    tilt = best_tilt(share) if share else 0.0
+    return Saturation(terms.intensity(share), tilt, axis, finding)
 
 
-def _intensity(power: float, share: float) -> float:
-    return float(power * (1 - share) / share) if share else np.inf
+def _two_sides(logs: Floats) -> Floats:
+    """Return ±1 on either side of the deepest valley between the clouds."""
+    try:
+        return region_signs("auto", np.median(logs, axis=0))
+    except ValueError:
+        raise ValueError(_NO_CLOUDS) from None
