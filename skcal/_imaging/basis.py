@@ -20,8 +20,8 @@ from skcal._numerics.blocks import (
 from skcal._numerics.grid import Floats
 from skcal._stack.cache import digest
 from skcal._stack.frames import check_pixels
-from skcal._stack.stack import ShotStack
-from skcal._stack.sweep import Reducer, in_threads, reduce_shots, with_progress
+from skcal._stack.stack import ShotStack, cache_of, shots_of
+from skcal._stack.sweep import Reader, Reducer, in_threads, reduce_shots, with_progress
 
 # A tile beyond the mask holds atoms if it is this many times the usual misfit. The
 # mean of many shots is quieter than one, but may differ in lasting ways.
@@ -40,7 +40,7 @@ class Coarse(Reducer):
     def __call__(self, counts: NDArray[Any], name: str) -> NDArray[Any]:
         frame = counts[self.exposure] if counts.ndim == 3 else counts
         if self.binning == 1:
-            return check_pixels(frame.copy(), name)
+            return check_pixels(frame.copy(), name)  # A view would keep the whole shot.
         sums = block_sums(frame, _whole(frame.shape), (self.binning, self.binning))
         short = frame.dtype.kind in "iu" and frame.dtype.itemsize <= 2
         if short and self.binning <= 16:  # These sums stay below 2**24.
@@ -137,7 +137,7 @@ class Bases:
     def write_frame(self, weights: Floats, out: Floats) -> None:
         """Write the background that has these weights."""
         if self.binning == 1:
-            np.dot(weights, self._flat.reshape(len(weights), -1), out=out.reshape(-1))
+            out[:] = np.tensordot(weights, self._flat, axes=1)
             return
         weights = weights.reshape(2, -1)
         coarse = np.zeros(self.mask.shape)
@@ -175,9 +175,9 @@ def sum_frames(
     def add_up(shots: ShotStack) -> NDArray[Any]:
         short = shots.dtype.kind in "iu" and shots.dtype.itemsize <= 2
         total = np.zeros(shots.shape[-2:], np.int32 if short else np.float64)
-        each = with_progress(shots, len(shots), "Averaging")
-        for counts, name in zip(each, shots.names, strict=True):
-            total += check_pixels(counts[exposure], name)
+        reader = Reader(cache_of(shots))
+        for shot in with_progress(shots_of(shots), len(shots), "Averaging"):
+            total += reader.find(Coarse(exposure), shot)
         return total
 
     return list(in_threads(add_up, groups, n_jobs))

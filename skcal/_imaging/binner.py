@@ -13,10 +13,17 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skcal._estimator import all_or_nothing
 from skcal._findings import Finding, Message, Option, announce, list_shots
-from skcal._imaging.conversion import Conversion
+from skcal._imaging.conversion import Conversion, expect_grid, is_converted
 from skcal._imaging.faults import FrameCheck, Inspect
 from skcal._imaging.steps import BinShot, FrameStep
-from skcal._numerics.blocks import Block, Window, block_areas, block_sums, grid_shape
+from skcal._numerics.blocks import (
+    Block,
+    Grid,
+    Window,
+    block_areas,
+    block_sums,
+    grid_shape,
+)
 from skcal._numerics.grid import Floats
 from skcal._stack.frames import Frames, as_frames, as_stack, match_shots, shot_labels
 from skcal._stack.stack import ShotStack, origin_of
@@ -123,8 +130,7 @@ class SuperpixelBinner(FrameStep):
         -------
         self
         """
-        size = self.block_size
-        block = check_shape((size, size) if np.ndim(size) == 0 else size, "block_size")
+        block = _parse_block(self.block_size)
         flatten = check_flag(self.flatten, "flatten")
         if check_flag(self.keep_pairs, "keep_pairs") and flatten:
             raise ValueError("keep_pairs=True needs the grid: set flatten=False.")
@@ -147,7 +153,7 @@ class SuperpixelBinner(FrameStep):
         self.roi_, self.block_shape_ = window, block
         self.grid_shape_ = grid_shape(window, block)
         stack, self._usual = as_stack(frames), None
-        if not _conversion_of(stack)[1]:
+        if not (_conversion_of(stack)[1] or is_converted(frames)):
             self._learn_usual(stack, along=(self._reducer(frames),))
         return self
 
@@ -165,8 +171,8 @@ class SuperpixelBinner(FrameStep):
             Float64 sums; see also ``flatten`` and ``keep_pairs``.
         """
         check_is_fitted(self, "roi_")
-        stack = as_stack(self._match(X))
-        sums, findings = self._bin(stack)
+        stack = as_stack(frames := self._match(X))
+        sums, findings = self._bin(stack, is_converted(frames))
         sums -= self.background_sums_
 
         finite: Any = np.isfinite(sums).reshape(len(sums), -1).all(axis=1)
@@ -192,13 +198,15 @@ class SuperpixelBinner(FrameStep):
         """Choose the container of flat output. A grid always stays an array."""
         return super().set_output(transform=transform) if self.flatten else self
 
-    def _bin(self, stack: ShotStack) -> tuple[Floats, list[Finding | None]]:
+    def _bin(
+        self, stack: ShotStack, checked: bool
+    ) -> tuple[Floats, list[Finding | None]]:
         window, block, check = self.roi_, self.block_shape_, self._check()
         raw, conversion = _conversion_of(stack)
         if conversion and np.prod(self.grid_shape_) <= _MOST_BLOCKS_FROM_SUMS:
             return conversion.bin(raw, window, block, check.inspect.level, self.n_jobs)
-        if conversion:  # It checks the raw frames as they are read.
-            check = FrameCheck(Inspect(window, search=False))
+        if conversion or checked:  # The step before checks the raw frames.
+            check = FrameCheck(Inspect(window, check.inspect.level, search=False))
         (sums,), findings = check.reduce(
             stack, [self._reducer(stack)], n_jobs=self.n_jobs, label="Binning"
         )
@@ -255,6 +263,22 @@ class SuperpixelBinner(FrameStep):
                 "background contains NaN or infinity. Repair those pixels."
             )
         return sums
+
+
+def expect_binning(binner: SuperpixelBinner, shots: ShotStack) -> None:
+    """Let the steps before this unfitted binner take its sums in their own pass.
+
+    Without this, ``i_sat="auto"`` reads the files once more. Results are the same.
+    """
+    grid = Grid(
+        _parse_roi(binner.roi, shots.shape[-2:]), _parse_block(binner.block_size)
+    )
+    if np.prod(grid_shape(*grid)) <= _MOST_BLOCKS_FROM_SUMS:
+        expect_grid(shots, grid)
+
+
+def _parse_block(size: Any) -> Block:
+    return check_shape((size, size) if np.ndim(size) == 0 else size, "block_size")
 
 
 def _conversion_of(stack: ShotStack) -> tuple[ShotStack, Conversion | None]:

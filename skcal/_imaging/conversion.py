@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,10 +11,10 @@ from numpy.typing import NDArray
 from skcal._findings import Finding, announce, renumber
 from skcal._imaging.faults import FrameCheck
 from skcal._numerics.absorption import OPAQUE_TRANSMISSION
-from skcal._numerics.blocks import Block, Window
+from skcal._numerics.blocks import Block, Grid, Window
 from skcal._numerics.grid import Floats
 from skcal._stack.frames import Frames, about_shots, as_stack
-from skcal._stack.stack import Shot, ShotStack, map_shots
+from skcal._stack.stack import Shot, ShotStack, cache_of, map_shots
 from skcal._stack.sweep import Reducer, in_threads, with_progress
 from skcal.exceptions import AtomsOutsideMaskWarning, DarkPixelWarning
 
@@ -34,6 +35,16 @@ ATOMS_OUTSIDE = Finding(
 
 Tally = tuple[int, bool]
 """A shot's number of pixels without light, and whether atoms show beyond the mask."""
+
+_converted: WeakValueDictionary[int, Floats] = WeakValueDictionary()
+
+
+def is_converted(frames: Any) -> bool:
+    """Say whether a step made this array, and so has checked the camera's frames.
+
+    Its maps would fail those checks for no fault: pixels without light share a value.
+    """
+    return _converted.get(id(frames)) is frames
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +80,7 @@ class Conversion(ABC):
         work = in_threads(convert, range(len(frames)), self.n_jobs)
         done = list(with_progress(work, len(frames), "Converting"))
         announce(self._findings(as_stack(frames), done))
+        _converted[id(maps)] = maps
         return maps
 
     def __call__(self, counts: NDArray[Any], shot: Shot, index: int) -> Floats:
@@ -90,6 +102,7 @@ class Conversion(ABC):
 
         ``level`` and ``n_jobs`` are the binner's, and stand in for those not set here.
         """
+        expect_grid(raw, Grid(window, block))  # The folds of a search may follow.
         check = self.check
         if level is not None and check.inspect.level is None:
             check = replace(check, inspect=replace(check.inspect, level=level))
@@ -113,6 +126,16 @@ class Conversion(ABC):
     ) -> list[Finding | None]:
         faults = self.check.judge([one for _, seen in done for one in seen], raw.shape)
         return faults.findings(raw) + _tally_findings(raw, [tally for tally, _ in done])
+
+
+def expect_grid(raw: ShotStack, grid: Grid) -> None:
+    """Note that these shots will be binned so, for a step that reads them before."""
+    cache_of(raw).notes[expect_grid] = (grid,)
+
+
+def expected_grids(raw: ShotStack) -> tuple[Grid, ...]:
+    """Return the grid that was last noted, if any."""
+    return cache_of(raw).notes.get(expect_grid, ())  # type: ignore[no-any-return]
 
 
 def _tally_findings(raw: ShotStack, tallies: list[Tally]) -> list[Finding | None]:

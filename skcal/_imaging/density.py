@@ -3,16 +3,17 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from skcal._imaging.background import Weigh
+from skcal._imaging.basis import Coarse
 from skcal._imaging.conversion import Conversion, Tally
 from skcal._numerics import absorption
-from skcal._numerics.absorption import EmptyRegion, Light
-from skcal._numerics.blocks import Block, Window
+from skcal._numerics.absorption import Cells, EmptyRegion, Light, sum_cells
+from skcal._numerics.blocks import Block, Grid, Window
 from skcal._numerics.grid import Floats
 from skcal._stack.frames import check_pixels
 from skcal._stack.sweep import Reducer
@@ -64,37 +65,55 @@ class Exposures:
 class Sums(NamedTuple):
     """All that is needed of a shot, whatever I_sat and its tilt are."""
 
-    terms: Floats  # As `absorption.term_sums` returns them.
+    terms: Floats  # As `Cells.on` returns them.
     power: float  # The probe's mean count.
     tally: Tally
 
 
 @dataclass(frozen=True, eq=False)
-class SumTerms(Reducer):
-    """Reduce a raw shot to the block sums of the density's terms."""
+class SumCells(Reducer):
+    """Go over a raw shot's pixels once, for the sums on all these grids."""
 
     exposures: Exposures
-    window: Window
-    block: Block
-
-    @property
-    def key(self) -> Hashable:
-        probe = self.exposures.probe
-        return self.exposures.key, probe and probe.key, self.window, self.block
+    grids: tuple[Grid, ...]
+    worth_keeping: ClassVar[bool] = False
 
     @property
     def source(self) -> Reducer | None:
-        """With a predicted probe, a small atoms frame is kept, and serves each fold."""
-        probe = self.exposures.probe
-        return probe.source if probe and probe.bases.binning == 1 else None
+        """With a predicted probe, the atoms frame is all that a fold needs."""
+        return Coarse(0) if self.exposures.probe else None
 
-    def __call__(self, counts: NDArray[Any], name: str) -> Sums:
+    def __call__(self, counts: NDArray[Any], name: str) -> tuple[Cells, bool]:
         light, scale, leaking = self.exposures.light(counts, name)
-        terms, n_dark = absorption.term_sums(
-            light, scale, self.window, self.block, self.exposures.ramps
-        )
-        power = scale * absorption.mean_probe(light, self.window)
+        return sum_cells(light, scale, self.grids, self.exposures.ramps), leaking
+
+
+@dataclass(frozen=True, eq=False)
+class SumTerms(Reducer):
+    """Reduce a raw shot to the density's terms, on one of the grids of ``cells``."""
+
+    cells: SumCells
+    grid: Grid
+
+    @property
+    def key(self) -> Hashable:
+        exposures = self.cells.exposures
+        return exposures.key, exposures.probe and exposures.probe.key, self.grid
+
+    @property
+    def source(self) -> SumCells:
+        return self.cells
+
+    def __call__(self, counts: tuple[Cells, bool], name: str) -> Sums:
+        cells, leaking = counts
+        terms, power, n_dark = cells.on(self.grid)
         return Sums(terms, power, (n_dark, leaking))
+
+
+def term_reducers(exposures: Exposures, *grids: Grid) -> list[Reducer]:
+    """Return a `SumTerms` for each grid. They share one look at the pixels."""
+    cells = SumCells(exposures, grids)
+    return [SumTerms(cells, grid) for grid in grids]
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +131,7 @@ class Density(Conversion):
         return absorption.write_density(light, scale, gain, out), leaking
 
     def reducers(self, window: Window, block: Block) -> list[Reducer]:
-        return [SumTerms(self.exposures, window, block)]
+        return term_reducers(self.exposures, Grid(window, block))
 
     def assemble(
         self, results: list[Any], window: Window, block: Block

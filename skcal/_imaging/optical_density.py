@@ -15,11 +15,12 @@ from skcal._imaging.background import (
     weigher,
 )
 from skcal._imaging.basis import Coarse, sum_frames
-from skcal._imaging.density import Density, Exposures, SumTerms
+from skcal._imaging.conversion import expected_grids
+from skcal._imaging.density import Density, Exposures, term_reducers
 from skcal._imaging.saturation import fit_saturation
 from skcal._imaging.steps import FrameStep
 from skcal._numerics.absorption import EmptyRegion
-from skcal._numerics.blocks import Window
+from skcal._numerics.blocks import Grid, Window
 from skcal._numerics.grid import Floats
 from skcal._stack.cache import digest
 from skcal._stack.frames import Frames, as_frames, as_stack, check_mask, match_shots
@@ -111,8 +112,9 @@ class OpticalDensity(FrameStep):
         ----------
         X : array-like or ShotStack of shape (shots, 2 or 3, height, width)
             The atoms frame, the probe frame and optionally the dark frame of each shot.
-        y : array-like of shape (shots,) or (shots, 2), default=None
-            The reference Jz, and optionally δ/Δ. Only ``i_sat="auto"`` uses it.
+        y : array-like, default=None
+            What the regressor that follows takes: the reference Jz, a scanned phase or
+            shares. Only ``i_sat="auto"`` uses it.
 
         Returns
         -------
@@ -214,10 +216,10 @@ class OpticalDensity(FrameStep):
         rows, columns = (
             -(-n // _BLOCKS_FOR_I_SAT) for n in (bottom - top, right - left)
         )
-        reducers = [SumTerms(exposures, window, (rows, columns))]
-        results = [
-            sums for (sums,) in reduce_shots(stack, reducers, n_jobs=self.n_jobs)
-        ]
+        grids = Grid(window, (rows, columns)), *expected_grids(stack)
+        # What the binner and the checks will need is taken in the same pass.
+        reducers = term_reducers(exposures, *grids) + self._check().reducers
+        results = [row[0] for row in reduce_shots(stack, reducers, n_jobs=self.n_jobs)]
         terms = np.stack([result.terms for result in results], axis=1)
         powers = np.array([result.power for result in results])
         i_sat, self.tilt_, axis, finding = fit_saturation(terms, powers, y)

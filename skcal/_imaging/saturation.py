@@ -8,7 +8,7 @@ atom number should not depend on the probe's power (Hueck et al., arXiv:1702.019
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -78,7 +78,7 @@ class _Terms:
         mix = [1 - share, share / self.power, share * tilt / self.power]
         return np.tensordot(mix, self.sums, axes=1)
 
-    def select(self, shots: NDArray[np.generic]) -> Self:
+    def select(self, shots: NDArray[Any]) -> Self:
         return replace(self, sums=self.sums[:, shots], powers=self.powers[shots])
 
     def intensity(self, share: float) -> float:

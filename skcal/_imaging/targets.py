@@ -45,7 +45,9 @@ def read_settings(y: ArrayLike | None, totals: Floats) -> Floats | None:
     if values.shape[1:] == (2,) or not usable.any():
         return None
     fringe = _scanned_fringe(x[usable], imbalance[usable])
-    return fringe and _with_curvature(fringe.waves(x), imbalance, usable)
+    if fringe is None:
+        return None
+    return _with_curvature(fringe.waves(x), imbalance, usable)
 
 
 def _are_shares(values: Floats, n_shots: int) -> bool:

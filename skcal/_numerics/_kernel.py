@@ -101,6 +101,11 @@ def compose(
 # taken from the atoms frame, and ``share`` times it from the probe frame.
 
 
+@_compiled(inline="always")
+def _less_dark(atoms: Any, probe: Any, dark: Any, share: float) -> tuple[float, float]:
+    return np.float64(atoms) - dark, probe - share * dark
+
+
 @_compiled(fastmath={"reassoc"})
 def sum_probe(probe: Array, dark: Array, share: float, spans: Array) -> float:
     """Return the probe's light in the ``spans``, which are (row, start, stop)."""
@@ -112,8 +117,8 @@ def sum_probe(probe: Array, dark: Array, share: float, spans: Array) -> float:
     return total
 
 
-@_compiled()
-def multiply_usable(
+@_compiled(fastmath={"contract"})
+def sum_usable_logs(
     atoms: Array,
     probe: Array,
     dark: Array,
@@ -121,22 +126,23 @@ def multiply_usable(
     spans: Array,
     faintest: float,
     step: int,
-    products: Array,
-) -> int:
-    """Multiply probe/atoms down each ``step`` rows of the spans, and count pixels."""
+) -> tuple[float, int]:
+    """Return the sum of ln(probe/atoms) over the spans' bright pixels, and how many."""
+    products, logs = np.ones(atoms.shape[1]), np.zeros(atoms.shape[1])
     count = 0
-    for row, start, stop in spans:
+    for index, (row, start, stop) in enumerate(spans):
         after, before = atoms[row, start:stop], probe[row, start:stop]
-        unlit, product = (
-            dark[row % len(dark), start:stop],
-            products[row // step, start:],
-        )
+        unlit, product = dark[row % len(dark), start:stop], products[start:stop]
         for x in range(len(after)):
-            a, p = np.float64(after[x]) - unlit[x], before[x] - share * unlit[x]
+            a, p = _less_dark(after[x], before[x], unlit[x], share)
             usable = (a > 0) & (p > faintest)
             product[x] *= p / a if usable else 1.0
             count += usable
-    return count
+        if index == len(spans) - 1 or spans[index + 1, 0] // step > row // step:
+            for x in range(len(products)):
+                logs[x] += _log_in_range(products[x])
+                products[x] = 1
+    return logs.sum(), count
 
 
 @_compiled(inline="always")
@@ -146,34 +152,58 @@ def _absorb(a: float, p: float, opaque: float) -> tuple[float, float, bool]:
     return ratio if p > 0 else 1.0, p - a if p > 0 else 0.0, (a <= 0) | (p <= 0)
 
 
+@_compiled(fastmath={"reassoc"})
+def _add_to_cells(sums: Array, ramp: Array, edges: Array, out: Array) -> None:
+    """Add the columns between ``edges``, and the second term times ``ramp``."""
+    for cell in range(len(edges) - 1):
+        start, stop = edges[cell] - edges[0], edges[cell + 1] - edges[0]
+        for term in range(5):
+            total, part = 0.0, sums[term, start:stop]
+            for x in range(len(part)):
+                total += part[x]
+            out[term, cell] += total
+        total, part, xs = 0.0, sums[1, start:stop], ramp[edges[cell] :]
+        for x in range(len(part)):
+            total += part[x] * xs[x]
+        out[5, cell] += total
+
+
 @_compiled(fastmath={"contract"})
-def reduce_strips(
+def sum_cells(
     atoms: Array,
     probe: Array,
     dark: Array,
     share: float,
     scale: float,
     opaque: float,
+    strips: Array,
     edges: Array,
-    left: int,
-    ramp: Array,
+    ramps: tuple[Array, Array],
     out: Array,
-) -> int:
-    """Reduce the rows between ``edges`` as `absorption._reduce_strips` does."""
-    n_dark = 0
-    for strip in range(len(edges) - 1):
-        product, missing, ramped = out[0, strip], out[1, strip], out[2, strip]
-        for row in range(edges[strip], edges[strip + 1]):
+) -> None:
+    """Add each strip, (band, top, bottom), to its band of `absorption.Cells` sums."""
+    left, width = edges[0], edges[-1] - edges[0]
+    # Rows a power of two apart would evict one another from the processor's cache.
+    sums = np.empty((5, width + 40))
+    product, missing, ramped = sums[0], sums[1], sums[2]
+    light, n_dark = sums[3], sums[4]
+    for band, top, bottom in strips:
+        for x in range(width):
+            product[x], missing[x], ramped[x], light[x], n_dark[x] = 1, 0, 0, 0, 0
+        for row in range(top, bottom):
             after, before = atoms[row, left:], probe[row, left:]
-            unlit, y = dark[row % len(dark), left:], ramp[row]
-            for x in range(len(product)):
-                a, p = np.float64(after[x]) - unlit[x], before[x] - share * unlit[x]
+            unlit, y = dark[row % len(dark), left:], ramps[0][row]
+            for x in range(width):
+                a, p = _less_dark(after[x], before[x], unlit[x], share)
                 ratio, lost, is_dark = _absorb(a, p * scale, opaque)
                 product[x] *= ratio
                 missing[x] += lost
                 ramped[x] += lost * y
-                n_dark += is_dark
-    return n_dark
+                light[x] += p * scale
+                n_dark[x] += 1.0 if is_dark else 0.0
+        for x in range(width):
+            product[x] = _log_in_range(product[x])
+        _add_to_cells(sums, ramps[1], edges, out[:, band])
 
 
 @_compiled(inline="always")
@@ -184,9 +214,16 @@ def _log(value: float) -> float:
     factor = np.int64(bits - (exponent << 52)).view(np.float64)
     s = (factor - 1) / (factor + 1)
     z = s * s
-    tail = 1 / 9 + z * (1 / 11 + z * (1 / 13 + z * (1 / 15)))
-    atanh = s * (1 + z * (1 / 3 + z * (1 / 5 + z * (1 / 7 + z * tail))))
+    zz = z * z  # Pairs of terms do not wait for one another.
+    tail = (1 / 9 + z * (1 / 11)) + zz * (1 / 13 + z * (1 / 15))
+    atanh = s * ((1 + z * (1 / 3)) + zz * (1 / 5 + z * (1 / 7)) + zz * zz * tail)
     return float(2 * atanh + np.int32(exponent) * 0.6931471805599453)
+
+
+@_compiled(inline="always")
+def _log_in_range(product: float) -> float:
+    """Return NaN for a product that has overflowed, which NumPy must then redo."""
+    return _log(product) if (product > 1e-300) & (product < 1e300) else np.nan
 
 
 @_compiled(fastmath={"contract"})
@@ -202,13 +239,15 @@ def write_density(
     out: Array,
 ) -> int:
     """Write ln(probe/atoms) + missing · down · across, and count the dark pixels."""
-    n_dark = 0
+    n_dark, ratios = 0, np.empty(len(across))
     for row in range(len(out)):
         after, before, unlit = atoms[row], probe[row], dark[row % len(dark)]
         line, gain = out[row], down[row]
         for x in range(len(line)):
-            a, p = np.float64(after[x]) - unlit[x], before[x] - share * unlit[x]
+            a, p = _less_dark(after[x], before[x], unlit[x], share)
             ratio, lost, is_dark = _absorb(a, p * scale, opaque)
-            line[x] = _log(ratio) + lost * gain * across[x]
+            ratios[x], line[x] = ratio, lost * gain * across[x]
             n_dark += is_dark
+        for x in range(len(line)):  # Two short loops overlap better than one long one.
+            line[x] += _log(ratios[x])
     return n_dark

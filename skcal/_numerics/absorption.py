@@ -2,19 +2,20 @@
 
     OD = ln(scale · probe / atoms) + (scale · probe − atoms) / I_sat
 
-Logarithms are the slow part. A sum of them is the logarithm of a product, so large
-frames multiply the ratios down a strip of rows, and take one logarithm for each column.
+Logarithms are the slow part. A sum of them is the logarithm of a product, so the ratios
+are multiplied down a strip of rows, which leaves one logarithm for each column.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skcal._numerics.blocks import Block, Window, block_sums, kernels_for, read_only
+from skcal._numerics.blocks import Grid, kernels_for, read_only
 from skcal._numerics.grid import Floats
 
 OPAQUE_TRANSMISSION = 1e-3
@@ -23,10 +24,18 @@ _OPAQUE_RATIO = 1 / OPAQUE_TRANSMISSION
 _FAINT_PROBE = 0.1
 # A product of so many ratios fits a double unless they average 1e12.
 _STRIP_ROWS = 24
-_LARGEST_LOG = 700
-_SMALL_FRAME = 100_000
+# A frame up to this size is taken whole, as strips would cost more than they save.
+_SMALL_FRAME = 2**15
+_BAND_PIXELS = 2**16
 
 Frame = NDArray[Any]
+
+
+def _strips(top: int, bottom: int, size: int) -> Iterator[slice]:
+    """Divide these rows of a frame of so many pixels into strips of like height."""
+    count = 1 if size <= _SMALL_FRAME else -((top - bottom) // _STRIP_ROWS)
+    edges = [top + (bottom - top) * strip // count for strip in range(count + 1)]
+    return (slice(*ends) for ends in pairwise(edges))
 
 
 class Light(NamedTuple):
@@ -37,15 +46,18 @@ class Light(NamedTuple):
     dark: Frame  # May be a single row.
     probe_share: float = 1.0  # 0 if the probe is already free of the dark counts.
 
-    def less_dark(self, rows: slice, columns: slice = slice(None)) -> tuple[Any, Any]:
-        """Return new arrays of the atoms and probe frames' light in this part."""
+    def less_dark(self, rows: slice, columns: slice) -> tuple[Frame, Frame, bool]:
+        """Return new arrays of this part's atoms and probe light, and if all is lit.
+
+        Unsigned counts stay so where they can, which is quicker. Others are doubles.
+        """
+        atoms, probe = self.atoms[rows, columns], self.probe[rows, columns]
         dark = self.dark[rows if len(self.dark) > 1 else slice(None), columns]
+        if dark.dtype.kind == "u" and (np.minimum(atoms, probe) > dark).all():
+            return atoms - dark, probe - dark, True
         dark = dark.astype(np.float64, copy=False)
-        atoms, probe = (frame[rows, columns].astype(np.float64) for frame in self[:2])
-        atoms -= dark
-        if self.probe_share:
-            probe -= dark
-        return atoms, probe
+        atoms, probe = atoms - dark, probe - dark if self.probe_share else probe.copy()
+        return atoms, probe, bool(min(atoms.min(), probe.min()) > 0)
 
     def compiled(self) -> tuple[Any, tuple[Any, ...]]:
         """Return the compiled loops or None, and the arguments that they start with."""
@@ -73,21 +85,13 @@ class EmptyRegion:
         return np.column_stack([rows[::2], columns.reshape(-1, 2)])
 
     @cached_property
-    def patches(self) -> list[tuple[slice, slice, Any]]:
-        """Rows, columns and mask of the rectangles that cover it, strip by strip."""
-        if self.mask.size <= _SMALL_FRAME:
-            return [(slice(None), slice(None), self.mask)]
-        patches = []
-        for top in range(0, len(self.mask), _STRIP_ROWS):
-            rows = slice(top, top + _STRIP_ROWS)
-            some = np.diff(self.mask[rows].any(axis=0), prepend=False, append=False)
-            edges = np.flatnonzero(some)
-            if len(edges) > 8:  # Many narrow patches would cost more than they save.
-                edges = edges[[0, -1]]
-            for left, right in edges.reshape(-1, 2):
-                part = self.mask[rows, left:right]
-                patches.append((rows, slice(left, right), part.all() or part))
-        return patches
+    def bands(self) -> list[slice]:
+        """Groups of rows whose empty pixels are some, yet fit the processor's cache."""
+        counts = self.mask.sum(axis=1)
+        rows = np.flatnonzero(counts)
+        groups = counts.cumsum()[rows] // _BAND_PIXELS
+        tops = rows[np.unique(groups, return_index=True)[1]].tolist()
+        return [slice(*ends) for ends in pairwise([*tops, len(counts)])]
 
 
 def probe_scale(light: Light, empty: EmptyRegion | None) -> float:
@@ -98,69 +102,78 @@ def probe_scale(light: Light, empty: EmptyRegion | None) -> float:
     """
     if empty is None:
         return 1.0
-    kernels, frames = light.compiled()
+    total, (kernels, frames) = np.nan, light.compiled()
     if kernels:
-        total = kernels.sum_probe(*frames[1:], empty.spans)
-        faintest = max(_FAINT_PROBE * total / empty.size, 0.0)
-        height, width = light.atoms.shape
-        products = np.ones((height // _STRIP_ROWS + 1, width))
-        count = kernels.multiply_usable(
-            *frames, empty.spans, faintest, _STRIP_ROWS, products
+        mean = kernels.sum_probe(*frames[1:], empty.spans) / empty.size
+        total, count = kernels.sum_usable_logs(
+            *frames, empty.spans, max(_FAINT_PROBE * mean, 0.0), _STRIP_ROWS
         )
-        if (logs := _logs_in_range(products)) is not None:
-            return float(np.exp(-logs.sum() / max(count, 1)))
-
-    total = 0.0
-    for rows, columns, where in empty.patches:
-        total += _total(light.probe[rows, columns], where)
-        if light.probe_share:
-            dark = np.broadcast_to(light.dark, light.atoms.shape)
-            total -= _total(dark[rows, columns], where)
-    faintest = max(_FAINT_PROBE * total / empty.size, 0.0)
-    total, count = 0.0, 0
-    for rows, columns, where in empty.patches:
-        atoms, probe = light.less_dark(rows, columns)
-        unusable = ~((atoms > 0) & (probe > faintest) & where)
-        atoms[unusable] = probe[unusable] = 1
-        total += _column_logs(np.divide(probe, atoms, out=probe)).sum()
-        count += unusable.size - np.count_nonzero(unusable)
+    if np.isnan(total):
+        # Most bands are all bright, so that one look at them is enough.
+        sums = np.array([_sum_empty(light, empty, rows, 0.0) for rows in empty.bands])
+        faintest = max(_FAINT_PROBE * sums[:, 2].sum() / empty.size, 0.0)
+        for band in np.flatnonzero(sums[:, 3] <= faintest):
+            sums[band] = _sum_empty(light, empty, empty.bands[band], faintest)
+        total, count = sums[:, :2].sum(axis=0)
     return float(np.exp(-total / max(count, 1)))
 
 
-def _total(part: Frame, where: Any) -> float:
-    part = part if where is np.True_ else part * where
-    narrow = part.dtype.kind in "iu" and part.dtype.itemsize <= 2 and len(part) < 2**15
-    return float(part.sum(axis=0, dtype=np.int32 if narrow else float).sum(dtype=float))
+def _sum_empty(
+    light: Light, empty: EmptyRegion, rows: slice, faintest: float
+) -> tuple[float, int, float, float]:
+    """Return the sum and number of usable logarithms, and the probe's sum and least."""
+    atoms, probe, dark = (
+        np.broadcast_to(frame, empty.mask.shape)[rows][empty.mask[rows]][None]
+        for frame in light[:3]
+    )
+    picked = Light(atoms, probe, dark, light.probe_share)
+    atoms, probe, lit = picked.less_dark(slice(None), slice(None))
+    total, least = probe.sum(dtype=np.float64), probe.min()
+    if least <= faintest or not lit:
+        usable = (atoms > 0) & (probe > faintest)
+        atoms, probe = atoms[usable], probe[usable]
+    strips = np.ones((2, _STRIP_ROWS, atoms.size // _STRIP_ROWS + 1))
+    for strip, counts in zip(strips, (probe, atoms), strict=True):
+        strip.ravel()[: counts.size] = counts
+    return _column_logs(*strips).sum(), atoms.size, total, least
 
 
-def _logs_in_range(products: Floats) -> Floats | None:
-    with np.errstate(divide="ignore"):
-        logs = np.log(products, out=products)
-    return logs if max(logs.max(), -logs.min()) < _LARGEST_LOG else None
+def _column_logs(probe: Floats, atoms: Floats) -> Floats:
+    """Return the sum of ln(probe/atoms) down each column."""
+    with np.errstate(over="ignore", under="ignore"):
+        above, below = products = np.array([probe.prod(0), atoms.prod(0)])
+    if products.min() > 1e-150 and products.max() < 1e150:
+        return np.log(above / below)  # type: ignore[no-any-return]
+    return np.log(probe / atoms).sum(axis=0)  # type: ignore[no-any-return]
 
 
-def _column_logs(ratios: Floats) -> Floats:
-    """Return the sum of the logarithms down each column."""
-    if len(ratios) <= _STRIP_ROWS:
-        with np.errstate(over="ignore", under="ignore"):
-            if (logs := _logs_in_range(ratios.prod(axis=0))) is not None:
-                return logs
-    return np.log(ratios).sum(axis=0)  # type: ignore[no-any-return]
+@cache
+def _logarithms() -> Floats:
+    """Return those of all 16-bit counts. Looking one up is quicker than taking it."""
+    return np.log(np.arange(2**16).clip(1))
 
 
-def _absorb(atoms: Floats, probe: Floats, scale: float) -> tuple[Floats, Floats, int]:
-    """Return probe/atoms, the missing light and the number of dark pixels, in place."""
-    if scale != 1:
-        probe *= scale
-    missing = probe - atoms
-    if min(atoms.min(), probe.min()) > 0:
-        return np.divide(probe, atoms, out=probe), missing, 0
-    unlit, opaque = probe <= 0, atoms <= 0
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = np.divide(probe, atoms, out=probe)
-    ratio[opaque] = _OPAQUE_RATIO
-    ratio[unlit], missing[unlit] = 1, 0
-    return ratio, missing, int(np.count_nonzero(unlit | opaque))
+def _absorb(atoms: Floats, probe: Floats) -> tuple[Floats, NDArray[np.bool_]]:
+    """Return the missing light and the dark pixels, and give those their set ratio."""
+    missing, unlit, opaque = probe - atoms, probe <= 0, atoms <= 0
+    atoms[opaque], probe[opaque] = 1, _OPAQUE_RATIO
+    atoms[unlit], probe[unlit], missing[unlit] = 1, 1, 0
+    return missing, unlit | opaque
+
+
+def _pixel_terms(
+    light: Light, scale: float, rows: slice, columns: slice
+) -> tuple[Floats, Floats, Any]:
+    """Return each pixel's ln(probe/atoms) and missing light, and the dark pixels."""
+    atoms, probe, lit = light.less_dark(rows, columns)
+    scaled = np.multiply(probe, scale, dtype=np.float64)
+    if lit and atoms.dtype.itemsize <= 2:
+        logs = _logarithms().take(probe, mode="clip")
+        logs -= _logarithms().take(atoms, mode="clip")
+        logs += np.log(scale)
+        return logs, np.subtract(scaled, atoms, out=scaled), False
+    missing, dark = (scaled - atoms, False) if lit else _absorb(atoms, scaled)
+    return np.log(np.divide(scaled, atoms, out=scaled), out=scaled), missing, dark
 
 
 def write_density(light: Light, scale: float, gain: Floats, out: Floats) -> int:
@@ -172,80 +185,94 @@ def write_density(light: Light, scale: float, gain: Floats, out: Floats) -> int:
     if kernels:
         down, across = np.ones(out.shape[0]), np.ones(out.shape[1])
         (down if np.shape(gain)[1:] == (1,) else across)[:] = np.ravel(gain)
-        return int(
-            kernels.write_density(*frames, scale, _OPAQUE_RATIO, down, across, out)
-        )
+        factors = scale, _OPAQUE_RATIO
+        return int(kernels.write_density(*frames, *factors, down, across, out))
     n_dark, gain = 0, np.broadcast_to(gain, out.shape)
-    step = len(out) if out.size <= _SMALL_FRAME else _STRIP_ROWS
-    for top in range(0, len(out), step):
-        rows = slice(top, top + step)
-        ratio, missing, count = _absorb(*light.less_dark(rows), scale)
+    for rows in _strips(0, len(out), out.size):
+        logs, missing, dark = _pixel_terms(light, scale, rows, slice(None))
         missing *= gain[rows]
-        np.add(np.log(ratio, out=ratio), missing, out=out[rows])
-        n_dark += count
+        np.add(logs, missing, out=out[rows])
+        n_dark += int(np.count_nonzero(dark))
     return n_dark
 
 
-def term_sums(
-    light: Light,
-    scale: float,
-    window: Window,
-    block: Block,
-    ramps: tuple[Floats, Floats],
-) -> tuple[Floats, int]:
-    """Return the terms in blocks, ``(4, rows, cols)``, and the number of dark pixels.
+class Cells(NamedTuple):
+    """Sums in the rectangles between edges, from which those on a grid follow."""
 
-    They are ln(probe/atoms), the missing light, and the missing light times each of
-    the ``ramps``, which hold a value for each row and for each column of the frame.
+    # (6, rows, cols): ln(probe/atoms), the missing light, that times the ramp of the
+    # rows, the probe's light, the dark pixels, and the missing light times the ramp of
+    # the columns.
+    sums: Floats
+    edges: tuple[NDArray[np.intp], ...]  # Of the rows, and of the columns.
+
+    def on(self, grid: Grid) -> tuple[Floats, float, int]:
+        """Return the terms, the probe's mean count and the dark pixels of a grid.
+
+        It must be one of those that the sums were taken for. The terms, ``(4, rows,
+        cols)``, are the logarithm, the missing light, and that times each ramp.
+        """
+        down, across = map(np.searchsorted, self.edges, grid.edges)
+        inside = self.sums[:, : down[-1], : across[-1]]
+        sums = np.add.reduceat(np.add.reduceat(inside, across[:-1], 2), down[:-1], 1)
+        top, bottom, left, right = grid.window
+        power = float(sums[3].sum()) / ((bottom - top) * (right - left))
+        return sums[[0, 1, 2, 5]], power, int(sums[4].sum())
+
+
+def sum_cells(
+    light: Light, scale: float, grids: Sequence[Grid], ramps: tuple[Floats, Floats]
+) -> Cells:
+    """Go over the pixels once, for all these grids.
+
+    The ``ramps`` hold a value for each row and for each column of the frame.
     """
-    top, bottom, left, right = window
-    down, across = ramps[0], ramps[1][left:right]
-    if light.atoms.size <= _SMALL_FRAME:
-        part = light.less_dark(slice(top, bottom), slice(left, right))
-        ratio, missing, n_dark = _absorb(*part, scale)
-        strips = np.array([np.log(ratio), missing, missing * down[top:bottom, None]])
-        firsts = np.arange(0, bottom - top, block[0])
-    else:
-        bands = np.arange(top, bottom, block[0])
-        edges = np.union1d(bands, [*range(top, bottom, _STRIP_ROWS), bottom])
-        strips, n_dark = _reduce_strips(light, scale, edges, slice(left, right), down)
-        firsts = np.searchsorted(edges, bands)
-    starts = np.arange(0, right - left, block[1])
-    narrow = [
-        np.add.reduceat(term, starts, 1) for term in (*strips, strips[1] * across)
+    edges = zip(*(grid.edges for grid in grids), strict=True)
+    down, across = (np.unique(np.concatenate(axis)) for axis in edges)
+    strips = [
+        (band, rows.start, rows.stop)
+        for band, ends in enumerate(pairwise(down.tolist()))
+        for rows in _strips(*ends, light.atoms.size)
     ]
-    return np.add.reduceat(narrow, firsts, axis=1), n_dark
-
-
-def _reduce_strips(
-    light: Light, scale: float, edges: NDArray[np.intp], columns: slice, ramp: Floats
-) -> tuple[Floats, int]:
-    """Return the first three terms, summed down the rows between ``edges``."""
-    out = np.zeros((3, len(edges) - 1, columns.stop - columns.start))
     kernels, frames = light.compiled()
     if kernels:
-        out[0] = 1
-        n_dark = kernels.reduce_strips(
-            *frames, scale, _OPAQUE_RATIO, edges, columns.start, ramp, out
-        )
-        if _logs_in_range(out[0]) is not None:
-            return out, int(n_dark)
-    n_dark, weights = 0, np.array([np.ones_like(ramp), ramp])
-    for strip, (top, bottom) in enumerate(pairwise(edges)):
-        part = light.less_dark(slice(top, bottom), columns)
-        ratio, missing, count = _absorb(*part, scale)
-        out[0, strip] = _column_logs(ratio)
-        out[1:, strip] = weights[:, top:bottom] @ missing
-        n_dark += count
-    return out, n_dark
+        sums = np.zeros((6, len(down) - 1, len(across) - 1))
+        factors = scale, _OPAQUE_RATIO
+        kernels.sum_cells(*frames, *factors, np.array(strips), across, ramps, sums)
+        if not np.isnan(sums[0].sum()):
+            return Cells(sums, (down, across))
+
+    columns = slice(across[0], across[-1])
+    if light.atoms.size <= _SMALL_FRAME:
+        rows, tops = slice(down[0], down[-1]), down[:-1] - down[0]
+        logs, missing, dark = _pixel_terms(light, scale, rows, columns)
+        probe = scale * light.less_dark(rows, columns)[1]
+        ramped, dark = missing * ramps[0][rows, None], np.broadcast_to(dark, logs.shape)
+        wide = np.add.reduceat([logs, missing, ramped, probe, dark], tops, axis=1)
+    else:
+        wide = np.zeros((5, len(down) - 1, across[-1] - across[0]))
+        for band, top, bottom in strips:
+            rows = slice(top, bottom)
+            _add_strip(light, scale, rows, columns, ramps[0][rows], wide[:, band])
+    terms = [*wide, wide[1] * ramps[1][columns]]
+    sums = np.array([np.add.reduceat(t, across[:-1] - across[0], 1) for t in terms])
+    return Cells(sums, (down, across))
 
 
-def mean_probe(light: Light, window: Window) -> float:
-    """Return the probe's mean light in the window."""
-    top, bottom, left, right = window
-    whole = bottom - top, right - left
-    dark = light.dark[:, left:right].mean() if len(light.dark) == 1 else None
-    if dark is None:
-        dark = block_sums(light.dark, window, whole).item() / np.prod(whole)
-    lit = block_sums(light.probe, window, whole).item() / np.prod(whole)
-    return float(lit - light.probe_share * dark)
+def _add_strip(
+    light: Light, scale: float, rows: slice, columns: slice, ramp: Floats, out: Floats
+) -> None:
+    """Add the first five sums of `Cells`, down each column of a few rows."""
+    *parts, lit = light.less_dark(rows, columns)
+    atoms, probe = (part.astype(np.float64, copy=False) for part in parts)
+    weights = np.array([np.ones(len(ramp)), ramp])
+    incident = scale * (weights @ probe)
+    out[3] += incident[0]
+    if lit:  # The scale can then wait until the rows are summed.
+        out[0] += len(ramp) * np.log(scale)
+        out[1:3] += incident - weights @ atoms
+    else:
+        probe *= scale
+        missing, dark = _absorb(atoms, probe)
+        out[1:3] += weights @ missing
+        out[4] += dark.sum(axis=0)
+    out[0] += _column_logs(probe, atoms)

@@ -2,7 +2,7 @@
 
 from functools import cache
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,21 @@ Block = tuple[int, int]
 
 Window = tuple[int, int, int, int]
 """Top, bottom, left and right edge; bottom and right are excluded."""
+
+
+class Grid(NamedTuple):
+    """Blocks that tile a window, with smaller ones at the bottom and on the right."""
+
+    window: Window
+    block: Block
+
+    @property
+    def edges(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        """Those of the rows and of the columns, from the first to the last."""
+        (top, bottom, left, right), (height, width) = self
+        down, across = np.arange(top, bottom, height), np.arange(left, right, width)
+        return np.append(down, bottom), np.append(across, right)
+
 
 # Smaller frames are summed before numba would have finished loading.
 _COMPILE_ABOVE_PIXELS = 100_000
@@ -66,10 +81,7 @@ def block_sums(
 
 def block_areas(window: Window, block: Block) -> NDArray[np.float64]:
     """Return the number of pixels in each block."""
-    down, across = (
-        np.minimum(size, stop - np.arange(start, stop, size))
-        for start, stop, size in [(*window[:2], block[0]), (*window[2:], block[1])]
-    )
+    down, across = map(np.diff, Grid(window, block).edges)
     return np.outer(down, across).astype(np.float64)
 
 
@@ -86,18 +98,8 @@ def enlarged_block_sums(
 ) -> NDArray[np.float64]:
     """Return the block sums of images whose every value covers ``factor``² pixels."""
     down, across = (
-        np.diff(
-            np.clip(
-                np.append(np.arange(start, stop, size), stop)[:, None]
-                - factor * np.arange(length),
-                0.0,
-                factor,
-            ),
-            axis=0,
-        )
-        for start, stop, size, length in zip(
-            window[::2], window[1::2], block, images.shape[1:], strict=True
-        )
+        np.diff(np.clip(edges[:, None] - factor * np.arange(n), 0.0, factor), axis=0)
+        for edges, n in zip(Grid(window, block).edges, images.shape[1:], strict=True)
     )
     return down @ images @ across.T  # type: ignore[no-any-return]
 

@@ -48,6 +48,7 @@ class Results:
 
     def __init__(self) -> None:
         self.tables: dict[Hashable, Table] = {}
+        self.notes: dict[Hashable, Any] = {}  # On what is likely to be asked for.
         self.in_memory = 0
         self.file: IO[bytes] | None = None
         self.lock = threading.Lock()
@@ -81,11 +82,12 @@ class Results:
             if shutil.disk_usage(tempfile.gettempdir()).free < _DISK_LEFT_FREE + size:
                 return
             if self.file is None:
-                self.file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+                self.file = tempfile.TemporaryFile()  # noqa: SIM115
                 weakref.finalize(self, self.file.close)
             start = self.file.seek(0, os.SEEK_END)
             if start + size <= _MOST_ON_DISK:
                 pickle.dump(result, self.file, pickle.HIGHEST_PROTOCOL)
+                self.file.flush()
                 table[key] = stamp, _OnDisk(start)
 
     def portable(self) -> dict[Hashable, Table]:

@@ -2,15 +2,23 @@
 
 import sys
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, ClassVar, TypeVar
 
 from joblib import Parallel, delayed, effective_n_jobs
 
+from skcal._stack.cache import Results
 from skcal._stack.stack import Shot, ShotStack, cache_of, shots_of
 
 _T = TypeVar("_T")
+_Task = tuple[Shot, Hashable, list[Any]]  # A shot, its stamp and its known results.
+
+# A source is bulky, up to a whole frame. One fit needs it twice at most, so only a
+# third time shows that folds are under way, and that a copy will pay.
+_KEPT_FROM = 3
 
 
 class Reducer(ABC):
@@ -21,6 +29,7 @@ class Reducer(ABC):
     """
 
     at_once: ClassVar[int] = 512  # So many results may be under way at a time.
+    worth_keeping: ClassVar[bool] = True  # False for a source that serves one pass.
 
     @property
     def key(self) -> Hashable:
@@ -51,78 +60,96 @@ def reduce_shots(
     return with_progress(rows, len(stack), label)
 
 
+class Reader:
+    """Finds a reducer's result for a shot: in the cache, or else from its source.
+
+    A copy in another process has no cache, and computes everything.
+    """
+
+    def __init__(self, results: Results | None) -> None:
+        self.results = results
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Reader, (None,)
+
+    def find(self, reducer: Reducer, shot: Shot) -> Any:
+        """Return a bulky result, which is kept only if it is needed time and again."""
+        return self._source(reducer, shot, shot.stamp(), {})
+
+    def complete(self, wanted: Sequence[Reducer], tasks: list[_Task]) -> list[Any]:
+        """Return the tasks' rows, with the results that they lack."""
+        rows = []
+        for shot, stamp, row in tasks:
+            known: dict[Hashable, Any] = {}
+            rows.append(
+                [
+                    self._compute(reducer, shot, stamp, known) if old is None else old
+                    for reducer, old in zip(wanted, row, strict=True)
+                ]
+            )
+        return rows
+
+    def _compute(
+        self, reducer: Reducer, shot: Shot, stamp: Hashable, known: dict[Hashable, Any]
+    ) -> Any:
+        source = reducer.source
+        key = source and source.key
+        if key not in known:
+            known[key] = (
+                self._source(source, shot, stamp, known) if source else shot.read()
+            )
+        return reducer(known[key], shot.name)
+
+    def _source(
+        self, reducer: Reducer, shot: Shot, stamp: Hashable, known: dict[Hashable, Any]
+    ) -> Any:
+        results = self.results
+        if results is None or stamp is None or not reducer.worth_keeping:
+            return self._compute(reducer, shot, stamp, known)
+        table = results.tables.setdefault(reducer.key, {})
+        result = results.get(table, shot.position, stamp)
+        if result is None:
+            result = self._compute(reducer, shot, stamp, known)
+            times = results.notes.setdefault(("times", reducer.key), Counter())
+            times[shot.position] += 1
+            asked_for = ("wanted", reducer.key) in results.notes
+            if asked_for or times[shot.position] >= _KEPT_FROM:
+                results.put(table, shot.position, stamp, result)
+        return result
+
+
 def _reduce(
     stack: ShotStack, wanted: Sequence[Reducer], n_jobs: int | None
 ) -> Iterator[list[Any]]:
-    sources = (reducer.source for reducer in wanted)
-    reducers = list({r.key: r for r in [*wanted, *sources] if r}.values())
-    keys = [reducer.key for reducer in reducers]
-    plan = [(r, keys.index(r.source.key) if r.source else None) for r in reducers]
-    results, get = cache_of(stack), cache_of(stack).get
-    tables = [results.tables.setdefault(key, {}) for key in keys]
-    count, wave = len(wanted), min(reducer.at_once for reducer in reducers)
-    # A source is bulky. It is kept if a fit has asked for it, as folds may follow.
-    keep = [index < count or bool(table) for index, table in enumerate(tables)]
-    own, others, shots = tables[:count], tables[count:], shots_of(stack)
-
+    results, shots = cache_of(stack), shots_of(stack)
+    tables = [results.tables.setdefault(reducer.key, {}) for reducer in wanted]
+    results.notes.update({("wanted", reducer.key): True for reducer in wanted})
+    wave = min(reducer.at_once for reducer in wanted)
     for start in range(0, len(shots), wave):
-        rows, tasks = [], []
+        rows = []
         for shot in shots[start : start + wave]:
             # The stamp comes before the reading, so a change meanwhile shows later.
             stamp, position = shot.stamp(), shot.position
-            row = [get(table, position, stamp) for table in own]
-            for result in row:
-                if result is None:
-                    row += [get(table, position, stamp) for table in others]
-                    tasks.append((shot, row))
-                    break
-            rows.append((position, stamp, row, result is None))
-        computed = _compute(tasks, plan, count, n_jobs)
-        for position, stamp, row, incomplete in rows:
+            row = [results.get(table, position, stamp) for table in tables]
+            rows.append((shot, stamp, row, any(old is None for old in row)))
+        tasks = [row[:3] for row in rows if row[3]]
+        computed = _compute(partial(Reader(results).complete, wanted), tasks, n_jobs)
+        for shot, stamp, row, incomplete in rows:
             if incomplete:
-                for index, result in next(computed).items():
-                    row[index] = result
-                    if keep[index]:
-                        results.put(tables[index], position, stamp, result)
-                del row[count:]
+                for index, result in enumerate(next(computed)):
+                    if row[index] is None:
+                        results.put(tables[index], shot.position, stamp, result)
+                        row[index] = result
             yield row
         next(computed, None)  # Lets joblib see that its work was all collected.
 
 
-_Plan = list[tuple[Reducer, int | None]]  # Each reducer, and the place of its source.
-_Task = tuple[Shot, list[Any]]  # A shot, and its results so far.
-
-
-def _complete(task: _Task, plan: _Plan, count: int) -> dict[int, Any]:
-    """Return those of the first ``count`` results that lack, with their sources."""
-    shot, row = task
-    known: dict[int | None, Any] = {i: r for i, r in enumerate(row) if r is not None}
-    for index in range(count):
-        if index not in known:
-            _find(index, shot, plan, known)
-    return {i: r for i, r in known.items() if i is not None and row[i] is None}
-
-
-def _find(index: int | None, shot: Shot, plan: _Plan, known: dict[Any, Any]) -> Any:
-    if index not in known:
-        if index is None:
-            known[index] = shot.read()
-        else:
-            reducer, source = plan[index]
-            known[index] = reducer(_find(source, shot, plan, known), shot.name)
-    return known[index]
-
-
-def _complete_all(tasks: list[_Task], plan: _Plan, count: int) -> list[Any]:
-    return [_complete(task, plan, count) for task in tasks]
-
-
 def _compute(
-    tasks: list[_Task], plan: _Plan, count: int, n_jobs: int | None
-) -> Iterator[dict[int, Any]]:
+    complete: Callable[[list[_Task]], list[Any]], tasks: list[_Task], n_jobs: int | None
+) -> Iterator[list[Any]]:
     workers = effective_n_jobs(n_jobs) if len(tasks) > 1 else 1
     if workers == 1:
-        yield from (_complete(task, plan, count) for task in tasks)
+        yield from (complete([task])[0] for task in tasks)
         return
     try:
         parallel = Parallel(n_jobs=n_jobs, prefer="threads", return_as="generator")
@@ -130,7 +157,7 @@ def _compute(
         parallel = Parallel(n_jobs=n_jobs, prefer="threads")
     size = min(max(len(tasks) // (4 * workers), 1), 16)
     for batch in parallel(
-        delayed(_complete_all)(tasks[start : start + size], plan, count)
+        delayed(complete)(tasks[start : start + size])
         for start in range(0, len(tasks), size)
     ):
         yield from batch
