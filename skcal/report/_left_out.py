@@ -11,6 +11,7 @@ from skcal._diagnostics.failed_shots import find_empty, find_spikes
 from skcal._models.base import Target
 from skcal._numerics.grid import Floats
 from skcal._stack.stack import ShotStack
+from skcal.io._roster import shot_numbers as numbers_of
 from skcal.metrics._evaluate import angles_of
 from skcal.metrics._evaluation import Evaluation
 from skcal.metrics._held_out import Predictions
@@ -41,8 +42,8 @@ def shot_names(X: Any, n_shots: int) -> list[str]:
 
 
 def shot_numbers(X: Any, n_shots: int) -> NDArray[np.intp]:
-    """Return each shot's place in the run, which counts the skipped ones too."""
-    return X.positions if isinstance(X, ShotStack) else np.arange(n_shots)
+    """Return the number in each shot's name, or else its place in the whole run."""
+    return np.array(numbers_of(X)) if isinstance(X, ShotStack) else np.arange(n_shots)
 
 
 def skipped_shots(

@@ -146,7 +146,7 @@ def test_page_says_how_shots_were_held_out_and_names_the_rejected(full):
     assert "4-fold cross-validation: each of 78 shots" in text
     assert "2 failed shots of the 80 were left out" in text
     for shot in 7, 31:
-        assert f"frame<{shot}>.tif (shot {shot}): its angle is off by" in text
+        assert f"frame<{shot}>.tif (index {shot}): its angle is off by" in text
     assert f"lost.tif: {MARKUP}" in text
     assert "With the 2 failed shots, Δθ is 4." in text
 
