@@ -42,12 +42,19 @@ def slow_share(values: Floats, places: Floats) -> float:
     return float(share) if found else 0.0
 
 
-def check_drift(angles: Floats, shots: NDArray[np.intp]) -> Finding | None:
-    """Find a drift of ``(shots,)`` angles, and say how much of Δθ it makes up."""
+def check_drift(
+    angles: Floats, shots: NDArray[np.intp], reported: float | None = None
+) -> Finding | None:
+    """Find a drift of ``(shots,)`` angles, and say how much of Δθ it makes up.
+
+    The ``reported`` Δθ exceeds their spread if the drift also set the folds apart.
+    """
     share = slow_share(angles, shots.astype(float))
     if not share:
         return None
-    spread = 1e3 * float(angles.std(ddof=1))
+    seen = float(angles.std(ddof=1))
+    spread = 1e3 * max(seen, reported or 0)
+    share = 1 - (1 - share) * (1e3 * seen / spread) ** 2
     return Finding(
         "drift",
         DriftWarning,

@@ -44,6 +44,9 @@ _EVALUATION_SIGMAS = 6.0  # These shots are only named, so the limit is cautious
 _FEW_SHOTS_SIGMAS = 40.0  # Over the number of shots: added, as σ is then uncertain.
 _AGREEMENT = 0.7  # Frames that follow this share of a large reading confirm it.
 _LEAST_SLACK = 0.25  # An unusual shot is predicted less well, but only so much.
+# Beyond this many widths, a map's errors grow as the square of a cloud's displacement.
+# A damaged frame looks displaced too, so the limit grows by at most the second number.
+_FAR_MOVE, _MOST_MOVED = 0.15, 4.0
 _LEAST_SIZE = 0.25  # Below this share of the usual N, the camera's noise stays.
 
 # False readings that are too mild to stand out: see `_lost_response`.
@@ -147,13 +150,18 @@ def screen(shots: Problem, left_out: Mask | None = None) -> Screening:
     return Screening(empty, extreme, suspect, pairing)
 
 
-def stand_out(angles: Floats, atom_number: Floats) -> Mask:
-    """Mark the evaluated shots that are empty, or far out in ``(shots, R)`` angles."""
+def stand_out(angles: Floats, atom_number: Floats, moved: Floats | None = None) -> Mask:
+    """Mark the evaluated shots that are empty, or far out in ``(shots, R)`` angles.
+
+    ``moved`` says by how many widths each shot's clouds are displaced.
+    """
     failed = find_empty(atom_number)
     if len(failed) >= LEAST_SHOTS:
         limit = _EVALUATION_SIGMAS + _FEW_SHOTS_SIGMAS / len(failed)
         # Fewer atoms have a noisier angle.
         root = np.sqrt((atom_number / median(atom_number)).clip(_LEAST_SIZE, 1))
+        if moved is not None:
+            limit *= ((moved / max(median(moved), _FAR_MOVE)) ** 2).clip(1, _MOST_MOVED)
         for column in angles.T:
             failed |= deviations((column - median(column)) * root) > limit
     return failed

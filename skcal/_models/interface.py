@@ -98,9 +98,15 @@ def require_two_clouds(populations: Floats) -> None:
         )
 
 
+def last_step(model: Any) -> Any:
+    """Return the regressor of a model that need not be fitted."""
+    step = _steps(model)[-1]
+    return last_step(step.estimator) if hasattr(step, "estimator") else step
+
+
 def can_refit(model: Any) -> bool:
     """Say whether a model, fitted or not, is more than a loaded export."""
-    return not isinstance(_steps(model)[-1], ExportedMap)
+    return not isinstance(last_step(model), ExportedMap)
 
 
 def in_atoms(regressor: CountRegressor) -> bool:

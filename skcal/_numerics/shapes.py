@@ -74,6 +74,24 @@ def plain_pairing(
     return Pairing(imbalance, jz, used, nuisance, 1 / totals)
 
 
+def displacements(counts: Floats, clouds: Clouds) -> Floats:
+    """Return by how many widths each shot's clouds have moved or swollen, rms.
+
+    Each cloud counts as its atoms do, so a nearly empty one, which has no position,
+    counts for nothing.
+    """
+    moments = clouds.moments(counts)
+    atoms, usual = moments[..., :1].clip(0), moments.sum(axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        centre, square = np.split(usual[:, 1:] / usual[:, :1], 2, axis=1)
+        variance = square - centre**2
+        moved = moments[..., 1:3] - centre * atoms
+        swollen = (moments[..., 3:] - square * atoms - 2 * centre * moved) / 2
+        away = np.where(variance > 0, (moved**2 + swollen**2 / variance) / variance, 0)
+        squares = away.mean(axis=2).sum(axis=1) / (atoms**2).sum(axis=(1, 2))
+    return np.sqrt(np.nan_to_num(squares, posinf=0))
+
+
 def fingerprints(counts: Floats) -> Floats:
     """Return one number for each shot that no other shot is likely to share."""
     return counts @ (2 + np.cos(np.arange(counts.shape[1]) ** 1.5))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from skcal._diagnostics.drift import check_drift
-from skcal._diagnostics.failed_shots import LEAST_SHOTS, Mask, failed_finding
+from skcal._diagnostics.failed_shots import LEAST_SHOTS, Mask, failed_finding, stand_out
 from skcal._diagnostics.later_run import check_camera
 from skcal._diagnostics.reference import check_order
 from skcal._diagnostics.scene import check_background, check_dividing_line
@@ -11,7 +11,7 @@ from skcal._findings import Finding, FindingError, announce, renumber
 from skcal._models.interface import envelope_of
 from skcal._numerics.grid import Floats
 from skcal._numerics.pairing import Pairing
-from skcal._numerics.shapes import shape_spread
+from skcal._numerics.shapes import displacements, shape_spread
 from skcal.exceptions import FailedShotWarning
 from skcal.metrics._held_out import Predictions, check_unseen
 
@@ -55,6 +55,13 @@ def no_atoms_error(shots: np.ndarray) -> FindingError:
     )
 
 
+def find_failed(predictions: Predictions, angles: Floats) -> Mask:
+    """Mark the shots that look failed, by their ``(shots, R)`` angles."""
+    measured = predictions.measured
+    moved = displacements(measured.counts, measured.clouds)
+    return stand_out(angles, measured.atom_number, moved)
+
+
 def check_shots(predictions: Predictions, failed: Mask) -> list[Finding | None]:
     """Return the findings on training shots, camera, scene and failed shots."""
     counts, clouds = predictions.measured.counts, predictions.measured.clouds
@@ -74,7 +81,9 @@ def check_shots(predictions: Predictions, failed: Mask) -> list[Finding | None]:
     ]
 
 
-def check_time(predictions: Predictions, angles: Floats, good: Mask) -> Finding | None:
+def check_time(
+    predictions: Predictions, angles: Floats, good: Mask, reported: float | None = None
+) -> Finding | None:
     """Find a reference that slips or, failing that, ``(shots,)`` angles that drift."""
     y = predictions.y if good.any() else None
     if y is not None and (fault := predictions.measured.check_y(y, good)):
@@ -93,7 +102,7 @@ def check_time(predictions: Predictions, angles: Floats, good: Mask) -> Finding 
             Pairing(measured, reference, good, shift, 1 / atom_number)
         ):
             return slip
-    return check_drift(angles[good], predictions.shots[good])
+    return check_drift(angles[good], predictions.shots[good], reported)
 
 
 def tell(predictions: Predictions, findings: list[Finding | None]) -> None:

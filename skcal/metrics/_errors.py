@@ -12,7 +12,7 @@ from skcal._models.scale import Scale, combine
 from skcal._numerics.grid import Floats
 from skcal._validation import check_contrast, check_number
 from skcal.exceptions import ResponseWarning
-from skcal.metrics._held_out import Predictions
+from skcal.metrics._held_out import Predictions, check_unseen
 
 Seed = int | np.random.Generator | None
 Interval = tuple[float, float]
@@ -78,8 +78,9 @@ def best_scale(predictions: Predictions, stated: Stated, response: Scale) -> Sca
         return Scale(np.nan, np.nan)
     else:
         scale = predictions.scale
-        if not predictions.cross_validated or not np.isfinite(scale.error):
-            scale = combine(scale, response)  # In folds they are the same shots.
+        same_shots = predictions.cross_validated or check_unseen(predictions)
+        if not same_shots or not np.isfinite(scale.error):
+            scale = combine(scale, response)
         basis = counted / scale.value if scale.value > 0 else np.nan
         if scale.error == 0:  # The stated error is that of the N given to the fit.
             trained = envelope_of(regressor)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from skcal._diagnostics.failed_shots import Mask, stand_out
+from skcal._diagnostics.failed_shots import Mask
 from skcal._diagnostics.reference import check_response
 from skcal._findings import Finding
 from skcal._models.base import refuse_jz_in_counts
@@ -15,7 +15,13 @@ from skcal._models.interface import in_atoms
 from skcal._models.scale import Scale
 from skcal._numerics.clouds import JZ
 from skcal._numerics.grid import Floats
-from skcal.metrics._checks import check_shots, check_time, require_atoms, tell
+from skcal.metrics._checks import (
+    check_shots,
+    check_time,
+    find_failed,
+    require_atoms,
+    tell,
+)
 from skcal.metrics._errors import (
     Seed,
     Stated,
@@ -128,11 +134,13 @@ def summarize(
     # The guards judge each shot by the noise that it should have.
     noise = predictions.target.noise / np.sqrt(np.mean(predictions.target.noise**2))
     steady = angles - 2 * fold_offsets(predictions) @ JZ / contrast.value
-    failed = stand_out((steady / noise)[:, None], counted)
+    failed = find_failed(predictions, (steady / noise)[:, None])
     response = _response(predictions, ~failed)  # Failed shots bend it, but bias no N.
     scale = best_scale(predictions, stated, response)
     findings = check_shots(predictions, failed & used)
-    findings += [check_time(predictions, steady / noise, ~failed)]
+    if (good := ~failed).sum() > 1 and steady[good].std():
+        even = steady / noise * steady[good].std() / (steady / noise)[good].std()
+        findings += [check_time(predictions, even, good, angles[good].std(ddof=1))]
     if (~failed).sum() >= _LEAST_SHOTS_FOR_RESPONSE:
         findings += [_check_response(predictions, stated, response, scale)]
     tell(predictions, [*findings, check_scale_known(predictions, scale)])

@@ -2,25 +2,29 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import clone
-from sklearn.model_selection import check_cv
+from sklearn.model_selection import PredefinedSplit, check_cv
 
 from skcal._findings import Finding, announce, as_warning, renumber
 from skcal._models.base import CountRegressor, Target
+from skcal._models.fringe import FringeMap
 from skcal._models.interface import (
     Measurement,
     can_refit,
+    last_step,
     measure,
     trained_scale,
     training_overlap,
 )
+from skcal._models.population import PopulationMap
 from skcal._models.scale import Scale
 from skcal._numerics.grid import Floats
 from skcal._stack.frames import as_frames
@@ -108,7 +112,8 @@ def predict_in_folds(
         raise ValueError("An export cannot be fitted again, so leave out cv.")
     X, rivals = as_frames(X), rivals or {}
     shots = np.arange(len(X)) if shots is None else shots
-    folds, y = _partition(cv, len(X)), _per_shot(y, len(X))
+    y = per_shot(model, y, len(X))
+    folds = _partition(split_shots(cv, len(X), [model], y), len(X))
     own: list[Measurement] = []
     others: dict[str, list[Measurement]] = {name: [] for name in rivals}
     errors: dict[str, Predictions | Exception] = {}
@@ -139,17 +144,21 @@ def predict_in_folds(
     return pooled, {name: errors[name] for name in rivals}
 
 
-def _per_shot(y: ArrayLike | None, n_shots: int) -> NDArray[Any] | None:
-    if y is not None and np.shape(y)[:1] != (n_shots,):
+def per_shot(model: Any, y: ArrayLike | None, n_shots: int) -> NDArray[Any] | None:
+    """Return ``y`` with a row for each shot, so that folds can index it."""
+    if y is None:
+        return None
+    if np.ndim(y) == 1 and isinstance(last_step(model), PopulationMap):
+        return np.tile(y, (n_shots, 1)) if np.size(y) != n_shots else np.asarray(y)
+    if np.shape(y)[:1] != (n_shots,):
         raise ValueError(
             f"y has shape {np.shape(y)}, but there are {n_shots} shots. Give one row "
             "for each shot, in the same order."
         )
-    return None if y is None else np.asarray(y)
+    return np.asarray(y)
 
 
-def _partition(cv: Any, n_shots: int) -> Folds:
-    folds = split_shots(cv, n_shots)
+def _partition(folds: Folds, n_shots: int) -> Folds:
     tested = np.sort(np.concatenate([test for _, test in folds]))
     if not np.array_equal(tested, np.arange(n_shots)):
         raise ValueError("cv must hold out every shot exactly once, as KFold does.")
@@ -222,9 +231,19 @@ def _kind(warning: Warning) -> Any:
     return type(warning), finding and finding.kind
 
 
-def split_shots(cv: Any, n_shots: int) -> Folds:
-    """Draw the folds once, so that every method meets the same ones."""
+def split_shots(
+    cv: Any, n_shots: int, models: Iterable[Any] = (), y: ArrayLike | None = None
+) -> Folds:
+    """Draw the folds once, so that every method meets the same ones.
+
+    A number of folds cuts the run into stretches. But a stretch of a scan would be a
+    stretch of the fringe, so a fringe model's phases are dealt out like cards.
+    """
     shots = np.arange(n_shots)
+    scanned = any(isinstance(last_step(model), FringeMap) for model in models)
+    if scanned and np.shape(np.asarray(y)) == (n_shots,) and isinstance(cv, Integral):
+        rank = np.argsort(np.asarray(y), kind="stable").argsort()
+        cv = PredefinedSplit(rank % int(cv)) if 2 <= int(cv) <= n_shots else cv
     try:
         folds = [(shots[a], shots[b]) for a, b in check_cv(cv).split(shots)]
     except (IndexError, TypeError, ValueError) as error:
@@ -264,12 +283,13 @@ def check_unseen(predictions: Predictions) -> Finding | None:
     seen, n_trained, _ = training_overlap(predictions.measured)
     if seen.mean() < _MOST_SEEN and seen.sum() < _MOST_OF_TRAINING * n_trained:
         return None
+    refits = can_refit(predictions.measured.regressor)
     return Finding(
         "training_shots",
         TrainingShotsWarning,
         "{n_seen} of these {n_shots} are shots that the model was fitted on, where Δθ "
         "is optimistic.",
-        "Give other shots, or give cv=5 to hold these out in turn.",
+        "Give other shots" + ", or give cv=5 to hold these out in turn" * refits + ".",
         tuple(np.flatnonzero(seen)),
         {"n_seen": int(seen.sum()), "n_shots": len(seen)},
     )

@@ -80,7 +80,7 @@ class ComparisonDisplay:
         stated = Stated(contrast)
         if not isinstance(models, Mapping) or not models:
             raise ValueError("models must map at least one name to a model.")
-        folds = None if cv is None else split_shots(cv, len(X))
+        folds = None if cv is None else split_shots(cv, len(X), models.values(), y)
         evaluations = {
             name: summarize(predict_unseen(model, X, y, folds), stated)
             for name, model in models.items()

@@ -23,6 +23,7 @@ from skcal.metrics._held_out import (
     Predictions,
     listen,
     pass_on,
+    per_shot,
     predict_held_out,
     split_shots,
 )
@@ -117,13 +118,8 @@ class LearningCurveDisplay:
         if not can_refit(model):
             raise ValueError("An export cannot be fitted again, so it has no curve.")
         X = as_frames(X)
-        y = None if y is None else np.asarray(y)
-        if y is not None and y.shape[:1] != (len(X),):
-            raise ValueError(
-                f"y has shape {y.shape}, but there are {len(X)} shots. Give one row "
-                "for each shot."
-            )
-        folds = [Fold(model, X, *fold) for fold in split_shots(cv, len(X))]
+        y = per_shot(model, y, len(X))
+        folds = [Fold(model, X, *fold) for fold in split_shots(cv, len(X), [model], y)]
         curve = learning_curve(folds, y, contrast, train_sizes)
         return cls(**curve).plot(ax=ax)
 

@@ -200,17 +200,17 @@ def _refit(
             maps.append(last if np.array_equal(new, last) else new)
 
     result.y = None if result.y is None else result.y[kept]
-    result.folds = _folds(cv, kept)
+    result.folds = _folds(model, result.y, cv, kept)
     result.predictions, outcomes = predict_in_folds(
         model, frames, result.y, result.folds, np.flatnonzero(kept), rivals, keep_maps
     )
     return outcomes
 
 
-def _folds(cv: Any, kept: NDArray[np.bool_]) -> Folds:
+def _folds(model: Any, y: Floats | None, cv: Any, kept: NDArray[np.bool_]) -> Folds:
     """Return the folds, as indices among the kept shots."""
     if not isinstance(cv, PredefinedSplit) and not np.iterable(cv):
-        return split_shots(cv, int(kept.sum()))
+        return split_shots(cv, int(kept.sum()), [model], y)
     # Folds that are written out number the shots as X does, rejected ones included.
     place = np.cumsum(kept) - 1
     return [
@@ -236,8 +236,6 @@ def _atom_number_carried_over(result: Comparison) -> tuple[float | None, float |
 def _within(result: Comparison, rival: Any) -> Predictions | Exception:
     """Fit a regressor in folds of shots that the model's steps never saw."""
     maps, cv = result.predictions.measured.maps, result.baseline_folds
-    if result.scans_fringe:  # A stretch of a scan would be a stretch of the fringe.
-        cv = PredefinedSplit(np.arange(len(maps)) % cv)
     with listen([]):
         try:
             return predict_held_out(rival, maps, result.y, cv)

@@ -134,3 +134,13 @@ def test_each_term_of_auto_improves_the_map(term, n_shots, many_apparatus, monke
     whole = mean_loss()
     monkeypatch.setattr(f"skcal._numerics.{term}", lambda *_: np.zeros(37))
     assert mean_loss() > whole + 0.003
+
+
+def test_clouds_displaced_far_on_purpose_are_no_failures_but_a_false_reading_is():
+    run = make_shots(
+        260, apparatus=4015, displacement=4, imbalance=0.02, random_state=4015
+    )
+    model, y = Regressor().fit(run.X[:60], run.y[:60]), run.y[60:].copy()
+    y[11, 0] += 5000
+    found = findings(evaluate, model, run.X[60:], y, contrast=0.92)
+    assert found["failed_shots_evaluated"].shots == (11,)

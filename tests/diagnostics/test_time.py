@@ -58,7 +58,9 @@ def test_a_slip_is_numbered_as_in_x_when_shots_have_no_weight(unseen):
 def test_a_drift_is_stated_as_a_share_of_delta_theta(model, cv):
     run = make_shots(400, angle_drift=2e-3, random_state=0)
     drift = findings(evaluate, model, run.X, run.y, contrast=0.92, cv=cv)["drift"]
-    assert drift.numbers["drift_mrad"] == pytest.approx(2 / 12**0.5, rel=0.2)
+    # A fold's map is centred on the other folds, which lengthens the drift by 5/4.
+    expected = 2 / 12**0.5 * (1.25 if cv else 1)
+    assert drift.numbers["drift_mrad"] == pytest.approx(expected, rel=0.2)
     assert drift.numbers["steady_mrad"] == pytest.approx(0.69, rel=0.1)
     assert f"{drift.numbers['share']:.0%} of Δθ²" in str(drift)
 
