@@ -239,6 +239,8 @@ class NeighborPenalizedFringeRegressor(FringeMap, SelfTuningRegressor):
             weighted = steps_left < _MOST_STEPS - 2  # The noise has been fitted twice.
             if not steps_left or (weighted and stride < _SETTLED):
                 break
+            if steps_left < _MOST_STEPS // 2:  # Or weights and fringe chase each other.
+                continue
             residuals, slack = held_out_residuals(linear, choice, tuned.failed)
             sizes = (residuals * np.sqrt(slack))[:, 0] * fringe.noise(x, terms)
             terms = fit_noise(fringe, x[good], sizes[good], shots.weights[good])
