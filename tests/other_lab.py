@@ -3,11 +3,31 @@
 Its clouds are tilted and trail a halo, and its lens vignettes.
 """
 
+import warnings
+from contextlib import contextmanager
 from types import SimpleNamespace
 
 import numpy as np
 
 FINE = 2  # Efficiency varies within a superpixel too.
+
+
+@contextmanager
+def findings():
+    """Collect the findings of a block, by kind."""
+    found = {}
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        yield found
+    found |= {record.message.finding.kind: record.message.finding for record in caught}
+
+
+def shares_of(populations):
+    return populations / populations.sum(axis=1, keepdims=True)
+
+
+def scan(n_shots, cycles=1, *, shuffled=False):
+    phase = np.linspace(0, 2 * np.pi * cycles, n_shots, endpoint=False)
+    return np.random.default_rng(0).permutation(phase) if shuffled else phase
 
 
 def fringe_shares(phase, contrast=0.8, offset=0.7, midpoint=0.5):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcal._diagnostics.failed_shots import LEAST_SHOTS, Mask
-from skcal._diagnostics.reference import check_order
+from skcal._diagnostics.shares import clear_slip
 from skcal._diagnostics.sinusoid import Trace, check_phase_slip, check_steady
 from skcal._findings import Finding, FindingError, Message, Option
 from skcal._numerics.fringe import PlainFringe, fit_plain, linearise
@@ -126,9 +126,12 @@ def check_lag(shots: Problem, usable: Mask, frequency: float | None) -> Finding 
     x, measured = shots.reference, shares_of(shots.clouds.totals(shots.counts))[:, 1]
     lagged = (replace(shots, reference=np.roll(x, -lag)) for lag in [0, *LAGS])
     fits = (fit_plain(one, usable, frequency) for one in lagged)
-    fringe = min(fits, key=PlainFringe.misfit).fringe
+    aligned, *others = fits
+    if aligned.misfit() < _MISFIT_OF_GAINS:
+        return None
+    fringe = min(aligned, *others, key=PlainFringe.misfit).fringe
     none = np.empty((0, len(x)))
-    return check_order(Pairing(measured, fringe.share(x), usable, none))
+    return clear_slip(Pairing(measured, fringe.share(x), usable, none), _WORST_MISFIT)
 
 
 def check_sinusoid(scan: Scan, *, free_frequency: bool) -> Finding | None:

@@ -97,18 +97,19 @@ def check_slip(
     ``smooth`` holds ``(terms, shots)`` of misfit that is no slip, and ``gain`` is one
     over each shot's noise. Unequal or non-linear gains are allowed for.
     """
-    bends = np.array([expected**0, expected**2, expected**3])
-    nuisance = gain * np.vstack([bends, smooth])
+    # A slip has a known size, so the bends must leave the slope alone.
+    line = gain * np.array([expected**0, expected])
+    bends = gain * np.array([expected**2, expected**3])
+    bends -= bends[:, good] @ np.linalg.pinv(line[:, good]) @ line
+    nuisance = np.vstack([line[0], bends.round(12), gain * smooth])
     weighted = Pairing(gain * measured, expected, good, nuisance, gain)
-    if (slip := _clear_slip(weighted, _UNMENDED)) or good.all():
+    if (slip := clear_slip(weighted, _UNMENDED)) or good.all():
         return slip
     # In a shuffled scan the shots that slipped have been taken for failed ones.
-    return _clear_slip(
-        Pairing(measured, expected, measured != 0, smooth), _UNMENDED_ALL
-    )
+    return clear_slip(Pairing(measured, expected, measured != 0, smooth), _UNMENDED_ALL)
 
 
-def _clear_slip(pairing: Pairing, most_left: float) -> Finding | None:
+def clear_slip(pairing: Pairing, most_left: float) -> Finding | None:
     """Find a slip, unless mending it leaves more than this share of the misfit."""
     slip = check_order(pairing)
     if slip is None or not slip.shots:

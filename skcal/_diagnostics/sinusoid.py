@@ -68,7 +68,7 @@ def check_steady(trace: Trace) -> Finding | None:
     )
 
 
-def check_later_scan(trace: Trace) -> Finding | None:
+def check_later_scan(trace: Trace, n_trained: int) -> Finding | None:
     """Find a later scan whose log slips, or whose fringe is not the model's."""
     x, fringe = trace.x[trace.good], trace.fringe
     if len(x) < LEAST_SHOTS or fringe.frequency * np.ptp(x) < _LEAST_RANGE:
@@ -79,7 +79,10 @@ def check_later_scan(trace: Trace) -> Finding | None:
     misses = trace.misses()
     step: Floats = np.linalg.pinv(waves) @ misses
     left = (misses - waves @ step).var() / (misses.var() or np.nan)
-    if not (1 - left > _MOVED_SHARE and special.betainc(len(x) / 2, 1, left) < _CHANCE):
+    # Fisher's test of two terms, whose errors in the model add to those in these shots.
+    freedom = len(x) - 3
+    ratio = (1 / max(left, 1e-300) - 1) * freedom / 2 / (1 + len(x) / n_trained)
+    if not (1 - left > _MOVED_SHARE and special.fdtrc(2, freedom, ratio) < _CHANCE):
         return None
     moved = fringe.moved(step)
     turn = np.angle(np.exp(1j * (moved.phase_offset - fringe.phase_offset)))

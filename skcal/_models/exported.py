@@ -92,6 +92,8 @@ def from_arrays(data: Mapping[str, Any]) -> ExportedMap:
         for name in _FRINGE:
             setattr(regressor, f"{name}_", float(data[name].item()))
         regressor._noise_terms = finite(data, "fringe_noise", (3,))
+    if isinstance(regressor, PopulationMap):
+        regressor.n_clouds_ = len(present)
     regressor.n_features_in_ = rows * columns
     regressor._fitted_flat = False
     return regressor

@@ -84,7 +84,7 @@ class FringeMap(CountRegressor):
             return None
         x, shares = np.ravel(y).astype(float), shares_of(populations)[:, 1]
         trace = Trace(x, shares, good, self._fringe(), self._noise_terms)
-        return check_later_scan(trace)
+        return check_later_scan(trace, self.n_shots_)
 
     def _fringe(self) -> Fringe:
         offset, frequency = self.phase_offset_, self.frequency_

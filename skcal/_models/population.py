@@ -24,6 +24,8 @@ from skcal._validation import check_number, check_size, check_weights, read_shar
 class PopulationMap(CountRegressor):
     """A map that predicts each cloud's share of the atoms."""
 
+    n_clouds_: int
+
     def predict(self, X: ArrayLike) -> Floats:
         """Return each cloud's share of the atoms. A shot with N ≤ 0 gives NaN.
 
@@ -204,6 +206,8 @@ def _plain_shares(frames: Superpixels, clouds: Clouds) -> Floats:
 
 
 def _read_clouds(clouds: Any, mean_map: Floats, y: Any) -> Clouds:
+    if mean_map.size < 2:
+        raise ValueError("X has 1 feature(s), but each cloud needs a superpixel.")
     if isinstance(clouds, Integral):
         number = check_number(clouds, "clouds", minimum=2, integer=True)
         return Clouds(find_clouds(mean_map, int(number)))

@@ -115,8 +115,15 @@ def population_noise(
     0.00113
     """
     stated = Stated(atom_number=atom_number, atom_number_error=atom_number_error)
+    if cv is not None and y is not None and _is_one_row_of_shares(y, len(X)):
+        y = np.tile(y, (len(X), 1))
     predictions = predict_held_out(model, X, y, cv)
     return summarize_populations(predictions, stated, contrasts, random_state)
+
+
+def _is_one_row_of_shares(y: ArrayLike, n_shots: int) -> bool:
+    row = as_real_array(y, "y")
+    return row.ndim == 1 and len(row) != n_shots and round(row.sum(), 1) == 1
 
 
 def summarize_populations(
@@ -127,10 +134,8 @@ def summarize_populations(
 ) -> dict[str, PopulationNoise]:
     """Return the noise of these predictions' shares, and run the guards."""
     require_atoms(predictions)
-    populations, counted = (
-        predictions.measured.populations,
-        predictions.measured.atom_number,
-    )
+    populations = predictions.measured.populations
+    counted = predictions.measured.atom_number
     functions = _read_contrasts(contrasts, populations.shape[1])
     shares, expected = populations / counted[:, None], predictions.target.shares.copy()
     expected[:, :2] += np.outer(predictions.target.jz / counted, [-1, 1])
@@ -150,9 +155,7 @@ def summarize_populations(
         values = function(shares)
         errors = values - function(expected)
         if values.shape != counted.shape or not np.isfinite(errors).all():
-            raise ValueError(
-                f"The contrast {name!r} must give one finite value a shot."
-            )
+            raise ValueError(f"Contrast {name!r} must give one finite value a shot.")
         variance = _multinomial_variance(function, actual) * scale.value / counted
         noise, limit = float(errors.std(ddof=1)), float(np.sqrt(variance.mean()))
         interval = spread_interval(errors, random_state)
@@ -167,29 +170,22 @@ def summarize_populations(
 def _multinomial_variance(
     function: Callable[[Floats], Floats], shares: Floats
 ) -> Floats:
-    """Return N times the variance, Σ p v² − (Σ p v)², with v the function's slopes."""
+    """Return N times the variance, Σ p (v − Σ p v)², with v the function's slopes."""
     steps = _STEP * np.eye(shares.shape[1])
-    slopes = np.column_stack(
-        [function(shares + step) - function(shares - step) for step in steps]
-    )
-    slopes /= 2 * _STEP
-    return ((shares * slopes**2).sum(axis=1) - (shares * slopes).sum(axis=1) ** 2).clip(
-        0
-    )
+    rises = [function(shares + step) - function(shares - step) for step in steps]
+    slopes = np.column_stack(rises) / (2 * _STEP)
+    slopes -= (shares * slopes).sum(axis=1, keepdims=True)
+    return (shares * slopes**2).sum(axis=1)
 
 
 def _read_contrasts(
     contrasts: Mapping[str, Contrast] | None, n_clouds: int
 ) -> dict[str, Callable[[Floats], Floats]]:
     if not isinstance(contrasts, Mapping | None):
-        raise ValueError(
-            f"contrasts must map names to coefficients; got {contrasts!r}."
-        )
-    given: dict[str, Contrast] = {
-        f"share {k}": v for k, v in enumerate(np.eye(n_clouds))
-    }
+        raise ValueError(f"contrasts must map names to contrasts; got {contrasts!r}.")
+    given = {f"share {k}": row for k, row in enumerate(np.eye(n_clouds))}
     functions: dict[str, Callable[[Floats], Floats]] = {}
-    for name, contrast in (given | dict(contrasts or {})).items():
+    for name, contrast in {**given, **(contrasts or {})}.items():
         if callable(contrast):
             functions[name] = contrast
             continue

@@ -1,0 +1,298 @@
+"""The fringe regressor, mostly on a camera that is not the simulator's."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from skcal import NeighborPenalizedFringeRegressor as Fringe
+from skcal import predict_angle, predict_populations
+from skcal.datasets import make_shots
+from skcal.metrics import evaluate, make_delta_theta_scorer
+from tests.other_lab import findings, fringe_shares, scan, shares_of, shoot
+
+ATOMS, OFFSET = 1e5, 0.7
+SORTED, SHUFFLED = scan(200), scan(200, shuffled=True)
+HALFWAY = OFFSET + np.pi / 2
+
+
+@pytest.fixture(scope="module")
+def frames():
+    """The frames of the sorted and of the shuffled scan."""
+    return shoot(fringe_shares(SORTED)).X, shoot(fringe_shares(SHUFFLED), seed=1).X
+
+
+@pytest.fixture(scope="module")
+def model(frames):
+    return Fringe(atom_number=ATOMS).fit(frames[0], SORTED)
+
+
+@pytest.fixture(scope="module")
+def balanced():
+    return shoot(np.full((400, 2), 0.5), seed=2)
+
+
+def fit(X, phase, **options):
+    with findings() as found:
+        model = Fringe(**options).fit(X, phase)
+    return model, found
+
+
+def over_floor(model, run):
+    counted = shares_of(predict_populations(model, run.X))
+    return counted.std(axis=0)[1] / shares_of(run.ideal).std(axis=0)[1]
+
+
+def slipped(phase, start):
+    return np.r_[phase[:start], np.roll(phase, -1)[start:]]
+
+
+# The checks feed random numbers, which rightly draw every warning about the data.
+@pytest.mark.filterwarnings("ignore::skcal.exceptions.CalibrationWarning")
+@parametrize_with_checks([Fringe()])
+def test_estimator_checks_pass_without_exception(estimator, check):
+    check(estimator)
+
+
+def test_a_scan_gives_the_fringe_and_a_map_at_the_floor(model, balanced):
+    assert model.contrast_ == pytest.approx(0.8, abs=1e-3)
+    assert model.phase_offset_ == pytest.approx(OFFSET, abs=2e-3)
+    assert model.midpoint_ == pytest.approx(0.5, abs=1e-3)
+    assert over_floor(model, balanced) < 1.04
+    assert over_floor(Fringe(1e12).fit(*_scan_of(fringe_shares)), balanced) > 1.04
+
+
+def _scan_of(shares, phase=SORTED, **camera):
+    return shoot(shares(phase), **camera).X, phase
+
+
+@pytest.mark.parametrize(
+    ("phase", "fringe", "camera"),
+    [
+        (scan(8).repeat(20), {}, {}),
+        (scan(160, 5) + 1e6, {}, {"scatter": 0.3}),
+        (scan(160, 0.55), {}, {"grid": (7, 15), "width": 0.8}),
+        (scan(160), {"contrast": 0.3, "midpoint": 0.35}, {}),
+        (scan(160), {"contrast": 1.0}, {}),
+    ],
+    ids=["few phases", "several fringes", "half a fringe", "off centre", "full"],
+)
+def test_other_scans_are_fitted_without_a_warning(phase, fringe, camera):
+    model = Fringe().fit(shoot(fringe_shares(phase, **fringe), **camera).X, phase)
+    assert model.contrast_ == pytest.approx(fringe.get("contrast", 0.8), abs=3e-3)
+    assert model.midpoint_ == pytest.approx(fringe.get("midpoint", 0.5), abs=0.01)
+
+
+def test_clouds_of_very_unequal_gain_are_no_other_unit():
+    phase = scan(200, 0.56)
+    X = shoot(fringe_shares(phase, offset=1.75)).X * np.linspace(0.5, 1.5, 18)
+    assert Fringe().fit(X, phase).contrast_ == pytest.approx(0.8, abs=3e-3)
+
+
+def test_noise_does_not_raise_a_low_contrast():
+    phase = scan(1000)
+    run = shoot(fringe_shares(phase, 0.2), atoms=1000, grid=(5, 10), width=0.55)
+    assert Fringe().fit(run.X, phase).contrast_ == pytest.approx(0.2, abs=0.003)
+
+
+@pytest.mark.parametrize("cycles", [0.6, 2.3])
+def test_a_rabi_scan_gives_its_frequency_and_an_honest_contrast(cycles):
+    phase, scores = scan(200, cycles), []
+    for lab in range(3):
+        X = shoot(fringe_shares(phase, offset=np.pi + lab), lab=lab).X
+        model = Fringe(frequency="auto").fit(X, phase * 1e-5)
+        assert model.frequency_ == pytest.approx(1e5, rel=0.02)
+        scores.append((model.contrast_ - 0.8) / model.contrast_error_)
+    assert np.abs(scores).max() < 2.5
+
+
+@pytest.mark.parametrize("separation", [1, 0.75])
+def test_the_error_of_the_contrast_is_honest(separation):
+    scores = []
+    for apparatus in range(8):
+        options = {"apparatus": apparatus, "separation": separation, "skew": 1}
+        run = make_shots(100, phase=scan(100), random_state=0, **options)
+        model, _ = fit(run.X, run.y)
+        scores.append((model.contrast_ - 0.92) / model.contrast_error_)
+    assert 0.2 < np.sqrt(np.mean(np.square(scores))) < 1.5
+
+
+def test_shots_on_the_slopes_count_less_under_phase_noise(balanced):
+    jitter = 0.03 * np.random.default_rng(0).normal(size=200)
+    model = Fringe().fit(shoot(fringe_shares(SORTED + jitter)).X, SORTED)
+    assert model.contrast_error_ < 8e-4  # Unweighted, it would be 1.2e-3.
+    assert over_floor(model, balanced) < 1.1
+
+
+@pytest.mark.parametrize("separation", [0.6, 0.4])
+def test_overlapping_unsqueezed_clouds_do_not_look_squeezed(separation):
+    camera = {"centres": 9 + np.array([[-4, -4.5], [-4, 4.5]]) * [1, separation]}
+    camera["jitter"] = 0.002  # Its noise would hide any false squeezing.
+    model, _ = fit(*_scan_of(fringe_shares, **camera), atom_number=ATOMS)
+    with findings():
+        result = evaluate(model, shoot(np.full((400, 2), 0.5), seed=1, **camera).X)
+    assert -3.5 < result.squeezing_db < -1.5  # A contrast of 0.8 alone gives −1.9.
+
+
+def test_failed_shots_are_left_out_or_else_named(frames, model):
+    X = frames[0].copy()
+    X[5], X[50], X[120, 0, 12] = 0, X[150] * 1.01, 1e5
+    mended, found = fit(X, SORTED, atom_number=ATOMS)
+    assert found["failed_shots"].shots == (5, 50, 120)
+    assert_allclose(mended.coef_, model.coef_, rtol=0.01)
+    X = frames[0].copy()
+    X[50] = X[55] * 1.01
+    assert fit(X, SORTED, reject_outliers=False)[1]["failed_shots_kept"].shots == (50,)
+
+
+@pytest.mark.parametrize(
+    ("factor", "words"),
+    [(180 / np.pi, "degrees"), (0.5 / np.pi, "turns"), (1e-5, "not in radians")],
+)
+def test_a_phase_in_another_unit_is_refused_and_leaves_no_model(frames, factor, words):
+    model = Fringe().fit(frames[0], SORTED)
+    with pytest.raises(ValueError, match=words):
+        model.fit(frames[0], SORTED * factor)
+    assert not hasattr(model, "contrast_")
+    with pytest.raises(NotFittedError):
+        model.predict(frames[0])
+
+
+@pytest.mark.parametrize(
+    ("phase", "noise", "kind"),
+    [
+        (scan(100, 0.15), 0, "short_scan"),
+        (scan(4).repeat(25), 0, "short_scan"),
+        (scan(100), 1.2, "noisy_scan"),
+    ],
+)
+def test_a_scan_that_fixes_no_fringe_gives_no_contrast(phase, noise, kind):
+    jitter = noise * np.random.default_rng(0).normal(size=100)
+    X = shoot(fringe_shares(phase + jitter)).X
+    model, found = fit(X, phase)
+    assert kind in found
+    assert np.isnan([model.contrast_, model.contrast_error_]).all()
+    assert model.score(X, phase) == -np.inf
+    with pytest.raises(ValueError, match="could not fix its fringe"):
+        predict_angle(model, X)
+
+
+@pytest.mark.parametrize(
+    ("shuffled", "start"), [(False, 140), (True, 160), (True, 60), (True, 0)]
+)
+def test_a_log_out_of_step_is_named(frames, shuffled, start):
+    _, found = fit(frames[shuffled], slipped(SHUFFLED if shuffled else SORTED, start))
+    finding = found["slipped_reference" if start else "shifted_reference"]
+    assert finding.shots == ((pytest.approx(start, abs=3),) if start else ())
+
+
+@pytest.mark.parametrize("factor", [1.01, 1.1])
+def test_a_phase_of_the_wrong_scale_is_named_and_is_no_slip(frames, factor):
+    found = fit(frames[0], SORTED * factor)[1]
+    period = found["fringe_frequency"].numbers["period"]
+    assert period == pytest.approx(2 * np.pi * factor, rel=0.02)
+    assert fit(frames[0], SORTED * factor, frequency="auto")[1] == {}
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"offset": np.linspace(0, 0.03, 200)},
+        {"contrast": np.linspace(0.8, 0.78, 200)},
+        {"contrast": 0.8 - 0.01 * SHUFFLED**2 / 4},
+    ],
+    ids=["phase drifts", "contrast drifts", "decay"],
+)
+def test_a_fringe_that_changes_is_named(change):
+    found = fit(shoot(fringe_shares(SHUFFLED, **change)).X, SHUFFLED)[1]
+    assert found.keys() & {"fringe_shape", "fringe_frequency"}
+
+
+def test_background_is_named_whether_left_in_or_overdone(frames):
+    assert "background" in fit(frames[0] + 1200, SORTED)[1]
+    X = shoot(fringe_shares(SORTED, 1.0)).X - 120
+    assert list(fit(X, SORTED)[1]) == ["fringe_overshoot"]
+
+
+@pytest.mark.parametrize("frequency", [1, "auto"])
+def test_weights_equal_repeated_shots(frames, frequency):
+    weights = np.random.default_rng(0).integers(0, 4, 200)
+    X, model = frames[1], Fringe(frequency=frequency)
+    repeated = model.fit(X.repeat(weights, 0), SHUFFLED.repeat(weights)).coef_
+    assert_allclose(model.fit(X, SHUFFLED, weights).coef_, repeated, rtol=1e-6)
+
+
+@pytest.mark.parametrize("scoring", [None, make_delta_theta_scorer()])
+def test_a_search_rejects_a_flat_map_and_a_wild_one(frames, scoring):
+    search = GridSearchCV(Fringe(), {"alpha": [1e-4, 1e3, 1e12]}, scoring=scoring, cv=2)
+    with findings():
+        assert search.fit(frames[1], SHUFFLED).best_params_ == {"alpha": 1e3}
+
+
+def test_large_angles_need_the_arcsine():
+    angles = np.linspace(-1.2, 1.2, 30)
+    model = Fringe().fit(*_scan_of(lambda x: fringe_shares(x, 0.6, midpoint=0.4)))
+    X = shoot(fringe_shares(HALFWAY - angles, 0.6, midpoint=0.4), seed=1).X
+    assert_allclose(predict_angle(model, X, arcsine=True), angles, atol=0.04)
+    assert_allclose(predict_angle(model, X), np.sin(angles) - 1 / 3, atol=0.02)
+
+
+def test_the_contrast_and_its_error_reach_the_squeezing(model, balanced):
+    result = evaluate(model, balanced.X)
+    known = {"contrast": model.contrast_, "contrast_error": model.contrast_error_}
+    stated = evaluate(model, balanced.X, **known)
+    assert result.squeezing_interval == stated.squeezing_interval
+    exact = evaluate(model, balanced.X, contrast=model.contrast_)
+    assert result.squeezing_interval[1] > exact.squeezing_interval[1]
+    assert result.squeezing_db == pytest.approx(20 * np.log10(0.8), abs=0.8)
+
+
+def test_camera_counts_give_no_squeezing_and_meet_no_reference(frames, balanced):
+    model = Fringe().fit(frames[0], SORTED)
+    assert np.isnan(evaluate(model, balanced.X).squeezing_db)
+    jz = np.diff(balanced.populations)[:, 0] / 2
+    for judge in evaluate, make_delta_theta_scorer(), Fringe.score:
+        with pytest.raises(ValueError, match="camera counts"):
+            judge(model, balanced.X, jz)
+
+
+def test_a_scan_has_the_resolution_of_balanced_shots(model, frames, balanced):
+    expected = pytest.approx(evaluate(model, balanced.X).delta_theta, rel=0.15)
+    assert evaluate(model, frames[1], SHUFFLED).delta_theta == expected
+    cv = KFold(3, shuffle=True, random_state=0)
+    assert evaluate(model, frames[0], SORTED, cv=cv).delta_theta == expected
+
+
+@pytest.mark.parametrize("spread", [0, 0.15])
+@pytest.mark.parametrize("in_atoms", [True, False])
+def test_one_column_of_jz_is_read_as_jz(frames, spread, in_atoms):
+    up = 0.5 + spread * np.random.default_rng(0).uniform(-1, 1, 100)
+    run = shoot(np.c_[1 - up, up], seed=3)
+    jz, given = np.diff(run.populations)[:, 0] / 2, run.populations.sum(axis=1).mean()
+    model = Fringe(atom_number=ATOMS if in_atoms else None).fit(frames[0], SORTED)
+    one, two = (
+        evaluate(model, run.X, y, atom_number=given) for y in (jz, np.c_[jz, 0 * jz])
+    )
+    assert one.delta_theta == two.delta_theta
+    assert one.squeezing_db > 5
+
+
+@pytest.mark.parametrize("constant", [0, HALFWAY])
+def test_a_constant_y_is_read_as_the_shots_suggest(model, balanced, constant):
+    assert abs(evaluate(model, balanced.X, np.full(400, constant)).mean_angle) < 3e-3
+
+
+@pytest.mark.parametrize("y", [np.degrees(SHUFFLED), np.roll(SHUFFLED, 1)])
+def test_a_y_that_is_neither_phase_nor_jz_is_refused(model, frames, y):
+    with pytest.raises(ValueError, match="neither as phases"):
+        evaluate(model, frames[1], y)
+
+
+def test_a_later_scan_that_moved_or_slipped_is_named(model, frames):
+    with findings() as found:
+        evaluate(model, frames[1], SHUFFLED + 0.01)
+        evaluate(model, frames[1], slipped(SHUFFLED, 170))
+    assert found["fringe_moved"].numbers["phase_mrad"] == pytest.approx(10, abs=2)
+    assert_array_equal(found["slipped_reference"].shots, [170])
