@@ -103,8 +103,8 @@ def find_spikes(counts: Floats, clouds: Clouds) -> Mask:
     if sigma.min() <= 1e-9 * np.abs(usual).max():
         return spiked
     for rows in slabs(counts.shape):
-        scores = leftover(counts[rows], clouds, usual)[0]
-        scores /= sigma
+        scores, scales = leftover(counts[rows], clouds, usual)
+        scores /= sigma * clouds.paint(scales).clip(1)  # A fuller cloud jitters more.
         for shot in np.flatnonzero(scores.max(axis=1) > _SPIKE_SIGMAS):
             score = scores[shot].reshape(clouds.grid)
             around = ndimage.median_filter(np.abs(score), size=3, mode="mirror")

@@ -97,11 +97,11 @@ def check_slip(
     ``smooth`` holds ``(terms, shots)`` of misfit that is no slip, and ``gain`` is one
     over each shot's noise. Unequal or non-linear gains are allowed for.
     """
-    # A slip has a known size, so the bends must leave the slope alone.
     line = gain * np.array([expected**0, expected])
-    bends = gain * np.array([expected**2, expected**3])
-    bends -= bends[:, good] @ np.linalg.pinv(line[:, good]) @ line
-    nuisance = np.vstack([line[0], bends.round(12), gain * smooth])
+    misfits = gain * np.vstack([expected**2, expected**3, smooth])
+    # A slip has a known size, so those terms must leave the slope alone.
+    misfits -= misfits[:, good] @ np.linalg.pinv(line[:, good]) @ line
+    nuisance = np.vstack([line[0], misfits.round(12)])
     weighted = Pairing(gain * measured, expected, good, nuisance, gain)
     if (slip := clear_slip(weighted, _UNMENDED)) or good.all():
         return slip

@@ -15,6 +15,7 @@ from skcal._numerics.slabs import slabs
 
 # No shot counts as quieter than this share of the variance at balance.
 _LEAST_VARIANCE = 3e-3
+_NOISE_STEPS = 100
 # Plain counting's fringe is refitted without the shots this many σ from it.
 _FAR_SIGMAS = 6.0
 # The search for a frequency: its steps in cycles over the scan, and the most of those.
@@ -98,16 +99,19 @@ class Fringe:
 
 def fit_noise(fringe: Fringe, x: Floats, residuals: Floats, weights: Floats) -> Floats:
     """Return the likeliest weights of the three noises, which sum to 1."""
-    terms, known = np.array([1.0, 0.0, 0.0]), np.isfinite(residuals)
+    terms, known = np.full(3, 1 / 3), np.isfinite(residuals)
     shapes, squares = fringe.noise_shapes(x[known]), residuals[known] ** 2
     if not squares.any():
         return terms
-    for _ in range(5):  # The error of a squared residual is as large as its mean.
-        scale = np.sqrt(weights[known]) / fringe.noise(x[known], terms) ** 2
-        wanted = squares / squares.mean() * scale
-        found = optimize.nnls(shapes * scale[:, None], wanted)[0]
-        terms = found / found.sum()
-    return terms
+    squares /= np.average(squares, weights=weights[known])
+    weighted = shapes.T * weights[known]
+    # Each of these steps raises the likelihood, and keeps the terms positive. Repeated
+    # least squares would swing between a quiet and a noisy top.
+    for _ in range(_NOISE_STEPS):
+        inverse = 1 / (shapes @ terms + _LEAST_VARIANCE**2)
+        seen, expected = weighted @ (squares * inverse**2), weighted @ inverse
+        terms *= np.sqrt(seen / expected.clip(1e-300))
+    return terms / terms.sum()
 
 
 def linearise(

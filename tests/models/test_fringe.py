@@ -56,12 +56,12 @@ def test_estimator_checks_pass_without_exception(estimator, check):
     check(estimator)
 
 
-def test_a_scan_gives_the_fringe_and_a_map_at_the_floor(model, balanced):
+def test_a_scan_gives_the_fringe_and_a_map_at_the_floor(model, frames, balanced):
     assert model.contrast_ == pytest.approx(0.8, abs=1e-3)
     assert model.phase_offset_ == pytest.approx(OFFSET, abs=2e-3)
     assert model.midpoint_ == pytest.approx(0.5, abs=1e-3)
     assert over_floor(model, balanced) < 1.04
-    assert over_floor(Fringe(1e12).fit(*_scan_of(fringe_shares)), balanced) > 1.04
+    assert over_floor(fit(frames[0], SORTED, alpha=1e12)[0], balanced) > 1.04
 
 
 def _scan_of(shares, phase=SORTED, **camera):
@@ -134,6 +134,12 @@ def test_overlapping_unsqueezed_clouds_do_not_look_squeezed(separation):
     with findings():
         result = evaluate(model, shoot(np.full((400, 2), 0.5), seed=1, **camera).X)
     assert -3.5 < result.squeezing_db < -1.5  # A contrast of 0.8 alone gives −1.9.
+
+
+def test_the_jitter_of_a_full_cloud_is_no_cosmic_ray():
+    camera = {"grid": (6, 14), "width": 0.6, "jitter": 0.1, "scatter": 0.3, "lab": 391}
+    X = shoot(fringe_shares(SORTED / 1.7, 0.98, 0), atoms=1e6, **camera).X
+    assert not Fringe().fit(X, SORTED / 1.7).outlier_mask_.any()
 
 
 def test_failed_shots_are_left_out_or_else_named(frames, model):

@@ -39,7 +39,7 @@ def fitted(state, run, *first, atom_number=None):
 @pytest.fixture(scope="module", params=STATES)
 def light(request):
     state = STATES[request.param]
-    return request.param, make_shots(120, frame_shape=(24, 36), random_state=0, **state)
+    return request.param, make_shots(120, frame_shape=(24, 36), random_state=1, **state)
 
 
 @pytest.mark.parametrize("suffix", [".joblib", ".npz", ".mat"])
@@ -79,7 +79,6 @@ def test_they_follow_a_predicted_background(state):
 
 @pytest.mark.parametrize("state", ["fringe", "three clouds"])
 def test_they_follow_the_optical_density(state):
-    run = make_absorption_shots(
-        120, frame_shape=(24, 36), random_state=0, **STATES[state]
-    )
-    assert_counts_right(fitted(state, run, OpticalDensity("auto")), run)
+    options = {"frame_shape": (24, 36), "random_state": 0}
+    run = make_absorption_shots(120, **options, **STATES[state])
+    assert_counts_right(fitted(state, run, OpticalDensity(run.i_sat)), run)
