@@ -101,8 +101,8 @@ def check_slip(
     misfits = gain * np.vstack([expected**2, expected**3, smooth])
     # A slip has a known size, so those terms must leave the slope alone.
     misfits -= misfits[:, good] @ np.linalg.pinv(line[:, good]) @ line
-    nuisance = np.vstack([line[0], misfits.round(12)])
-    weighted = Pairing(gain * measured, expected, good, nuisance, gain)
+    seen, told = (one - expected[good].mean() for one in (measured, expected))
+    weighted = Pairing(gain * seen, told, good, misfits.round(12), gain)
     if (slip := clear_slip(weighted, _UNMENDED)) or good.all():
         return slip
     # In a shuffled scan the shots that slipped have been taken for failed ones.

@@ -56,12 +56,15 @@ def test_estimator_checks_pass_without_exception(estimator, check):
     check(estimator)
 
 
-def test_a_scan_gives_the_fringe_and_a_map_at_the_floor(model, frames, balanced):
+def test_a_scan_gives_the_fringe_and_a_map_at_the_floor():
+    X = shoot(fringe_shares(SORTED), jitter=0.15, lab=1).X
+    balanced = shoot(np.full((300, 2), 0.5), jitter=0.15, lab=1, seed=1)
+    model, flat = Fringe().fit(X, SORTED), fit(X, SORTED, alpha=1e12)[0]
     assert model.contrast_ == pytest.approx(0.8, abs=1e-3)
     assert model.phase_offset_ == pytest.approx(OFFSET, abs=2e-3)
     assert model.midpoint_ == pytest.approx(0.5, abs=1e-3)
-    assert over_floor(model, balanced) < 1.04
-    assert over_floor(fit(frames[0], SORTED, alpha=1e12)[0], balanced) > 1.04
+    assert over_floor(model, balanced) < 1.05
+    assert over_floor(flat, balanced) > 1.1
 
 
 def _scan_of(shares, phase=SORTED, **camera):

@@ -81,4 +81,5 @@ def test_they_follow_a_predicted_background(state):
 def test_they_follow_the_optical_density(state):
     options = {"frame_shape": (24, 36), "random_state": 0}
     run = make_absorption_shots(120, **options, **STATES[state])
-    assert_counts_right(fitted(state, run, OpticalDensity(run.i_sat)), run)
+    density = OpticalDensity(run.i_sat, atom_mask=run.atom_mask)
+    assert_counts_right(fitted(state, run, density), run)
