@@ -13,7 +13,7 @@ from skcal.datasets import make_absorption_shots, make_shots
 
 SMALL, ZOOM = (96, 128), 16
 SHAPE = (SMALL[0] * ZOOM, SMALL[1] * ZOOM)
-OFFSET = 100  # The camera's, in counts.
+OFFSET = 2000  # In counts. Above it, a difference of two frames is never negative.
 
 
 def simulate(n_shots, *, absorption):

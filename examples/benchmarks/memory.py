@@ -1,12 +1,12 @@
-"""Peak memory above the imports, and time, on files of 1536×2048 pixels. Linux only.
+"""Peak memory, and time, on files of 1536×2048 pixels. Linux only.
 
-python examples/benchmarks/memory.py
+python examples/benchmarks/memory.py [few shots] [many shots]
 
-Each job runs in a new process. The files are links to a few real ones, so they take
-little disk and are read from the page cache.
+Each job fits a Pipeline in a new process, with two workers. The files are links to a
+few real ones, so they take little disk and are read from the page cache.
 """
 
-import os
+import json
 import subprocess
 import sys
 import tempfile
@@ -15,24 +15,20 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-import tifffile
+from large_frames import simulate, write_run
 from sklearn.pipeline import make_pipeline
-from speed import spread_over_pixels
 
 import skcal
 from skcal.datasets import make_shots
 from skcal.io import open_shots
 
-DISTINCT = 50
-JOBS = [
-    ("bin", 500),
-    ("bin", 5000),
-    ("background", 500),
-    ("background", 1500),
-    ("absorption", 500),
-    ("absorption+probe", 500),
-    ("fine-grid", 500),
-]
+DISTINCT, MOST_MEGABYTES = 64, 400
+JOBS = {
+    "plain": "fluorescence",
+    "predicted background": "fluorescence",
+    "absorption": "absorption",
+    "absorption, predicted probe": "absorption",
+}
 
 
 def megabytes(field):
@@ -40,60 +36,63 @@ def megabytes(field):
     return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
 
 
-def job(name, n_shots, folder):
-    warnings.simplefilter("ignore")  # The frames repeat, and are no real absorption.
-    mask = np.zeros((1536, 2048), dtype=bool)
-    mask[128:-128, 128:-128] = True
-    first = {
-        "background": [skcal.BackgroundPredictor(mask)],
-        "absorption": [skcal.OpticalDensity(1000, atom_mask=mask)],
-        "absorption+probe": [
-            skcal.OpticalDensity(1000, probe=skcal.BackgroundPredictor(mask))
-        ],
-    }.get(name, [])
-    y = np.resize(np.load(folder / "y.npy"), (n_shots, 2))
-    fine = (
-        make_shots(500, grid_shape=(96, 128), random_state=0)
-        if name == "fine-grid"
-        else None
-    )
-    before, start = megabytes("VmRSS"), time.perf_counter()
+def prepare(name, n_shots, folder):
+    """Return the model, the shots and the reference."""
     regressor = skcal.NeighborPenalizedAngleRegressor()
-    if fine:
-        regressor.fit(fine.X, fine.y)
-    else:
-        files = [folder / f"shot_{shot}.tif" for shot in range(n_shots)]
-        shots = open_shots(files, frame=0, background=1)
-        make_pipeline(*first, skcal.SuperpixelBinner(), regressor).fit(shots, y)
-    peak, seconds = megabytes("VmHWM") - before, time.perf_counter() - start
-    print(
-        f"{name:17}{n_shots:6} shots {peak:6.0f} MB {1e3 * seconds / n_shots:7.1f} ms "
-        "a shot"
+    if name not in JOBS:
+        fine = make_shots(n_shots, grid_shape=(96, 128), random_state=0)
+        return regressor, fine.X, fine.y
+    truth = np.load(folder / f"{JOBS[name]}.npz")
+    mask, dark, steps = truth["mask"], None, []
+    predictor = (
+        skcal.BackgroundPredictor(mask, n_jobs=2) if "predicted" in name else None
     )
+    if JOBS[name] == "absorption":
+        options = {"atom_mask": mask, "probe": predictor, "n_jobs": 2}
+        steps, dark = [skcal.OpticalDensity("auto", **options)], 2
+    elif predictor:
+        steps = [predictor]
+    files = [folder / JOBS[name] / f"shot_{shot}.tif" for shot in range(n_shots)]
+    model = make_pipeline(*steps, skcal.SuperpixelBinner(n_jobs=2), regressor)
+    shots = open_shots(files, frame=0, background=1, dark=dark)
+    return model, shots, np.resize(truth["y"], (n_shots, 2))
 
 
-def main():
-    run, rng = make_shots(DISTINCT, random_state=0), np.random.default_rng(0)
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        np.save(folder / "y.npy", run.y)
-        for shot in range(max(n for _, n in JOBS)):
-            path = folder / f"shot_{shot}.tif"
-            if shot < DISTINCT:
-                pair = rng.integers(20, size=(2, 1536, 2048), dtype=np.uint16)
-                pair[0] += spread_over_pixels(run.X[shot])
-                pair[1] += 100
-                tifffile.imwrite(path, pair)
-            else:
-                os.link(folder / f"shot_{shot % DISTINCT}.tif", path)
-        for kind, n_shots in JOBS:
-            subprocess.run(
-                [sys.executable, __file__, kind, str(n_shots), name], check=True
-            )
+def job(name, n_shots, folder):
+    warnings.simplefilter("ignore")  # The shots repeat.
+    model, X, y = prepare(name, n_shots, folder)
+    before, start = megabytes("VmRSS"), time.perf_counter()
+    model.fit(X, y)
+    print(json.dumps([before, megabytes("VmHWM"), time.perf_counter() - start]))
+
+
+def measure(name, n_shots, folder):
+    command = [sys.executable, __file__, "--job", name, str(n_shots), folder]
+    output = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
+    before, peak, seconds = json.loads(output)
+    print(
+        f"{name:28}{n_shots:5} shots: {peak - before:4.0f} MB above the imports "
+        f"({(peak - before) / MOST_MEGABYTES:.2f} of the target), {peak:4.0f} MB in "
+        f"all, {1e3 * seconds / n_shots:5.1f} ms a shot",
+        flush=True,
+    )
+    return peak - before
+
+
+def main(few=500, many=5000):
+    with tempfile.TemporaryDirectory() as folder:
+        for scene in "fluorescence", "absorption":
+            run = simulate(DISTINCT, absorption=scene == "absorption")
+            write_run(run, Path(folder, scene), many)
+            np.savez(Path(folder, scene), y=run.y, mask=run.atom_mask)
+        for name in JOBS:
+            low, high = (measure(name, n_shots, folder) for n_shots in (few, many))
+            print(f"    {high / low:.2f}x the memory for {many / few:g}x the shots")
+        measure("12,288 superpixels", few, folder)
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 1:
-        job(sys.argv[1], int(sys.argv[2]), Path(sys.argv[3]))
+    if sys.argv[1:2] == ["--job"]:
+        job(sys.argv[2], int(sys.argv[3]), Path(sys.argv[4]))
     else:
-        main()
+        main(*map(int, sys.argv[1:]))

@@ -8,25 +8,31 @@ The search writes that many frames of 6 MB to a temporary folder (default 500).
 import sys
 import tempfile
 import timeit
+from contextlib import nullcontext
+from functools import partial
+from itertools import product
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import tifffile
+from large_frames import OFFSET, enlarge, simulate
 from scipy.optimize import minimize
 from skimage.measure import block_reduce
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV
-from sklearn.pipeline import Pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 from threadpoolctl import threadpool_limits
 
 from skcal import (
     NeighborPenalizedAngleRegressor,
     NeighborPenalizedDifferenceRegressor,
+    OpticalDensity,
     SuperpixelBinner,
     load_model,
     save_model,
 )
+from skcal._numerics import blocks
 from skcal.datasets import make_shots
 from skcal.io import open_shots
 from skcal.metrics import make_delta_theta_scorer
@@ -49,17 +55,21 @@ def race(label, ours, peer, theirs, target, rounds=9):
     print(f"    {verdict} (target: {target})", flush=True)
 
 
-def spread_over_pixels(counts):
-    """Return a 1536×2048 frame with these superpixel sums: quicker than simulating."""
-    whole, rest = np.divmod(np.rint(counts).astype(np.int64) + 100 * 128**2, 128**2)
-    place = np.arange(128**2).reshape(1, 128, 1, 128)
-    frame = whole.astype(np.uint16)[:, None, :, None] + (place < rest[:, None, :, None])
-    return frame.reshape(1536, 2048)
+def without_numba():
+    # A Mock in its place would itself take time on every call.
+    return mock.patch.object(blocks, "_compiled_kernel", new=type(None))
 
 
-def binning(run, folder):
-    frames = np.array([spread_over_pixels(counts) for counts in run.X[:60]])
-    binner = SuperpixelBinner(background=100).fit(frames)
+def signal_frames(run):
+    """Yield a frame of 1536×2048 noisy pixels for each shot."""
+    return (frame for (frame,) in enlarge(run.X[:, :1]))
+
+
+def binning(folder):
+    run = simulate(60, absorption=False)
+    frames = np.array(list(signal_frames(run)))
+    binner = SuperpixelBinner().fit(frames)
+    unchecked = SuperpixelBinner(check_frames=False).fit(frames)
 
     def ours():
         return binner.transform(frames)
@@ -67,14 +77,16 @@ def binning(run, folder):
     def reduce():
         return block_reduce(frames, (1, 128, 128))
 
-    assert np.array_equal(ours(), reduce() - 100.0 * 128**2)
+    assert np.array_equal(ours(), reduce())
     race("Binning 60 frames", ours, "block_reduce", reduce, "5x faster")
     race("Binning 60 frames", ours, "frames.max()", frames.max, "1.5x the time")
-    with mock.patch("skcal._numerics.blocks._compiled_kernel", return_value=None):
-        assert np.array_equal(ours(), reduce() - 100.0 * 128**2)
+    bare = partial(unchecked.transform, frames)
+    race("Binning without checks", bare, "frames.max()", frames.max, "none")
+    with without_numba():
+        assert np.array_equal(ours(), reduce())
         race("Binning without numba", ours, "block_reduce", reduce, "faster")
 
-    regressor = NeighborPenalizedAngleRegressor().fit(run.X, run.y)
+    regressor = NeighborPenalizedAngleRegressor(atom_number=390_000).fit(ours(), run.y)
     save_model(Pipeline([("bin", binner), ("reg", regressor)]), folder / "model.joblib")
     model, frame = load_model(folder / "model.joblib"), frames[0]
     race(
@@ -85,6 +97,39 @@ def binning(run, folder):
         "faster",
         rounds=100,
     )
+
+
+def absorbing():
+    run = simulate(12, absorption=True)
+    frames, i_sat = np.array(list(enlarge(run.X))), run.i_sat
+
+    def by_hand(mask):
+        """Single precision throughout, and no check of the frames."""
+        binned = []
+        for atoms, probe, dark in frames:
+            dark = dark.astype(np.float32)
+            atoms, probe = atoms - dark, probe - dark
+            logs = np.log(probe / atoms)
+            if mask is not None:
+                offset = logs[~mask].mean()
+                logs -= offset
+                probe *= np.exp(-offset)
+            density = logs + (probe - atoms) / np.float32(i_sat)
+            binned.append(density.reshape(12, 128, 16, 128).sum(axis=(1, 3)))
+        return np.array(binned)
+
+    for mask, scaled in (None, ""), (run.atom_mask, ", probe scaled"):
+        model = make_pipeline(OpticalDensity(i_sat, atom_mask=mask), SuperpixelBinner())
+        model.fit(frames)
+        for (X, given), (loops, how, target) in product(
+            [(open_shots(frames), "a stack"), (frames, "an array")],
+            [(nullcontext, "", "3x faster"), (without_numba, ", no numba", "faster")],
+        ):
+            ours, theirs = partial(model.transform, X), partial(by_hand, mask)
+            with loops():
+                assert np.allclose(ours(), theirs(), rtol=1e-4, atol=0.1)
+                label = f"Optical density and binning, 12 shots as {given}{scaled}{how}"
+                race(label, ours, "float32 NumPy", theirs, target, 3)
 
 
 def scipy_bfgs(run):
@@ -137,33 +182,38 @@ def fitting(run):
     )
 
 
-def searching(run, folder, n_files):
-    for shot, counts in enumerate(run.X[:n_files]):
-        tifffile.imwrite(folder / f"shot_{shot}.tif", spread_over_pixels(counts))
-    y, regressor = run.y[:n_files], NeighborPenalizedDifferenceRegressor()
+def searching(folder, n_files):
+    run = simulate(n_files, absorption=False)
+    run.X = run.X[:, :1] - run.X[:, 1:].astype(int) + OFFSET
+    for shot, frame in enumerate(signal_frames(run)):
+        tifffile.imwrite(folder / f"shot_{shot}.tif", frame)
+    y, regressor = run.y, NeighborPenalizedDifferenceRegressor()
     grid = {"alpha": np.geomspace(0.2, 200, 7), "cutoff": [0, 50, 100, 150, 200]}
 
     def whole():
-        pipe = Pipeline([("bin", SuperpixelBinner(background=100)), ("reg", regressor)])
+        pipe = Pipeline(
+            [("bin", SuperpixelBinner(background=OFFSET)), ("reg", regressor)]
+        )
         nested = {f"reg__{name}": values for name, values in grid.items()}
         GridSearchCV(pipe, nested, scoring=SCORER).fit(open_shots(folder / "*.tif"), y)
 
     def by_hand():
-        counts = SuperpixelBinner(background=100).fit_transform(
+        counts = SuperpixelBinner(background=OFFSET).fit_transform(
             open_shots(folder / "*.tif")
         )
         GridSearchCV(regressor, grid, scoring=SCORER).fit(counts, y)
 
     label = f"Search of the Pipeline, {n_files} files"
-    race(label, whole, "bin once, then search", by_hand, "1.5x the time", 7)
+    race(label, whole, "bin once, then search", by_hand, "1.5x the time", 3)
 
 
 def main(n_files=500):
     run = make_shots(500, random_state=0)
     with threadpool_limits(1), tempfile.TemporaryDirectory() as folder:
-        binning(run, Path(folder))
+        binning(Path(folder))
+        absorbing()
         fitting(run)
-        searching(run, Path(folder), n_files)
+        searching(Path(folder), n_files)
 
 
 if __name__ == "__main__":

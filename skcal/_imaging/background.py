@@ -261,17 +261,15 @@ class Weigh(Reducer):
         return "weights", self.fit_key
 
     @property
-    def source(self) -> Coarse:
-        return Coarse(0, self.bases.binning)
+    def sources(self) -> list[Reducer]:
+        return [Coarse(0, self.bases.binning)]
 
-    def __call__(self, counts: NDArray[Any], name: str) -> tuple[Floats, bool]:
-        return self.bases.weigh(self.scaling(counts))
+    def __call__(self, counts: list[NDArray[Any]], name: str) -> tuple[Floats, bool]:
+        return self.bases.weigh(self.scaling(counts[0]))
 
-    def write_background(self, counts: NDArray[Any], name: str, out: Floats) -> bool:
-        """Write a raw shot's background, and return whether atoms stray."""
-        weights, leaking = self(self.source(counts, name), name)
-        self.bases.write_frame(weights, out)
-        return leaking
+    def of_raw(self, counts: NDArray[Any], name: str) -> tuple[Floats, bool]:
+        """Return the same for a shot that is at hand."""
+        return self([source(counts, name) for source in self.sources], name)
 
 
 def weigher(predictor: BackgroundPredictor, dark: Floats | None = None) -> Weigh:
@@ -288,7 +286,8 @@ class _Background(Conversion):
     subtract: bool
 
     def convert(self, counts: NDArray[Any], name: str, out: Floats) -> Tally:
-        leaking = self.weigh.write_background(counts, name, out)
+        weights, leaking = self.weigh.of_raw(counts, name)
+        self.weigh.bases.write_frame(weights, out)
         if self.subtract:
             np.subtract(counts[0] if counts.ndim == 3 else counts, out, out=out)
         return 0, leaking

@@ -152,7 +152,7 @@ class Bases:
             rows = out[row :: self.binning]
             rows[:] = wide[: len(rows)]
         for weight, mean in zip(weights[:, 0], self.means, strict=True):
-            out += float(weight) * mean
+            out += np.multiply(weight, mean, dtype=out.dtype)
 
     def block_sums(self, window: Window, block: Block) -> Floats:
         """Return each image's sums in blocks of the frame's own pixels."""
@@ -205,19 +205,18 @@ def learn_bases(
         frames[index] = binned[1]
     halves = [frames[0::2], frames[1::2]]
 
-    models = [lowrank.principal_components(half, ranks[-1]) for half in halves]
-    errors = np.mean(
-        [
-            lowrank.held_out_errors(basis, noise, other, mask)
-            for (basis, noise), other in zip(models, halves[::-1], strict=True)
-        ],
-        axis=0,
-    )
+    def learn_half(half: int) -> tuple[Floats, float, Floats]:
+        basis, noise = lowrank.principal_components(halves[half], ranks[-1])
+        errors = lowrank.held_out_errors(basis, noise, halves[1 - half], mask)
+        return basis, noise, errors
+
+    models = list(in_threads(learn_half, [0, 1], n_jobs))
+    errors = np.mean([errors for *_, errors in models], axis=0)
     smoothing, rank = lowrank.choose_model(errors, ranks)
-    noise = float(np.mean([noise for _, noise in models]))
+    noise = float(np.mean([noise for _, noise, _ in models]))
     images = np.empty((2, rank + 1, *mask.shape))
     for half in 1, 0:
-        images[half] = lowrank.smooth(models.pop()[0][: rank + 1], smoothing)
+        lowrank.smooth(models.pop()[0][: rank + 1], smoothing, images[half])
     beyond = images.reshape(2 * (rank + 1), -1).compress(~mask.ravel(), axis=1)
     fields: dict[str, Any] = {
         "images": images,
@@ -237,7 +236,8 @@ def learn_bases(
     ]
     fields["tile_noise"] = leaks.tile_noise(misfits, mask)
     misfit = draft.fit(signal / len(pairs), None)[1]
-    del draft, frames, halves
+    del draft, frames
+    halves.clear()
     means: NDArray[Any] = images[:, 0].astype(kind)
     if scaling.binning > 1:
         means = _mean_frames(pairs, scaling.dark, kind, n_jobs)

@@ -47,17 +47,35 @@ class Exposures:
         )
         return down, across
 
-    def light(self, counts: NDArray[Any], name: str) -> tuple[Light, float, bool]:
-        """Return the frames, the probe's scale, and whether atoms stray."""
-        dark = check_pixels(counts[2], name) if self.dark is None else self.dark
-        if dark.ndim == 0:
-            dark = np.full((1, self.shape[1]), dark)
+    @cached_property
+    def _precision(self) -> type:
+        """Bases that are learned in blocks are no more exact than single precision."""
+        return np.float32 if self.probe and self.probe.bases.binning > 1 else np.float64
+
+    @cached_property
+    def _common_dark(self) -> NDArray[Any]:
+        assert self.dark is not None
+        shape = self.shape if self.dark.ndim else (1, self.shape[1])
+        return np.ascontiguousarray(np.broadcast_to(self.dark, shape), self._precision)
+
+    def light(
+        self,
+        counts: NDArray[Any],
+        name: str,
+        weighed: tuple[Floats, bool] | None = None,
+    ) -> tuple[Light, float, bool]:
+        """Return the frames, the probe's scale, and whether atoms stray.
+
+        ``weighed`` is the result of ``probe`` for this shot, if that is known.
+        """
+        dark = check_pixels(counts[2], name) if self.dark is None else self._common_dark
         if self.probe is None:
             atoms, probe = check_pixels(counts[:2], name)
             light, leaking = Light(atoms, probe, dark), False
         else:
-            probe = np.empty(self.shape)
-            leaking = self.probe.write_background(counts, name, probe)
+            weights, leaking = weighed or self.probe.of_raw(counts, name)
+            probe = np.empty(self.shape, self._precision)
+            self.probe.bases.write_frame(weights, probe)
             light = Light(counts[0] if counts.ndim == 3 else counts, probe, dark, 0.0)
         return light, absorption.probe_scale(light, self.empty), leaking
 
@@ -79,12 +97,13 @@ class SumCells(Reducer):
     worth_keeping: ClassVar[bool] = False
 
     @property
-    def source(self) -> Reducer | None:
+    def sources(self) -> list[Reducer]:
         """With a predicted probe, the atoms frame is all that a fold needs."""
-        return Coarse(0) if self.exposures.probe else None
+        return [Coarse(0), self.exposures.probe] if self.exposures.probe else []
 
-    def __call__(self, counts: NDArray[Any], name: str) -> tuple[Cells, bool]:
-        light, scale, leaking = self.exposures.light(counts, name)
+    def __call__(self, counts: Any, name: str) -> tuple[Cells, bool]:
+        counts, weighed = counts if self.exposures.probe else (counts, None)
+        light, scale, leaking = self.exposures.light(counts, name, weighed)
         return sum_cells(light, scale, self.grids, self.exposures.ramps), leaking
 
 
@@ -101,11 +120,11 @@ class SumTerms(Reducer):
         return exposures.key, exposures.probe and exposures.probe.key, self.grid
 
     @property
-    def source(self) -> SumCells:
-        return self.cells
+    def sources(self) -> list[Reducer]:
+        return [self.cells]
 
-    def __call__(self, counts: tuple[Cells, bool], name: str) -> Sums:
-        cells, leaking = counts
+    def __call__(self, counts: list[tuple[Cells, bool]], name: str) -> Sums:
+        [(cells, leaking)] = counts
         terms, power, n_dark = cells.on(self.grid)
         return Sums(terms, power, (n_dark, leaking))
 

@@ -90,8 +90,9 @@ def compose(
     wide, first, second = np.empty(coarse.shape[1] * binning), weights[0], weights[1]
     for row in range(out.shape[0]):
         if row % binning == 0:
-            for x, value in enumerate(coarse[row // binning]):
-                wide[x * binning : (x + 1) * binning] = value
+            for block in range(coarse.shape[1]):
+                for x in range(block * binning, (block + 1) * binning):
+                    wide[x] = coarse[row // binning, block]
         line, a, b = out[row], means[0, row], means[1, row]
         for x in range(len(line)):
             line[x] = wide[x] + first * a[x] + second * b[x]
@@ -142,7 +143,10 @@ def sum_usable_logs(
             for x in range(len(products)):
                 logs[x] += _log_in_range(products[x])
                 products[x] = 1
-    return logs.sum(), count
+    total = 0.0
+    for log in logs:
+        total += log
+    return total, count
 
 
 @_compiled(inline="always")

@@ -56,7 +56,8 @@ class Light(NamedTuple):
         if dark.dtype.kind == "u" and (np.minimum(atoms, probe) > dark).all():
             return atoms - dark, probe - dark, True
         dark = dark.astype(np.float64, copy=False)
-        atoms, probe = atoms - dark, probe - dark if self.probe_share else probe.copy()
+        atoms = atoms - dark
+        probe = probe - dark if self.probe_share else probe.astype(np.float64)
         return atoms, probe, bool(min(atoms.min(), probe.min()) > 0)
 
     def compiled(self) -> tuple[Any, tuple[Any, ...]]:

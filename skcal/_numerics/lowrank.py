@@ -6,7 +6,8 @@ The scale is free. Each component is normalised so that its amplitude has varian
 which makes the most probable amplitudes a ridge regression on the unmasked pixels.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from scipy import ndimage
 from skcal._numerics.grid import Floats
 
 SMOOTHINGS = (0.0, 0.7, 1.2, 2.5, 5.0)
-_BLUR_PIECE = 32
+_BLUR_PIECE = 16
 
 
 def principal_components(frames: NDArray[Any], most: int) -> tuple[Floats, float]:
@@ -32,26 +33,35 @@ def principal_components(frames: NDArray[Any], most: int) -> tuple[Floats, float
     noise = np.median(squares[:spanned]) / max(flat.shape)
     # Noiseless frames still need a ridge that outweighs rounding.
     noise = max(noise, 1e-12 * squares[0] / len(flat), 1e-20 * (mean @ mean), 1e-300)
-    components = mixes[:, :most].T @ changes / np.sqrt(len(flat))
-    return np.vstack([mean, components]).reshape(-1, *frames.shape[1:]), float(noise)
+    basis = np.empty((1 + min(most, len(flat)), flat.shape[1]))
+    basis[0], basis[1:] = mean, mixes[:, :most].T @ changes
+    basis[1:] /= np.sqrt(len(flat))
+    return basis.reshape(-1, *frames.shape[1:]), float(noise)
 
 
-def smooth(basis: Floats, width: float) -> Floats:
+def smooth(basis: Floats, width: float, out: Floats) -> None:
     """Blur the components, which removes their pixel noise. The mean stays sharp."""
-    if not width:
-        return basis
-    blurred = np.empty_like(basis)
-    blurred[0] = basis[0]
+    for rows, band in _blurred_bands(basis, width):
+        out[:, rows] = band
+
+
+def _blurred_bands(basis: Floats, width: float) -> Iterator[tuple[slice, Floats]]:
+    """Yield what `smooth` gives a few rows at a time, which stay in the cache."""
     down, across = (_blur_pieces(length, width) for length in basis.shape[1:])
-    halfway = np.empty(basis.shape[1:])
-    for image, out in zip(basis[1:], blurred[1:], strict=True):
-        for part, reach, matrix in down:
-            np.matmul(matrix, image[reach], out=halfway[part])
-        for part, reach, matrix in across:
-            np.matmul(halfway[:, reach], matrix.T, out=out[:, part])
-    return blurred
+    for rows, reach, matrix in down:
+        if not width:
+            yield rows, basis[:, rows]
+            continue
+        band = np.empty_like(basis[:, rows], order="C")
+        band[0] = basis[0, rows]
+        halfway = (matrix @ basis[1:, reach]).reshape(-1, basis.shape[2])
+        lines = band[1:].reshape(halfway.shape)
+        for part, columns, matrix_across in across:
+            np.matmul(halfway[:, columns], matrix_across.T, out=lines[:, part])
+        yield rows, band
 
 
+@lru_cache(maxsize=2 * len(SMOOTHINGS))
 def _blur_pieces(length: int, width: float) -> list[tuple[slice, slice, Floats]]:
     """Return a Gaussian blur along one axis, as the blocks of its banded matrix.
 
@@ -61,7 +71,9 @@ def _blur_pieces(length: int, width: float) -> list[tuple[slice, slice, Floats]]
     for start in range(0, length, _BLUR_PIECE):
         stop = min(start + _BLUR_PIECE, length)
         low, high = max(start - radius, 0), min(stop + radius, length)
-        blur = ndimage.gaussian_filter1d(np.eye(high - low), width, 0, mode="nearest")
+        blur = np.eye(high - low)
+        if width:
+            blur = ndimage.gaussian_filter1d(blur, width, 0, mode="nearest")
         pieces.append(
             (slice(start, stop), slice(low, high), blur[start - low : stop - low])
         )
@@ -79,24 +91,28 @@ def held_out_errors(
     basis: Floats, noise: float, frames: NDArray[Any], mask: NDArray[np.bool_]
 ) -> Floats:
     """Return the mean squared error under the mask, ``(smoothings, 1 + rank)``."""
-    regions = [np.flatnonzero(~mask), np.flatnonzero(mask)]
-    flat = frames.reshape(len(frames), -1)
-    # The scale is free, so the mean can go first. That spares the digits.
-    changes = [flat.take(places, axis=1) - basis[0].take(places) for places in regions]
-    errors = np.full((len(SMOOTHINGS), len(basis)), np.vdot(changes[1], changes[1]))
-    for row, width in zip(errors, SMOOTHINGS, strict=True):
-        images = smooth(basis, width).reshape(len(basis), -1)
-        grams, overlaps = [], []
-        for places, change in zip(regions, changes, strict=True):
-            part = images.take(places, axis=1)
-            grams.append(part @ part.T)
-            overlaps.append(part @ change.T)
-        del images, part
+    # For each smoothing, beyond the mask and under it:
+    grams = np.zeros((len(SMOOTHINGS), 2, len(basis), len(basis)))
+    overlaps = np.zeros((len(SMOOTHINGS), 2, len(basis), len(frames)))
+    errors = np.zeros((len(SMOOTHINGS), len(basis)))
+    for bands in zip(*(_blurred_bands(basis, w) for w in SMOOTHINGS), strict=True):
+        rows = bands[0][0]
+        # The scale is free, so the mean can go first. That spares the digits.
+        changes = (frames[:, rows] - basis[0, rows]).reshape(len(frames), -1)
+        for under in 0, 1:
+            places = np.flatnonzero(mask[rows] == under)
+            change = changes.take(places, axis=1)
+            errors += under * np.vdot(change, change)
+            for index, (_, band) in enumerate(bands):
+                part = band.reshape(len(basis), -1).take(places, axis=1)
+                grams[index, under] += part @ part.T
+                overlaps[index, under] += part @ change.T
+    for row, gram, overlap in zip(errors, grams, overlaps, strict=True):
         for size in range(1, len(basis) + 1):
-            fitted = amplitudes(grams[0][:size, :size], overlaps[0][:size], noise)
-            gain = 2 * overlaps[1][:size] - grams[1][:size, :size] @ fitted
+            fitted = amplitudes(gram[0, :size, :size], overlap[0, :size], noise)
+            gain = 2 * overlap[1, :size] - gram[1, :size, :size] @ fitted
             row[size - 1] -= (fitted * gain).sum()
-    return errors / (len(frames) * len(regions[1]))
+    return errors / (len(frames) * np.count_nonzero(mask))
 
 
 def choose_model(errors: Floats, ranks: Sequence[int]) -> tuple[float, int]:

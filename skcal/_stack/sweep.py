@@ -4,11 +4,13 @@ import sys
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from typing import Any, ClassVar, TypeVar
 
 from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
 
 from skcal._stack.cache import Results
 from skcal._stack.stack import Shot, ShotStack, cache_of, shots_of
@@ -25,7 +27,7 @@ class Reducer(ABC):
     """A computation on one shot, whose result stays with the stack.
 
     The reducer itself is the key, so it is a frozen dataclass, unless ``key`` says
-    otherwise. It works on the shot's counts, or on the result of its ``source``.
+    otherwise. It works on the shot's counts, or on the results of its ``sources``.
     """
 
     at_once: ClassVar[int] = 512  # So many results may be under way at a time.
@@ -36,12 +38,15 @@ class Reducer(ABC):
         return self
 
     @property
-    def source(self) -> "Reducer | None":
-        return None
+    def sources(self) -> "Sequence[Reducer]":
+        return ()
 
     @abstractmethod
     def __call__(self, counts: Any, name: str) -> Any:
-        """Return plain data, never None, for the shot of this name."""
+        """Return plain data, never None, for the shot of this name.
+
+        With ``sources``, ``counts`` is the list of their results.
+        """
 
 
 def reduce_shots(
@@ -92,13 +97,14 @@ class Reader:
     def _compute(
         self, reducer: Reducer, shot: Shot, stamp: Hashable, known: dict[Hashable, Any]
     ) -> Any:
-        source = reducer.source
-        key = source and source.key
-        if key not in known:
-            known[key] = (
-                self._source(source, shot, stamp, known) if source else shot.read()
-            )
-        return reducer(known[key], shot.name)
+        if not (sources := reducer.sources):
+            if None not in known:
+                known[None] = shot.read()
+            return reducer(known[None], shot.name)
+        for source in sources:
+            if source.key not in known:
+                known[source.key] = self._source(source, shot, stamp, known)
+        return reducer([known[source.key] for source in sources], shot.name)
 
     def _source(
         self, reducer: Reducer, shot: Shot, stamp: Hashable, known: dict[Hashable, Any]
@@ -141,26 +147,32 @@ def _reduce(
                         results.put(tables[index], shot.position, stamp, result)
                         row[index] = result
             yield row
-        next(computed, None)  # Lets joblib see that its work was all collected.
+        next(computed, None)  # Lets the workers see that all was collected.
 
 
 def _compute(
     complete: Callable[[list[_Task]], list[Any]], tasks: list[_Task], n_jobs: int | None
 ) -> Iterator[list[Any]]:
     workers = effective_n_jobs(n_jobs) if len(tasks) > 1 else 1
-    if workers == 1:
-        yield from (complete([task])[0] for task in tasks)
+    if workers == 1 or _prefers_threads():
+        yield from in_threads(lambda task: complete([task])[0], tasks, workers)
         return
     try:
-        parallel = Parallel(n_jobs=n_jobs, prefer="threads", return_as="generator")
+        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
     except ValueError:  # This backend hands back its results only all at once.
-        parallel = Parallel(n_jobs=n_jobs, prefer="threads")
+        parallel = Parallel(n_jobs=n_jobs)
     size = min(max(len(tasks) // (4 * workers), 1), 16)
     for batch in parallel(
         delayed(complete)(tasks[start : start + size])
         for start in range(0, len(tasks), size)
     ):
         yield from batch
+
+
+def _prefers_threads() -> bool:
+    """Say whether the user has left joblib to threads, as opposed to processes."""
+    backend = get_active_backend(prefer="threads")[0]
+    return bool(getattr(backend, "supports_sharedmem", False))
 
 
 def remember(stack: ShotStack, key: Hashable, compute: Callable[[], _T]) -> _T:
@@ -183,10 +195,16 @@ def in_threads(
     work: Callable[[Any], _T], items: Sequence[Any], n_jobs: int | None
 ) -> Iterator[_T]:
     """Yield ``work(item)`` in order, from threads, which can fill in a shared array."""
-    if len(items) < 2 or effective_n_jobs(n_jobs) == 1:
-        return map(work, items)
-    parallel = Parallel(n_jobs=n_jobs, backend="threading", return_as="generator")
-    return parallel(map(delayed(work), items))  # type: ignore[no-any-return]
+    workers = min(effective_n_jobs(n_jobs), len(items))
+    if workers < 2:
+        yield from map(work, items)
+        return
+    # Each thread keeps the memory that it has freed, and joblib would start five.
+    pool = ThreadPoolExecutor(workers)
+    try:
+        yield from pool.map(work, items)
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def with_progress(items: Iterable[_T], total: int, label: str) -> Iterable[_T]:
