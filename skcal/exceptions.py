@@ -19,6 +19,7 @@ __all__ = [
     "FringeWarning",
     "GridShapeWarning",
     "MirroredFramesWarning",
+    "ProjectionNoiseWarning",
     "ResponseWarning",
     "SaturationFitWarning",
     "SaturationWarning",
@@ -83,6 +84,10 @@ class GridShapeWarning(CalibrationWarning):
 
 class MirroredFramesWarning(CalibrationWarning):
     """A run matches the calibration's mirror image better than the calibration."""
+
+
+class ProjectionNoiseWarning(CalibrationWarning):
+    """The atom number from projection noise may be off by more than its error."""
 
 
 class ResponseWarning(CalibrationWarning):

@@ -5,6 +5,7 @@ from skcal.metrics._allan import AllanDeviation, allan_deviation
 from skcal.metrics._evaluate import evaluate
 from skcal.metrics._evaluation import Evaluation
 from skcal.metrics._populations import PopulationNoise, population_noise
+from skcal.metrics._projection_noise import ProjectionNoise, projection_noise
 from skcal.metrics._resolution import delta_theta, squeezing_db
 from skcal.metrics._scorer import DeltaThetaScorer, make_delta_theta_scorer
 
@@ -12,11 +13,13 @@ __all__ = [
     "AllanDeviation",
     "Evaluation",
     "PopulationNoise",
+    "ProjectionNoise",
     "allan_deviation",
     "delta_theta",
     "evaluate",
     "make_delta_theta_scorer",
     "population_noise",
+    "projection_noise",
     "squeezing_db",
 ]
 

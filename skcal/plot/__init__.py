@@ -9,6 +9,7 @@ from skcal.plot._comparison import ComparisonDisplay
 from skcal.plot._fringe import FringeDisplay
 from skcal.plot._learning_curve import LearningCurveDisplay
 from skcal.plot._population_noise import PopulationNoiseDisplay
+from skcal.plot._projection_noise import ProjectionNoiseDisplay
 from skcal.plot._residuals import ResidualDisplay
 from skcal.plot._search_curve import SearchCurveDisplay
 from skcal.plot._superpixels import SuperpixelDisplay
@@ -20,6 +21,7 @@ __all__ = [
     "FringeDisplay",
     "LearningCurveDisplay",
     "PopulationNoiseDisplay",
+    "ProjectionNoiseDisplay",
     "ResidualDisplay",
     "SearchCurveDisplay",
     "SuperpixelDisplay",
