@@ -39,8 +39,8 @@ DETECTION_NOISE_LEFT_OUT = Finding(
 )
 _RANGE = "Take 2000 shots at five or more atom numbers, over a range of 20 or more."
 _MORE_SIGNAL = (
-    "Prepare all shots alike, with a steady pulse. Take more of them, over a wider range "
-    "of N, and at lower N if technical noise is large."
+    "Prepare all shots alike, with a steady pulse. Take more of them, over a wider "
+    "range of N, and at lower N if technical noise is large."
 )
 
 

@@ -42,7 +42,7 @@ def best_error(atom_number: Floats) -> float:
     design = powers(sizes) / sizes[:, None]
     others = design[:, [0, 2]]
     apart = design[:, 1] - others @ np.linalg.lstsq(others, design[:, 1])[0]
-    return float(np.sqrt(2 / max(apart @ apart, 1e-300)))
+    return float(np.sqrt(2 / max(float(apart @ apart), 1e-300)))
 
 
 def groups(atom_number: Floats) -> list[NDArray[np.intp]]:

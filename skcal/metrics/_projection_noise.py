@@ -176,7 +176,9 @@ def projection_noise(
         "They are empty or far off balance, and were left out.",
         "If they are many, steady the preparation.",
     )
-    announce([left_out, check_significance(fit), check_curve(fit, atom_number[lit], used)])
+    announce(
+        [left_out, check_significance(fit), check_curve(fit, atom_number[lit], used)]
+    )
 
     v0, v1, v2 = map(float, fit.terms)
     relative = np.hypot(np.sqrt(fit.covariance[1, 1]) / v1, error / (1 + share))

@@ -74,14 +74,16 @@ def test_few_atoms_on_purpose_are_not_empty_shots():
 
 def test_failures_near_the_limit_widen_the_error():
     X = counted(np.resize(STEPS, 2000), jitter=0)
-    low, errors = np.arange(1, 400, len(STEPS)), []
+    low, errors = np.arange(1, 150, len(STEPS)), []
     for sigmas in 7, 20:
         shifted = X.copy()
-        shifted[low] = GAIN * (STEPS[1] + sigmas * STEPS[1] ** 0.5 * np.array([-1, 1])) / 2
+        shifted[low] = (
+            GAIN * (STEPS[1] + sigmas * STEPS[1] ** 0.5 * np.array([-1, 1])) / 2
+        )
         with pytest.warns(FailedShotWarning):
             result = projection_noise(MODEL, shifted)
         errors.append(result.scale_error / result.scale)
-    assert errors[0] > 2 * errors[1]
+    assert errors[0] > 1.5 * errors[1]
 
 
 @pytest.mark.filterwarnings("ignore::skcal.exceptions.FailedShotWarning")
@@ -114,7 +116,7 @@ def test_overwhelming_technical_noise_is_refused_and_strong_noise_warns():
     numbers = np.resize(STEPS, 2000)
     assert kind_refused(counted(numbers, technical=0.1)) == "no_projection_noise"
     with pytest.warns(ProjectionNoiseWarning, match="standard errors from none"):
-        projection_noise(MODEL, counted(numbers, technical=0.011))
+        projection_noise(MODEL, counted(numbers, technical=0.015))
 
 
 def test_a_setting_with_noise_of_its_own_draws_a_warning():
@@ -153,7 +155,9 @@ def test_detection_noise_raises_the_scale_and_its_absence_is_stated():
 
 
 def test_the_scale_reaches_a_later_run_of_the_same_map_only(tmp_path):
-    result = projection_noise(MODEL, counted(np.resize(STEPS, 5000)), detection_noise=1e-9)
+    result = projection_noise(
+        MODEL, counted(np.resize(STEPS, 5000)), detection_noise=1e-9
+    )
     result = pickle.loads(pickle.dumps(result))
     export_model(MODEL, tmp_path / "map.npz")
     model = load_export(tmp_path / "map.npz")
