@@ -42,7 +42,9 @@ def test_the_papers_table_is_reproduced(example):
 
 def test_without_a_cavity_only_squeezed_atoms_look_squeezed(example):
     out = example("no_cavity.py")
-    assert [db > 0 for db in numbers("squeezing", out)] == [False, False, False, True]
+    assert [db > 0 for db in numbers("squeezing", out)] == [True, False]
+    plain = out.replace(",", "")
+    assert abs(numbers("N =", plain)[0] - 3e5) < 2 * numbers("000 ±", plain)[0]
     assert numbers("mrad as", out) == pytest.approx([25], abs=0.3)
 
 

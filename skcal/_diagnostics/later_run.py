@@ -13,16 +13,20 @@ from skcal._numerics.shapes import shape_spread
 from skcal._stack.frames import evenly_spaced
 from skcal.exceptions import ChangedRunWarning, MirroredFramesWarning
 
-# Turned back, the run must fit this many times better. Chance gives up to 1.5.
-_BETTER_TURNED = 3.0
-# A misfit below this, 1% in amplitude, can come from the aligning itself.
-_LEAST_MISFIT = 1e-4
+# The least misfit that aligning cannot leave by itself, and how many times better the
+# run must fit when turned back. Clouds that cover few superpixels align poorly.
+_EVIDENCE, _COARSE_EVIDENCE = (0.01**2, 3.0), (0.04**2, 12.0)
+_CELLS_FOR_SHAPE = 5.0
+_CELLS_FOR_ALIGNING = 8  # With fewer for each cloud, any frame can be made to fit.
+# Of the jitter in two means, about this share can pass for a mirror image.
+_OWN_JITTER = 0.15
 # A run that fits no better than this either way round is just another scene.
 _MOST_MISFIT = 0.2
 # A day with 40% fewer atoms is ordinary. A camera's gain changes in steps of 2.
 _ATOM_NUMBER_FACTOR = 1.75
 # Between runs at one gain, the two measures of noise never both change by this much.
 _GAIN_FACTOR = 1.3
+_CELLS_FOR_NOISE = 24  # On fewer, a cloud's smooth changes leave no noise to see.
 _QUIETEST = 0.1  # This share of the superpixels holds next to no atoms.
 # Failed shots are fewer than this share of a run that is worth keeping.
 _MOST_OUTSIDE = 0.25
@@ -33,20 +37,23 @@ def check_camera(counts: Floats, envelope: Envelope) -> list[Finding | None]:
     counts = counts[~empty_shots(counts, envelope)]
     if not len(counts):
         return [None, None]
-    return [
-        _check_orientation(counts.mean(axis=0), envelope),
-        _check_gain(counts, envelope),
-    ]
+    return [_check_orientation(counts, envelope), _check_gain(counts, envelope)]
 
 
-def _check_orientation(mean: Floats, envelope: Envelope) -> Finding | None:
-    """Find a mean frame, ``(cells,)``, that fits the calibration's better if turned."""
-    clouds = envelope.clouds
-    frames = mean.reshape(clouds.grid), envelope.mean.reshape(clouds.grid)
-    if (as_given := misfit(*frames, clouds)) < _LEAST_MISFIT:
+def _check_orientation(counts: Floats, envelope: Envelope) -> Finding | None:
+    """Find shots whose mean fits the calibration's better if it is turned."""
+    clouds, usual = envelope.clouds, envelope.mean
+    frames = counts.mean(axis=0).reshape(clouds.grid), usual.reshape(clouds.grid)
+    covered = usual.sum() ** 2 / (usual @ usual or np.inf) / clouds.count
+    if not covered or clouds.used.sum() < _CELLS_FOR_ALIGNING * clouds.count:
+        return None
+    least, better = _EVIDENCE if covered > _CELLS_FOR_SHAPE else _COARSE_EVIDENCE
+    if (as_given := misfit(*frames, clouds)) < least:
         return None
     how, turned = min(turned_misfits(*frames, clouds).items(), key=lambda item: item[1])
-    if turned > min(as_given / _BETTER_TURNED, _MOST_MISFIT):
+    jitter = np.sum(envelope.spread**2) / (usual @ usual)
+    chance = _OWN_JITTER * jitter * (1 / len(counts) + 1 / envelope.n_shots)
+    if as_given < better * turned + chance or turned > _MOST_MISFIT:
         return None
     return Finding(
         "mirrored_frames",
@@ -67,6 +74,8 @@ def _check_gain(counts: Floats, envelope: Envelope) -> Finding | None:
     """
     examples, clouds = envelope.examples, envelope.clouds
     if examples is None or min(len(counts), len(examples)) < LEAST_SHOTS:
+        return None
+    if clouds.used.sum() < _CELLS_FOR_NOISE * clouds.count:
         return None
     counts = counts[evenly_spaced(len(counts), MOST_EXAMPLES)]
     if _dark_noise_is_alike(counts, envelope):

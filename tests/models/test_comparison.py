@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -9,6 +11,7 @@ from skcal import (
     export_model,
     flag_out_of_range,
     load_export,
+    load_model,
     predict_atom_number,
 )
 from skcal.datasets import make_shots
@@ -140,3 +143,33 @@ def test_an_independent_simulators_second_day_is_quiet(golden):
     model = NeighborPenalizedAngleRegressor().fit(golden["X_train"], golden["y_train"])
     assert not compare_run(model, golden["X_day2"]).findings
     assert not flag_out_of_range(model, golden["X_day2"]).any()
+
+
+@pytest.mark.filterwarnings("ignore::skcal.exceptions.CalibrationWarning")
+@pytest.mark.parametrize("grid", [(2, 2), (4, 4)])
+def test_a_grid_too_coarse_to_show_the_clouds_raises_no_false_alarm(grid):
+    for apparatus in range(8):
+        options = {"grid_shape": grid, "apparatus": apparatus}
+        run = make_shots(25, random_state=0, **options)
+        model = NeighborPenalizedAngleRegressor(20).fit(run.X, run.y)
+        X = make_shots(25, random_state=1, **options, **SECOND_DAY).X
+        assert not compare_run(model, X).findings
+
+
+def test_a_mirror_image_within_the_jitter_of_few_shots_is_no_evidence():
+    run = make_shots(30, displacement=5, random_state=0)
+    model = NeighborPenalizedAngleRegressor().fit(run.X, run.y)
+    mirrored = model.mean_counts_.reshape(1, 12, 16)[:, ::-1]
+    assert not compare_run(model, mirrored).findings
+    assert kinds(model, mirrored.repeat(100, axis=0), MirroredFramesWarning)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("name", ["model_position.joblib", "model_paper.mat"])
+def test_models_of_format_1_compare_runs_too(name):
+    path = Path(__file__).parents[1] / "fixtures" / "format1" / name
+    model = load_export(path) if path.suffix == ".mat" else load_model(path)
+    X = make_shots(25, frame_shape=(18, 24), random_state=1).X
+    assert not compare_run(model, X).findings
+    assert "mirrored_frames" in kinds(model, X[..., ::-1], MirroredFramesWarning)
+    assert list(kinds(model, 2 * X, ChangedRunWarning)) == ["other_atom_number"]
