@@ -55,6 +55,13 @@ def test_deliberate_variation_calibrates_in_thirty_shots(example):
     assert numbers("fix N to", out)[1] < 2
 
 
+def test_a_gradiometer_loses_its_noise_and_with_known_shares_its_bias(example):
+    out = example("clouds.py")
+    (plain, *learned), means = numbers(", noise", out), numbers("mean", out)
+    assert max(learned) < 0.95 * plain
+    assert abs(means[2]) < 1e-3 < abs(means[1])
+
+
 def test_a_predicted_background_lowers_the_noise(example):
     second_frame, predicted = numbers("Δθ =", example("predicted_background.py"))
     assert predicted < 0.85 * second_frame
