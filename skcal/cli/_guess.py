@@ -1,21 +1,27 @@
 """A first guess at the options for some files, from their names and shapes."""
 
-import os
+import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 
+import numpy as np
+
 from skcal._stack.stack import ShotStack
-from skcal.cli._source import Options
+from skcal.cli._source import Options, frame_files
 from skcal.io import join_reference
 from skcal.io._frames.describe import Holding
 
 _ROLE_WORDS = {
     "dark": "dark",
-    "background": "bg|bkg|back|background|probe|light|flat|ref|reference|no.?atoms?"
-    "|without.?atoms?",
+    "probe": "probe|light|flat|ref|reference|no.?atoms?|without.?atoms?",
+    "background": "bg|bkg|back|background",
 }
+_EXPOSURES = ("frame", "background", "dark")
+# Frames take turns if their totals differ by turn this many times more than otherwise.
+_TURNS_STAND_OUT, _FRAMES_FOR_TURNS = 10.0, 12
 _LEAST_SIDE = 3  # A narrower array is a table.
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 _MOST_TABLES_TRIED = 5
@@ -30,7 +36,8 @@ def short_path(path: str) -> str:
 
 
 def _role(holding: Holding) -> str:
-    for text in holding.name, os.path.basename(holding.files):
+    path = Path(holding.files)
+    for text in holding.name, path.name, path.parent.name:
         for role, words in _ROLE_WORDS.items():
             if re.search(f"(?<![a-z])({words})(?![a-z])", text.lower()):
                 return role
@@ -44,40 +51,63 @@ def guess_layout(holdings: list[Holding]) -> Options:
         for one in holdings
         if sum(side >= _LEAST_SIDE for side in one.shape) >= 2 and len(one.shape) <= 4
     ]
-    frames.sort(key=lambda one: (_role(one) != "frame", -one.arrays, -sum(one.shape)))
     if not frames:
-        raise ValueError("None of these arrays is a frame.")
-    signal = frames[0]
+        raise ValueError("The files hold no array that could be a frame.")
+    signal = max(
+        frames,
+        key=lambda one: (_role(one) == "frame", one.arrays, math.prod(one.shape)),
+    )
     guess: Options = {"source": (short_path(signal.files),)}
     if signal.name and sum(one.files == signal.files for one in holdings) > 1:
         guess["frame"] = signal.name
-    for other in frames[1:]:
-        if _role(other) != "frame" and other.shape[-2:] == signal.shape[-2:]:
-            where = other.name if other.files == signal.files else other.files
-            guess.setdefault(_role(other), short_path(where))
-    if "dark" in guess and "background" not in guess:
-        guess["background"] = guess.pop("dark")
-    if "background" not in guess and len(signal.shape) == 3 and signal.arrays > 1:
+    partners = {
+        _role(one): one.name if one.files == signal.files else short_path(one.files)
+        for one in reversed(frames)
+        if one.shape[-2:] == signal.shape[-2:] and _role(one) != _role(signal)
+    }
+    # Beside a probe frame, "background" is the usual name of the dark one.
+    roles = ["probe", "dark", "background"]
+    if "probe" not in partners:
+        roles = ["background", "dark"]
+    found = [partners[role] for role in roles if role in partners]
+    guess |= zip(_EXPOSURES[1:], found, strict=False)
+    if not found and len(signal.shape) == 3:
         pages = min(signal.shape)
-        if pages > 3:
+        if 1 < pages <= len(_EXPOSURES):
+            guess |= _pick_pages(guess.get("frame"), map(str, range(pages)))
+        elif pages > 1 and signal.arrays > 1:
             guess["shot_axis"] = signal.shape.index(pages)
-        elif pages > 1:
-            name = guess.get("frame")
-            for page, role in enumerate(["frame", "background", "dark"][:pages]):
-                guess[role] = f"{name}[{page}]" if name else str(page)
     return guess
+
+
+def _pick_pages(name: str | None, pages: Iterable[str]) -> Options:
+    picks = (f"{name}[{page}]" if name else page for page in pages)
+    return dict(zip(_EXPOSURES, picks, strict=False))
+
+
+def guess_turns(shots: ShotStack, name: str | None) -> Options:
+    """Return the pages of each exposure, if they take turns within one file."""
+    if shots.ndim == 3 and len(shots) >= _FRAMES_FOR_TURNS:
+        totals = np.array([one.sum(dtype=float) for one in shots[:_FRAMES_FOR_TURNS]])
+        for period in 2, 3:
+            turns = totals.reshape(-1, period)
+            steps = np.abs(np.diff(turns.mean(axis=0))).max()
+            whole = not len(shots) % period and len(set(frame_files(shots))) == 1
+            if whole and steps > _TURNS_STAND_OUT * turns.std(axis=0).mean():
+                return _pick_pages(name, (f"{k}::{period}" for k in range(period)))
+    return {}
 
 
 def guess_reference(shots: ShotStack, paths: tuple[str, ...]) -> Options:
     """Return the options for a log of Jz or of phases that fits these shots."""
-    for table in _tables_near(Path(paths[0]).parent):
-        for column in {}, {"phase": "phase"}:
-            with suppress(ValueError, OSError):
-                source = shots if table == "shots" else table
-                kept, _ = join_reference(shots, source, skip_bad=True, **column)  # type: ignore[arg-type]
-                if 2 * len(kept) > len(shots):
-                    gaps = {"skip_bad": True} if len(kept) < len(shots) else {}
-                    return {"reference": table, **column, **gaps}
+    columns: list[Options] = [{}, {"phase": "phase"}]
+    for table, column in product(_tables_near(Path(paths[0]).parent), columns):
+        with suppress(ValueError, OSError):
+            source = shots if table == "shots" else table
+            kept, _ = join_reference(shots, source, skip_bad=True, **column)
+            if 2 * len(kept) > len(shots):
+                gaps = {"skip_bad": True} if len(kept) < len(shots) else {}
+                return {"reference": table, **column, **gaps}
     return {}
 
 

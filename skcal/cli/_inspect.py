@@ -22,7 +22,7 @@ from skcal._stack.sweep import with_progress
 from skcal._validation import check_size
 from skcal.cli._config import config_option
 from skcal.cli._destinations import PICTURE, check_outputs, force_option
-from skcal.cli._guess import guess_layout, guess_reference, short_path
+from skcal.cli._guess import guess_layout, guess_reference, guess_turns, short_path
 from skcal.cli._journal import open_journal
 from skcal.cli._model import grid_for
 from skcal.cli._options import settle
@@ -42,9 +42,12 @@ from skcal.cli._wording import flag, one_line
 from skcal.io._errors import listing
 from skcal.io._frames.describe import Contents, describe_source
 from skcal.io._roster import numbering_gaps, shot_numbers
+from skcal.report._text import count
 
 _SHOTS_AVERAGED = 100
 _MOST_LISTED = 20
+# A side names the clouds if its line puts nearly every superpixel with its own cloud.
+_SAME_DIVISION = 0.95
 
 
 @click.command()
@@ -76,12 +79,7 @@ def inspect(**options: Any) -> None:
         picture = _picture_path(options["output"], paths)
         check_outputs([(picture, PICTURE)], paths, force=options["force"])
         _list_contents(contents)
-        if all(options[name] is None for name in SELECTORS):
-            guess = guess_layout(contents.holdings)
-            if len(contents.holdings) == 1:
-                del guess["source"]
-            options |= guess
-        shots = open_source(options | {"skip_bad": True})
+        shots = _open(contents, options)
         with journal.listen(shots.names):
             _describe_run(shots, options)
 
@@ -105,6 +103,21 @@ def inspect(**options: Any) -> None:
         click.echo(_fit_line(options["source"], suggested))
 
 
+def _open(contents: Contents, options: Options) -> ShotStack:
+    """Open the run. If the options do not say how, add a guess to them."""
+    if any(options[name] is not None for name in SELECTORS):
+        return open_source(options | {"skip_bad": True})
+    guess = guess_layout(contents.holdings)
+    if len(contents.holdings) == 1:
+        del guess["source"]
+    options |= guess
+    shots = open_source(options | {"skip_bad": True})
+    if turns := guess_turns(shots, options["frame"]):
+        options |= turns
+        return open_source(options | {"skip_bad": True})
+    return shots
+
+
 def _picture_path(given: Path | None, frames: tuple[str, ...]) -> Path:
     if given is None:
         # Among the frames, a PNG file would later be taken for one of them.
@@ -120,7 +133,7 @@ def _list_contents(contents: Contents) -> None:
         files, each = len(one.paths), one.arrays // len(one.paths)
         name = f"{one.name!r}, " * bool(one.name) + f"{each} arrays of " * (each > 1)
         click.echo(
-            f"{short_path(one.files)}: {files} file{'s' * (files > 1)}, {name}shape "
+            f"{short_path(one.files)}: {count(files, 'file')}, {name}shape "
             f"{one.shape}, {one.dtype}"
         )
     if (rest := len(contents.holdings) - _MOST_LISTED) > 0:
@@ -137,7 +150,7 @@ def _describe_run(shots: ShotStack, options: Options) -> None:
         for gap in numbering_gaps(shots)
     ]
     click.echo(
-        f"{len(shots)} shots, numbered {min(numbers)} to {max(numbers)}, each "
+        f"{count(len(shots), 'shot')}, numbered {min(numbers)} to {max(numbers)}, each "
         f"{exposures} × {height} × {width} pixels of {shots.dtype}"
     )
     click.echo(f"Gaps in the numbers: {listing(gaps) if gaps else 'none'}")
@@ -147,7 +160,7 @@ def _describe_run(shots: ShotStack, options: Options) -> None:
     click.echo(f"Peak: {faults.peak.max():g} counts, in {brightest}")
     click.echo(
         f"Clipped pixels: {faults.clipped.sum()}, in "
-        f"{np.count_nonzero(faults.clipped)} shots"
+        + count(int(np.count_nonzero(faults.clipped)), "shot")
     )
     announce(faults.findings(shots))
 
@@ -220,21 +233,23 @@ def _pedestal(frame: Floats, mean_map: Floats) -> str | None:
 def _suggest_calibration(
     shots: ShotStack, paths: tuple[str, ...], mean_map: Floats, labels: Any
 ) -> Options:
-    count = None if labels is None else int(labels.max()) + 1
-    reference = {} if count and count > 2 else guess_reference(shots, paths)
+    clouds = 0 if labels is None else int(labels.max()) + 1
+    if clouds < 2:
+        click.echo("A calibration needs at least two clouds: try --roi.")
+    reference = {} if clouds > 2 else guess_reference(shots, paths)
     if not reference:
         click.echo(
             "This line takes the shots to be prepared alike. With a log, replace "
             "--clouds by --reference LOG and --contrast C, or --phase COLUMN."
         )
-        return {"clouds": max(count or 2, 2)}
+        return {"clouds": max(clouds, 2)}
     if "phase" not in reference:
         click.echo("Put your Ramsey contrast in the place of CONTRAST.")
         reference["contrast"] = "CONTRAST"
-    if count == 2:
+    if clouds == 2:
         sides = {side: region_signs(side, mean_map) for side in ("right", "bottom")}
         for side, signs in sides.items():
-            if np.mean(signs * (2 * labels - 1), where=labels >= 0) > 0.95:
+            if np.mean(signs * (2 * labels - 1), where=labels >= 0) > _SAME_DIVISION:
                 click.echo(f"Check that the ↑ cloud is the one at the {side}.")
                 return reference | {"regions": side}
     return reference | {"regions": "auto"}

@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import h5py
@@ -80,3 +81,17 @@ def test_a_pedestal_under_single_frames_is_pointed_out(skcal, pairs):
     assert "--background-level" in suggested(skcal("inspect run"))
     save_run("clean", pairs.X[:5, 0] - pairs.X[:5, 1].astype(float))
     assert "--background-level" not in suggested(skcal("inspect clean"))
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_exposures_that_take_turns_in_one_file_are_told_apart(skcal, pairs):
+    save_shot("turns.tif", pairs.X[:8].reshape(16, 48, 64))
+    assert "--frame 0::2 --background 1::2" in suggested(skcal("inspect turns.tif"))
+    save_shot("alike.tif", pairs.X[:16, 0])
+    assert "--frame" not in suggested(skcal("inspect alike.tif"))
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_a_real_cameras_background_file_is_its_dark_frame(skcal, shared_data):
+    line = suggested(skcal(f"inspect '{shared_data}/ring/*.tiff'"))
+    assert re.search("--background .*Probe_.* --dark .*Background_.*--absorption", line)
