@@ -28,7 +28,7 @@ _DARK_PIXELS = Finding(
 ATOMS_OUTSIDE = Finding(
     "atoms_outside_mask",
     AtomsOutsideMaskWarning,
-    "Atoms show outside atom_mask in {shots}. They are taken for background, which "
+    "Atoms show outside the mask in {shots}. They are taken for background, which "
     "biases N and Jz.",
     "Enlarge the mask, or move it onto the clouds.",
 )

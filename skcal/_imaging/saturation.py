@@ -41,7 +41,7 @@ _USUAL_TILT = 0.3
 _LOOSE = Finding(
     "loose_i_sat",
     SaturationFitWarning,
-    "The shots allow any i_sat from {low:.3g} to {high:.3g}, and a wrong one biases N "
+    "The shots allow any I_sat from {low:.3g} to {high:.3g}, and a wrong one biases N "
     "and Δθ.",
     Message(
         "Vary the probe's power by 10% or more between shots, or give ",

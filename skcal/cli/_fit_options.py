@@ -186,11 +186,6 @@ def settle_fit_options(options: Options) -> None:
 def _lack(options: Options) -> str | None:
     """Say what the kind of calibration still needs."""
     if any(options[name] is not None for name in ("phase", "clouds", "shares")):
-        if options["absorption"] and options["i_sat"] in (None, "auto"):
-            return (
-                "Give --i-sat as a number, or inf for a weak probe. It can be fitted "
-                "only from a reference Jz or from balanced shots."
-            )
         return None
     if options["reference"] is None and options["estimator"] == "paper":
         return "--estimator paper needs --reference."

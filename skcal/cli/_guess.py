@@ -102,6 +102,8 @@ def guess_reference(shots: ShotStack, paths: tuple[str, ...]) -> Options:
     """Return the options for a log of Jz or of phases that fits these shots."""
     columns: list[Options] = [{}, {"phase": "phase"}]
     for table, column in product(_tables_near(Path(paths[0]).parent), columns):
+        if table == "shots":  # By default, any lone vector in a file would pass.
+            column = column or {"jz": "Jz"}
         with suppress(ValueError, OSError):
             source = shots if table == "shots" else table
             kept, _ = join_reference(shots, source, skip_bad=True, **column)

@@ -96,7 +96,8 @@ def inspect(**options: Any) -> None:
         if shots.ndim == 3:
             suggested["background_level"] = _pedestal(frame, mean_map)
         if absorption:
-            suggested |= {"absorption": True, "i_sat": "inf"}
+            suggested["absorption"] = True
+            click.echo("The atoms cast a shadow. Add --atom-mask if you can.")
         elif suggested["dark"] is not None:
             suggested["dark"] = None  # The background frame holds the dark counts too.
         suggested |= _suggest_calibration(shots, paths, mean_map, labels)

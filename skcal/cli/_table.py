@@ -86,18 +86,18 @@ class GrowingTable:
             _replace(path, _encode([header]))
         self._size = path.stat().st_size
 
-    def append(self, row: Sequence[Any]) -> None:
-        """Add a row in one write."""
-        line = _encode([row])
+    def append(self, rows: Iterable[Sequence[Any]]) -> None:
+        """Add rows in one write."""
+        lines = _encode(rows)
         if self._path.stat().st_size != self._size:
             raise ValueError(
                 f"Another program has changed {self._path}. Run one watch for each "
                 "table, and edit only a copy."
             )
-        if not line.isascii() and (content := self._path.read_bytes()).isascii():
-            _replace(self._path, content + line)
+        if not lines.isascii() and (content := self._path.read_bytes()).isascii():
+            _replace(self._path, content + lines)
             self._size += len(codecs.BOM_UTF8)
         else:
             with self._path.open("ab") as file:
-                file.write(line)
-        self._size += len(line)
+                file.write(lines)
+        self._size += len(lines)

@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -18,12 +18,15 @@ from skcal.cli._source import Options, selectors_of
 from skcal.cli._table import GrowingTable, is_results, read_rows
 from skcal.cli._wording import describe, one_line
 from skcal.io._frames.live import Arrival, Watcher
+from skcal.io._frames.readiness import FIRST_PATIENCE
 
 _POLL_SECONDS = 0.1
+# A batch is read and measured in a small part of a second.
+_BATCH_SHOTS, _BATCH_BYTES = 32, 2**22
 # A file that is not ready after this long is worth a word.
 _LATE_SECONDS = 5.0
-# So long may it take to find, among the files, a shot that the table has.
-_RECHECK_SECONDS = 10.0
+# So many polls outlast any wait that the watcher imposes on a whole file.
+_POLLS_TO_RECHECK = 70
 # The latest shots are compared with the calibration when this many have come, and
 # then ever more rarely, so that a long day does not pile up chances of a false alarm.
 _FIRST_COMPARISON, _SHOTS_COMPARED = 20, 100
@@ -47,15 +50,20 @@ def watch(predictor: Predictor, options: Options, journal: Journal) -> None:
     journal.print()
 
     tally, late = _Tally(predictor, journal), _LateFiles()
-    last_shot, patience = time.monotonic(), options["stop_after"] or np.inf
+    patience = max(options["stop_after"] or np.inf, 2 * FIRST_PATIENCE)
+    quiet_since = np.inf
     with suppress(KeyboardInterrupt):
-        while time.monotonic() - last_shot < patience:
-            for arrival in watcher.poll():
-                if result := _measure(predictor, arrival):
-                    measured, columns = result
-                    table.append([value for (value,) in columns.values()])
+        while True:
+            last_look = time.monotonic() - quiet_since > patience
+            for batch in _batches(watcher.poll()):
+                for measured, columns in _measure(predictor, batch):
+                    table.append(zip(*columns.values(), strict=True))
                     tally.add(measured, columns)
-                last_shot = time.monotonic()
+                quiet_since, last_look = np.inf, False
+            if last_look:
+                break
+            # The time that a poll of a large folder takes is not silence.
+            quiet_since = min(quiet_since, time.monotonic())
             late.tell(watcher.waiting)
             time.sleep(_POLL_SECONDS)
     for name, why in watcher.waiting.items():
@@ -77,22 +85,36 @@ def _watcher(predictor: Predictor, options: Options, done: Iterable[str]) -> Wat
     return Watcher(source, done=done, shot_shape=shape, **selectors_of(options))
 
 
+def _batches(arrivals: Iterable[Arrival]) -> Iterator[list[Arrival]]:
+    """Group the shots of a backlog: the guards cost as much for many as for one."""
+    batch: list[Arrival] = []
+    for arrival in arrivals:
+        batch.append(arrival)
+        if len(batch) >= min(_BATCH_SHOTS, _BATCH_BYTES / arrival.counts.nbytes):
+            yield batch
+            batch = []
+    if batch:
+        yield batch
+
+
 def _measure(
-    predictor: Predictor, arrival: Arrival, *, quiet: bool = False
-) -> tuple[Measurement, Columns] | None:
-    """Measure one shot and say what is wrong with it. A bad one ends no watch."""
-    name, number, path, counts = arrival
-    predictor.check_shape(counts.shape)
+    predictor: Predictor, batch: list[Arrival], *, quiet: bool = False
+) -> list[tuple[Measurement, Columns]]:
+    """Measure shots and say what is wrong with them. A bad one ends no watch."""
+    names, numbers, paths, frames = map(list, zip(*batch, strict=True))
+    predictor.check_shape(frames[0].shape)
     journal = Journal()  # One for all shots would grow without end.
     try:
-        with journal.listen([name]):
-            result = predictor.columns(counts[None], [name], [number], [path])
+        with journal.listen(names):
+            result = predictor.columns(np.stack(frames), names, numbers, paths)
     except (ValueError, OSError) as error:
-        click.echo(f"Left out {name}: {describe(error)}", err=True)
-        return None
+        if len(batch) > 1:
+            return [each for one in batch for each in _measure(predictor, [one])]
+        click.echo(f"Left out {names[0]}: {describe(error)}", err=True)
+        return []
     if not quiet:
         journal.print()
-    return result
+    return [result]
 
 
 def _shots_done(path: Path, predictor: Predictor, options: Options) -> list[str]:
@@ -118,21 +140,18 @@ def _why_not_resume(
     if list(next(read_rows(path))) != predictor.header:
         return "it has other columns"
     watcher = _watcher(predictor, options, ())
-    deadline = time.monotonic() + _RECHECK_SECONDS
-    while time.monotonic() < deadline:
+    for _poll in range(_POLLS_TO_RECHECK):
         for arrival in watcher.poll():
             if arrival.name not in names:
                 # The first shot of a growing file went by the file's bare name.
                 arrival = arrival._replace(name=Path(arrival.path).name)
-            if arrival.name in names and (
-                result := _measure(predictor, arrival, quiet=True)
-            ):
+            if arrival.name not in names:
+                continue
+            for _, columns in _measure(predictor, [arrival], quiet=True):
                 row = next(r for r in read_rows(path) if r["file"] == arrival.name)
-                if _agrees(row, result[1]):
+                if _agrees(row, columns):
                     return None
                 return f"its row for {arrival.name} is from other frames or settings"
-            if time.monotonic() > deadline:
-                break
         if not watcher.waiting:
             break
         time.sleep(_POLL_SECONDS)
@@ -155,16 +174,16 @@ class _Tally:
         self._next_comparison = _FIRST_COMPARISON
 
     def add(self, measured: Measurement, columns: Columns) -> None:
-        (name,), (total,), (flag,) = (columns[c] for c in ("file", "N", "out_of_range"))
-        self.count, self.flagged = self.count + 1, self.flagged + flag
-        self._latest.append(measured)
-        angle = "".join(
-            f", θ = {1e3 * x:z.2f} mrad" for x in columns.get("angle_rad", [])
-        )
-        click.echo(f"{name}: N = {total:,.0f}{angle}" + ", out of range" * flag)
-        if self.count == self._next_comparison:
-            self._next_comparison *= 2
-            self.compare()
+        for shot, name in enumerate(columns["file"]):
+            flag, line = columns["out_of_range"][shot], f"N = {columns['N'][shot]:,.0f}"
+            if "angle_rad" in columns:
+                line += f", θ = {1e3 * columns['angle_rad'][shot]:z.2f} mrad"
+            click.echo(f"{name}: {line}" + ", out of range" * flag)
+            self.count, self.flagged = self.count + 1, self.flagged + flag
+            self._latest.append(measured.of_counts(measured.counts[[shot]]))
+            if self.count == self._next_comparison:
+                self._next_comparison *= 2
+                self.compare()
 
     def compare(self) -> str:
         """Warn at once if the map is unfit for the latest shots. Return the table."""

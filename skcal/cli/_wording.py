@@ -18,6 +18,7 @@ _NONE_SWITCHES_OFF = ("key", "frequency_shift")
 _REMEDIES = {
     "background": "Subtract it: give --background, or --background-level.",
     "map_counts_background": "Subtract the background more fully, or crop with --roi.",
+    "atoms_outside_mask": "Enlarge the --atom-mask, or move it onto the clouds.",
     "failed_shots": "",
     "failed_shots_evaluated": "To leave them out, name them in --exclude.",
     "no_atoms": "Leave out shots that have no atoms with --exclude. If N is negative "

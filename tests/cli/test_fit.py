@@ -192,7 +192,6 @@ C, LOG = "--contrast 0.92", "--reference run.csv"
         (f"{C} {LOG} --jz spin", "spin"),
         (f"{C} {LOG} --folds 150", "too few for --folds"),
         (f"{LOG} --phase 1 --jz 1", "--jz does not work with --phase"),
-        (f"{LOG} --phase 1 --absorption", "Give --i-sat"),
         (f"{LOG} --clouds 2", "--reference does not work with --clouds"),
         ("--clouds 1", "--clouds"),
         ("--clouds 2 --named-contrast =1,2", "m=-1,0,1"),

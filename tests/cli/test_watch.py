@@ -152,6 +152,18 @@ def test_it_warns_at_once_of_mirrored_frames_and_outlives_a_bad_shot(watch, pair
     assert result.err.count("The frames look mirrored") == 1
 
 
+def test_a_growing_file_is_followed_and_resumed(watch, model, pairs):
+    def script(sizes):
+        for size in sizes:
+            np.save("run.npy", pairs.X[:size])
+            yield from until(size)
+
+    line = "predict m.joblib run.npy --contrast 0.92 -o out.csv --watch"
+    assert watch(script([1, 3]), line).status == 0
+    assert watch(script([4, 6]), line).status == 0
+    assert_allclose(read_results("out.csv")["Jz"], model.predict(pairs.X[:6]))
+
+
 def test_a_further_shot_keeps_no_more_than_its_name(watch, pairs, monkeypatch):
     monkeypatch.setattr("skcal.cli._watch._SHOTS_COMPARED", 5)
     save_run("run", pairs.X[:10])
