@@ -207,11 +207,13 @@ def in_threads(
         pool.shutdown(cancel_futures=True)
 
 
-def with_progress(items: Iterable[_T], total: int, label: str) -> Iterable[_T]:
+def with_progress(
+    items: Iterable[_T], total: int, label: str, unit: str = "shot"
+) -> Iterable[_T]:
     """Show a bar if this takes over a second, on a terminal, and tqdm is there."""
     if total > 1 and sys.stderr is not None and sys.stderr.isatty():
         with suppress(ImportError):
             from tqdm import tqdm
 
-            return tqdm(items, label, total, leave=False, unit="shot", delay=1)
+            return tqdm(items, label, total, leave=False, unit=unit, delay=1)
     return items

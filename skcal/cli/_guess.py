@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -35,9 +36,9 @@ def short_path(path: str) -> str:
     )
 
 
-def _role(holding: Holding) -> str:
+def _role(holding: Holding, by_folder: bool) -> str:
     path = Path(holding.files)
-    for text in holding.name, path.name, path.parent.name:
+    for text in holding.name, path.name, path.parent.name * by_folder:
         for role, words in _ROLE_WORDS.items():
             if re.search(f"(?<![a-z])({words})(?![a-z])", text.lower()):
                 return role
@@ -53,17 +54,19 @@ def guess_layout(holdings: list[Holding]) -> Options:
     ]
     if not frames:
         raise ValueError("The files hold no array that could be a frame.")
+    folders = {Path(one.files).parent for one in frames}
+    role_of = partial(_role, by_folder=len(folders) > 1)
     signal = max(
         frames,
-        key=lambda one: (_role(one) == "frame", one.arrays, math.prod(one.shape)),
+        key=lambda one: (role_of(one) == "frame", one.arrays, math.prod(one.shape)),
     )
     guess: Options = {"source": (short_path(signal.files),)}
     if signal.name and sum(one.files == signal.files for one in holdings) > 1:
         guess["frame"] = signal.name
     partners = {
-        _role(one): one.name if one.files == signal.files else short_path(one.files)
+        role_of(one): one.name if one.files == signal.files else short_path(one.files)
         for one in reversed(frames)
-        if one.shape[-2:] == signal.shape[-2:] and _role(one) != _role(signal)
+        if one.shape[-2:] == signal.shape[-2:] and role_of(one) != role_of(signal)
     }
     # Beside a probe frame, "background" is the usual name of the dark one.
     roles = ["probe", "dark", "background"]

@@ -21,6 +21,7 @@ from skcal._models.population import NeighborPenalizedPopulationRegressor
 from skcal._stack.stack import ShotStack
 from skcal._validation import check_reference, check_size
 from skcal.cli._source import Options, jobs_of
+from skcal.cli._wording import flag
 from skcal.exceptions import CalibrationWarning
 from skcal.io import open_shots
 from skcal.metrics import make_delta_theta_scorer
@@ -39,11 +40,25 @@ def grid_for(frame: tuple[int, ...], options: Options) -> SuperpixelBinner:
 
 def fit_pipeline(shots: ShotStack, y: Any, options: Options) -> Pipeline:
     """Return the fitted Pipeline. One that is too large is refused before reading."""
+    _check_exposures(shots.shape[1] if shots.ndim == 4 else 1, options)
     grid = grid_for(shots.shape[-2:], options)
     check_size(len(shots), math.prod(grid.grid_shape_))
     steps = _imaging_steps(grid.block_shape_[0], options)
     model = Pipeline([*steps, ("reg", _regressor(y, options))]).fit(shots, y)
     return _refit_as_paper(model, shots, y, options) if _is_paper(options) else model
+
+
+def _check_exposures(count: int, options: Options) -> None:
+    for step in "absorption", "predict_background":
+        if options[step] and count == 1:
+            raise ValueError(
+                f"{flag(step)} needs each shot's frame without atoms, as --background."
+            )
+    if count == 3 and not options["absorption"]:
+        raise ValueError(
+            "Each shot has three frames. Give --absorption, or choose two with --frame "
+            "and --background."
+        )
 
 
 def _imaging_steps(block: int, options: Options) -> list[tuple[str, Any]]:

@@ -28,6 +28,7 @@ from skcal._models.population import PopulationMap
 from skcal._models.scale import Scale
 from skcal._numerics.grid import Floats
 from skcal._stack.frames import as_frames
+from skcal._stack.sweep import with_progress
 from skcal.exceptions import FailedShotWarning, TrainingShotsWarning
 
 Indices = NDArray[np.intp]
@@ -118,7 +119,8 @@ def predict_in_folds(
     others: dict[str, list[Measurement]] = {name: [] for name in rivals}
     errors: dict[str, Predictions | Exception] = {}
     heard: list[list[Warning]] = [[] for _ in folds]
-    for (train, test), said in zip(folds, heard, strict=True):
+    in_turn = with_progress(folds, len(folds), "Cross-validating", "fold")
+    for (train, test), said in zip(in_turn, heard, strict=True):
         reference = None if y is None else y[train]
         with listen(said, shots[train]):
             fitted = clone(model).fit(X[train], reference)

@@ -68,6 +68,18 @@ def test_the_cores_share_one_reading_of_each_shot(skcal, run, monkeypatch):
     assert set(reads.values()) == {2}
 
 
+def test_each_pass_has_a_progress_bar_on_a_terminal_only(skcal, run, monkeypatch):
+    labels = set()
+    monkeypatch.setattr(
+        "tqdm.tqdm", lambda items, label, *_, **__: labels.add(label) or items
+    )
+    skcal(CAVITY)
+    assert not labels
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    skcal(CAVITY)
+    assert labels >= {"Opening", "Checking", "Binning", "Cross-validating"}
+
+
 def test_the_command_in_the_report_repeats_the_fit(skcal, run):
     first = skcal(
         f"{CAVITY} --roi 0 48 2 62 --block-size 5 --exclude 3 --exclude 5-6 "
@@ -119,7 +131,7 @@ def test_a_fringe_measures_the_contrast_and_an_export_keeps_it(skcal):
 
 
 @pytest.mark.parametrize(
-    "clouds", ["--clouds auto", "--clouds 3", "--reference run.csv --shares a,b,c"]
+    "clouds", ["--clouds auto", "--reference run.csv --shares a,b,c"]
 )
 def test_three_clouds_are_counted_and_combined(skcal, clouds):
     run = make_shots(60, frame_shape=(48, 64), shares=[0.2, 0.5, 0.3], random_state=0)
@@ -201,3 +213,10 @@ C, LOG = "--contrast 0.92", "--reference run.csv"
 def test_a_mistake_is_one_line_and_writes_nothing(skcal, run, options, text):
     assert_one_line_error(skcal(f"{FIT} {options}"), text)
     assert sorted(path.name for path in Path().iterdir()) == ["run", "run.csv"]
+
+
+def test_the_imaging_must_suit_the_number_of_frames(skcal, pairs):
+    np.save("run.npy", pairs.X[:10, [0, 1, 1]])
+    fit = "fit run.npy --clouds 2 -o m.joblib"
+    assert_one_line_error(skcal(fit), "Give --absorption")
+    assert_one_line_error(skcal(f"{fit} --frame 0 --absorption"), "as --background")

@@ -60,11 +60,12 @@ for line in sys.argv[1:]:
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc to cap the memory")
 def test_work_past_a_limit_is_refused_under_a_cap_on_memory(tmp_path):
-    # The files are holes, which take no room on disk.
-    shapes = {"wide": (12, 1152, 1536), "long": (3000, 300, 300), "many": (10**6, 4, 4)}
+    shapes = {"wide": (12, 1152, 1536), "one": (316, 316), "many": (600_000, 3, 3)}
     for name, shape in shapes.items():
-        np.lib.format.open_memmap(tmp_path / f"{name}.npy", "w+", np.uint8, shape)
-    lines = [f"fit {name}.npy --block-size 1" for name in shapes]
+        np.save(tmp_path / f"{name}.npy", np.ones(shape, np.uint8))
+    for shot in range(2600):
+        os.link(tmp_path / "one.npy", tmp_path / f"long_{shot}.npy")
+    lines = [f"fit {name}*.npy --block-size 1" for name in ("wide", "long", "many")]
     result = subprocess.run(
         [sys.executable, "-c", CAPPED, *lines],
         cwd=tmp_path,

@@ -40,8 +40,8 @@ def describe_source(source: Any) -> Contents:
     """List the arrays in a file, folder, pattern or list, from the headers alone."""
     groups: dict[tuple[Any, ...], list[tuple[str, str]]] = {}
     unreadable = {}
-    files = find_files(source, mixed=True)
-    for path in with_progress(files, len(files), "Listing"):
+    found = find_files(source, mixed=True)
+    for path in with_progress(found, len(found), "Listing"):
         try:
             arrays = list_arrays(path)
         except (BadFileError, OSError) as error:
