@@ -97,6 +97,7 @@ def test_truncated_file_is_named_at_opening_or_skipped(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", FRAME_WRITERS)
+@pytest.mark.filterwarnings("ignore:File may have been truncated")
 def test_half_written_file_gives_the_right_counts_or_an_error(tmp_path, name):
     frame, path = counts(12, 16) // 2 + 10_000, tmp_path / name
     FRAME_WRITERS[name](path, frame)

@@ -285,3 +285,19 @@ def test_a_decoded_run_is_kept_as_long_as_its_stack_and_no_longer(
     left = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
     assert left < frames.nbytes / 4 < frames.nbytes < held
+
+
+@pytest.mark.parametrize("notation", ["({})", "{}-"])
+def test_negatives_in_an_unknown_notation_are_not_skipped(run, tmp_path, notation):
+    cells = ["3.5", *(notation.format(n) for n in (1.5, 2.5, 3.5, 4.5))]
+    rows = "".join(f"{n},{cell}\n" for n, cell in zip(NUMBERS, cells, strict=True))
+    (tmp_path / "log.csv").write_text("shot,Jz\n" + rows)
+    with pytest.raises(ValueError, match="line 3.*3 more rows.*plain numbers"):
+        join_reference(run(), tmp_path / "log.csv", skip_bad=True)
+
+
+def test_shot_numbers_are_not_taken_for_the_reference(tmp_path):
+    np.savez(tmp_path / "run.npz", atoms=np.ones((30, 20, 20)), run=np.arange(145, 175))
+    with pytest.raises(ValueError, match="counts the shots"):
+        read_reference(tmp_path / "run.npz")
+    assert read_reference(tmp_path / "run.npz", jz="run")[0] == 145

@@ -29,6 +29,7 @@ def save(folder, pattern, *numbers):
 
 
 @pytest.mark.parametrize("name", FRAME_WRITERS)
+@pytest.mark.filterwarnings("ignore:File may have been truncated")
 def test_a_half_written_file_is_not_ready(tmp_path, name):
     first, second = tmp_path / f"1{name}", tmp_path / f"2{name}"
     FRAME_WRITERS[name](first, FRAME)

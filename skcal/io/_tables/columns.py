@@ -13,6 +13,7 @@ from skcal.io._tables.units import HERTZ, RATIO
 
 Column = str | int
 
+_LEAST_COUNTED = 20  # So many readings are never consecutive whole numbers.
 _RESULTS = {"Jz", "N", "angle", "angle_rad"}
 _JZ = re.compile(r"(cav|cavity|ref|reference)?jz(cav|cavity|ref|reference|atoms)?")
 _SHIFT = re.compile(rf"(probe|laser)?freq(uency)?(shift|offset)|{RATIO.pattern}")
@@ -128,7 +129,15 @@ def find_jz(table: Table, jz: Column | None = None) -> int:
         if jz is not None and table.lines:
             return _told(table, jz, "jz")
         width = len(table.names)
-        if width == 1 or (width == 2 and not _counts_rows(table.columns[0])):
+        counts = _counts_rows(table.columns[0])
+        if width == 1 and counts and jz is None and len(table) >= _LEAST_COUNTED:
+            raise refusal(
+                f"{table.path} has no reference: its only column counts the shots. "
+                "Give the table of Jz or, if this is it, ",
+                Option("jz", 0),
+                ".",
+            )
+        if width == 1 or (width == 2 and not counts):
             return 0
         return _only(table, [], "jz", "Jz")
     return _told(table, jz, "jz")

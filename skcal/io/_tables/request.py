@@ -80,6 +80,8 @@ class Request(NamedTuple):
         """
         flat = [row for own in rows for row in own]
         found = np.column_stack([table.numbers(column, flat) for column in chosen])
+        for column, numbers in zip(chosen, found.T, strict=True):
+            table.check_notation(column, np.compress(np.isnan(numbers), flat).tolist())
         counts = np.array([len(own) for own in rows], dtype=int)
         starts = np.cumsum(counts) - counts
         values = np.full((len(rows), len(chosen)), np.nan)

@@ -13,6 +13,7 @@ from skcal.io._text import proven_points, to_number
 
 MAX_ROWS = MAX_SHOTS
 _MANY_ROWS = 20
+_MOST_GARBLED = 3  # More numbers than this that cannot be read are no accident.
 _MOST_COLUMNS = 16  # A wider array is a frame.
 
 
@@ -95,6 +96,25 @@ class Table:
             f"{self.names[column] or column!r} is not a finite number."
         )
         return f"{self.path}, {self.place(row)}: {fault}"
+
+    def check_notation(self, column: int, unread: Sequence[int]) -> None:
+        """Refuse numbers in a notation of their own, such as (12.5) for −12.5.
+
+        Skipping those rows would leave out shots by their value.
+        """
+        cells = self.columns[column]
+        odd = [
+            row
+            for row in unread
+            if row not in self.ragged
+            and any(map(str.isdigit, text := str(cells[row])))
+            and not any(map(str.isalpha, text))
+        ]
+        if len({cells[row] for row in odd}) > _MOST_GARBLED:
+            raise ValueError(
+                f"{self.complaint(column, odd[0])} {len(odd) - 1} more rows are like "
+                "it. Save the column as plain numbers, such as -12.5."
+            )
 
     def _decimal_mark(self, column: int) -> str:
         """Settle whether 1,234 and 1.234 are about one or about a thousand."""
