@@ -20,8 +20,6 @@ _CELLS_FOR_SHAPE = 5.0
 _CELLS_FOR_ALIGNING = 8  # With fewer for each cloud, any frame can be made to fit.
 # Of the jitter in two means, about this share can pass for a mirror image.
 _OWN_JITTER = 0.15
-# A run that fits no better than this either way round is just another scene.
-_MOST_MISFIT = 0.2
 # A day with 40% fewer atoms is ordinary. A camera's gain changes in steps of 2.
 _ATOM_NUMBER_FACTOR = 1.75
 # Between runs at one gain, the two measures of noise never both change by this much.
@@ -53,7 +51,7 @@ def _check_orientation(counts: Floats, envelope: Envelope) -> Finding | None:
     how, turned = min(turned_misfits(*frames, clouds).items(), key=lambda item: item[1])
     jitter = np.sum(envelope.spread**2) / (usual @ usual)
     chance = _OWN_JITTER * jitter * (1 / len(counts) + 1 / envelope.n_shots)
-    if as_given < better * turned + chance or turned > _MOST_MISFIT:
+    if as_given < better * turned + chance:
         return None
     return Finding(
         "mirrored_frames",

@@ -95,12 +95,11 @@ def _require_range(atom_number: Floats) -> None:
     if n_shots < _LEAST_SHOTS:
         evidence = "{n_shots} shots with atoms are too few to measure a variance."
         raise _refusal("too_few_shots", evidence, _RANGE, n_shots=n_shots)
-    # A handful of stray shots does not make a range.
-    low, high = np.quantile(atom_number, [0.02, 0.98])
-    error = best_error(atom_number.clip(low, high))
+    error = best_error(atom_number)
     if error <= _LARGEST_ERROR:
         return
     if error * np.sqrt(n_shots) > _NARROW:
+        low, high = np.quantile(atom_number, [0.02, 0.98])
         raise _refusal(
             "narrow_atom_numbers",
             "The range of N, a factor of {factor:.3g}, is too narrow or has too few "

@@ -56,6 +56,17 @@ def test_the_mean_share_does_not_enter_the_scale(share):
     assert GAIN * result.scale == pytest.approx(1, abs=0.08)
 
 
+def test_fitting_the_mean_takes_nothing_from_the_variance():
+    # Ten groups of 40 shots have 20 parameters in their means, which would take 5%.
+    numbers, ratios = np.geomspace(1e3, 1e6, 400), []
+    for seed in range(10):
+        noise = np.random.default_rng(seed).normal(size=400)
+        pairs = numbers[:, None] + (noise * numbers**0.5)[:, None] * [-1, 1]
+        residuals = projection_noise(MODEL, pairs[:, None] / 2).residuals
+        ratios.append(np.mean(residuals**2 / numbers) / np.mean(noise**2))
+    assert np.mean(ratios) == pytest.approx(1, abs=0.02)
+
+
 def test_empty_and_unbalanced_shots_are_left_out():
     X = counted(np.resize(STEPS, 2000))
     clean = projection_noise(MODEL, X)

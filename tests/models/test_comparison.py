@@ -146,10 +146,12 @@ def test_an_independent_simulators_second_day_is_quiet(golden):
 
 
 @pytest.mark.filterwarnings("ignore::skcal.exceptions.CalibrationWarning")
-@pytest.mark.parametrize("grid", [(2, 2), (4, 4)])
-def test_a_grid_too_coarse_to_show_the_clouds_raises_no_false_alarm(grid):
+@pytest.mark.parametrize(
+    "scene", [{"grid_shape": (2, 2)}, {"field_of_view": 6}], ids=str
+)
+def test_a_grid_too_coarse_to_show_the_clouds_raises_no_false_alarm(scene):
     for apparatus in range(8):
-        options = {"grid_shape": grid, "apparatus": apparatus}
+        options = scene | {"apparatus": apparatus}
         run = make_shots(25, random_state=0, **options)
         model = NeighborPenalizedAngleRegressor(20).fit(run.X, run.y)
         X = make_shots(25, random_state=1, **options, **SECOND_DAY).X
