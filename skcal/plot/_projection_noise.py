@@ -99,7 +99,8 @@ class ProjectionNoiseDisplay:
         ax.errorbar(
             self.atom_numbers, self.variances, self.errors, fmt="o", color=BLUE, ms=4
         )
-        ax.set_ylim(ax.get_ylim())  # A negligible term must not stretch the axis.
+        low, high = ax.get_ylim()
+        ax.set_ylim(low / 4, high)  # A negligible term must not stretch the axis.
         if result.v0 > 0:
             ax.plot(numbers, terms[:, 0], label="Camera", **LIMIT_STYLE)
         if result.v2 > 0:
