@@ -24,7 +24,7 @@ def difference(shares):
     return upper[:, 1] / upper.sum(axis=1) - lower[:, 1] / lower.sum(axis=1)
 
 
-calibration, measurement = shoot(300, 0), shoot(300, 1)
+calibration, measurement = shoot(300, 0), shoot(1000, 1)
 print("Simulated shots of unsqueezed atoms, whose true difference is 0.")
 for name, y, alpha in [
     ("plain counting", None, 1e15),  # So strong a penalty leaves the map flat.
