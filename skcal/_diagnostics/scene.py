@@ -12,6 +12,9 @@ from skcal.exceptions import BackgroundWarning, DividingLineWarning
 
 # Half of the 5% that must be caught, as uneven background is underestimated.
 _BACKGROUND_SHARE = 0.025
+# In one of several clouds, this much fakes 0.2 dB. A cloud that is nearly empty is
+# judged as if it had the second share of all counts.
+_BACKGROUND_OF_CLOUD, _EMPTY_CLOUD = 0.05, 0.005
 # Twice what alpha="auto" allows, so it is met only by a forced or a hopeless fit.
 _FAINT_EXCESS = 0.04
 # A Gaussian cloud is at this share of its peak 2 widths out, beyond which lie 2%.
@@ -77,7 +80,29 @@ def check_background(
             "frame comes first in each pair.",
             numbers={"share": -share},
         )
-    return None
+    if clouds.count == 2:
+        return None
+    counts = mean_map.ravel()[clouds.used]
+    return _check_faint_clouds(mean_map, clouds, abs(share * counts.mean()) - noise)
+
+
+def _check_faint_clouds(
+    mean_map: Floats, clouds: Clouds, level: float
+) -> Finding | None:
+    """Find a pedestal that is little of all counts, but much of one cloud's."""
+    totals = np.abs(clouds.totals(mean_map.ravel()))
+    totals = totals.clip(_EMPTY_CLOUD * totals.sum() + 1e-300)
+    shares = level * clouds.members.sum(axis=1) / totals
+    if not shares.max() > _BACKGROUND_OF_CLOUD:
+        return None
+    return Finding(
+        "cloud_background",
+        BackgroundWarning,
+        "Background, left in or taken off too far, makes up {share:.0%} of cloud "
+        "{cloud}. That biases its share, and can pass for squeezing.",
+        "Subtract the background in full, or give tighter labels.",
+        numbers={"share": float(shares.max()), "cloud": int(shares.argmax())},
+    )
 
 
 def check_faint_excess(share: float) -> Finding | None:

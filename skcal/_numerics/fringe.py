@@ -16,6 +16,7 @@ from skcal._numerics.slabs import slabs
 # No shot counts as quieter than this share of the variance at balance.
 _LEAST_VARIANCE = 3e-3
 _NOISE_STEPS = 100
+_FEW_SHOTS = 5  # So few cannot show that any shot is quieter than another.
 # Plain counting's fringe is refitted without the shots this many σ from it.
 _FAR_SIGMAS = 6.0
 # The search for a frequency: its steps in cycles over the scan, and the most of those.
@@ -111,6 +112,7 @@ def fit_noise(fringe: Fringe, x: Floats, residuals: Floats, weights: Floats) -> 
         inverse = 1 / (shapes @ terms + _LEAST_VARIANCE**2)
         seen, expected = weighted @ (squares * inverse**2), weighted @ inverse
         terms *= np.sqrt(seen / expected.clip(1e-300))
+    terms[0] += terms.sum() * (_FEW_SHOTS / len(squares)) ** 2
     return terms / terms.sum()
 
 

@@ -299,6 +299,13 @@ def test_a_y_that_is_neither_phase_nor_jz_is_refused(model, frames, y):
         evaluate(model, frames[1], y)
 
 
+def test_the_errors_of_a_fringe_from_few_shots_are_no_move(frames):
+    phase = scan(8)
+    for seed in range(4):
+        model = Fringe().fit(shoot(fringe_shares(phase), seed=seed).X, phase)
+        assert evaluate(model, frames[1], SHUFFLED).delta_theta < 0.01
+
+
 def test_a_later_scan_that_moved_or_slipped_is_named(model, frames):
     with findings() as found:
         evaluate(model, frames[1], SHUFFLED + 0.01)

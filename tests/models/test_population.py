@@ -196,6 +196,18 @@ def test_shares_that_change_smoothly_or_in_blocks_are_no_slip(shares):
     assert fit(X, shares)[1] == {}
 
 
+def test_a_little_background_is_named_where_it_swamps_a_faint_cloud(run):
+    assert fit(run.X + 100)[1] == {}
+    X = alike(60, [0.03, 0.96, 0.01]).X
+    assert fit(X + 100, clouds=3)[1]["cloud_background"].numbers["cloud"] == 2
+
+
+def test_shares_that_drift_are_no_slip():
+    shares, time = varied(0.02), np.linspace(0, 1, 120)[:, None]
+    true = shares_of(SHARES + (shares - SHARES) * (1 + time) + [0.01, 0, 0] * time)
+    assert "slipped_reference" not in fit(shoot(true, grid=GRID).X, shares)[1]
+
+
 def test_background_and_overlap_are_named(run):
     assert "background" in fit(run.X + 1000)[1]
     close = alike(60, centres=[[4, 7.8], [4, 12], [4, 16.2]])
