@@ -61,14 +61,15 @@ def without_numba():
 
 
 def signal_frames(run):
-    """Yield a frame of 1536×2048 noisy pixels for each shot."""
-    return (frame for (frame,) in enlarge(run.X[:, :1]))
+    """Yield each shot as one large frame, with no background but ``OFFSET``."""
+    signals = run.X[:, :1] - run.X[:, 1:].astype(int) + OFFSET
+    return (frame for (frame,) in enlarge(signals))
 
 
 def binning(folder):
     run = simulate(60, absorption=False)
     frames = np.array(list(signal_frames(run)))
-    binner = SuperpixelBinner().fit(frames)
+    binner = SuperpixelBinner(background=OFFSET).fit(frames)
     unchecked = SuperpixelBinner(check_frames=False).fit(frames)
 
     def ours():
@@ -77,13 +78,13 @@ def binning(folder):
     def reduce():
         return block_reduce(frames, (1, 128, 128))
 
-    assert np.array_equal(ours(), reduce())
+    assert np.array_equal(ours(), reduce() - OFFSET * 128.0**2)
     race("Binning 60 frames", ours, "block_reduce", reduce, "5x faster")
     race("Binning 60 frames", ours, "frames.max()", frames.max, "1.5x the time")
     bare = partial(unchecked.transform, frames)
     race("Binning without checks", bare, "frames.max()", frames.max, "none")
     with without_numba():
-        assert np.array_equal(ours(), reduce())
+        assert np.array_equal(ours(), reduce() - OFFSET * 128.0**2)
         race("Binning without numba", ours, "block_reduce", reduce, "faster")
 
     regressor = NeighborPenalizedAngleRegressor(atom_number=390_000).fit(ours(), run.y)
@@ -184,7 +185,6 @@ def fitting(run):
 
 def searching(folder, n_files):
     run = simulate(n_files, absorption=False)
-    run.X = run.X[:, :1] - run.X[:, 1:].astype(int) + OFFSET
     for shot, frame in enumerate(signal_frames(run)):
         tifffile.imwrite(folder / f"shot_{shot}.tif", frame)
     y, regressor = run.y, NeighborPenalizedDifferenceRegressor()

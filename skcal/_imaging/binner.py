@@ -13,9 +13,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skcal._estimator import all_or_nothing
 from skcal._findings import Finding, Message, Option, announce, list_shots
+from skcal._imaging.binning import BinShot
 from skcal._imaging.conversion import Conversion, expect_grid, is_converted
 from skcal._imaging.faults import FrameCheck, Inspect
-from skcal._imaging.steps import BinShot, FrameStep
+from skcal._imaging.steps import FrameStep
 from skcal._numerics.blocks import (
     Block,
     Grid,

@@ -1,16 +1,19 @@
 """Frames that cannot be trusted: clipped by the camera, or damaged on their way."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from skcal._findings import Finding, Message, Option
+from skcal._imaging.binning import BinShot, at_one_look
 from skcal._numerics import pixels
 from skcal._numerics.blocks import Window
 from skcal._numerics.grid import Floats
-from skcal._numerics.pixels import NO_RUNS, Inspection, Runs
+from skcal._numerics.pixels import NO_RUNS, Inspection, Runs, Scan
 from skcal._stack.frames import about_shots, evenly_spaced
 from skcal._stack.stack import ShotStack
 from skcal._stack.sweep import Reducer, reduce_shots
@@ -87,13 +90,15 @@ class Inspect(Reducer):
     level: float | None = None  # Pixels from here up are clipped, whatever they show.
     search: bool = True  # Whether to look for anything else.
 
-    def __call__(self, counts: NDArray[Any], name: str) -> _Seen:
+    def __call__(
+        self, counts: NDArray[Any], name: str, scans: Sequence[Scan] = ()
+    ) -> _Seen:
         top, bottom, left, right = self.window
         found, clipped = [], 0
-        for frame in counts if counts.ndim == 3 else [counts]:
+        for frame, scan in zip_longest(counts if counts.ndim == 3 else [counts], scans):
             inside = frame[top:bottom, left:right]
             if self.search:
-                seen = pixels.inspect_frame(frame, self.window)
+                seen = pixels.inspect_frame(frame, self.window, scan)
             else:
                 seen = Inspection(float(inside.max()))
             if self.level is not None and seen.peak >= self.level:
@@ -169,7 +174,15 @@ class FrameCheck:
         """Return each reducer's results and the findings, from one pass."""
         if not len(stack):
             raise ValueError("X holds no shots.")
-        rows = reduce_shots(stack, reducers + self.reducers, **options)
+        *first, last = reducers
+        checked = [last, *self.reducers]
+        if (
+            self.reducers
+            and isinstance(last, BinShot)
+            and last.window == self.inspect.window
+        ):
+            checked = at_one_look(last, self.inspect)
+        rows = reduce_shots(stack, first + checked, **options)
         columns: list[Any] = list(zip(*rows, strict=True))
         if not self.reducers:
             return columns, []

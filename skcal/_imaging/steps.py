@@ -1,7 +1,6 @@
 """What the steps that take raw frames share."""
 
 from contextvars import ContextVar
-from dataclasses import dataclass
 from typing import Any
 
 from numpy.typing import NDArray
@@ -10,27 +9,12 @@ from sklearn.base import TransformerMixin
 from skcal._estimator import VersionedEstimator
 from skcal._findings import announce, renumber
 from skcal._imaging.faults import FrameCheck, FrameFaults, Inspect, Usual
-from skcal._numerics.blocks import Block, Window, block_sums
-from skcal._numerics.grid import Floats
+from skcal._numerics.blocks import Window
 from skcal._stack.frames import Frames, as_frames, as_stack
 from skcal._stack.stack import ShotStack
 from skcal._stack.sweep import Reducer
 
 _transform_follows = ContextVar("transform_follows", default=False)
-
-
-@dataclass(frozen=True)
-class BinShot(Reducer):
-    """Reduce a shot to its block sums."""
-
-    window: Window
-    block: Block
-    subtract: bool = False
-    first_only: bool = False  # Whether to ignore any further exposures.
-
-    def __call__(self, counts: NDArray[Any], name: str) -> Floats:
-        counts = counts[0] if self.first_only and counts.ndim == 3 else counts
-        return block_sums(counts, self.window, self.block, subtract=self.subtract)
 
 
 class FrameStep(TransformerMixin, VersionedEstimator):

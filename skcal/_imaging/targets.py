@@ -18,6 +18,8 @@ _FEWEST_ATOMS = 30
 # Nor is one in which a sinusoid is this much more likely than a line, in natural
 # logarithms. The best of a thousand frequencies gains about 7 by chance.
 _SINUSOID_GAIN = 20
+# Uneven efficiency bends a line too, but leaves less of its variance than this.
+_LEAST_BEND = 0.01
 _FAR_SIGMAS = 6.0
 
 
@@ -68,7 +70,7 @@ def _scanned_fringe(x: Floats, imbalance: Floats) -> Fringe | None:
         return plain.fringe
     line = 1 - np.corrcoef(x, imbalance)[0, 1] ** 2 if np.ptp(imbalance) else 0
     needed = max(2, np.exp(2 * _SINUSOID_GAIN / len(x)))
-    return plain.fringe if line > needed * plain.misfit() else None
+    return plain.fringe if line > max(needed * plain.misfit(), _LEAST_BEND) else None
 
 
 def _with_curvature(columns: Floats, imbalance: Floats, usable: Mask) -> Floats:

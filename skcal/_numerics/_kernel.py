@@ -54,32 +54,78 @@ def add_rows(
                 band[x] += line[x]
 
 
+@_compiled(inline="always")
+def _may_hold_a_run(line: Array, stride: int) -> bool:
+    # Unsigned indices spare a test of the sign at each step.
+    step, one, x = np.uint64(stride), np.uint64(1), np.uint64(0)
+    while x + step < np.uint64(len(line)):
+        value, second = line[x], x + one
+        if (value ^ line[x + step]) | (value ^ line[second]) | (
+            value ^ line[second + one]
+        ) == 0:
+            same = second
+            while same < x + step and line[same] == value:
+                same += one
+            if same == x + step:
+                return True
+        x += step
+    return False
+
+
 @_compiled()
-def scan_rows(
+def add_and_scan_rows(
     frame: Array,
     top: int,
     left: int,
-    right: int,
+    step: int,
     stride: int,
+    out: Array,
     peaks: Array,
     flat: Array,
 ) -> None:
-    """Give each row of integers its peak, and mark it if it may hold a constant run."""
-    for row in range(len(peaks)):
-        line = frame[top + row, left:right]
-        peak = line[0]
-        for x in range(len(line)):
-            peak = max(peak, line[x])
-        peaks[row] = peak
-        for x in range(0, len(line) - stride, stride):
-            value, end = line[x], line[x + stride]
-            if (value ^ end) | (value ^ line[x + 1]) | (value ^ line[x + 2]) == 0:
-                length = 3
-                while length < stride and line[x + length] == value:
-                    length += 1
-                if length >= stride:
-                    flat[row] = True
-                    break
+    """Do `add_rows` for integers. Give each row its peak, and mark possible runs."""
+    right = left + out.shape[1]
+    for index in range(out.shape[0]):
+        band, start = out[index], index * step
+        stop = min(start + step, len(peaks))
+        gap = (stop - start) // 4
+        for row in range(start, start + gap):
+            a, b = frame[top + row, left:], frame[top + row + gap, left:]
+            c, d = frame[top + row + 2 * gap, left:], frame[top + row + 3 * gap, left:]
+            p, q, r, s = a[0], b[0], c[0], d[0]
+            for x in range(len(band)):
+                band[x] = band[x] + a[x] + b[x] + c[x] + d[x]
+                p, q, r, s = max(p, a[x]), max(q, b[x]), max(r, c[x]), max(s, d[x])
+            peaks[row], peaks[row + gap] = p, q
+            peaks[row + 2 * gap], peaks[row + 3 * gap] = r, s
+            for done in range(row, row + 4 * gap, gap):
+                flat[done] = _may_hold_a_run(frame[top + done, left:right], stride)
+        for row in range(start + 4 * gap, stop):
+            line = frame[top + row, left:right]
+            p = line[0]
+            for x in range(len(band)):
+                band[x] += line[x]
+                p = max(p, line[x])
+            peaks[row], flat[row] = p, _may_hold_a_run(line, stride)
+
+
+@_compiled()
+def scan_columns(
+    frame: Array, top: int, bottom: int, left: int, stride: int, flat: Array
+) -> None:
+    """Mark the columns of integers that may hold a constant run."""
+    for row in range(top, bottom - 2 * stride, stride):
+        a, b = frame[row, left:], frame[row + stride, left:]
+        c, d = frame[row + 2 * stride, left:], frame[row + 1, left:]
+        e, hits = frame[row + stride + 1, left:], 0
+        for x in range(len(flat)):
+            hits += (a[x] ^ b[x]) | (a[x] ^ c[x]) | (a[x] ^ d[x]) | (a[x] ^ e[x]) == 0
+        for x in range(len(flat) if hits else 0):
+            if (a[x] ^ b[x]) | (a[x] ^ c[x]) | (a[x] ^ d[x]) == 0 and not flat[x]:
+                same = row + 2
+                while same < row + 2 * stride and frame[same, left + x] == a[x]:
+                    same += 1
+                flat[x] = same == row + 2 * stride
 
 
 @_compiled(fastmath={"contract"})

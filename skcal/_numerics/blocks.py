@@ -1,5 +1,6 @@
 """Exact sums over rectangular blocks of pixels."""
 
+from collections.abc import Callable
 from functools import cache
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -12,6 +13,10 @@ Block = tuple[int, int]
 
 Window = tuple[int, int, int, int]
 """Top, bottom, left and right edge; bottom and right are excluded."""
+
+AddRows = Callable[[ModuleType, NDArray[Any], Window, int, NDArray[Any]], None]
+"""Stands in for the compiled loop over a frame of integers, to do more in that pass.
+It takes the loops, the frame, the window, the rows in a band, and the bands' sums."""
 
 
 class Grid(NamedTuple):
@@ -60,7 +65,12 @@ def grid_shape(window: Window, block: Block) -> tuple[int, int]:
 
 
 def block_sums(
-    shot: NDArray[Any], window: Window, block: Block, *, subtract: bool = False
+    shot: NDArray[Any],
+    window: Window,
+    block: Block,
+    *,
+    subtract: bool = False,
+    add_rows: AddRows | None = None,
 ) -> NDArray[np.float64]:
     """Sum a frame, or each of several exposures, in blocks.
 
@@ -73,8 +83,8 @@ def block_sums(
         low = (shot & 0xFFFFFFFF).astype(np.uint32)
         return high * 2.0**32 + block_sums(low, window, block, subtract=subtract)
     if shot.ndim == 2:
-        return _frame_sums(shot, window, block).astype(np.float64, copy=False)
-    sums = np.stack([_frame_sums(frame, window, block) for frame in shot])
+        return _frame_sums(shot, window, block, add_rows).astype(np.float64, copy=False)
+    sums = np.stack([_frame_sums(frame, window, block, add_rows) for frame in shot])
     with np.errstate(invalid="ignore"):  # The caller reports infinite pixels.
         return (sums[0] - sums[1] if subtract else sums).astype(np.float64, copy=False)
 
@@ -104,10 +114,12 @@ def enlarged_block_sums(
     return down @ images @ across.T  # type: ignore[no-any-return]
 
 
-def _frame_sums(frame: NDArray[Any], window: Window, block: Block) -> NDArray[Any]:
+def _frame_sums(
+    frame: NDArray[Any], window: Window, block: Block, add_rows: AddRows | None
+) -> NDArray[Any]:
     top, bottom, left, right = window
     if frame.flags.f_contiguous and not frame.flags.c_contiguous:
-        return _frame_sums(frame.T, (left, right, top, bottom), block[::-1]).T
+        return _frame_sums(frame.T, (left, right, top, bottom), block[::-1], add_rows).T
 
     total = np.result_type(frame, np.float64 if frame.dtype.kind == "f" else np.int64)
     # Narrow accumulators double the speed, and 2**15 values of 16 bits fit in them.
@@ -116,8 +128,10 @@ def _frame_sums(frame: NDArray[Any], window: Window, block: Block) -> NDArray[An
     bands = np.zeros((n_bands, right - left), dtype=np.int32 if narrow else total)
 
     with np.errstate(invalid="ignore", over="ignore"):
-        if kernels := kernels_for(frame):
-            exact = frame.dtype.kind != "f"
+        kernels, exact = kernels_for(frame), frame.dtype.kind != "f"
+        if kernels and exact and add_rows is not None:
+            add_rows(kernels, frame, window, block[0], bands)
+        elif kernels:
             kernels.add_rows(
                 read_only(frame), top, bottom, left, block[0], exact, bands
             )

@@ -49,7 +49,26 @@ class Inspection(NamedTuple):
     flat_share: float = 0.0  # The share of the frame in all of those.
 
 
-def inspect_frame(whole: Frame, window: Window) -> Inspection:
+Scan = tuple[Frame, NDArray[np.intp], NDArray[np.intp]]
+"""Each row's peak, and the rows and the columns that may hold a constant run."""
+
+
+class RowScanner(list[Scan]):
+    """A `blocks.AddRows` that collects the `Scan` of each frame while it is binned."""
+
+    def __call__(
+        self, kernels: Any, frame: Frame, window: Window, step: int, bands: Frame
+    ) -> None:
+        top, bottom, left, right = window
+        peaks, flat = np.empty(bottom - top, frame.dtype), np.empty(bottom - top, bool)
+        stride = (3 * _stride(right - left) - 1) // 2
+        frame, columns = read_only(frame), np.zeros(right - left, bool)
+        kernels.add_and_scan_rows(frame, top, left, step, stride, bands, peaks, flat)
+        kernels.scan_columns(frame, top, bottom, left, _stride(bottom - top), columns)
+        self.append((peaks, flat.nonzero()[0], columns.nonzero()[0]))
+
+
+def inspect_frame(whole: Frame, window: Window, scan: Scan | None = None) -> Inspection:
     """Look for clipping and for constant fill within the window."""
     top, bottom, left, right = window
     frame = whole[top:bottom, left:right]
@@ -60,7 +79,7 @@ def inspect_frame(whole: Frame, window: Window) -> Inspection:
     if turned:
         whole, window = whole.T, (left, right, top, bottom)
     stored = frame.T if turned else frame
-    peaks, flat = _scan_rows(whole, window)
+    peaks, flat, flat_columns = scan or _scan(whole, window)
     peak = peaks.max()
     if not np.isfinite(peak):  # Whoever sums the frame refuses it.
         return Inspection(float(peak))
@@ -70,7 +89,7 @@ def inspect_frame(whole: Frame, window: Window) -> Inspection:
         if not _is_noisy(_some_rows(stored, np.delete(np.arange(len(peaks)), flat))):
             return Inspection(float(peak), flat_share=len(flat) / len(peaks))
     clipped = _count_clipped(stored, peaks, peak)
-    lines = [flat, _lines_with_runs(stored.T)][:: -1 if turned else 1]
+    lines = [flat, flat_columns][:: -1 if turned else 1]
     if not (len(lines[0]) or len(lines[1])):
         return Inspection(float(peak), clipped)
     plateau = peak if clipped else None
@@ -88,22 +107,20 @@ def _stride(length: int) -> int:
     return min(max(length // _SAMPLES_A_LINE, SHORTEST_RUN // 3), 32)
 
 
-def _scan_rows(whole: Frame, window: Window) -> tuple[Frame, NDArray[np.intp]]:
-    """Return each row's peak, and the rows that may hold a constant run."""
+def _scan(whole: Frame, window: Window) -> Scan:
     top, bottom, left, right = window
     if whole.dtype.kind != "f" and (kernels := kernels_for(whole)):
-        peaks, flat = np.empty(bottom - top, whole.dtype), np.zeros(bottom - top, bool)
-        stride = (3 * _stride(right - left) - 1) // 2
-        kernels.scan_rows(read_only(whole), top, left, right, stride, peaks, flat)
-        return peaks, np.flatnonzero(flat)
+        scanner, unused = RowScanner(), np.zeros((1, right - left), np.int32)
+        scanner(kernels, whole, window, bottom - top, unused)
+        return scanner[0]
     frame = whole[top:bottom, left:right]
-    return frame.max(axis=1), _lines_with_runs(frame)
+    return frame.max(axis=1), _lines_with_runs(frame), _lines_with_runs(frame.T)
 
 
 def _lines_with_runs(frame: Frame) -> NDArray[np.intp]:
     """Return the rows that may hold a constant run, from a sample of their pixels."""
     stride = _stride(frame.shape[1])
-    samples = frame[:, ::stride]
+    samples = frame[:, ::stride].copy("K")  # Neighbours compare many times quicker.
     equal = samples[:, 1:] == samples[:, :-1]
     equal = equal[:, 1:] & equal[:, :-1]
     if not equal.any():

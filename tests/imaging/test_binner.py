@@ -3,6 +3,9 @@ import tracemalloc
 import numpy as np
 import pytest
 import sklearn
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as hnp
 from numpy.testing import assert_array_equal
 from sklearn.pipeline import make_pipeline
 
@@ -10,15 +13,46 @@ from skcal import SuperpixelBinner
 from skcal.exceptions import SaturationWarning
 
 
-@pytest.mark.parametrize("seed", range(10))
-def test_counts_are_conserved(seed):
-    rng = np.random.default_rng(seed)
-    frames = rng.integers(0, 65536, (3, *rng.integers(1, 60, 2)), dtype=np.uint16)
-    block = tuple(rng.integers(1, 70, 2))
-    sums = SuperpixelBinner(block).fit_transform(frames)
-    assert sums.dtype == np.float64
-    assert sums.shape[1:] == tuple(np.ceil(np.divide(frames.shape[1:], block)))
-    assert_array_equal(sums.sum(axis=(1, 2)), frames.sum(axis=(1, 2)))
+@st.composite
+def scenes(draw):
+    """Draw pairs of frames of any integer type and layout, a block and a roi."""
+    height, width = draw(st.integers(1, 12)), draw(st.integers(1, 12))
+    kind = draw(st.sampled_from(["u1", "i2", "<u2", ">u2", "i4", "u4"]))
+    pairs = draw(hnp.arrays(kind, (2, 2, height, width)))
+    roi = []
+    for length in height, width:
+        roi += [start := draw(st.integers(0, length - 1))]
+        roi += [draw(st.integers(start + 1, length))]
+    block = draw(st.tuples(st.integers(1, 14), st.integers(1, 14)))
+    return np.asarray(pairs, order=draw(st.sampled_from("CF"))), block, tuple(roi)
+
+
+def bin_pairs(pairs, block, roi=None):
+    return SuperpixelBinner(block, roi=roi, check_frames=False).fit_transform(pairs)
+
+
+@given(scenes())
+def test_each_pixel_in_the_roi_is_counted_once_in_its_own_block(scene):
+    pairs, block, (top, bottom, left, right) = scene
+    signal = (pairs[:, 0].astype(int) - pairs[:, 1])[:, top:bottom, left:right]
+    expected = np.zeros((2, *-(-np.array(signal.shape[1:]) // block)))
+    for (shot, row, column), counts in np.ndenumerate(signal):
+        expected[shot, row // block[0], column // block[1]] += counts
+    assert_array_equal(bin_pairs(*scene), expected, strict=True)
+
+
+@given(scenes(), st.integers(1, 3), st.integers(1, 3))
+def test_binning_twice_is_binning_once_in_larger_blocks(scene, down, across):
+    pairs, (height, width), roi = scene
+    twice = bin_pairs(bin_pairs(*scene), (down, across))
+    assert_array_equal(twice, bin_pairs(pairs, (height * down, width * across), roi))
+
+
+@given(scenes())
+def test_turning_the_frames_turns_the_grid(scene):
+    pairs, block, roi = scene
+    turned = bin_pairs(pairs.swapaxes(2, 3), block[::-1], roi[2:] + roi[:2])
+    assert_array_equal(turned.swapaxes(1, 2), bin_pairs(*scene))
 
 
 def test_unsigned_counts_never_wrap():

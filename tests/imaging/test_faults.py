@@ -7,7 +7,11 @@ from numpy.testing import assert_array_equal
 from skcal import SuperpixelBinner
 from skcal._imaging.steps import frame_faults, raw_faults
 from skcal._numerics import blocks, pixels
-from skcal.exceptions import DamagedFrameWarning, SaturationWarning
+from skcal.exceptions import (
+    CalibrationWarning,
+    DamagedFrameWarning,
+    SaturationWarning,
+)
 from skcal.io import open_shots
 
 
@@ -172,6 +176,19 @@ def test_numba_and_numpy_find_the_same_faults(order, monkeypatch):
     assert np.diff(compiled.fills).ravel().tolist() == [24, 18]
     monkeypatch.setattr(blocks, "_compiled_kernel", lambda: None)
     np.testing.assert_equal(tuple(pixels.inspect_frame(frame, window)), tuple(compiled))
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_large_frames_are_checked_while_they_are_binned(order):
+    X = shoot(6, 3000, shape=(323, 340)).astype(np.uint16)
+    X[1, 321, 50:90] = X[2, 100:140, 7] = X[3, 1, :] = 0  # The last is beyond the roi.
+    X[4] = np.minimum(X[4], 2000)
+    X = X if order == "C" else X.swapaxes(1, 2).copy().swapaxes(1, 2)
+    binner = SuperpixelBinner((50, 60), roi=(2, 323, 3, 339)).fit(X)
+    with pytest.warns(CalibrationWarning) as caught:
+        sums = binner.transform(X)
+    assert [w.message.finding.shots for w in caught] == [(4,), (1, 2)]
+    assert_array_equal(sums, binner.set_params(check_frames=False).transform(X))
 
 
 def test_asking_for_faults_warns_of_nothing_and_superpixels_have_none():

@@ -6,11 +6,15 @@ import sys
 import joblib
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as hnp
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import train_test_split
 
 from skcal import SuperpixelBinner
 from skcal._stack import sweep as _sweep
+from skcal._stack.stack import stack_array
 from skcal.io import ShotStack, open_shots
 from skcal.io._frames.shots import FileArray
 from tests.models.test_search import make_search
@@ -53,6 +57,30 @@ def test_indexing_is_lazy_and_equals_numpy(stack, reads, key):
     expected = np.asarray(stack)[key]
     assert view.shape == expected.shape
     assert_array_equal(np.asarray(pickle.loads(pickle.dumps(view))), expected)
+
+
+@given(st.data())
+def test_any_chain_of_indices_equals_numpy(data):
+    expected = np.arange(6 * 2 * 3 * 4).reshape(6, 2, 3, 4)
+    view, positions = stack_array(expected), np.arange(6)
+    for _ in range(data.draw(st.integers(1, 3))):
+        n = len(expected)
+        shots = data.draw(
+            st.slices(n)
+            | hnp.arrays(bool, n)
+            | st.lists(st.integers(-n, max(n - 1, 0)), max_size=min(n, 4))
+        )
+        within = data.draw(
+            st.just(()) | hnp.basic_indices(expected.shape[1:], min_dims=1)
+        )
+        within = within if isinstance(within, tuple) else (within,)
+        view, positions = view[(shots, *within)], positions[shots]
+        expected = expected[shots][(slice(None), *within)]
+        assert isinstance(view, ShotStack)
+        assert_array_equal(np.asarray(view), expected, strict=True)
+        assert_array_equal(view.positions, positions)
+    for shot in range(-len(view), len(view)):
+        assert_array_equal(view[shot], expected[shot])
 
 
 def test_train_test_split_stays_lazy_and_aligned(stack, reads):
