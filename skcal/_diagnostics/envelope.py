@@ -1,18 +1,18 @@
 """The range of cloud shapes that a calibration saw."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from skcal._diagnostics.damage import find_damaged
+from skcal._diagnostics.damage import CameraNoise, find_damaged
 from skcal._numerics.clouds import Clouds
 from skcal._numerics.grid import Floats
 from skcal._numerics.robust import median
 from skcal._numerics.shapes import leftover
 
-MOST_EXAMPLES = 48  # So many shots give each superpixel's noise to 10%.
 _EMPTY_BELOW = 0.03
 _LEAST_THRESHOLD = 8.0
 
@@ -25,7 +25,8 @@ class Envelope(NamedTuple):
     mean: Floats
     spread: Floats  # From `shape_spread`.
     n_shots: int
-    examples: Floats | None  # (shots, cells): some of them. Format 1 kept none.
+    # It is worked out on request. Format 1, and a handful of shots, give None.
+    camera_noise: Callable[[], CameraNoise | None]
 
 
 def empty_shots(counts: Floats, envelope: Envelope) -> NDArray[np.bool_]:
@@ -36,7 +37,7 @@ def empty_shots(counts: Floats, envelope: Envelope) -> NDArray[np.bool_]:
 
 def outside_envelope(counts: Floats, envelope: Envelope) -> NDArray[np.bool_]:
     """Mark the shots that are empty or damaged, or of a shape unknown to training."""
-    clouds, coef, mean, spread, n_training, examples = envelope
+    clouds, coef, mean, spread, n_training, camera_noise = envelope
     left, scales = leftover(counts, clouds, mean)
     used = clouds.used
     # The dimmest superpixels show the noise that does not scale with the atoms. The
@@ -48,6 +49,8 @@ def outside_envelope(counts: Floats, envelope: Envelope) -> NDArray[np.bool_]:
     student = -special.stdtrit(max(n_training - 1, 1), 1e-4 / used.sum())
     limit = max(_LEAST_THRESHOLD, student) ** 2 * variance
     outside = empty_shots(counts, envelope) | (left**2 > limit)[:, used].any(axis=1)
-    if examples is not None and not outside.all():
-        outside[~outside] = find_damaged(counts[~outside], examples, clouds, mean, coef)
+    if not outside.all() and (noise := camera_noise()):
+        outside[~outside] = find_damaged(
+            counts[~outside], noise, n_training, clouds, mean, coef
+        )
     return outside

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from skcal._diagnostics.envelope import MOST_EXAMPLES, Envelope, empty_shots
+from skcal._diagnostics.damage import MOST_EXAMPLES
+from skcal._diagnostics.envelope import Envelope, empty_shots
 from skcal._diagnostics.failed_shots import LEAST_SHOTS, Mask
 from skcal._findings import Finding
 from skcal._numerics.grain import cloud_grains
@@ -70,21 +71,19 @@ def _check_gain(counts: Floats, envelope: Envelope) -> Finding | None:
     Fewer atoms leave the noise per atom, and the noise of empty pixels, as they were.
     Another gain changes both, even if N happens to look right.
     """
-    examples, clouds = envelope.examples, envelope.clouds
-    if examples is None or min(len(counts), len(examples)) < LEAST_SHOTS:
+    clouds = envelope.clouds
+    if min(len(counts), envelope.n_shots) < LEAST_SHOTS:
         return None
     if clouds.used.sum() < _CELLS_FOR_NOISE * clouds.count:
         return None
     counts = counts[evenly_spaced(len(counts), MOST_EXAMPLES)]
-    if _dark_noise_is_alike(counts, envelope):
+    if _dark_noise_is_alike(counts, envelope) or not (noise := envelope.camera_noise()):
         return None
-    before, after = (
-        np.reshape([(one.gain, one.dark) for one in grains], (-1, 2))
-        for grains in (cloud_grains(c, clouds, c.mean(0)) for c in (examples, counts))
-    )
+    grains = cloud_grains(counts, clouds, counts.mean(axis=0))
+    before, after = noise.terms, np.array([(one.dark, one.gain) for one in grains])
     if not (len(before) and len(after) and before.all() and after.all()):
         return None
-    gain, dark = ratios = np.median(after, axis=0) / np.median(before, axis=0)
+    dark, gain = ratios = np.median(after, axis=0) / np.median(before, axis=0)
     if not (ratios.min() > _GAIN_FACTOR or ratios.max() < 1 / _GAIN_FACTOR):
         return None
     return Finding(

@@ -11,7 +11,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skcal._diagnostics.envelope import MOST_EXAMPLES
+from skcal._diagnostics.damage import MOST_EXAMPLES, CameraNoise, measure_noise
 from skcal._diagnostics.scene import check_background, check_dividing_line
 from skcal._estimator import VersionedEstimator
 from skcal._findings import Finding, Message, Option, announce
@@ -68,7 +68,10 @@ class CountRegressor(RegressorMixin, VersionedEstimator):
     labels_: NDArray[np.intp]
     _in_atoms = True  # Or else in camera counts.
     _fingerprints: Floats | None = None  # Of the shots given to fit; NaN if unused.
-    _examples: Floats | None = None  # Some fitted shots, which show the noise.
+    # Some fitted shots, whose noise is worked out only if it is asked for. A pickle
+    # holds that result in their place.
+    _examples: Floats | None = None
+    _noise: tuple[Any, Any] | None = None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -268,6 +271,18 @@ class CountRegressor(RegressorMixin, VersionedEstimator):
             check_background(mean_map, clouds, self.count_spread_, self.n_shots_),
             check_dividing_line(mean_map, clouds),
         ]
+
+    def _camera_noise(self) -> CameraNoise | None:
+        if self._examples is None:
+            return None if self._noise is None else CameraNoise(*self._noise)
+        return measure_noise(self._examples, Clouds(self.labels_), self.mean_counts_)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        if state.pop("_examples", None) is not None and self.__sklearn_is_fitted__():
+            noise = self._camera_noise()
+            state["_noise"] = noise and tuple(noise)
+        return state
 
     def _upgrade(self, version: int) -> None:
         if "signs_" in vars(self):  # Format 1, and fitted.

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from skcal._diagnostics.damage import CameraNoise, unpack_noise
 from skcal._models.base import CountRegressor
 from skcal._models.fringe import FringeMap
 from skcal._models.population import PopulationMap
@@ -53,8 +54,8 @@ def to_arrays(regressor: CountRegressor) -> dict[str, Any]:
         data["signs"] = regressor.signs_
     if regressor._fingerprints is not None:
         data["fingerprints"] = regressor._fingerprints
-    if regressor._examples is not None:
-        data["examples"] = regressor._examples
+    if noise := regressor._camera_noise():
+        data["noise_terms"], data["noise_excess"] = noise
     if isinstance(regressor, FringeMap):
         data |= {name: getattr(regressor, f"{name}_") for name in _FRINGE}
         data["fringe_noise"] = regressor._noise_terms
@@ -85,9 +86,13 @@ def from_arrays(data: Mapping[str, Any]) -> ExportedMap:
     regressor._in_atoms = bool(_number(data, "in_atoms", 1))
     if "fingerprints" in data:
         regressor._fingerprints = np.ravel(data["fingerprints"]).astype(np.float64)
-    if "examples" in data:
-        shape = len(data["examples"]), rows * columns
-        regressor._examples = finite(data, "examples", shape)
+    if "noise_terms" in data:
+        noise = CameraNoise(
+            finite(data, "noise_terms", (len(data["noise_terms"]), 2)),
+            finite(data, "noise_excess", (-1,)).astype(np.int8),
+        )
+        unpack_noise(noise, Clouds(regressor.labels_), regressor.mean_counts_)
+        regressor._noise = noise.terms, noise.excess
     if isinstance(regressor, FringeMap):
         for name in _FRINGE:
             setattr(regressor, f"{name}_", float(data[name].item()))

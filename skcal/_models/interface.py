@@ -127,7 +127,7 @@ def envelope_of(regressor: CountRegressor) -> Envelope:
         regressor.mean_counts_,
         regressor.count_spread_,
         regressor.n_shots_,
-        regressor._examples,
+        regressor._camera_noise,
     )
 
 

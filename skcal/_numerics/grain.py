@@ -40,12 +40,17 @@ class Grain:
     gain: float  # In counts: about what one atom gives.
 
     @classmethod
-    def fit(cls, maps: Floats, mean: Floats, region: NDArray[np.bool_]) -> Self:
-        """Find the noise of whole ``maps`` that scatter about ``mean``, in a region."""
+    def of(
+        cls, mean: Floats, region: NDArray[np.bool_], dark: float = 0, gain: float = 0
+    ) -> Self:
+        """Describe the cloud in a region of the whole ``mean`` map."""
         (box,) = ndimage.find_objects(region.astype(np.intp))
-        inside, shape = region[box], (mean * region)[box]
-        changes = _smooth_changes(mean, region)[:, *box] * inside
-        grain = cls(box, inside, shape, changes, 0.0, 0.0)
+        changes = _smooth_changes(mean, region)[:, *box] * region[box]
+        return cls(box, region[box], (mean * region)[box], changes, dark, gain)
+
+    def fitted(self, maps: Floats) -> Self:
+        """Find ``dark`` and ``gain`` from whole maps that scatter about the mean."""
+        grain, inside = self, self.inside
         left = grain.leftover(maps)[0]
         squares = np.mean(left**2, axis=0)[inside]
         grain = replace(grain, dark=float(np.quantile(squares, 0.1)))
@@ -100,11 +105,16 @@ class Grain:
         return np.maximum(whole - np.sum(smooth**2, axis=0), 1e-12 * whole)
 
 
+def lit_regions(clouds: Clouds, mean: Floats) -> list[NDArray[np.bool_]]:
+    """Return the superpixels of each cloud that has any counts in the mean map."""
+    regions = (clouds.labels == k for k in range(clouds.count))
+    return [one for one in regions if mean.reshape(clouds.grid)[one].sum() > 0]
+
+
 def cloud_grains(counts: Floats, clouds: Clouds, mean: Floats) -> list[Grain]:
     """Fit the grain of each cloud that has any counts, to ``(shots, cells)``."""
     maps, mean = counts.reshape(-1, *clouds.grid), mean.reshape(clouds.grid)
-    regions = (clouds.labels == k for k in range(clouds.count))
-    return [Grain.fit(maps, mean, one) for one in regions if mean[one].sum() > 0]
+    return [Grain.of(mean, one).fitted(maps) for one in lit_regions(clouds, mean)]
 
 
 def run_sums(values: Floats, length: int, axis: int) -> Floats:

@@ -119,7 +119,7 @@ def test_an_export_knows_the_noise_and_one_of_format_1_goes_by_n(
     path, doubled = tmp_path / "map.npz", 2 * unseen.X[:40]
     export_model(model, path)
     assert list(kinds(load_export(path), doubled, ChangedRunWarning)) == ["other_gain"]
-    np.savez(path, **{k: v for k, v in np.load(path).items() if k != "examples"})
+    np.savez(path, **{k: v for k, v in np.load(path).items() if "noise" not in k})
     found = kinds(load_export(path), doubled, ChangedRunWarning)
     assert found == {"other_atom_number": {"ratio": pytest.approx(2, rel=0.02)}}
 
