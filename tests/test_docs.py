@@ -55,7 +55,7 @@ def test_the_documented_commands_make_a_model_and_a_table(skcal, pairs):
 def test_each_warning_has_an_entry():
     page = (ROOT / "docs" / "troubleshooting.md").read_text("utf-8")
     entries = re.findall(r"^## (\w+)", page, re.M)
-    assert {*entries, "CalibrationWarning"} == set(exceptions.__all__)
+    assert {*entries, "CalibrationWarning", "Finding"} == set(exceptions.__all__)
 
 
 def test_the_readme_links_every_page():

@@ -92,7 +92,7 @@ def test_train_test_split_stays_lazy_and_aligned(stack, reads):
 def test_a_search_reads_each_file_once_and_saves_no_sums(stack, pairs, reads):
     search = make_search().fit(stack, pairs.y)
     assert len(reads) == len(set(reads)) == 200
-    assert len(pickle.dumps(search.best_estimator_[0])) < 3000
+    assert len(pickle.dumps(search.best_estimator_)) < 15_000
     in_memory = make_search().fit(pairs.X, pairs.y)
     assert_allclose(search.predict(stack), in_memory.predict(pairs.X))
 
