@@ -21,7 +21,8 @@ from skcal._numerics.grid import Floats
 from skcal._stack.cache import digest
 from skcal._stack.frames import check_pixels
 from skcal._stack.stack import ShotStack, cache_of, shots_of
-from skcal._stack.sweep import Reader, Reducer, in_threads, reduce_shots, with_progress
+from skcal._stack.sweep import Reader, Reducer, reduce_shots, with_progress
+from skcal._stack.threads import in_threads
 
 # A tile beyond the mask holds atoms if it is this many times the usual misfit. The
 # mean of many shots is quieter than one, but may differ in lasting ways.

@@ -15,7 +15,8 @@ from skcal._numerics.blocks import Block, Grid, Window
 from skcal._numerics.grid import Floats
 from skcal._stack.frames import Frames, about_shots, as_stack
 from skcal._stack.stack import Shot, ShotStack, cache_of, map_shots
-from skcal._stack.sweep import Reducer, in_threads, with_progress
+from skcal._stack.sweep import Reducer, with_progress
+from skcal._stack.threads import in_threads
 from skcal.exceptions import AtomsOutsideMaskWarning, DarkPixelWarning
 
 _DARK_PIXELS = Finding(

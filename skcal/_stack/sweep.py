@@ -4,16 +4,15 @@ import sys
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from typing import Any, ClassVar, TypeVar
 
 from joblib import Parallel, delayed, effective_n_jobs
-from joblib.parallel import get_active_backend
 
 from skcal._stack.cache import Results
 from skcal._stack.stack import Shot, ShotStack, cache_of, shots_of
+from skcal._stack.threads import in_threads, prefers_threads
 
 _T = TypeVar("_T")
 _Task = tuple[Shot, Hashable, list[Any]]  # A shot, its stamp and its known results.
@@ -154,7 +153,7 @@ def _compute(
     complete: Callable[[list[_Task]], list[Any]], tasks: list[_Task], n_jobs: int | None
 ) -> Iterator[list[Any]]:
     workers = effective_n_jobs(n_jobs) if len(tasks) > 1 else 1
-    if workers == 1 or _prefers_threads():
+    if workers == 1 or prefers_threads():
         yield from in_threads(lambda task: complete([task])[0], tasks, workers)
         return
     try:
@@ -167,12 +166,6 @@ def _compute(
         for start in range(0, len(tasks), size)
     ):
         yield from batch
-
-
-def _prefers_threads() -> bool:
-    """Say whether the user has left joblib to threads, as opposed to processes."""
-    backend = get_active_backend(prefer="threads")[0]
-    return bool(getattr(backend, "supports_sharedmem", False))
 
 
 def remember(stack: ShotStack, key: Hashable, compute: Callable[[], _T]) -> _T:
@@ -189,22 +182,6 @@ def remember(stack: ShotStack, key: Hashable, compute: Callable[[], _T]) -> _T:
         result = compute()
         results.put(table, shots, stamp, result)
     return result  # type: ignore[no-any-return]
-
-
-def in_threads(
-    work: Callable[[Any], _T], items: Sequence[Any], n_jobs: int | None
-) -> Iterator[_T]:
-    """Yield ``work(item)`` in order, from threads, which can fill in a shared array."""
-    workers = min(effective_n_jobs(n_jobs), len(items))
-    if workers < 2:
-        yield from map(work, items)
-        return
-    # Each thread keeps the memory that it has freed, and joblib would start five.
-    pool = ThreadPoolExecutor(workers)
-    try:
-        yield from pool.map(work, items)
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def with_progress(
