@@ -1,3 +1,4 @@
+import os
 import shlex
 from pathlib import Path
 from types import SimpleNamespace
@@ -15,6 +16,17 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=40
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_cmdline_main(config):
+    """Share the whole suite among the cores. A single file, or -n 0, runs here."""
+    option = config.option
+    chosen = option.file_or_dir or option.usepdb or hasattr(config, "workerinput")
+    if getattr(option, "numprocesses", 0) is None and not chosen:
+        option.numprocesses, option.dist = min(os.cpu_count() or 1, 8), "loadfile"
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    return (yield)
 
 
 @pytest.fixture(scope="session")
