@@ -26,7 +26,7 @@ from sklearn.pipeline import make_pipeline
 import skcal
 from skcal.cli import main as run_command
 from skcal.io import open_shots
-from skcal.io._frames.shots import JoinedShot
+from skcal.io._frames.shots import FileArray
 from skcal.metrics import make_delta_theta_scorer
 
 # For each command: its scene, its flags, and the most times the plain fit it may take.
@@ -111,13 +111,13 @@ def reads_in_a_search(folder, runs):
         dark = 2 if scene == "shadow" else None
         shots = open_shots(folder / scene, frame=0, background=1, dark=dark)
         with mock.patch.object(
-            JoinedShot, "read", autospec=True, side_effect=JoinedShot.read
+            FileArray, "read", autospec=True, side_effect=FileArray.read
         ) as read:
             search.fit(shots, runs[scene].y)
-        reads = Counter(call.args[0].name for call in read.call_args_list)
+        reads = Counter((c.args[0].path, str(c.args[1])) for c in read.call_args_list)
         print(
             f"A search of 3 candidates in 5 folds after {type(step).__name__} reads a "
-            f"file {read.call_count / len(shots):.2f} times on average, and at most "
+            f"frame {read.call_count / len(reads):.2f} times on average, and at most "
             f"{max(reads.values())} (target: a fixed number)"
         )
 

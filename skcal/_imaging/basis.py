@@ -38,6 +38,10 @@ class Coarse(Reducer):
     binning: int = 1
     at_once: ClassVar[int] = 32
 
+    @property
+    def only_exposure(self) -> int:
+        return self.exposure
+
     def __call__(self, counts: NDArray[Any], name: str) -> NDArray[Any]:
         frame = counts[self.exposure] if counts.ndim == 3 else counts
         if self.binning == 1:

@@ -68,7 +68,13 @@ class Results:
             return pickle.load(self.file)
 
     def put(
-        self, table: Table, key: Hashable, stamp: Hashable | None, result: Any
+        self,
+        table: Table,
+        key: Hashable,
+        stamp: Hashable | None,
+        result: Any,
+        *,
+        to_disk: bool = True,
     ) -> None:
         """Keep a result, unless its stamp is None or there is no room."""
         if stamp is None or self.process != os.getpid():
@@ -78,6 +84,8 @@ class Results:
             if self.in_memory + size <= _MOST_IN_MEMORY:
                 self.in_memory += size
                 table[key] = stamp, result
+                return
+            if not to_disk:
                 return
             if shutil.disk_usage(tempfile.gettempdir()).free < _DISK_LEFT_FREE + size:
                 return

@@ -48,6 +48,11 @@ class Shot(ABC):
     def read(self) -> NDArray[Any]:
         """Return ``(height, width)`` or ``(exposures, height, width)`` counts."""
 
+    def read_exposure(self, index: int) -> NDArray[Any]:
+        """Return one frame of the shot. A format may have a quicker way to it."""
+        counts = self.read()
+        return counts[index] if counts.ndim == 3 else counts
+
     def files(self) -> list[str]:
         """Return every file that the shot is read from."""
         return [self.path] if self.path else []

@@ -40,6 +40,11 @@ class Reducer(ABC):
     def sources(self) -> "Sequence[Reducer]":
         return ()
 
+    @property
+    def only_exposure(self) -> int | None:
+        """The one frame that it needs, if so. It may then be given just that."""
+        return None
+
     @abstractmethod
     def __call__(self, counts: Any, name: str) -> Any:
         """Return plain data, never None, for the shot of this name.
@@ -85,6 +90,9 @@ class Reader:
         rows = []
         for shot, stamp, row in tasks:
             known: dict[Hashable, Any] = {}
+            lacking = (r for r, old in zip(wanted, row, strict=True) if old is None)
+            if not all(reducer.sources for reducer in lacking):
+                known[None] = shot.read()  # One reading then serves the sources too.
             rows.append(
                 [
                     self._compute(reducer, shot, stamp, known) if old is None else old
@@ -98,6 +106,8 @@ class Reader:
     ) -> Any:
         if not (sources := reducer.sources):
             if None not in known:
+                if (exposure := reducer.only_exposure) is not None:
+                    return reducer(shot.read_exposure(exposure), shot.name)
                 known[None] = shot.read()
             return reducer(known[None], shot.name)
         for source in sources:
@@ -180,7 +190,10 @@ def remember(stack: ShotStack, key: Hashable, compute: Callable[[], _T]) -> _T:
     result = results.get(table, shots, stamp)
     if result is None:
         result = compute()
-        results.put(table, shots, stamp, result)
+        # Writing it to disk pays only if it is asked for again, as by a search.
+        again = ("computed", key, shots) in results.notes
+        results.notes["computed", key, shots] = True
+        results.put(table, shots, stamp, result, to_disk=again)
     return result  # type: ignore[no-any-return]
 
 

@@ -24,7 +24,7 @@ from skcal._stack import cache
 from skcal._stack.stack import cache_of
 from skcal.datasets import make_absorption_shots, make_shots
 from skcal.io import open_shots
-from skcal.io._frames.shots import JoinedShot
+from skcal.io._frames.shots import FileArray
 from skcal.metrics import make_delta_theta_scorer
 
 pytestmark = pytest.mark.filterwarnings("ignore::skcal.exceptions.CalibrationWarning")
@@ -56,10 +56,14 @@ def large(request, monkeypatch):
 
 @pytest.fixture
 def reads(monkeypatch):
-    counts, read = Counter(), JoinedShot.read
-    monkeypatch.setattr(
-        JoinedShot, "read", lambda shot: counts.update([shot.name]) or read(shot)
-    )
+    """Count the readings of each frame of each file."""
+    counts, read = Counter(), FileArray.read
+
+    def counted(array, index):
+        counts[array.path, str(index)] += 1
+        return read(array, index)
+
+    monkeypatch.setattr(FileArray, "read", counted)
     return counts
 
 
@@ -116,7 +120,7 @@ def test_one_pass_serves_i_sat_and_a_binner_that_is_expected(runs, reads, tmp_pa
     reads.clear()
     expect_binning(model[1], stack)
     sums = model.fit_transform(stack, run.y)
-    assert sorted(reads.values()) == [1] * 28 + [2] * 8  # Some show the dead pixels.
+    assert Counter(reads.values()) == {1: 3 * 28, 2: 3 * 8}  # 8 show the dead pixels.
     assert_allclose(sums, clone(model).fit_transform(run.X, run.y), atol=1e-10)
 
 
