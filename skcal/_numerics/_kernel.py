@@ -59,11 +59,9 @@ def _may_hold_a_run(line: Array, stride: int) -> bool:
     # Unsigned indices spare a test of the sign at each step.
     step, one, x = np.uint64(stride), np.uint64(1), np.uint64(0)
     while x + step < np.uint64(len(line)):
-        value, second = line[x], x + one
-        if (value ^ line[x + step]) | (value ^ line[second]) | (
-            value ^ line[second + one]
-        ) == 0:
-            same = second
+        value = line[x]
+        if value == line[x + step]:
+            same = x + one
             while same < x + step and line[same] == value:
                 same += one
             if same == x + step:
@@ -117,9 +115,9 @@ def scan_columns(
     for row in range(top, bottom - 2 * stride, stride):
         a, b = frame[row, left:], frame[row + stride, left:]
         c, d = frame[row + 2 * stride, left:], frame[row + 1, left:]
-        e, hits = frame[row + stride + 1, left:], 0
+        hits = 0
         for x in range(len(flat)):
-            hits += (a[x] ^ b[x]) | (a[x] ^ c[x]) | (a[x] ^ d[x]) | (a[x] ^ e[x]) == 0
+            hits += (a[x] ^ b[x]) | (a[x] ^ c[x]) | (a[x] ^ d[x]) == 0
         for x in range(len(flat) if hits else 0):
             if (a[x] ^ b[x]) | (a[x] ^ c[x]) | (a[x] ^ d[x]) == 0 and not flat[x]:
                 same = row + 2

@@ -85,21 +85,17 @@ class Reader:
         """Return a bulky result, which is kept only if it is needed time and again."""
         return self._source(reducer, shot, shot.stamp(), {})
 
-    def complete(self, wanted: Sequence[Reducer], tasks: list[_Task]) -> list[Any]:
-        """Return the tasks' rows, with the results that they lack."""
-        rows = []
-        for shot, stamp, row in tasks:
-            known: dict[Hashable, Any] = {}
-            lacking = (r for r, old in zip(wanted, row, strict=True) if old is None)
-            if not all(reducer.sources for reducer in lacking):
-                known[None] = shot.read()  # One reading then serves the sources too.
-            rows.append(
-                [
-                    self._compute(reducer, shot, stamp, known) if old is None else old
-                    for reducer, old in zip(wanted, row, strict=True)
-                ]
-            )
-        return rows
+    def complete(self, wanted: Sequence[Reducer], task: _Task) -> list[Any]:
+        """Return the task's row, with the results that it lacks."""
+        (shot, stamp, _), row = task, list(task[2])
+        known: dict[Hashable, Any] = {}
+        lacking = [index for index, old in enumerate(row) if old is None]
+        if not all(wanted[index].sources for index in lacking):
+            known[None] = shot.read()  # One reading then serves the sources too.
+        # The checks are last in a row. Run first, they stream it into the CPU's cache.
+        for index in reversed(lacking):
+            row[index] = self._compute(wanted[index], shot, stamp, known)
+        return row
 
     def _compute(
         self, reducer: Reducer, shot: Shot, stamp: Hashable, known: dict[Hashable, Any]
@@ -160,22 +156,17 @@ def _reduce(
 
 
 def _compute(
-    complete: Callable[[list[_Task]], list[Any]], tasks: list[_Task], n_jobs: int | None
+    complete: Callable[[_Task], list[Any]], tasks: list[_Task], n_jobs: int | None
 ) -> Iterator[list[Any]]:
     workers = effective_n_jobs(n_jobs) if len(tasks) > 1 else 1
     if workers == 1 or prefers_threads():
-        yield from in_threads(lambda task: complete([task])[0], tasks, workers)
+        yield from in_threads(complete, tasks, workers)
         return
     try:
         parallel = Parallel(n_jobs=n_jobs, return_as="generator")
     except ValueError:  # This backend hands back its results only all at once.
         parallel = Parallel(n_jobs=n_jobs)
-    size = min(max(len(tasks) // (4 * workers), 1), 16)
-    for batch in parallel(
-        delayed(complete)(tasks[start : start + size])
-        for start in range(0, len(tasks), size)
-    ):
-        yield from batch
+    yield from parallel(map(delayed(complete), tasks))
 
 
 def remember(stack: ShotStack, key: Hashable, compute: Callable[[], _T]) -> _T:
