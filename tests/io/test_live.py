@@ -1,5 +1,7 @@
 """A run that is still being recorded gives each shot once, and only when whole."""
 
+import tracemalloc
+
 import h5py
 import numpy as np
 import pytest
@@ -199,3 +201,18 @@ def test_only_the_stated_shape_is_ready_and_unclear_arguments_raise(tmp_path):
     assert not new(Watcher(tmp_path, 0, shot_shape=(7, 8)))
     with pytest.raises(ValueError, match="frame=0"):
         new(Watcher(tmp_path))
+
+
+def test_memory_does_not_grow_as_the_square_of_a_backlog(tmp_path, monkeypatch):
+    def files(pattern, _):
+        return {f"{pattern}{i}": f"{pattern[-1]}{i}" for i in range(2000)}
+
+    monkeypatch.setattr(live, "files_so_far", files)
+    save(tmp_path, "a{}.npy", 0)
+    watcher = Watcher(str(tmp_path / "a*"), background=str(tmp_path / "b*.npy"))
+    monkeypatch.setattr(watcher, "_look_at", lambda *_: ())
+    tracemalloc.start()
+    list(watcher.poll())
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2000**2 * 8 / 4  # A list of all pairs would take four times this.

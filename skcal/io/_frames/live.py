@@ -90,6 +90,7 @@ class Watcher:
         self._done, self._started, self._look_again = set(done), False, False
         self._readiness = Readiness(shot_shape)
         self._seen: dict[str, int | None] = {}  # Each file's state at the last look.
+        self._files: list[_File] = []
         self._retired: set[str] = set()
         self._older = {
             _stamp(os.path.expanduser(value))
@@ -99,7 +100,9 @@ class Watcher:
 
     def poll(self) -> Iterator[Arrival]:
         """Yield each new shot, in natural order. Only wrong arguments raise."""
-        files = self._retire(self._list_files())
+        if not self._holds_first:  # No other file matters until the first has settled.
+            self._files = self._retire(self._list_files())
+        files = self._files
         for gone in self.waiting.keys() - {file.name for file in files}:
             del self.waiting[gone]
         numbers = None
@@ -135,13 +138,13 @@ class Watcher:
         names = files_so_far(self._source, self._retired.union(*others.values()))
         files = [_File(path, name, {}) for path, name in names.items()]
         for argument, paths in others.items():
-            found: list[str | None] = [*paths] * len(files)
-            if not _is_one_file(self._apart[argument]):
+            listed = list(paths)
+            if listed and _is_one_file(self._apart[argument]):
+                places: list[int | None] = [0] * len(files)
+            else:
                 places = partners_so_far([*names.values()], [*paths.values()])
-                listed = list(paths)
-                found = [None if place is None else listed[place] for place in places]
-            for file, partner in zip(files, found, strict=True):
-                file.partners[argument] = partner
+            for file, place in zip(files, places, strict=True):
+                file.partners[argument] = None if place is None else listed[place]
         return files
 
     def _retire(self, files: list[_File]) -> list[_File]:

@@ -43,6 +43,10 @@ NAMING_READERS = {list_hdf5, list_fits, list_npz, list_mat, list_spe}
 
 def suffix(path: str) -> str:
     """Return the file's suffix in lower case, with the one before a final .gz."""
+    # A watch asks this of every file, and splitext is slow.
+    rest, _, last = path.rpartition(".")
+    if rest[-1:].isalnum() and (ending := f".{last.lower()}") in READERS:
+        return ending
     rest, last = os.path.splitext(path.lower())
     return os.path.splitext(rest)[1] + last if last == ".gz" else last
 
