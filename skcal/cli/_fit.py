@@ -11,7 +11,13 @@ from skcal.cli._fit_options import fit_options, named_contrasts, settle_fit_opti
 from skcal.cli._journal import open_journal
 from skcal.cli._model import fit_pipeline
 from skcal.cli._options import command_line
-from skcal.cli._source import Options, frame_files, open_source, parse_selector
+from skcal.cli._source import (
+    Options,
+    frame_files,
+    named_files,
+    open_source,
+    parse_selector,
+)
 from skcal.io import join_reference
 
 
@@ -39,7 +45,7 @@ def fit(**options: Any) -> None:
     report = options["report"] or output.with_suffix(".html")
     destinations = Destinations(output, report, options["export"])
     with open_journal() as journal:
-        inputs = [options["reference"], options["atom_mask"]]
+        inputs = [options["reference"], options["atom_mask"], *named_files(options)]
         destinations.check(inputs, force=True)  # A long run takes a while to open.
         shots = open_source(options)
         destinations.check([*inputs, *frame_files(shots)], force=options["force"])

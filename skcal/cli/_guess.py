@@ -61,7 +61,8 @@ def guess_layout(holdings: list[Holding]) -> Options:
         key=lambda one: (role_of(one) == "frame", one.arrays, math.prod(one.shape)),
     )
     guess: Options = {"source": (short_path(signal.files),)}
-    if signal.name and sum(one.files == signal.files for one in holdings) > 1:
+    neighbours = sum(one.files == signal.files for one in holdings) > 1
+    if signal.name and (neighbours or signal.arrays > len(signal.paths)):
         guess["frame"] = signal.name
     partners = {
         role_of(one): one.name if one.files == signal.files else short_path(one.files)

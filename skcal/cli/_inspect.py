@@ -2,6 +2,7 @@
 
 import math
 import shlex
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -157,8 +158,13 @@ def _describe_run(shots: ShotStack, options: Options) -> None:
     click.echo(f"Gaps in the numbers: {listing(gaps) if gaps else 'none'}")
     tell_left_out(shots)
     faults = raw_faults(shots, n_jobs=jobs_of(options))
-    brightest = shots.names[int(faults.peak.argmax())]
-    click.echo(f"Peak: {faults.peak.max():g} counts, in {brightest}")
+    defined = np.isfinite(faults.peak)
+    if defined.any():
+        shot = int(np.where(defined, faults.peak, -np.inf).argmax())
+        click.echo(f"Peak: {faults.peak[shot]:g} counts, in {shots.names[shot]}")
+    if not defined.all():
+        names = listing(np.array(shots.names)[~defined].tolist())
+        click.echo(f"NaN or infinite pixels, to repair or --exclude: in {names}")
     click.echo(
         f"Clipped pixels: {faults.clipped.sum()}, in "
         + count(int(np.count_nonzero(faults.clipped)), "shot")
@@ -203,17 +209,15 @@ def _find_clouds(
     blocks = (
         [block] if options["block_size"] else [block, -(-block // 2), -(-block // 4)]
     )
-    tried, doubt = [], None
+    tried = []
     for size in blocks:
         binner = grid_for(frame.shape, options | {"block_size": size})
         mean_map, labels = binner.transform(frame[None])[0], None
-        try:
+        with suppress(ValueError):
             labels = find_clouds(mean_map)
-        except ValueError as error:
-            doubt = error
         tried.append((binner, mean_map, labels))
     best = max(tried, key=lambda one: -1 if one[2] is None else one[2].max())
-    found = f"not sure. {doubt}" if best[2] is None else best[2].max() + 1
+    found = "not sure; see the picture" if best[2] is None else best[2].max() + 1
     rows, columns = best[0].grid_shape_
     click.echo(f"Clouds on a grid of {rows} × {columns} superpixels: {found}")
     return best

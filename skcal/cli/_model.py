@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +20,10 @@ from skcal._models.difference import NeighborPenalizedDifferenceRegressor
 from skcal._models.fringe import NeighborPenalizedFringeRegressor
 from skcal._models.interface import adopt_failed_shots, measure
 from skcal._models.population import NeighborPenalizedPopulationRegressor
+from skcal._numerics.find_clouds import find_clouds
 from skcal._stack.stack import ShotStack
 from skcal._validation import check_reference, check_size
-from skcal.cli._source import Options, jobs_of
+from skcal.cli._source import Options, jobs_of, naming_undefined_pixels
 from skcal.cli._wording import flag
 from skcal.exceptions import CalibrationWarning
 from skcal.io import open_shots
@@ -44,8 +47,37 @@ def fit_pipeline(shots: ShotStack, y: Any, options: Options) -> Pipeline:
     grid = grid_for(shots.shape[-2:], options)
     check_size(len(shots), math.prod(grid.grid_shape_))
     steps = _imaging_steps(grid.block_shape_[0], options)
-    model = Pipeline([*steps, ("reg", _regressor(y, options))]).fit(shots, y)
+    model = Pipeline([*steps, ("reg", _regressor(y, options))])
+    with (
+        naming_undefined_pixels(shots, options["roi"] if len(steps) == 1 else None),
+        _naming_unclear_clouds(model, shots, y),
+    ):
+        model.fit(shots, y)
     return _refit_as_paper(model, shots, y, options) if _is_paper(options) else model
+
+
+@contextmanager
+def _naming_unclear_clouds(model: Pipeline, shots: ShotStack, y: Any) -> Iterator[None]:
+    """If the clouds cannot be found, give the command's remedies: it has no labels."""
+    try:
+        yield
+    except ValueError as error:
+        clouds = getattr(model[-1], "clouds", None)
+        if clouds is None or not hasattr(model[-2], "grid_shape_"):
+            raise
+        mean_map = model[:-1].transform(shots).mean(axis=0)
+        number = None if clouds == "auto" else clouds
+        try:
+            find_clouds(mean_map, number, expected=None if y is None else y.shape[1])
+        except ValueError:
+            wanted = f"{number} separate clouds" if number else "how many clouds it has"
+            raise ValueError(
+                f"The mean frame does not clearly show {wanted}. Look at it with skcal "
+                "inspect. Then give their number as --clouds, lower --block-size if "
+                "they merge, crop others away with --roi, or give --absorption if they "
+                "are shadows."
+            ) from error
+        raise
 
 
 def _check_exposures(count: int, options: Options) -> None:

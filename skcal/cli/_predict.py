@@ -23,6 +23,8 @@ from skcal.cli._source import (
     Options,
     frame_files,
     guard_options,
+    named_files,
+    naming_undefined_pixels,
     open_source,
     source_options,
     tell_left_out,
@@ -78,11 +80,12 @@ def predict(**options: Any) -> None:
         for library in "matplotlib", "jinja2":
             require(library, extra="cli", purpose="The report")
     outputs = [(options["output"], RESULTS), (options["report"], REPORT)]
-    check_outputs(outputs, [options["model"]], force=options["force"])
+    inputs = [options["model"], *named_files(options)]
+    check_outputs(outputs, inputs, force=options["force"])
     with open_journal() as journal:
         with journal.listen():
             predictor = Predictor.load(options)
-        predictor.tell_unit()
+        predictor.tell_units()
         if options["watch"]:
             watch(predictor, options, journal)
         else:
@@ -94,7 +97,7 @@ def _predict_run(predictor: Predictor, options: Options, journal: Journal) -> No
     shots = open_source(options)
     check_outputs([(output, RESULTS), (report, REPORT)], frame_files(shots), force=True)
     predictor.check_shape(shots.shape[1:])
-    with journal.listen(shots.names):
+    with naming_undefined_pixels(shots, predictor.roi), journal.listen(shots.names):
         paths = [shot.path for shot in shots_of(shots)]
         measured, columns = predictor.columns(
             shots, shots.names, shot_numbers(shots), paths

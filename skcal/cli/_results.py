@@ -3,6 +3,7 @@
 import os
 from dataclasses import dataclass
 from datetime import datetime
+from pathlib import Path
 from typing import Any, Self
 
 import click
@@ -15,6 +16,7 @@ from skcal._models.interface import Measurement, in_atoms, unwrap
 from skcal._models.population import PopulationMap
 from skcal._storage.export import EXPORT_SUFFIXES, load_export
 from skcal._storage.persistence import load_model
+from skcal.cli._destinations import MODEL
 from skcal.cli._source import SELECTORS, Options, jobs_of
 
 Columns = dict[str, list[Any]]
@@ -41,7 +43,7 @@ class Predictor:
         """Load MODEL, and fill in the options that it remembers from ``fit``."""
         path = options["model"]
         is_export = path.suffix.lower() in EXPORT_SUFFIXES
-        model = load_export(path) if is_export else load_model(path)
+        model = load_export(path) if is_export else _load_model(path)
         remembered = getattr(model, "skcal_options_", {})
         for name in *SELECTORS, "contrast":
             if options[name] is None:
@@ -71,6 +73,11 @@ class Predictor:
         if isinstance(first, BackgroundPredictor):
             return 2, *np.shape(first.atom_mask)
         return tuple(getattr(first, "shot_shape_", regressor.labels_.shape))
+
+    @property
+    def roi(self) -> Any:
+        """The only pixels that the model reads, or None for all."""
+        return getattr(next(iter(unwrap(self.model)[0]), None), "roi", None)
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         """Refuse shots that the model does not take, in the terms of the options."""
@@ -133,13 +140,30 @@ class Predictor:
         columns |= {"file": names, "shot": numbers, "file_time": [*map(_time, paths)]}
         return measured, {name: columns[name] for name in self.header}
 
-    def tell_unit(self) -> None:
-        """Say so if the table is not in atoms."""
+    def tell_units(self) -> None:
+        """Say so if the table is not in atoms, or its angles are not the summary's."""
+        if self.arcsine:
+            click.echo(
+                "--arcsine applies to each shot's angle in the table. The mean angle "
+                "below, and any report, use Jz / (C N / 2)."
+            )
         if not in_atoms(unwrap(self.model)[1]):
             click.echo(
                 "The populations, N and Jz are in camera counts, because the model was "
                 "fitted without --atom-number."
             )
+
+
+def _load_model(path: Path) -> Any:
+    try:
+        return load_model(path)
+    except ValueError as error:
+        if MODEL.recognise(path):
+            raise
+        raise ValueError(
+            f"{path} is not a saved model, or is damaged. Give first the model that "
+            "skcal fit wrote, or an export, and then the frames."
+        ) from error
 
 
 def _population_names(count: int) -> list[str]:

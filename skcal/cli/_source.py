@@ -1,16 +1,20 @@
 """The options that say where the frames are, and how they are read."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 from joblib import cpu_count
 
+from skcal._findings import list_shots
 from skcal._stack.stack import ShotStack, run_of
 from skcal.cli._wording import one_line
 from skcal.io import open_shots
+from skcal.io._paths import find_files
 
 Options = dict[str, Any]
 Command = Callable[..., None]
@@ -129,6 +133,37 @@ def jobs_of(options: Mapping[str, Any]) -> int:
 def frame_files(shots: ShotStack) -> list[str]:
     """Return every file that the shots are read from."""
     return [path for shot in run_of(shots) for path in shot.files()]
+
+
+def named_files(options: Mapping[str, Any]) -> list[str]:
+    """Return the files that --force must spare, those of bad or excluded shots too."""
+    paths: list[str] = []
+    for given in *options["source"], options["background"], options["dark"]:
+        if given and options["force"]:
+            with suppress(ValueError, OSError):  # A dataset's name, or no file yet.
+                paths += find_files(given, mixed=True)
+    return paths
+
+
+@contextmanager
+def naming_undefined_pixels(shots: ShotStack, roi: Any) -> Iterator[None]:
+    """If the work fails on frames with NaN or infinity, name all such shots."""
+    try:
+        yield
+    except ValueError as error:
+        frames = zip(shots.names, shots, strict=True) if shots.dtype.kind == "f" else ()
+        if bad := [name for name, one in frames if has_undefined_pixels(one, roi)]:
+            raise ValueError(
+                f"Pixels are NaN or infinite in {list_shots(bad)}. Repair them, or "
+                "name those shots in --exclude."
+            ) from error
+        raise
+
+
+def has_undefined_pixels(counts: Any, roi: Any) -> bool:
+    """Say whether a shot has NaN or infinity within the roi, if there is one."""
+    top, bottom, left, right = (None,) * 4 if roi is None else roi
+    return not np.isfinite(counts[..., top:bottom, left:right]).all()
 
 
 def tell_left_out(shots: ShotStack) -> None:

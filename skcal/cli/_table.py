@@ -62,7 +62,8 @@ def write_table(path: Path, columns: dict[str, list[Any]]) -> None:
 def is_results(path: Path) -> bool:
     """Recognise a table from any release, unless the user has added a column."""
     with path.expanduser().open("rb") as file:
-        names = file.readline(_LONGEST_HEADER).decode("utf-8-sig").rstrip().split(",")
+        header = file.readline(_LONGEST_HEADER).decode("utf-8-sig", "replace")
+    names = header.rstrip().split(",")
     return {"file", "N", "out_of_range"} <= set(names) and all(
         map(_COLUMN.fullmatch, names)
     )

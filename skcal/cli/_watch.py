@@ -14,7 +14,7 @@ from skcal._models.comparison import compare_measured
 from skcal._models.interface import Measurement
 from skcal.cli._journal import Journal
 from skcal.cli._results import Columns, Predictor
-from skcal.cli._source import Options, selectors_of
+from skcal.cli._source import Options, has_undefined_pixels, selectors_of
 from skcal.cli._table import GrowingTable, is_results, read_rows
 from skcal.cli._wording import describe, one_line
 from skcal.io._frames.live import Arrival, Watcher
@@ -110,7 +110,9 @@ def _measure(
     except (ValueError, OSError) as error:
         if len(batch) > 1:
             return [each for one in batch for each in _measure(predictor, [one])]
-        click.echo(f"Left out {names[0]}: {describe(error)}", err=True)
+        undefined = has_undefined_pixels(frames[0], predictor.roi)
+        why = "pixels are NaN or infinite." if undefined else describe(error)
+        click.echo(f"Left out {names[0]}: {why}", err=True)
         return []
     if not quiet:
         journal.print()

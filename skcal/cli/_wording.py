@@ -27,6 +27,8 @@ _REMEDIES = {
     "scale: take more shots, raise --folds or give --atom-number.",
     "no_fringe": "Each fold needs a whole fringe: raise --folds, or scan several.",
     "fringe_moved": "Keep the fringe steady through the scan, or scan faster.",
+    "slipped_reference": "Look for a dropped or doubled frame or row there and mend "
+    "the table of --reference, or give the shots that slipped to --exclude.",
     "shifted_reference": "Look for a dropped frame or row, and mend the shot numbers "
     "in the table of --reference.",
 }
@@ -71,8 +73,20 @@ def finding_of(problem: BaseException, names: Sequence[str] = ()) -> Finding | N
         return None
     return replace(
         name_shots(finding, names) if names else finding,
-        evidence=one_line(finding.evidence),
+        evidence=one_line(_evidence(finding)),
         remedy=one_line(_REMEDIES.get(finding.kind, finding.remedy)),
+    )
+
+
+def _evidence(finding: Finding) -> str:
+    if finding.kind != "slipped_reference":
+        return finding.evidence
+    lag = finding.numbers["lag"]
+    stretch = "up to there" if finding.numbers["before"] else "from there on"
+    rows = f"{abs(lag)} shot{'s' * (abs(lag) > 1)} {'later' if lag > 0 else 'earlier'}"
+    return (
+        f"The reference slips near {{shots}}: {stretch}, each frame matches the "
+        f"reading of {rows}. That spoils the map and inflates Δθ."
     )
 
 

@@ -1,5 +1,7 @@
 """What to change when a calibration is limited by too little leverage."""
 
+from numbers import Integral
+
 import numpy as np
 
 from skcal._models.base import CountRegressor
@@ -15,6 +17,8 @@ _LEAST_MOVEMENT = 0.1
 _MOST_SCALE_ERROR = 0.04
 # Superpixels below this share of their cloud's brightest hold mostly noise.
 _BRIGHT = 0.02
+# The far tails of the clouds hold much less than this share of the counts.
+_MOST_UNCOUNTED = 0.02
 
 
 def leverage_advice(
@@ -50,6 +54,21 @@ def displacement_note(regressor: CountRegressor, moved: float) -> list[str]:
     return [
         f"The clouds moved by {moved:.0%} of their width, which makes these shots hard "
         "to predict. Shots that move less will do better: measure the noise on those."
+    ]
+
+
+def uncounted_note(regressor: CountRegressor, shots: Measurement) -> list[str]:
+    """Say so if the fit chose the clouds, and much of the light is in none of them."""
+    if not isinstance(getattr(regressor, "clouds", None), Integral | str):
+        return []
+    mean = np.mean(shots.maps, axis=0).ravel()
+    share = mean[~envelope_of(regressor).clouds.used].sum() / mean.sum()
+    if not share > _MOST_UNCOUNTED:
+        return []
+    return [
+        f"{share:.0%} of the counts lie outside the {regressor.labels_.max() + 1} "
+        "clouds, and are in neither N nor the shares. If the frames show more clouds, "
+        "check that these are the ones you meant."
     ]
 
 

@@ -13,7 +13,12 @@ from skcal.metrics._errors import Stated
 from skcal.metrics._evaluation import Evaluation
 from skcal.metrics._populations import Contrast
 from skcal.report import _text as text
-from skcal.report._advice import displacement_note, leverage_advice, movement
+from skcal.report._advice import (
+    displacement_note,
+    leverage_advice,
+    movement,
+    uncounted_note,
+)
 from skcal.report._compare import LEARNED, Comparison, Figures, compare
 from skcal.report._figures import calibration_plots
 from skcal.report._left_out import LeftOut, WithThem, failed_shots, skipped_shots
@@ -176,6 +181,7 @@ def build_report(
     regressor = unwrap(model)[1]
     moved = movement(regressor, result.predictions.measured)
     notes = [worded(line, word) for line in text.scale_lines(result)]
+    notes += uncounted_note(regressor, result.predictions.measured)
     notes += displacement_note(regressor, moved) if result.folds else []
     notes += [f"{lead} {word(said)}" for lead, said in result.remarks]
     run = _arguments(result, X, y, cv)

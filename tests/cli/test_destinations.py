@@ -8,7 +8,13 @@ import numpy as np
 import pytest
 
 from skcal.cli._destinations import EXPORT, MODEL
-from tests.cli.helpers import CAVITY, PAIRS, assert_one_line_error, read_results
+from tests.cli.helpers import (
+    CAVITY,
+    PAIRS,
+    assert_one_line_error,
+    read_results,
+    save_run,
+)
 
 RELEASED = Path(__file__).parents[1] / "fixtures" / "format1"
 
@@ -70,11 +76,21 @@ def test_force_replaces_anything_but_an_input(skcal, run, model):
     for command in [
         f"predict m.joblib run {PAIRS} -o m.joblib",
         f"predict m.joblib run {PAIRS} -o run/shot_3.tif",
+        f"predict m.joblib run {PAIRS} -o run/shot_3.tif --exclude 3",
+        f"predict m.joblib run {PAIRS} -o run/shot_3.tif --watch --stop-after 0.01",
+        f"{CAVITY} -o run/shot_3.tif --exclude 3",
         f"{CAVITY} --report run.csv",
         f"{CAVITY} --report m.joblib",
         f"{CAVITY} -o run/shot_3.tif",
     ]:
         assert_one_line_error(skcal(f"{command} --force"), "also an input")
+
+
+def test_a_forced_watch_replaces_a_file_that_is_not_text(skcal, model, pairs):
+    save_run("run", pairs.X[:1])
+    Path("out.csv").write_bytes(b"\xff\xfe\x00")
+    skcal(f"predict m.joblib run {PAIRS} --force --watch --stop-after 0.01")
+    assert read_results("out.csv")["file"] == ["shot_0.tif"]
 
 
 def test_a_bad_destination_is_found_before_the_frames_are_opened(skcal, monkeypatch):

@@ -95,3 +95,14 @@ def test_exposures_that_take_turns_in_one_file_are_told_apart(skcal, pairs):
 def test_a_real_cameras_background_file_is_its_dark_frame(skcal, shared_data):
     line = suggested(skcal(f"inspect '{shared_data}/ring/*.tiff'"))
     assert re.search("--background .*Probe_.* --dark .*Background_.*--absorption", line)
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_an_array_for_each_shot_and_an_undefined_pixel_are_understood(skcal, pairs):
+    frames = pairs.X[:4, 0].astype(float)
+    frames[1, 0, 0] = np.nan
+    np.savez("run.npz", *frames)
+    out = skcal("inspect run.npz").out
+    assert "--frame 'arr_*'" in out
+    assert f"Peak: {frames[[0, 2, 3]].max():g} counts" in out
+    assert re.search("NaN or infinite pixels.*arr_1", out)

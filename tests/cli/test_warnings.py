@@ -12,6 +12,7 @@ from skcal.datasets import make_shots
 from tests.cli.helpers import (
     CAVITY,
     FIT,
+    PAIRS,
     SHOTS,
     assert_one_line_error,
     printed_delta_theta,
@@ -117,3 +118,43 @@ def test_the_last_line_of_a_failed_fit_names_the_cause(skcal, run, spoil, cause)
     assert re.search(f"likeliest cause.*{cause}", result.err.splitlines()[-1])
     assert result.err.count(cause) == 1
     assert not re.search(r"atom_number|X\[", result.err)
+
+
+def test_a_slip_is_placed_by_file_with_its_direction(skcal, run):
+    late = run.y[:SHOTS].copy()
+    late[40:] = run.y[39 : SHOTS - 1]
+    save_log("run.csv", late)
+    said = skcal(CAVITY).err
+    assert re.search(r"near shot shot_(3[5-9]|4[0-5]).tif: from there on", said)
+    assert "reading of 1 shot later" in said
+
+
+def test_undefined_pixels_are_named_with_a_remedy_that_works(skcal, model, pairs):
+    frames = pairs.X[:12].astype(np.float32)
+    frames[[3, 7], 0, 0, 0] = np.nan, np.inf
+    save_run("run", frames, pairs.y[:12])
+    predict = f"predict m.joblib run {PAIRS}"
+    for line in CAVITY, predict:
+        assert_one_line_error(skcal(line), "in shots shot_3.tif, shot_7.tif. Repair")
+    assert "Wrote 10 shots" in skcal(f"{predict} --exclude 3,7").out
+    watched = skcal(f"{predict} --watch --stop-after 0.01")
+    assert "Left out shot_3.tif: pixels are NaN" in watched.err
+    # Outside the roi they do no harm, and take no blame.
+    outside = skcal(f"{CAVITY} --roi 4 48 0 64 --block-size 64")
+    assert_one_line_error(outside, "cannot divide")
+
+
+def test_a_wrong_number_of_clouds_does_not_pass_in_silence(skcal):
+    shares = [0.1, 0.2, 0.4, 0.2, 0.1]
+    save_run(
+        "run", make_shots(20, shares=shares, frame_shape=(48, 96), random_state=0).X
+    )
+    assert_one_line_error(skcal(f"{FIT} --clouds 7"), "lower --block-size")
+    assert re.search(
+        r"(19|20|21)% of the counts lie outside", skcal(f"{FIT} --clouds 3").out
+    )
+    assert "lie outside" not in skcal(f"{FIT} --clouds 5").out
+
+
+def test_a_file_that_is_no_model_is_called_so(skcal, run):
+    assert_one_line_error(skcal(f"predict run.csv run {PAIRS}"), "that skcal fit wrote")
