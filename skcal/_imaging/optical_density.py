@@ -20,7 +20,7 @@ from skcal._imaging.density import Density, Exposures, term_reducers
 from skcal._imaging.saturation import fit_saturation
 from skcal._imaging.steps import FrameStep
 from skcal._numerics.absorption import EmptyRegion
-from skcal._numerics.blocks import Grid, Window
+from skcal._numerics.blocks import Grid, Window, grid_shape
 from skcal._numerics.grid import Floats
 from skcal._stack.cache import digest
 from skcal._stack.frames import Frames, as_frames, as_stack, check_mask, match_shots
@@ -219,9 +219,10 @@ class OpticalDensity(FrameStep):
         grids = Grid(window, (rows, columns)), *expected_grids(stack)
         # What the binner and the checks will need is taken in the same pass.
         reducers = term_reducers(exposures, *grids) + self._check().reducers
-        results = [row[0] for row in reduce_shots(stack, reducers, n_jobs=self.n_jobs)]
-        terms = np.stack([result.terms for result in results], axis=1)
-        powers = np.array([result.power for result in results])
+        terms = np.empty((4, len(stack), *grid_shape(*grids[0])))
+        powers = np.empty(len(stack))
+        for shot, row in enumerate(reduce_shots(stack, reducers, n_jobs=self.n_jobs)):
+            terms[:, shot], powers[shot] = row[0].terms, row[0].power
         i_sat, self.tilt_, axis, finding = fit_saturation(terms, powers, y)
         self._ramp = np.expand_dims(exposures.ramps[axis], 1 - axis)
         announce([finding])

@@ -70,16 +70,19 @@ class Saturation(NamedTuple):
 class _Terms:
     """The shots' densities for any I_sat and tilt."""
 
-    sums: Floats  # (3, shots, cells): the logarithm, the missing light, and it times x
-    powers: Floats  # (shots,)
+    sums: Floats  # (4, all shots, cells), which is large and so never copied
+    axis: int  # That of the tilt.
     power: float  # The usual one.
+    shots: NDArray[np.intp]  # Those in use.
+    powers: Floats  # (shots,)
 
     def density(self, share: float, tilt: float) -> Floats:
-        mix = [1 - share, share / self.power, share * tilt / self.power]
-        return np.tensordot(mix, self.sums, axes=1)
+        mix = np.array([1 - share, share / self.power, 0, 0])
+        mix[2 + self.axis] = share * tilt / self.power
+        return np.tensordot(mix, self.sums, axes=1)[self.shots]
 
     def select(self, shots: NDArray[Any]) -> Self:
-        return replace(self, sums=self.sums[:, shots], powers=self.powers[shots])
+        return replace(self, shots=self.shots[shots], powers=self.powers[shots])
 
     def intensity(self, share: float) -> float:
         return float(self.power * (1 - share) / share) if share else np.inf
@@ -171,8 +174,8 @@ def fit_saturation(sums: Floats, powers: Floats, y: ArrayLike | None) -> Saturat
         )
     signs = _two_sides(sums[0])
     axis, clouds = int(np.ptp(signs[0]) > 0), Clouds.from_signs(signs)
-    flat = sums[[0, 1, 2 + axis]].reshape(3, len(powers), -1)
-    terms = _Terms(flat, powers, float(np.median(powers)))
+    flat, shots = sums.reshape(4, len(powers), -1), np.arange(len(powers))
+    terms = _Terms(flat, axis, float(np.median(powers)), shots, powers)
     settings = read_settings(y, clouds.totals(terms.density(_FIRST_SHARE, 0)))
     judge = (
         _ByMap(terms, clouds, y)
