@@ -22,6 +22,7 @@ def _load(context: click.Context, _: click.Parameter, path: Path | None) -> None
             f"{path} is not TOML in UTF-8: {error}. Text needs quotes, and a path with "
             "backslashes needs single ones."
         ) from None
+    context.meta["config"] = str(path)
     group = context.find_root().command
     assert isinstance(group, click.Group)
     known = {name: _keys(command) for name, command in group.commands.items()}

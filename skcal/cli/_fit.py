@@ -5,7 +5,9 @@ from typing import Any
 
 import click
 
+from skcal._findings import list_shots
 from skcal._stack.stack import ShotStack, shots_of
+from skcal._validation import read_shares
 from skcal.cli._calibration import Destinations, publish
 from skcal.cli._fit_options import fit_options, named_contrasts, settle_fit_options
 from skcal.cli._journal import open_journal
@@ -50,6 +52,8 @@ def fit(**options: Any) -> None:
         shots = open_source(options)
         destinations.check([*inputs, *frame_files(shots)], force=options["force"])
         shots, y = _join_reference(shots, options)
+        if options["shares"]:
+            _check_shares(y, shots.names, options["reference"])
         if len(shots) < 2 * options["folds"]:
             raise ValueError(
                 f"{len(shots)} shots are too few for --folds {options['folds']}. A "
@@ -92,6 +96,22 @@ def _join_reference(shots: ShotStack, options: Options) -> tuple[ShotStack, Any]
         skip_bad=options["skip_bad"],
         **columns,
     )
+
+
+def _check_shares(shares: Any, names: list[str], table: str) -> None:
+    """Name the shots by file: an index means nothing once some are left out."""
+    bad = []
+    for name, row in zip(names, shares, strict=True):
+        try:
+            read_shares(row, 1, len(row))
+        except ValueError:
+            bad.append(name)
+    if bad:
+        raise ValueError(
+            f"The shares in {table} must be at least 0 and sum to 1, but do not for "
+            f"{list_shots(bad)}. Give --shares a column for each cloud, with (%) in "
+            "the header of percentages; or name those shots in --exclude."
+        )
 
 
 def _column(text: str | None) -> str | int | None:

@@ -23,7 +23,7 @@ Columns = dict[str, list[Any]]
 
 _EXPOSURES = {
     1: "one frame a shot: leave out --background",
-    2: "two frames a shot: say which is which with --frame and --background",
+    2: "two frames a shot: give --background, and --frame if both are in one file",
     3: "three frames a shot: say which is which with --frame, --background and --dark",
 }
 

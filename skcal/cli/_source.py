@@ -137,7 +137,7 @@ def frame_files(shots: ShotStack) -> list[str]:
 
 def named_files(options: Mapping[str, Any]) -> list[str]:
     """Return the files that --force must spare, those of bad or excluded shots too."""
-    paths: list[str] = []
+    paths = list(filter(None, [click.get_current_context().meta.get("config")]))
     for given in *options["source"], options["background"], options["dark"]:
         if given and options["force"]:
             with suppress(ValueError, OSError):  # A dataset's name, or no file yet.

@@ -10,6 +10,7 @@ from skcal._stack.stack import Shot, ShotStack, run_of
 from skcal.io._paths import numbers_in
 
 _INDEXED = re.compile(r"shot \d+|.*\[\d+\]")
+_SHOT = re.compile(r"(?<![a-z])shot[ _-]?(\d+)(?!.*[/:])", re.IGNORECASE)
 _CAMERA = re.compile(r"(?<![a-z])(cam|camera|ccd)[ _-]?\d(?!\d)", re.IGNORECASE)
 
 
@@ -57,6 +58,9 @@ def numbers_in_names(names: Sequence[str]) -> tuple[int, ...] | None:
     """Return the shot number in each name, or None if the names hold none."""
     if any(map(is_indexed, names)):
         return None
+    # A lone name does not show which of its numbers moves, unless it says so.
+    if len(names) == 1 and (said := _SHOT.search(names[0])):
+        return (int(said[1]),)
     # Dates and times are in the names too. A counter is the field that moves least.
     fields = number_fields([_CAMERA.sub("", name) for name in names])
     fields = fields or number_fields(names)

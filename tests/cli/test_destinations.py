@@ -73,7 +73,9 @@ def test_other_files_are_kept(skcal, run, model, command):
 def test_force_replaces_anything_but_an_input(skcal, run, model):
     assert skcal(f"predict m.joblib run {PAIRS} -o run.csv --force").status == 0
     assert read_results("run.csv")["N"].size
+    Path("lab.toml").write_text("jobs = 1")
     for command in [
+        f"{CAVITY} --config lab.toml --report lab.toml",
         f"predict m.joblib run {PAIRS} -o m.joblib",
         f"predict m.joblib run {PAIRS} -o run/shot_3.tif",
         f"predict m.joblib run {PAIRS} -o run/shot_3.tif --exclude 3",

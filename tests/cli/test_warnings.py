@@ -158,3 +158,11 @@ def test_a_wrong_number_of_clouds_does_not_pass_in_silence(skcal):
 
 def test_a_file_that_is_no_model_is_called_so(skcal, run):
     assert_one_line_error(skcal(f"predict run.csv run {PAIRS}"), "that skcal fit wrote")
+
+
+def test_shares_that_do_not_add_up_are_named_by_file(skcal, run):
+    shares = np.full((SHOTS, 2), 0.5)
+    shares[20] = 0.7
+    save_log("run.csv", shares, "A,B")
+    result = skcal(f"{FIT} --reference run.csv --shares A,B --exclude 0-4")
+    assert_one_line_error(result, "for shot shot_20.tif.")

@@ -11,6 +11,7 @@ from skcal._stack.stack import file_stamp
 from skcal.io import open_shots
 from skcal.io._frames import live, readiness
 from skcal.io._frames.live import Watcher
+from skcal.io._frames.pairing import partners_so_far
 from tests.io import writers
 from tests.io.writers import FRAME_WRITERS, counts, save_each, tagged
 
@@ -216,3 +217,34 @@ def test_memory_does_not_grow_as_the_square_of_a_backlog(tmp_path, monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2000**2 * 8 / 4  # A list of all pairs would take four times this.
+
+
+@pytest.mark.parametrize(
+    ("lost", "paired"),
+    [((), 6), ((6,), 2), ((5,), 2), ((6, 7), 2), ((10,), 4)],
+)
+@pytest.mark.parametrize("order", ["ab", "ba"])
+def test_files_that_take_turns_are_not_paired_across_a_loss(order, lost, paired):
+    names = {letter: [] for letter in order}
+    for number in sorted(set(range(1, 13)) - set(lost)):
+        letter = order[(number - 1) % 2]
+        names[letter].append(f"{letter}_{number}.npy")
+        places = partners_so_far(names["a"], names["b"])
+        assert all(place is None or place < paired for place in places)
+    assert [place for place in places if place is not None] == list(range(paired))
+
+
+def test_a_lost_turn_is_explained_and_a_whole_run_with_two_is_refused(tmp_path):
+    save(tmp_path, "a_{}.npy", 1, 3, 5, 9, 11)
+    save(tmp_path, "b_{}.npy", 2, 4, 8, 10, 12)
+    files = {"source": tmp_path / "a_*.npy", "background": tmp_path / "b_*.npy"}
+    watcher = Watcher(**files)
+    assert [shot.name for shot in watcher.poll()] == ["a_1.npy", "a_3.npy"]
+    assert "move its partner away" in watcher.waiting["a_5.npy"]
+    with pytest.raises(ValueError, match="do not show which frame"):
+        open_shots(**files)
+
+
+def test_the_first_shot_has_the_number_that_its_name_gives_it(tmp_path):
+    save(tmp_path, "run3_shot{}_T20.npy", 7)
+    assert [shot.number for shot in Watcher(tmp_path).poll()] == [7]

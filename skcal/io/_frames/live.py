@@ -23,6 +23,10 @@ from skcal.io._roster import numbers_in_names
 
 # Finished files that stay in view: they may yet grow, and their names show how to pair.
 _KEPT_IN_VIEW = 20
+_TURNS = (
+    " If the files take turns on one counter or clock, none is paired past a lost one: "
+    "move its partner away."
+)
 
 
 class Arrival(NamedTuple):
@@ -91,6 +95,7 @@ class Watcher:
         self._readiness = Readiness(shot_shape)
         self._seen: dict[str, int | None] = {}  # Each file's state at the last look.
         self._files: list[_File] = []
+        self._piling_up: set[str] = set()  # Arguments with files that have no shot.
         self._retired: set[str] = set()
         self._older = {
             _stamp(os.path.expanduser(value))
@@ -137,12 +142,15 @@ class Watcher:
         others = {k: files_so_far(v, self._retired) for k, v in self._apart.items()}
         names = files_so_far(self._source, self._retired.union(*others.values()))
         files = [_File(path, name, {}) for path, name in names.items()]
+        self._piling_up.clear()
         for argument, paths in others.items():
             listed = list(paths)
             if listed and _is_one_file(self._apart[argument]):
                 places: list[int | None] = [0] * len(files)
             else:
                 places = partners_so_far([*names.values()], [*paths.values()])
+            if len(listed) - len(set(places) - {None}) > 1:
+                self._piling_up.add(argument)
             for file, place in zip(files, places, strict=True):
                 file.partners[argument] = None if place is None else listed[place]
         return files
@@ -217,7 +225,9 @@ class Watcher:
             for entry, other in zip(entries, others, strict=False):
                 attach(entry, other)
             for entry in entries[len(others) :]:
-                entry.fault = entry.fault or _lacks(entry, argument)
+                entry.fault = entry.fault or Message(
+                    _lacks(entry, argument), _TURNS * (argument in self._piling_up)
+                )
         return entries
 
 

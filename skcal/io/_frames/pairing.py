@@ -132,9 +132,8 @@ def partners_so_far(names: Sequence[str], others: Sequence[str]) -> list[int | N
     if keys:
         places = {key: place for place, key in enumerate(other_keys)}
         return [places.get(key) for key in keys]
-    # One pair does not show that the sets take turns: it may be shots 4 and 5.
-    count = min(len(names), len(others))
-    if count < 2 or not _alternate(names[:count], others[:count]):
+    count = _turns_taken(names, others)
+    if count < 2:  # One pair does not show turns: it may be shots 4 and 5.
         count = 0
     return [*range(count), *[None] * (len(names) - count)]
 
@@ -177,10 +176,29 @@ def _varying_text(names: Sequence[str]) -> list[tuple[str, ...]]:
 
 def _alternate(names: Sequence[str], others: Sequence[str]) -> bool:
     """Tell whether the two sets take turns on one counter or clock."""
-    if len(names) != len(others):
+    return len(names) == len(others) == _turns_taken(names, others)
+
+
+def _turns_taken(names: Sequence[str], others: Sequence[str]) -> int:
+    """Count the pairs that take turns from the start, up to the first lost file."""
+    sides = _all_numbers(names), _all_numbers(others)
+    if len({len(key) for side in sides for key in side}) > 1 or not all(sides):
+        return 0
+    leads, follows = sorted(sides, key=lambda side: side[0])
+    pairs = list(zip(leads, follows, strict=False))
+    for count, (lead, follow) in enumerate(pairs):
+        overtaken = any(key <= follow for key in leads[count + 1 : count + 2])
+        if lead >= follow or overtaken or _skips_a_turn(pairs, count):
+            return count
+    return len(pairs)
+
+
+def _skips_a_turn(pairs: list[tuple[_Key, _Key]], place: int) -> bool:
+    """Tell whether a pair on a counter has lost the two files between its own."""
+    if place < 2:
         return False
-    pairs = list(zip(_all_numbers(names), _all_numbers(others), strict=True))
-    if len({len(key) for pair in pairs for key in pair}) > 1:
-        return False
-    one_way = all(a < b for a, b in pairs) or all(a > b for a, b in pairs)
-    return one_way and all(max(early) < min(late) for early, late in pairwise(pairs))
+    (a, b), (c, d), (e, f) = ((x[-1], y[-1]) for x, y in pairs[place - 2 : place + 1])
+    period = c - a
+    # A counter moves by the two or three exposures of a shot.
+    steady = period in (2, 3) and b - a == d - c and e - c == period
+    return steady and f - e == d - c + period
