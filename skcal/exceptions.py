@@ -91,7 +91,7 @@ class ProjectionNoiseWarning(CalibrationWarning):
 
 
 class ResponseWarning(CalibrationWarning):
-    """Jz does not follow the reference one to one, so the atom number is biased."""
+    """Jz does not follow the reference one to one, so N or Δθ is biased."""
 
 
 class SaturationFitWarning(CalibrationWarning):

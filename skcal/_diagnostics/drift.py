@@ -1,4 +1,4 @@
-"""A guard on slow changes of the angle through a run."""
+"""Guards on an angle that changes through a run, or with the atom number."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,13 +6,14 @@ from scipy import special
 
 from skcal._findings import Finding
 from skcal._numerics.grid import Floats
-from skcal.exceptions import DriftWarning
+from skcal.exceptions import DriftWarning, ResponseWarning
 
 # How many slow terms are fitted, and the share of the variance that they must hold to
 # matter. A quick wander needs more, since many sound references have a little of it.
 _TERMS_AND_SHARES = ((1, 0.1), (4, 0.2), (16, 0.3))
 _SHOTS_FOR_A_TERM = 10
 _CHANCE = 5e-4  # Of a false alarm, for each number of terms.
+_OFFSET_SHARE, _LEAST_SHOTS_FOR_OFFSET = 0.2, 20  # That share of Δθ² costs 1 dB.
 
 
 def slow_share(values: Floats, places: Floats) -> float:
@@ -69,4 +70,32 @@ def check_drift(
             "steady_mrad": spread * (1 - share) ** 0.5,
             "delta_theta_mrad": spread,
         },
+    )
+
+
+def check_offset(
+    angles: Floats, atom_number: Floats, reference: Floats
+) -> Finding | None:
+    """Find angles that go as 1/N, as a constant number of atoms in Jz makes them."""
+    n_shots = len(angles)
+    if n_shots < _LEAST_SHOTS_FOR_OFFSET or not np.ptp(reference):
+        return None
+    x, angles = (one - one.mean() for one in (1 / atom_number, angles))
+    # Each shot's own miss gives the error, as few atoms have a noisier angle.
+    if not (x @ x and angles.any()):
+        return None
+    left = angles - x * (x @ angles) / (x @ x)
+    misses = x * left / (1 - x**2 / (x @ x))
+    share = 1 - (left @ left) / (angles @ angles)
+    limit = special.stdtrit(n_shots - 2, _CHANCE / 2) ** 2
+    if not (share > _OFFSET_SHARE and (x @ angles) ** 2 > limit * (misses @ misses)):
+        return None
+    return Finding(
+        "offset",
+        ResponseWarning,
+        "The angle depends on the atom number, which makes up {share:.0%} of Δθ². A "
+        "constant offset between the reference and the frames' Jz does that.",
+        "Subtract the reference's offset, and check the background; or fit an "
+        "intercept.",
+        numbers={"share": float(share)},
     )

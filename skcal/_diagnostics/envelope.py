@@ -37,7 +37,7 @@ def empty_shots(counts: Floats, envelope: Envelope) -> NDArray[np.bool_]:
 
 def outside_envelope(counts: Floats, envelope: Envelope) -> NDArray[np.bool_]:
     """Mark the shots that are empty or damaged, or of a shape unknown to training."""
-    clouds, coef, mean, spread, n_training, camera_noise = envelope
+    clouds, _, mean, spread, n_training, _ = envelope
     left, scales = leftover(counts, clouds, mean)
     used = clouds.used
     # The dimmest superpixels show the noise that does not scale with the atoms. The
@@ -49,8 +49,14 @@ def outside_envelope(counts: Floats, envelope: Envelope) -> NDArray[np.bool_]:
     student = -special.stdtrit(max(n_training - 1, 1), 1e-4 / used.sum())
     limit = max(_LEAST_THRESHOLD, student) ** 2 * variance
     outside = empty_shots(counts, envelope) | (left**2 > limit)[:, used].any(axis=1)
-    if not outside.all() and (noise := camera_noise()):
-        outside[~outside] = find_damaged(
-            counts[~outside], noise, n_training, clouds, mean, coef
-        )
+    if not outside.all():
+        outside[~outside] = damaged_shots(counts[~outside], envelope)
     return outside
+
+
+def damaged_shots(counts: Floats, envelope: Envelope) -> NDArray[np.bool_]:
+    """Mark the shots with a harmful streak, if the training shots' noise is known."""
+    clouds, coef, mean, _, n_training, camera_noise = envelope
+    if not (noise := camera_noise()):
+        return np.zeros(len(counts), dtype=bool)
+    return find_damaged(counts, noise, n_training, clouds, mean, coef)

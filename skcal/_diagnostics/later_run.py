@@ -22,7 +22,8 @@ _CELLS_FOR_ALIGNING = 8  # With fewer for each cloud, any frame can be made to f
 # Of the jitter in two means, about this share can pass for a mirror image.
 _OWN_JITTER = 0.15
 # A day with 40% fewer atoms is ordinary. A camera's gain changes in steps of 2.
-_ATOM_NUMBER_FACTOR = 1.75
+# Where N scatters, the limit grows by two errors of the means, up to the second.
+_ATOM_NUMBER_FACTOR, _MOST_ATOM_NUMBER_FACTOR = 1.75, 1.9
 # Between runs at one gain, the two measures of noise never both change by this much.
 _GAIN_FACTOR = 1.3
 _CELLS_FOR_NOISE = 24  # On fewer, a cloud's smooth changes leave no noise to see.
@@ -108,10 +109,17 @@ def _dark_noise_is_alike(counts: Floats, envelope: Envelope) -> bool:
     return 1 / _GAIN_FACTOR < ratio < _GAIN_FACTOR
 
 
-def check_atom_number(atom_number: float, usual: float) -> Finding | None:
-    """Find a mean N that is far from ``usual``, the calibration's."""
-    ratio = atom_number / usual if usual > 0 else 1.0
-    if 1 / _ATOM_NUMBER_FACTOR < ratio < _ATOM_NUMBER_FACTOR:
+def check_atom_number(
+    atom_numbers: Floats, usual: float, n_trained: int
+) -> Finding | None:
+    """Find a run's N far from ``usual``, the mean of ``n_trained`` like shots."""
+    if not usual > 0:
+        return None
+    ratio = atom_numbers.mean() / usual
+    scatter = atom_numbers.std() / (abs(atom_numbers.mean()) or np.inf)
+    chance = 2 * scatter * np.sqrt(1 / len(atom_numbers) + 1 / n_trained)
+    limit = min(_ATOM_NUMBER_FACTOR * (1 + chance), _MOST_ATOM_NUMBER_FACTOR)
+    if 1 / limit < ratio < limit:
         return None
     return Finding(
         "other_atom_number",

@@ -1,10 +1,13 @@
 """Guards on whether the frames follow the reference: in order, in sign and in size."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
-from skcal._diagnostics.failed_shots import Screening
+from skcal._diagnostics.failed_shots import Mask, Screening
 from skcal._findings import Finding, Message, Option, renumber
+from skcal._numerics.grid import Floats
 from skcal._numerics.pairing import LAGS, Pairing
 from skcal._numerics.robust import median
 from skcal.exceptions import (
@@ -21,7 +24,9 @@ _RELATED_T, _RELATED_T_OF_FEW, _FEW_SHOTS = 2.5, 1.5, 40
 _SLIP_EVIDENCE = 8.5
 # And this much likelier than a shift of the whole run, which is the simpler story.
 _PARTWAY_EVIDENCE = 4.0
-_LEAST_SLIPPED = 3
+# Shots that keep this many times the others' variance when mended may be merely noisy.
+_BURST_VARIANCE = 3.0
+_LEAST_SLIPPED, _LEAST_HEALED = 3, 10  # Shots. Some few of a burst always fit.
 # This many shots that fit no reading of their own, but a neighbour's, are a slip too.
 _LEAST_SET_ASIDE, _FITS_SIGMAS = 6, 4.0
 # Just beyond the 17% by which the paper's estimator is low when used as published.
@@ -70,14 +75,18 @@ def _t_value(pairing: Pairing) -> float:
     return slope / max(error, 1e-9 * abs(slope), 1e-300)
 
 
-def check_order(pairing: Pairing) -> Finding | None:
-    """Find a reference that is some shots off, throughout or from some shot on."""
+def check_order(pairing: Pairing, *, heals: bool = True) -> Finding | None:
+    """Find a reference that is some shots off, throughout or from some shot on.
+
+    With ``heals``, also one that falls back into step before the end.
+    """
     if not pairing.freedom > 0 or np.isnan(pairing.line.slope):
         return None
     readings, used = pairing.readings, pairing.used
     low, high = readings[used].min(), readings[used].max()
     tame = (readings >= low) & (readings <= high)
-    r = pairing.spliced(np.where(tame, readings, median(readings[used])))
+    steady = np.where(tame, readings, median(readings[used]))
+    r = pairing.spliced(steady)
     t = r * np.sqrt(pairing.freedom / np.maximum(1 - r**2, 1e-18))
     aligned = _t_value(pairing)
 
@@ -92,13 +101,64 @@ def check_order(pairing: Pairing) -> Finding | None:
         evidence(aligned) + _SLIP_EVIDENCE, evidence(shifted) + _PARTWAY_EVIDENCE
     ):
         before, lag, shot = np.unravel_index(inner.argmax(), inner.shape)
-        return _slip(
-            int(LAGS[lag]), int(shot + before) + _LEAST_SLIPPED - 1, bool(before)
-        )
+        start = int(shot + before) + _LEAST_SLIPPED - 1
+        slipped = (np.arange(len(used)) < start) == before
+        if _mending(pairing, steady, LAGS[lag], slipped) > 0:
+            return _slip(int(LAGS[lag]), start, bool(before))
     if shifted > max(_SHIFTED_T, 1.25 * abs(aligned) + 1):
         best = np.abs(whole).argmax()
         return _shift(int(LAGS[best]), float(whole[best]), aligned)
-    return _check_left_out(pairing)
+    return _check_left_out(pairing) or (
+        _check_healed(pairing, steady) if heals else None
+    )
+
+
+def _mending(pairing: Pairing, steady: Floats, lag: int, slipped: Mask) -> float:
+    """Return the log likelihood that the ``slipped`` shots gain from reading i + lag.
+
+    It is 0 for a burst of noisy shots, which some other readings fit by chance.
+    """
+    readings = np.where(slipped, np.roll(steady, -lag), pairing.readings)
+    used, rows = pairing.used, np.arange(len(steady)) + lag
+    paired = slipped & (rows >= 0) & (rows < len(steady))
+    line = replace(pairing, readings=readings).line
+    undone = line.miss + line.slope * (readings - pairing.readings) * pairing.gain
+    after, before = line.miss**2 + 1e-99, undone**2 + 1e-99
+    if (rest := after[used & ~slipped]).size and paired.any():
+        # Failed shots belong to a burst too, but one of them must not make it.
+        most = _FITS_SIGMAS**2 * rest.mean()
+        left, given = (x[paired].clip(max=most).mean() for x in (after, before))
+        own = paired.sum() / 2 * np.log(given / left)
+        if left > _BURST_VARIANCE * rest.mean() and own < _SLIP_EVIDENCE:
+            return 0.0
+    gained = np.mean(pairing.line.miss[used] ** 2 + 1e-99) / after[used].mean()
+    return float(pairing.freedom / 2 * np.log(gained))
+
+
+def _check_healed(pairing: Pairing, steady: Floats) -> Finding | None:
+    """Find a slip that a second one undoes, as a lost frame and a lost row do."""
+    (slope, _, _, miss), used = pairing.line, pairing.used
+    others = steady.take(LAGS[:, None] + np.arange(len(used)), mode="wrap")
+    mended = miss + slope * (pairing.readings - others) * pairing.gain
+    gains = np.pad((miss**2 - mended**2) * used, [(0, 0), (1, 0)]).cumsum(axis=1)
+    rises = gains - np.minimum.accumulate(gains, axis=1)
+    lag, end = np.unravel_index(rises.argmax(), rises.shape)
+    start, shots = int(gains[lag, : end + 1].argmin()), np.arange(len(used))
+    # Its free end gives chance as many more tries as there are shots.
+    needed = _SLIP_EVIDENCE + np.log(len(used))
+    if not (
+        end - start >= _LEAST_HEALED
+        and rises[lag, end] > needed * miss[used].var()  # A quick first look.
+        and _mending(pairing, steady, LAGS[lag], (shots >= start) & (shots < end))
+        > needed
+    ):
+        return None
+    slip = _slip(int(LAGS[lag]), start, before=False)
+    return replace(
+        slip,
+        evidence=slip.evidence + " It is back in step about {length} shots later.",
+        numbers={**slip.numbers, "length": int(end) - start},
+    )
 
 
 def _check_left_out(pairing: Pairing) -> Finding | None:

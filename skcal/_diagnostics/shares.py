@@ -24,6 +24,8 @@ from skcal.exceptions import UnrelatedReferenceWarning
 # No camera sees one cloud this many times better than another. The slack keeps the
 # ratio of two tiny shares from counting.
 _MOST_GAIN_RATIO, _SHARE_SLACK = 2.0, 0.01
+# Clouds that each follow their share this closely have proved it, and may differ more.
+_PROVED_CORRELATION, _MOST_PROVED_RATIO = 0.9, 4.0
 # Gains usually differ by this much. Another order of the shares is believed if that
 # makes it e to this power times likelier than all orders, and fits this much better.
 _GAIN_SPREAD, _ORDER_EVIDENCE, _TIMES_BETTER = 0.1, 3.0, 4.0
@@ -60,16 +62,18 @@ def check_shares(
     counted = shares_of(plain)
     if reordered := _check_cloud_order(counted[good], shares[good]):
         return reordered
-    followed, most = True, shares[good].std(axis=0).argmax()
+    followed, most, limit = True, shares[good].std(axis=0).argmax(), _MOST_GAIN_RATIO
     if good.sum() >= LEAST_SHOTS and np.ptp(shares[good, most]):
         none, told = np.empty((0, len(good))), shares[:, most]
         if slip := check_slip(shares_of(mapped)[:, most], told, good, none):
             return slip
+        if _each_follows(counted[good], shares[good]):
+            limit = _MOST_PROVED_RATIO
         slope, error, *_ = Pairing(counted[:, most], told, good, none).line
         followed = not slope + 3 * error < 1 / _MOST_GAIN_RATIO
     seen, expected = counted[good].mean(axis=0), shares[good].mean(axis=0)
     gains = (seen + _SHARE_SLACK) / (expected + _SHARE_SLACK)
-    if followed and gains.max() < _MOST_GAIN_RATIO * gains.min():
+    if followed and gains.max() < limit * gains.min():
         return None
     return Finding(
         "unrelated_shares",
@@ -83,6 +87,12 @@ def check_shares(
             "seen": seen.round(3).tolist(),
         },
     )
+
+
+def _each_follows(counted: Floats, shares: Floats) -> bool:
+    seen, told = (one - one.mean(axis=0) for one in (counted, shares))
+    sizes = np.linalg.norm(seen, axis=0) * np.linalg.norm(told, axis=0)
+    return bool(((seen * told).sum(axis=0) > _PROVED_CORRELATION * sizes).all())
 
 
 def check_slip(
@@ -111,7 +121,7 @@ def check_slip(
 
 def clear_slip(pairing: Pairing, most_left: float) -> Finding | None:
     """Find a slip, unless mending it leaves more than this share of the misfit."""
-    slip = check_order(pairing)
+    slip = check_order(pairing, heals=False)  # A scan's phase may wander and return.
     if slip is None or not slip.shots:
         return slip
     slipped = (np.arange(len(pairing.used)) < slip.shots[0]) == slip.numbers["before"]
@@ -130,7 +140,10 @@ def _check_cloud_order(counted: Floats, shares: Floats) -> Finding | None:
     if len(seen) >= LEAST_SHOTS and np.ptp(shares, axis=0).any():
         seen, expected = seen - seen.mean(axis=0), expected - expected.mean(axis=0)
         misses = (seen**2).sum(axis=0)[:, None] + (expected**2).sum(axis=0)
-        order = _better_order(misses - 2 * seen.T @ expected, 1e-9) or order
+        misses = misses - 2 * seen.T @ expected
+        if order and misses[:, order].trace() > _TIMES_BETTER * misses.trace():
+            order = None  # The changes overrule the means, which uneven light moves.
+        order = _better_order(misses, 1e-9) or order
     if order is None:
         return None
     return Finding(

@@ -165,7 +165,10 @@ def compare_measured(
         outside = outside_envelope(counts, envelope)
         found = [
             turned or guards.check_in_range(outside, moved, resized),
-            gain or guards.check_atom_number(after.atom_number, before.atom_number),
+            gain
+            or guards.check_atom_number(
+                measured.atom_number[lit], before.atom_number, before.n_shots
+            ),
         ]
     return RunComparison(before, after, in_atoms(regressor), tuple(filter(None, found)))
 

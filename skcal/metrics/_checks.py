@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from skcal._diagnostics.drift import check_drift
+from skcal._diagnostics.drift import check_drift, check_offset
+from skcal._diagnostics.envelope import damaged_shots
 from skcal._diagnostics.failed_shots import LEAST_SHOTS, Mask, failed_finding, stand_out
 from skcal._diagnostics.later_run import check_camera
 from skcal._diagnostics.reference import check_order
@@ -11,9 +12,12 @@ from skcal._findings import Finding, FindingError, announce, renumber
 from skcal._models.interface import envelope_of
 from skcal._numerics.grid import Floats
 from skcal._numerics.pairing import Pairing
+from skcal._numerics.robust import deviations
 from skcal._numerics.shapes import displacements, shape_spread
 from skcal.exceptions import FailedShotWarning
-from skcal.metrics._held_out import Predictions, check_unseen
+from skcal.metrics._held_out import Predictions, check_unseen, fold_offsets
+
+_DAMAGED_SIGMAS = 3.0  # A shot this far out has failed, if its frame shows damage too.
 
 
 def require_atoms(predictions: Predictions) -> None:
@@ -59,7 +63,12 @@ def find_failed(predictions: Predictions, angles: Floats) -> Mask:
     """Mark the shots that look failed, by their ``(shots, R)`` angles."""
     measured = predictions.measured
     moved = displacements(measured.counts, measured.clouds)
-    return stand_out(angles, measured.atom_number, moved)
+    failed = stand_out(angles, measured.atom_number, moved)
+    doubtful = ~failed & (deviations(angles[:, 0]) > _DAMAGED_SIGMAS)
+    if doubtful.any():
+        envelope = envelope_of(measured.regressor)
+        failed[doubtful] = damaged_shots(measured.counts[doubtful], envelope)
+    return failed
 
 
 def check_shots(predictions: Predictions, failed: Mask) -> list[Finding | None]:
@@ -95,6 +104,7 @@ def check_time(
             predictions.target.shares,
         )
         measured = populations[:, 1] / atom_number - shares[:, 1]
+        measured -= fold_offsets(predictions)[:, 1]
         # Where the frames follow the frequency shift, a slipped row misplaces that too.
         shift = shares[None, :, 1] - shares[:, 1].mean()
         shift = shift / (shift.std() or np.inf)
@@ -102,7 +112,8 @@ def check_time(
             Pairing(measured, reference, good, shift, 1 / atom_number)
         ):
             return slip
-    return check_drift(angles[good], predictions.shots[good], reported)
+    drift = check_drift(angles[good], predictions.shots[good], reported)
+    return drift or check_offset(angles[good], atom_number[good], reference[good])
 
 
 def tell(predictions: Predictions, findings: list[Finding | None]) -> None:

@@ -34,12 +34,18 @@ from skcal.metrics._errors import (
     spread_interval,
 )
 from skcal.metrics._evaluation import Evaluation
-from skcal.metrics._held_out import Predictions, fold_offsets, predict_held_out
-from skcal.metrics._resolution import near_balance
+from skcal.metrics._held_out import (
+    Predictions,
+    fold_offsets,
+    mean_shot_by_fold,
+    predict_held_out,
+)
+from skcal.metrics._resolution import near_balance, reference_jz
 
 # Within this root-mean-square imbalance, projection noise is within 0.5% of its most.
 _BALANCED = 0.1
 _LEAST_SHOTS_FOR_RESPONSE = 6
+_NOISE_OF_N = 0.003  # Relative, of one shot: clouds jitter under uneven light.
 
 
 def evaluate(
@@ -89,7 +95,8 @@ def evaluate(
         The standard error, in atoms, of the ``atom_number`` that was given here or to
         the regressor. It widens ``squeezing_interval``.
     max_abs_jz : float, default=None
-        Use only the shots whose reference is closer to 0 than this.
+        Use only the shots whose reference is closer to 0 than this. For phases or
+        shares, that is the Jz which they predict.
     cv : int or cross-validation splitter, default=None
         If given, a copy of ``model`` is fitted for each fold, and the held-out
         predictions are pooled. Give a search whole, so that tuning is repeated too.
@@ -129,7 +136,9 @@ def summarize(
         best_contrast(predictions, stated),
         predictions.measured.atom_number,
     )
-    used = near_balance(predictions.target.jz, max_abs_jz)
+    used = near_balance(
+        reference_jz(predictions.measured, predictions.target), max_abs_jz
+    )
 
     # The guards judge each shot by the noise that it should have.
     noise = predictions.target.noise / np.sqrt(np.mean(predictions.target.noise**2))
@@ -214,9 +223,20 @@ def _response(predictions: Predictions, shots: Mask) -> Scale:
     jz = chosen.measured.jz - chosen.target.shares @ JZ * atom_number
     # A constant angle is taken out first: times a varying N, it would be noise.
     jz -= np.mean((jz - reference) / atom_number) * atom_number
+    # That sets the slope along N to 1, so a reference that follows the angle loses it
+    # too. One with a mere offset does not grow with N, and stays as it is.
+    by_fold = mean_shot_by_fold(chosen).sum(axis=1)
+    common = atom_number * by_fold.mean() / by_fold
+    rise = stats.linregress(common, reference).slope if np.ptp(common) else 0
+    angle = np.median([0, rise, np.mean(reference / common)])
+    if np.ptp(rest := reference - angle * common) > 1e-9 * np.ptp(reference):
+        jz, reference = jz - angle * atom_number, rest
     line = stats.linregress(reference, jz)
+    # The noise of N went into the reference, and lowers the slope by about this share.
+    diluted = (_NOISE_OF_N * angle * common.mean()) ** 2 / reference.var()
+    error = np.hypot(line.stderr, diluted)
     # A line fits two shots exactly, which says nothing of its error.
-    return Scale(float(line.slope), float(line.stderr) if len(jz) > 2 else np.nan)
+    return Scale(float(line.slope), float(error) if len(jz) > 2 else np.nan)
 
 
 def _check_response(

@@ -26,6 +26,7 @@ from skcal._models.interface import (
 )
 from skcal._models.population import PopulationMap
 from skcal._models.scale import Scale
+from skcal._numerics.clouds import JZ
 from skcal._numerics.grid import Floats
 from skcal._stack.frames import as_frames
 from skcal._stack.sweep import with_progress
@@ -302,7 +303,15 @@ def fold_offsets(predictions: Predictions) -> Floats:
 
     These steps from fold to fold are in the pooled Δθ, but are no drift of the run.
     """
+    seen = mean_shot_by_fold(predictions)
+    # A mean reference is another share of each refit's own N.
+    seen[:, :2] -= 2 * JZ * predictions.target.jz.mean()
+    shares = seen / seen.sum(axis=1, keepdims=True)
+    return shares - shares.mean(axis=0)
+
+
+def mean_shot_by_fold(predictions: Predictions) -> Floats:
+    """Return the run's mean shot as each shot's refit counts it, ``(shots, K)``."""
     mean = predictions.measured.maps.mean(axis=0, keepdims=True)
     seen = np.vstack([measure(one, mean).populations for one in predictions.regressors])
-    shares = (seen / seen.sum(axis=1, keepdims=True))[predictions.fold]
-    return shares - shares.mean(axis=0)
+    return seen[predictions.fold]

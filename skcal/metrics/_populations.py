@@ -82,7 +82,9 @@ def population_noise(
 ) -> dict[str, PopulationNoise]:
     """Measure the noise of each cloud's share, and of any contrast between them.
 
-    The guards of :func:`evaluate` run too, and no shot is dropped.
+    The guards of :func:`evaluate` run too, and no shot is dropped. A map that was
+    fitted without known shares keeps plain counting's bias: a cloud that it counts 10%
+    too low looks up to 0.4 dB quieter than it is, and no interval includes that.
 
     Parameters
     ----------

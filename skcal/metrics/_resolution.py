@@ -3,6 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skcal._models.base import Target
+from skcal._models.fringe import FringeMap
+from skcal._models.interface import Measurement
+from skcal._models.population import PopulationMap
+from skcal._numerics.clouds import JZ
 from skcal._numerics.grid import Floats
 from skcal._validation import (
     check_contrast,
@@ -80,6 +85,13 @@ def squeezing_db(delta_theta: float, atom_number: float) -> float:
     delta_theta = check_number(delta_theta, "delta_theta", above=0)
     atom_number = check_number(atom_number, "atom_number", above=0)
     return float(-20 * np.log10(delta_theta * np.sqrt(atom_number)))
+
+
+def reference_jz(measured: Measurement, target: Target) -> Floats:
+    """Return the reference, or the Jz that phases or shares predict in its place."""
+    if target.jz.any() or not isinstance(measured.regressor, FringeMap | PopulationMap):
+        return target.jz
+    return target.shares @ JZ * measured.atom_number
 
 
 def near_balance(reference: Floats, max_abs_jz: float | None) -> np.ndarray:
