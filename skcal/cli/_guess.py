@@ -13,7 +13,7 @@ import numpy as np
 from skcal._stack.stack import ShotStack
 from skcal.cli._source import Options, frame_files
 from skcal.io import join_reference
-from skcal.io._frames.describe import Holding
+from skcal.io._frames.describe import Holding, common_pattern
 
 _ROLE_WORDS = {
     "dark": "dark",
@@ -23,6 +23,7 @@ _ROLE_WORDS = {
 _EXPOSURES = ("frame", "background", "dark")
 # Frames take turns if their totals differ by turn this many times more than otherwise.
 _TURNS_STAND_OUT, _FRAMES_FOR_TURNS = 10.0, 12
+_PARITIES = ("02468", "13579")
 _LEAST_SIDE = 3  # A narrower array is a table.
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 _MOST_TABLES_TRIED = 5
@@ -79,6 +80,7 @@ def guess_layout(holdings: list[Holding]) -> Options:
         pages = min(signal.shape)
         if 1 < pages <= len(_EXPOSURES):
             guess |= _pick_pages(guess.get("frame"), map(str, range(pages)))
+            guess["shot_axis"] = signal.shape.index(pages) or None
         elif pages > 1 and signal.arrays > 1:
             guess["shot_axis"] = signal.shape.index(pages)
     return guess
@@ -90,16 +92,42 @@ def _pick_pages(name: str | None, pages: Iterable[str]) -> Options:
 
 
 def guess_turns(shots: ShotStack, name: str | None) -> Options:
-    """Return the pages of each exposure, if they take turns within one file."""
+    """Return the pages or the files of each exposure, if they take turns."""
     if shots.ndim == 3 and len(shots) >= _FRAMES_FOR_TURNS:
         totals = np.array([one.sum(dtype=float) for one in shots[:_FRAMES_FOR_TURNS]])
+        files = list(dict.fromkeys(frame_files(shots)))
         for period in 2, 3:
             turns = totals.reshape(-1, period)
             steps = np.abs(np.diff(turns.mean(axis=0))).max()
-            whole = not len(shots) % period and len(set(frame_files(shots))) == 1
-            if whole and steps > _TURNS_STAND_OUT * turns.std(axis=0).mean():
+            if not steps > _TURNS_STAND_OUT * turns.std(axis=0).mean():
+                continue
+            if len(files) == len(shots):
+                return _pick_files(files, period)
+            if len(files) == 1 and not len(shots) % period:
                 return _pick_pages(name, (f"{k}::{period}" for k in range(period)))
     return {}
+
+
+def _pick_files(files: list[str], period: int) -> Options:
+    """Return a pattern for each exposure: by its own index, or by even and odd."""
+    before, _, after = common_pattern(files).rpartition("*")
+    patterns = []
+    for turn in range(period):
+        own = files[turn:_FRAMES_FOR_TURNS:period]
+        last = {path.removesuffix(after)[-1] for path in own}
+        if len(last) == 1 and "*" in before:
+            patterns.append(f"{before}{last.pop()}{after}")
+        elif period == 2:
+            patterns += [f"{before}*[{d}]{after}" for d in _PARITIES if last <= set(d)]
+    if len(set(patterns)) < period:
+        raise ValueError(
+            f"The files take turns as {period} exposures of each shot, starting with "
+            f"{short_path(files[0])}. Name them by shot and exposure, as in "
+            "atoms_7.tif and bg_7.tif, and give their patterns as SOURCE and "
+            "--background."
+        )
+    source, *others = map(short_path, patterns)
+    return {"source": (source,), **dict(zip(_EXPOSURES[1:], others, strict=False))}
 
 
 def guess_reference(shots: ShotStack, paths: tuple[str, ...]) -> Options:

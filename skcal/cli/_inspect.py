@@ -98,7 +98,10 @@ def inspect(**options: Any) -> None:
             suggested["background_level"] = _pedestal(frame, mean_map)
         if absorption:
             suggested["absorption"] = True
-            click.echo("The atoms cast a shadow. Add --atom-mask if you can.")
+            click.echo(
+                "The atoms cast a shadow. Add --atom-mask if you can. If these are "
+                "fluorescence frames, swap the signal and --background instead."
+            )
         elif suggested["dark"] is not None:
             suggested["dark"] = None  # The background frame holds the dark counts too.
         suggested |= _suggest_calibration(shots, paths, mean_map, labels)

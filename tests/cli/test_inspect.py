@@ -106,3 +106,22 @@ def test_an_array_for_each_shot_and_an_undefined_pixel_are_understood(skcal, pai
     assert "--frame 'arr_*'" in out
     assert f"Peak: {frames[[0, 2, 3]].max():g} counts" in out
     assert re.search("NaN or infinite pixels.*arr_1", out)
+
+
+@pytest.mark.usefixtures("undrawn")
+@pytest.mark.parametrize("name", ["img_{counter:03}.npy", "s{shot}_{turn}.npy"])
+def test_exposures_that_take_turns_in_files_are_told_apart(skcal, pairs, name):
+    Path("run").mkdir()
+    for counter, frame in enumerate(pairs.X[:7].reshape(14, 48, 64)):
+        shot, turn = divmod(counter, 2)
+        np.save("run/" + name.format(counter=counter + 1, shot=shot, turn=turn), frame)
+    assert "7 shots, numbered" in (out := skcal("inspect run").out)
+    assert "--background 'run/" in out
+    assert "--absorption" not in out
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_exposures_on_the_last_axis_are_found(skcal, pairs):
+    for shot in range(3):
+        np.save(f"s{shot}.npy", np.moveaxis(pairs.X[shot], 0, -1))
+    assert "each 2 × 48 × 64 pixels" in skcal("inspect .").out

@@ -61,7 +61,7 @@ def describe_source(source: Any) -> Contents:
         paths = tuple(dict.fromkeys(paths))
         numbers = numbers_in_names(paths if len(paths) > 1 else names)
         gaps = tuple(gaps_among(numbers or ()))
-        files, name = _pattern(paths), _pattern(names)
+        files, name = common_pattern(paths), common_pattern(names)
         holdings.append(Holding(files, name, shape, dtype, len(names), paths, gaps))
     return Contents(holdings, unreadable)
 
@@ -72,6 +72,7 @@ def _pieces(text: str) -> list[str]:
     return [*pieces, last + text[len(stem(text)) :]]
 
 
-def _pattern(texts: Sequence[str]) -> str:
+def common_pattern(texts: Sequence[str]) -> str:
+    """Put ``*`` for the numbers in which these names differ."""
     fields = zip(*map(_pieces, texts), strict=True)
     return "".join(field[0] if len(set(field)) == 1 else "*" for field in fields)
