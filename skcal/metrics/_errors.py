@@ -7,8 +7,9 @@ import numpy as np
 from scipy import stats
 
 from skcal._findings import Finding, Message, Option
-from skcal._models.interface import contrast_of, envelope_of, in_atoms, measure
+from skcal._models.interface import contrast_of, envelope_of, in_atoms
 from skcal._models.scale import Scale, combine
+from skcal._numerics.clouds import JZ
 from skcal._numerics.grid import Floats
 from skcal._validation import check_contrast, check_number
 from skcal.exceptions import ResponseWarning
@@ -149,11 +150,9 @@ def fold_loss(predictions: Predictions, variance: float) -> float:
     """
     if not predictions.cross_validated or not variance:
         return 0.0
-    pooled, angles = predictions.measured, []
-    for regressor in predictions.regressors:
-        seen = measure(regressor, pooled.maps)
-        counted = np.where(seen.atom_number > 0, seen.atom_number, pooled.atom_number)
-        angles.append(2 * (seen.jz - predictions.target.jz) / counted)
+    counted = predictions.by_fold.sum(axis=2)
+    counted = np.where(counted > 0, counted, predictions.measured.atom_number)
+    angles = 2 * (predictions.by_fold @ JZ - predictions.target.jz) / counted
     disagreement = np.var(angles, axis=0, ddof=1).mean() / variance
     return float(min(_UNSEEN_DISAGREEMENT * disagreement, _MOST_FOLD_LOSS))
 

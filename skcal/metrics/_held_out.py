@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -51,6 +51,8 @@ class Predictions:
     regressors: tuple[CountRegressor, ...]  # The model's own, or one for each fold.
     fold: Indices  # (shots,): which of those measured it
     scale: Scale  # The map's N over the true N, from training.
+    # (folds, shots, K): all shots as each refit counts them, through its own steps.
+    by_fold: Floats
     y: NDArray[Any] | None = None  # As given, unless fits have checked it in folds.
 
     @property
@@ -70,8 +72,14 @@ class Predictions:
             target=Target(*(values[kept] for values in self.target)),
             shots=self.shots[kept],
             fold=self.fold[kept],
+            by_fold=self.by_fold[:, kept],
             y=None if self.y is None else self.y[kept],
         )
+
+
+class _Refit(NamedTuple):
+    held_out: Measurement
+    rest: Floats  # The populations of the other shots, in the order of the run.
 
 
 def predict_held_out(
@@ -92,6 +100,7 @@ def predict_held_out(
         (regressor,),
         np.zeros(n_shots, dtype=np.intp),
         trained_scale(regressor),
+        measured.populations[None],
         np.asarray(y) if np.shape(np.asarray(y))[:1] == (n_shots,) else None,
     )
 
@@ -116,8 +125,8 @@ def predict_in_folds(
     shots = np.arange(len(X)) if shots is None else shots
     y = per_shot(model, y, len(X))
     folds = _partition(split_shots(cv, len(X), [model], y), len(X))
-    own: list[Measurement] = []
-    others: dict[str, list[Measurement]] = {name: [] for name in rivals}
+    own: list[_Refit] = []
+    others: dict[str, list[_Refit]] = {name: [] for name in rivals}
     errors: dict[str, Predictions | Exception] = {}
     heard: list[list[Warning]] = [[] for _ in folds]
     in_turn = with_progress(folds, len(folds), "Cross-validating", "fold")
@@ -126,15 +135,23 @@ def predict_in_folds(
         with listen(said, shots[train]):
             fitted = clone(model).fit(X[train], reference)
         with listen(said, shots[test]):
-            own.append(measure(fitted, X[test]))
+            held_out = measure(fitted, X[test])
         with warnings.catch_warnings(action="ignore"):
             if visit:
                 visit(fitted)
-            maps = measure(fitted, X[train]).maps if rivals else None
+            rest = np.setdiff1d(np.arange(len(X)), test)
+            seen = measure(fitted, X[rest])
+            own.append(_Refit(held_out, seen.populations))
             for name, rival in rivals.items():
                 try:
+                    maps = seen.maps[np.searchsorted(rest, train)]
                     refit = clone(rival).fit(maps, reference)
-                    others[name].append(measure(refit, own[-1].maps))
+                    others[name].append(
+                        _Refit(
+                            measure(refit, held_out.maps),
+                            measure(refit, seen.maps).populations,
+                        )
+                    )
                 except Exception as error:  # The model's figures stand without it.
                     errors[name] = error
     pass_on(heard)
@@ -169,9 +186,10 @@ def _partition(folds: Folds, n_shots: int) -> Folds:
 
 
 def _pool(
-    parts: list[Measurement], y: NDArray[Any] | None, folds: Folds, shots: Indices
+    refits: list[_Refit], y: NDArray[Any] | None, folds: Folds, shots: Indices
 ) -> Predictions:
     """Put the folds' held-out shots back in the order of the run."""
+    parts = [refit.held_out for refit in refits]
     if len({part.populations.shape[1] for part in parts}) > 1:
         raise ValueError("The folds find different numbers of clouds: give the number.")
     tests = [test for _, test in folds]
@@ -195,7 +213,10 @@ def _pool(
     errors = errors * np.sqrt([len(train) / len(shots) for train, _ in folds])
     scale = Scale(float(values[fold].mean()), float(errors[fold].mean()))
     regressors = tuple(part.regressor for part in parts)
-    return Predictions(measured, target, shots, regressors, fold, scale)
+    by_fold = np.tile(measured.populations, (len(folds), 1, 1))
+    for k, refit in enumerate(refits):
+        by_fold[k, fold != k] = refit.rest
+    return Predictions(measured, target, shots, regressors, fold, scale, by_fold)
 
 
 @contextmanager
@@ -312,6 +333,4 @@ def fold_offsets(predictions: Predictions) -> Floats:
 
 def mean_shot_by_fold(predictions: Predictions) -> Floats:
     """Return the run's mean shot as each shot's refit counts it, ``(shots, K)``."""
-    mean = predictions.measured.maps.mean(axis=0, keepdims=True)
-    seen = np.vstack([measure(one, mean).populations for one in predictions.regressors])
-    return seen[predictions.fold]
+    return predictions.by_fold.mean(axis=1)[predictions.fold]

@@ -1,14 +1,17 @@
 import numpy as np
 import pytest
+from sklearn.pipeline import make_pipeline
 
 from skcal import (
     NeighborPenalizedAngleRegressor,
     NeighborPenalizedFringeRegressor,
     NeighborPenalizedPopulationRegressor,
+    OpticalDensity,
+    SuperpixelBinner,
     export_model,
     load_export,
 )
-from skcal.datasets import make_shots
+from skcal.datasets import make_absorption_shots, make_shots
 from skcal.exceptions import TrainingShotsWarning
 from skcal.metrics import evaluate, population_noise
 
@@ -41,3 +44,14 @@ def test_training_shots_do_not_count_twice_towards_n(train, tmp_path):
         )
     error = result.atom_number_error / result.unbiased_atom_number
     assert error == pytest.approx(model.response_error_)
+
+
+def test_folds_are_compared_each_through_its_own_imaging_steps():
+    run = make_absorption_shots(80, frame_shape=(24, 32), random_state=0)
+    model = make_pipeline(
+        OpticalDensity("auto", atom_mask=run.atom_mask),
+        SuperpixelBinner(2),
+        NeighborPenalizedAngleRegressor(atom_number=run.atom_number.mean()),
+    )
+    result = evaluate(model, run.X, run.y, contrast=run.contrast, cv=5)  # No drift.
+    assert result.squeezing_interval[1] < result.squeezing_db + 2.5
