@@ -20,7 +20,7 @@ from skcal._numerics.pairing import Pairing
 from skcal._numerics.problem import Problem
 from skcal._numerics.robust import MAD_TO_SIGMA, deviations, median
 from skcal._numerics.selection import Choice
-from skcal._numerics.shapes import leftover, plain_pairing
+from skcal._numerics.shapes import displacements, leftover, plain_pairing
 from skcal._numerics.slabs import slabs
 from skcal.exceptions import FailedShotWarning
 
@@ -102,6 +102,7 @@ def find_spikes(counts: Floats, clouds: Clouds) -> Mask:
     spiked = np.zeros(len(counts), dtype=bool)
     if sigma.min() <= 1e-9 * np.abs(usual).max():
         return spiked
+    spikes = {}
     for rows in slabs(counts.shape):
         scores, scales = leftover(counts[rows], clouds, usual)
         scores /= sigma * clouds.paint(scales).clip(1)  # A fuller cloud jitters more.
@@ -109,7 +110,14 @@ def find_spikes(counts: Floats, clouds: Clouds) -> Mask:
             score = scores[shot].reshape(clouds.grid)
             around = ndimage.median_filter(np.abs(score), size=3, mode="mirror")
             limit = np.maximum(_SPIKE_SIGMAS, _SPIKE_OVER_NEIGHBOURS * around)
-            spiked[rows][shot] = (score > limit).any()
+            spikes[rows.start + shot] = score > limit
+    moved = displacements(counts, clouds) if spikes else np.zeros(0)
+    for shot, spike in spikes.items():
+        if moved[shot] > _FAR_MOVE:
+            # A cloud that moved far lights its wing, but changes more beside it.
+            left = leftover(counts[[shot]], clouds, usual)[0].reshape(clouds.grid)
+            spike &= left >= ndimage.maximum_filter(np.abs(left), size=3)
+        spiked[shot] = spike.any()
     return spiked
 
 

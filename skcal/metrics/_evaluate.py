@@ -145,6 +145,9 @@ def summarize(
     steady = angles - 2 * fold_offsets(predictions) @ JZ / contrast.value
     failed = find_failed(predictions, (steady / noise)[:, None])
     response = _response(predictions, ~failed)  # Failed shots bend it, but bias no N.
+    # The error from a few shots is itself uncertain, which Student's t allows for.
+    student = stats.t.isf(0.025, max((~failed).sum() - 2, 1)) / stats.norm.isf(0.025)
+    response = Scale(response.value, float(student * response.error))
     scale = best_scale(predictions, stated, response)
     findings = check_shots(predictions, failed & used)
     if (good := ~failed).sum() > 1 and steady[good].std():
@@ -234,7 +237,7 @@ def _response(predictions: Predictions, shots: Mask) -> Scale:
     line = stats.linregress(reference, jz)
     # The noise of N went into the reference, and lowers the slope by about this share.
     diluted = (_NOISE_OF_N * angle * common.mean()) ** 2 / reference.var()
-    error = np.hypot(line.stderr, diluted)
+    error = np.hypot(np.nan_to_num(line.stderr), diluted)  # NaN if Jz is constant.
     # A line fits two shots exactly, which says nothing of its error.
     return Scale(float(line.slope), float(error) if len(jz) > 2 else np.nan)
 

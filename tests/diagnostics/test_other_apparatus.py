@@ -12,6 +12,8 @@ from skcal import (
     PlainCountRegressor,
     compare_run,
 )
+from skcal._diagnostics.failed_shots import find_spikes
+from skcal._numerics.clouds import Clouds
 from skcal.metrics import evaluate
 from tests.helpers import findings
 from tests.other_lab import fringe_shares, scan, shoot
@@ -104,3 +106,27 @@ def test_max_abs_jz_selects_the_balanced_part_of_a_scan():
     fringe.fit(shoot(shares).X, phase)
     result = evaluate(fringe, shoot(shares, seed=1).X, phase, max_abs_jz=2e4)
     assert result.n_shots == pytest.approx(80 / 3, abs=3)
+
+
+def test_the_wing_of_a_cloud_that_moved_far_is_no_cosmic_ray():
+    rows, cols = np.indices((10, 18))
+    rng = np.random.default_rng(0)
+    moves = rng.normal(0, 0.2, (60, 2, 1, 1))
+    moves[7] = 0.7
+    light = sum(
+        np.exp(-((rows - 4.5 - moves[:, 0]) ** 2 + (cols - x - moves[:, 1]) ** 2) / 0.6)
+        for x in (4, 13)
+    )
+    X = rng.poisson(1e5 * light) + rng.normal(0, 15, light.shape)
+    X[20, 1, 1] += 5e4
+    clouds = Clouds((cols > 8).astype(int))
+    assert np.flatnonzero(find_spikes(X.reshape(60, -1), clouds)).tolist() == [20]
+
+
+def test_three_shots_cannot_overrule_the_calibration_s_n(model):
+    X, y, number = cavity_run(2)
+    for three in np.arange(90).reshape(-1, 3):
+        result = evaluate(model, X[three], y[three], contrast=1)
+        assert result.unbiased_atom_number / number[three].mean() == pytest.approx(
+            1, abs=0.15
+        )
