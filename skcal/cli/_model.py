@@ -13,7 +13,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import Pipeline
 
 from skcal._imaging.background import BackgroundPredictor
-from skcal._imaging.binner import SuperpixelBinner
+from skcal._imaging.binner import SuperpixelBinner, expect_binning
 from skcal._imaging.optical_density import OpticalDensity
 from skcal._models.angle import NeighborPenalizedAngleRegressor
 from skcal._models.difference import NeighborPenalizedDifferenceRegressor
@@ -47,6 +47,7 @@ def fit_pipeline(shots: ShotStack, y: Any, options: Options) -> Pipeline:
     grid = grid_for(shots.shape[-2:], options)
     check_size(len(shots), math.prod(grid.grid_shape_))
     steps = _imaging_steps(grid.block_shape_[0], options)
+    expect_binning(steps[-1][1], shots)
     model = Pipeline([*steps, ("reg", _regressor(y, options))])
     with (
         naming_undefined_pixels(shots, options["roi"] if len(steps) == 1 else None),

@@ -86,6 +86,9 @@ class JoinedShot(Shot):
             exposure[...] = self._read(frame)
         return counts
 
+    def read_exposure(self, index: int) -> NDArray[Any]:
+        return self._read(self.frames[index]).astype(self.dtype, copy=False)
+
     def files(self) -> list[str]:
         return [path for frame in self.frames for path in frame.files()]
 
