@@ -33,7 +33,7 @@ def in_threads(
         return
     # Each thread keeps the memory that it has freed, and joblib would start five.
     pool = ThreadPoolExecutor(workers)
-    with _one_blas_thread():
+    with one_blas_thread():
         try:
             yield from pool.map(work, items)
         finally:
@@ -41,7 +41,7 @@ def in_threads(
 
 
 @contextmanager
-def _one_blas_thread() -> Iterator[None]:
+def one_blas_thread() -> Iterator[None]:
     """Keep BLAS from starting threads of its own, which would fight ours for cores."""
     # The limit is global. Of two that overlap, the later would restore the wrong value.
     if not _limiting.acquire(blocking=False):

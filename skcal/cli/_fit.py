@@ -1,5 +1,7 @@
 """``skcal fit``."""
 
+import math
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -7,11 +9,12 @@ import click
 
 from skcal._findings import list_shots
 from skcal._stack.stack import ShotStack, shots_of
+from skcal._stack.threads import one_blas_thread
 from skcal._validation import read_shares
 from skcal.cli._calibration import Destinations, publish
 from skcal.cli._fit_options import fit_options, named_contrasts, settle_fit_options
 from skcal.cli._journal import open_journal
-from skcal.cli._model import fit_pipeline
+from skcal.cli._model import fit_pipeline, grid_for
 from skcal.cli._options import command_line
 from skcal.cli._source import (
     Options,
@@ -21,6 +24,9 @@ from skcal.cli._source import (
     parse_selector,
 )
 from skcal.io import join_reference
+
+# On fewer superpixels, BLAS's threads gain nothing, and on a busy computer lose much.
+_LARGE_GRID = 2000
 
 
 @click.command()
@@ -46,7 +52,7 @@ def fit(**options: Any) -> None:
     contrasts, output = named_contrasts(options), options["output"]
     report = options["report"] or output.with_suffix(".html")
     destinations = Destinations(output, report, options["export"])
-    with open_journal() as journal:
+    with open_journal() as journal, ExitStack() as limits:
         inputs = [options["reference"], options["atom_mask"], *named_files(options)]
         destinations.check(inputs, force=True)  # A long run takes a while to open.
         shots = open_source(options)
@@ -59,6 +65,8 @@ def fit(**options: Any) -> None:
                 f"{len(shots)} shots are too few for --folds {options['folds']}. A "
                 "calibration needs about 60, or 30 if the clouds are moved on purpose."
             )
+        if math.prod(grid_for(shots.shape[-2:], options).grid_shape_) < _LARGE_GRID:
+            limits.enter_context(one_blas_thread())
         with journal.naming_the_cause(), journal.listen(shots.names):
             model = fit_pipeline(shots, y, options)
         model.skcal_options_ = _remembered(shots, options) | {"contrasts": contrasts}

@@ -33,7 +33,7 @@ def reads(monkeypatch):
     monkeypatch.setattr(
         FileArray,
         "read",
-        lambda self, index: paths.append(self.path) or read(self, index),
+        lambda self, *index: paths.append(self.path) or read(self, *index),
     )
     return paths
 

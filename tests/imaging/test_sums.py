@@ -59,9 +59,9 @@ def reads(monkeypatch):
     """Count the readings of each frame of each file."""
     counts, read = Counter(), FileArray.read
 
-    def counted(array, index):
+    def counted(array, index, out=None):
         counts[array.path, str(index)] += 1
-        return read(array, index)
+        return read(array, index, out)
 
     monkeypatch.setattr(FileArray, "read", counted)
     return counts

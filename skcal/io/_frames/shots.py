@@ -24,7 +24,8 @@ class FileArray:
         self.path, self.shape, self.dtype = layout.path, layout.shape, layout.dtype
         self.cacheable = layout.cacheable
 
-    def read(self, index: Index) -> NDArray[Any]:
+    def read(self, index: Index, out: NDArray[Any] | None = None) -> NDArray[Any]:
+        """Return one frame: in ``out``, which spares a copy, if it fits exactly."""
         with blame(self.path):
             if self.seen is not None and (now := file_stamp(self.path)) != self.seen:
                 layout = self._find_again()
@@ -32,7 +33,12 @@ class FileArray:
                 self.layout, self.seen = layout, now
             if fault := self.layout.fault(index):
                 raise FormatError(fault)
-            return self.layout.read(index)
+            sides = zip(self.layout.shape, index, strict=True)
+            shape = tuple(length for length, at in sides if isinstance(at, slice))
+            if out is None or (out.shape, out.dtype) != (shape, self.layout.dtype):
+                return self.layout.read(index)
+            self.layout.read_into(index, out)
+            return out
 
     def _find_again(self) -> Layout:
         layout = list_arrays(self.path, self.label or None).get(self.label)
@@ -83,7 +89,8 @@ class JoinedShot(Shot):
             return self._read(self.frames[0]).astype(self.dtype, copy=False)
         counts = np.empty((len(self.frames), *self.frame_shape), self.dtype)
         for exposure, frame in zip(counts, self.frames, strict=True):
-            exposure[...] = self._read(frame)
+            if (read := self._read(frame, exposure)) is not exposure:
+                exposure[...] = read
         return counts
 
     def read_exposure(self, index: int) -> NDArray[Any]:
@@ -98,8 +105,11 @@ class JoinedShot(Shot):
         stamps = tuple(frame.stamp() for frame in self.stamped)
         return None if None in stamps else stamps
 
-    def _read(self, frame: Shot) -> NDArray[Any]:
-        counts = frame.read()
+    def _read(self, frame: Shot, out: NDArray[Any] | None = None) -> NDArray[Any]:
+        if isinstance(frame, FileFrame):
+            counts = frame.array.read(frame.index, out)
+        else:
+            counts = frame.read()
         where = frame.path or self.name
         if counts.shape != self.frame_shape:
             raise BadFileError(

@@ -84,6 +84,10 @@ class Layout(ABC):
     def read(self, index: Index) -> NDArray[Any]:
         """Return one frame, as an array that the caller may change."""
 
+    def read_into(self, index: Index, out: NDArray[Any]) -> None:
+        """Put one frame in a contiguous array of its shape and type."""
+        out[...] = self.read(index)
+
     def fault(self, index: Index) -> str | None:
         """Say what the header alone shows to be wrong with one frame."""
         return None
@@ -157,6 +161,16 @@ class Raw(Layout):
             # numpy's casts are vectorised, and its byteswap is not.
             flat = flat.astype(self.dtype)
         return flat.reshape(height, width, order="C" if strides[1] == item else "F")
+
+    def read_into(self, index: Index, out: NDArray[Any]) -> None:
+        start, _, strides = self._locate(index)
+        # A subclass may change the numbers that it reads.
+        if type(self) is not Raw or (self.stored, strides) != (out.dtype, out.strides):
+            return super().read_into(index, out)
+        with open(self.path, "rb") as file:
+            file.seek(start)
+            if file.readinto(out.data.cast("B")) != out.nbytes:
+                raise FormatError("is truncated")
 
     def gather(self, file: IO[bytes], index: Index) -> NDArray[Any]:
         """Collect a frame whose pixels may be spread all over ``file``.

@@ -262,6 +262,12 @@ class _Pages(Layout):
         number, plane = self._locate(index)
         return self.pages[number].read(self.path, plane)
 
+    def read_into(self, index: Index, out: NDArray[Any]) -> None:
+        number, plane = self._locate(index)
+        if (raw := self.pages[number].raw(self.path, plane)) is None:
+            return super().read_into(index, out)
+        raw.read_into((plane, slice(None), slice(None)), out)
+
     def _locate(self, index: Index) -> tuple[int, int]:
         """Return the page of a frame, and its plane within that page."""
         flat = 0

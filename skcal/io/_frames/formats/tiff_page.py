@@ -64,10 +64,15 @@ class Page(NamedTuple):
             return self._replace(fault=fault) if step else self
         return self._replace(start=self.start + step * self.nbytes)
 
+    def raw(self, path: str, plane: int) -> Raw | None:
+        """Return the page's frames up to this one, if they need no decoding."""
+        if self.start is None:
+            return None
+        return Raw(path, (plane + 1, *self.shape[-2:]), self.stored, self.start)
+
     def read(self, path: str, plane: int) -> NDArray[Any]:
         """Return one of the page's frames."""
-        if self.start is not None:
-            frames = Raw(path, (plane + 1, *self.shape[-2:]), self.stored, self.start)
+        if frames := self.raw(path, plane):
             return frames.read((plane, slice(None), slice(None)))
         with open_tiff(path) as tiff:
             tiff.filehandle.seek(self.offset)
