@@ -64,10 +64,10 @@ class Grain:
         expected = self.precision(np.ones(inside.shape), 1, -1)[inside]
         squares = self.filter(left)[:, inside] ** 2 / expected
         terms = np.column_stack([np.ones(len(expected)), self.light[inside]])
-        dark, gain = optimize.nnls(
-            terms / self.variance[inside, None],
-            squares.clip(max=_LARGEST_SQUARE).mean(axis=0),
-        )[0]
+        terms /= self.variance[inside, None]
+        sizes = np.linalg.norm(terms, axis=0)  # Older solvers stall on tiny columns.
+        seen = squares.clip(max=_LARGEST_SQUARE).mean(axis=0)
+        dark, gain = optimize.nnls(terms / sizes, seen, maxiter=100)[0] / sizes
         return replace(self, dark=float(dark), gain=float(gain))
 
     @cached_property
@@ -130,8 +130,9 @@ def _smooth_changes(mean: Floats, region: NDArray[np.bool_]) -> Floats:
     """
     light = mean.clip(0) * region
     places = np.indices(mean.shape, dtype=np.float64)
-    places -= np.average(places, axis=(1, 2), weights=light)[:, None, None]
-    widths = np.sqrt(np.average(places**2, axis=(1, 2), weights=light) + 1 / 12)
+    share = light / light.sum()
+    places -= np.tensordot(places, share)[:, None, None]
+    widths = np.sqrt(np.tensordot(places**2, share) + 1 / 12)
     down, across = places / widths[:, None, None]
     slopes = [width * derivative(mean, axis) for axis, width in enumerate(widths)]
     changes = [

@@ -52,7 +52,7 @@ def misfit(frame: Floats, usual: Floats, clouds: Clouds) -> float:
         swelling = [derivative(slopes[axis], axis) for axis in (0, 1)]
         columns = np.reshape([*moved, *slopes, *swelling], (-1, frame.size))
         basis = columns[: None if step else clouds.count, used].T
-        fit = np.linalg.lstsq(basis, target)[0]
+        fit = np.linalg.lstsq(basis, target, rcond=None)[0]
         amounts[:] = fit[: clouds.count]
         if step:
             shift -= fit[clouds.count :][:2].clip(-1, 1)

@@ -41,7 +41,7 @@ def best_error(atom_number: Floats) -> float:
     sizes = atom_number / median(atom_number)
     design = powers(sizes) / sizes[:, None]
     others = design[:, [0, 2]]
-    apart = design[:, 1] - others @ np.linalg.lstsq(others, design[:, 1])[0]
+    apart = design[:, 1] - others @ np.linalg.lstsq(others, design[:, 1], rcond=None)[0]
     return float(np.sqrt(2 / max(float(apart @ apart), 1e-300)))
 
 
@@ -87,7 +87,9 @@ def fit_variance(
         balance = (1 - (mean / sizes) ** 2).clip(1e-3)
         design, squares = powers(sizes, balance), residuals**2
         weighted = design / variance[:, None]
-        terms = np.linalg.lstsq(weighted[used], (squares / variance)[used])[0]
+        terms = np.linalg.lstsq(weighted[used], (squares / variance)[used], rcond=None)[
+            0
+        ]
         before, variance = variance, design @ terms.clip(0) + np.finfo(float).eps ** 2
         variance *= np.mean((squares / variance)[used]) or 1
         if np.abs(variance / before - 1).max() < _SETTLED:

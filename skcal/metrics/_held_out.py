@@ -1,41 +1,39 @@
 """Populations of shots that the model behind each prediction never saw."""
 
 import warnings
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import clone
-from sklearn.model_selection import PredefinedSplit, check_cv
 
-from skcal._findings import Finding, announce, as_warning, renumber
+from skcal._findings import Finding
 from skcal._models.base import CountRegressor, Target
-from skcal._models.fringe import FringeMap
 from skcal._models.interface import (
     Measurement,
     can_refit,
-    last_step,
     measure,
     trained_scale,
     training_overlap,
 )
-from skcal._models.population import PopulationMap
 from skcal._models.scale import Scale
 from skcal._numerics.clouds import JZ
 from skcal._numerics.grid import Floats
 from skcal._stack.frames import as_frames
 from skcal._stack.sweep import with_progress
-from skcal.exceptions import FailedShotWarning, TrainingShotsWarning
+from skcal.exceptions import TrainingShotsWarning
+from skcal.metrics._folds import (
+    DEFAULT_FOLDS,
+    Folds,
+    Indices,
+    partition,
+    per_shot,
+    split_shots,
+)
+from skcal.metrics._relay import listen, pass_on
 
-Indices = NDArray[np.intp]
-Folds = list[tuple[Indices, Indices]]
-
-DEFAULT_FOLDS = 5
 # Training shots flatter Δθ once they are this share of those evaluated. Half of the
 # training set among them is a mistake too, however many other shots there are.
 _MOST_SEEN, _MOST_OF_TRAINING = 0.1, 0.5
@@ -124,7 +122,7 @@ def predict_in_folds(
     X, rivals = as_frames(X), rivals or {}
     shots = np.arange(len(X)) if shots is None else shots
     y = per_shot(model, y, len(X))
-    folds = _partition(split_shots(cv, len(X), [model], y), len(X))
+    folds = partition(split_shots(cv, len(X), [model], y), len(X))
     own: list[_Refit] = []
     others: dict[str, list[_Refit]] = {name: [] for name in rivals}
     errors: dict[str, Predictions | Exception] = {}
@@ -164,27 +162,6 @@ def predict_in_folds(
     return pooled, {name: errors[name] for name in rivals}
 
 
-def per_shot(model: Any, y: ArrayLike | None, n_shots: int) -> NDArray[Any] | None:
-    """Return ``y`` with a row for each shot, so that folds can index it."""
-    if y is None:
-        return None
-    if np.ndim(y) == 1 and isinstance(last_step(model), PopulationMap):
-        return np.tile(y, (n_shots, 1)) if np.size(y) != n_shots else np.asarray(y)
-    if np.shape(y)[:1] != (n_shots,):
-        raise ValueError(
-            f"y has shape {np.shape(y)}, but there are {n_shots} shots. Give one row "
-            "for each shot, in the same order."
-        )
-    return np.asarray(y)
-
-
-def _partition(folds: Folds, n_shots: int) -> Folds:
-    tested = np.sort(np.concatenate([test for _, test in folds]))
-    if not np.array_equal(tested, np.arange(n_shots)):
-        raise ValueError("cv must hold out every shot exactly once, as KFold does.")
-    return folds
-
-
 def _pool(
     refits: list[_Refit], y: NDArray[Any] | None, folds: Folds, shots: Indices
 ) -> Predictions:
@@ -217,70 +194,6 @@ def _pool(
     for k, refit in enumerate(refits):
         by_fold[k, fold != k] = refit.rest
     return Predictions(measured, target, shots, regressors, fold, scale, by_fold)
-
-
-@contextmanager
-def listen(heard: list[Warning], shots: Indices | None = None) -> Iterator[None]:
-    """Add the warnings of a block to ``heard``, with their shots renumbered."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        yield
-    for record in caught or ():
-        assert isinstance(record.message, Warning)
-        finding = getattr(record.message, "finding", None)
-        renumbered = finding and shots is not None and renumber(finding, shots)
-        heard.append(as_warning(renumbered) if renumbered else record.message)
-
-
-def pass_on(heard: list[list[Warning]]) -> None:
-    """Issue, once, each kind of warning that most of the folds gave.
-
-    What a single fold says is chance, or is the price of its fewer shots. Failed shots
-    are left to the evaluation, which sees them all.
-    """
-    kinds: dict[Any, list[Warning]] = defaultdict(list)
-    for said in heard:
-        # In a search, the last of a kind comes from the refit to the whole fold.
-        for kind, warning in {_kind(warning): warning for warning in said}.items():
-            kinds[kind].append(warning)
-    for alike in kinds.values():
-        finding = getattr(alike[0], "finding", None)
-        if finding is None:
-            warnings.warn(alike[0], stacklevel=2)
-        elif finding.category is not FailedShotWarning and 2 * len(alike) > len(heard):
-            announce([replace(finding, in_folds=True)])
-
-
-def _kind(warning: Warning) -> Any:
-    finding = getattr(warning, "finding", None)
-    return type(warning), finding and finding.kind
-
-
-def split_shots(
-    cv: Any, n_shots: int, models: Iterable[Any] = (), y: ArrayLike | None = None
-) -> Folds:
-    """Draw the folds once, so that every method meets the same ones.
-
-    A number of folds cuts the run into stretches. But a stretch of a scan would be a
-    stretch of the fringe, so a fringe model's phases are dealt out like cards.
-    """
-    shots = np.arange(n_shots)
-    scanned = any(isinstance(last_step(model), FringeMap) for model in models)
-    if scanned and np.shape(np.asarray(y)) == (n_shots,) and isinstance(cv, Integral):
-        rank = np.argsort(np.asarray(y), kind="stable").argsort()
-        cv = PredefinedSplit(rank % int(cv)) if 2 <= int(cv) <= n_shots else cv
-    try:
-        folds = [(shots[a], shots[b]) for a, b in check_cv(cv).split(shots)]
-    except (IndexError, TypeError, ValueError) as error:
-        raise ValueError(
-            f"cv cannot split these {n_shots} shots ({error}). Give a number of folds, "
-            "from 2 to the number of shots, or a splitter such as KFold."
-        ) from error
-    if not folds or any(np.intersect1d(*fold).size for fold in folds):
-        raise ValueError(
-            "cv must give folds whose training and held-out shots are distinct, as "
-            "KFold does."
-        )
-    return folds
 
 
 def predict_unseen(model: Any, X: Any, y: ArrayLike | None, cv: Any) -> Predictions:

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from skcal.metrics._errors import Stated
 from skcal.metrics._evaluate import summarize
 from skcal.metrics._evaluation import Evaluation
-from skcal.metrics._held_out import predict_unseen, split_shots
+from skcal.metrics._folds import split_shots
+from skcal.metrics._held_out import predict_unseen
 from skcal.plot._axes import DELTA_THETA_LABEL, MRAD, get_axes
 from skcal.plot._intervals import draw_intervals
 

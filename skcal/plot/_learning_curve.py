@@ -18,15 +18,9 @@ from skcal._stack.frames import as_frames
 from skcal.exceptions import FailedShotWarning
 from skcal.metrics._errors import Stated
 from skcal.metrics._evaluate import angles_of
-from skcal.metrics._held_out import (
-    Indices,
-    Predictions,
-    listen,
-    pass_on,
-    per_shot,
-    predict_held_out,
-    split_shots,
-)
+from skcal.metrics._folds import Indices, per_shot, split_shots
+from skcal.metrics._held_out import Predictions, predict_held_out
+from skcal.metrics._relay import listen, pass_on
 from skcal.plot._axes import (
     BLUE,
     DELTA_THETA_LABEL,

@@ -21,17 +21,15 @@ from skcal.exceptions import DriftWarning, FailedShotWarning
 from skcal.metrics._errors import Stated, best_scale
 from skcal.metrics._evaluate import summarize
 from skcal.metrics._evaluation import Evaluation
+from skcal.metrics._folds import DEFAULT_FOLDS, Folds, split_shots
 from skcal.metrics._held_out import (
-    DEFAULT_FOLDS,
-    Folds,
     Predictions,
-    listen,
     needs_folds,
     predict_held_out,
     predict_in_folds,
-    split_shots,
 )
 from skcal.metrics._populations import Contrast, PopulationNoise, summarize_populations
+from skcal.metrics._relay import listen
 from skcal.plot._kinds import counts_shares, scans_fringe
 from skcal.report._baselines import baselines_in_folds, baselines_on_later_shots
 from skcal.report._warnings import distinct

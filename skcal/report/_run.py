@@ -18,7 +18,8 @@ from skcal._validation import check_number
 from skcal.metrics._errors import Stated, best_contrast
 from skcal.metrics._evaluate import angles_of
 from skcal.metrics._evaluation import with_error
-from skcal.metrics._held_out import Predictions, listen, predict_held_out
+from skcal.metrics._held_out import Predictions, predict_held_out
+from skcal.metrics._relay import listen
 from skcal.plot import AllanDeviationDisplay
 from skcal.plot._axes import MRAD
 from skcal.plot._series import draw_series, draw_share_allan
