@@ -181,15 +181,19 @@ def read_shares(y: ArrayLike, n_shots: int, n_clouds: int) -> Floats:
         )
     shares = np.broadcast_to(shares, (n_shots, n_clouds))
     check_finite(shares, "y")
-    sums = shares.sum(axis=1)
-    wrong = (np.abs(sums - 1) > _SHARE_SUM_TOLERANCE) | (shares < 0).any(axis=1)
-    if wrong.any():
+    if (wrong := wrong_shares(shares)).any():
         raise ValueError(
             "The shares must be at least 0 and sum to 1, but do not in "
             f"{list_shots(np.flatnonzero(wrong))}. Divide populations or percentages "
             "by their sum."
         )
-    return shares / sums[:, None]
+    return shares / shares.sum(axis=1, keepdims=True)
+
+
+def wrong_shares(shares: Floats) -> NDArray[np.bool_]:
+    """Mark the rows of ``(shots, clouds)`` that are not fractions which sum to 1."""
+    sum_to_one = np.abs(shares.sum(axis=1) - 1) <= _SHARE_SUM_TOLERANCE
+    return ~sum_to_one | (shares < 0).any(axis=1)
 
 
 def check_size(n_rows: int, n_superpixels: int) -> None:

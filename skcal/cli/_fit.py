@@ -2,6 +2,7 @@
 
 import math
 from contextlib import ExitStack
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import click
 from skcal._findings import list_shots
 from skcal._stack.stack import ShotStack, shots_of
 from skcal._stack.threads import one_blas_thread
-from skcal._validation import read_shares
+from skcal._validation import wrong_shares
 from skcal.cli._calibration import Destinations, publish
 from skcal.cli._fit_options import fit_options, named_contrasts, settle_fit_options
 from skcal.cli._journal import open_journal
@@ -108,13 +109,7 @@ def _join_reference(shots: ShotStack, options: Options) -> tuple[ShotStack, Any]
 
 def _check_shares(shares: Any, names: list[str], table: str) -> None:
     """Name the shots by file: an index means nothing once some are left out."""
-    bad = []
-    for name, row in zip(names, shares, strict=True):
-        try:
-            read_shares(row, 1, len(row))
-        except ValueError:
-            bad.append(name)
-    if bad:
+    if bad := list(compress(names, wrong_shares(shares))):
         raise ValueError(
             f"The shares in {table} must be at least 0 and sum to 1, but do not for "
             f"{list_shots(bad)}. Give --shares a column for each cloud, with (%) in "

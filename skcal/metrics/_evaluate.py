@@ -15,6 +15,7 @@ from skcal._models.interface import in_atoms
 from skcal._models.scale import Scale
 from skcal._numerics.clouds import JZ
 from skcal._numerics.grid import Floats
+from skcal._numerics.problem import jz_errors
 from skcal.metrics._checks import (
     check_shots,
     check_time,
@@ -144,16 +145,17 @@ def summarize(
     noise = predictions.target.noise / np.sqrt(np.mean(predictions.target.noise**2))
     steady = angles - 2 * fold_offsets(predictions) @ JZ / contrast.value
     failed = find_failed(predictions, (steady / noise)[:, None])
-    response = _response(predictions, ~failed)  # Failed shots bend it, but bias no N.
+    good = ~failed
+    response = _response(predictions, good)  # Failed shots bend it, but bias no N.
     # The error from a few shots is itself uncertain, which Student's t allows for.
-    student = stats.t.isf(0.025, max((~failed).sum() - 2, 1)) / stats.norm.isf(0.025)
+    student = stats.t.isf(0.025, max(good.sum() - 2, 1)) / stats.norm.isf(0.025)
     response = Scale(response.value, float(student * response.error))
     scale = best_scale(predictions, stated, response)
     findings = check_shots(predictions, failed & used)
-    if (good := ~failed).sum() > 1 and steady[good].std():
+    if good.sum() > 1 and steady[good].std():
         even = steady / noise * steady[good].std() / (steady / noise)[good].std()
         findings += [check_time(predictions, even, good, angles[good].std(ddof=1))]
-    if (~failed).sum() >= _LEAST_SHOTS_FOR_RESPONSE:
+    if good.sum() >= _LEAST_SHOTS_FOR_RESPONSE:
         findings += [_check_response(predictions, stated, response, scale)]
     tell(predictions, [*findings, check_scale_known(predictions, scale)])
 
@@ -196,7 +198,7 @@ def angles_of(predictions: Predictions, stated: Stated) -> Floats:
     predictions = _in_atoms_if_possible(predictions, stated)
     measured, (jz, shares, _) = predictions.measured, predictions.target
     imbalance = 2 * measured.jz / measured.atom_number
-    errors = imbalance - 2 * (jz / measured.atom_number + shares @ JZ)
+    errors = jz_errors(measured.populations, jz, shares)
     # Medians and the target's own spread keep a failed shot from counting as far out.
     far = np.mean((imbalance - errors + np.median(errors)).clip(-1, 1) ** 2)
     if _BALANCED**2 < far < 1:

@@ -125,7 +125,7 @@ def predict_in_folds(
     folds = partition(split_shots(cv, len(X), [model], y), len(X))
     own: list[_Refit] = []
     others: dict[str, list[_Refit]] = {name: [] for name in rivals}
-    errors: dict[str, Predictions | Exception] = {}
+    outcomes: dict[str, Predictions | Exception] = {}
     heard: list[list[Warning]] = [[] for _ in folds]
     in_turn = with_progress(folds, len(folds), "Cross-validating", "fold")
     for (train, test), said in zip(in_turn, heard, strict=True):
@@ -140,26 +140,22 @@ def predict_in_folds(
             rest = np.setdiff1d(np.arange(len(X)), test)
             seen = measure(fitted, X[rest])
             own.append(_Refit(held_out, seen.populations))
+            maps = seen.maps[np.searchsorted(rest, train)] if rivals else None
             for name, rival in rivals.items():
                 try:
-                    maps = seen.maps[np.searchsorted(rest, train)]
                     refit = clone(rival).fit(maps, reference)
-                    others[name].append(
-                        _Refit(
-                            measure(refit, held_out.maps),
-                            measure(refit, seen.maps).populations,
-                        )
-                    )
+                    counted = measure(refit, seen.maps).populations
+                    others[name].append(_Refit(measure(refit, held_out.maps), counted))
                 except Exception as error:  # The model's figures stand without it.
-                    errors[name] = error
+                    outcomes[name] = error
     pass_on(heard)
     pooled = _pool(own, y, folds, shots)
-    for name in rivals.keys() - errors.keys():
+    for name in rivals.keys() - outcomes.keys():
         try:
-            errors[name] = _pool(others[name], y, folds, shots)
+            outcomes[name] = _pool(others[name], y, folds, shots)
         except ValueError as error:
-            errors[name] = error
-    return pooled, {name: errors[name] for name in rivals}
+            outcomes[name] = error
+    return pooled, {name: outcomes[name] for name in rivals}
 
 
 def _pool(

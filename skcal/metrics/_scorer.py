@@ -12,9 +12,8 @@ from skcal._diagnostics.failed_shots import failed_finding, find_empty
 from skcal._findings import Finding, Message, Option, announce
 from skcal._models.base import refuse_jz_in_counts
 from skcal._models.interface import Measurement, in_atoms, measure
-from skcal._numerics.clouds import JZ
 from skcal._numerics.grid import Floats
-from skcal._numerics.problem import share_errors
+from skcal._numerics.problem import jz_errors, share_errors
 from skcal._validation import check_contrast, check_number, check_weights
 from skcal.exceptions import SwappedRegionsWarning
 from skcal.metrics._resolution import near_balance
@@ -83,9 +82,7 @@ def _angles(measured: Measurement, scored: Any, jz: Floats, shares: Floats) -> F
     populations = measured.populations[scored]
     if measured.clouds.count > 2:
         return share_errors(populations, shares)
-    return (
-        2 * ((populations @ JZ - jz) / populations.sum(axis=1) - shares @ JZ)[:, None]
-    )
+    return jz_errors(populations, jz, shares)[:, None]
 
 
 def make_delta_theta_scorer(

@@ -17,6 +17,11 @@ from skcal import _estimator
 from tests.fixtures.write import record
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
+STORED_MODELS = pytest.mark.parametrize(
+    "path",
+    sorted(FIXTURES.glob("format*/model_*")),
+    ids=lambda p: f"{p.parent.name}/{p.name}",
+)
 
 
 @pytest.fixture(scope="module")
@@ -30,11 +35,7 @@ def model(pairs):
 
 @pytest.mark.filterwarnings("ignore::skcal.exceptions.AtomsOutsideMaskWarning")
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-@pytest.mark.parametrize(
-    "path",
-    sorted(FIXTURES.glob("format*/model_*")),
-    ids=lambda p: f"{p.parent.name}/{p.name}",
-)
+@STORED_MODELS
 def test_files_from_every_release_still_predict_the_same(path):
     model = (
         skcal.load_model(path) if path.suffix == ".joblib" else skcal.load_export(path)
@@ -158,11 +159,7 @@ def test_models_of_every_release_load_with_plain_joblib_in_a_fresh_process():
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-@pytest.mark.parametrize(
-    "path",
-    sorted(FIXTURES.glob("format*/model_*")),
-    ids=lambda p: f"{p.parent.name}/{p.name}",
-)
+@STORED_MODELS
 def test_new_pickles_name_no_private_module(path):
     load = skcal.load_model if path.suffix == ".joblib" else skcal.load_export
     modules = re.findall(rb"skcal[\w.]*", pickle.dumps(load(path), protocol=2))

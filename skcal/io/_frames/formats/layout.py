@@ -6,6 +6,7 @@ import threading
 from abc import ABC, abstractmethod
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
+from io import BufferedReader
 from typing import IO, Any, TypeVar
 
 import numpy as np
@@ -154,9 +155,7 @@ class Raw(Layout):
             if strides not in [(width * item, item), (item, height * item)]:
                 return self.gather(file, index)
             flat = np.empty(height * width, self.stored)
-            file.seek(start)
-            if file.readinto(flat.view(np.uint8).data) != flat.nbytes:
-                raise FormatError("is truncated")
+            _fill(flat, file, start)
         if not self.stored.isnative:
             # numpy's casts are vectorised, and its byteswap is not.
             flat = flat.astype(self.dtype)
@@ -168,9 +167,7 @@ class Raw(Layout):
         if type(self) is not Raw or (self.stored, strides) != (out.dtype, out.strides):
             return super().read_into(index, out)
         with open(self.path, "rb") as file:
-            file.seek(start)
-            if file.readinto(out.data.cast("B")) != out.nbytes:
-                raise FormatError("is truncated")
+            _fill(out, file, start)
 
     def gather(self, file: IO[bytes], index: Index) -> NDArray[Any]:
         """Collect a frame whose pixels may be spread all over ``file``.
@@ -206,6 +203,13 @@ class Raw(Layout):
         reach = [(n - 1) * stride for n, stride in zip(shape, strides, strict=True)]
         low, high = sum(r for r in reach if r < 0), sum(r for r in reach if r > 0)
         return low, high + self.stored.itemsize
+
+
+def _fill(out: NDArray[Any], file: BufferedReader, start: int) -> None:
+    """Fill a contiguous array with the file's bytes from ``start`` on."""
+    file.seek(start)
+    if file.readinto(out.view(np.uint8).data) != out.nbytes:
+        raise FormatError("is truncated")
 
 
 class Unreadable(Layout):
