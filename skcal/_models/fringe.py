@@ -1,42 +1,30 @@
 """The estimator that takes a scanned fringe as its reference."""
 
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcal._diagnostics import fringe as guards
 from skcal._diagnostics.failed_shots import (
     Mask,
-    Screening,
-    held_out_residuals,
     screen_frames,
-    stand_out,
 )
 from skcal._diagnostics.sinusoid import Trace, are_phases, check_later_scan
 from skcal._estimator import all_or_nothing
 from skcal._findings import Finding, FindingError, announce, renumber
 from skcal._models.base import CountRegressor, Target, warn_of_column
 from skcal._models.scale import TRUSTED
-from skcal._models.tuned import Alpha, SelfTuningRegressor, Tuned, first_shots
+from skcal._models.scan_fit import ScanFit, fit_scan
+from skcal._models.tuned import Alpha, SelfTuningRegressor, first_shots
 from skcal._numerics.clouds import Clouds
 from skcal._numerics.fringe import (
     Fringe,
-    crossed_share,
-    fit_noise,
-    fit_plain,
-    linearise,
-    refit,
 )
 from skcal._numerics.grid import Floats
 from skcal._numerics.problem import Problem, merge_repeats, shares_of, two_shares
 from skcal._numerics.regions import region_signs
 from skcal._validation import as_real_array, check_number, check_per_shot
 from skcal.exceptions import FringeWarning
-
-_MOST_STEPS = 15
-_SETTLED = 0.05  # A step this small against its error ends the descent.
 
 _NO_FRINGE = Finding(
     "no_fringe",
@@ -184,7 +172,6 @@ class NeighborPenalizedFringeRegressor(FringeMap, SelfTuningRegressor):
         """
         self._check_tuning()
         frequency = self._known_frequency()
-        free = frequency is None
         frames = self._read_superpixels(X, y, sample_weight)
         phase = _read_phase(y, len(frames.counts))
         clouds = Clouds.from_signs(region_signs(self.regions, frames.mean_map))
@@ -195,22 +182,12 @@ class NeighborPenalizedFringeRegressor(FringeMap, SelfTuningRegressor):
         shots, place = merge_repeats(given)
 
         screening = screen_frames(shots)
-        plain = fit_plain(shots, ~screening.empty, frequency)
-        guards.refuse_other_unit(plain, frequency)
-        scan, tuned = self._descend(shots, screening, plain.fringe, free)
-        fringe, terms = scan.trace.fringe, scan.trace.terms
-        at_fringe = linearise(given, fringe, terms, scan.gamma, free)
-        self._store_tuned(at_fringe, place, tuned)
+        found = fit_scan(shots, screening, self._tune, frequency)
+        self._store_tuned(found.linearise(given), place, found.tuned)
         self._store_scale(TRUSTED)
-
-        fault: Finding | None
-        if loose := guards.check_fixed(plain, scan):
-            fault = guards.check_lag(shots, ~screening.empty, frequency) or loose
-        else:
-            fault = guards.check_sinusoid(scan, free_frequency=free)
-        self._store_fringe(scan, fixed=not loose)
-        announce(self._check_tuned(frames.mean_map, place, tuned))
-        announce([fault and renumber(fault, first_shots(place))])
+        self._store_fringe(found)
+        announce(self._check_tuned(frames.mean_map, place, found.tuned))
+        announce(renumber(fault, first_shots(place)) for fault in found.findings)
         return self
 
     def _known_frequency(self) -> float | None:
@@ -218,49 +195,11 @@ class NeighborPenalizedFringeRegressor(FringeMap, SelfTuningRegressor):
             return None
         return check_number(self.frequency, "frequency, unless 'auto',", above=0)
 
-    def _descend(
-        self, shots: Problem, screening: Screening, fringe: Fringe, free_frequency: bool
-    ) -> tuple[guards.Scan, Tuned]:
-        """Take Gauss–Newton steps from plain counting's fringe and a flat map."""
-        x, mean = shots.reference, shots.mean_counts()
-        gamma = np.full(len(mean), shots.fixed_total / mean.sum())
-        terms = np.array([1.0, 0.0, 0.0])
-        for steps_left in reversed(range(_MOST_STEPS)):
-            linear = linearise(shots, fringe, terms, gamma, free_frequency)
-            tuned = self._tune(linear, screening)
-            choice, good = tuned.choice, ~tuned.failed
-            (gamma, change, _), covariance = choice.solution, choice.free_errors()
-            errors = np.sqrt(np.abs(covariance.diagonal())).clip(1e-9)
-            if not fringe.moved(change).is_possible:
-                fringe = replace(fringe, settled=False)
-                break
-            stride = float(np.max(np.abs(change) / errors))
-            fringe = replace(fringe.moved(change), settled=stride < 1)
-            weighted = steps_left < _MOST_STEPS - 2  # The noise has been fitted twice.
-            if not steps_left or (weighted and stride < _SETTLED):
-                break
-            if steps_left < _MOST_STEPS // 2:  # Or weights and fringe chase each other.
-                continue
-            residuals, slack = held_out_residuals(linear, choice, tuned.failed)
-            sizes = (residuals * np.sqrt(slack))[:, 0] * fringe.noise(x, terms)
-            terms = fit_noise(fringe, x[good], sizes[good], shots.weights[good])
-
-        fringe = refit(shots.select(good), fringe, terms, gamma)
-        shares = shares_of(shots.clouds.totals(shots.counts * gamma))[:, 1]
-        trace = Trace(x, shares, good, fringe, terms)
-        if not self.reject_outliers:
-            far = stand_out(trace.misses()[:, None], shots.counts.sum(axis=1))
-            tuned = tuned._replace(suspect=far)
-        error, alpha = fringe.contrast_error(covariance), self.alphas_[choice.chosen]
-        return guards.Scan(shots, trace, error, gamma, alpha), tuned
-
-    def _store_fringe(self, scan: guards.Scan, *, fixed: bool) -> None:
-        fringe, self._noise_terms = scan.trace.fringe, scan.trace.terms
+    def _store_fringe(self, found: ScanFit) -> None:
+        fringe, self._noise_terms = found.fringe, found.terms
         self.midpoint_, self.frequency_ = fringe.midpoint, fringe.frequency
         self.phase_offset_ = fringe.phase_offset
-        self.contrast_ = fringe.contrast if fixed else np.nan
-        lost = self.contrast_ * crossed_share(self.mean_counts_, scan.shots.clouds)
-        self.contrast_error_ = float(np.hypot(scan.contrast_error, lost))
+        self.contrast_, self.contrast_error_ = found.contrast, found.contrast_error
 
 
 def _read_phase(y: Any, n_shots: int) -> Floats:
