@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from skcal._diagnostics.damage import CameraNoise, find_damaged
+from skcal._diagnostics.failed_shots import find_empty
+from skcal._diagnostics.streaks import CameraNoise, find_streaks
 from skcal._numerics.clouds import Clouds
 from skcal._numerics.grid import Floats
 from skcal._numerics.robust import median
 from skcal._numerics.shapes import leftover
 
-_EMPTY_BELOW = 0.03
 _LEAST_THRESHOLD = 8.0
 
 
@@ -32,7 +32,7 @@ class Envelope(NamedTuple):
 def empty_shots(counts: Floats, envelope: Envelope) -> NDArray[np.bool_]:
     """Mark the shots that hold next to nothing of the training shots' counts."""
     used = envelope.clouds.used
-    return counts @ used < _EMPTY_BELOW * envelope.mean[used].sum()
+    return find_empty(counts @ used, envelope.mean @ used)
 
 
 def outside_envelope(counts: Floats, envelope: Envelope) -> NDArray[np.bool_]:
@@ -59,4 +59,4 @@ def damaged_shots(counts: Floats, envelope: Envelope) -> NDArray[np.bool_]:
     clouds, coef, mean, _, n_training, camera_noise = envelope
     if not (noise := camera_noise()):
         return np.zeros(len(counts), dtype=bool)
-    return find_damaged(counts, noise, n_training, clouds, mean, coef)
+    return find_streaks(counts, noise, n_training, clouds, mean, coef)

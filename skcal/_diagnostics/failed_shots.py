@@ -20,7 +20,7 @@ from skcal._numerics.pairing import Pairing
 from skcal._numerics.problem import Problem
 from skcal._numerics.robust import MAD_TO_SIGMA, deviations, median
 from skcal._numerics.selection import Choice
-from skcal._numerics.shapes import displacements, leftover, plain_pairing
+from skcal._numerics.shapes import displacements, leftover, shape_changes
 from skcal._numerics.slabs import slabs
 from skcal.exceptions import FailedShotWarning
 
@@ -53,6 +53,7 @@ _LEAST_SIZE = 0.25  # Below this share of the usual N, the camera's noise stays.
 _ORDINARY_SIGMAS, _FAR_SIGMAS = 2.0, 2.5
 _LEAST_ORDINARY_SHOTS, _LEAST_LOST_RESPONSE = 10, 0.05
 _LEAST_FREEDOM = 8  # Of the plain regression.
+_SHOTS_FOR_WIDTHS = 40  # With fewer, the clouds' widths would use up too much of that.
 
 
 class Screening(NamedTuple):
@@ -79,13 +80,18 @@ def failed_finding(kind: str, shots: Mask, fate: str, remedy: str) -> Finding | 
     )
 
 
-def find_empty(totals: Floats) -> Mask:
-    """Mark the shots with almost no counts, if the usual shot has plenty."""
+def find_empty(totals: Floats, usual: float | None = None) -> Mask:
+    """Mark the shots without atoms, by their counts or their N.
+
+    They have under a twentieth of the ``usual``, such as a calibration's. Without one
+    the run is its own standard, provided that most of its shots have plenty.
+    """
+    if usual is not None:
+        return totals < _EMPTY_SHARE * usual
     usual = median(totals)
-    if usual <= 0 or (totals < _EMPTY_SHARE * usual).mean() > _MOST_EMPTY:
-        return np.zeros(len(totals), dtype=bool)
+    empty = find_empty(totals, usual)
     dim = (totals < _DIM_SHARE * usual) & (deviations(totals) > _DIM_SIGMAS)
-    return dim | (totals < _EMPTY_SHARE * usual)
+    return (empty | dim) & (usual > 0 and empty.mean() <= _MOST_EMPTY)
 
 
 def find_spikes(counts: Floats, clouds: Clouds) -> Mask:
@@ -129,8 +135,8 @@ def screen_frames(shots: Problem) -> Screening:
 
 def screen(shots: Problem, left_out: Mask | None = None) -> Screening:
     """Compare the plain imbalance of two clouds with the reference, shot by shot."""
-    moments = shots.clouds.moments(shots.counts)
-    totals = moments[:, :, 0].sum(axis=1)
+    plain = shots.clouds.totals(shots.counts)
+    totals = plain[:, 0] + plain[:, 1]
     empty = find_empty(totals)
     lit = ~empty & (totals > 0)
     if lit.sum() < LEAST_SHOTS:
@@ -138,23 +144,33 @@ def screen(shots: Problem, left_out: Mask | None = None) -> Screening:
 
     totals = np.where(lit, totals, totals[lit].mean())
     shift = shots.shares[:, 1] - shots.shares[:, 0]
-    imbalance = (moments[:, 1, 0] - moments[:, 0, 0]) / totals - shift
+    imbalance = (plain[:, 1] - plain[:, 0]) / totals - shift
     far = np.maximum(deviations(shots.reference), deviations(imbalance))
     extreme = ~lit | (far > _EXTREME_SIGMAS)
     if left_out is not None:
         extreme |= left_out
-    pairing = plain_pairing(
-        imbalance, shots.reference, shift, moments, totals, ~extreme
+    # A map with hundreds of weights can fit any reference. With about ten terms for the
+    # clouds' motion this can be tested like any regression, and nothing shrinks it.
+    used = ~extreme
+    changes = shape_changes(shots.counts, shots.clouds, used @ shots.counts)
+    changes = changes[..., : 4 if used.sum() >= _SHOTS_FOR_WIDTHS else 2]
+    # The shift is in both imbalance and reading, even of an unrelated run.
+    nuisance = np.vstack(
+        [
+            changes.reshape(len(used), -1).T / totals,
+            shift / (shift[used].std() or np.inf),
+        ]
     )
+    pairing = Pairing(imbalance, shots.reference, used, nuisance, 1 / totals)
     if pairing.freedom < _LEAST_FREEDOM:
         return Screening(empty, empty, empty)
 
     miss, expected = np.abs(pairing.line.miss), np.abs(pairing.line.expected)
-    sigma = MAD_TO_SIGMA * median(miss[~extreme]) * (~extreme).sum() / pairing.freedom
+    sigma = MAD_TO_SIGMA * median(miss[used]) * used.sum() / pairing.freedom
     limit = np.maximum(_SUSPECT_SIGMAS * sigma, (1 - _AGREEMENT) * expected)
     suspect = empty | (lit & (miss > np.maximum(limit, 1e-9)))
-    if 0 < (suspect & ~extreme).sum() < pairing.freedom:
-        pairing = replace(pairing, used=~extreme & ~suspect)
+    if 0 < (suspect & used).sum() < pairing.freedom:
+        pairing = replace(pairing, used=used & ~suspect)
     return Screening(empty, extreme, suspect, pairing)
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from skcal._diagnostics.damage import MOST_EXAMPLES
 from skcal._diagnostics.envelope import Envelope, empty_shots
 from skcal._diagnostics.failed_shots import LEAST_SHOTS, Mask
+from skcal._diagnostics.streaks import MOST_EXAMPLES
 from skcal._findings import Finding
-from skcal._numerics.grain import cloud_grains
+from skcal._numerics.cloud_noise import fit_cloud_noise
 from skcal._numerics.grid import Floats
 from skcal._numerics.orientation import misfit, turned_misfits
 from skcal._numerics.robust import median
@@ -80,8 +80,8 @@ def _check_gain(counts: Floats, envelope: Envelope) -> Finding | None:
     counts = counts[evenly_spaced(len(counts), MOST_EXAMPLES)]
     if _dark_noise_is_alike(counts, envelope) or not (noise := envelope.camera_noise()):
         return None
-    grains = cloud_grains(counts, clouds, counts.mean(axis=0))
-    before, after = noise.terms, np.array([(one.dark, one.gain) for one in grains])
+    noises = fit_cloud_noise(counts, clouds, counts.mean(axis=0))
+    before, after = noise.terms, np.array([(one.dark, one.gain) for one in noises])
     if not (len(before) and len(after) and before.all() and after.all()):
         return None
     dark, gain = ratios = np.median(after, axis=0) / np.median(before, axis=0)

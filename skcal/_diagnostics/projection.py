@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skcal._diagnostics.failed_shots import Mask
+from skcal._diagnostics.failed_shots import Mask, find_empty
 from skcal._findings import Finding, FindingError, Message, Option
 from skcal._numerics.grid import Floats
 from skcal._numerics.robust import MAD_TO_SIGMA, median
@@ -27,8 +27,7 @@ _LEAST_SHOTS = 30
 _FIRST_SIGMAS = 3.5
 _FAILED_SIGMAS = 4.5  # Gaussian noise has 0.02% of its variance beyond.
 _MOST_PASSES = 8
-# No atoms: under this share of the usual N, and under so many times the least noise.
-_EMPTY_SHARE, _EMPTY_SIGMAS = 0.05, 6.0
+_FEW_ATOMS_SIGMAS = 6.0  # An N of so many times the least noise is few atoms, not none.
 _MISFIT_CHANCE = 1e-3
 
 DETECTION_NOISE_LEFT_OUT = Finding(
@@ -87,7 +86,7 @@ def _empty(difference: Floats, atom_number: Floats) -> Mask:
     imbalance = median(difference[full] / atom_number[full])
     left = (difference - imbalance * atom_number)[fewest]
     noise = MAD_TO_SIGMA * median(np.abs(left - median(left)))
-    return atom_number <= min(_EMPTY_SHARE * usual, _EMPTY_SIGMAS * noise)
+    return find_empty(atom_number, usual) & (atom_number <= _FEW_ATOMS_SIGMAS * noise)
 
 
 def _require_range(atom_number: Floats) -> None:

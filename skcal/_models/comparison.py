@@ -16,6 +16,7 @@ from skcal._models.interface import (
     measure,
 )
 from skcal._numerics.grid import Floats
+from skcal._numerics.shapes import cloud_moments
 
 # A cloud with less of the counts than this, over an equal part, has no sure position.
 _FAINTEST_CLOUD = 0.02
@@ -182,13 +183,10 @@ def _summarize(
     shares = populations / (total or np.nan)
     angle = (shares[1] - shares[0]) / (contrast or np.nan)
 
-    moments = clouds.moments(mean[None])[0]
-    totals = moments[:, :1]
-    lit = totals > max(_FAINTEST_CLOUD * totals.mean(), 0)
-    moments = moments / np.where(lit, totals, np.nan)
-    positions = moments[:, 1:3]
-    variances = moments[:, 3:] - positions**2
-    widths = np.sqrt(np.where(variances > 1e-9, variances, np.nan))
+    totals, *shape = cloud_moments(mean, clouds)
+    positions, widths = np.where(
+        totals[:, None] > _FAINTEST_CLOUD * totals.mean(), shape, np.nan
+    )
     angle = float(angle) if clouds.count == 2 else np.nan
     return RunSummary(n_shots, total, shares, angle, positions, widths)
 

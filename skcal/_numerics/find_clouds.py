@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
+from skcal._numerics.clean_frame import CleanFrame, clean_frames
 from skcal._numerics.clouds import IGNORED
 from skcal._numerics.grid import Floats
-from skcal._numerics.relief import Relief, reliefs
 
 Indices = NDArray[np.intp]
 
@@ -92,9 +92,9 @@ def find_clouds(
         sums = np.add.reduceat(image, np.arange(0, len(cell), block), axis=axis)
         image = sums / np.expand_dims(np.bincount(cell), 1 - axis)
 
-    for relief in reliefs(image / (np.abs(image).max() or 1)):
-        peaks = _survey(relief.height)
-        if _stand_out(peaks, relief, sure=True).any():
+    for frame in clean_frames(image / (np.abs(image).max() or 1)):
+        peaks = _survey(frame.height)
+        if _stand_out(peaks, frame, sure=True).any():
             break
     else:
         raise ValueError(
@@ -103,10 +103,10 @@ def find_clouds(
             "absorption), or give the clouds' labels."
         )
     if n_clouds is None:
-        chosen, others = _choose_all(peaks, relief, expected)
+        chosen, others = _choose_all(peaks, frame, expected)
     else:
-        chosen, others = _choose(peaks, relief, n_clouds)
-    labels, centres = _divide(peaks, relief, np.concatenate([chosen, others]))
+        chosen, others = _choose(peaks, frame, n_clouds)
+    labels, centres = _divide(peaks, frame, np.concatenate([chosen, others]))
     numbers = np.full(len(centres) + 1, IGNORED)
     numbers[_reading_order(centres[: len(chosen)])] = np.arange(len(chosen))
     return numbers[labels][np.ix_(*cells)]
@@ -155,49 +155,49 @@ def _root(owner: list[int], peak: int) -> int:
     return peak
 
 
-def _stand_out(peaks: _Peaks, relief: Relief, *, sure: bool) -> NDArray[np.bool_]:
+def _stand_out(peaks: _Peaks, frame: CleanFrame, *, sure: bool) -> NDArray[np.bool_]:
     """Return which peaks are too prominent to be roughness of the field."""
     least = max(
-        _OVER_SPREAD[sure] * relief.spread,
-        _OVER_TROUGH[sure] * -relief.height.min(),
+        _OVER_SPREAD[sure] * frame.spread,
+        _OVER_TROUGH[sure] * -frame.height.min(),
         _FAINTEST / 100 * peaks.heights.max(),
         1e-9,  # Rounding, in a frame scaled to 1.
     )
     return peaks.prominences > least
 
 
-def _sure(peaks: _Peaks, relief: Relief, dip: float) -> NDArray[np.bool_]:
+def _sure(peaks: _Peaks, frame: CleanFrame, dip: float) -> NDArray[np.bool_]:
     """Return which peaks surely stand out, beyond a valley of this relative depth."""
     apart = peaks.prominences > dip * peaks.heights
-    return apart & _stand_out(peaks, relief, sure=True)
+    return apart & _stand_out(peaks, frame, sure=True)
 
 
 def _choose_all(
-    peaks: _Peaks, relief: Relief, expected: int | None
+    peaks: _Peaks, frame: CleanFrame, expected: int | None
 ) -> tuple[Indices, Indices]:
     """As `_choose`, when the frame must tell how many clouds there are."""
     prominence, height = peaks.prominences, peaks.heights
     bright = prominence > _FAINTEST * height.max()
-    possible = _stand_out(peaks, relief, sure=False) & bright
+    possible = _stand_out(peaks, frame, sure=False) & bright
     # Ripples come in all depths, so one casts doubt on any shallow valley.
     rippled = (possible & (prominence < _DIP[False] * height)).any()
     possible &= prominence > _DIP[False] * height
-    sure = possible & _sure(peaks, relief, _DEEP if rippled else _DIP[True])
-    possible |= _sure(peaks, relief, _DEEP) & (prominence > _GHOST * height.max())
+    sure = possible & _sure(peaks, frame, _DEEP if rippled else _DIP[True])
+    possible |= _sure(peaks, frame, _DEEP) & (prominence > _GHOST * height.max())
     if (possible == sure).all():
         return np.flatnonzero(sure), np.empty(0, dtype=np.intp)
     if expected and sure.sum() <= expected <= possible.sum():
-        return _choose(peaks, relief, expected)
+        return _choose(peaks, frame, expected)
     raise ValueError(
         f"The mean frame shows between {sure.sum()} and {possible.sum()} clouds: some "
         "peaks are faint, or barely apart. Give the number of clouds, or their labels."
     )
 
 
-def _choose(peaks: _Peaks, relief: Relief, n_clouds: int) -> tuple[Indices, Indices]:
+def _choose(peaks: _Peaks, frame: CleanFrame, n_clouds: int) -> tuple[Indices, Indices]:
     """Return the peaks to count, and the separate clouds to leave out."""
     prominence, height = peaks.prominences, peaks.heights
-    possible = _stand_out(peaks, relief, sure=False)
+    possible = _stand_out(peaks, frame, sure=False)
     # The user's word that there is another cloud makes up for a shallow valley.
     found = np.flatnonzero(possible & (prominence > _DIP[False] / 3 * height))
     found = found[np.argsort(-prominence[found])]
@@ -212,10 +212,12 @@ def _choose(peaks: _Peaks, relief: Relief, n_clouds: int) -> tuple[Indices, Indi
             f"The mean frame shows {len(found)} clouds, and no {n_clouds} of them "
             "stand out from the rest. Count them all, or give their labels."
         )
-    return chosen, rest[_sure(peaks, relief, _DEEP)[rest]]
+    return chosen, rest[_sure(peaks, frame, _DEEP)[rest]]
 
 
-def _divide(peaks: _Peaks, relief: Relief, clouds: Indices) -> tuple[Indices, Floats]:
+def _divide(
+    peaks: _Peaks, frame: CleanFrame, clouds: Indices
+) -> tuple[Indices, Floats]:
     """Return each pixel's place in ``clouds`` or −1, and centres as ``(clouds, 2)``."""
     # Every other basin joins the neighbour to which it has the highest pass.
     owner, fixed = list(range(len(peaks.heights))), set(clouds.tolist())
@@ -226,11 +228,11 @@ def _divide(peaks: _Peaks, relief: Relief, clouds: Indices) -> tuple[Indices, Fl
     basins = np.array([_root(owner, peak) for peak in range(len(owner))])[peaks.basins]
 
     # Valleys mean nothing down in the field's roughness, so distance decides there.
-    fade = max(3 * relief.spread, _FAINTEST * peaks.heights[clouds].min())
+    fade = max(3 * frame.spread, _FAINTEST * peaks.heights[clouds].min())
     cores = np.full(basins.shape, IGNORED)
     centres, reaches = np.empty((len(clouds), 2)), np.empty(len(clouds))
     for label, peak in enumerate(clouds):
-        own = np.where(basins == peak, relief.height, 0)
+        own = np.where(basins == peak, frame.height, 0)
         parts, _ = ndimage.label(own > fade, np.ones((3, 3)))
         core = parts == parts.flat[own.argmax()]
         cores[core] = label

@@ -54,12 +54,12 @@ def _valley(mean_map: Floats) -> tuple[int, int]:
     best = (0.0, 0, 0)
     for axis in (1, 0):
         profile = mean_map.sum(axis=1 - axis)
-        relief = np.ptp(profile)
-        if len(profile) < 3 or relief == 0:
+        span = np.ptp(profile)
+        if len(profile) < 3 or span == 0:
             continue
         before = np.maximum.accumulate(profile)[:-1]
         after = np.maximum.accumulate(profile[::-1])[::-1][1:]
-        depth = (np.minimum(before, after) - (profile[:-1] + profile[1:]) / 2) / relief
+        depth = (np.minimum(before, after) - (profile[:-1] + profile[1:]) / 2) / span
         # A wide, empty valley is divided in its middle, not where noise is lowest.
         floor = np.flatnonzero(depth > depth.max() - 1e-3)
         best = max(best, (depth.max(), axis, int(floor[len(floor) // 2]) + 1))

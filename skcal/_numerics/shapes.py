@@ -1,15 +1,59 @@
 """What the clouds' shapes say, before any map is learned."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
 from skcal._numerics.clouds import Clouds
 from skcal._numerics.grid import Floats
-from skcal._numerics.pairing import Pairing
 
-# With fewer shots, the clouds' widths would use up too many degrees of freedom.
-_SHOTS_FOR_WIDTHS = 40
+
+class Moments(NamedTuple):
+    """Where each cloud's region has its counts: down and across, in superpixels."""
+
+    totals: Floats  # (..., K)
+    centres: Floats  # (..., K, 2), NaN without counts
+    widths: Floats  # (..., K, 2), standard deviations, NaN if there is none
+
+
+def cloud_moments(counts: Floats, clouds: Clouds) -> Moments:
+    """Return the moments of ``(cells,)`` or of ``(shots, cells)``."""
+    places = np.indices(clouds.grid).reshape(2, -1)
+    sums = _weighted_sums(counts, clouds, np.vstack([clouds.used, places, places**2]))
+    means = sums / np.where(sums[..., :1] > 0, sums[..., :1], np.nan)
+    variances = means[..., 3:] - means[..., 1:3] ** 2
+    widths = np.sqrt(np.where(variances > 1e-9, variances, np.nan))
+    return Moments(sums[..., 0], means[..., 1:3], widths)
+
+
+def shape_changes(counts: Floats, clouds: Clouds, mean: Floats) -> Floats:
+    """Return how each cloud differs from that in ``mean``, as ``(shots, K, 4)``.
+
+    These are its move down and across and its swelling down and across, in widths,
+    times its counts. So a nearly empty cloud, which has no position, gives about 0.
+    """
+    _, centres, widths = cloud_moments(mean, clouds)
+    places = np.indices(clouds.grid).reshape(2, -1) - centres[..., None]
+    places /= widths[..., None]
+    powers = np.hstack([places, (places**2 - 1) / 2])
+    return _weighted_sums(counts, clouds, np.where(np.isnan(powers), 0, powers))
+
+
+def _weighted_sums(counts: Floats, clouds: Clouds, weights: Floats) -> Floats:
+    """Sum over each region with ``([K,] M, cells)`` weights, to ``(..., K, M)``."""
+    kernels = (clouds.members[:, None] * weights).reshape(-1, counts.shape[-1])
+    return (counts @ kernels.T).reshape(*counts.shape[:-1], clouds.count, -1)
+
+
+def displacements(counts: Floats, clouds: Clouds) -> Floats:
+    """Return by how many widths each shot's clouds have moved or swollen, rms."""
+    changes = shape_changes(counts, clouds, counts.mean(axis=0))
+    squares = np.sum((counts @ clouds.members.T).clip(0) ** 2, axis=1)
+    return np.sqrt(
+        np.sum(changes**2, axis=(1, 2)) / 2 / np.where(squares, squares, np.inf)
+    )
 
 
 def _scaled(counts: Floats, clouds: Clouds, mean: Floats) -> tuple[Floats, Floats]:
@@ -45,51 +89,6 @@ def derivative(frame: Floats, axis: int) -> Floats:
     """Differentiate to fourth order, as clouds are only a few superpixels wide."""
     stencil = np.array([1, -8, 0, 8, -1]) / 12
     return ndimage.correlate1d(frame, stencil, axis, mode="nearest")
-
-
-def plain_pairing(
-    imbalance: Floats,
-    jz: Floats,
-    shift: Floats,
-    moments: Floats,
-    totals: Floats,
-    used: NDArray[np.bool_],
-) -> Pairing:
-    """Regress the plain imbalance on jz/totals, and the clouds' positions and widths.
-
-    A map with hundreds of weights can fit any reference. This has about ten parameters,
-    so it can be tested like any small regression, and nothing shrinks its slope.
-    """
-    # A nearly empty cloud has no position, and its moments count for nothing.
-    moments = moments.transpose(1, 2, 0).copy()  # NumPy is quick along a last axis.
-    typical = (moments @ used)[..., None]
-    typical = typical[:, 1:] / np.where(typical[:, :1] == 0, 1, typical[:, :1])
-    shape = moments[:, 1:] - typical * moments[:, :1]
-    shape = shape[:, : 4 if used.sum() >= _SHOTS_FOR_WIDTHS else 2]
-    # The shift is in both imbalance and reading, even of an unrelated run.
-    spread = shift[used].std() if used.any() else 0
-    nuisance = np.vstack(
-        [shape.reshape(-1, len(jz)) / totals, shift / (spread or np.inf)]
-    )
-    return Pairing(imbalance, jz, used, nuisance, 1 / totals)
-
-
-def displacements(counts: Floats, clouds: Clouds) -> Floats:
-    """Return by how many widths each shot's clouds have moved or swollen, rms.
-
-    Each cloud counts as its atoms do, so a nearly empty one, which has no position,
-    counts for nothing.
-    """
-    moments = clouds.moments(counts)
-    atoms, usual = moments[..., :1].clip(0), moments.sum(axis=0)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        centre, square = np.split(usual[:, 1:] / usual[:, :1], 2, axis=1)
-        variance = square - centre**2
-        moved = moments[..., 1:3] - centre * atoms
-        swollen = (moments[..., 3:] - square * atoms - 2 * centre * moved) / 2
-        away = np.where(variance > 0, (moved**2 + swollen**2 / variance) / variance, 0)
-        squares = away.mean(axis=2).sum(axis=1) / (atoms**2).sum(axis=(1, 2))
-    return np.sqrt(np.nan_to_num(squares, posinf=0))
 
 
 def fingerprints(counts: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""The grain of a cloud: what is left of a shot when the cloud may move and swell.
+"""The noise of a cloud: what is left of a shot when the cloud may move and swell.
 
 Jitter changes a superpixel by ten times its shot noise, and would hide damage of that
 size. But jitter is smooth. So a cloud's counts are given the covariance
@@ -29,7 +29,7 @@ _ROUNDING = 1e-6  # Of the brightest superpixel: the noise of noiseless counts.
 
 
 @dataclass(frozen=True, eq=False)
-class Grain:
+class CloudNoise:
     """Σ for one cloud. Frames are cut to its ``box``, as ``(..., rows, cols)``."""
 
     box: tuple[slice, slice]
@@ -50,14 +50,14 @@ class Grain:
 
     def fitted(self, maps: Floats) -> Self:
         """Find ``dark`` and ``gain`` from whole maps that scatter about the mean."""
-        grain, inside = self, self.inside
-        left = grain.leftover(maps)[0]
+        cloud, inside = self, self.inside
+        left = cloud.leftover(maps)[0]
         squares = np.mean(left**2, axis=0)[inside]
-        grain = replace(grain, dark=float(np.quantile(squares, 0.1)))
-        grain = replace(grain, gain=float(squares.sum() / grain.light.sum()))
+        cloud = replace(cloud, dark=float(np.quantile(squares, 0.1)))
+        cloud = replace(cloud, gain=float(squares.sum() / cloud.light.sum()))
         for _ in range(_NOISE_STEPS):
-            grain = grain._with_better_noise(left)
-        return grain
+            cloud = cloud._with_better_noise(left)
+        return cloud
 
     def _with_better_noise(self, left: Floats) -> Self:
         inside = self.inside
@@ -99,9 +99,9 @@ class Grain:
         return left / self.variance - np.tensordot(amounts, self._smooth, axes=1)
 
     def precision(self, pattern: Floats, length: int, axis: int) -> Floats:
-        """Return tᵀ Σ⁻¹ t, where t is ``pattern`` within each window of `run_sums`."""
-        whole = run_sums(pattern**2 * self.inside / self.variance, length, axis)
-        smooth = run_sums(pattern * self._smooth, length, axis)
+        """Return tᵀ Σ⁻¹ t, where t is ``pattern`` within each window of `line_sums`."""
+        whole = line_sums(pattern**2 * self.inside / self.variance, length, axis)
+        smooth = line_sums(pattern * self._smooth, length, axis)
         return np.maximum(whole - np.sum(smooth**2, axis=0), 1e-12 * whole)
 
 
@@ -111,13 +111,13 @@ def lit_regions(clouds: Clouds, mean: Floats) -> list[NDArray[np.bool_]]:
     return [one for one in regions if mean.reshape(clouds.grid)[one].sum() > 0]
 
 
-def cloud_grains(counts: Floats, clouds: Clouds, mean: Floats) -> list[Grain]:
-    """Fit the grain of each cloud that has any counts, to ``(shots, cells)``."""
+def fit_cloud_noise(counts: Floats, clouds: Clouds, mean: Floats) -> list[CloudNoise]:
+    """Fit the noise of each cloud that has any counts, to ``(shots, cells)``."""
     maps, mean = counts.reshape(-1, *clouds.grid), mean.reshape(clouds.grid)
-    return [Grain.of(mean, one).fitted(maps) for one in lit_regions(clouds, mean)]
+    return [CloudNoise.of(mean, one).fitted(maps) for one in lit_regions(clouds, mean)]
 
 
-def run_sums(values: Floats, length: int, axis: int) -> Floats:
+def line_sums(values: Floats, length: int, axis: int) -> Floats:
     """Sum over ``length`` superpixels in a line, around each superpixel."""
     return ndimage.correlate1d(values, np.ones(length), axis, mode="constant")
 

@@ -24,7 +24,7 @@ _COARSE_GRID = 1024
 _CLIP = 3.0
 
 
-class Relief(NamedTuple):
+class CleanFrame(NamedTuple):
     """What rises above the empty field, and how rough that field is."""
 
     height: Floats  # (rows, cols)
@@ -36,7 +36,7 @@ class Relief(NamedTuple):
         return float(np.hypot(self.noise, self.misfit))
 
 
-def reliefs(image: Floats) -> Iterator[Relief]:
+def clean_frames(image: Floats) -> Iterator[CleanFrame]:
     """Yield ways to read a frame: over its empty field, and as if it had none."""
     if image.size >= _FEWEST_PIXELS:
         # On fewer rows or columns, a lone pixel may well be a cloud or a valley.
@@ -53,18 +53,18 @@ def reliefs(image: Floats) -> Iterator[Relief]:
         yield filled
 
 
-def _without_hot_pixels(relief: Relief) -> Floats:
+def _without_hot_pixels(frame: CleanFrame) -> Floats:
     """Replace pixels that are far sharper than the clouds by their surroundings."""
-    image = relief.height
+    image = frame.height
     bottom, middle, third, top = (
         ndimage.rank_filter(image, rank, 3, mode="mirror") for rank in (0, 4, -3, -1)
     )
     if ndimage.minimum_filter(middle, 3).max() > 0.8 * middle.max():
         return middle  # Clouds over 2 pixels wide survive it; clusters and lines go.
     # How flat a cloud's top is: 0.1 for a width of 0.35 pixels, and 0.6 for 1 pixel.
-    bright = middle > max(middle.max() / 2, 2 * relief.noise)
+    bright = middle > max(middle.max() / 2, 2 * frame.noise)
     flatness = np.max(
-        (middle[bright] - relief.noise) / top[bright],
+        (middle[bright] - frame.noise) / top[bright],
         initial=0.3 if image.size > _COARSE_GRID else 0.0,
     )
     if flatness < 0.05:
@@ -98,7 +98,7 @@ def _smoothed(image: Floats) -> Floats:
     return ndimage.gaussian_filter(image, 0.6 * scales[first]) if first else image
 
 
-def _above_field(image: Floats) -> Relief:
+def _above_field(image: Floats) -> CleanFrame:
     """Subtract the empty field's level, slope, curvature and straight fringes."""
     empty, misfit = _empty(image), 0.0
     height = image - image[empty].mean()
@@ -121,10 +121,10 @@ def _above_field(image: Floats) -> Relief:
             break
         # The slopes let the fringe's amplitude and spacing change over the frame.
         terms += [wave(phase) * term for wave in (np.cos, np.sin) for term in plane]
-    return Relief(height - height[empty].mean(), float(height[empty].std()), misfit)
+    return CleanFrame(height - height[empty].mean(), float(height[empty].std()), misfit)
 
 
-def _filled(image: Floats) -> Relief | None:
+def _filled(image: Floats) -> CleanFrame | None:
     """Read a frame that the clouds fill, so that no empty field shows, from 0 up."""
     low, high = image.min(), image.max()
     if not -0.1 * high < low < 0.7 * high:
@@ -135,7 +135,7 @@ def _filled(image: Floats) -> Relief | None:
         noise = np.quantile(np.abs(steps), 0.25) / 0.32  # That of a normal variable.
         if low > high / 4 or np.median(image) > (low + high) / 2:
             return None  # Fringes or shadows in a bright field.
-    return Relief(image - low, max(noise, -low / 2))
+    return CleanFrame(image - low, max(noise, -low / 2))
 
 
 def _empty(image: Floats) -> NDArray[np.bool_]:
