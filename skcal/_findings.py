@@ -6,9 +6,10 @@ its shots differently from the run. Nothing ever has to parse a message to adapt
 
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 _MOST_SHOTS_LISTED = 8
 
@@ -51,11 +52,8 @@ class Message(str):
 
 def message_of(error: BaseException) -> Message:
     """Return the text of an error or warning, with its options if it knows them."""
-    return Message(error.args[0] if _holds_message(error) else str(error))
-
-
-def _holds_message(error: BaseException) -> bool:
-    return len(error.args) == 1 and isinstance(error.args[0], Message)
+    holds_message = len(error.args) == 1 and isinstance(error.args[0], Message)
+    return Message(error.args[0] if holds_message else str(error))
 
 
 def list_shots(shots: Any) -> str:
@@ -150,17 +148,111 @@ def as_warning(finding: Finding) -> Warning:
     return warning
 
 
-def in_folds(warning: object) -> bool:
-    """Say whether a warning comes from a refit in cross-validation."""
-    finding = getattr(warning, "finding", None)
-    return finding is not None and finding.in_folds
-
-
-def announce(findings: Iterable[Finding | None]) -> None:
+def announce(findings: Iterable[Finding | Warning | None]) -> None:
     """Issue a warning for each finding, at the first line of code outside skcal."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "skcal":
         frame, level = frame.f_back, level + 1
-    for finding in findings:
-        if finding is not None:
-            warnings.warn(as_warning(finding), stacklevel=level)
+    for found in filter(None, findings):
+        warning = as_warning(found) if isinstance(found, Finding) else found
+        warnings.warn(warning, stacklevel=level)
+
+
+class Findings:
+    """Collects the warnings of some work, so that each fault is named once.
+
+    >>> found = Findings()
+    >>> with found.listen():
+    ...     announce([UserWarning("Look out."), UserWarning("Look out.")])
+    >>> found.distinct()
+    [UserWarning('Look out.')]
+    """
+
+    def __init__(self, heard: Iterable[Warning] = ()) -> None:
+        self.heard = list(heard)  # In order, with the repeats.
+
+    @contextmanager
+    def listen(self, shots: Any = None, *, names: Sequence[str] = ()) -> Iterator[None]:
+        """Take down a block's warnings instead of issuing them, also if it fails.
+
+        If the block works on ``X[shots]``, its findings are restated as about X.
+        ``names`` are those of the shots of X, and also go into a ``FindingError``.
+        """
+
+        def restated(finding: Finding) -> Finding:
+            finding = finding if shots is None else renumber(finding, shots)
+            return name_shots(finding, names) if len(names) else finding
+
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            warnings.simplefilter("always", RuntimeWarning)
+            try:
+                yield
+            except FindingError as error:
+                error.finding = restated(error.finding)
+                error.args = (word(error.finding),)
+                raise
+            finally:
+                for record in caught:
+                    finding = finding_in(said := cast(Warning, record.message))
+                    self.heard += [as_warning(restated(finding)) if finding else said]
+
+    def distinct(self) -> list[Warning]:
+        """Return the first of each, less what folds say of a fault that is named."""
+        named = {type(warning) for warning in self.heard if not _in_folds(warning)}
+        kept: list[Warning] = []
+        for warning in self.heard:
+            known = _in_folds(warning) and type(warning) in named
+            if not known and not any(_repeats(warning, other) for other in kept):
+                kept.append(warning)
+        return kept
+
+
+def common_to_folds(
+    folds: Sequence[Findings], *, without: type[Warning] | tuple[()] = ()
+) -> list[Warning]:
+    """Return, once, each kind of finding that most folds gave, and other warnings.
+
+    What a single fold finds is chance, or is the price of its fewer shots.
+    """
+    kinds: dict[Any, list[Warning]] = {}
+    for fold in folds:
+        # In a search, the last of a kind comes from the refit to the whole fold.
+        for kind, warning in {
+            _kind(warning): warning for warning in fold.heard
+        }.items():
+            kinds.setdefault(kind, []).append(warning)
+    return [
+        as_warning(replace(finding, in_folds=True)) if finding else first
+        for first, *others in kinds.values()
+        if (finding := finding_in(first)) is None or 2 * (1 + len(others)) > len(folds)
+        if not isinstance(first, without)
+    ]
+
+
+def finding_in(problem: BaseException) -> Finding | None:
+    """Return the finding of a warning or an error. Other libraries' have none."""
+    return getattr(problem, "finding", None)
+
+
+def _in_folds(warning: Warning) -> bool:
+    return (finding := finding_in(warning)) is not None and finding.in_folds
+
+
+def _kind(warning: Warning) -> tuple[type, str | None]:
+    finding = finding_in(warning)
+    return type(warning), finding.kind if finding else None
+
+
+def _repeats(warning: Warning, earlier: Warning) -> bool:
+    """A fit and its evaluation find the same fault, with slightly other numbers."""
+    new, old = finding_in(warning), finding_in(earlier)
+    if _kind(warning) != _kind(earlier):
+        return False
+    if new is None or old is None:
+        return str(warning) == str(earlier)
+    shots, known = new.shots or new.names, old.shots or old.names
+    if new.names and old.names:  # Indices change when shots are left out.
+        shots, known = new.names, old.names
+    # Two guards may place one slip a shot apart.
+    return set(shots) <= set(known) or new.kind == "slipped_reference"

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.base import clone
 
 from skcal._diagnostics.failed_shots import find_empty
-from skcal._findings import Finding, announce
+from skcal._findings import Finding, Findings, announce, common_to_folds
 from skcal._models.interface import can_refit
 from skcal._numerics.grid import Floats
 from skcal._numerics.problem import share_errors
@@ -20,7 +20,6 @@ from skcal.metrics._errors import Stated
 from skcal.metrics._evaluate import angles_of
 from skcal.metrics._folds import Indices, per_shot, split_shots
 from skcal.metrics._held_out import Predictions, predict_held_out
-from skcal.metrics._relay import listen, pass_on
 from skcal.plot._axes import (
     BLUE,
     DELTA_THETA_LABEL,
@@ -170,11 +169,11 @@ def learning_curve(
     stated = Stated(contrast)
     sizes = _count_shots(train_sizes, min(len(fold.train) for fold in folds))
     points = np.full((len(sizes), len(folds), 3), np.nan)
-    heard: list[Warning] = []
-    with listen(heard):
+    found = Findings()
+    with found.listen():
         points[-1] = [_measure(fold, y, stated, sizes[-1]) for fold in folds]
-    pass_on([heard])
-    if any(isinstance(warning, FailedShotWarning) for warning in heard):
+    announce(common_to_folds([found], without=FailedShotWarning))
+    if any(isinstance(warning, FailedShotWarning) for warning in found.heard):
         announce([_FAILED_SHOTS])
     folds = [fold._replace(fitted=False) for fold in folds]
     for place, size in enumerate(sizes[:-1]):

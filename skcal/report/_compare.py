@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.model_selection import PredefinedSplit
 
-from skcal._findings import Message, Option
+from skcal._findings import Findings, Message, Option
 from skcal._imaging.binner import SuperpixelBinner
 from skcal._imaging.steps import FrameStep
 from skcal._models.interface import can_refit, failed_in_training, measure, unwrap
@@ -29,10 +29,9 @@ from skcal.metrics._held_out import (
     predict_in_folds,
 )
 from skcal.metrics._populations import Contrast, PopulationNoise, summarize_populations
-from skcal.metrics._relay import listen
 from skcal.plot._kinds import counts_shares, scans_fringe
 from skcal.report._baselines import baselines_in_folds, baselines_on_later_shots
-from skcal.report._warnings import distinct
+from skcal.report._warnings import file_names
 
 LEARNED = "learned map"
 
@@ -106,8 +105,8 @@ def compare(
     X, regressor, rivals = read_once(model, X), unwrap(model)[1], dict(rivals or {})
     if isinstance(regressor, PopulationMap) and y is not None and np.ndim(y) == 1:
         y = np.tile(y, (len(X), 1))
-    heard: list[Warning] = []
-    with listen(heard):
+    found = Findings()
+    with found.listen(names=file_names(X)):
         everything = predict_held_out(model, X, y, None)
         y = None if y is None else np.asarray(y, dtype=np.float64)
         result = Comparison(name, everything, everything, y, [], [], stated, contrasts)
@@ -118,7 +117,7 @@ def compare(
                 rivals |= baselines_in_folds(regressor)
             outcomes = _refit(result, model, X, cv, rivals)
         result.evaluations[name] = _figures(result, result.predictions, stated)
-    result.warnings = distinct(heard)
+    result.warnings = found.distinct()
 
     if cv is None:
         if isinstance(result.headline, Evaluation) and not result.scans_fringe:
@@ -234,7 +233,7 @@ def _atom_number_carried_over(result: Comparison) -> tuple[float | None, float |
 def _within(result: Comparison, rival: Any) -> Predictions | Exception:
     """Fit a regressor in folds of shots that the model's steps never saw."""
     maps, cv = result.predictions.measured.maps, result.baseline_folds
-    with listen([]):
+    with Findings().listen():
         try:
             return predict_held_out(rival, maps, result.y, cv)
         except Exception as error:  # The model's own figures stand without it.
@@ -244,8 +243,8 @@ def _within(result: Comparison, rival: Any) -> Predictions | Exception:
 def _add_method(
     result: Comparison, name: str, outcome: Predictions | Exception, stated: Stated
 ) -> None:
-    heard: list[Warning] = []
-    with listen(heard):
+    found = Findings()
+    with found.listen():
         try:
             if isinstance(outcome, Exception):
                 raise outcome
@@ -256,6 +255,6 @@ def _add_method(
     known = {DriftWarning, FailedShotWarning, *map(type, result.warnings)}
     result.remarks += [
         (f"For {name} only:", warning)
-        for warning in distinct(heard)
+        for warning in found.distinct()
         if type(warning) not in known
     ]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skcal._findings import Findings
 from skcal._models.interface import trained_scale, unwrap
 from skcal._validation import check_flag
 from skcal.metrics._errors import Stated
@@ -140,7 +141,6 @@ def build_report(
     name: str = LEARNED,
     rivals: Mapping[str, Any] | None = None,
     word: Wording = str,
-    stacklevel: int = 2,
 ) -> Report:
     """Evaluate a calibration and issue its warnings, but draw and write nothing.
 
@@ -157,8 +157,6 @@ def build_report(
     word : callable, default=str
         Turns a warning or an error into the text of the page and the table. A warning
         of skcal's has a ``finding``, and ``message_of`` gives the options it names.
-    stacklevel : int, default=2
-        As for ``warnings.warn``.
     """
     stated = Stated(contrast, contrast_error, atom_number, atom_number_error)
     baselines = check_flag(baselines, "baselines")
@@ -174,7 +172,7 @@ def build_report(
         rivals=rivals,
         name=name,
     )
-    shown = issue_new(earlier, result.warnings, X, stacklevel)
+    shown = issue_new(earlier, Findings(result.warnings))
     failed, with_them = failed_shots(result, X)
     number, error = result.atom_number
     scale_error = 0 if atom_number else error / number  # A given N is not the fit's.

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from skcal._diagnostics.envelope import empty_shots, outside_envelope
-from skcal._findings import announce
+from skcal._findings import Findings, announce
 from skcal._imaging.faults import FrameFaults
 from skcal._imaging.steps import frame_faults
 from skcal._models.comparison import RunComparison, compare_measured
@@ -19,7 +19,6 @@ from skcal.metrics._errors import Stated, best_contrast
 from skcal.metrics._evaluate import angles_of
 from skcal.metrics._evaluation import with_error
 from skcal.metrics._held_out import Predictions, predict_held_out
-from skcal.metrics._relay import listen
 from skcal.plot import AllanDeviationDisplay
 from skcal.plot._axes import MRAD
 from skcal.plot._series import draw_series, draw_share_allan
@@ -33,6 +32,7 @@ from skcal.report._warnings import (
     Given,
     Wording,
     by_kind,
+    file_names,
     issue_new,
     read_warnings,
 )
@@ -110,10 +110,10 @@ def write_run_report(
     """
     check_page(path)
     stated, run_settings = Stated(contrast), read_settings(settings)
-    earlier, heard = read_warnings(warnings), list[Warning]()
+    earlier, found = read_warnings(warnings), Findings()
     if cycle_time is not None:
         check_number(cycle_time, "cycle_time", above=0)
-    with listen(heard):
+    with found.listen(names=file_names(X)):
         measured = X
         if not isinstance(X, Measurement):
             frames = read_once(model, X)
@@ -121,7 +121,7 @@ def write_run_report(
             faults = faults or frame_faults(unwrap(model)[0], frames)
         comparison = compare_measured(measured, contrast)
         announce(comparison.findings)
-    shown = issue_new(earlier, heard, X, stacklevel=2)
+    shown = issue_new(earlier, found)
 
     n_shots = len(measured.counts)
     names = shot_names(X, n_shots) if names is None else names

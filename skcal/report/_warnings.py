@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterable
 from typing import Any
-from warnings import WarningMessage, warn
+from warnings import WarningMessage
 
-from skcal._findings import Message, as_warning, in_folds, name_shots
+from skcal._findings import Findings, Message, announce
 from skcal._stack.stack import ShotStack, shots_of
 
 Wording = Callable[[Exception], str]
@@ -38,43 +38,16 @@ def read_warnings(given: Any) -> list[Any]:
     return read
 
 
-def distinct(heard: Iterable[Warning]) -> list[Warning]:
-    """Keep the first of each, and drop what folds say of a fault already named."""
-    heard = list(heard)
-    named = {type(warning) for warning in heard if not in_folds(warning)}
-    first: dict[Any, Warning] = {}
-    for warning in heard:
-        if not (in_folds(warning) and type(warning) in named):
-            first.setdefault(_identity(warning), warning)
-    return list(first.values())
-
-
-def _identity(warning: Warning) -> tuple[Any, ...]:
-    """A fit and its evaluation find the same fault, with slightly other numbers."""
-    finding = getattr(warning, "finding", None)
-    if finding is None:
-        return type(warning), str(warning)
-    return type(warning), finding.kind, finding.shots or finding.names
-
-
-def issue_new(
-    earlier: list[Warning], heard: list[Warning], X: Any, stacklevel: int
-) -> list[Warning]:
-    """Issue what was heard of X and not said earlier. Return all, each once."""
-    found = [_with_file_names(warning, X) for warning in heard]
-    shown = distinct([*earlier, *found])
-    for warning in shown:
-        if warning in found:
-            warn(warning, stacklevel=stacklevel + 1)
+def issue_new(earlier: list[Warning], found: Findings) -> list[Warning]:
+    """Issue what was found and not said earlier. Return all, each once."""
+    shown = Findings([*earlier, *found.heard]).distinct()
+    announce(warning for warning in shown if warning in found.heard)
     return shown
 
 
-def _with_file_names(warning: Warning, X: Any) -> Warning:
-    """Call the shots of a warning about X by their files, if they have any."""
-    finding = getattr(warning, "finding", None)
-    if finding is None or not isinstance(X, ShotStack) or not shots_of(X)[0].path:
-        return warning
-    return as_warning(name_shots(finding, X.names))
+def file_names(X: Any) -> list[str]:
+    """Return the names of the shots of X, if they come from files."""
+    return X.names if isinstance(X, ShotStack) and shots_of(X)[0].path else []
 
 
 def by_kind(warnings: list[Warning], word: Wording) -> dict[str, list[str]]:

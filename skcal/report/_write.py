@@ -93,7 +93,6 @@ def write_report(
         title=title,
         settings=settings,
         warnings=warnings,
-        stacklevel=3,
     )
     report.write(path)
     return report.evaluations
