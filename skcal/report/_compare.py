@@ -30,7 +30,7 @@ from skcal.metrics._held_out import (
 )
 from skcal.metrics._populations import Contrast, PopulationNoise, summarize_populations
 from skcal.plot._kinds import counts_shares, scans_fringe
-from skcal.report._baselines import baselines_in_folds, baselines_on_later_shots
+from skcal.report._methods import baselines_in_folds, baselines_on_later_shots
 from skcal.report._warnings import file_names
 
 LEARNED = "learned map"

@@ -1,19 +1,37 @@
-"""What a lab would do without a learned map, as unfitted regressors by name."""
+"""The methods that a map is compared with, as unfitted estimators."""
 
 from typing import Any
 
+import numpy as np
 from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV
 
 from skcal._models.baselines import MeanPositionRegressor, PlainCountRegressor
+from skcal._models.difference import NeighborPenalizedDifferenceRegressor
 from skcal._models.fringe import FringeMap, NeighborPenalizedFringeRegressor
 from skcal._models.interface import Measurement
 from skcal._models.population import NeighborPenalizedPopulationRegressor, PopulationMap
+from skcal.metrics._scorer import make_delta_theta_scorer
 
 PLAIN, MEAN_POSITION = "plain counting", "mean-position correction"
 
 # Under this penalty the weights differ by less than a part in a million. Shots that
 # the coarser method alone would call failed stay in, as they do for the others.
 _FLAT_MAP: dict[str, Any] = {"alpha": 1e13, "reject_outliers": False}
+
+
+def paper_search(y: Any, *, contrast: float, **params: Any) -> GridSearchCV:
+    """Return the search over λ and the cutoff, for the paper's cost with ``params``."""
+    # The paper's best cutoff on |Jz| keeps a quarter of the shots.
+    cutoffs = np.quantile(np.abs(np.reshape(y, (len(y), -1))[:, 0]), [0.25, 0.5, 0.75])
+    return GridSearchCV(
+        NeighborPenalizedDifferenceRegressor(**params),
+        {
+            "alpha": [0.2, 2, 20, 200, 2000],
+            "cutoff": sorted({0.0, *(float(f"{cutoff:.2g}") for cutoff in cutoffs)}),
+        },
+        scoring=make_delta_theta_scorer(contrast=contrast),
+    )
 
 
 def baselines_in_folds(regressor: Any) -> dict[str, Any]:
