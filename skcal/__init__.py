@@ -1,57 +1,42 @@
 """Turn the camera frames of a cold-atom experiment into atom counts."""
 
-from skcal import datasets, exceptions, io, metrics
-from skcal._imaging.background import BackgroundPredictor
-from skcal._imaging.binner import SuperpixelBinner
-from skcal._imaging.optical_density import OpticalDensity
-from skcal._models.angle import NeighborPenalizedAngleRegressor
-from skcal._models.baselines import MeanPositionRegressor, PlainCountRegressor
-from skcal._models.comparison import compare_run
-from skcal._models.difference import NeighborPenalizedDifferenceRegressor
-from skcal._models.exported import (
-    ExportedFringeMap,
-    ExportedMap,
-    ExportedPopulationMap,
-)
-from skcal._models.fringe import NeighborPenalizedFringeRegressor
-from skcal._models.inference import (
-    flag_out_of_range,
-    predict_angle,
-    predict_atom_number,
-    predict_populations,
-)
-from skcal._models.population import NeighborPenalizedPopulationRegressor
-from skcal._stack.frames import open_datasets_with as _open_datasets_with
-from skcal._storage.class_paths import publish_classes as _publish_classes
-from skcal._storage.export import export_model, load_export
-from skcal._storage.persistence import load_model, save_model
-from skcal._version import __version__
+# Importing scikit-learn takes a second, which `skcal --help` should not wait for. So
+# the public names are listed in `__init__.pyi`, and each is imported on its first use.
 
-__all__ = [
-    "BackgroundPredictor",
-    "MeanPositionRegressor",
-    "NeighborPenalizedAngleRegressor",
-    "NeighborPenalizedDifferenceRegressor",
-    "NeighborPenalizedFringeRegressor",
-    "NeighborPenalizedPopulationRegressor",
-    "OpticalDensity",
-    "PlainCountRegressor",
-    "SuperpixelBinner",
-    "__version__",
-    "compare_run",
-    "datasets",
-    "exceptions",
-    "export_model",
-    "flag_out_of_range",
-    "load_export",
-    "load_model",
-    "metrics",
-    "predict_angle",
-    "predict_atom_number",
-    "predict_populations",
-    "save_model",
-]
+import ast as _ast
+import importlib as _importlib
+import pkgutil as _pkgutil
 
-_publish_classes(__name__, map(globals().get, __all__))
-_publish_classes(__name__, [ExportedMap, ExportedFringeMap, ExportedPopulationMap])
-_open_datasets_with(io.open_shots)
+from skcal._storage import class_paths as _class_paths
+
+_IMPORTS = {
+    alias.name: (line.module, alias.asname)
+    for line in _ast.parse(_pkgutil.get_data(__name__, "__init__.pyi")).body
+    for alias in line.names
+}
+
+# `from skcal import *` must not hide Python's own io.
+__all__ = sorted({public for _, public in _IMPORTS.values()} - {None, "io"})
+
+
+def __getattr__(name: str) -> object:
+    if name not in _IMPORTS:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    home, _ = _IMPORTS[name]
+    if home == __name__:
+        return _importlib.import_module(f"{home}.{name}")
+    globals()[name] = found = getattr(_importlib.import_module(home), name)
+    if callable(found):
+        from skcal._estimator import VersionedEstimator
+        from skcal._stack.frames import open_datasets_with
+
+        _class_paths.pickle_by_public_name(VersionedEstimator)
+        open_datasets_with(lambda *a, **k: __getattr__("io").open_shots(*a, **k))
+    return found
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_IMPORTS})
+
+
+_class_paths.keep_former_paths(__name__)

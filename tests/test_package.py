@@ -1,6 +1,8 @@
 """What holds for the package as a whole."""
 
+import copy
 import inspect
+import pickle
 import subprocess
 import sys
 
@@ -27,6 +29,50 @@ def test_importing_loads_no_extra(tmp_path):
     assert "skcal.io" in loaded
     # scikit-learn itself imports pandas where it finds it.
     assert set(loaded) & set(EXTRAS.split()) <= {"pandas"}
+
+
+def test_importing_skcal_loads_no_numerics_until_a_name_is_used(tmp_path):
+    script = "import sys, skcal; skcal.__version__, dir(skcal); print(*sys.modules)"
+    loaded = set(run_python(script, tmp_path).stdout.split())
+    assert "skcal" in loaded
+    assert not loaded & {"sklearn", "scipy", "skcal.datasets"}
+
+
+def test_every_name_is_there_before_its_first_use(tmp_path):
+    script = """
+import io, skcal
+assert {"io", "ExportedMap", *skcal.__all__} <= set(dir(skcal))
+from skcal import *
+print(io.__name__, skcal.io.__name__, datasets.__name__, load_model.__name__)
+print(hasattr(skcal, "nothing"), "ExportedMap" in globals())
+"""
+    result = run_python(script, tmp_path)
+    expected = "io skcal.io skcal.datasets load_model False False"
+    assert result.stdout.split() == expected.split(), result.stderr
+
+
+@pytest.mark.parametrize("module", [skcal, skcal.metrics], ids=lambda m: m.__name__)
+def test_public_classes_show_their_source_and_pickle_by_their_public_path(module):
+    public = [getattr(module, name) for name in module.__all__]
+    for kind in filter(inspect.isclass, public):
+        assert f"class {kind.__name__}" in inspect.getsource(kind)
+        blank = object.__new__(kind)
+        vars(blank)["note"] = [1]
+        stored = pickle.dumps(blank)
+        assert f"{module.__name__}:{kind.__name__}".encode() in stored
+        assert kind.__module__.encode() not in stored
+        for twin in pickle.loads(stored), copy.copy(blank), copy.deepcopy(blank):
+            assert (type(twin), vars(twin)) == (kind, {"note": [1]})
+
+
+class PlainCountRegressor(skcal.PlainCountRegressor):
+    """A lab's own class, under a name of ours."""
+
+
+def test_a_subclass_is_pickled_as_itself():
+    assert (
+        type(pickle.loads(pickle.dumps(PlainCountRegressor()))) is PlainCountRegressor
+    )
 
 
 def test_the_core_works_alone_and_each_extra_is_named(tmp_path):

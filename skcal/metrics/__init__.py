@@ -1,6 +1,6 @@
 """The angular resolution Δθ, and what follows from it. Angles are in radians."""
 
-from skcal._storage.class_paths import publish_classes as _publish_classes
+from skcal._storage import class_paths as _class_paths
 from skcal.metrics._allan import AllanDeviation, allan_deviation
 from skcal.metrics._evaluate import evaluate
 from skcal.metrics._evaluation import Evaluation
@@ -23,4 +23,7 @@ __all__ = [
     "squeezing_db",
 ]
 
-_publish_classes(__name__, [DeltaThetaScorer, *map(globals().get, __all__)])
+for _kind in DeltaThetaScorer, *map(globals().get, __all__):
+    if isinstance(_kind, type):
+        _class_paths.pickle_by_public_name(_kind)
+_class_paths.keep_former_paths(__name__)
