@@ -26,6 +26,7 @@ from skcal._stack.frames import (
     evenly_spaced,
     match_shots,
 )
+from skcal._stack.panels import join_panels
 from skcal._stack.stack import ShotStack
 from skcal._stack.sweep import Reducer, remember
 from skcal._validation import check_number
@@ -93,6 +94,9 @@ class BackgroundPredictor(FrameStep):
         The two bases, averaged in square blocks of ``binning_`` pixels.
     binning_ : int
         1, unless the frames are too large to learn from at full resolution.
+    panel_steps_ : list of BackgroundPredictor
+        After :func:`skcal.io.side_by_side`, the predictor of each panel. These have
+        the attributes above, and the whole has only ``mean_``.
 
     Examples
     --------
@@ -139,6 +143,10 @@ class BackgroundPredictor(FrameStep):
         pairs = as_frames(X)
         if pairs.ndim != 4 or pairs.shape[1] != 2:
             raise _too_few_pairs(pairs)
+        if (panels := getattr(X, "panels", 1)) > 1:
+            parts = self._fit_panels(pairs, panels)
+            self.mean_ = np.concatenate([part.mean_ for part in parts], axis=-1)
+            return self
         stack = as_stack(pairs)
         used = self._learn(stack, None, self.n_jobs)
         self._learn_usual(stack)
@@ -169,7 +177,7 @@ class BackgroundPredictor(FrameStep):
         return self._convert(X, subtract=True)
 
     def _match(self, X: Any) -> Frames:
-        check_is_fitted(self, "rank_")
+        check_is_fitted(self, "mean_")
         frame = self.mean_.shape[1:]
         advice = "Give frames of the size and orientation used in training."
         return match_shots(as_frames(X), [frame, (2, *frame)], advice)
@@ -222,9 +230,14 @@ class BackgroundPredictor(FrameStep):
         return 0, self.mean_.shape[1], 0, self.mean_.shape[2]
 
     def _convert(self, X: Any, *, subtract: bool) -> Frames:
-        frames = self._match(X)
-        conversion = _Background(self._check(), self.n_jobs, weigher(self), subtract)
-        return conversion.apply(frames)
+        return join_panels(
+            [
+                _Background(step._check(), self.n_jobs, weigher(step), subtract).apply(
+                    panel
+                )
+                for step, panel in self._each_panel(self._match(X))
+            ]
+        )
 
 
 def _too_few_pairs(X: Frames) -> ValueError:

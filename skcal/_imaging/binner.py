@@ -27,7 +27,8 @@ from skcal._numerics.blocks import (
 )
 from skcal._numerics.grid import Floats
 from skcal._stack.frames import Frames, as_frames, as_stack, match_shots, shot_labels
-from skcal._stack.stack import ShotStack, origin_of
+from skcal._stack.panels import with_panels
+from skcal._stack.stack import ShotStack, origin_of, panels_of
 from skcal._validation import (
     as_real_array,
     check_finite,
@@ -44,7 +45,8 @@ class SuperpixelBinner(FrameStep):
 
     The sums are exact for integers, and in double precision for floats. Frames are
     read one at a time. Where the block does not divide the frame, the remainder forms
-    smaller blocks at the bottom and on the right.
+    smaller blocks at the bottom and on the right. Each panel of
+    :func:`skcal.io.side_by_side` is binned by itself, within the same ``roi``.
 
     Parameters
     ----------
@@ -80,6 +82,8 @@ class SuperpixelBinner(FrameStep):
         Superpixels in the grid.
     background_sums_ : ndarray of shape (rows, cols)
         What ``background`` takes from each superpixel.
+    panels_ : int
+        The number of panels. If there are several, the output has it as ``panels``.
 
     Examples
     --------
@@ -146,16 +150,21 @@ class SuperpixelBinner(FrameStep):
                 f"width) for signal and background; got {frames.shape}. Absorption "
                 "frames go through OpticalDensity first."
             )
-        window = _parse_roi(self.roi, frames.shape[-2:])
-        self.background_sums_ = self._bin_background(frames.shape[1:], window, block)
-        self._one_row = one_row
-        self.shot_shape_ = frames.shape[1:]
+        self._one_row, self.shot_shape_ = one_row, frames.shape[1:]
         self.n_features_in_ = frames.shape[-2] * frames.shape[-1]
-        self.roi_, self.block_shape_ = window, block
-        self.grid_shape_ = grid_shape(window, block)
-        stack, self._usual = as_stack(frames), None
-        if not (_conversion_of(stack)[1] or is_converted(frames)):
-            self._learn_usual(stack, along=(self._reducer(frames),))
+        panels, self.block_shape_ = getattr(X, "panels", 1), block
+        self.roi_ = _parse_roi(self.roi, (frames.shape[-2], frames.shape[-1] // panels))
+        if panels > 1:
+            parts = self._fit_panels(frames, panels)
+            self.background_sums_ = np.hstack([one.background_sums_ for one in parts])
+        else:
+            self.background_sums_ = self._bin_background(
+                frames.shape[1:], self.roi_, block
+            )
+            stack, self._usual = as_stack(frames), None
+            if not (_conversion_of(stack)[1] or is_converted(frames)):
+                self._learn_usual(stack, along=(self._reducer(frames),))
+        self.grid_shape_ = self.background_sums_.shape
         return self
 
     def transform(self, X: Any) -> Floats:
@@ -172,19 +181,24 @@ class SuperpixelBinner(FrameStep):
             Float64 sums; see also ``flatten`` and ``keep_pairs``.
         """
         check_is_fitted(self, "roi_")
-        stack = as_stack(frames := self._match(X))
-        sums, findings = self._bin(stack, is_converted(frames))
+        frames = self._match(X)
+        binned = [
+            step._bin(as_stack(panel), is_converted(frames))
+            for step, panel in self._each_panel(frames)
+        ]
+        sums = np.concatenate([part for part, _ in binned], axis=-1)
         sums -= self.background_sums_
 
         finite: Any = np.isfinite(sums).reshape(len(sums), -1).all(axis=1)
         if not finite.all():
-            shots = list_shots(shot_labels(stack, ~finite))
+            shots = list_shots(shot_labels(as_stack(frames), ~finite))
             raise ValueError(
                 f"X contains NaN or infinity in {shots}. Repair those pixels, leave "
                 "them outside the roi, or drop the shots."
             )
-        announce(findings)
-        return sums.reshape(len(sums), -1) if self.flatten else sums
+        announce(finding for _, findings in binned for finding in findings)
+        shape = (len(sums), -1) if self.flatten else sums.shape
+        return with_panels(sums.reshape(shape), self.panels_)
 
     # Without this method scikit-learn leaves the output alone, which is what a grid
     # needs under the global setting transform_output="pandas".
@@ -271,11 +285,11 @@ def expect_binning(binner: SuperpixelBinner, shots: ShotStack) -> None:
 
     Without this, ``i_sat="auto"`` reads the files once more. Results are the same.
     """
-    grid = Grid(
-        _parse_roi(binner.roi, shots.shape[-2:]), _parse_block(binner.block_size)
-    )
-    if np.prod(grid_shape(*grid)) <= _MOST_BLOCKS_FROM_SUMS:
-        expect_grid(shots, grid)
+    for panel in panels_of(shots):
+        window = _parse_roi(binner.roi, panel.shape[-2:])
+        grid = Grid(window, _parse_block(binner.block_size))
+        if np.prod(grid_shape(*grid)) <= _MOST_BLOCKS_FROM_SUMS:
+            expect_grid(panel, grid)
 
 
 def _parse_block(size: Any) -> Block:
@@ -309,7 +323,7 @@ def _parse_roi(roi: Any, frame_shape: tuple[int, ...]) -> Window:
     raise ValueError(
         Message(
             Option("roi"),
-            " must be (top, bottom, left, right) in whole pixels, within the frame of "
+            " must be (top, bottom, left, right) in whole pixels, within one frame of "
             f"{height} rows and {width} columns; got {roi!r}.",
         )
     )

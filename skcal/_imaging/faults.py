@@ -1,6 +1,6 @@
 """Frames that cannot be trusted: clipped by the camera, or damaged on their way."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Any, NamedTuple
@@ -55,6 +55,11 @@ class FrameFaults(NamedTuple):
     peak: Floats  # The brightest pixel of any exposure.
     clipped: NDArray[np.intp]  # The number of clipped pixels.
     lost: NDArray[np.intp]  # The length of the longest run of lost pixels, or 0.
+
+    @classmethod
+    def of_panels(cls, each: "Iterable[FrameFaults]") -> "FrameFaults":
+        """Return the worst that any panel of each shot shows."""
+        return cls(*(np.max(field, axis=0) for field in zip(*each, strict=True)))
 
     @property
     def damaged(self) -> NDArray[np.bool_]:

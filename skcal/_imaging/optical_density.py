@@ -24,6 +24,7 @@ from skcal._numerics.blocks import Grid, Window, grid_shape
 from skcal._numerics.grid import Floats
 from skcal._stack.cache import digest
 from skcal._stack.frames import Frames, as_frames, as_stack, check_mask, match_shots
+from skcal._stack.panels import join_panels
 from skcal._stack.stack import ShotStack
 from skcal._stack.sweep import reduce_shots, remember
 from skcal._validation import as_real_array, check_number
@@ -76,6 +77,9 @@ class OpticalDensity(FrameStep):
         The fitted copy of ``probe``.
     shot_shape_ : tuple of int
         ``(2, height, width)`` or ``(3, height, width)``.
+    panel_steps_ : list of OpticalDensity
+        After :func:`skcal.io.side_by_side`, the step of each panel. Each scales its
+        own probe, and has its own ``probe_``.
 
     Examples
     --------
@@ -134,24 +138,31 @@ class OpticalDensity(FrameStep):
         i_sat = np.inf
         if not (automatic or self.i_sat is None or self.i_sat == np.inf):
             i_sat = check_number(self.i_sat, "i_sat, unless 'auto' or None,", above=0)
-        stack, frame = as_stack(shots), shots.shape[2:]
-        self.shot_shape_ = shots.shape[1:]
-        mask = self.atom_mask
+        self.shot_shape_, self.probe_, used = shots.shape[1:], None, np.arange(0)
+        if (panels := getattr(X, "panels", 1)) > 1:
+            self._fit_panels(shots, panels, i_sat=i_sat)
+        else:
+            used = self._learn_probe(as_stack(shots))
+        self.i_sat_, self.tilt_, self._ramp = i_sat, 0.0, np.zeros(())
+        if automatic:
+            self._fit_saturation(shots, y)
+            used = np.arange(len(shots))
+        for step, panel in self._each_panel(shots):
+            step._warn_of_learning_from(as_stack(panel), used)
+        return self
+
+    def _learn_probe(self, stack: ShotStack) -> NDArray[np.intp]:
+        """Learn all that a shot's light depends on, and return the shots used."""
+        mask, used = self.atom_mask, np.arange(0)
         if mask is None and self.probe is not None:
             mask = self.probe.atom_mask
-        self._empty = None if mask is None else ~check_mask(mask, frame)
+        self._empty = None if mask is None else ~check_mask(mask, stack.shape[2:])
         self._dark = self._common_dark(stack)
         self._key = digest(self._empty, self._dark)
         self._learn_usual(stack)
-        self.probe_, used = None, np.arange(0)
         if self.probe is not None and self._dark is not None:
             self.probe_, used = fit_probe(self.probe, stack, self._dark, self.n_jobs)
-        self.tilt_, self._ramp = 0.0, np.zeros(())
-        if automatic:
-            i_sat, used = self._fit_saturation(stack, y), np.arange(len(stack))
-        self.i_sat_ = i_sat
-        self._warn_of_learning_from(stack, used)
-        return self
+        return used
 
     def transform(self, X: Any) -> Frames:
         """Return the optical density of each pixel.
@@ -167,14 +178,17 @@ class OpticalDensity(FrameStep):
         ndarray or ShotStack of shape (shots, height, width)
             Lazy if X is.
         """
-        frames = self._match(X)
+        panels = self._each_panel(self._match(X))
+        return join_panels([step._density().apply(panel) for step, panel in panels])
+
+    def _density(self) -> Density:
         fitted = self._exposures(), self.i_sat_, self.tilt_, self._ramp
-        return Density(self._check(), self.n_jobs, *fitted).apply(frames)
+        return Density(self._check(), self.n_jobs, *fitted)
 
     def _match(self, X: Any) -> Frames:
         check_is_fitted(self, "i_sat_")
         shapes = [self.shot_shape_]
-        if self.probe_ is not None:
+        if self.probe is not None:
             shapes.append(self.shot_shape_[1:])
         advice = "Give the same exposures as in training."
         return match_shots(as_frames(X), shapes, advice)
@@ -183,7 +197,7 @@ class OpticalDensity(FrameStep):
         return 0, self.shot_shape_[1], 0, self.shot_shape_[2]
 
     def _upgrade(self, version: int) -> None:
-        if hasattr(self, "i_sat_"):
+        if hasattr(self, "_empty"):
             self._key = digest(self._empty, self._dark)
 
     def _exposures(self) -> Exposures:
@@ -209,24 +223,41 @@ class OpticalDensity(FrameStep):
             )
         return dark
 
-    def _fit_saturation(self, stack: ShotStack, y: ArrayLike | None) -> float:
-        """Return I_sat, and set its tilt."""
-        exposures = self._exposures()
-        top, bottom, left, right = window = exposures.atoms_box
+    def _fit_saturation(self, shots: Frames, y: ArrayLike | None) -> None:
+        """Set I_sat and its tilt, which runs across the frame or the panels."""
+        steps, panels = zip(*self._each_panel(shots), strict=True)
+        boxes = np.array([step._exposures().atoms_box for step in steps])
+        (top, _, left, _), (_, bottom, _, right) = boxes.min(0), boxes.max(0)
         rows, columns = (
-            -(-n // _BLOCKS_FOR_I_SAT) for n in (bottom - top, right - left)
+            -(-n // _BLOCKS_FOR_I_SAT)
+            for n in (bottom - top, (right - left) * len(steps))
         )
-        grids = Grid(window, (rows, columns)), *expected_grids(stack)
-        # What the binner and the checks will need is taken in the same pass.
-        reducers = term_reducers(exposures, *grids) + self._check().reducers
-        terms = np.empty((4, len(stack), *grid_shape(*grids[0])))
-        powers = np.empty(len(stack))
-        for shot, row in enumerate(reduce_shots(stack, reducers, n_jobs=self.n_jobs)):
-            terms[:, shot], powers[shot] = row[0].terms, row[0].power
-        i_sat, self.tilt_, axis, finding = fit_saturation(terms, powers, y)
-        self._ramp = np.expand_dims(exposures.ramps[axis], 1 - axis)
+        grid = Grid((top, bottom, left, right), (rows, columns))
+        terms = np.empty(
+            (4, len(shots), *np.multiply(grid_shape(*grid), (1, len(steps))))
+        )
+        powers, places = np.zeros(len(shots)), np.linspace(-1, 1, len(steps))
+        parts = np.split(terms, len(steps), axis=-1)
+        for step, stack, part, x in zip(
+            steps, map(as_stack, panels), parts, places, strict=True
+        ):
+            # What the binner and the checks will need is taken in the same pass.
+            reducers = term_reducers(step._exposures(), grid, *expected_grids(stack))
+            reducers += step._check().reducers
+            for shot, row in enumerate(
+                reduce_shots(stack, reducers, n_jobs=self.n_jobs)
+            ):
+                part[:, shot] = row[0].terms
+                powers[shot] += row[0].power / len(steps)
+            if len(steps) > 1:
+                part[2:] = x * part[1]
+        self.i_sat_, self.tilt_, axis, finding = fit_saturation(terms, powers, y)
+        if len(steps) == 1:
+            self._ramp = np.expand_dims(self._exposures().ramps[axis], 1 - axis)
+        else:
+            for step, x in zip(steps, places, strict=True):
+                step.i_sat_ = self.i_sat_ / (1 + self.tilt_ * x)
         announce([finding])
-        return i_sat
 
 
 def _mean_dark(shots: ShotStack, n_jobs: int | None) -> Floats:

@@ -1,29 +1,36 @@
 """What the steps that take raw frames share."""
 
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 from numpy.typing import NDArray
-from sklearn.base import TransformerMixin
+from sklearn.base import TransformerMixin, clone
 
 from skcal._estimator import VersionedEstimator
 from skcal._findings import announce, renumber
 from skcal._imaging.faults import FrameCheck, FrameFaults, Inspect, Usual
 from skcal._numerics.blocks import Window
 from skcal._stack.frames import Frames, as_frames, as_stack
+from skcal._stack.panels import split_panels
 from skcal._stack.stack import ShotStack
 from skcal._stack.sweep import Reducer
 
+_FRAMES = ("atom_mask", "background", "dark")  # The parameters that may be frames.
 _transform_follows = ContextVar("transform_follows", default=False)
 
 
 class FrameStep(TransformerMixin, VersionedEstimator):
-    """A transformer of camera frames, which checks them as it reads them."""
+    """A transformer of camera frames, which checks them as it reads them.
+
+    Frames of several panels are left to a copy of the step for each panel.
+    """
 
     # The defaults serve models that were saved before these existed.
     n_jobs: int | None = None
     saturation_level: float | None = None
     check_frames: bool = True
+    panels_: int = 1
     _usual: Usual | None = None
 
     def _match(self, X: Any) -> Frames:
@@ -33,6 +40,23 @@ class FrameStep(TransformerMixin, VersionedEstimator):
     def _window(self) -> Window:
         """Return the part of a frame that the result depends on."""
         raise NotImplementedError
+
+    def _fit_panels(self, frames: Frames, panels: int, **settings: Any) -> list[Self]:
+        """Fit a copy to each panel, with its part of each mask or background."""
+        self.panels_, self.panel_steps_ = panels, []
+        for index, panel in enumerate(split_panels(frames, panels)):
+            step = clone(self).set_params(**settings)
+            for name, value in step.get_params().items():
+                if name.endswith(_FRAMES) and np.shape(value)[-1:] == frames.shape[-1:]:
+                    part = split_panels(np.asarray(value), panels)[index]
+                    step.set_params(**{name: part})
+            self.panel_steps_.append(step.fit(panel))
+        return self.panel_steps_
+
+    def _each_panel(self, frames: Frames) -> list[tuple[Self, Frames]]:
+        """Return each panel's step, with its part of these frames."""
+        steps = getattr(self, "panel_steps_", [self])
+        return list(zip(steps, split_panels(frames, self.panels_), strict=True))
 
     def _check(self) -> FrameCheck:
         return FrameCheck.of(self, self._window(), self._usual)
@@ -59,7 +83,9 @@ class FrameStep(TransformerMixin, VersionedEstimator):
 
 def checks_frames(step: Any) -> bool:
     """Say whether a fitted transformer looks for faults in the frames that it reads."""
-    return isinstance(step, FrameStep) and bool(step._check().reducers)
+    return isinstance(step, FrameStep) and bool(
+        step.check_frames or step.saturation_level is not None
+    )
 
 
 def frame_faults(
@@ -73,11 +99,14 @@ def frame_faults(
     """
     if not steps or not isinstance(step := steps[0], FrameStep):
         return None
-    return step._check().faults(as_stack(step._match(X)), n_jobs or step.n_jobs)
+    return FrameFaults.of_panels(
+        part._check().faults(as_stack(panel), n_jobs or step.n_jobs)
+        for part, panel in step._each_panel(step._match(X))
+    )
 
 
 def raw_faults(X: Any, *, n_jobs: int | None = None) -> FrameFaults:
     """As `frame_faults`, for ``(shots, [exposures,] height, width)`` and no model."""
-    stack = as_stack(as_frames(X))
-    height, width = stack.shape[-2:]
-    return FrameCheck(Inspect((0, height, 0, width))).faults(stack, n_jobs)
+    panels = split_panels(as_frames(X), getattr(X, "panels", 1))
+    check = FrameCheck(Inspect((0, panels[0].shape[-2], 0, panels[0].shape[-1])))
+    return FrameFaults.of_panels(check.faults(as_stack(one), n_jobs) for one in panels)

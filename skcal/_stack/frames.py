@@ -1,7 +1,7 @@
 """Reading the frames that a transformer is given, without copying them."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,9 @@ from skcal._validation import as_real_array
 
 Frames = NDArray[Any] | ShotStack
 
-_dataset_openers: list[Callable[..., ShotStack]] = []
 
-
-def open_datasets_with(opener: Callable[..., ShotStack]) -> None:
-    """Name the function that makes an h5py dataset lazy. Formats are not known here."""
-    _dataset_openers.append(opener)
+def open_datasets_with(opener: Any) -> None:
+    """Do nothing."""
 
 
 def as_frames(X: Any) -> Frames:
@@ -26,7 +23,8 @@ def as_frames(X: Any) -> Frames:
     if isinstance(X, ShotStack):
         return X
     if type(X).__module__.startswith("h5py") and getattr(X, "ndim", 0) > 2:
-        return _dataset_openers[-1](X, shot_axis=0)
+        # Formats are not known here, and those who know them import this module.
+        return resolve_name("skcal.io:open_shots")(X, shot_axis=0)  # type: ignore[no-any-return]
     return as_real_array(X, "X")
 
 

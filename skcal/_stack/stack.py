@@ -1,11 +1,12 @@
 """A run of shots that is read one shot at a time."""
 
 import copy
-import operator
 import os
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from functools import partial
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from skcal._stack.cache import ResultCache, Results
 
 # File times advance in ticks of up to 16 ms on the usual file systems.
 _CLOCK_TICK_NS = 20_000_000
+_WITHIN_A_SHOT = (int, np.integer, slice, EllipsisType)
 
 
 def file_stamp(path: str) -> tuple[int, ...]:
@@ -95,6 +97,20 @@ class _MappedShot(Shot):
         return self.shot.stamp()
 
 
+class _PanelShot(Shot):
+    """Shots of several states, read as one wide frame."""
+
+    def __init__(self, *shots: Shot) -> None:
+        self.shots, shot = shots, shots[0]
+        self.name, self.position, self.path = shot.name, shot.position, shot.path
+
+    def read(self) -> NDArray[Any]:
+        return np.concatenate([shot.read() for shot in self.shots], axis=-1)
+
+    def files(self) -> list[str]:
+        return [path for shot in self.shots for path in shot.files()]
+
+
 class ShotStack:
     """A lazy array of shots, as :func:`skcal.io.open_shots` returns it.
 
@@ -109,6 +125,8 @@ class ShotStack:
         The type of the counts.
     skipped : dict
         The reason for each shot that was left out, by the shot's name.
+    panels : int
+        The number of states that :func:`skcal.io.side_by_side` joined, or else 1.
     """
 
     def __init__(
@@ -124,6 +142,7 @@ class ShotStack:
         self._shot_shape = tuple(shot_shape)
         self._cache = ResultCache()
         self._origin: tuple[ShotStack, ShotMap] | None = None
+        self._panels: list[ShotStack] = []
         self.dtype = np.dtype(dtype)
         self.skipped = dict(skipped or {})
 
@@ -134,6 +153,10 @@ class ShotStack:
     @property
     def ndim(self) -> int:
         return len(self.shape)
+
+    @property
+    def panels(self) -> int:
+        return len(self._panels) or 1
 
     @property
     def names(self) -> list[str]:
@@ -168,7 +191,7 @@ class ShotStack:
         first, *within = key if isinstance(key, tuple) else (key,)
         if first is Ellipsis:
             first, within = slice(None), [Ellipsis, *within]
-        if not all(i is Ellipsis or isinstance(i, slice | int) for i in within):
+        if not all(isinstance(i, _WITHIN_A_SHOT) for i in within):
             raise IndexError("Within a shot, a lazy stack takes integers and slices.")
         chosen = np.arange(len(self))[first]
         if chosen.ndim == 0:
@@ -177,21 +200,40 @@ class ShotStack:
             raise IndexError("Choose shots with a slice or a one-dimensional index.")
         view = copy.copy(self)
         view._shots = [self._shots[index] for index in chosen.tolist()]
+        view._panels = [panel[chosen] for panel in self._panels]
         if self._origin is not None:
             view._origin = self._origin[0][chosen], self._origin[1]
         if all(i is Ellipsis or i == slice(None) for i in within):
             return view
-        crop = _Crop(tuple(within))
-        shape = crop(np.broadcast_to(0, self._shot_shape)).shape
-        return map_shots(view, crop, shape, self.dtype)
+        crop, columns = partial(_crop, tuple(within)), np.arange(self.shape[-1])
+        kept = crop(np.broadcast_to(columns, self._shot_shape))
+        if (
+            view._panels
+            and kept.shape[-1:] == columns.shape
+            and (kept == columns).all()
+        ):
+            return join_stacks([panel[:, *within] for panel in view._panels])
+        return map_shots(view, crop, kept.shape, self.dtype)
 
 
-class _Crop:
-    def __init__(self, key: tuple[Any, ...]) -> None:
-        self.key = key
+def _crop(key: tuple[Any, ...], counts: NDArray[Any], *_: Any) -> NDArray[Any]:
+    return np.asarray(counts[key])
 
-    def __call__(self, counts: NDArray[Any], *_: Any) -> NDArray[Any]:
-        return np.asarray(operator.getitem(counts, self.key))
+
+def join_stacks(panels: Sequence[ShotStack]) -> ShotStack:
+    """Return stacks of one shape as the panels of a wider one."""
+    shots = list(map(_PanelShot, *map(shots_of, panels)))
+    *others, width = panels[0]._shot_shape
+    dtype = np.result_type(*(panel.dtype for panel in panels))
+    skipped = {name: why for panel in panels for name, why in panel.skipped.items()}
+    joined = ShotStack(shots, (*others, width * len(panels)), dtype, skipped=skipped)
+    joined._run, joined._panels = panels[0]._run, list(panels)
+    return joined
+
+
+def panels_of(stack: ShotStack) -> list[ShotStack]:
+    """Return the stack of each state. One that was not joined is its own panel."""
+    return stack._panels or [stack]
 
 
 def stack_array(frames: NDArray[Any]) -> ShotStack:
