@@ -28,10 +28,8 @@ def __getattr__(name: str) -> object:
     globals()[name] = found = getattr(_importlib.import_module(home), name)
     if callable(found):
         from skcal._estimator import VersionedEstimator
-        from skcal._stack.frames import open_datasets_with
 
         _class_paths.pickle_by_public_name(VersionedEstimator)
-        open_datasets_with(lambda *a, **k: __getattr__("io").open_shots(*a, **k))
     return found
 
 

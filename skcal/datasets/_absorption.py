@@ -10,6 +10,7 @@ from skcal._numerics.grid import Floats
 from skcal._validation import check_number, check_shape
 from skcal.datasets._apparatus import (
     EXTENT,
+    PAPER_ATOMS,
     land,
     pixel_centres,
     smooth_field,
@@ -35,7 +36,7 @@ def make_absorption_shots(
     n_shots: int = 500,
     *,
     frame_shape: tuple[int, int] = (48, 64),
-    atom_number: ArrayLike = 390_000,
+    atom_number: ArrayLike = PAPER_ATOMS,
     saturation: float = 1.0,
     power_jitter: float = 0.1,
     atom_number_jitter: float = ATOM_NUMBER_JITTER,
@@ -49,8 +50,13 @@ def make_absorption_shots(
     phase_offset: float = 0.0,
     midpoint: float = 0.5,
     phase_noise: float = 0.0,
+    second_harmonic: float = 0.0,
+    decay_time: float | None = None,
+    decay_shape: str = "exponential",
+    decay_to: float | None = None,
     shares: ArrayLike | None = None,
     layout: str = "row",
+    readout: str = "down_up",
     apparatus: int = 0,
     random_state: int | np.random.Generator | None = None,
 ) -> Bunch:
@@ -76,8 +82,10 @@ def make_absorption_shots(
         As for :func:`make_shots`.
     phase, contrast, phase_offset, midpoint, phase_noise
         A fringe, as for :func:`make_shots`.
-    shares, layout
-        Any number of clouds, as for :func:`make_shots`.
+    second_harmonic, decay_time, decay_shape, decay_to
+        Its bend and its decay, as for :func:`make_shots`.
+    shares, layout, readout
+        Any number of clouds, and how they are imaged, as for :func:`make_shots`.
     apparatus : int, default=0
         Chooses the probe's profile, its fringes and the cross-section map.
     random_state : int or numpy.random.Generator, default=None
@@ -115,9 +123,18 @@ def make_absorption_shots(
         atom_number_jitter,
         contrast,
         Squeezed(angle_drift=angle_drift, imbalance=imbalance),
-        Fringe(phase_offset, midpoint, phase_noise),
+        Fringe(
+            phase_offset,
+            midpoint,
+            phase_noise,
+            second_harmonic,
+            decay_time,
+            decay_shape,
+            decay_to,
+        ),
         phase,
         shares,
+        readout,
     )
     machine, rng = streams(apparatus, random_state)
     clouds = draw_clouds(
@@ -141,9 +158,11 @@ def make_absorption_shots(
     ideal = np.empty_like(atoms.populations)
     for shot in range(n_shots):
         column = sum(
-            land(rng, number, down, across) * np.outer(down, across)
+            land(rng, number, down, across, clouds.resolved) * np.outer(down, across)
             for number, down, across in zip(
-                atoms.populations[shot], *clouds.profiles(shot, shape), strict=True
+                atoms.populations[shot] @ atoms.readout,
+                *clouds.profiles(shot, shape),
+                strict=True,
             )
         )
         power = np.exp(power_jitter * rng.normal() + _POWER_SLIP * rng.normal(size=2))

@@ -15,9 +15,18 @@ from skcal._validation import check_number
 EXTENT = (12.0, 16.0)
 # The optics resolve no more cells than this, however fine the sensor is.
 OPTICAL_CELLS = (96, 128)
+PAPER_ATOMS = 390_000
 
 # Of a hundred seeds, this one has the baselines nearest to the paper's.
 _FIRST_APPARATUS = 38
+
+
+def choose(choices: dict[str, Any], given: str, name: str) -> Any:
+    """Return what the option's value stands for."""
+    if not isinstance(given, str) or given not in choices:
+        listed = " or ".join(f'"{choice}"' for choice in choices)
+        raise ValueError(f"{name} must be {listed}; got {given!r}.")
+    return choices[given]
 
 
 def pixel_centres(shape: tuple[int, int]) -> tuple[Floats, Floats]:
@@ -73,15 +82,17 @@ def land(
     atoms: float,
     down: Floats,
     across: Floats,
+    resolved: tuple[int, int],
     brightness_spread: float = 0.0,
 ) -> Floats:
     """Let each atom of a cloud land at random, and return a factor for each pixel.
 
-    The factor times the pixel's share of the cloud is the number of atoms in it.
+    The factor times the pixel's share of the cloud is the number of atoms in it. The
+    optics tell so many rows and columns apart as ``resolved`` says.
     """
     rows, columns = (
         np.arange(len(shares)) * min(cells, len(shares)) // len(shares)
-        for cells, shares in zip(OPTICAL_CELLS, (down, across), strict=True)
+        for cells, shares in zip(resolved, (down, across), strict=True)
     )
     share = np.outer(np.bincount(rows, down), np.bincount(columns, across))
     landed: Any = rng.multinomial(int(atoms), share.ravel()).reshape(share.shape)

@@ -9,7 +9,13 @@ from scipy.special import ndtr
 
 from skcal._numerics.grid import Floats
 from skcal._validation import check_number
-from skcal.datasets._apparatus import EXTENT, pixel_centres, side_stream
+from skcal.datasets._apparatus import (
+    EXTENT,
+    OPTICAL_CELLS,
+    choose,
+    pixel_centres,
+    side_stream,
+)
 
 # These two give the paper's baselines, 1.86 and 0.81 mrad, for the median apparatus.
 _POSITION_JITTER = 0.07
@@ -25,6 +31,8 @@ _GRID_FILL = 0.88  # Leaves room in the frame for the tilted corners.
 # The sinh-arcsinh family of Jones and Pewsey. At skew=1 these give a skewness near 0.6.
 _ASYMMETRY = 0.25
 _TAIL_WEIGHT = 0.1
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
+_PULSE_DROOP = 0.2  # A photodiode's pulse fades as the probe heats the atoms.
 
 
 @dataclass(frozen=True)
@@ -35,6 +43,7 @@ class Clouds:
     widths: Floats  # (shots, cloud, axis): standard deviations
     skews: Floats  # (cloud, axis): 0 is Gaussian, and the sign is the long tail's side
     side_by_side: bool  # Two clouds, one in each half of the frame.
+    resolved: tuple[int, int] = OPTICAL_CELLS  # Cells that the optics tell apart.
 
     def profiles(self, shots: Any, shape: tuple[int, int]) -> tuple[Floats, Floats]:
         """Return each cloud's share of atoms in every row, and in every column."""
@@ -78,19 +87,33 @@ class Clouds:
         skew = self.skews[:, axis, None]
         asymmetry, stretch = _ASYMMETRY * skew, 1 + _TAIL_WEIGHT * np.abs(skew)
         # Quadrature gives the moments, so that skew leaves centre and width alone.
-        nodes, weights = _QUADRATURE
-        x = np.sinh((np.arcsinh(nodes) + asymmetry) * stretch)
+        weights = _WEIGHTS[:, None] / _WEIGHTS.sum()
+        x = np.sinh((np.arcsinh(_NODES) + asymmetry) * stretch)
         mean = x @ weights
         spread = np.sqrt(x**2 @ weights - mean**2)
         return np.sinh(np.arcsinh(mean + spread * z) / stretch - asymmetry)
 
 
-def _normal_quadrature() -> tuple[Floats, Floats]:
-    nodes, weights = np.polynomial.hermite_e.hermegauss(32)
-    return nodes, weights[:, None] / weights.sum()
+class Pulses(Clouds):
+    """A photodiode's trace: the clouds shine in turn, each for an equal time."""
 
+    def profiles(self, shots: Any, shape: tuple[int, int]) -> tuple[Floats, Floats]:
+        """Return each cloud's share of light in every row, and in every sample."""
+        n_clouds = len(self.skews)
+        fading = np.exp(-np.linspace(0, _PULSE_DROOP, shape[1] // n_clouds))
+        across = np.kron(np.eye(n_clouds), fading / fading.sum())
+        return np.full((n_clouds, shape[0]), 1 / shape[0]), across
 
-_QUADRATURE = _normal_quadrature()
+    def regions(
+        self, shape: tuple[int, int]
+    ) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
+        """Return each sample's cloud, and that atoms shine in all of them."""
+        if shape[0] > 1 or shape[1] % len(self.skews):
+            raise ValueError(
+                f'layout="trace" needs one row, with equally many samples for each of '
+                f"{len(self.skews)} clouds; got {shape}. Set grid_shape or frame_shape."
+            )
+        return self.profiles(0, shape)[1].argmax(axis=0)[None], np.ones(shape, bool)
 
 
 def draw_clouds(
@@ -137,6 +160,8 @@ def draw_clouds(
     centres = (
         centres + np.multiply(cloud_shift, EXTENT) + _POSITION_JITTER * room * motion
     )
+    if layout == "trace":
+        return Pulses(centres, centres, skews, side_by_side=False, resolved=(1, 1))
     return Clouds(
         centres=middle + (centres - middle) / field_of_view,
         widths=widths * sizes * np.exp(_SIZE_JITTER * breathing) / field_of_view,
@@ -156,10 +181,10 @@ def _arrange(
     machine: np.random.Generator, n_clouds: int, layout: str
 ) -> tuple[Floats, Floats]:
     """Return the centres ``(cloud, axis)``, and the pitch of rows and of columns."""
-    widths = {"row": n_clouds, "column": 1, "grid": int(np.ceil(np.sqrt(n_clouds)))}
-    if not isinstance(layout, str) or layout not in widths:
-        raise ValueError(f'layout must be "row", "column" or "grid"; got {layout!r}.')
-    counts = np.array([-(-n_clouds // widths[layout]), widths[layout]])
+    square = int(np.ceil(np.sqrt(n_clouds)))
+    widths = {"row": n_clouds, "column": 1, "grid": square, "trace": n_clouds}
+    columns = choose(widths, layout, "layout")
+    counts = np.array([-(-n_clouds // columns), columns])
     cell, tilt = EXTENT / counts, 0.0
     if layout == "grid":
         cell, tilt = _GRID_FILL * cell, _GRID_TILT * machine.choice([-1, 1])

@@ -1,5 +1,6 @@
 """A simulated fluorescence camera."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,12 @@ from sklearn.utils import Bunch
 from skcal._numerics.grid import Floats
 from skcal._validation import check_number, check_shape
 from skcal.datasets._apparatus import (
+    EXTENT,
     OPTICAL_CELLS,
+    PAPER_ATOMS,
     drift,
     land,
+    side_stream,
     smooth_field,
     store,
     streams,
@@ -42,8 +46,8 @@ def make_shots(
     *,
     frame_shape: tuple[int, int] | None = None,
     grid_shape: tuple[int, int] = (12, 16),
-    atom_number: ArrayLike = 390_000,
-    angle: float = 0.0,
+    atom_number: ArrayLike = PAPER_ATOMS,
+    angle: ArrayLike = 0.0,
     cloud_shift: tuple[float, float] = (0.0, 0.0),
     jz_spread: float = JZ_SPREAD,
     reference_noise: float = 0.0,
@@ -57,13 +61,22 @@ def make_shots(
     displacement: float = 0.0,
     skew: float = 0.0,
     separation: float = 1.0,
+    swelling: float = 0.0,
+    light_exponent: float = 1.0,
+    smear: float = 0.0,
+    aging: float = 0.0,
     phase: ArrayLike | None = None,
     contrast: float = CONTRAST,
     phase_offset: float = 0.0,
     midpoint: float = 0.5,
     phase_noise: float = 0.0,
+    second_harmonic: float = 0.0,
+    decay_time: float | None = None,
+    decay_shape: str = "exponential",
+    decay_to: float | None = None,
     shares: ArrayLike | None = None,
     layout: str = "row",
+    readout: str = "down_up",
     apparatus: int = 0,
     random_state: int | np.random.Generator | None = None,
 ) -> Bunch:
@@ -86,8 +99,9 @@ def make_shots(
         Rows and columns of superpixels, when ``frame_shape`` is not given.
     atom_number : float or array of shape (shots,), default=390000
         Number of atoms before jitter, for the run or for each shot.
-    angle : float, default=0
-        Rotation after the cavity reading, in radians.
+    angle : float or array of shape (shots,), default=0
+        Rotation after the cavity reading, in radians, which the reference does not
+        see. An array gives known tilts, or noise that lasts for several shots.
     cloud_shift : (float, float), default=(0, 0)
         Displacement of both clouds, down and right, as shares of the frame.
     jz_spread : float, default=0.553
@@ -120,6 +134,17 @@ def make_shots(
     separation : float, default=1
         Scales the distance between the clouds. Two clouds lie 7.4 widths apart at 1,
         and at 0.5 about 3% of each crosses the middle.
+    swelling : float, default=0
+        A cloud's width grows as its atoms to this power. This and the next leave a
+        cloud alone that holds an even share of 390,000 atoms.
+    light_exponent : float, default=1
+        A cloud's light grows as its atoms to this power. Reabsorption lowers it.
+    smear : float, default=0
+        Share of the atoms' light in a row that each sixteenth of that row gains, as
+        in a CCD that is read while lit.
+    aging : float, default=0
+        Radians by which the efficiency's unevenness has turned toward another pattern
+        of the same size. At π/2 nothing of the first is left.
     phase : array of shape (shots,), default=None
         The known phase of each shot in radians. The share of ↑ is then
         ``midpoint + contrast / 2 * cos(phase + noise - phase_offset)``.
@@ -131,13 +156,28 @@ def make_shots(
         The share of ↑ halfway up the fringe.
     phase_noise : float, default=0
         Standard deviation of the unknown part of the phase, in radians.
+    second_harmonic : float, default=0
+        Amplitude in the share of ↑ of a cosine of twice the phase, as a third level
+        gives.
+    decay_time : float, default=None
+        The phase, counted from 0, at which the oscillation has fallen to 1/e. A Rabi
+        flop that starts from ↓ has ``phase_offset=np.pi``.
+    decay_shape : {"exponential", "gaussian"}, default="exponential"
+        How it falls.
+    decay_to : float, default=None
+        The share of ↑ in which it ends, if that is not ``midpoint``.
     shares : array of shape (clouds,) or (shots, clouds), default=None
         The expected share of the atoms in each cloud.
-    layout : {"row", "column", "grid"}, default="row"
+    layout : {"row", "column", "grid", "trace"}, default="row"
         How the clouds lie. They are numbered from the left, from the top, or row by
         row in a slightly tilted grid. The default ``grid_shape`` keeps three apart,
         and five in a row to about 0.1% of their atoms. (24, 32) keeps five apart in
-        any layout, and twelve in a grid.
+        any layout, and twelve in a grid. "trace" is a photodiode, on a frame of one
+        row: the clouds give nearly flat pulses in turn, and their places and shapes
+        play no part.
+    readout : {"down_up", "up_total"}, default="down_up"
+        With "up_total" the image of label 0, on the left, holds all atoms, and the
+        other holds ↑. Populations still come as ↓, ↑.
     apparatus : int, default=0
         Chooses the efficiency map, the stray light and the clouds' geometry. Keep it,
         and change the other arguments, to shoot on another day.
@@ -159,9 +199,9 @@ def make_shots(
         shares : ndarray of shape (shots, clouds)
             The expected shares, without phase noise. Only with ``phase`` or ``shares``.
         ideal_populations : ndarray of shape (shots, clouds)
-            What the frames give when the efficiency is known exactly: the floor for
-            any share or contrast. Two clouds in a row are divided at the middle of the
-            frame, and any others by ``labels``.
+            What the frames give when the efficiency, ``light_exponent`` and ``smear``
+            are known exactly: the floor for any share or contrast. Two clouds in a row
+            are divided at the middle of the frame, and any others by ``labels``.
         labels : ndarray
             The nearest cloud to each pixel or superpixel.
         efficiency, background : ndarray
@@ -171,7 +211,7 @@ def make_shots(
         failed : ndarray of shape (shots,)
             True for the failed shots.
         floor : float
-            Δθ of the good shots when the efficiency is known exactly, in radians.
+            Δθ of the good shots, from ``ideal_populations``, in radians.
             NaN with ``phase`` or ``shares``.
         contrast : float
             The Ramsey contrast.
@@ -187,6 +227,10 @@ def make_shots(
     check_number(failed_fraction, "failed_fraction", minimum=0, maximum=1)
     check_number(stray_light, "stray_light", minimum=0)
     check_number(stray_drift, "stray_drift", minimum=0)
+    check_number(swelling, "swelling", minimum=0)
+    check_number(light_exponent, "light_exponent", above=0)
+    check_number(smear, "smear", minimum=0)
+    check_number(aging, "aging")
     raw = frame_shape is not None
     shape = check_shape(
         frame_shape or grid_shape, "frame_shape" if raw else "grid_shape"
@@ -198,9 +242,18 @@ def make_shots(
         atom_number_jitter,
         contrast,
         Squeezed(angle, angle_drift, jz_spread, imbalance, reference_noise),
-        Fringe(phase_offset, midpoint, phase_noise),
+        Fringe(
+            phase_offset,
+            midpoint,
+            phase_noise,
+            second_harmonic,
+            decay_time,
+            decay_shape,
+            decay_to,
+        ),
         phase,
         shares,
+        readout,
     )
     machine, rng = streams(apparatus, random_state)
     clouds = draw_clouds(
@@ -216,28 +269,39 @@ def make_shots(
         field_of_view=field_of_view,
     )
     atoms.draw(rng)
-    labels, mask = clouds.regions(shape)
-    camera = _Camera(machine, shape, stray_light, field_of_view)
+    camera = _Camera(machine, shape, stray_light, field_of_view, aging)
     failures = rng.permutation(n_shots)[: round(failed_fraction * n_shots)]
     lost_lock, no_atoms, cosmic_ray = failures[0::3], failures[1::3], failures[2::3]
     atoms.lose_lock(rng, lost_lock)
     atoms.populations[no_atoms] = 0
+    imaged = atoms.populations @ atoms.readout
+    even_share = PAPER_ATOMS / atoms.n_clouds
+    fill = np.maximum(imaged, 1) / even_share
+    clouds = replace(clouds, widths=clouds.widths * fill[..., None] ** swelling)
+    labels, mask = clouds.regions(shape)
+    smeared = smear * EXTENT[1]  # What a row gains, over its own light.
     stray_amplitudes = stray_drift * drift(rng, n_shots, len(camera.stray_patterns))
 
     X: NDArray[Any] = np.empty((n_shots, *shape))
     if raw:
         X = np.empty((n_shots, 2, *shape), dtype=np.uint16)
-    ideal = np.empty_like(atoms.populations)
+    counted = np.empty_like(imaged)
     for shot in range(n_shots):
         light, efficiency = camera.fluorescence(
-            rng, clouds, shot, atoms.populations[shot]
+            rng, clouds, shot, imaged[shot], fill[shot] ** (light_exponent - 1)
         )
+        light += smeared * light.mean(axis=1, keepdims=True)
         pair = camera.expose(rng, light, stray_amplitudes[shot])
-        ideal[shot] = clouds.count((pair[0] - pair[1]) / efficiency, labels)
+        seen = pair[0] - pair[1]
+        seen -= smeared / (1 + smeared) * seen.mean(axis=1, keepdims=True)
+        counted[shot] = clouds.count(seen / efficiency, labels)
         if shot in cosmic_ray:
             pair[0].flat[rng.integers(light.size)] += np.rint(rng.uniform(1.5e5, 6e5))
         X = store(X, shot, pair if raw else pair[0] - pair[1])
 
+    counted *= np.maximum(counted / even_share, 1 / even_share) ** (
+        1 / light_exponent - 1
+    )
     failed = np.isin(np.arange(n_shots), failures)
     return Bunch(
         X=X,
@@ -246,7 +310,7 @@ def make_shots(
         atom_mask=mask,
         labels=labels,
         failed=failed,
-        **atoms.truth(ideal, ~failed),
+        **atoms.truth(counted, ~failed),
     )
 
 
@@ -259,6 +323,7 @@ class _Camera:
         shape: tuple[int, int],
         stray_light: float,
         view: float,
+        aging: float,
     ) -> None:
         self.shape = shape
         # Efficiency varies within a large pixel too, so those are subdivided.
@@ -266,7 +331,14 @@ class _Camera:
             -(-cells // n) for cells, n in zip(OPTICAL_CELLS, shape, strict=True)
         ]
         self.fine = (shape[0] * self.split[0], shape[1] * self.split[1])
-        field = smooth_field(machine, self.fine, _EFFICIENCY_LENGTH / view)
+        field = sum(
+            part * smooth_field(stream, self.fine, _EFFICIENCY_LENGTH / view)
+            for part, stream in [
+                (np.cos(aging), machine),
+                (np.sin(aging), side_stream(machine)),
+            ]
+            if part
+        )
         fine = _COUNTS_PER_ATOM * np.exp(_EFFICIENCY_SPREAD * field)
         self.strips = fine.reshape(shape[0], self.split[0], -1)
         self.efficiency = fine.reshape(*self.strips.shape[:2], shape[1], -1).mean(
@@ -274,7 +346,7 @@ class _Camera:
         )
 
         glow = np.exp(0.2 * smooth_field(machine, shape, 8 / view))
-        self.stray = stray_light * 390_000 * _COUNTS_PER_ATOM * glow / glow.sum()
+        self.stray = stray_light * PAPER_ATOMS * _COUNTS_PER_ATOM * glow / glow.sum()
         self.stray_patterns = np.array(
             [smooth_field(machine, shape, 4 / view) / 2 for _ in range(4)]
         )
@@ -282,9 +354,17 @@ class _Camera:
         self.offset = _CAMERA_OFFSET + np.ceil(8 * self.read_noise)
 
     def fluorescence(
-        self, rng: np.random.Generator, clouds: Clouds, shot: int, populations: Floats
+        self,
+        rng: np.random.Generator,
+        clouds: Clouds,
+        shot: int,
+        populations: Floats,
+        dimming: Floats,
     ) -> tuple[Floats, Floats]:
-        """Return the atoms' mean counts, and the counts per atom, in each pixel."""
+        """Return the atoms' mean counts, and the counts per atom, in each pixel.
+
+        Each cloud's light is multiplied by its ``dimming``.
+        """
         down, across = (
             profile.reshape(len(populations), n, -1)
             for profile, n in zip(
@@ -297,8 +377,15 @@ class _Camera:
         down, across = down.sum(axis=2), across.sum(axis=2)
         light = np.zeros(self.shape)
         for cloud, atoms in enumerate(populations):
-            landed = land(rng, atoms, down[cloud], across[cloud], _BRIGHTNESS_SPREAD)
-            light += landed * collected[cloud]
+            landed = land(
+                rng,
+                atoms,
+                down[cloud],
+                across[cloud],
+                clouds.resolved,
+                _BRIGHTNESS_SPREAD,
+            )
+            light += dimming[cloud] * landed * collected[cloud]
         return light, collected.sum(axis=0) / (down.T @ across)
 
     def expose(

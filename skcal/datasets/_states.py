@@ -14,32 +14,32 @@ from skcal._validation import (
     check_number,
     check_per_shot,
 )
-from skcal.datasets._apparatus import drift, side_stream
+from skcal.datasets._apparatus import PAPER_ATOMS, choose, drift, side_stream
 from skcal.metrics import delta_theta
 
 CONTRAST = 0.92
 # The paper's run: 390,000 atoms, a cavity that resolves 310 µrad, and 120 of 500
 # readings beyond ±200, which is a spread of 170. Noises are given as shares of the
 # projection noise √N/2, because the paper's two rows scale that way.
-_CAVITY_NOISE = 310e-6 * CONTRAST * np.sqrt(390_000)
+_CAVITY_NOISE = 310e-6 * CONTRAST * np.sqrt(PAPER_ATOMS)
 _FREQUENCY_DRIFT = 2.4e-4
 JZ_SPREAD = 0.553
 ATOM_NUMBER_JITTER = 0.03
+_DECAY_POWERS = {"exponential": 1, "gaussian": 2}
 
 
 @dataclass(frozen=True)
 class Squeezed:
     """Two clouds near balance, whose Jz a cavity has read."""
 
-    angle: float = 0.0
+    angle: ArrayLike = 0.0
     angle_drift: float = 0.0
     jz_spread: float = JZ_SPREAD
     imbalance: float = 0.0
     reference_noise: float = 0.0
 
     def __post_init__(self) -> None:
-        for name in ["angle", "angle_drift"]:
-            check_number(getattr(self, name), name)
+        check_number(self.angle_drift, "angle_drift")
         for name in ["jz_spread", "imbalance", "reference_noise"]:
             check_number(getattr(self, name), name, minimum=0)
 
@@ -55,8 +55,9 @@ class Squeezed:
         target = known * rng.normal(size=n_shots)
         target += self.imbalance * total * side_stream(rng).normal(size=n_shots)
         jz = target + unknown * projection_noise * rng.normal(size=n_shots)
-        angle = self.angle + np.linspace(0, self.angle_drift, n_shots)
-        jz += np.sin(angle) * contrast * total / 2
+        angle = check_per_shot(self.angle, "angle", n_shots)
+        ramp = np.linspace(0, self.angle_drift, n_shots)
+        jz += np.sin(angle + ramp) * contrast * total / 2
         shift = _FREQUENCY_DRIFT * drift(rng, n_shots)[:, 0]
         reading = target - shift * total / 2
         reading += self.reference_noise * rng.normal(size=n_shots)
@@ -71,17 +72,36 @@ class Fringe:
     phase_offset: float = 0.0
     midpoint: float = 0.5
     phase_noise: float = 0.0
+    second_harmonic: float = 0.0
+    decay_time: float | None = None
+    decay_shape: str = "exponential"
+    decay_to: float | None = None
 
-    def shares(self, phase: Floats, contrast: float) -> Floats:
-        """Return the shares of ↓ and ↑ as ``(shots, 2)``."""
-        offset = check_number(self.phase_offset, "phase_offset")
-        if abs(check_number(self.midpoint, "midpoint") - 0.5) + contrast / 2 > 0.500001:
+    def shares(self, phase: Floats, contrast: float, slip: ArrayLike = 0) -> Floats:
+        """Return the shares of ↓ and ↑ as ``(shots, 2)``. ``slip`` is phase noise."""
+        turn = phase + slip - check_number(self.phase_offset, "phase_offset")
+        bend = check_number(self.second_harmonic, "second_harmonic")
+        if (
+            abs(check_number(self.midpoint, "midpoint") + bend - 0.5) + contrast / 2
+            > 0.500001
+        ):
             raise ValueError(
                 f"midpoint={self.midpoint:g} and contrast={contrast:g} take the share "
                 "of ↑ outside 0 to 1. Lower the contrast."
             )
-        up = np.clip(self.midpoint + contrast / 2 * np.cos(phase - offset), 0, 1)
-        return np.column_stack([1 - up, up])
+        up = self.midpoint + contrast / 2 * np.cos(turn) + bend * np.cos(2 * turn)
+        if self.decay_time is not None:
+            age = np.abs(phase) / check_number(self.decay_time, "decay_time", above=0)
+            left = np.exp(
+                -(age ** choose(_DECAY_POWERS, self.decay_shape, "decay_shape"))
+            )
+            end = self.midpoint if self.decay_to is None else self.decay_to
+            up = left * up + (1 - left) * check_number(
+                end, "decay_to", minimum=0, maximum=1
+            )
+        elif (self.decay_shape, self.decay_to) != ("exponential", None):
+            raise ValueError("decay_shape and decay_to need a decay_time.")
+        return np.clip(np.column_stack([1 - up, up]), 0, 1)
 
 
 class Atoms:
@@ -104,6 +124,7 @@ class Atoms:
         fringe: Fringe,
         phase: ArrayLike | None,
         shares: ArrayLike | None,
+        readout: str,
     ) -> None:
         check_number(n_shots, "n_shots", minimum=1, integer=True)
         self.atom_number = check_per_shot(atom_number, "atom_number", n_shots)
@@ -123,6 +144,12 @@ class Atoms:
         if self.shares is not None:
             _refuse_unused(squeezed, "needs the cavity. Leave out phase and shares")
         self.n_clouds = 2 if self.shares is None else self.shares.shape[1]
+        # Populations times this matrix are the atoms in each image.
+        self.readout = np.eye(self.n_clouds)
+        if choose({"down_up": False, "up_total": True}, readout, "readout"):
+            if self.n_clouds != 2:
+                raise ValueError('readout="up_total" needs two shares, of ↓ and ↑.')
+            self.readout[1, 0] = 1
 
     def draw(self, rng: np.random.Generator) -> None:
         """Draw ``populations`` and ``y``."""
@@ -134,7 +161,7 @@ class Atoms:
         shares, self.y = self.shares, self.shares.copy()
         if self.phase is not None:
             slip = self.fringe.phase_noise * rng.normal(size=n_shots)
-            shares = self.fringe.shares(self.phase + slip, self.contrast)
+            shares = self.fringe.shares(self.phase, self.contrast, slip)
             self.y = self.phase
         counts = rng.multinomial(np.rint(total).astype(np.int64), shares)
         self.populations = counts.astype(np.float64)
@@ -152,8 +179,9 @@ class Atoms:
         self.populations[shots, fullest] -= moved
         self.populations[shots, (fullest + 1) % self.n_clouds] += moved
 
-    def truth(self, ideal: Floats, good: Any = slice(None)) -> dict[str, Any]:
-        """Return what a run tells of its atoms, given the counts of a perfect map."""
+    def truth(self, counted: Floats, good: Any = slice(None)) -> dict[str, Any]:
+        """Return what a run tells of its atoms, given a perfect count of each image."""
+        ideal = counted @ np.linalg.inv(self.readout)
         truth = {
             "y": self.y,
             "populations": self.populations,
@@ -193,5 +221,5 @@ def _check_shares(shares: ArrayLike, n_shots: int) -> Floats:
 def _refuse_unused(options: Squeezed | Fringe, why: str) -> None:
     """Refuse an option that would silently do nothing."""
     for option in fields(options):
-        if getattr(options, option.name) != option.default:
+        if np.any(np.asarray(getattr(options, option.name)) != option.default):
             raise ValueError(f"{option.name} {why}.")

@@ -112,6 +112,86 @@ def test_the_absorption_camera_sees_many_clouds_too():
     assert_allclose(run.ideal_populations, run.populations, rtol=0.03)
 
 
+def test_each_shot_may_have_its_own_angle():
+    tilts = np.linspace(-0.1, 0.1, 9) ** 3 * 100
+    plain, tilted = (make_shots(9, angle=angle, **TINY) for angle in (0, tilts))
+    turned = (tilted.jz - plain.jz) / (0.92 * plain.atom_number / 2)
+    assert_allclose(turned, np.sin(tilts), atol=1e-5)
+
+
+def test_a_cloud_swells_with_its_own_atoms():
+    plain, swollen = (
+        make_shots(
+            9, shares=[0.2, 0.8], grid_shape=(12, 64), swelling=power, random_state=0
+        )
+        for power in (0, 0.2)
+    )
+    ratios = [np.mean(moments(swollen, i)[1] / moments(plain, i)[1]) for i in (0, 1)]
+    assert_allclose(ratios, [0.4**0.2, 1.6**0.2], rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("flaw", "light"),
+    [
+        ({"light_exponent": 0.9}, [0.5 * 0.4**0.9, 0.5 * 1.6**0.9]),
+        ({"smear": 0.006}, [0.2 + 8 * 0.006, 0.8 + 8 * 0.006]),
+    ],
+)
+def test_a_flaw_flattens_the_frames_but_not_the_ideal_count(flaw, light):
+    even = {"shares": [0.2, 0.8], "atom_number_jitter": 0, "random_state": 0}
+    plain, run = make_shots(9, **even), make_shots(9, **even, **flaw)
+    ratios = [
+        run.X[:, run.labels == i].sum() / plain.X[:, run.labels == i].sum()
+        for i in (0, 1)
+    ]
+    assert_allclose(np.multiply(ratios, [0.2, 0.8]), light, rtol=0.03)
+    assert_allclose(run.ideal_populations, run.populations, rtol=0.005)
+
+
+def test_an_aged_efficiency_has_turned_by_its_angle():
+    new, aged, other = (
+        make_shots(1, aging=a, grid_shape=(96, 128)) for a in (0, 0.5, np.pi / 2)
+    )
+    new, aged, other = (np.log(run.efficiency / 65) for run in (new, aged, other))
+    assert_allclose(aged, np.cos(0.5) * new + np.sin(0.5) * other, atol=1e-12)
+    assert np.std(other - new) > 0.05
+
+
+@pytest.mark.parametrize(("shape", "power"), [("exponential", 1), ("gaussian", 2)])
+def test_a_bent_flop_decays_toward_any_share(shape, power):
+    phase = np.linspace(0, 30, 40)
+    flop = {"phase_offset": np.pi, "second_harmonic": 0.02, "decay_to": 0.3}
+    run = make_shots(40, phase=phase, decay_time=9, decay_shape=shape, **flop, **TINY)
+    swing = 0.2 - 0.46 * np.cos(phase) + 0.02 * np.cos(2 * phase)
+    up = 0.3 + swing * np.exp(-((phase / 9) ** power))
+    assert_allclose(run.shares[:, 1], up)
+    assert_allclose(run.populations[:, 1] / run.atom_number, up, atol=0.004)
+
+
+@pytest.mark.parametrize("make", [make_shots, make_absorption_shots])
+def test_up_then_total_shows_all_atoms_on_the_left(make):
+    options = {"frame_shape": (24, 32), "atom_number": 1e5, "random_state": 0}
+    run = make(3, shares=[0.6, 0.4], readout="up_total", **options)
+    assert_allclose(run.populations / run.atom_number[:, None], run.y, atol=0.01)
+    assert_allclose(run.ideal_populations, run.populations, rtol=0.05)
+    options["atom_number"] = 1.4e5
+    same = make(3, shares=[1 / 1.4, 0.4 / 1.4], **options)
+    light = [
+        np.diff(r.X[:, :2].astype(float), axis=1).sum((0, 1, 2)) for r in (run, same)
+    ]
+    light -= np.array(light)[:, :1]  # The probe's power differs between exposures.
+    assert_allclose(*light, atol=0.03 * np.abs(light).max())
+
+
+def test_a_trace_has_a_nearly_flat_pulse_for_each_cloud():
+    run = make_shots(50, layout="trace", grid_shape=(1, 20), random_state=0)
+    assert_array_equal(run.labels, [[0] * 10 + [1] * 10])
+    pulses = (run.X / run.efficiency).reshape(50, 2, 10) / run.populations[..., None]
+    assert_allclose(pulses, 0.1, rtol=0.12)
+    assert pulses.std(axis=0).max() < 3e-4
+    assert run.floor == pytest.approx(690e-6, rel=0.3)
+
+
 @pytest.mark.parametrize(
     ("options", "named"),
     [
@@ -124,6 +204,10 @@ def test_the_absorption_camera_sees_many_clouds_too():
         ({"phase_noise": 0.01}, "phase_noise describes a fringe"),
         ({"shares": [0.5, 0.5], "imbalance": 0.02}, "imbalance needs the cavity"),
         ({"layout": "ring"}, "layout must be"),
+        ({"layout": "trace"}, "needs one row"),
+        ({"shares": [0.2, 0.3, 0.5], "readout": "up_total"}, "needs two shares"),
+        ({"phase": [0, 1, 2], "decay_to": 0.3}, "need a decay_time"),
+        ({"phase": [0, 1, 2], "angle": [0, 0, 0.1]}, "angle needs the cavity"),
     ],
 )
 def test_options_that_do_not_fit_together_are_refused(options, named):

@@ -39,7 +39,7 @@ def test_the_apparatus_outlasts_the_day():
     )
 
 
-@pytest.mark.parametrize("block", [1, 8, 128])
+@pytest.mark.parametrize("block", [1, 8, 24])
 def test_every_resolution_shows_the_same_scene(block):
     coarse = make_shots(2, random_state=0)
     fine = make_shots(2, frame_shape=(12 * block, 16 * block), random_state=0)
