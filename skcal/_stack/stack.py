@@ -5,7 +5,7 @@ import os
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from types import EllipsisType
 from typing import Any
 
@@ -14,19 +14,36 @@ from numpy.typing import DTypeLike, NDArray
 
 from skcal._stack.cache import ResultCache, Results
 
-# File times advance in ticks of up to 16 ms on the usual file systems.
-_CLOCK_TICK_NS = 20_000_000
+# File times advance in ticks of up to 16 ms on the usual disks, and of 2 s on FAT.
+_TICK_NS, _COARSE_TICK_NS = 20_000_000, 2_100_000_000
+# A server's clock, or a FAT disk's time zone, is not further off than a day.
+_SURELY_OLD_NS = 86_400 * 10**9
 _WITHIN_A_SHOT = (int, np.integer, slice, EllipsisType)
 
 
-def file_stamp(path: str) -> tuple[int, ...]:
-    """Return a value that changes whenever the file does."""
+def file_stamp(path: str) -> tuple[Hashable, ...]:
+    """Return a value that changes whenever the file does.
+
+    While a second write could leave the file's times as they are, it equals no other.
+    """
     status = os.stat(path)
-    if 0 <= time.time_ns() - status.st_ctime_ns < _CLOCK_TICK_NS:
-        # A second write within this tick would leave the same times: outwait it.
-        time.sleep(_CLOCK_TICK_NS / 1e9)
+    age = time.time_ns() - max(status.st_mtime_ns, status.st_ctime_ns)
+    if 0 <= age < _TICK_NS:  # So short a tick is quicker to outwait.
+        time.sleep(_TICK_NS / 1e9)
         status = os.stat(path)
-    return status.st_mtime_ns, status.st_ctime_ns, status.st_size, status.st_ino
+    stamp = status.st_mtime_ns, status.st_ctime_ns, status.st_size, status.st_ino
+    # On Windows, ctime is the time of creation, which FAT counts in 10 ms.
+    coarse = not (status.st_mtime_ns % 10**9 or status.st_ctime_ns % 10**7)
+    if coarse and age < _SURELY_OLD_NS:
+        watched = time.monotonic_ns() - _first_seen(path, stamp)
+        return stamp if watched > _COARSE_TICK_NS else (*stamp, object())
+    return stamp
+
+
+@lru_cache(maxsize=2**16)
+def _first_seen(path: str, stamp: Hashable) -> int:
+    """Time a file's tick by our own clock, as the disk's may differ from it."""
+    return time.monotonic_ns()
 
 
 class Shot(ABC):

@@ -2,6 +2,7 @@ import io
 import os
 import pickle
 import sys
+import time
 
 import joblib
 import numpy as np
@@ -47,6 +48,7 @@ def reads(monkeypatch):
         np.s_[[4, 1], ...],
         np.s_[:3, 5:, ::2],
         np.s_[..., :9],
+        np.s_[:, np.int64(1)],
     ],
     ids=str,
 )
@@ -113,6 +115,29 @@ def test_a_changed_file_is_read_again_even_with_its_old_time(stack, reads, tmp_p
         os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
         assert (binner.transform(stack)[7] == 16 * value).all()
     assert len(reads) == 203
+
+
+@pytest.mark.parametrize("clock_error", [0, -600, 600])
+def test_coarse_file_times_give_no_stale_sums(
+    tmp_path, reads, monkeypatch, clock_error
+):
+    path, frames, stat = tmp_path / "run.npy", np.ones((1, 4, 4)), os.stat
+    tick = (int(time.time()) + clock_error) * 10**9
+
+    def within_one_tick(*arguments, **options):
+        plain, named = stat(*arguments, **options).__reduce__()[1]
+        return os.stat_result(plain, named | {"st_mtime_ns": tick, "st_ctime_ns": tick})
+
+    monkeypatch.setattr(os, "stat", within_one_tick)
+    np.save(path, frames)
+    shots, binner = open_shots(path, shot_axis=0), SuperpixelBinner().fit(frames)
+    for factor in 2, 3:
+        np.save(path, factor * frames)
+        assert binner.transform(shots) == 16 * factor
+    monkeypatch.setattr("skcal._stack.stack._COARSE_TICK_NS", -1)  # The tick is over.
+    reads.clear()
+    assert binner.transform(shots) == binner.transform(shots)
+    assert len(reads) == 1
 
 
 def test_an_array_changed_in_place_is_binned_again():
