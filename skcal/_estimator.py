@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from functools import wraps
+from inspect import signature
 from typing import Any, TypeVar, cast
 
 from sklearn.base import BaseEstimator
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """Raise this when fitted attributes change, and migrate in ``_upgrade``."""
 
 _KEY = "_skcal_format_version"
@@ -61,6 +62,9 @@ class VersionedEstimator(BaseEstimator):
         refuse_newer(version, FORMAT_VERSION, f"This {type(self).__name__}")
         super().__setstate__(state)
         if version < FORMAT_VERSION:
+            # A parameter that came later has the default that keeps the old behaviour.
+            for name, parameter in signature(type(self)).parameters.items():
+                vars(self).setdefault(name, parameter.default)
             self._upgrade(version)
 
     def _upgrade(self, version: int) -> None:

@@ -8,12 +8,13 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "skcal"
 # A part may import the rows above its own.
 LAYERS = [
-    ["_version"],
+    ["_version", "_docs"],
     ["_numerics"],
     ["_findings", "_optional"],
     ["exceptions", "_validation", "_estimator"],
     ["_stack"],
     ["_diagnostics"],
+    ["_reference"],
     ["io", "_imaging"],
     ["_models"],
     ["_storage"],

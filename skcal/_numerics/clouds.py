@@ -12,6 +12,8 @@ from skcal._numerics.grid import Floats
 IGNORED = -1
 JZ = np.array([-0.5, 0.5])
 """The contrast whose product with the populations (↓, ↑) is Jz."""
+READOUTS = ("down_up", "up_total")
+_FROM_UP_TOTAL = np.array([[1.0, 0.0], [-1.0, 1.0]])  # (total, ↑) to (↓, ↑).
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,9 +22,15 @@ class Clouds:
 
     Two clouds are ↓ and then ↑. What is measured from them is a *contrast*: one
     coefficient for each cloud's population, such as `JZ`.
+
+    `members`, `paint`, `totals` and `moments` describe the regions of the frame. Those
+    are the populations too, unless the readout is ``"up_total"``, where region 0 holds
+    all atoms. `table`, `populations` and `in_total` allow for that.
     """
 
     labels: NDArray[np.intp]  # (rows, cols)
+    readout: str = "down_up"
+    panels: int = 1  # Images side by side, whose superpixels are no neighbours.
 
     @classmethod
     def from_signs(cls, signs: Floats) -> Self:
@@ -53,6 +61,22 @@ class Clouds:
     def members(self) -> Floats:
         """``(K, cells)``: 1 where a superpixel belongs to the cloud, and else 0."""
         return (self.labels.ravel() == np.arange(self.count)[:, None]).astype(float)
+
+    @cached_property
+    def table(self) -> Floats:
+        """``(K, cells)``: how much each superpixel counts toward each population."""
+        if self.readout == "up_total":
+            return _FROM_UP_TOTAL.T @ self.members
+        return self.members
+
+    @cached_property
+    def in_total(self) -> Floats:
+        """``(cells,)``: 1 where a superpixel counts toward N, and else 0."""
+        return self.table.sum(axis=0)
+
+    def populations(self, counts: Floats) -> Floats:
+        """Sum into each population: ``(..., cells)`` to ``(..., K)``."""
+        return counts @ self.table.T
 
     def paint(self, values: Floats) -> Floats:
         """Give each superpixel its cloud's value: ``(..., K)`` to ``(..., cells)``."""
