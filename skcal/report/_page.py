@@ -8,6 +8,7 @@ from typing import Any
 
 from skcal._optional import require
 from skcal._storage.atomic import atomic_write, check_destination
+from skcal.report._render import without_garbage_collection
 from skcal.report._settings import Table, model_tables, versions
 from skcal.report._text import count
 
@@ -18,7 +19,8 @@ def check_page(path: Path) -> None:
     """Refuse, before any work, a page that could not be drawn or written."""
     check_destination(path)
     for library in "matplotlib", "jinja2":
-        require(library, extra="plot", purpose="Writing a report")
+        with without_garbage_collection():
+            require(library, extra="plot", purpose="Writing a report")
 
 
 def read_settings(settings: Mapping[str, object] | None) -> dict[str, Any]:

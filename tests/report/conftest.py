@@ -14,4 +14,5 @@ def plots(monkeypatch, tmp_path):
         return _render.Picture(plot.title, plot.caption, [])
 
     monkeypatch.setattr(_render, "_render", keep)
+    monkeypatch.setattr(_render, "_can_fork", lambda: False)
     return kept
