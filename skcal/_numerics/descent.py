@@ -15,7 +15,7 @@ def solve_bfgs(problem: Problem, penalty: float) -> tuple[Solution, bool]:
     """
     a, y, w = problem.design(), problem.reference, problem.weights
     mean, has_intercept = problem.held_counts, problem.offsets.shape[1] > 0
-    steps = neighbor_steps(problem.clouds.grid)
+    steps = neighbor_steps(problem.clouds.grid, problem.clouds.panels)
     laplacian = steps.T @ steps
     # The best β0 for any β is minus the mean residual, which centring builds in.
     a_mean, y_mean = w @ a / w.sum(), w @ y / w.sum()

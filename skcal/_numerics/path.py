@@ -72,11 +72,16 @@ class RidgePath:
             held_out[shots] = _solve_blocks(block, residual[shots])
         return held_out, np.where(slack < _LEAST_SLACK, np.nan, slack)
 
-    def log_evidence(self, penalties: Floats) -> Floats:
-        """Return the log marginal likelihood of each λ, up to a constant."""
+    def log_evidence(
+        self, penalties: Floats, known_noise: float = 0.0, n_known: int = 0
+    ) -> Floats:
+        """Return the log marginal likelihood of each λ, up to a constant.
+
+        The noise is integrated out. ``n_known`` earlier residuals may have measured it.
+        """
         unfitted = penalties / (self.s[:, None] ** 2 + penalties)
-        freedom = len(self.form.target) - self.form.free_basis.shape[1]
-        cost = self.cost(penalties) + 1e-300
+        freedom = len(self.form.target) - self.form.free_basis.shape[1] + n_known
+        cost = self.cost(penalties) + n_known * known_noise**2 + 1e-300
         return (np.log(unfitted).sum(axis=0) - freedom * np.log(cost)) / 2
 
     def cost(self, penalties: Floats) -> Floats:
@@ -93,11 +98,12 @@ class RidgePath:
         return float(residual @ residual / freedom) if freedom > 1e-9 else np.nan
 
     def free_covariance(self, penalty: float) -> Floats:
-        """Return the posterior covariance of f (u, then b) over the noise variance.
+        """Return the posterior covariance of a free u and b, over the noise variance.
 
         It includes what the map leaves open: f = f0 − S z, and z is uncertain.
         """
-        form, slope = self.form, self.form.free_slope
+        form, terms = self.form, slice(self.form.n_terms)
+        slope, inverse = form.free_slope[terms], form.free_inverse[terms]
         if self.vt is not None:
             seen = self.vt @ slope.T
         else:
@@ -105,7 +111,7 @@ class RidgePath:
         covariance = seen.T @ (seen / (self.s[:, None] ** 2 + penalty))
         if penalty:
             covariance += (slope @ slope.T - seen.T @ seen) / penalty
-        return covariance + form.free_inverse @ form.free_inverse.T
+        return covariance + inverse @ inverse.T
 
     def map_deviation(self, penalty: float) -> Floats:
         """Return the posterior standard deviation of each β_j = γ_j/u.
@@ -119,17 +125,16 @@ class RidgePath:
         fitted = self.s**2 / (self.s**2 + penalty)
 
         # u δβ = (P + left @ right) δz: the level follows z through the constraint,
-        # and so does u where it is free.
+        # and so does f, of which u and the free levels move β.
         [(gamma, _, scale)] = self.solutions(np.array([penalty]))
         if scale == 0:
             return np.full_like(gamma, np.nan)
-        left, right = [-form.pivot], [form.level_slope]
-        variance = np.zeros_like(gamma)
-        if form.problem.free_scale:
-            left.append(gamma / scale)
-            right.append(form.free_slope[0])
-            variance += left[1] ** 2 * (form.free_inverse[0] ** 2).sum()
-        lefts, rights = np.array(left), np.array(right)
+        moves = np.zeros((form.n_terms, len(gamma)))
+        moves[: int(form.problem.free_scale)] = -gamma / scale
+        moves = np.vstack([moves, form.free_levels])  # u ∂β/∂f
+        variance = (moves * (form.free_inverse @ form.free_inverse.T @ moves)).sum(0)
+        lefts = -np.vstack([form.pivot, moves])
+        rights = np.vstack([form.level_slope, form.free_slope])
         prior = (
             form.basis.row_norms_squared()
             + 2 * (lefts * form.basis.expand(rights)).sum(axis=0)

@@ -4,6 +4,8 @@ Superpixel j of shot i holds c_ij counts, and belongs to cloud k. With a map γ,
 
     n_ik = Σ_{j∈k} c_ij γ_j            N_i = Σ_k n_ik
 
+(If ↑ is read and then all atoms, n↓ is a difference of two such sums: `Clouds.table`.)
+
 The shot should have the shares p_ik, apart from what its reference y_i reads. Each of
 its R contrasts v_ir gives one residual, which is linear in the unknowns γ, u and b:
 
@@ -13,7 +15,8 @@ its R contrasts v_ir gives one residual, which is linear in the unknowns γ, u a
 
 The paper's cost has u = 1. The angle variance frees u and holds mean(c)·γ fixed. A
 known atom number has u = 1 and mean(c)·γ = N. The offsets o are further free terms: a
-column of ones for the intercept β0, or the parameters of a fringe.
+column of ones for the intercept β0, or the parameters of a fringe. A recalibration
+penalises the steps of γ − γ0, where γ0 is the old map.
 """
 
 from dataclasses import dataclass, replace
@@ -52,6 +55,7 @@ class Problem:
     offsets: Floats  # o, (shots, M)
     held_counts: Floats | None = None  # mean(c), (cells,), if mean(c)·γ is held fixed
     atom_number: float | None = None  # Its fixed value. Without one, u is free.
+    old_map: Floats | None = None  # γ0, (cells,)
 
     @classmethod
     def of_jz(
@@ -79,7 +83,8 @@ class Problem:
 
     def with_scale_held(self, atom_number: float | None) -> Self:
         """Fix mean(c)·γ: to the atom number, or else to anything, and free u."""
-        return replace(self, held_counts=self.mean_counts(), atom_number=atom_number)
+        held = self.mean_counts() * self.clouds.in_total
+        return replace(self, held_counts=held, atom_number=atom_number)
 
     def select(self, shots: NDArray[Any]) -> Self:
         """Keep the shots of a mask or of a list of indices."""
@@ -114,14 +119,14 @@ class Problem:
 
     def design(self, shots: slice = slice(None)) -> Floats:
         """Return ∂r_ir/∂γ_j as ``(shots · R, cells)``. It is too large to keep."""
-        design = self.clouds.paint(self._slopes(shots).reshape(-1, self.clouds.count))
+        design = self._slopes(shots).reshape(-1, self.clouds.count) @ self.clouds.table
         by_shot = design.reshape(-1, self.n_contrasts, design.shape[1])
         by_shot *= self.counts[shots, None]
         return design
 
     def residuals(self, solution: Solution) -> Floats:
         """Return r_ir as ``(shots, R)``."""
-        populations = self.counts @ (self.clouds.members * solution.gamma).T
+        populations = self.counts @ (self.clouds.table * solution.gamma).T
         rest = self.offsets @ solution.offsets - solution.scale * self.reference
         return np.einsum("irk,ik->ir", self._slopes(), populations) + rest[:, None]
 

@@ -1,5 +1,6 @@
 """Choosing ``alpha`` for a problem whose scale is held fixed."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -61,13 +62,23 @@ def log_prior(alphas: Floats, noise: float, weight: float) -> Floats:
     return -((np.log10(alphas / expected) / _PRIOR_DECADES) ** 2) / 2
 
 
-def choose_alpha(problem: Problem, alphas: Floats) -> Choice:
-    """Fit with the best of ``alphas``.
+def _plausible_and_good(path: RidgePath, alphas: Floats, curve: Floats) -> Floats:
+    """Return the log of the merit of each alpha for a map that is learned afresh.
 
     With few shots the leave-one-out curve is flat and noisy, and its minimum wanders.
     So its log likelihood is averaged with the marginal likelihood, which has less
     variance but trusts the prior on the map, and a broad prior on alpha is added.
     """
+    problem = path.form.problem
+    held_out = -len(problem) * problem.n_contrasts * np.log(curve)
+    score = (path.log_evidence(alphas * problem.penalty_unit()) + held_out) / 2
+    return score + log_prior(alphas, curve.min(), problem.weights.mean())
+
+
+def choose_alpha(
+    problem: Problem, alphas: Floats, merit: Callable[..., Floats] = _plausible_and_good
+) -> Choice:
+    """Fit with the alpha of highest ``merit(path, alphas, curve)``."""
     assert problem.held_counts is not None
     penalties = alphas * problem.penalty_unit()
     path = RidgePath(problem, penalties.min())
@@ -76,15 +87,13 @@ def choose_alpha(problem: Problem, alphas: Floats) -> Choice:
     curve = 2 * np.sqrt(weights @ (residuals**2).mean(axis=1))
     curve /= abs(problem.fixed_total)
     solutions = path.solutions(penalties)
-    excess = faint_excess(np.array([s.gamma for s in solutions]), problem.held_counts)
+    maps = np.array([solution.gamma for solution in solutions])
+    excess = faint_excess(maps, problem.held_counts)
 
     index = int(alphas.argmax())
     if len(alphas) > 1 and np.isfinite(curve).all() and curve.all():
-        held_out = -len(problem) * problem.n_contrasts * np.log(curve)
-        score = (path.log_evidence(penalties) + held_out) / 2
-        score += log_prior(alphas, curve.min(), problem.weights.mean())
         allowed = excess <= max(_MOST_FAINT_EXCESS, excess.min())
-        index = int(np.where(allowed, score, -np.inf).argmax())
+        index = int(np.where(allowed, merit(path, alphas, curve), -np.inf).argmax())
     return Choice(
         path,
         float(penalties[index]),

@@ -4,11 +4,12 @@ Write A for the design, with one row for each of the shots' residuals, so that
 
     r = A γ − u y + O b
 
-1. The map is γ = level · pivot + P z, where P comes from `SmoothBasis` and the pivot is
-   flat. The neighbour penalty is then λ|z|².
-2. If m·γ = N is held fixed, with m = mean(c), then level = (N − m·P z) / (m·pivot).
-3. What remains unpenalised (the level if it is free, u if it is free, and b) is the
-   vector f, with columns F. For any z the best f is linear in z, so F is projected out:
+1. The map is γ = γ0 + level · pivot + P z, where P comes from `SmoothBasis` and the
+   pivot is flat. The neighbour penalty is then λ|z|². γ0 is an old map, or else 0.
+2. If m·γ = N is held fixed, with m = mean(c), that sets the level for each z.
+3. What remains unpenalised (u if it is free, b, and each panel's level unless step 2
+   has fixed it) is the vector f, with columns F. For any z the best f is linear in z,
+   so F is projected out:
 
     minimise |D z − t|² + λ|z|²,        f = f0 − S z
 """
@@ -35,7 +36,8 @@ class RidgeForm:
     root_weights: Floats  # (rows,)
     pivot: Floats  # (cells,)
     level_slope: Floats  # m·P / (m·pivot), (cells,); 0 if the level is free
-    level_at_zero: float  # N / (m·pivot); 0 if the level is free
+    start: Floats  # γ where z and f are 0, (cells,)
+    free_levels: Floats  # ∂γ/∂f for the last entries of f, (levels, cells)
     free_basis: Floats  # Orthonormal columns that span F, (rows, rank of F)
     free_inverse: Floats  # The pseudo-inverse of F, (free, rows)
     free_at_zero: Floats  # f0, (free,)
@@ -44,39 +46,47 @@ class RidgeForm:
 
     def __init__(self, problem: Problem, *, smooth: bool = True) -> None:
         self.problem, mean = problem, problem.held_counts
-        self.basis = SmoothBasis(problem.clouds.grid) if smooth else IdentityBasis()
-        self.free_level = smooth and mean is None
+        grid, panels = problem.clouds.grid, problem.clouds.panels
+        self.basis = SmoothBasis(grid, panels) if smooth else IdentityBasis()
         n_cells = problem.counts.shape[1]
         self.pivot = np.ones(n_cells) if smooth or mean is None else mean
-        design, pivot_response = self._design_in_basis()  # Step 1: A P and A pivot.
-
-        self.level_at_zero, self.level_slope = 0.0, np.zeros(n_cells)
+        self.start = np.zeros(n_cells) if problem.old_map is None else problem.old_map
+        self.level_slope = np.zeros(n_cells)
+        # Each panel's constant. Without a penalty, z holds those too.
+        levels = np.tile(np.eye(panels).repeat(grid[1] // panels, axis=1), grid[0])
+        levels = levels if smooth else levels[:0]
         if mean is not None:  # Step 2.
-            self.level_at_zero = problem.fixed_total / float(mean @ self.pivot)
+            unit = self.pivot / (mean @ self.pivot)
+            self.start = self.start + (problem.fixed_total - mean @ self.start) * unit
             self.level_slope = self.basis.project(mean) / (mean @ self.pivot)
-            _subtract_product(design, pivot_response[:, None], self.level_slope[None])
+            levels = levels[1:] - np.outer(levels[1:] @ mean, unit)
+        self.free_levels = levels
 
+        design, responses = self._design(np.vstack([self.pivot, self.start, levels]))
+        if mean is not None:
+            _subtract_product(design, responses[:, :1], self.level_slope[None])
         y = problem.reference.repeat(problem.n_contrasts)
-        target = (0 if problem.free_scale else y) - self.level_at_zero * pivot_response
-        free = [pivot_response] * self.free_level + [-y] * problem.free_scale
+        target = (0 if problem.free_scale else y) - responses[:, 1]
+        offsets = problem.offsets.repeat(problem.n_contrasts, 0)
         columns = np.column_stack(
-            [*free, problem.offsets.repeat(problem.n_contrasts, 0)]
+            [*[-y] * problem.free_scale, offsets, responses[:, 2:]]
         )
         self.root_weights = root = np.sqrt(problem.weights).repeat(problem.n_contrasts)
         if (root != 1).any():
             design *= root[:, None]
         self._project_out(design, root * target, root[:, None] * columns)  # Step 3.
 
-    def _design_in_basis(self) -> tuple[Floats, Floats]:
+    def _design(self, maps: Floats) -> tuple[Floats, Floats]:
+        """Return A P, and A times each of a few ``(any, cells)`` maps."""
         n_shots, per_shot = len(self.problem), self.problem.n_contrasts
-        n_cells = len(self.pivot)
+        n_maps, n_cells = maps.shape
         design = np.empty((n_shots, per_shot, n_cells))
-        response = np.empty((n_shots, per_shot))
+        responses = np.empty((n_shots, per_shot, n_maps))
         for shots in slabs((n_shots, per_shot * n_cells)):
             a = self.problem.design(shots)
             design[shots] = self.basis.project(a).reshape(-1, per_shot, n_cells)
-            response[shots] = (a @ self.pivot).reshape(-1, per_shot)
-        return design.reshape(-1, n_cells), response.ravel()
+            responses[shots] = (a @ maps.T).reshape(-1, per_shot, n_maps)
+        return design.reshape(-1, n_cells), responses.reshape(-1, n_maps)
 
     def _project_out(self, design: Floats, target: Floats, columns: Floats) -> None:
         self.free_basis, inverse = _orthonormalise(columns)
@@ -93,13 +103,18 @@ class RidgeForm:
     def solution(self, modes: Floats) -> Solution:
         """Return the γ, b and u that belong to the amplitudes z."""
         free = self.free_at_zero - self.free_slope @ modes
-        level = self.level_at_zero - self.level_slope @ modes
+        gamma = self.start + self.basis.expand(modes)
+        gamma += free[self.n_terms :] @ self.free_levels
         return Solution(
-            gamma=(free[0] if self.free_level else level) * self.pivot
-            + self.basis.expand(modes),
-            offsets=free[len(free) - self.problem.offsets.shape[1] :],
+            gamma=gamma - (self.level_slope @ modes) * self.pivot,
+            offsets=free[int(self.problem.free_scale) : self.n_terms],
             scale=float(free[0]) if self.problem.free_scale else 1.0,
         )
+
+    @property
+    def n_terms(self) -> int:
+        """How many entries of f are u and b. The free levels follow them."""
+        return self.problem.free_scale + self.problem.offsets.shape[1]
 
     def gram(self) -> Floats:
         """Return the smaller of the two Gram matrices: of shots, or of modes."""
