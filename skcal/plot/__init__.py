@@ -5,10 +5,9 @@ radians, and draw them in mrad.
 """
 
 from skcal.plot._allan import AllanDeviationDisplay
-from skcal.plot._comparison import ComparisonDisplay
+from skcal.plot._comparison import ComparisonDisplay, PopulationNoiseDisplay
 from skcal.plot._fringe import FringeDisplay
 from skcal.plot._learning_curve import LearningCurveDisplay
-from skcal.plot._population_noise import PopulationNoiseDisplay
 from skcal.plot._projection_noise import ProjectionNoiseDisplay
 from skcal.plot._residuals import ResidualDisplay
 from skcal.plot._search_curve import SearchCurveDisplay

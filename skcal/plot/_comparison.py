@@ -1,4 +1,4 @@
-"""Methods side by side."""
+"""Rows of a noise, its interval and its limit: of methods, or of shares."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -11,11 +11,21 @@ from skcal.metrics._evaluate import summarize
 from skcal.metrics._evaluation import Evaluation
 from skcal.metrics._folds import split_shots
 from skcal.metrics._held_out import predict_unseen
-from skcal.plot._axes import DELTA_THETA_LABEL, MRAD, get_axes
-from skcal.plot._intervals import draw_intervals
+from skcal.metrics._populations import PopulationNoise
+from skcal.plot._axes import (
+    BLUE,
+    DELTA_THETA_LABEL,
+    LIMIT_STYLE,
+    MRAD,
+    PPM,
+    Display,
+    fill_doc,
+    literal,
+)
 
 
-class ComparisonDisplay:
+@fill_doc
+class ComparisonDisplay(Display):
     """Δθ of several methods, with 95% intervals and the projection noise limit.
 
     Each method measures its own N, so the QPN line steps where they disagree. It is
@@ -28,25 +38,20 @@ class ComparisonDisplay:
 
     Attributes
     ----------
-    ax_ : matplotlib Axes
-        Where it was drawn.
-    figure_ : matplotlib Figure
-        The figure of ``ax_``.
+    {axes}
     """
 
     def __init__(self, evaluations: Mapping[str, Evaluation]) -> None:
-        if not (
-            isinstance(evaluations, Mapping)
-            and evaluations
-            and all(isinstance(one, Evaluation) for one in evaluations.values())
-        ):
-            raise ValueError(
-                "evaluations must map at least one name to a result of evaluate. For "
-                "models, use ComparisonDisplay.from_estimators."
-            )
-        self.evaluations = dict(evaluations)
+        self.evaluations = _by_name(
+            evaluations,
+            Evaluation,
+            "evaluations must map at least one name to a result of evaluate. For "
+            "models, use ComparisonDisplay.from_estimators.",
+        )
+        self._inches = 6.4, 1.4 + 0.6 * len(evaluations)
 
     @classmethod
+    @fill_doc
     def from_estimators(
         cls,
         models: Mapping[str, Any],
@@ -63,24 +68,20 @@ class ComparisonDisplay:
         ----------
         models : mapping of str to estimator
             Fitted regressors, Pipelines or searches, by name.
-        X : array-like or ShotStack
-            Shots that took no part in fitting, unless ``cv`` is given.
-        y : array-like, default=None
-            As for :func:`skcal.metrics.evaluate`.
-        contrast : float, default=None
-            The Ramsey contrast C, unless the model has measured it from a fringe.
-        cv : int or cross-validation splitter, default=None
-            If given, copies of every model are fitted on the same folds.
-        ax : matplotlib Axes, default=None
-            Where to draw. By default a new figure.
+        {held_out}
+        {y}
+        {contrast}
+        {cv}
+        {ax}
 
         Returns
         -------
         ComparisonDisplay
         """
         stated = Stated(contrast)
-        if not isinstance(models, Mapping) or not models:
-            raise ValueError("models must map at least one name to a model.")
+        models = _by_name(
+            models, object, "models must map at least one name to a model."
+        )
         folds = None if cv is None else split_shots(cv, len(X), models.values(), y)
         evaluations = {
             name: summarize(predict_unseen(model, X, y, folds), stated)
@@ -88,24 +89,71 @@ class ComparisonDisplay:
         }
         return cls(evaluations).plot(ax=ax)
 
-    def plot(self, *, ax: Any = None) -> Self:
-        """Draw the display.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, default=None
-            Where to draw. By default a new figure.
-
-        Returns
-        -------
-        self
-        """
-        results = list(self.evaluations.values())
-        self.ax_ = ax = get_axes(ax, size=(6.4, 1.4 + 0.6 * len(results)))
-        self.figure_ = ax.figure
-        figures = MRAD * np.array(
-            [(r.delta_theta, *r.interval, r.qpn) for r in results]
-        )
-        draw_intervals(ax, self.evaluations, figures, ("Δθ", "QPN limit"), ".3f")
+    def _draw(self, ax: Any) -> None:
+        rows = {
+            n: (r.delta_theta, *r.interval, r.qpn) for n, r in self.evaluations.items()
+        }
+        _draw_intervals(ax, rows, MRAD, ("Δθ", "QPN limit"), ".3f")
         ax.set_xlabel(DELTA_THETA_LABEL)
-        return self
+
+
+@fill_doc
+class PopulationNoiseDisplay(Display):
+    """The noise of each share and contrast, against its multinomial limit.
+
+    A model that counts in camera counts has no limit to show.
+
+    Parameters
+    ----------
+    noises : mapping of str to PopulationNoise
+        The result of :func:`skcal.metrics.population_noise`, from top to bottom.
+
+    Attributes
+    ----------
+    {axes}
+    """
+
+    def __init__(self, noises: Mapping[str, PopulationNoise]) -> None:
+        self.noises = _by_name(
+            noises, PopulationNoise, "noises must be a result of population_noise."
+        )
+        self._inches = 6.4, 1.4 + 0.5 * len(noises)
+
+    def _draw(self, ax: Any) -> None:
+        rows = {n: (r.noise, *r.interval, r.limit) for n, r in self.noises.items()}
+        _draw_intervals(ax, rows, PPM, ("Noise", "Multinomial limit"), ",.0f")
+        ax.set_xlabel("Noise (ppm of all atoms)")
+
+
+def _by_name(given: Any, kind: type, refusal: str) -> dict[str, Any]:
+    values = list(given.values()) if isinstance(given, Mapping) else []
+    if not values or not all(isinstance(one, kind) for one in values):
+        raise ValueError(refusal)
+    return dict(given)
+
+
+def _draw_intervals(
+    ax: Any, named: dict[str, Any], unit: float, labels: tuple[str, str], form: str
+) -> None:
+    """Draw a row for each name: the value, its low and high end, and a limit or NaN.
+
+    ``labels`` name the value and the limit, and ``form`` is the value's format.
+    """
+    figures = unit * np.array(list(named.values()))
+    rows, (values, low, high, limits) = np.arange(len(figures)), figures.T
+    ax.plot(values, rows, "o", color=BLUE, markersize=5, label=labels[0])
+    ax.hlines(rows, low, high, color=BLUE, label="95% interval")
+    if np.isfinite(limits).any():
+        spans = np.column_stack([rows - 0.5, rows + 0.5]).ravel()
+        ax.plot(np.repeat(limits, 2), spans, label=labels[1], **LIMIT_STYLE)
+    for row, value in enumerate(values):
+        ax.annotate(
+            format(value, form),
+            (high[row] if len(rows) > 6 else value, row),
+            xytext=(20, -3) if len(rows) > 6 else (0, 6),
+            textcoords="offset points",
+            ha="center",
+            fontsize="small",
+        )
+    ax.set_yticks(rows, [literal(name) for name in named])
+    ax.set(xlim=(0, 1.15 * np.nanmax(figures) or 1), ylim=(len(rows) - 0.5, -0.5))

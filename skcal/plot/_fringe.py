@@ -10,13 +10,21 @@ from skcal._numerics.fringe import Fringe
 from skcal._numerics.grid import Floats
 from skcal.metrics._checks import require_atoms
 from skcal.metrics._held_out import Predictions, predict_unseen
-from skcal.plot._axes import BLUE, LIMIT_STYLE, ORANGE, PPM, get_axes, legend_above
+from skcal.plot._axes import (
+    DOTS,
+    LIMIT_STYLE,
+    ORANGE,
+    PPM,
+    Display,
+    fill_doc,
+)
 from skcal.plot._kinds import scans_fringe
 
 _POINTS_A_RADIAN, _LEAST_POINTS, _MOST_POINTS = 8, 200, 5000
 
 
-class FringeDisplay:
+@fill_doc
+class FringeDisplay(Display):
     """The share of ↑ against the phase, beside its residuals from the fitted fringe.
 
     Make one with :meth:`from_estimator`.
@@ -34,11 +42,10 @@ class FringeDisplay:
 
     Attributes
     ----------
-    ax_ : pair of matplotlib Axes
-        Where the fringe and the residuals were drawn.
-    figure_ : matplotlib Figure
-        The figure of ``ax_``.
+    {axes}
     """
+
+    _panels = 2
 
     def __init__(
         self,
@@ -58,6 +65,7 @@ class FringeDisplay:
         self.label = label
 
     @classmethod
+    @fill_doc
     def from_estimator(
         cls, model: Any, X: Any, y: ArrayLike, *, cv: Any = None, ax: Any = None
     ) -> Self:
@@ -67,14 +75,11 @@ class FringeDisplay:
         ----------
         model : estimator
             A fitted fringe regressor, or a Pipeline or search that ends in one.
-        X : array-like or ShotStack
-            Shots that took no part in fitting, unless ``cv`` is given.
+        {held_out}
         y : array-like of shape (shots,)
             Their phases, as ``fit`` takes them.
-        cv : int or cross-validation splitter, default=None
-            If given, each fold is predicted by a copy fitted on the others.
-        ax : pair of matplotlib Axes, default=None
-            Where to draw. By default a new figure.
+        {cv}
+        {ax}
 
         Returns
         -------
@@ -91,35 +96,19 @@ class FringeDisplay:
         number = measured.atom_number.mean() if in_atoms(measured.regressor) else None
         return cls(**fringe_of(predictions, y), atom_number=number).plot(ax=ax)
 
-    def plot(self, *, ax: Any = None) -> Self:
-        """Draw the display.
-
-        Parameters
-        ----------
-        ax : pair of matplotlib Axes, default=None
-            Where to draw. By default a new figure.
-
-        Returns
-        -------
-        self
-        """
-        self.ax_ = fringe, rest = tuple(get_axes(ax, 2, (10, 3.6)))
-        self.figure_ = fringe.figure
-        (x, p), dots = self.curve, {"color": BLUE, "alpha": 0.7, "markersize": 5}
-        fringe.plot(self.phase, self.share, ".", label="Shots", **dots)
+    def _draw(self, fringe: Any, rest: Any) -> None:
+        x, p = self.curve
+        fringe.plot(self.phase, self.share, ".", label="Shots", **DOTS)
         fringe.plot(x, p, color=ORANGE, linewidth=1, label="Fitted fringe")
         fringe.set(xlabel=self.label, ylabel="Share of ↑")
-        legend_above(fringe)
 
-        rest.plot(self.phase, PPM * self.residuals, ".", **dots)
+        rest.plot(self.phase, PPM * self.residuals, ".", **DOTS)
         rest.axhline(0, color=ORANGE, linewidth=1)
         if self.atom_number is not None and np.isfinite(self.atom_number):
             limit = PPM * np.sqrt((p * (1 - p)).clip(0) / self.atom_number)
             rest.plot(x, limit, label="± projection noise", **LIMIT_STYLE)
             rest.plot(x, -limit, **LIMIT_STYLE)
         rest.set(xlabel=self.label, ylabel="Share less the fringe (ppm)")
-        legend_above(rest)
-        return self
 
 
 def fringe_of(predictions: Predictions, y: Any) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import numpy as np
 from skcal._imaging.binner import SuperpixelBinner
 from skcal._imaging.optical_density import OpticalDensity
 from skcal._numerics.grid import Floats
+from skcal.plot._axes import matplotlib_module
 
 Edges = tuple[Floats, Floats]
 
@@ -67,3 +68,41 @@ def add_colorbar(ax: Any, image: Any, label: str, extend: str = "neither") -> An
     """Add a colour bar that is as tall as the image, whatever its aspect."""
     beside = ax.inset_axes((1.03, 0, 0.04, 1))
     return ax.figure.colorbar(image, cax=beside, label=label, extend=extend)
+
+
+def draw_labels(
+    ax: Any, labels: Any, atoms: Floats, edges: Edges, *, arrows: bool
+) -> None:
+    """Draw the borders between labels, and each cloud's number or arrow on it."""
+    rows, columns = edges
+    r, c = np.nonzero(labels[:, 1:] != labels[:, :-1])
+    upright = [columns[c + 1], columns[c + 1]], [rows[r], rows[r + 1]]
+    r, c = np.nonzero(labels[1:] != labels[:-1])
+    level = [columns[c], columns[c + 1]], [rows[r + 1], rows[r + 1]]
+    # One line that NaN breaks into its pieces is quick to draw.
+    x, y = (
+        np.pad(np.hstack(ends), [(0, 1), (0, 0)], constant_values=np.nan).T.ravel()
+        for ends in zip(np.array(upright, float), np.array(level, float), strict=True)
+    )
+    ax.plot(x, y, color="#999999", linewidth=1, label="_borders")
+
+    for k in range(labels.max() + 1):
+        cloud = atoms.clip(0) * (labels == k)
+        cloud = cloud if cloud.any() else labels == k
+        if cloud.any():
+            ax.text(
+                np.average(centres(columns), weights=cloud.sum(axis=0)),
+                np.average(centres(rows), weights=cloud.sum(axis=1)),
+                "↓↑"[k] if arrows else str(k),
+                color="black",
+                ha="center",
+                va="center",
+                fontsize="x-large" if arrows else "large",
+                path_effects=[outline()],
+            )
+
+
+def outline() -> Any:
+    """Return a white rim, which keeps black visible on the dark end of a scale."""
+    effects = matplotlib_module("patheffects")
+    return effects.withStroke(linewidth=2.2, foreground="white")

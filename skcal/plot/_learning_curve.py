@@ -25,8 +25,8 @@ from skcal.plot._axes import (
     DELTA_THETA_LABEL,
     MRAD,
     ORANGE,
-    get_axes,
-    legend_above,
+    Display,
+    fill_doc,
 )
 from skcal.plot._kinds import counts_shares
 
@@ -38,7 +38,8 @@ _FAILED_SHOTS = Finding(
 )
 
 
-class LearningCurveDisplay:
+@fill_doc
+class LearningCurveDisplay(Display):
     """Training and validation Δθ against m_c, the number of shots actually fitted.
 
     m_c leaves out the shots below the cutoff and those rejected as failed. Training Δθ
@@ -55,10 +56,7 @@ class LearningCurveDisplay:
 
     Attributes
     ----------
-    ax_ : matplotlib Axes
-        Where it was drawn.
-    figure_ : matplotlib Figure
-        The figure of ``ax_``.
+    {axes}
     """
 
     def __init__(
@@ -69,6 +67,7 @@ class LearningCurveDisplay:
         self.validation = np.asarray(validation, dtype=np.float64)
 
     @classmethod
+    @fill_doc
     def from_estimator(
         cls,
         model: Any,
@@ -91,18 +90,14 @@ class LearningCurveDisplay:
             A regressor, Pipeline or search. It need not be fitted.
         X : array-like or ShotStack
             What ``model.fit`` takes.
-        y : array-like, default=None
-            As for :func:`skcal.metrics.evaluate`.
-        contrast : float, default=None
-            The Ramsey contrast C, unless the model has measured it from a fringe, or
-            predicts shares.
+        {y}
+        {contrast}
         train_sizes : array-like, default=(0.1, 0.2, 0.35, 0.6, 1.0)
             How many shots each fit is given: floats are shares of a training fold, and
             integers are numbers of shots. They are spread evenly over the run.
         cv : int or cross-validation splitter, default=5
             The folds.
-        ax : matplotlib Axes, default=None
-            Where to draw. By default a new figure.
+        {ax}
 
         Returns
         -------
@@ -116,26 +111,15 @@ class LearningCurveDisplay:
         curve = learning_curve(folds, y, contrast, train_sizes)
         return cls(**curve).plot(ax=ax)
 
-    def plot(self, *, ax: Any = None) -> Self:
-        """Draw the display.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, default=None
-            Where to draw. By default a new figure.
-
-        Returns
-        -------
-        self
-        """
-        whole = np.isfinite(self.training + self.validation).all(axis=1)
-        if not whole.any():
+    def _check(self) -> None:
+        if not np.isfinite(self.training + self.validation).all(axis=1).any():
             raise ValueError(
                 "No size has a Δθ in every fold, as happens when N ≤ 0. Drop shots "
                 "without atoms from X, and check regions."
             )
-        self.ax_ = ax = get_axes(ax)
-        self.figure_ = ax.figure
+
+    def _draw(self, ax: Any) -> None:
+        whole = np.isfinite(self.training + self.validation).all(axis=1)
         x = self.n_fitted[whole].mean(axis=1)
         for label, folds, style, color in [
             ("Validation", self.validation, "o-", BLUE),
@@ -146,10 +130,7 @@ class LearningCurveDisplay:
             ax.fill_between(
                 x, mean - spread, mean + spread, color=color, alpha=0.15, linewidth=0
             )
-        ax.set(xlabel="Fitted shots", ylabel=DELTA_THETA_LABEL)
-        ax.set_xlim(left=0)
-        legend_above(ax)
-        return self
+        ax.set(xlabel="Fitted shots", ylabel=DELTA_THETA_LABEL, xlim=(0, None))
 
 
 class Fold(NamedTuple):

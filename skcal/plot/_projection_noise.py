@@ -7,10 +7,18 @@ import numpy as np
 from skcal._numerics.variance import groups, powers
 from skcal.metrics._evaluation import with_error
 from skcal.metrics._projection_noise import ProjectionNoise, projection_noise
-from skcal.plot._axes import BLUE, GREY, LIMIT_STYLE, ORANGE, get_axes, legend_above
+from skcal.plot._axes import (
+    BLUE,
+    GREY,
+    LIMIT_STYLE,
+    ORANGE,
+    Display,
+    fill_doc,
+)
 
 
-class ProjectionNoiseDisplay:
+@fill_doc
+class ProjectionNoiseDisplay(Display):
     """Var(n↑ − n↓) against N, with the fitted curve and its three terms.
 
     Projection noise rises with slope 1. The camera's noise lifts the left end, and
@@ -26,10 +34,7 @@ class ProjectionNoiseDisplay:
     atom_numbers, variances, errors : ndarray of shape (groups,)
         The points that are drawn, in the model's units. Shots of like N are grouped for
         the picture only.
-    ax_ : matplotlib Axes
-        Where it was drawn.
-    figure_ : matplotlib Figure
-        The figure of ``ax_``.
+    {axes}
     """
 
     def __init__(self, result: ProjectionNoise) -> None:
@@ -42,6 +47,7 @@ class ProjectionNoiseDisplay:
         self.errors = self.variances * np.sqrt([2 / len(part) for part in parts])
 
     @classmethod
+    @fill_doc
     def from_estimator(
         cls,
         model: Any,
@@ -62,8 +68,7 @@ class ProjectionNoiseDisplay:
         detection_noise, detection_noise_error : float, default=0
             As for :func:`skcal.metrics.projection_noise`. Leaving detection noise out
             overstates the squeezing.
-        ax : matplotlib Axes, default=None
-            Where to draw. By default a new figure.
+        {ax}
 
         Returns
         -------
@@ -77,20 +82,8 @@ class ProjectionNoiseDisplay:
         )
         return cls(result).plot(ax=ax)
 
-    def plot(self, *, ax: Any = None) -> Self:
-        """Draw the display.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, default=None
-            Where to draw. By default a new figure.
-
-        Returns
-        -------
-        self
-        """
-        self.ax_ = ax = get_axes(ax)
-        self.figure_, result = ax.figure, self.result
+    def _draw(self, ax: Any) -> None:
+        result = self.result
         used = result.atom_numbers[~result.failed]
         numbers = np.geomspace(used.min(), used.max(), 100)
         terms = powers(numbers, result.balance) * [result.v0, result.v1, result.v2]
@@ -112,7 +105,4 @@ class ProjectionNoiseDisplay:
         else:
             note += "Detection noise is left out,\nwhich overstates the squeezing"
         ax.text(0.03, 0.97, note, transform=ax.transAxes, va="top", fontsize="small")
-        ax.set_xlabel("N, as the model counts it")
-        ax.set_ylabel("Var(n↑ − n↓)")
-        legend_above(ax)
-        return self
+        ax.set(xlabel="N, as the model counts it", ylabel="Var(n↑ − n↓)")

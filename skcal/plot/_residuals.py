@@ -10,10 +10,18 @@ from skcal.metrics._errors import Stated
 from skcal.metrics._evaluate import angles_of, summarize
 from skcal.metrics._evaluation import Evaluation
 from skcal.metrics._held_out import predict_unseen
-from skcal.plot._axes import BLUE, LIMIT_STYLE, MRAD, get_axes, legend_above
+from skcal.plot._axes import (
+    BLUE,
+    DOTS,
+    LIMIT_STYLE,
+    MRAD,
+    Display,
+    fill_doc,
+)
 
 
-class ResidualDisplay:
+@fill_doc
+class ResidualDisplay(Display):
     """Each shot's angle error θ, against the reference or else the shot number.
 
     A slope against the reference means that the map's atom number is biased. Make one
@@ -32,10 +40,7 @@ class ResidualDisplay:
 
     Attributes
     ----------
-    ax_ : matplotlib Axes
-        Where it was drawn.
-    figure_ : matplotlib Figure
-        The figure of ``ax_``.
+    {axes}
     """
 
     def __init__(
@@ -52,6 +57,7 @@ class ResidualDisplay:
         self.shots = np.arange(len(self.angles)) if shots is None else shots
 
     @classmethod
+    @fill_doc
     def from_estimator(
         cls,
         model: Any,
@@ -66,18 +72,12 @@ class ResidualDisplay:
 
         Parameters
         ----------
-        model : estimator
-            A fitted regressor, Pipeline or search.
-        X : array-like or ShotStack
-            Shots that took no part in fitting, unless ``cv`` is given.
-        y : array-like, default=None
-            As for :func:`skcal.metrics.evaluate`.
-        contrast : float, default=None
-            The Ramsey contrast C, unless the model has measured it from a fringe.
-        cv : int or cross-validation splitter, default=None
-            If given, each fold is predicted by a copy fitted on the others.
-        ax : matplotlib Axes, default=None
-            Where to draw. By default a new figure.
+        {model}
+        {held_out}
+        {y}
+        {contrast}
+        {cv}
+        {ax}
 
         Returns
         -------
@@ -90,30 +90,10 @@ class ResidualDisplay:
         angles = angles_of(predictions, stated)
         return cls(angles, evaluation=evaluation, y=reference).plot(ax=ax)
 
-    def plot(self, *, ax: Any = None) -> Self:
-        """Draw the display.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, default=None
-            Where to draw. By default a new figure.
-
-        Returns
-        -------
-        self
-        """
+    def _draw(self, ax: Any) -> None:
         reference = check_reference(self.y, len(self.angles))[0]
-        self.ax_ = ax = get_axes(ax)
-        self.figure_ = ax.figure
         varies = np.ptp(reference) > 0
-        ax.plot(
-            reference if varies else self.shots,
-            MRAD * self.angles,
-            ".",
-            color=BLUE,
-            alpha=0.7,
-            markersize=5,
-        )
+        ax.plot(reference if varies else self.shots, MRAD * self.angles, ".", **DOTS)
         result = self.evaluation
         mean, spread = MRAD * result.mean_angle, MRAD * result.delta_theta
         ax.axhline(mean, color=BLUE, linewidth=0.8, label="Mean")
@@ -131,5 +111,3 @@ class ResidualDisplay:
         ax.margins(y=0.06)
         ax.set_xlabel("Reference Jz (atoms)" if varies else "Shot number")
         ax.set_ylabel("Angle θ (mrad)" if self.y is None else "Angle error θ (mrad)")
-        legend_above(ax)
-        return self

@@ -14,9 +14,10 @@ from skcal.plot._axes import (
     GREY,
     MRAD,
     ORANGE,
-    get_axes,
-    legend_above,
+    Display,
+    fill_doc,
     literal,
+    mark_along_top,
 )
 
 _MOST_RISE = 2
@@ -28,7 +29,8 @@ _LABELS = {
 }
 
 
-class SearchCurveDisplay:
+@fill_doc
+class SearchCurveDisplay(Display):
     """Validation Δθ against one parameter, such as ``alpha`` or ``cutoff``.
 
     The lowest point is optimistic, because it was chosen for being lowest. Candidates
@@ -50,10 +52,7 @@ class SearchCurveDisplay:
 
     Attributes
     ----------
-    ax_ : matplotlib Axes
-        Where it was drawn.
-    figure_ : matplotlib Figure
-        The figure of ``ax_``.
+    {axes}
     """
 
     def __init__(
@@ -72,6 +71,7 @@ class SearchCurveDisplay:
         self.chosen = chosen
 
     @classmethod
+    @fill_doc
     def from_search(cls, search: Any, param: str, *, ax: Any = None) -> Self:
         """Draw a search's own scores, with the other parameters at their best.
 
@@ -82,8 +82,7 @@ class SearchCurveDisplay:
             :func:`skcal.metrics.make_delta_theta_scorer`.
         param : str
             The parameter, as ``"reg__alpha"``, or ``"alpha"`` if that is unambiguous.
-        ax : matplotlib Axes, default=None
-            Where to draw. By default a new figure.
+        {ax}
 
         Returns
         -------
@@ -119,20 +118,7 @@ class SearchCurveDisplay:
             chosen=marked.index(True) if picked else None,
         ).plot(ax=ax)
 
-    def plot(self, *, ax: Any = None) -> Self:
-        """Draw the display.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, default=None
-            Where to draw. By default a new figure.
-
-        Returns
-        -------
-        self
-        """
-        self.ax_ = ax = get_axes(ax)
-        self.figure_ = ax.figure
+    def _draw(self, ax: Any) -> None:
         name = self.param.rpartition("__")[2]
         x = _place_values(ax, self.values, name)
         failed = ~np.isfinite(self.delta_theta)
@@ -157,21 +143,9 @@ class SearchCurveDisplay:
         beyond = (y > _MOST_RISE * least) & (least > 0)
         if beyond.any():
             ax.set_ylim(0.85 * least, 1.05 * _MOST_RISE * least)
-        for marked, marker, label in [(beyond, "^", "Higher"), (failed, "x", "Failed")]:
-            if marked.any():
-                ax.plot(
-                    x[marked],
-                    np.full(marked.sum(), 0.975),
-                    marker,
-                    color=GREY,
-                    markersize=5,
-                    transform=ax.get_xaxis_transform(),
-                    label=label,
-                )
-        ax.set_xlabel(_LABELS.get(name, literal(self.param)))
-        ax.set_ylabel(DELTA_THETA_LABEL)
-        legend_above(ax)
-        return self
+        mark_along_top(ax, x[beyond], "^", GREY, "Higher")
+        mark_along_top(ax, x[failed], "x", GREY, "Failed")
+        ax.set(xlabel=_LABELS.get(name, literal(self.param)), ylabel=DELTA_THETA_LABEL)
 
 
 def all_results(search: Any) -> dict[str, Any]:

@@ -8,7 +8,11 @@ from numpy.typing import ArrayLike
 from skcal._models.interface import measure, unwrap
 from skcal._stack.frames import as_frames
 from skcal._validation import check_number
-from skcal.plot._axes import get_axes, literal
+from skcal.plot._axes import (
+    Display,
+    fill_doc,
+    literal,
+)
 from skcal.plot._grid import (
     Edges,
     add_colorbar,
@@ -23,7 +27,8 @@ _MOST_LINES = 50
 _MOST_SAMPLED = 100_000
 
 
-class SuperpixelDisplay:
+@fill_doc
+class SuperpixelDisplay(Display):
     """One shot: the frame under the grid of blocks, beside its superpixels.
 
     Make one with :meth:`from_estimator`.
@@ -34,17 +39,11 @@ class SuperpixelDisplay:
         The sum in each superpixel.
     frame : array-like of shape (height, width), default=None
         The frame. Without it, only the superpixels are drawn.
-    edges : (ndarray, ndarray), default=None
-        The ``rows + 1`` and ``cols + 1`` edges of the superpixels, in pixels.
-    unit : str, default="counts"
-        What a pixel measures.
+    {grid}
 
     Attributes
     ----------
-    ax_ : matplotlib Axes, or a pair of them if there is a frame
-        Where it was drawn.
-    figure_ : matplotlib Figure
-        The figure of ``ax_``.
+    {axes}
     """
 
     def __init__(
@@ -60,7 +59,12 @@ class SuperpixelDisplay:
         self.edges = edges
         self.unit = unit
 
+    @property
+    def _panels(self) -> int:  # type: ignore[override]
+        return 1 if self.frame is None else 2
+
     @classmethod
+    @fill_doc
     def from_estimator(
         cls, model: Any, X: Any, *, shot: int = 0, ax: Any = None
     ) -> Self:
@@ -77,8 +81,7 @@ class SuperpixelDisplay:
             What ``model.predict`` takes.
         shot : int, default=0
             The index of the shot in ``X``.
-        ax : matplotlib Axes or a pair of them, default=None
-            As for :meth:`plot`.
+        {ax}
 
         Returns
         -------
@@ -86,31 +89,15 @@ class SuperpixelDisplay:
         """
         return cls(**shot_of(model, X, shot)).plot(ax=ax)
 
-    def plot(self, *, ax: Any = None) -> Self:
-        """Draw the display.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes or a pair of them, default=None
-            Where to draw: a pair if there is a frame. By default a new figure.
-
-        Returns
-        -------
-        self
-        """
-        if self.frame is None:
-            self.ax_ = binned = get_axes(ax)
-        else:
-            self.ax_ = tuple(get_axes(ax, 2, (10, 3.6)))
-            binned = self.ax_[1]
-            self._draw_frame(self.ax_[0], self.frame)
+    def _draw(self, *axes: Any) -> None:
+        binned = axes[-1]
+        if self.frame is not None:
+            self._draw_frame(axes[0], self.frame)
         rows, columns = edges = edges_or_indices(self.edges, self.superpixels.shape)
         mesh = binned.pcolormesh(columns, rows, self.superpixels, cmap="magma")
         frame_axes(binned, edges, in_pixels=self.edges is not None)
         binned.set_title("{} × {} superpixels".format(*self.superpixels.shape))
         add_colorbar(binned, mesh, f"Sum in a superpixel ({literal(self.unit)})")
-        self.figure_ = binned.figure
-        return self
 
     def _draw_frame(self, ax: Any, frame: np.ndarray) -> None:
         height, width = frame.shape

@@ -10,16 +10,22 @@ from skcal._models.interface import in_atoms, unwrap
 from skcal._models.population import PopulationMap
 from skcal._numerics.clouds import IGNORED, Clouds
 from skcal._numerics.grid import Floats
-from skcal.plot._axes import get_axes, legend_above, literal, matplotlib_module
+from skcal.plot._axes import (
+    Display,
+    fill_doc,
+    literal,
+    matplotlib_module,
+)
 from skcal.plot._grid import (
     Edges,
     add_colorbar,
     centres,
+    draw_labels,
     edges_or_indices,
     find_layout,
     frame_axes,
+    outline,
 )
-from skcal.plot._labels import draw_labels, outline
 
 _CONTOURS = {0.68: "solid", 0.95: "dashed"}
 _CONTOUR_POINTS = 160
@@ -28,7 +34,8 @@ _FADE_DECADES = 1.5
 _LEAST_OPACITY = 0.08
 
 
-class WeightMapDisplay:
+@fill_doc
+class WeightMapDisplay(Display):
     """The weights β, under contours that enclose 68% and 95% of the atoms.
 
     Beyond the outer contour the map fades, because there the penalty sets it and not
@@ -46,19 +53,13 @@ class WeightMapDisplay:
         +1 for ↑, −1 for ↓ and 0 for ignored.
     labels : array-like of shape (rows, cols), default=None
         In place of ``signs``: each superpixel's cloud from 0, or −1 for ignored.
-    edges : (ndarray, ndarray), default=None
-        The ``rows + 1`` and ``cols + 1`` edges of the superpixels, in pixels.
-    unit : str, default="counts"
-        What a pixel measures.
+    {grid}
     in_atoms : bool, default=True
         False if β is only a relative weight, as without an atom number.
 
     Attributes
     ----------
-    ax_ : matplotlib Axes
-        Where it was drawn.
-    figure_ : matplotlib Figure
-        The figure of ``ax_``.
+    {axes}
     """
 
     def __init__(
@@ -86,6 +87,7 @@ class WeightMapDisplay:
         self.in_atoms = in_atoms
 
     @classmethod
+    @fill_doc
     def from_estimator(cls, model: Any, *, ax: Any = None) -> Self:
         """Draw a model's map, with the atoms of its training shots.
 
@@ -94,8 +96,7 @@ class WeightMapDisplay:
         model : estimator
             A fitted regressor, Pipeline or search. With a binner the axes are in
             pixels, and otherwise in superpixels.
-        ax : matplotlib Axes, default=None
-            Where to draw. By default a new figure.
+        {ax}
 
         Returns
         -------
@@ -115,22 +116,11 @@ class WeightMapDisplay:
             in_atoms=in_atoms(regressor),
         ).plot(ax=ax)
 
-    def plot(self, *, ax: Any = None) -> Self:
-        """Draw the display.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, default=None
-            Where to draw. By default a new figure.
-
-        Returns
-        -------
-        self
-        """
+    def _check(self) -> None:
         if not np.isfinite(self.atoms).all() or self.atoms.sum() == 0:
             raise ValueError("atoms must be finite, and must not sum to 0.")
-        self.ax_ = ax = get_axes(ax)
-        self.figure_ = ax.figure
+
+    def _draw(self, ax: Any) -> None:
         rows, columns = edges = edges_or_indices(self.edges, self.weights.shape)
         share = self.atoms / self.atoms.sum()  # Positive even if ↑ and ↓ are swapped.
         if self.signs is None:
@@ -154,10 +144,9 @@ class WeightMapDisplay:
         per = "count" if self.unit == "counts" else literal(self.unit)
         label = f"β (atoms per {per})" if self.in_atoms else "β (relative weight)"
         add_colorbar(ax, scale, label, "both")
-        legend_above(ax, _draw_contours(ax, density, edges))
+        _draw_contours(ax, density, edges)
         draw_labels(ax, self.labels, share, edges, arrows=self.signs is not None)
         frame_axes(ax, edges, in_pixels=self.edges is not None)
-        return self
 
 
 def _equal_clouds(share: Floats, clouds: Clouds) -> Floats:
@@ -175,8 +164,7 @@ def _level(density: Floats, atoms: Floats, share: float) -> float:
     return float(density.ravel()[order[enough.argmax()]])
 
 
-def _draw_contours(ax: Any, density: Floats, edges: Edges) -> list[Any]:
-    """Draw the contours, and return their handles for a legend."""
+def _draw_contours(ax: Any, density: Floats, edges: Edges) -> None:
     # A cloud is only a few superpixels wide. The levels are found on the same smooth
     # density that is drawn, or the lines would enclose other shares than they claim.
     zoom = [max(2, _CONTOUR_POINTS // n) for n in density.shape]
@@ -186,7 +174,6 @@ def _draw_contours(ax: Any, density: Floats, edges: Edges) -> list[Any]:
         for n, factor, edge in zip(smooth.shape, zoom, edges, strict=True)
     )
     atoms = smooth * np.outer(np.diff(rows), np.diff(columns))
-    handles = []
     for share, style in _CONTOURS.items():
         ax.contour(
             centres(columns),
@@ -197,9 +184,4 @@ def _draw_contours(ax: Any, density: Floats, edges: Edges) -> list[Any]:
             linewidths=1.2,
             linestyles=style,
         ).set(path_effects=[outline()])
-        handles.append(
-            matplotlib_module("lines").Line2D(
-                [], [], color="black", ls=style, lw=1.2, label=f"{share:.0%} of atoms"
-            )
-        )
-    return handles
+        ax.plot([], [], color="black", ls=style, lw=1.2, label=f"{share:.0%} of atoms")

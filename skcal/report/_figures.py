@@ -21,11 +21,10 @@ from skcal.plot import (
 )
 from skcal.plot._axes import PPM
 from skcal.plot._fringe import fringe_of
-from skcal.plot._grid import edges_or_indices, find_layout
-from skcal.plot._labels import draw_labels
+from skcal.plot._grid import draw_labels, edges_or_indices, find_layout
 from skcal.plot._learning_curve import Fold, learning_curve
 from skcal.plot._search_curve import all_results
-from skcal.plot._series import draw_series, draw_share_allan
+from skcal.plot._series import SeriesDisplay, ShareAllanDisplay
 from skcal.plot._superpixels import shot_of
 from skcal.report._compare import Comparison
 from skcal.report._left_out import errors_of, shot_names, shot_numbers
@@ -55,7 +54,7 @@ def calibration_plots(model: Any, X: Any, result: Comparison) -> Iterator[Plot]:
         "N through the run",
         "A step or a trend here that the angle or the shares follow points to the "
         "camera or the background.",
-        partial(draw_series, numbers, counted, label),
+        SeriesDisplay(numbers, counted, label).plot,
     )
     yield from _map_plots(model, X, result)
     yield from _tuning_plots(model, result)
@@ -121,12 +120,12 @@ def _share_plots(model: Any, result: Comparison, numbers: Any) -> Iterator[Plot]
     yield Plot(
         "Shares through the run",
         "Each held-out share, less what was expected. A trend is a drift.",
-        partial(draw_series, numbers, PPM * errors, "Error of the share (ppm)"),
+        SeriesDisplay(numbers, PPM * errors, "Error of the share (ppm)").plot,
     )
     yield Plot(
         "Allan deviation",
         ALLAN_CAPTION + _FOLDS_DIFFER * bool(result.folds),
-        partial(draw_share_allan, errors, predictions.target.shares + errors, number),
+        ShareAllanDisplay(errors, predictions.target.shares + errors, number).plot,
         optional=True,
     )
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ from skcal.metrics._evaluation import with_error
 from skcal.metrics._held_out import Predictions, predict_held_out
 from skcal.plot import AllanDeviationDisplay
 from skcal.plot._axes import MRAD
-from skcal.plot._series import draw_series, draw_share_allan
+from skcal.plot._series import SeriesDisplay, ShareAllanDisplay
 from skcal.report._compare import read_once, true_atom_number
 from skcal.report._figures import ALLAN_CAPTION
 from skcal.report._left_out import LeftOut, shot_names, shot_numbers, skipped_shots
@@ -221,14 +220,14 @@ def _plots(run: _Run) -> Iterator[Plot]:
     def series(title: str, values: NDArray[np.float64], label: str) -> Plot:
         whole = np.full((len(run.used), *values.shape[1:]), np.nan)
         whole[run.used] = values
-        draw = partial(draw_series, run.numbers, whole, label, flagged=run.flagged)
+        draw = SeriesDisplay(run.numbers, whole, label, run.numbers[run.flagged]).plot
         return Plot(
             title, "Crosses mark the flagged shots." * bool(run.flagged.any()), draw
         )
 
     def draw_allan(ax: Any) -> None:
         if not run.has_angle:
-            draw_share_allan(shares, shares, number, cycle_time=run.cycle_time, ax=ax)
+            ShareAllanDisplay(shares, shares, number, run.cycle_time).plot(ax=ax)
             return
         angles = angles_of(chosen, run.stated)
         display = AllanDeviationDisplay(
