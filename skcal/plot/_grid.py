@@ -33,9 +33,22 @@ def find_layout(transformers: list[Any], grid: tuple[int, ...]) -> Layout:
 def _pixel_edges(binner: SuperpixelBinner) -> Edges:
     top, bottom, left, right = binner.roi_
     height, width = binner.block_shape_
+    # The rois of panels are drawn edge to edge, as `join_panels` puts them.
+    starts = np.add.outer(
+        (right - left) * np.arange(binner.panels_), range(left, right, width)
+    )
     return (
         np.append(np.arange(top, bottom, height), bottom).astype(float),
-        np.append(np.arange(left, right, width), right).astype(float),
+        np.append(starts, left + (right - left) * binner.panels_).astype(float),
+    )
+
+
+def join_panels(frame: Floats, binner: SuperpixelBinner) -> Floats:
+    """Drop the columns between the rois of a frame's panels."""
+    (left, right), last = binner.roi_[2:], binner.panels_ - 1
+    panels = enumerate(np.hsplit(frame, binner.panels_))
+    return np.hstack(
+        [p[:, left * (k > 0) : right if k < last else None] for k, p in panels]
     )
 
 
@@ -61,6 +74,7 @@ def frame_axes(ax: Any, edges: Edges, *, in_pixels: bool) -> None:
         ylabel=f"Row ({unit})",
         aspect="auto" if oblong else "equal",
     )
+    ax.yaxis.set_visible(rows[-1] - rows[0] > 1)  # A trace has no rows to tell apart.
     ax.locator_params(integer=True, min_n_ticks=1, nbins=6)
 
 
@@ -71,9 +85,9 @@ def add_colorbar(ax: Any, image: Any, label: str, extend: str = "neither") -> An
 
 
 def draw_labels(
-    ax: Any, labels: Any, atoms: Floats, edges: Edges, *, arrows: bool
+    ax: Any, labels: Any, atoms: Floats, edges: Edges, names: Any = None
 ) -> None:
-    """Draw the borders between labels, and each cloud's number or arrow on it."""
+    """Draw the borders between labels, and each cloud's number or name on it."""
     rows, columns = edges
     r, c = np.nonzero(labels[:, 1:] != labels[:, :-1])
     upright = [columns[c + 1], columns[c + 1]], [rows[r], rows[r + 1]]
@@ -93,11 +107,11 @@ def draw_labels(
             ax.text(
                 np.average(centres(columns), weights=cloud.sum(axis=0)),
                 np.average(centres(rows), weights=cloud.sum(axis=1)),
-                "↓↑"[k] if arrows else str(k),
+                names[k] if names else str(k),
                 color="black",
                 ha="center",
                 va="center",
-                fontsize="x-large" if arrows else "large",
+                fontsize="x-large" if names else "large",
                 path_effects=[outline()],
             )
 

@@ -9,6 +9,7 @@ from skcal._models.interface import measure, unwrap
 from skcal._stack.frames import as_frames
 from skcal._validation import check_number
 from skcal.plot._axes import (
+    BLUE,
     Display,
     fill_doc,
     literal,
@@ -19,6 +20,7 @@ from skcal.plot._grid import (
     edges_or_indices,
     find_layout,
     frame_axes,
+    join_panels,
 )
 
 # More grid lines than this would hide the frame.
@@ -90,17 +92,21 @@ class SuperpixelDisplay(Display):
         return cls(**shot_of(model, X, shot)).plot(ax=ax)
 
     def _draw(self, *axes: Any) -> None:
-        binned = axes[-1]
+        ax, sums = axes[-1], self.superpixels
+        rows, columns = edges = edges_or_indices(self.edges, sums.shape)
+        label = f"Sum in a superpixel ({literal(self.unit)})"
+        add_colorbar(ax, ax.pcolormesh(columns, rows, sums, cmap="magma"), label)
+        frame_axes(ax, edges, in_pixels=self.edges is not None)
+        ax.set_title("{} × {} superpixels".format(*sums.shape))
         if self.frame is not None:
             self._draw_frame(axes[0], self.frame)
-        rows, columns = edges = edges_or_indices(self.edges, self.superpixels.shape)
-        mesh = binned.pcolormesh(columns, rows, self.superpixels, cmap="magma")
-        frame_axes(binned, edges, in_pixels=self.edges is not None)
-        binned.set_title("{} × {} superpixels".format(*self.superpixels.shape))
-        add_colorbar(binned, mesh, f"Sum in a superpixel ({literal(self.unit)})")
 
     def _draw_frame(self, ax: Any, frame: np.ndarray) -> None:
-        height, width = frame.shape
+        (height, width), label = frame.shape, f"Pixel ({literal(self.unit)})"
+        if height == 1:
+            ax.stairs(frame[0], color=BLUE)
+            ax.set(title="Trace", xlabel="Sample", ylabel=label, xlim=(0, width))
+            return
         # A few hot pixels must not take the whole colour scale.
         some = frame.ravel()[:: frame.size // _MOST_SAMPLED | 1]
         low, high = np.quantile(some[np.isfinite(some)], [0.001, 0.999])
@@ -121,7 +127,7 @@ class SuperpixelDisplay(Display):
             ax.vlines(columns, rows[0], rows[-1], **style)
         frame_axes(ax, (np.array([0, height]), np.array([0, width])), in_pixels=True)
         ax.set_title("Frame")
-        add_colorbar(ax, image, f"Pixel ({literal(self.unit)})", "both")
+        add_colorbar(ax, image, label, "both")
 
 
 def shot_of(model: Any, X: Any, shot: int) -> dict[str, Any]:
@@ -142,10 +148,12 @@ def shot_of(model: Any, X: Any, shot: int) -> dict[str, Any]:
     if frame.ndim == 3:
         frame = frame[0] - frame[1]
     elif layout.binner.background is not None:
-        frame = frame - np.squeeze(layout.binner.background)
+        level = np.atleast_2d(np.squeeze(layout.binner.background))
+        # The background of one panel serves for all.
+        frame = frame - np.tile(level, frame.shape[1] // level.shape[1])
     return {
         "superpixels": superpixels,
-        "frame": frame,
+        "frame": join_panels(frame, layout.binner),
         "edges": layout.edges,
         "unit": layout.unit,
     }

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from skcal._models.interface import in_atoms, unwrap
+from skcal._models.interface import envelope_of, in_atoms, unwrap
 from skcal._models.population import PopulationMap
 from skcal._numerics.clouds import IGNORED, Clouds
 from skcal._numerics.grid import Floats
@@ -32,6 +32,7 @@ _CONTOUR_POINTS = 160
 # Beyond the outer contour the map fades out over this many decades of density.
 _FADE_DECADES = 1.5
 _LEAST_OPACITY = 0.08
+_LEAST_CHANGE = 0.1  # In percent: the scale must not make a pattern of rounding errors.
 
 
 @fill_doc
@@ -56,6 +57,7 @@ class WeightMapDisplay(Display):
     {grid}
     in_atoms : bool, default=True
         False if β is only a relative weight, as without an atom number.
+    {readout}
 
     Attributes
     ----------
@@ -72,6 +74,7 @@ class WeightMapDisplay(Display):
         edges: Edges | None = None,
         unit: str = "counts",
         in_atoms: bool = True,
+        readout: str = "down_up",
     ) -> None:
         if (signs is None) == (labels is None):
             raise ValueError("Give either signs or labels.")
@@ -85,6 +88,7 @@ class WeightMapDisplay(Display):
         self.edges = edges
         self.unit = unit
         self.in_atoms = in_atoms
+        self.readout = readout
 
     @classmethod
     @fill_doc
@@ -102,6 +106,10 @@ class WeightMapDisplay(Display):
         -------
         WeightMapDisplay
         """
+        return cls._of(model).plot(ax=ax)
+
+    @classmethod
+    def _of(cls, model: Any) -> Self:
         transformers, regressor = unwrap(model)
         weights = regressor.coef_map_
         layout = find_layout(transformers, weights.shape)
@@ -114,7 +122,8 @@ class WeightMapDisplay(Display):
             edges=layout.edges,
             unit=layout.unit,
             in_atoms=in_atoms(regressor),
-        ).plot(ax=ax)
+            readout=envelope_of(regressor).clouds.readout,
+        )
 
     def _check(self) -> None:
         if not np.isfinite(self.atoms).all() or self.atoms.sum() == 0:
@@ -130,23 +139,43 @@ class WeightMapDisplay(Display):
 
         relative = density / _level(density, share, max(_CONTOURS))
         opacity = 1 + np.log10(relative.clip(1e-9)) / _FADE_DECADES
-        constrained = self.weights[relative >= 1]
+        label, colours = self._colours(self.weights[relative >= 1])
         mesh = ax.pcolormesh(
             columns,
             rows,
             np.ma.masked_where(~used, self.weights),
-            cmap="viridis",
-            vmin=constrained.min(),
-            vmax=constrained.max(),
             alpha=opacity.clip(_LEAST_OPACITY, 1) * used,
+            **colours,
         )
         scale = matplotlib_module("cm").ScalarMappable(mesh.norm, mesh.cmap)
-        per = "count" if self.unit == "counts" else literal(self.unit)
-        label = f"β (atoms per {per})" if self.in_atoms else "β (relative weight)"
         add_colorbar(ax, scale, label, "both")
         _draw_contours(ax, density, edges)
-        draw_labels(ax, self.labels, share, edges, arrows=self.signs is not None)
+        names = ["all" if self.readout == "up_total" else "↓", "↑"]
+        draw_labels(
+            ax, self.labels, share, edges, None if self.signs is None else names
+        )
         frame_axes(ax, edges, in_pixels=self.edges is not None)
+
+    def _colours(self, shown: Floats) -> tuple[str, dict[str, Any]]:
+        """Return the label and the colour scale, for the weights that matter."""
+        per = "count" if self.unit == "counts" else literal(self.unit)
+        label = f"β (atoms per {per})" if self.in_atoms else "β (relative weight)"
+        return label, {"cmap": "viridis", "vmin": shown.min(), "vmax": shown.max()}
+
+
+class MapChangeDisplay(WeightMapDisplay):
+    """By how much each weight differs from that of an earlier map."""
+
+    @classmethod
+    def between(cls, earlier: Any, model: Any) -> Self:
+        """Return the display, with the atoms of the later model."""
+        display, old = cls._of(model), unwrap(earlier)[1].coef_map_
+        display.weights = 100 * (display.weights - old) / np.where(old, old, np.inf)
+        return display
+
+    def _colours(self, shown: Floats) -> tuple[str, dict[str, Any]]:
+        most = max(np.abs(shown).max(), _LEAST_CHANGE)
+        return "Change of β (%)", {"cmap": "RdBu_r", "vmin": -most, "vmax": most}
 
 
 def _equal_clouds(share: Floats, clouds: Clouds) -> Floats:

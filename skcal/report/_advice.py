@@ -7,14 +7,13 @@ import numpy as np
 from skcal._models.base import CountRegressor
 from skcal._models.interface import Measurement, envelope_of, trained_scale
 from skcal._numerics.grid import Floats
-from skcal._numerics.shapes import shape_spread
+from skcal._numerics.shapes import shape_changes, shape_spread
 
-# Errors of the map that raise Δθ by more than this share cost a third of a dB.
-_MOST_MAP_NOISE = 0.04
+# Δθ raised by this share loses 0.7 dB, and an error of N this large is ±0.7 dB in the
+# interval of the squeezing. Less is not worth a new calibration.
+_MOST_LOSS = 0.08
 # Natural jitter is about 5% of a cloud's width, and three times that on top gives 15%.
 _LEAST_MOVEMENT = 0.1
-# An error of N beyond this share is ±0.35 dB in the interval of the squeezing.
-_MOST_SCALE_ERROR = 0.04
 # Superpixels below this share of their cloud's brightest hold mostly noise.
 _BRIGHT = 0.02
 # The far tails of the clouds hold much less than this share of the counts.
@@ -27,7 +26,7 @@ def leverage_advice(
     """Say what limits the fit, from `movement` and the relative error of N."""
     advice = []
     map_noise = getattr(regressor, "map_noise_", 0.0)
-    if map_noise > _MOST_MAP_NOISE and moved < _LEAST_MOVEMENT:
+    if map_noise > _MOST_LOSS and moved < _LEAST_MOVEMENT:
         advice.append(
             f"Too little leverage on the map: its errors raise the noise by about "
             f"{map_noise:.0%}, and in training the clouds moved by less than "
@@ -37,7 +36,7 @@ def leverage_advice(
     # Later shots may have reduced the error, and the user may have added to it.
     trained = trained_scale(regressor)
     error = np.minimum(scale_error, trained.error / trained.value)
-    if _MOST_SCALE_ERROR < error < np.inf:
+    if _MOST_LOSS < error < np.inf:
         advice.append(
             f"Too little leverage on N: it is known only to {error:.0%}. Vary the "
             "imbalance on purpose, by about 2% of N where the reference follows it, or "
@@ -49,7 +48,7 @@ def leverage_advice(
 def displacement_note(regressor: CountRegressor, moved: float) -> list[str]:
     """Say that folds of displaced shots are harder to predict than ordinary shots."""
     map_noise = getattr(regressor, "map_noise_", 0.0)
-    if not (map_noise > _MOST_MAP_NOISE and moved >= _LEAST_MOVEMENT):
+    if not (map_noise > _MOST_LOSS and moved >= _LEAST_MOVEMENT):
         return []
     return [
         f"The clouds moved by {moved:.0%} of their width, which makes these shots hard "
@@ -87,14 +86,9 @@ def movement(regressor: CountRegressor, shots: Measurement) -> float:
         seen = bright & clouds.used
         return np.sum(spread[seen] ** 2) / np.sum(usual[seen] ** 2)
 
-    moments = clouds.moments(counts * bright)
-    # The atoms weigh each shot and cloud, as an empty one has no position.
-    atoms, usual = moments[..., :1].clip(0), moments.sum(axis=0)
+    moves = shape_changes(counts * bright, clouds, mean * bright)[..., :2]
     with np.errstate(divide="ignore", invalid="ignore"):
-        centre = usual[:, 1:3] / usual[:, :1]
-        width = (usual[:, 3:] / usual[:, :1] - centre**2).sum(axis=1)
-        away = ((moments[..., 1:3] - centre * atoms) ** 2).sum(axis=(0, 2))
-        here = (away / width).sum() / (atoms**2).sum()
+        here = np.sum(moves**2) / 2 / np.sum(clouds.totals(counts * bright) ** 2)
         more = scatter(trained.spread, trained.mean)
         more -= scatter(shape_spread(counts, clouds, mean), mean)
     return float(np.sqrt(np.maximum(here + more, 0)))

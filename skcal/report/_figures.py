@@ -136,7 +136,7 @@ def _draw_clouds(model: Any, result: Comparison, ax: Any) -> None:
     layout = find_layout(steps, mean.shape)
     shown = SuperpixelDisplay(mean, edges=layout.edges, unit=layout.unit).plot(ax=ax)
     edges = edges_or_indices(layout.edges, mean.shape)
-    draw_labels(shown.ax_, regressor.labels_, mean, edges, arrows=False)
+    draw_labels(shown.ax_, regressor.labels_, mean, edges)
 
 
 def _map_plots(model: Any, X: Any, result: Comparison) -> Iterator[Plot]:

@@ -29,7 +29,7 @@ def table(n_shots, held_out=False, stated=(), **options):
         (30, {"imbalance": 0.02}, [DISPLACE]),
         (30, {"displacement": 3}, [VARY]),
         (30, {"displacement": 3, "imbalance": 0.02}, []),
-        (500, {}, []),
+        (150, {}, []),
     ],
 )
 def test_advice_names_the_leverage_that_lacks(n_shots, options, expected, held_out):
