@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import stat
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,7 +10,9 @@ from pathlib import Path
 from typing import BinaryIO
 
 
-def check_destination(path: str | os.PathLike[str]) -> Path:
+def check_destination(
+    path: str | os.PathLike[str], *, may_be_open: bool = False
+) -> Path:
     """Return the file that ``path`` names, or say why none can be written there."""
     target = Path(path).expanduser().resolve()
     if target.is_dir():
@@ -30,7 +33,22 @@ def check_destination(path: str | os.PathLike[str]) -> Path:
             f"({error.strerror}). Choose another folder."
         ) from None
     trial.unlink()
+    if not may_be_open:
+        _check_closed(target)
     return target
+
+
+def _check_closed(target: Path) -> None:
+    """Windows lets no file be replaced that is open elsewhere, as a table in Excel."""
+    try:
+        if os.access(target, os.W_OK):
+            target.open("r+b").close()
+            os.rename(target, target)  # Even a mere reader forbids this.
+    except PermissionError:
+        raise PermissionError(
+            f"Cannot write {target}: it is open in another program, such as Excel. "
+            "Close it there, or choose another name."
+        ) from None
 
 
 def _draft_for(target: Path) -> Path:
@@ -51,9 +69,13 @@ def drafts_of(*paths: str | os.PathLike[str]) -> Iterator[list[Path]]:
     ]
     try:
         yield drafts
+        for target in targets:
+            _check_closed(target)
         for draft, target in zip(drafts, targets, strict=True):
             if target.exists():
                 shutil.copymode(target, draft)
+                if os.name == "nt":  # There a write-protected file cannot be replaced.
+                    target.chmod(stat.S_IWRITE)
             os.replace(draft, target)
     finally:
         for draft in drafts:

@@ -1,10 +1,12 @@
 """The ``skcal`` command."""
 
+import os
 import sys
 from collections.abc import Sequence
 
 from skcal._optional import require
-from skcal.cli._wording import allow_any_encoding, describe, one_line
+from skcal.cli._console import allow_any_encoding
+from skcal.cli._wording import describe, one_line
 
 __all__ = ["main"]
 
@@ -16,16 +18,20 @@ def main(arguments: Sequence[str] | None = None) -> None:
         click = require("click", extra="cli", purpose="The skcal command")
     except ImportError as error:
         sys.exit(f"Error: {error}")
-    from skcal.cli._group import skcal
+    from skcal.cli._commands import skcal
 
+    # Given a list, click leaves patterns alone on Windows, as it does elsewhere.
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    if os.name == "nt" and any('"' in word for word in words):
+        _fail('Windows takes \\" for a quote. End no quoted path with a backslash.', 2)
     try:
-        skcal.main(arguments, "skcal", standalone_mode=False)
+        skcal.main(words, "skcal", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         sys.exit(2)
     except click.UsageError as error:
         command = error.ctx.command_path if error.ctx else "skcal"
-        _fail(f"{error.format_message()} See '{command} --help'.", 2)
+        _fail(f'{error.format_message()} See "{command} --help".', 2)
     except click.Abort:
         _fail("Interrupted. Files that were not finished are unchanged.", 130)
     except (ValueError, OSError, ImportError) as error:

@@ -1,14 +1,19 @@
 """``--config lab.toml``: defaults for any option of any command."""
 
 import difflib
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
 import click
-from click.core import ParameterSource
 
-from skcal.cli._source import EXISTING_FILE
+from skcal.cli._flags import EXISTING_FILE
+
+_BACKSLASHES = (
+    "In double quotes, TOML takes backslashes for escapes: write a path with forward "
+    "slashes, or in single quotes."
+)
 
 
 def _load(context: click.Context, _: click.Parameter, path: Path | None) -> None:
@@ -19,8 +24,7 @@ def _load(context: click.Context, _: click.Parameter, path: Path | None) -> None
         given = tomllib.loads(path.read_text("utf-8-sig"))
     except (tomllib.TOMLDecodeError, UnicodeError) as error:
         raise ValueError(
-            f"{path} is not TOML in UTF-8: {error}. Text needs quotes, and a path with "
-            "backslashes needs single ones."
+            f"{path} is not TOML in UTF-8: {error}. Text needs quotes. {_BACKSLASHES}"
         ) from None
     context.meta["config"] = str(path)
     group = context.find_root().command
@@ -40,8 +44,8 @@ def _load(context: click.Context, _: click.Parameter, path: Path | None) -> None
     }
 
 
-config_option = click.option(
-    "--config",
+CONFIG = click.Option(
+    ["--config"],
     type=EXISTING_FILE,
     is_eager=True,
     expose_value=False,
@@ -73,6 +77,9 @@ def _as_typed(value: Any, parameter: click.Parameter, where: str) -> Any:
         if not isinstance(value, bool):
             raise ValueError(f"{where} must be true or false; got {value!r}.")
         return value
+    # No path holds what "\t" or "\r" become.
+    if re.search(r"[\0-\x1f]", _text(value)):
+        raise ValueError(f"{where} reads as {value!r}. {_BACKSLASHES}")
     if isinstance(value, dict):
         value = [f"{name}={_text(item)}" for name, item in value.items()]
     if parameter.multiple or parameter.nargs != 1:
@@ -84,9 +91,3 @@ def _text(value: Any) -> str:
     if isinstance(value, list):
         return ",".join(map(_text, value))
     return "none" if value is False else str(value)
-
-
-def from_config(name: str) -> bool:
-    """Say whether an option of the running command has its value from the file."""
-    source = click.get_current_context().get_parameter_source(name)
-    return source is ParameterSource.DEFAULT_MAP

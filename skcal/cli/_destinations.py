@@ -3,32 +3,27 @@
 import io
 import os
 import pickletools
+import re
 import zipfile
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from importlib.util import find_spec
 from pathlib import Path
-from typing import NamedTuple
 
 import click
-from scipy.io import whosmat
 
-from skcal._storage.atomic import check_destination
+from skcal._optional import require
+from skcal._stack.stack import ShotStack, run_of
+from skcal._storage.atomic import check_destination, drafts_of
+from skcal.cli._flags import Options
+from skcal.cli._source import files_named
 from skcal.cli._table import is_results
 
 PICTURE_MARK = "Drawn by skcal inspect"
 # Each mark of skcal's lies within this many bytes of one end of its file.
 _GLANCE = 2**16
-
-force_option = click.option(
-    "--force/--no-force", help="Replace a file that skcal did not write."
-)
-
-
-class Kind(NamedTuple):
-    """A kind of output, and how to know one from any release without running it."""
-
-    noun: str
-    recognise: Callable[[Path], bool]
+# A file that any other option names is an input.
+_WRITTEN = ("output", "report", "export", "json")
 
 
 def _ends(path: Path) -> bytes:
@@ -38,17 +33,20 @@ def _ends(path: Path) -> bytes:
         return start + file.read()
 
 
-def _is_model(path: Path) -> bool:
+def is_model(path: Path) -> bool:
     """Look for a pickle of an estimator that has a part from skcal."""
     packages = []
     with suppress(ValueError):  # joblib puts raw arrays between the instructions.
         for _, value, _ in pickletools.genops(io.BytesIO(_ends(path))):
             if isinstance(value, str):
-                packages.append(value.split(".")[0].split(" ")[0])
-    return "skcal" in packages and packages[0] in ("skcal", "sklearn")
+                packages.append(re.split("[.: ]", value)[0])
+    return "skcal" in packages and packages[0] in ("skcal", "sklearn", "builtins")
 
 
-def _is_export(path: Path) -> bool:
+def is_export(path: Path) -> bool:
+    """Look for the variables that every export has."""
+    from scipy.io import whosmat
+
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             names = {name.removesuffix(".npy") for name in archive.namelist()}
@@ -57,41 +55,67 @@ def _is_export(path: Path) -> bool:
     return {"format_version", "weights", "count_spread"} <= names
 
 
-MODEL = Kind("a model", _is_model)
-EXPORT = Kind("an export", _is_export)
-REPORT = Kind("a report", lambda path: b">Written by skcal " in _ends(path))
-RESULTS = Kind("a table of results", is_results)
-PICTURE = Kind("a picture", lambda path: PICTURE_MARK.encode() in _ends(path))
-
-Outputs = Iterable[tuple[Path | None, Kind]]
-
-
-def check_outputs(
-    outputs: Outputs, inputs: Iterable[str | Path | None], *, force: bool
-) -> None:
-    """Fail before the work if an output cannot be written, or would destroy a file."""
-    taken = {Path(path).expanduser().resolve() for path in set(inputs) if path}
-    for output, kind in outputs:
-        if output is None:
-            continue
-        if (target := check_destination(output)) in taken:
-            raise ValueError(
-                f"{output} is also an input or another output. Choose another name."
-            )
-        taken.add(target)
-        if not force and (objection := _objection(target, kind)):
-            raise FileExistsError(
-                f"{output} {objection}. Choose another name, or replace it with "
-                "--force."
-            )
+# What each kind of output is called, and how to know one from any release safely.
+_KINDS: dict[str, tuple[str, Callable[[Path], bool]]] = {
+    "model": ("a model", is_model),
+    "export": ("an export", is_export),
+    "report": ("a report", lambda path: b">Written by skcal " in _ends(path)),
+    "json": ("a JSON file", lambda path: b'"skcal_version":' in _ends(path)[:30]),
+    "table": ("a table of results", is_results),
+    "picture": ("a picture", lambda path: PICTURE_MARK.encode() in _ends(path)),
+}
 
 
-def _objection(target: Path, kind: Kind) -> str | None:
-    if not target.exists() or not target.stat().st_size:
+class Outputs:
+    """The files of one command, by kind. They are checked before the work starts."""
+
+    def __init__(self, options: Options, **paths: Path | None) -> None:
+        self.paths = {kind: path for kind, path in paths.items() if path}
+        for library in ("matplotlib", "jinja2") * ("report" in self.paths):
+            if not find_spec(library):
+                require(library, extra="cli", purpose="The report")
+        # A watch outwaits a table that is open in a spreadsheet.
+        watching = options.get("watch", False)
+        self._targets = [
+            check_destination(path, may_be_open=watching)
+            for path in self.paths.values()
+        ]
+        inputs = (value for name, value in options.items() if name not in _WRITTEN)
+        config = click.get_current_context().meta.get("config")
+        self._spare(files_named((config, *inputs)))
+        for kind, path in self.paths.items():
+            if not options["force"] and (objection := _objection(path, *_KINDS[kind])):
+                check_destination(path)  # A file that is locked cannot be recognised.
+                raise FileExistsError(
+                    f"{path} {objection}. Choose another name, or replace it with "
+                    "--force."
+                )
+
+    def spare(self, shots: ShotStack) -> None:
+        """Refuse to replace a file of frames, also one that the others only link to."""
+        self._spare({path for shot in run_of(shots) for path in shot.files()})
+
+    def _spare(self, inputs: list[str] | set[str]) -> None:
+        for path, target in zip(self.paths.values(), self._targets, strict=True):
+            same = (os.path.samefile(target, one) for one in inputs)
+            if self._targets.count(target) > 1 or (target.exists() and any(same)):
+                raise ValueError(
+                    f"{path} is also an input or another output. Choose another name."
+                )
+
+    @contextmanager
+    def drafts(self) -> Iterator[dict[str, Path]]:
+        """Yield where to write each kind. All files are replaced, or none."""
+        with drafts_of(*self.paths.values()) as drafts:
+            yield dict(zip(self.paths, drafts, strict=True))
+
+
+def _objection(path: Path, noun: str, recognise: Callable[[Path], bool]) -> str | None:
+    if not path.exists() or not path.stat().st_size:
         return None
-    if not os.access(target, os.W_OK):
+    if not os.access(path, os.W_OK):
         return "is write-protected"
     with suppress(Exception):  # Each library has its own errors for foreign bytes.
-        if kind.recognise(target):
+        if recognise(path):
             return None
-    return f"exists, and is not {kind.noun} that skcal wrote"
+    return f"exists, and is not {noun} that skcal wrote"

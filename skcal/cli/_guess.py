@@ -10,8 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from skcal._stack.stack import ShotStack
-from skcal.cli._source import Options, frame_files
+from skcal._stack.stack import ShotStack, run_of
+from skcal.cli._flags import Options
+from skcal.cli._source import EXPOSURES
 from skcal.io import join_reference
 from skcal.io._frames.describe import Holding, common_pattern
 
@@ -20,7 +21,6 @@ _ROLE_WORDS = {
     "probe": "probe|light|flat|ref|reference|no.?atoms?|without.?atoms?",
     "background": "bg|bkg|back|background",
 }
-_EXPOSURES = ("frame", "background", "dark")
 # Frames take turns if their totals differ by turn this many times more than otherwise.
 _TURNS_STAND_OUT, _FRAMES_FOR_TURNS = 10.0, 12
 _PARITIES = ("02468", "13579")
@@ -75,10 +75,10 @@ def guess_layout(holdings: list[Holding]) -> Options:
     if "probe" not in partners:
         roles = ["background", "dark"]
     found = [partners[role] for role in roles if role in partners]
-    guess |= zip(_EXPOSURES[1:], found, strict=False)
+    guess |= zip(EXPOSURES[1:], found, strict=False)
     if not found and len(signal.shape) == 3:
         pages = min(signal.shape)
-        if 1 < pages <= len(_EXPOSURES):
+        if 1 < pages <= len(EXPOSURES):
             guess |= _pick_pages(guess.get("frame"), map(str, range(pages)))
             guess["shot_axis"] = signal.shape.index(pages) or None
         elif pages > 1 and signal.arrays > 1:
@@ -88,14 +88,14 @@ def guess_layout(holdings: list[Holding]) -> Options:
 
 def _pick_pages(name: str | None, pages: Iterable[str]) -> Options:
     picks = (f"{name}[{page}]" if name else page for page in pages)
-    return dict(zip(_EXPOSURES, picks, strict=False))
+    return dict(zip(EXPOSURES, picks, strict=False))
 
 
 def guess_turns(shots: ShotStack, name: str | None) -> Options:
     """Return the pages or the files of each exposure, if they take turns."""
     if shots.ndim == 3 and len(shots) >= _FRAMES_FOR_TURNS:
         totals = np.array([one.sum(dtype=float) for one in shots[:_FRAMES_FOR_TURNS]])
-        files = list(dict.fromkeys(frame_files(shots)))
+        files = list(dict.fromkeys(shot.path for shot in run_of(shots)))
         for period in 2, 3:
             turns = totals.reshape(-1, period)
             steps = np.abs(np.diff(turns.mean(axis=0))).max()
@@ -127,7 +127,7 @@ def _pick_files(files: list[str], period: int) -> Options:
             "--background."
         )
     source, *others = map(short_path, patterns)
-    return {"source": (source,), **dict(zip(_EXPOSURES[1:], others, strict=False))}
+    return {"source": (source,), **dict(zip(EXPOSURES[1:], others, strict=False))}
 
 
 def guess_reference(shots: ShotStack, paths: tuple[str, ...]) -> Options:

@@ -1,7 +1,6 @@
 """``skcal inspect``."""
 
 import math
-import shlex
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -18,28 +17,20 @@ from skcal._numerics.find_clouds import find_clouds
 from skcal._numerics.grid import Floats
 from skcal._numerics.regions import region_signs
 from skcal._stack.frames import evenly_spaced
+from skcal._stack.panels import with_panels
 from skcal._stack.stack import ShotStack
 from skcal._stack.sweep import with_progress
 from skcal._validation import check_size
-from skcal.cli._config import config_option
-from skcal.cli._destinations import PICTURE, check_outputs, force_option
+from skcal.cli._commands import fit
+from skcal.cli._destinations import Outputs
+from skcal.cli._flags import Options
 from skcal.cli._guess import guess_layout, guess_reference, guess_turns, short_path
 from skcal.cli._journal import open_journal
-from skcal.cli._model import grid_for
-from skcal.cli._options import settle
+from skcal.cli._options import command_line, settle
 from skcal.cli._picture import PICTURE_SUFFIXES, draw_mean_frame
-from skcal.cli._source import (
-    FILE,
-    SELECTORS,
-    Options,
-    files_of,
-    grid_options,
-    jobs_of,
-    open_source,
-    source_options,
-    tell_left_out,
-)
-from skcal.cli._wording import flag, one_line
+from skcal.cli._source import SELECTORS, files_of, jobs_of, open_source, tell_left_out
+from skcal.cli._states import grid_for
+from skcal.cli._wording import one_line
 from skcal.io._errors import listing
 from skcal.io._frames.describe import Contents, describe_source
 from skcal.io._roster import numbering_gaps, shot_numbers
@@ -51,47 +42,30 @@ _MOST_LISTED = 20
 _SAME_DIVISION = 0.95
 
 
-@click.command()
-@source_options
-@grid_options
-@click.option(
-    "-o",
-    "--output",
-    type=FILE,
-    help="The picture: .png, .pdf or .svg.  [default: skcal-inspect.png]",
-)
-@force_option
-@config_option
-def inspect(**options: Any) -> None:
-    """List what the files in SOURCE hold, draw the mean frame, and suggest a fit.
-
-    It needs no reference. Unless --frame, --background or --shot-axis is given, it
-    guesses them from the names and shapes.
-
-    \b
-    Examples:
-      skcal inspect run/
-      skcal inspect run/ --frame atoms --roi 100 900 0 1200 -o clouds.png
-    """
+def run(options: Options) -> None:
+    """Describe a run, draw its mean frame, and suggest a fit."""
     settle(options, {}, {})
     with open_journal() as journal:
         contents = describe_source(files_of(options["source"]))
         paths = tuple(path for one in contents.holdings for path in one.paths)
         picture = _picture_path(options["output"], paths)
-        check_outputs([(picture, PICTURE)], paths, force=options["force"])
+        Outputs(options, picture=picture)
         _list_contents(contents)
         shots = _open(contents, options)
-        with journal.listen(shots.names):
+        with journal.listen(names=shots.names):
             _describe_run(shots, options)
 
         frame, absorption = _mean_frame(shots)
-        binner, mean_map, labels = _find_clouds(frame, options)
+        binner, mean_map, labels = _find_clouds(
+            with_panels(frame, shots.panels), options
+        )
         unit = "optical density" if absorption else "counts"
         draw_mean_frame(picture, frame, binner, labels, unit)
         click.echo(f"Drew the mean frame in {picture}")
 
-        suggested = {name: options[name] for name in (*SELECTORS, "roi")}
-        suggested["exclude"] = ",".join(options["exclude"]) or None
+        suggested = {
+            name: options[name] for name in (*SELECTORS, "source", "roi", "exclude")
+        }
         suggested["skip_bad"] = _has_bad_shots(shots, options) or None
         suggested["block_size"] = binner.block_shape_[0]
         if shots.ndim == 3:
@@ -105,12 +79,12 @@ def inspect(**options: Any) -> None:
         elif suggested["dark"] is not None:
             suggested["dark"] = None  # The background frame holds the dark counts too.
         suggested |= _suggest_calibration(shots, paths, mean_map, labels)
-        click.echo(_fit_line(options["source"], suggested))
+        click.echo(command_line(suggested | {"output": "model.joblib"}, fit))
 
 
 def _open(contents: Contents, options: Options) -> ShotStack:
     """Open the run. If the options do not say how, add a guess to them."""
-    if any(options[name] is not None for name in SELECTORS):
+    if any(options[name] not in (None, ()) for name in SELECTORS):
         return open_source(options | {"skip_bad": True})
     guess = guess_layout(contents.holdings)
     if len(contents.holdings) == 1:
@@ -159,7 +133,7 @@ def _describe_run(shots: ShotStack, options: Options) -> None:
         f"{exposures} × {height} × {width} pixels of {shots.dtype}"
     )
     click.echo(f"Gaps in the numbers: {listing(gaps) if gaps else 'none'}")
-    tell_left_out(shots)
+    tell_left_out(shots.skipped)
     faults = raw_faults(shots, n_jobs=jobs_of(options))
     defined = np.isfinite(faults.peak)
     if defined.any():
@@ -205,7 +179,7 @@ def _find_clouds(
     frame: Floats, options: Options
 ) -> tuple[SuperpixelBinner, Floats, Any]:
     """Return the grid to suggest, the frame on it, and its labels or None."""
-    binner = grid_for(frame.shape, options)
+    binner = grid_for(frame, options)
     check_size(1, math.prod(binner.grid_shape_))
     block = binner.block_shape_[0]
     # Small clouds merge on the usual grid: take the coarsest that shows as many.
@@ -214,7 +188,7 @@ def _find_clouds(
     )
     tried = []
     for size in blocks:
-        binner = grid_for(frame.shape, options | {"block_size": size})
+        binner = grid_for(frame, options | {"block_size": size})
         mean_map, labels = binner.transform(frame[None])[0], None
         with suppress(ValueError):
             labels = find_clouds(mean_map)
@@ -261,14 +235,3 @@ def _suggest_calibration(
                 click.echo(f"Check that the ↑ cloud is the one at the {side}.")
                 return reference | {"regions": side}
     return reference | {"regions": "auto"}
-
-
-def _fit_line(source: tuple[str, ...], options: Options) -> str:
-    words = ["skcal", "fit", *source]
-    for name, value in options.items():
-        if value is not None:
-            values = (
-                value if isinstance(value, tuple) else [value] * (value is not True)
-            )
-            words += [flag(name), *map(str, values)]
-    return shlex.join([*words, "-o", "model.joblib"])

@@ -1,71 +1,78 @@
 """Which options go together, and how to repeat them."""
 
-import shlex
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import click
 from click.core import ParameterSource
 
-from skcal.cli._config import from_config
-from skcal.cli._source import Options
+from skcal.cli._console import quote
+from skcal.cli._flags import Options
 from skcal.cli._wording import flag
 
+Rules = Mapping[str, Sequence[str]]
 
-def settle(
-    options: Options,
-    clashes: Mapping[str, Sequence[str]],
-    needs: Mapping[str, Sequence[str]],
-) -> None:
+
+def settle(options: Options, clashes: Rules, needs: Rules) -> None:
     """Refuse options that contradict each other, or would have no effect.
 
     One from --config gives way to the command line, and what was taken is printed.
     ``needs`` lists for an option those of which it needs one.
     """
-    given = {name for name in options if _is_given(name, options[name])}
+    given = {name for name, value in _given(options).items() if value is not False}
     dropped: set[str] = set()
     for name, others in clashes.items():
         for other in others:
             if {name, other} <= given - dropped:
-                if from_config(name) == from_config(other):
+                if _from_config(name) == _from_config(other):
                     raise click.UsageError(
                         f"{flag(other)} does not work with {flag(name)}."
                     )
-                dropped.add(name if from_config(name) else other)
+                dropped.add(name if _from_config(name) else other)
     for name, others in needs.items():
         if name in given - dropped and not (given - dropped).intersection(others):
-            if not (from_config(name) and dropped.intersection(others)):
+            if not (_from_config(name) and dropped.intersection(others)):
                 wanted = " or ".join(map(flag, others))
                 raise click.UsageError(f"{flag(name)} needs {wanted}.")
             dropped.add(name)
     options.update(dict.fromkeys(dropped))
-    if taken := _words(options, filter(from_config, options)):
-        click.echo(f"From --config: {shlex.join(taken)}")
+    taken = {name: options[name] for name in filter(_from_config, options)}
+    if words := " ".join(_words(click.get_current_context().command, taken)):
+        click.echo(f"From --config: {words}")
 
 
-def _is_given(name: str, value: object) -> bool:
-    source = click.get_current_context().get_parameter_source(name)
-    return source is not ParameterSource.DEFAULT and value is not False and value != ()
+def _source_of(name: str) -> ParameterSource | None:
+    return click.get_current_context().get_parameter_source(name)
 
 
-def command_line(options: Options) -> str:
-    """Return the command that these options stand for, with no need of --config."""
-    context = click.get_current_context()
-    names = [n for n, value in options.items() if _is_given(n, value) or value is False]
-    return shlex.join(["skcal", str(context.command.name), *_words(options, names)])
+def _from_config(name: str) -> bool:
+    return _source_of(name) is ParameterSource.DEFAULT_MAP
 
 
-def _words(options: Options, names: Iterable[str]) -> list[str]:
-    wanted, words = set(names), []
-    for parameter in click.get_current_context().command.params:
-        name = str(parameter.name)
-        value = options.get(name)
-        if name not in wanted or value is None:
-            continue
-        if isinstance(value, bool):
-            if value or parameter.default is None:
-                words.append(flag(name if value else f"no_{name}"))
-            continue
-        opening = [flag(name)] * isinstance(parameter, click.Option)
-        for item in value if parameter.multiple else [value]:
-            words += [*opening, *map(str, item if isinstance(item, tuple) else [item])]
-    return words
+def _given(options: Options) -> Options:
+    return {
+        name: value
+        for name, value in options.items()
+        if _source_of(name) is not ParameterSource.DEFAULT and value != ()
+    }
+
+
+def command_line(options: Options, command: click.Command | None = None) -> str:
+    """Return a command with these options, which any shell runs without --config.
+
+    By default it is the running one, with those of its options that were given.
+    """
+    if command is None:
+        command, options = click.get_current_context().command, _given(options)
+    return " ".join(["skcal", str(command.name), *_words(command, options)])
+
+
+def _words(command: click.Command, options: Options) -> Iterable[str]:
+    for parameter in command.params:
+        value: Any = options.get(str(parameter.name))
+        if value is True or (value is False and parameter.default is None):
+            yield (parameter.opts if value else parameter.secondary_opts)[0]
+        elif value is not None and value is not False:
+            for item in value if parameter.multiple else [value]:
+                yield from parameter.opts[:1] * isinstance(parameter, click.Option)
+                yield from map(quote, map(str, item if type(item) is tuple else [item]))

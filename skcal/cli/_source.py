@@ -1,8 +1,9 @@
-"""The options that say where the frames are, and how they are read."""
+"""From the options to the shots of a run, and to their reference."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -10,96 +11,58 @@ import click
 import numpy as np
 from joblib import cpu_count
 
+from skcal import io
 from skcal._findings import list_shots
-from skcal._stack.stack import ShotStack, run_of
+from skcal._stack.stack import ShotStack
+from skcal._validation import wrong_shares
+from skcal.cli._flags import MOST_JOBS, Options
 from skcal.cli._wording import one_line
-from skcal.io import open_shots
+from skcal.io._frames.formats import READERS, suffix
 from skcal.io._paths import find_files
+from skcal.io._roster import shot_numbers
 
-Options = dict[str, Any]
-Command = Callable[..., None]
+EXPOSURES = ("frame", "background", "dark")
+SELECTORS = (*EXPOSURES, "shot_axis", *(f"next_{name}" for name in EXPOSURES))
 
-FILE = click.Path(dir_okay=False, path_type=Path)
-EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
-CONTRAST = click.FloatRange(0, 1, min_open=True)
-POSITIVE = click.FloatRange(0, min_open=True)
-SELECTORS = ("frame", "background", "dark", "shot_axis")
-
-# Reading is bound by memory and disk: more workers gain nothing, and each holds a shot.
-_MOST_JOBS = 4
 _PAGES = r"-?\d+|\d*(?::\d*){1,2}"
 
 
-def with_options(*options: Callable[[Command], Command]) -> Callable[..., Command]:
-    """Join click's decorators into one, which lists them in this order."""
-
-    def decorate(command: Command) -> Command:
-        for option in reversed(options):
-            command = option(command)
-        return command
-
-    return decorate
-
-
-source_options = with_options(
-    click.argument("source", nargs=-1, required=True),
-    click.option(
-        "--frame",
-        help="Dataset name, page from 0, pages such as 0::2, or both as 'name[0]'.",
-    ),
-    click.option(
-        "--background",
-        help="The background or probe frame: as --frame, or a quoted pattern of files.",
-    ),
-    click.option("--dark", help="The dark frame in absorption imaging, likewise."),
-    click.option("--shot-axis", type=int, help="The axis that counts the shots."),
-    click.option(
-        "--exclude",
-        multiple=True,
-        metavar="SHOTS",
-        help="Leave out shots by number, range or name: 1007,1010-1020,odd.tif.",
-    ),
-    click.option(
-        "--jobs",
-        type=int,
-        help=f"Workers that read the files.  [default: one a core, up to {_MOST_JOBS}]",
-    ),
-)
-guard_options = with_options(
-    click.option(
-        "--skip-bad/--no-skip-bad",
-        help="Leave out shots that are unreadable, or have no usable row in the log.",
-    ),
-    click.option(
-        "--check-frames/--no-check-frames",
-        default=None,
-        help="Look for clipped and damaged frames.  [default: yes, or as in the model]",
-    ),
-)
-grid_options = with_options(
-    click.option(
-        "--block-size",
-        type=click.IntRange(1),
-        help="Pixels along a superpixel.  [default: 1/16 of the longer side]",
-    ),
-    click.option(
-        "--roi",
-        type=int,
-        nargs=4,
-        metavar="TOP BOTTOM LEFT RIGHT",
-        help="Pixels to use.",
-    ),
-)
-
-
-def open_source(options: Mapping[str, Any]) -> ShotStack:
+def open_source(options: Options) -> ShotStack:
     """Open the shots that the command line describes."""
-    return open_shots(
-        files_of(options["source"]),
-        skip_bad=options["skip_bad"],
-        exclude=options["exclude"] or None,
-        **selectors_of(options),
+    source, exclude = options["source"], options["exclude"] or None
+    first, *others = (
+        io.open_shots(
+            files_of(state.pop("source")),
+            skip_bad=options["skip_bad"],
+            exclude=exclude if same_files else None,  # The others follow the first.
+            **state,
+        )
+        for state in states_of(options)
+        for same_files in [state["source"] == source]
     )
+    for other in others:
+        numbers = dict(zip(other.positions, shot_numbers(other), strict=True))
+        ours = zip(first.positions, shot_numbers(first), strict=True)
+        if len({numbers[place] - n for place, n in ours if place in numbers}) > 1:
+            raise ValueError(
+                "The files of SOURCE and of --next-frame do not have the same gaps in "
+                "their numbers. Move away those that lack a partner."
+            )
+    return io.side_by_side(first, *others) if others else first
+
+
+def states_of(options: Options) -> list[Options]:
+    """Return the arguments of ``open_shots`` for each state that has its own frames."""
+    first = {name: options[name] for name in ["source", *SELECTORS[:-3]]}
+    states = [first, *(dict(first) for _ in options["next_frame"] or ())]
+    for name in EXPOSURES:
+        values = options[f"next_{name}"] or ()
+        if len(values) not in (0, len(states) - 1):
+            raise click.UsageError(f"Give one --next-{name} for each --next-frame.")
+        for state, value in zip(states[1:], values, strict=False):
+            apart = name == "frame" and names_files(value)
+            state |= {"source": (value,)} if apart else {name: value}
+    return [{k: parse_selector(text) for k, text in one.items()} for one in states]
 
 
 def files_of(source: tuple[str, ...]) -> str | set[str]:
@@ -107,9 +70,22 @@ def files_of(source: tuple[str, ...]) -> str | set[str]:
     return source[0] if len(source) == 1 else set(source)
 
 
-def selectors_of(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the arguments of ``open_shots`` that pick the frames out of the files."""
-    return {name: parse_selector(options[name]) for name in SELECTORS}
+def files_named(value: Any) -> list[str]:
+    """Return the files that an option's value names, if it names any."""
+    if isinstance(value, tuple):
+        return [path for item in value for path in files_named(item)]
+    with suppress(ValueError, OSError):  # A dataset's name, or no file yet.
+        if isinstance(value, str | Path):
+            return find_files(value, mixed=True)
+    return []
+
+
+def names_files(value: Any) -> bool:
+    """Tell files from the pages and the dataset names within a file."""
+    if isinstance(value, tuple):
+        return any(map(names_files, value))
+    is_text = isinstance(parse_selector(value), str)
+    return is_text and (suffix(value) in READERS or bool(files_named(value)))
 
 
 def parse_selector(text: Any) -> Any:
@@ -125,34 +101,50 @@ def parse_selector(text: Any) -> Any:
     return slice(*(int(part) if part else None for part in text.split(":")))
 
 
-def jobs_of(options: Mapping[str, Any]) -> int:
+def with_reference(shots: ShotStack, options: Options) -> tuple[ShotStack, Any]:
+    """Return the shots that have a row in --reference, and ``y``."""
+    if (table := options["reference"]) is None:
+        return shots, None
+    columns: Options = {
+        name: False if options.get(name) == "none" else _column(options.get(name))
+        for name in ("jz", "frequency_shift", "key", "phase")
+    }
+    if options.get("shares"):
+        columns["shares"] = [_column(n.strip()) for n in options["shares"].split(",")]
+    shots, y = io.join_reference(
+        shots,
+        shots if table == "shots" and not Path(table).is_file() else table,
+        detuning=options.get("detuning"),
+        skip_bad=options["skip_bad"],
+        **columns,
+    )
+    # An index would mean nothing once some shots are left out.
+    if "shares" in columns and (bad := list(compress(shots.names, wrong_shares(y)))):
+        raise ValueError(
+            f"The shares in {table} must be at least 0 and sum to 1, but do not for "
+            f"{list_shots(bad)}. Give --shares a column for each cloud, with (%) in "
+            "the header of percentages; or name those shots in --exclude."
+        )
+    return shots, y
+
+
+def _column(text: str | None) -> str | int | None:
+    return number if isinstance(number := parse_selector(text), int) else text
+
+
+def jobs_of(options: Options) -> int:
     """Return the number of workers."""
-    return options["jobs"] or min(cpu_count(), _MOST_JOBS)
-
-
-def frame_files(shots: ShotStack) -> list[str]:
-    """Return every file that the shots are read from."""
-    return [path for shot in run_of(shots) for path in shot.files()]
-
-
-def named_files(options: Mapping[str, Any]) -> list[str]:
-    """Return the files that --force must spare, those of bad or excluded shots too."""
-    paths = list(filter(None, [click.get_current_context().meta.get("config")]))
-    for given in *options["source"], options["background"], options["dark"]:
-        if given and options["force"]:
-            with suppress(ValueError, OSError):  # A dataset's name, or no file yet.
-                paths += find_files(given, mixed=True)
-    return paths
+    return options["jobs"] or min(cpu_count(), MOST_JOBS)
 
 
 @contextmanager
-def naming_undefined_pixels(shots: ShotStack, roi: Any) -> Iterator[None]:
+def naming_undefined_pixels(shots: ShotStack, steps: list[Any]) -> Iterator[None]:
     """If the work fails on frames with NaN or infinity, name all such shots."""
     try:
         yield
     except ValueError as error:
         frames = zip(shots.names, shots, strict=True) if shots.dtype.kind == "f" else ()
-        if bad := [name for name, one in frames if has_undefined_pixels(one, roi)]:
+        if bad := [name for name, one in frames if has_undefined_pixels(one, steps)]:
             raise ValueError(
                 f"Pixels are NaN or infinite in {list_shots(bad)}. Repair them, or "
                 "name those shots in --exclude."
@@ -160,13 +152,15 @@ def naming_undefined_pixels(shots: ShotStack, roi: Any) -> Iterator[None]:
         raise
 
 
-def has_undefined_pixels(counts: Any, roi: Any) -> bool:
-    """Say whether a shot has NaN or infinity within the roi, if there is one."""
-    top, bottom, left, right = (None,) * 4 if roi is None else roi
-    return not np.isfinite(counts[..., top:bottom, left:right]).all()
+def has_undefined_pixels(counts: Any, steps: list[Any]) -> bool:
+    """Say whether a shot has NaN or infinity where a model's first step reads it."""
+    first = next(iter(steps), None)
+    top, bottom, left, right = getattr(first, "roi_", (None,) * 4)
+    panels = np.split(counts, getattr(first, "panels_", 1), axis=-1)
+    return not np.isfinite(np.array(panels)[..., top:bottom, left:right]).all()
 
 
-def tell_left_out(shots: ShotStack) -> None:
+def tell_left_out(reasons: dict[str, str]) -> None:
     """Print each skipped shot with its reason."""
-    for name, why in shots.skipped.items():
+    for name, why in reasons.items():
         click.echo(f"Left out {name}: {one_line(why)}", err=True)

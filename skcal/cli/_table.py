@@ -3,11 +3,12 @@
 import codecs
 import csv
 import io
-import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
+
+import click
 
 from skcal._storage.atomic import atomic_write
 
@@ -61,7 +62,7 @@ def write_table(path: Path, columns: dict[str, list[Any]]) -> None:
 
 def is_results(path: Path) -> bool:
     """Recognise a table from any release, unless the user has added a column."""
-    with path.expanduser().open("rb") as file:
+    with path.open("rb") as file:
         header = file.readline(_LONGEST_HEADER).decode("utf-8-sig", "replace")
     names = header.rstrip().split(",")
     return {"file", "N", "out_of_range"} <= set(names) and all(
@@ -69,36 +70,82 @@ def is_results(path: Path) -> bool:
     )
 
 
-def read_rows(path: Path) -> Iterator[dict[str, str]]:
-    """Yield the whole rows of a table. A kill may have cut the last one short."""
-    with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
-        for row in csv.DictReader(line for line in file if line.endswith("\n")):
-            yield row | {"file": _as_name(row.get("file") or "")}
+def spare_file(path: Path) -> Path:
+    """Return where rows wait while a table cannot be written."""
+    return path.with_name(f"{path.stem}-waiting{path.suffix}")
+
+
+def _whole_lines(path: Path) -> bytes:
+    """Return a table's lines, if it is ours. A kill may have cut the last one short."""
+    content = path.read_bytes() if path.exists() and is_results(path) else b""
+    return content[: content.rfind(b"\n") + 1].removeprefix(codecs.BOM_UTF8)
+
+
+def _contents(path: Path) -> tuple[bytes, bytes]:
+    """Return a table, and the rows that still wait for it."""
+    header, end, rows = _whole_lines(spare_file(path)).partition(b"\n")
+    table = _whole_lines(path) or header + end
+    return table, b"" if rows in table else rows  # A kill may have left them in both.
+
+
+def read_rows(path: Path) -> list[dict[str, str]]:
+    """Return the whole rows of a table, and those that wait for it."""
+    text = b"".join(_contents(path)).decode(errors="replace")
+    rows = csv.DictReader(io.StringIO(text, newline=""))
+    return [row | {"file": _as_name(row.get("file") or "")} for row in rows]
 
 
 class GrowingTable:
-    """A table that gains a row at a time. The file itself is the only record."""
+    """A table that gains a row at a time.
+
+    While it cannot be written, as when Excel has it open, new rows wait in a spare
+    file, where they outlast even a kill.
+    """
 
     def __init__(self, path: Path, header: list[str], *, resume: bool) -> None:
-        self._path = path
-        if resume:
-            os.truncate(path, path.read_bytes().rfind(b"\n") + 1)
-        else:
-            _replace(path, _encode([header]))
-        self._size = path.stat().st_size
+        self.path, self._header = path, _encode([header])
+        spare = spare_file(path)
+        if spare.exists() and not is_results(spare):
+            raise FileExistsError(f"--watch needs the name {spare}. Rename that file.")
+        table, self.waiting = _contents(path) if resume else (self._header, b"")
+        # What the file must be made to hold, before rows can be appended to it.
+        whole = resume and path.exists() and path.read_bytes().endswith(b"\n")
+        self._start = b"" if whole else table
+        self._size = 0 if self._start else path.stat().st_size
+        self.append([])
 
     def append(self, rows: Iterable[Sequence[Any]]) -> None:
-        """Add rows in one write."""
-        lines = _encode(rows)
-        if self._path.stat().st_size != self._size:
+        """Add rows in one write, after those that wait."""
+        waited, lines = self.waiting, _encode(rows)
+        self.waiting += lines
+        try:
+            self._write()
+        except (OSError, ValueError) as error:
+            if lines:
+                _replace(spare_file(self.path), self._header + self.waiting)
+            if isinstance(error, ValueError):
+                raise
+            if lines and not waited:
+                click.echo(
+                    f"Cannot write {self.path}: is it open in Excel? New rows wait in "
+                    f"{spare_file(self.path)}, and are added once it is closed.",
+                    err=True,
+                )
+
+    def _write(self) -> None:
+        if not (self._start or self.waiting):
+            return
+        if not self._start and self.path.stat().st_size != self._size:
             raise ValueError(
-                f"Another program has changed {self._path}. Run one watch for each "
+                f"Another program has changed {self.path}. Run one watch for each "
                 "table, and edit only a copy."
             )
-        if not lines.isascii() and (content := self._path.read_bytes()).isascii():
-            _replace(self._path, content + lines)
-            self._size += len(codecs.BOM_UTF8)
+        if self._start or (
+            not self.waiting.isascii() and self.path.read_bytes().isascii()
+        ):
+            _replace(self.path, (self._start or self.path.read_bytes()) + self.waiting)
         else:
-            with self._path.open("ab") as file:
-                file.write(lines)
-        self._size += len(lines)
+            with self.path.open("ab") as file:
+                file.write(self.waiting)
+        self._start, self.waiting, self._size = b"", b"", self.path.stat().st_size
+        spare_file(self.path).unlink(missing_ok=True)

@@ -1,5 +1,7 @@
 """``skcal predict --watch``: a row for each shot as it arrives."""
 
+import os
+import re
 import time
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -11,11 +13,15 @@ import numpy as np
 
 from skcal._findings import announce
 from skcal._models.comparison import compare_measured
-from skcal._models.interface import Measurement
+from skcal._models.interface import Measurement, unwrap
+from skcal._storage.atomic import check_destination
+from skcal.cli._console import print_table
+from skcal.cli._flags import Options
 from skcal.cli._journal import Journal
 from skcal.cli._results import Columns, Predictor
-from skcal.cli._source import Options, has_undefined_pixels, selectors_of
-from skcal.cli._table import GrowingTable, is_results, read_rows
+from skcal.cli._saved import check_shape, trained_shape
+from skcal.cli._source import has_undefined_pixels, states_of, tell_left_out
+from skcal.cli._table import GrowingTable, read_rows, spare_file
 from skcal.cli._wording import describe, one_line
 from skcal.io._frames.live import Arrival, Watcher
 from skcal.io._frames.readiness import FIRST_PATIENCE
@@ -27,6 +33,8 @@ _BATCH_SHOTS, _BATCH_BYTES = 32, 2**22
 _LATE_SECONDS = 5.0
 # So many polls outlast any wait that the watcher imposes on a whole file.
 _POLLS_TO_RECHECK = 70
+# After --stop-after, so many polls wait for a table that is open elsewhere: 30 s.
+_POLLS_FOR_TABLE = 300
 # The latest shots are compared with the calibration when this many have come, and
 # then ever more rarely, so that a long day does not pile up chances of a false alarm.
 _FIRST_COMPARISON, _SHOTS_COMPARED = 20, 100
@@ -41,15 +49,15 @@ def watch(predictor: Predictor, options: Options, journal: Journal) -> None:
             "--watch takes one file, folder or pattern. Put a pattern in quotes, so "
             "that the shell does not expand it."
         )
-    path = options["output"].expanduser()
+    path = options["output"]
     done = _shots_done(path, predictor, options)
+    watcher = _States(predictor, options, done)
     table = GrowingTable(path, predictor.header, resume=bool(done))
-    watcher = _watcher(predictor, options, done)
     resumed = f", after the {len(done)} shots in {path}" * bool(done)
     click.echo(f"Watching {options['source'][0]}{resumed}. Ctrl-C stops.")
     journal.print()
 
-    tally, late = _Tally(predictor, journal), _LateFiles()
+    tally = _Tally(predictor, journal)
     patience = max(options["stop_after"] or np.inf, 2 * FIRST_PATIENCE)
     quiet_since = np.inf
     with suppress(KeyboardInterrupt):
@@ -64,25 +72,68 @@ def watch(predictor: Predictor, options: Options, journal: Journal) -> None:
                 break
             # The time that a poll of a large folder takes is not silence.
             quiet_since = min(quiet_since, time.monotonic())
-            late.tell(watcher.waiting)
+            watcher.tell_late_files()
+            table.append([])
             time.sleep(_POLL_SECONDS)
-    for name, why in watcher.waiting.items():
-        click.echo(f"Left out {name}: {one_line(why)}", err=True)
+        for _ in range(_POLLS_FOR_TABLE):
+            if table.waiting:
+                time.sleep(_POLL_SECONDS)
+                table.append([])
+    table.append([])
+    tell_left_out(watcher.waiting)
     if tally.count:
-        click.echo(tally.compare())
+        print_table(tally.compare())
+    if table.waiting:
+        raise PermissionError(
+            f"{path} still cannot be written. Its new rows are safe in "
+            f"{spare_file(path)}. Close it, and run this command again to add them."
+        )
     click.echo(f"Added {tally.count} shots to {path}; {tally.flagged} out of range.")
 
 
-def _watcher(predictor: Predictor, options: Options, done: Iterable[str]) -> Watcher:
-    trained, shape = predictor.trained_shape, None
-    exposures = 1 + sum(options[name] is not None for name in ("background", "dark"))
-    if exposures > 1:
-        shape = (exposures, *trained[-2:])
-        predictor.check_shape(shape)
-    elif len(trained) == 2:
-        shape = trained
-    (source,) = options["source"]
-    return Watcher(source, done=done, shot_shape=shape, **selectors_of(options))
+class _States:
+    """A watcher for each state. A shot arrives once all its states have."""
+
+    def __init__(self, predictor: Predictor, options: Options, done: list[str]) -> None:
+        states, trained = states_of(options), trained_shape(predictor.model)
+        exposures = 1 + sum(options[one] is not None for one in ("background", "dark"))
+        shape = None
+        if exposures > 1 or len(trained) == 2:
+            whole = (exposures,) * (exposures > 1) + trained[-2:]
+            check_shape(predictor.model, whole)
+            shape = (*whole[:-1], whole[-1] // len(states))
+        self._watchers = [
+            Watcher(*state.pop("source"), done=done, shot_shape=shape, **state)
+            for state in states
+        ]
+        self._early: list[dict[int, Arrival]] = [{} for _ in states]
+        self._due: dict[str, float] = {}
+
+    @property
+    def waiting(self) -> dict[str, str]:
+        """By name, why a file has given no shot yet."""
+        alone = [one.name for one in self._early[0].values()]
+        reasons = dict.fromkeys(alone, "--next-frame has no frame of its number.")
+        return reasons | {k: v for w in self._watchers for k, v in w.waiting.items()}
+
+    def poll(self) -> Iterator[Arrival]:
+        """Yield each new shot, with its states side by side."""
+        for watcher, early in zip(self._watchers, self._early, strict=True):
+            for arrival in watcher.poll():
+                early[arrival.number] = arrival
+                if all(arrival.number in state for state in self._early):
+                    parts = [state.pop(arrival.number) for state in self._early]
+                    counts = np.concatenate([one.counts for one in parts], axis=-1)
+                    yield parts[0]._replace(counts=counts)
+
+    def tell_late_files(self) -> None:
+        """Say once of each file why it is still waited for."""
+        now, waiting = time.monotonic(), self.waiting
+        self._due = {name: self._due.get(name, now + _LATE_SECONDS) for name in waiting}
+        for name, due in self._due.items():
+            if now > due:
+                click.echo(f"Waiting for {name}: {one_line(waiting[name])}", err=True)
+                self._due[name] = np.inf
 
 
 def _batches(arrivals: Iterable[Arrival]) -> Iterator[list[Arrival]]:
@@ -102,15 +153,16 @@ def _measure(
 ) -> list[tuple[Measurement, Columns]]:
     """Measure shots and say what is wrong with them. A bad one ends no watch."""
     names, numbers, paths, frames = map(list, zip(*batch, strict=True))
-    predictor.check_shape(frames[0].shape)
+    check_shape(predictor.model, frames[0].shape)
     journal = Journal()  # One for all shots would grow without end.
     try:
-        with journal.listen(names):
-            result = predictor.columns(np.stack(frames), names, numbers, paths)
+        with journal.listen(names=names):
+            times = [os.stat(path).st_mtime for path in paths]
+            result = predictor.columns(np.stack(frames), names, numbers, times)
     except (ValueError, OSError) as error:
         if len(batch) > 1:
             return [each for one in batch for each in _measure(predictor, [one])]
-        undefined = has_undefined_pixels(frames[0], predictor.roi)
+        undefined = has_undefined_pixels(frames[0], unwrap(predictor.model)[0])
         why = "pixels are NaN or infinite." if undefined else describe(error)
         click.echo(f"Left out {names[0]}: {why}", err=True)
         return []
@@ -121,37 +173,32 @@ def _measure(
 
 def _shots_done(path: Path, predictor: Predictor, options: Options) -> list[str]:
     """Return the shots of a table that this very run and model began."""
-    if not path.exists() or not is_results(path):
-        return []  # Either empty, or given up with --force.
-    if not (names := [row["file"] for row in read_rows(path)]):
-        return []
-    if objection := _why_not_resume(path, set(names), predictor, options):
-        if options["force"]:
-            return []
+    rows = read_rows(path)
+    if not (rows and (objection := _why_not_resume(rows, predictor, options))):
+        return [row["file"] for row in rows]
+    if not options["force"]:
         raise ValueError(
             f"{path} cannot be resumed: {objection}. Choose another name, or start it "
             "anew with --force."
         )
-    return names
+    check_destination(path)  # New rows must not wait beside those of another run.
+    return []
 
 
 def _why_not_resume(
-    path: Path, names: set[str], predictor: Predictor, options: Options
+    rows: list[dict[str, str]], predictor: Predictor, options: Options
 ) -> str | None:
     """Measure one of the table's shots again: names recur from one run to the next."""
-    if list(next(read_rows(path))) != predictor.header:
+    if list(rows[0]) != predictor.header:
         return "it has other columns"
-    watcher = _watcher(predictor, options, ())
+    watcher = _States(predictor, options, [])
     for _poll in range(_POLLS_TO_RECHECK):
         for arrival in watcher.poll():
-            if arrival.name not in names:
-                # The first shot of a growing file went by the file's bare name.
-                arrival = arrival._replace(name=Path(arrival.path).name)
-            if arrival.name not in names:
-                continue
-            for _, columns in _measure(predictor, [arrival], quiet=True):
-                row = next(r for r in read_rows(path) if r["file"] == arrival.name)
-                if _agrees(row, columns):
+            # The first shot of a growing file went by the file's bare name.
+            names = arrival.name, Path(arrival.path).name
+            own = [r for r in rows if re.sub(r"#\d+$", "", r["file"]) in names]
+            for _, columns in _measure(predictor, [arrival], quiet=True) if own else ():
+                if any(_agrees(row, columns) for row in own):
                     return None
                 return f"its row for {arrival.name} is from other frames or settings"
         if not watcher.waiting:
@@ -196,18 +243,3 @@ class _Tally:
             announce(comparison.findings)
         self._journal.print()
         return f"The latest {len(counts)} shots:\n{comparison}"
-
-
-class _LateFiles:
-    """Says once of each file why it is still waited for."""
-
-    def __init__(self) -> None:
-        self._due: dict[str, float] = {}
-
-    def tell(self, waiting: dict[str, str]) -> None:
-        now = time.monotonic()
-        self._due = {name: self._due.get(name, now + _LATE_SECONDS) for name in waiting}
-        for name, due in self._due.items():
-            if now > due:
-                click.echo(f"Waiting for {name}: {one_line(waiting[name])}", err=True)
-                self._due[name] = np.inf

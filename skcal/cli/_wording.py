@@ -1,16 +1,10 @@
 """The library's messages, in the terms of the command line."""
 
-import codecs
-import io
-import shlex
-import sys
-import unicodedata
-from collections.abc import Sequence
 from dataclasses import replace
 
-from skcal._findings import Finding, Message, Option, message_of, name_shots, word
+from skcal._findings import Finding, Message, Option, finding_in, message_of, word
+from skcal.cli._console import quote
 
-_SYMBOLS = {"↑": "up", "↓": "down", "−": "-", "±": "+-", "≤": "<=", "√": "sqrt "}
 _FLAGS = {"cv": "--folds", "n_jobs": "--jobs", "contrasts": "--named-contrast"}
 _NONE_SWITCHES_OFF = ("key", "frequency_shift")
 
@@ -46,7 +40,7 @@ def word_option(option: Option) -> str:
         return flag(name)
     if value is False and name not in _NONE_SWITCHES_OFF:
         return flag(f"no_{name}")
-    return f"{flag(name)} {shlex.quote(_as_typed(value))}"
+    return f"{flag(name)} {quote(_as_typed(value))}"
 
 
 def _as_typed(value: object) -> str:
@@ -63,21 +57,6 @@ def one_line(message: str) -> str:
     return " ".join(Message(message).worded(word_option).split())
 
 
-def finding_of(problem: BaseException, names: Sequence[str] = ()) -> Finding | None:
-    """Return an error's or a warning's finding in the command's terms, if it has one.
-
-    ``names`` are those of the shots that it was about.
-    """
-    finding: Finding | None = getattr(problem, "finding", None)
-    if finding is None:
-        return None
-    return replace(
-        name_shots(finding, names) if names else finding,
-        evidence=one_line(_evidence(finding)),
-        remedy=one_line(_REMEDIES.get(finding.kind, finding.remedy)),
-    )
-
-
 def _evidence(finding: Finding) -> str:
     if finding.kind != "slipped_reference":
         return finding.evidence
@@ -90,28 +69,9 @@ def _evidence(finding: Finding) -> str:
     )
 
 
-def describe(problem: BaseException, names: Sequence[str] = ()) -> str:
+def describe(problem: BaseException) -> str:
     """Return the line that the command prints for an error or a warning."""
-    finding = finding_of(problem, names)
-    return one_line(word(finding) if finding else message_of(problem))
-
-
-def allow_any_encoding() -> None:
-    """Spell symbols out where the output has no Greek, as in a pipe on Windows."""
-    codecs.register_error("spell_out", _spell_out)
-    for stream in sys.stdout, sys.stderr:
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="spell_out")
-
-
-def _spell_out(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeEncodeError)
-    words = []
-    for character in error.object[error.start : error.end]:
-        name = unicodedata.name(character, "").lower()
-        if name.startswith("greek"):
-            letter = name.split()[-1]
-            words.append(letter.title() if character.isupper() else letter)
-        else:
-            words.append(_SYMBOLS.get(character) or ascii(character)[1:-1])
-    return "".join(words), error.end
+    if (finding := finding_in(problem)) is None:
+        return one_line(message_of(problem))
+    finding = replace(finding, evidence=one_line(_evidence(finding)))
+    return one_line(word(finding, _REMEDIES.get(finding.kind)))

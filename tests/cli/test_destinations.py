@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from skcal.cli._destinations import EXPORT, MODEL
+from skcal.cli._destinations import is_export, is_model
 from tests.cli.helpers import (
     CAVITY,
     PAIRS,
@@ -33,10 +33,10 @@ def test_a_second_run_replaces_the_first(skcal, run):
 
 
 def test_the_output_of_the_first_release_is_known(skcal, run, model):
-    kinds = {".joblib": MODEL, ".npz": EXPORT, ".mat": EXPORT}
+    kinds = {".joblib": is_model, ".npz": is_export, ".mat": is_export}
     saved = list(RELEASED.glob("model_*"))
     assert {path.suffix for path in saved} == set(kinds)
-    assert all(kinds[path.suffix].recognise(path) for path in saved)
+    assert all(kinds[path.suffix](path) for path in saved)
     Path("out.csv").write_text("file,Jz,N,angle_rad,out_of_range\na.tif,1,2,3,0\n")
     assert skcal(f"predict m.joblib run {PAIRS}").status == 0
     Path("m.html").write_text('<div class="quiet">Written by skcal on 2026-01-01')
@@ -111,6 +111,6 @@ def test_a_failure_in_the_last_file_leaves_all_as_they_were(skcal, run, monkeypa
 
     skcal(f"{CAVITY} --export m.npz")
     before = contents()
-    monkeypatch.setattr("skcal.cli._calibration.export_model", disk_full)
+    monkeypatch.setattr("skcal.cli._publish.export_model", disk_full)
     assert skcal(f"{CAVITY} --export m.npz --block-size 5").status == 1
     assert contents() == before

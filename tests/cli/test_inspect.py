@@ -103,7 +103,7 @@ def test_an_array_for_each_shot_and_an_undefined_pixel_are_understood(skcal, pai
     frames[1, 0, 0] = np.nan
     np.savez("run.npz", *frames)
     out = skcal("inspect run.npz").out
-    assert "--frame 'arr_*'" in out
+    assert '--frame "arr_*"' in out
     assert f"Peak: {frames[[0, 2, 3]].max():g} counts" in out
     assert re.search("NaN or infinite pixels.*arr_1", out)
 
@@ -116,7 +116,7 @@ def test_exposures_that_take_turns_in_files_are_told_apart(skcal, pairs, name):
         shot, turn = divmod(counter, 2)
         np.save("run/" + name.format(counter=counter + 1, shot=shot, turn=turn), frame)
     assert "7 shots, numbered" in (out := skcal("inspect run").out)
-    assert "--background 'run/" in out
+    assert '--background "run/' in out
     assert "--absorption" not in out
 
 

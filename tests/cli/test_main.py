@@ -32,7 +32,9 @@ def test_the_demo_beats_plain_counting_on_a_console_without_greek(tmp_path):
     assert "{:.1f} ({:.1f} to {:.1f})".format(*paper[3:6]) in page
 
 
-@pytest.mark.parametrize("command", ["", "demo", "inspect", "fit", "predict"])
+@pytest.mark.parametrize(
+    "command", ["", "demo", "inspect", "fit", "evaluate", "predict"]
+)
 def test_help_has_an_example(skcal, command):
     result = skcal(f"{command} --help")
     assert result.status == 0
@@ -45,7 +47,7 @@ def test_an_unknown_command_is_one_line(skcal):
 
 CAPPED = """
 import resource, sys
-from skcal.cli import _group, main
+from skcal.cli import _fit, main
 
 with open("/proc/self/statm") as sizes:
     now = int(sizes.read().split()[0]) * resource.getpagesize()

@@ -31,7 +31,7 @@ from tests.cli.helpers import (
         (Option("check_frames", False), "--no-check-frames"),
         (Option("key", False), "--key none"),
         (Option("frame", slice(0, None, 2)), "--frame 0::2"),
-        (Option("frame", ("side view", 0)), "--frame 'side view[0]'"),
+        (Option("frame", ("side view", 0)), '--frame "side view[0]"'),
         ("run/ frame=3.tif", "run/ frame=3.tif"),
     ],
 )
@@ -149,7 +149,7 @@ def test_a_wrong_number_of_clouds_does_not_pass_in_silence(skcal):
     save_run(
         "run", make_shots(20, shares=shares, frame_shape=(48, 96), random_state=0).X
     )
-    assert_one_line_error(skcal(f"{FIT} --clouds 7"), "lower --block-size")
+    assert_one_line_error(skcal(f"{FIT} --clouds 7"), "labels")
     assert re.search(
         r"(19|20|21)% of the counts lie outside", skcal(f"{FIT} --clouds 3").out
     )

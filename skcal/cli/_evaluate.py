@@ -1,0 +1,115 @@
+"""``skcal evaluate``."""
+
+import os
+from typing import Any
+
+import click
+
+from skcal._models.interface import unwrap
+from skcal._stack.stack import ShotStack
+from skcal.cli._destinations import Outputs
+from skcal.cli._flags import NEEDS, OF_JZ, Options
+from skcal.cli._journal import open_journal
+from skcal.cli._options import settle
+from skcal.cli._publish import named_contrasts, publish
+from skcal.cli._saved import check_shape, open_model
+from skcal.cli._source import (
+    SELECTORS,
+    names_files,
+    naming_undefined_pixels,
+    open_source,
+    tell_left_out,
+    with_reference,
+)
+from skcal.cli._wording import describe
+from skcal.metrics import projection_noise
+
+_OWN = ("background", "dark", "exclude")
+_CLASHES = {
+    "phase": [*OF_JZ, "shares"],
+    "shares": OF_JZ,
+    "unsqueezed": ["atom_number", "atom_number_error"],
+}
+_NEEDS = NEEDS | {
+    **{f"scan_{name}": ["scan"] for name in (*_OWN, "reference", "phase", "key")},
+    **{f"unsqueezed_{name}": ["unsqueezed"] for name in _OWN},
+    "scan": ["scan_reference"],
+    "detection_noise": ["unsqueezed"],
+    "detection_noise_error": ["detection_noise"],
+}
+
+
+def run(options: Options) -> None:
+    """Evaluate a saved model on a run, and publish the figures."""
+    settle(options, _CLASHES, _NEEDS)
+    outputs = Outputs(options, report=options["report"], json=options["json"])
+    with open_journal() as journal:
+        model, remembered = open_model(options)
+        shots, y = with_reference(open_source(options), options)
+        check_shape(model, shots.shape[1:])
+        outputs.spare(shots)
+        known = _known_from_fit(options, remembered)
+        if options["scan"]:
+            known["scan"] = _open_other("scan", model, options, outputs)
+        if options["unsqueezed"]:
+            steps, _ = _open_other("unsqueezed", model, options, outputs)
+            with journal.listen(names=steps.names):
+                noise = projection_noise(
+                    model,
+                    steps,
+                    detection_noise=options["detection_noise"] or 0,
+                    detection_noise_error=options["detection_noise_error"] or 0,
+                )
+            with journal.listen(names=shots.names):
+                known |= noise.for_run(model, shots) | {"projection": noise}
+        title = f"Evaluation of {options['source'][0]} by {options['model'].name}"
+        with naming_undefined_pixels(shots, unwrap(model)[0]):
+            publish(model, shots, y, options, outputs, journal, title=title, **known)
+
+
+def _known_from_fit(options: Options, remembered: Options) -> Options:
+    """Return what ``fit`` was told, and nothing here states or measures anew."""
+    known = {"contrasts": named_contrasts(options) or remembered.get("contrasts")}
+    if remembered.get("contrast") and not (options["contrast"] or options["scan"]):
+        click.echo(f"The contrast is {remembered['contrast']:g}, as was given to fit.")
+        known |= {name: remembered.get(name) for name in ("contrast", "contrast_error")}
+    if not options["atom_number"]:
+        known["atom_number_error"] = remembered.get("atom_number_error")
+    return {name: value for name, value in known.items() if not options.get(name)}
+
+
+def _open_other(
+    name: str, model: Any, options: Options, outputs: Outputs
+) -> tuple[ShotStack, Any]:
+    """Open the run of --scan or --unsqueezed, which is laid out as SOURCE is."""
+    other: Options = {"source": (options[name],), "skip_bad": options["skip_bad"]}
+    for key in "exclude", "reference", "phase", "key":
+        other[key] = options.get(f"{name}_{key}")
+    try:
+        for key in SELECTORS:
+            other[key] = options.get(f"{name}_{key}") or _moved(
+                options[key], options["source"][0], options[name]
+            )
+        shots, y = with_reference(open_source(other), other)
+        check_shape(model, shots.shape[1:])
+    except (ValueError, OSError) as error:
+        raise ValueError(
+            f"In --{name}, whose own options begin with --{name}-: {describe(error)}"
+        ) from error
+    outputs.spare(shots)
+    tell_left_out({f"{shot} of --{name}": why for shot, why in shots.skipped.items()})
+    return shots, y
+
+
+def _moved(value: Any, source: str, other: str) -> Any:
+    """Return a selector for another run. Files beside SOURCE are sought beside it."""
+    if isinstance(value, tuple):
+        return tuple(_moved(item, source, other) for item in value)
+    if not names_files(value):
+        return value
+    here, ours, theirs = (
+        os.path.dirname(os.path.abspath(p)) for p in (value, source, other)
+    )
+    if here != ours or theirs == ours:
+        raise ValueError(f"{value} belongs to SOURCE. Give this run's own files.")
+    return os.path.join(theirs, os.path.basename(value))

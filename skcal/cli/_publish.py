@@ -1,0 +1,119 @@
+"""What ``demo``, ``fit`` and ``evaluate`` do with a model: evaluate, print, write."""
+
+import json
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass, replace
+from typing import Any
+
+import click
+
+from skcal._findings import finding_in
+from skcal._storage.export import export_model
+from skcal._storage.persistence import save_model
+from skcal._version import __version__
+from skcal.cli._console import print_table
+from skcal.cli._destinations import Outputs
+from skcal.cli._flags import Options
+from skcal.cli._journal import Journal
+from skcal.cli._options import command_line
+from skcal.cli._wording import describe
+from skcal.report import Report, build_report
+
+_STATED = ("contrast", "contrast_error", "atom_number", "atom_number_error")
+
+
+def publish(
+    model: Any,
+    X: Any,
+    y: Any,
+    options: Options,
+    outputs: Outputs,
+    journal: Journal,
+    **arguments: Any,
+) -> None:
+    """Evaluate a model, and replace all the outputs or none.
+
+    The ``arguments`` of `build_report` overrule what the options state.
+    """
+    names, command = getattr(X, "names", ()), command_line(options)
+    stated = {name: options.get(name) for name in _STATED}
+    stated |= {"contrasts": named_contrasts(options), "settings": {"Command": command}}
+    with journal.explaining(names):
+        report = build_report(model, X, y, word=describe, **stated | arguments)
+    if options.get("strict") and journal.serious:
+        reason = journal.quote(journal.serious[0])
+        raise ValueError(f"--strict is set, so nothing was written. {reason}")
+    print_table(report.table())
+    if journal.serious:
+        click.echo("Read the warnings before you quote these figures.")
+
+    report = replace(report, warnings=journal.warnings)
+    writers = {
+        "report": report.write,
+        "json": lambda path: path.write_text(_as_json(report, command, journal)),
+        "model": lambda path: save_model(model, path),
+        "export": lambda path: export_model(model, path),
+    }
+    with journal.listen(names=names), outputs.drafts() as drafts:
+        for kind, draft in drafts.items():
+            writers[kind](draft)
+    *others, last = map(str, outputs.paths.values())
+    click.echo(f"Wrote {' and '.join(filter(None, [', '.join(others), last]))}")
+
+
+def named_contrasts(options: Options) -> dict[str, list[float]]:
+    """Return the coefficients of each --named-contrast."""
+    contrasts: dict[str, list[float]] = {}
+    for text in options.get("named_contrast") or ():
+        name, _, listed = text.partition("=")
+        try:
+            numbers = [float(number) for number in listed.split(",")]
+        except ValueError:
+            numbers = [math.nan]
+        sound = re.fullmatch(r"\w+", name) and all(map(math.isfinite, numbers))
+        if not sound or name in contrasts:
+            raise click.UsageError(
+                "--named-contrast takes a new name of letters and digits, and a number "
+                f'for each cloud, as in "m=-1,0,1"; got {text!r}.'
+            )
+        contrasts[name] = numbers
+    return contrasts
+
+
+def _as_json(report: Report, command: str, journal: Journal) -> str:
+    (_, figures), *baselines = report.evaluations.items()
+    findings = [
+        {
+            "kind": found and found.kind,
+            "category": type(warning).__name__,
+            "serious": warning in journal.serious,
+            "message": describe(warning),
+            "shots": (found.names or found.shots) if found else [],
+            "numbers": found.numbers if found else {},
+        }
+        for warning in report.warnings
+        for found in [finding_in(warning)]
+    ]
+    content = {
+        "skcal_version": __version__,
+        "command": command,
+        "figures": figures,
+        "baselines": dict(baselines),
+        "findings": findings,
+        "left_out": {name: reason for name, reason, *_ in report.left_out},
+    }
+    return json.dumps(_plain(content), indent=2, allow_nan=False) + "\n"
+
+
+def _plain(value: Any) -> Any:
+    """Return a value in JSON's own types, which have no NaN and no infinity."""
+    if is_dataclass(value):
+        value = {f.name: getattr(value, f.name) for f in fields(value) if f.repr}
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
