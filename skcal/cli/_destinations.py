@@ -1,10 +1,7 @@
 """Which files a command may replace: its own earlier output, and nothing else."""
 
-import io
 import os
-import pickletools
 import re
-import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
@@ -15,6 +12,7 @@ import click
 from skcal._optional import require
 from skcal._stack.stack import ShotStack, run_of
 from skcal._storage.atomic import check_destination, drafts_of
+from skcal._storage.export import load_export
 from skcal.cli._flags import Options
 from skcal.cli._source import files_named
 from skcal.cli._table import is_results
@@ -34,31 +32,15 @@ def _ends(path: Path) -> bytes:
 
 
 def is_model(path: Path) -> bool:
-    """Look for a pickle of an estimator that has a part from skcal."""
-    packages = []
-    with suppress(ValueError):  # joblib puts raw arrays between the instructions.
-        for _, value, _ in pickletools.genops(io.BytesIO(_ends(path))):
-            if isinstance(value, str):
-                packages.append(re.split("[.: ]", value)[0])
-    return "skcal" in packages and packages[0] in ("skcal", "sklearn", "builtins")
-
-
-def is_export(path: Path) -> bool:
-    """Look for the variables that every export has."""
-    from scipy.io import whosmat
-
-    if zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive:
-            names = {name.removesuffix(".npy") for name in archive.namelist()}
-    else:
-        names = {name for name, *_ in whosmat(path)}
-    return {"format_version", "weights", "count_spread"} <= names
+    """Look for a pickle that opens with an estimator, and has a part from skcal."""
+    opening = rb"(?s)\x80.(\x95.{8})?(c|\x8c.)(skcal|sklearn|builtins)\b"
+    return bool(re.match(opening, content := _ends(path))) and b"skcal" in content
 
 
 # What each kind of output is called, and how to know one from any release safely.
-_KINDS: dict[str, tuple[str, Callable[[Path], bool]]] = {
+_KINDS: dict[str, tuple[str, Callable[[Path], object]]] = {
     "model": ("a model", is_model),
-    "export": ("an export", is_export),
+    "export": ("an export", load_export),
     "report": ("a report", lambda path: b">Written by skcal " in _ends(path)),
     "json": ("a JSON file", lambda path: b'"skcal_version":' in _ends(path)[:30]),
     "table": ("a table of results", is_results),
@@ -110,7 +92,7 @@ class Outputs:
             yield dict(zip(self.paths, drafts, strict=True))
 
 
-def _objection(path: Path, noun: str, recognise: Callable[[Path], bool]) -> str | None:
+def _objection(path: Path, noun: str, recognise: Callable[[Path], object]) -> str | None:
     if not path.exists() or not path.stat().st_size:
         return None
     if not os.access(path, os.W_OK):

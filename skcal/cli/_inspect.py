@@ -16,10 +16,8 @@ from skcal._numerics.clouds import Clouds
 from skcal._numerics.find_clouds import find_clouds
 from skcal._numerics.grid import Floats
 from skcal._numerics.regions import region_signs
-from skcal._stack.frames import evenly_spaced
 from skcal._stack.panels import with_panels
 from skcal._stack.stack import ShotStack
-from skcal._stack.sweep import with_progress
 from skcal._validation import check_size
 from skcal.cli._commands import fit
 from skcal.cli._destinations import Outputs
@@ -27,7 +25,7 @@ from skcal.cli._flags import Options
 from skcal.cli._guess import guess_layout, guess_reference, guess_turns, short_path
 from skcal.cli._journal import open_journal
 from skcal.cli._options import command_line, settle
-from skcal.cli._picture import PICTURE_SUFFIXES, draw_mean_frame
+from skcal.cli._picture import atoms_in, draw_mean_frame, mean_shot
 from skcal.cli._source import SELECTORS, files_of, jobs_of, open_source, tell_left_out
 from skcal.cli._states import grid_for
 from skcal.cli._wording import one_line
@@ -36,7 +34,6 @@ from skcal.io._frames.describe import Contents, describe_source
 from skcal.io._roster import numbering_gaps, shot_numbers
 from skcal.report._text import count
 
-_SHOTS_AVERAGED = 100
 _MOST_LISTED = 20
 # A side names the clouds if its line puts nearly every superpixel with its own cloud.
 _SAME_DIVISION = 0.95
@@ -55,7 +52,7 @@ def run(options: Options) -> None:
         with journal.listen(names=shots.names):
             _describe_run(shots, options)
 
-        frame, absorption = _mean_frame(shots)
+        frame, absorption = atoms_in(mean_shot(shots))
         binner, mean_map, labels = _find_clouds(
             with_panels(frame, shots.panels), options
         )
@@ -102,7 +99,7 @@ def _picture_path(given: Path | None, frames: tuple[str, ...]) -> Path:
         # Among the frames, a PNG file would later be taken for one of them.
         among = any(Path(path).parent == Path.cwd() for path in frames)
         return Path("skcal-inspect.pdf" if among else "skcal-inspect.png")
-    if given.suffix.lower() not in PICTURE_SUFFIXES:
+    if given.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise click.UsageError(f"-o {given} must end in .png, .pdf or .svg.")
     return given
 
@@ -158,21 +155,6 @@ def _has_bad_shots(shots: ShotStack, options: Options) -> bool:
     except ValueError:
         return True
     return False
-
-
-def _mean_frame(shots: ShotStack) -> tuple[Floats, bool]:
-    """Return the mean picture of the atoms, and whether they cast a shadow."""
-    some = shots[evenly_spaced(len(shots), _SHOTS_AVERAGED)]
-    mean = np.zeros(shots.shape[1:])
-    for counts in with_progress(some, len(some), "Averaging"):
-        mean += np.nan_to_num(counts, posinf=0, neginf=0) / len(some)
-    if mean.ndim == 2:
-        return mean, False
-    low, middle, high = np.quantile(mean[0] - mean[1], [0.002, 0.5, 0.998])
-    if high - middle >= middle - low:
-        return mean[0] - mean[1], False
-    atoms, probe = (mean[:2] - (mean[2] if len(mean) == 3 else 0)).clip(1)
-    return np.log(probe / atoms), True
 
 
 def _find_clouds(

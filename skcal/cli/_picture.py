@@ -1,63 +1,72 @@
-"""The picture of ``skcal inspect``."""
+"""The mean picture of the atoms, which ``skcal inspect`` looks at and draws."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import uniform_filter
 
 from skcal._imaging.binner import SuperpixelBinner
 from skcal._numerics.grid import Floats
+from skcal._stack.frames import evenly_spaced
+from skcal._stack.stack import ShotStack
+from skcal._stack.sweep import with_progress
 from skcal._storage.atomic import atomic_write
 from skcal.cli._destinations import PICTURE_MARK
 from skcal.plot import SuperpixelDisplay
 from skcal.plot._axes import matplotlib_module
-from skcal.plot._grid import find_layout
+from skcal.plot._grid import draw_labels, find_layout, join_panels
 
-PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
+_SHOTS_AVERAGED = 100
+# Where the probe has less than this share of its peak, a ratio of frames is noise.
+_DIM = 0.05
+
+
+def mean_shot(shots: ShotStack) -> Floats:
+    """Return the mean of some shots from all through the run."""
+    some = shots[evenly_spaced(len(shots), _SHOTS_AVERAGED)]
+    each = with_progress(some, len(some), "Averaging")
+    return sum(np.nan_to_num(one, posinf=0, neginf=0) / len(some) for one in each)
+
+
+def atoms_in(shot: Floats) -> tuple[Floats, bool]:
+    """Return the picture of the atoms in a shot, and whether it is of a shadow."""
+    if shot.ndim == 2:
+        return shot, False
+    atoms, probe = shot[:2] - (shot[2] if len(shot) == 3 else 0)
+    missing, probe = missing_light(atoms, probe)
+    if missing.max() <= -missing.min():
+        return shot[0] - shot[1], False
+    dim = _DIM * np.quantile(probe, 0.99)
+    return np.log((probe.clip(0) + dim) / (atoms.clip(0) + dim)), True
+
+
+def missing_light(atoms: Floats, probe: Floats) -> tuple[Floats, Floats]:
+    """Return the smoothed shadow, and the probe at the brightness of the first frame.
+
+    Unscaled, a probe that flickers leaves more of its beam than the atoms take out.
+    """
+    lit = probe >= probe.mean()
+    probe = probe * np.median(atoms[lit] / probe[lit].clip(1e-9)).clip(0.5, 2)
+    size = [1 + 2 * (side // 100) for side in atoms.shape]
+    return uniform_filter(probe - atoms, size), probe
 
 
 def draw_mean_frame(
     path: Path, frame: Floats, binner: SuperpixelBinner, labels: Any, unit: str
 ) -> None:
-    """Draw the frame under its grid and roi, and the superpixels with their clouds."""
+    """Draw the frame under its grid, and the superpixels with their clouds."""
     figure = matplotlib_module("figure").Figure((11, 4.2), layout="constrained")
     whole, binned = figure.subplots(1, 2)
-    edges = find_layout([binner], binner.grid_shape_).edges
-    assert edges is not None
-    superpixels = binner.transform(frame[None])[0]
-    SuperpixelDisplay(superpixels, frame=frame, edges=edges, unit=unit).plot(
-        ax=(whole, binned)
-    )
+    edges: Any = find_layout([binner], binner.grid_shape_).edges
+    superpixels = np.asarray(binner.transform(frame[None])[0])
+    SuperpixelDisplay(
+        superpixels, frame=join_panels(frame, binner), edges=edges, unit=unit
+    ).plot(ax=(whole, binned))
     whole.set_title("Mean frame, with the roi and its grid")
-    top, bottom, left, right = binner.roi_
-    corners = [left, right, right, left, left], [top, top, bottom, bottom, top]
-    whole.plot(*corners, color="cyan", clip_on=False)
+    whole.plot(edges[1][[0, -1, -1, 0, 0]], edges[0][[0, 0, -1, -1, 0]], color="cyan")
     if labels is not None:
-        _outline_clouds(binned, edges, labels, superpixels)
+        draw_labels(binned, labels, superpixels, edges)
     with atomic_write(path) as file:
-        figure.savefig(
-            file,
-            format=path.suffix.lower()[1:],
-            dpi=130,
-            metadata={"Creator": PICTURE_MARK},
-        )
-
-
-def _outline_clouds(ax: Any, edges: Any, labels: Any, superpixels: Floats) -> None:
-    rows, columns = edges
-    padded = np.pad(labels, 1, constant_values=-1)
-    i, j = np.nonzero(padded[1:, 1:-1] != padded[:-1, 1:-1])
-    ax.hlines(rows[i], columns[j], columns[j + 1], colors="white")
-    i, j = np.nonzero(padded[1:-1, 1:] != padded[1:-1, :-1])
-    ax.vlines(columns[j], rows[i], rows[i + 1], colors="white")
-    for cloud in range(labels.max() + 1):
-        own = np.where(labels == cloud, superpixels, -np.inf)
-        row, column = np.unravel_index(own.argmax(), own.shape)
-        ax.text(
-            columns[column : column + 2].mean(),
-            rows[row : row + 2].mean(),
-            str(cloud),
-            ha="center",
-            va="center",
-            bbox={"boxstyle": "circle", "facecolor": "white", "alpha": 0.8},
-        )
+        kind, marked = path.suffix.lower()[1:], {"Creator": PICTURE_MARK}
+        figure.savefig(file, format=kind, dpi=130, metadata=marked)

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from skcal.cli._destinations import is_export, is_model
+from skcal import load_export
+from skcal.cli._destinations import is_model
 from tests.cli.helpers import (
     CAVITY,
     PAIRS,
@@ -33,7 +34,7 @@ def test_a_second_run_replaces_the_first(skcal, run):
 
 
 def test_the_output_of_the_first_release_is_known(skcal, run, model):
-    kinds = {".joblib": is_model, ".npz": is_export, ".mat": is_export}
+    kinds = {".joblib": is_model, ".npz": load_export, ".mat": load_export}
     saved = list(RELEASED.glob("model_*"))
     assert {path.suffix for path in saved} == set(kinds)
     assert all(kinds[path.suffix](path) for path in saved)
