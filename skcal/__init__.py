@@ -25,12 +25,7 @@ def __getattr__(name: str) -> object:
     home, _ = _IMPORTS[name]
     if home == __name__:
         return _importlib.import_module(f"{home}.{name}")
-    globals()[name] = found = getattr(_importlib.import_module(home), name)
-    if callable(found):
-        from skcal._estimator import VersionedEstimator
-
-        _class_paths.pickle_by_public_name(VersionedEstimator)
-    return found
+    return globals().setdefault(name, getattr(_importlib.import_module(home), name))
 
 
 def __dir__() -> list[str]:

@@ -1,8 +1,10 @@
 """What every estimator shares: a format version, and a fit that is all or nothing."""
 
+import sys
 from collections.abc import Callable
 from functools import wraps
 from inspect import signature
+from pkgutil import resolve_name
 from typing import Any, TypeVar, cast
 
 from sklearn.base import BaseEstimator
@@ -12,6 +14,7 @@ FORMAT_VERSION = 3
 
 _KEY = "_skcal_format_version"
 
+Instance = TypeVar("Instance")
 Fit = TypeVar("Fit", bound=Callable[..., Any])
 
 
@@ -50,6 +53,37 @@ def all_or_nothing(fit: Fit) -> Fit:
     return cast(Fit, guarded)
 
 
+class _PublicClass(str):
+    """The path of a class, which is unpickled as that class."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return resolve_name, (str(self),)
+
+
+def pickle_by_public_name(kind: type[Instance]) -> type[Instance]:
+    """Make pickles name this class, and each public subclass, by its public path.
+
+    Rewriting ``__module__`` would do that too, but hides the source from ``inspect``.
+    """
+
+    def reduce(self: Any, protocol: int) -> Any:
+        name = type(self).__name__
+        for package in "skcal", "skcal.metrics":
+            if getattr(sys.modules.get(package), name, None) is type(self):
+                path = _PublicClass(f"{package}:{name}")
+                return object.__new__, (path,), self.__getstate__()
+        return object.__reduce_ex__(self, protocol)
+
+    def copy(self: Any) -> Any:  # The default would take the path for the class.
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    kind.__reduce_ex__, kind.__copy__ = reduce, copy  # type: ignore
+    return kind
+
+
+@pickle_by_public_name
 class VersionedEstimator(BaseEstimator):
     """An estimator that stamps its pickles, and refuses those of a newer format."""
 

@@ -65,6 +65,16 @@ def test_public_classes_show_their_source_and_pickle_by_their_public_path(module
             assert (type(twin), vars(twin)) == (kind, {"note": [1]})
 
 
+def test_a_class_that_came_by_its_private_path_is_pickled_by_its_public_one(tmp_path):
+    kind = skcal.SuperpixelBinner
+    script = f"""
+import pickle
+from {kind.__module__} import {kind.__name__} as kind
+print(pickle.dumps(kind()))
+"""
+    assert "skcal:SuperpixelBinner" in run_python(script, tmp_path).stdout
+
+
 class PlainCountRegressor(skcal.PlainCountRegressor):
     """A lab's own class, under a name of ours."""
 

@@ -1,5 +1,6 @@
 """The angular resolution Δθ, and what follows from it. Angles are in radians."""
 
+from skcal._estimator import pickle_by_public_name as _pickle_by_public_name
 from skcal._storage import class_paths as _class_paths
 from skcal.metrics._allan import AllanDeviation, allan_deviation
 from skcal.metrics._evaluate import evaluate
@@ -25,5 +26,5 @@ __all__ = [
 
 for _kind in DeltaThetaScorer, *map(globals().get, __all__):
     if isinstance(_kind, type):
-        _class_paths.pickle_by_public_name(_kind)
+        _pickle_by_public_name(_kind)
 _class_paths.keep_former_paths(__name__)
