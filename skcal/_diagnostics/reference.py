@@ -39,21 +39,18 @@ def check_reference_fit(
     """Return the likeliest fault of a reference. ``shots`` numbers them as in X."""
     if finding := _check_pairing(screening.pairing):
         return renumber(finding, shots)
-    if atom_number > 0:
-        return None
     evidence = "The mean atom number comes out as {atom_number:.3g}"
-    return swapped(evidence, atom_number=atom_number)
+    return None if atom_number > 0 else _swapped(evidence, atom_number=atom_number)
 
 
 def _check_pairing(pairing: Pairing | None) -> Finding | None:
     """Find a reference that slips, is shifted, has the wrong sign or is unrelated."""
-    if pairing is None or np.isnan(pairing.line.slope):
+    if pairing is None or np.isnan(t := pairing.line.t):
         return None
     if misaligned := check_order(pairing):
         return misaligned
-    t = _t_value(pairing)
     if t < _SWAPPED_T:
-        return swapped("The frames fall when the reference rises (t = {t:.1f})", t=t)
+        return _swapped("The frames fall when the reference rises (t = {t:.1f})", t=t)
     if t < (_RELATED_T if len(pairing.used) >= _FEW_SHOTS else _RELATED_T_OF_FEW):
         return Finding(
             "unrelated_reference",
@@ -70,47 +67,38 @@ def _check_pairing(pairing: Pairing | None) -> Finding | None:
     return None
 
 
-def _t_value(pairing: Pairing) -> float:
-    slope, error, *_ = pairing.line
-    return slope / max(error, 1e-9 * abs(slope), 1e-300)
+def check_order(pairing: Pairing, most_left: float | None = None) -> Finding | None:
+    """Find a reference that is some shots off, throughout or for a stretch of the run.
 
-
-def check_order(pairing: Pairing, *, heals: bool = True) -> Finding | None:
-    """Find a reference that is some shots off, throughout or from some shot on.
-
-    With ``heals``, also one that falls back into step before the end.
+    Any smooth misfit of a sorted scan looks a little like a slip, and its phase may
+    wander and return. So a scan gives ``most_left``: the slip must then reach an end of
+    the run, and mending it must leave no more than that share of the misfit.
     """
-    if not pairing.freedom > 0 or np.isnan(pairing.line.slope):
+    if not pairing.freedom > 0 or np.isnan(aligned := pairing.line.t):
         return None
-    readings, used = pairing.readings, pairing.used
-    low, high = readings[used].min(), readings[used].max()
-    tame = (readings >= low) & (readings <= high)
+    readings, used, freedom = pairing.readings, pairing.used, pairing.freedom
+    tame = (readings >= readings[used].min()) & (readings <= readings[used].max())
     steady = np.where(tame, readings, median(readings[used]))
     r = pairing.spliced(steady)
-    t = r * np.sqrt(pairing.freedom / np.maximum(1 - r**2, 1e-18))
-    aligned = _t_value(pairing)
-
-    def evidence(t: float) -> float:
-        """Return the log likelihood of a pairing, against no relation at all."""
-        return pairing.freedom / 2 * float(np.log1p(t**2 / pairing.freedom))
-
-    whole = t[0, :, 0]
-    shifted = float(np.abs(whole).max())
-    inner = np.abs(t[..., _LEAST_SLIPPED - 1 : 1 - _LEAST_SLIPPED])
-    if inner.size and evidence(inner.max()) > max(
-        evidence(aligned) + _SLIP_EVIDENCE, evidence(shifted) + _PARTWAY_EVIDENCE
-    ):
+    t = r * np.sqrt(freedom / np.maximum(1 - r**2, 1e-18))
+    whole, inner = t[0, :, 0], np.abs(t[..., _LEAST_SLIPPED - 1 : 1 - _LEAST_SLIPPED])
+    best = np.abs(whole).argmax()
+    # The log likelihood of each pairing, against no relation at all.
+    given, shifted, partway = (
+        freedom
+        / 2
+        * np.log1p(np.square([aligned, whole[best], inner.max(initial=0)]) / freedom)
+    )
+    if partway > max(given + _SLIP_EVIDENCE, shifted + _PARTWAY_EVIDENCE):
         before, lag, shot = np.unravel_index(inner.argmax(), inner.shape)
         start = int(shot + before) + _LEAST_SLIPPED - 1
         slipped = (np.arange(len(used)) < start) == before
-        if _mending(pairing, steady, LAGS[lag], slipped) > 0:
+        needed = -freedom / 2 * np.log(most_left or 1)
+        if _mending(pairing, steady, LAGS[lag], slipped) > needed:
             return _slip(int(LAGS[lag]), start, bool(before))
-    if shifted > max(_SHIFTED_T, 1.25 * abs(aligned) + 1):
-        best = np.abs(whole).argmax()
+    if abs(whole[best]) > max(_SHIFTED_T, 1.25 * abs(aligned) + 1):
         return _shift(int(LAGS[best]), float(whole[best]), aligned)
-    return _check_left_out(pairing) or (
-        _check_healed(pairing, steady) if heals else None
-    )
+    return None if most_left else _check_stretch(pairing, steady)
 
 
 def _mending(pairing: Pairing, steady: Floats, lag: int, slipped: Mask) -> float:
@@ -135,48 +123,37 @@ def _mending(pairing: Pairing, steady: Floats, lag: int, slipped: Mask) -> float
     return float(pairing.freedom / 2 * np.log(gained))
 
 
-def _check_healed(pairing: Pairing, steady: Floats) -> Finding | None:
-    """Find a slip that a second one undoes, as a lost frame and a lost row do."""
+def _check_stretch(pairing: Pairing, steady: Floats) -> Finding | None:
+    """Find a slip that a second one undoes, or whose shots look failed.
+
+    A lost frame and a lost row make the first, and a strong signal the second.
+    """
     (slope, _, _, miss), used = pairing.line, pairing.used
-    others = steady.take(LAGS[:, None] + np.arange(len(used)), mode="wrap")
-    mended = miss + slope * (pairing.readings - others) * pairing.gain
-    gains = np.pad((miss**2 - mended**2) * used, [(0, 0), (1, 0)]).cumsum(axis=1)
+    shots, variance = np.arange(len(used)), miss[used].var() + 1e-99
+    others = steady.take(LAGS[:, None] + shots, mode="wrap")
+    mended = (miss + slope * (pairing.readings - others) * pairing.gain) ** 2
+    limit = _FITS_SIGMAS**2 * variance
+    far = miss**2 > limit
+    for lag, fits in zip(LAGS.tolist(), mended < limit, strict=True):
+        if len(found := np.flatnonzero(far & fits)) >= _LEAST_SET_ASIDE:
+            stretch = slice(found[0], found[-1] + 1)
+            if far[stretch].mean() > 0.5 and fits[stretch].mean() > 0.8:
+                before = bool(2 * found[0] < len(found))
+                return _slip(lag, found[-1] if before else found[0], before)
+
+    gains = np.hstack([0 * mended[:, :1], ((miss**2 - mended) * used).cumsum(axis=1)])
     rises = gains - np.minimum.accumulate(gains, axis=1)
-    lag, end = np.unravel_index(rises.argmax(), rises.shape)
-    start, shots = int(gains[lag, : end + 1].argmin()), np.arange(len(used))
+    row, end = divmod(int(rises.argmax()), rises.shape[1])
+    start = int(gains[row, : end + 1].argmin())
     # Its free end gives chance as many more tries as there are shots.
     needed = _SLIP_EVIDENCE + np.log(len(used))
-    if not (
+    if (
         end - start >= _LEAST_HEALED
-        and rises[lag, end] > needed * miss[used].var()  # A quick first look.
-        and _mending(pairing, steady, LAGS[lag], (shots >= start) & (shots < end))
+        and rises[row, end] > needed * variance  # A quick first look.
+        and _mending(pairing, steady, LAGS[row], (shots >= start) & (shots < end))
         > needed
     ):
-        return None
-    slip = _slip(int(LAGS[lag]), start, before=False)
-    return replace(
-        slip,
-        evidence=slip.evidence + " It is back in step about {length} shots later.",
-        numbers={**slip.numbers, "length": int(end) - start},
-    )
-
-
-def _check_left_out(pairing: Pairing) -> Finding | None:
-    """Find a slip whose shots look failed, as a strong signal makes them."""
-    slope, _, _, miss = pairing.line
-    limit = _FITS_SIGMAS * miss[pairing.used].std()
-    far = np.abs(miss) > limit
-    if far.sum() < _LEAST_SET_ASIDE:
-        return None
-    for lag in LAGS:
-        change = (pairing.readings - np.roll(pairing.readings, -lag)) * pairing.gain
-        fits = np.abs(miss + slope * change) < limit
-        mended = np.flatnonzero(far & fits)
-        if len(mended) >= _LEAST_SET_ASIDE:
-            stretch = slice(mended[0], mended[-1] + 1)
-            if far[stretch].mean() > 0.5 and fits[stretch].mean() > 0.8:
-                before = bool(mended[0] < _LEAST_SLIPPED)
-                return _slip(int(lag), mended[-1] if before else mended[0], before)
+        return _slip(int(LAGS[row]), start, before=False, length=end - start)
     return None
 
 
@@ -184,17 +161,19 @@ def _shots(lag: int) -> str:
     return f"{abs(lag)} shot{'s' * (abs(lag) > 1)}"
 
 
-def _slip(lag: int, shot: int, before: bool) -> Finding:
+def _slip(lag: int, shot: int, before: bool, **healed: int) -> Finding:
     return Finding(
         "slipped_reference",
         UnrelatedReferenceWarning,
         f"The reference slips by {_shots(lag)} at about {{shots}}: "
         f"{'before' if before else 'from'} there, frame i matches row i{{lag:+d}} of "
-        "the reference and not row i. That spoils the map and inflates Δθ.",
+        "the reference and not row i. That spoils the map and inflates Δθ."
+        + " It is back in step about {length} shots later."
+        * len(healed),
         "Look for a dropped or doubled frame or row there and mend the numbering, or "
         "leave out the shots that slipped.",
         (shot,),
-        {"lag": lag, "before": before},
+        {"lag": lag, "before": before, **healed},
     )
 
 
@@ -210,7 +189,7 @@ def _shift(lag: int, t: float, aligned: float) -> Finding:
     )
 
 
-def swapped(evidence: str, **numbers: float) -> Finding:
+def _swapped(evidence: str, **numbers: float) -> Finding:
     """Describe a Jz whose sign is the wrong way round."""
     return Finding(
         "swapped_regions",

@@ -1,7 +1,5 @@
 """Guards on whether K clouds have the shares that they are expected to have."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import optimize, special
 
@@ -113,22 +111,15 @@ def check_slip(
     misfits -= misfits[:, good] @ np.linalg.pinv(line[:, good]) @ line
     seen, told = (one - expected[good].mean() for one in (measured, expected))
     weighted = Pairing(gain * seen, told, good, misfits.round(12), gain)
-    if (slip := clear_slip(weighted, _UNMENDED)) or good.all():
+    if (slip := check_order(weighted, _UNMENDED)) or good.all():
         return slip
     # In a shuffled scan the shots that slipped have been taken for failed ones.
-    return clear_slip(Pairing(measured, expected, measured != 0, smooth), _UNMENDED_ALL)
+    return check_order(
+        Pairing(measured, expected, measured != 0, smooth), _UNMENDED_ALL
+    )
 
 
-def clear_slip(pairing: Pairing, most_left: float) -> Finding | None:
-    """Find a slip, unless mending it leaves more than this share of the misfit."""
-    slip = check_order(pairing, heals=False)  # A scan's phase may wander and return.
-    if slip is None or not slip.shots:
-        return slip
-    slipped = (np.arange(len(pairing.used)) < slip.shots[0]) == slip.numbers["before"]
-    shifted = np.roll(pairing.readings, -slip.numbers["lag"])
-    mended = replace(pairing, readings=np.where(slipped, shifted, pairing.readings))
-    after, before = (one.line.miss[one.used].var() for one in (mended, pairing))
-    return slip if after < most_left * before else None
+clear_slip = check_order
 
 
 def _check_cloud_order(counted: Floats, shares: Floats) -> Finding | None:
@@ -171,7 +162,7 @@ def check_scatter(choice: Choice, atom_number: float | None) -> Finding | None:
         return None
     if atom_number is None and shots.clouds.members.sum(axis=1).min() < _LEAST_CELLS:
         return None
-    counting = max(_counting_noise(shots), (atom_number or np.inf) ** -0.5)
+    counting = max(counting_noise(shots), (atom_number or np.inf) ** -0.5)
     if not scatter > _TIMES_COUNTING * counting:
         return None
     return Finding(
@@ -185,7 +176,7 @@ def check_scatter(choice: Choice, atom_number: float | None) -> Finding | None:
     )
 
 
-def _counting_noise(shots: Problem) -> float:
+def counting_noise(shots: Problem) -> float:
     """Return the shares' shot noise as an angle, from the frames alone.
 
     Added with the signs of a chessboard, a cloud's superpixels keep the noise of their

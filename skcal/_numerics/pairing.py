@@ -18,6 +18,11 @@ class Line(NamedTuple):
     expected: Floats  # (shots,): what the line makes of each reading
     miss: Floats  # (shots,): the measured value less that
 
+    @property
+    def t(self) -> float:
+        """Student's t of the slope."""
+        return self.slope / max(self.error, 1e-9 * abs(self.slope), 1e-300)
+
 
 @dataclass(frozen=True)
 class Pairing:
@@ -78,17 +83,12 @@ class Pairing:
         probes = np.vstack([measured, self._basis])
 
         # Sums over the spliced readings x: x·measured, x·basis and x·x.
-        changes = np.empty((len(probes) + 1, *other.shape))
-        np.multiply(probes[:, None], other - own, out=changes[:-1])
-        changes[-1] = other**2 - own**2
-        aligned = np.append(probes @ own, own @ own)[:, None, None]
-        correlations = []
-        for direction in slice(None, None, -1), slice(None):
-            sums = changes[..., direction].cumsum(axis=2)[..., direction]
-            sums += aligned
-            variance = sums[-1] - np.einsum("mlt,mlt->lt", sums[1:-1], sums[1:-1])
-            variance *= measured @ measured
-            correlations.append(
-                sums[0] / np.sqrt(np.where(variance > 0, variance, np.inf))
-            )
-        return np.array(correlations)
+        changes = np.vstack([probes[:, None] * (other - own), [other**2 - own**2]])
+        upto = changes.cumsum(axis=2)
+        sums = np.array([upto[..., -1:] - upto + changes, upto])
+        sums += np.append(probes @ own, own @ own)[:, None, None]
+        variance = sums[:, -1] - np.einsum(
+            "dmlt,dmlt->dlt", sums[:, 1:-1], sums[:, 1:-1]
+        )
+        variance *= measured @ measured
+        return sums[:, 0] / np.sqrt(np.where(variance > 0, variance, np.inf))
