@@ -18,6 +18,12 @@ def open_shared(path: str) -> BufferedReader:
     return open(path, "rb", opener=_descriptor)
 
 
+def read_bytes(path: str) -> bytes:
+    """Return all that a file holds."""
+    with open_shared(path) as file:
+        return file.read()
+
+
 def _descriptor(path: str, flags: int) -> int:
     if sys.platform != "win32":
         return os.open(path, flags)

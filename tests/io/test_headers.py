@@ -12,7 +12,6 @@ from scipy.sparse import csc_matrix
 
 from skcal.exceptions import SkippedShotWarning
 from skcal.io import open_shots, read_reference
-from skcal.io._frames.formats.holes import is_sparse
 from tests.io import writers
 from tests.io.writers import RUN_WRITERS, counts, tagged, tags
 
@@ -162,7 +161,7 @@ def test_room_that_was_reserved_for_frames_is_not_frames(tmp_path, name):
             "a.h5": lambda: file.create_dataset("x", shape, "u2"),
         }[name]()
         run[:2] = tagged(7, 0, shape=shape[1:])
-    if not is_sparse(path):
+    if getattr(path.stat(), "st_blocks", np.inf) * 512 >= path.stat().st_size:
         pytest.skip("This file system does not remember what was never written.")
     with pytest.warns(SkippedShotWarning, match="never written"):
         assert tags(open_shots(path, skip_bad=True)) == [7, 0]

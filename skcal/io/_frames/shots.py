@@ -25,7 +25,7 @@ class FileArray:
         self.cacheable = layout.cacheable
 
     def read(self, index: Index, out: NDArray[Any] | None = None) -> NDArray[Any]:
-        """Return one frame: in ``out``, which spares a copy, if it fits exactly."""
+        """Return one frame: maybe in ``out``, which spares a copy."""
         with blame(self.path):
             if self.seen is not None and (now := file_stamp(self.path)) != self.seen:
                 layout = self._find_again()
@@ -33,12 +33,7 @@ class FileArray:
                 self.layout, self.seen = layout, now
             if fault := self.layout.fault(index):
                 raise FormatError(fault)
-            sides = zip(self.layout.shape, index, strict=True)
-            shape = tuple(length for length, at in sides if isinstance(at, slice))
-            if out is None or (out.shape, out.dtype) != (shape, self.layout.dtype):
-                return self.layout.read(index)
-            self.layout.read_into(index, out)
-            return out
+            return self.layout.read(index, out)
 
     def _find_again(self) -> Layout:
         layout = list_arrays(self.path, self.label or None).get(self.label)

@@ -51,6 +51,11 @@ def suffix(path: str) -> str:
     return os.path.splitext(rest)[1] + last if last == ".gz" else last
 
 
+def is_hdf5(path: str) -> bool:
+    """Tell whether the file's suffix is one of HDF5's."""
+    return READERS.get(suffix(path)) is list_hdf5
+
+
 def list_arrays(path: str, wanted: str | None = None) -> dict[str, Layout]:
     """Return the arrays of a file by name. A format without names uses ``""``."""
     if suffix(path) not in READERS:

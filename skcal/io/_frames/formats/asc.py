@@ -21,7 +21,7 @@ def list_asc(path: str, wanted: str | None) -> dict[str, Layout]:
 
 
 class _Asc(Layout):
-    def read(self, index: Index) -> NDArray[Any]:
+    def read(self, index: Index, out: Any = None) -> NDArray[Any]:
         if len(self.shape) == 2:
             return _Text(self.path).parse()
         return self.hold("", lambda: _Text(self.path).parse())[index].copy()

@@ -6,6 +6,8 @@ import os
 import re
 import warnings
 from collections import Counter
+from contextlib import suppress
+from itertools import takewhile
 from typing import IO, Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from numpy.typing import NDArray
 
 from skcal._optional import require
 from skcal.io._errors import FormatError
+from skcal.io._files import open_shared, read_bytes
 from skcal.io._frames.formats.layout import (
     COLOUR,
     LOSSY,
@@ -22,6 +25,7 @@ from skcal.io._frames.formats.layout import (
     Raw,
     Unreadable,
     check_nothing_follows,
+    parse_time,
 )
 
 _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
@@ -33,22 +37,14 @@ def _fits() -> Any:
     return require("astropy.io.fits", extra="io", purpose="Reading FITS files")
 
 
-def _is_zipped(path: str) -> bool:
-    with open(path, "rb") as file:
-        return file.read(2) == b"\x1f\x8b"
-
-
 def _unzip(path: str) -> bytes:
-    with gzip.open(path) as file:
-        return file.read()
+    return gzip.decompress(read_bytes(path))
 
 
 def list_fits(path: str, wanted: str | None) -> dict[str, Layout]:
-    zipped = _is_zipped(path)
-    with (
-        warnings.catch_warnings(),
-        io.BytesIO(_unzip(path)) if zipped else open(path, "rb") as file,
-    ):
+    with open_shared(path) as stream, warnings.catch_warnings():
+        zipped = stream.peek().startswith(b"\x1f\x8b")
+        file = io.BytesIO(_unzip(path)) if zipped else stream
         # Cameras bend the standard in harmless ways, and lengths are checked here.
         warnings.simplefilter("ignore")
         with _fits().open(file, memmap=False) as opened:
@@ -59,6 +55,7 @@ def list_fits(path: str, wanted: str | None) -> dict[str, Layout]:
             for number, unit in images:
                 array = _describe(path, file, unit, number, zipped)
                 array.rank, array.serial = number, unit.header.get("EXTVER")
+                array.time = _time(unit.header) or _time(units[0].header)
                 unique = unit.name and uses[unit.name] == 1
                 arrays[unit.name if unique else f"{unit.name or 'HDU'}{number}"] = array
             _check_end(file, units, list(arrays.values()))
@@ -70,15 +67,18 @@ def list_fits(path: str, wanted: str | None) -> dict[str, Layout]:
 
 def _units(opened: Any) -> list[Any]:
     """Return the units that can be read. What follows them is judged apart."""
-    units = []
-    try:
-        for unit in opened:
-            if not hasattr(unit, "is_image"):
-                break
-            units.append(unit)
-    except OSError:
-        pass
+    units: list[Any] = []
+    with suppress(OSError):
+        units += takewhile(lambda unit: hasattr(unit, "is_image"), opened)
     return units
+
+
+def _time(header: Any) -> float | None:
+    """Return the time of the exposure, which older files give apart from its date."""
+    with suppress(_fits().VerifyError):
+        date = header.get("DATE-OBS") or header.get("FRAME")  # The latter is Andor's.
+        return parse_time(f"{date}T{header.get('TIME-OBS')}") or parse_time(date)
+    return None
 
 
 def _check_end(file: IO[bytes], units: list[Any], arrays: list[Layout]) -> None:
@@ -134,8 +134,8 @@ def _is_lossy(file: IO[bytes], start: int) -> bool:
 class _Unsigned(Raw):
     """Unsigned counts, which FITS stores less half of their range."""
 
-    def read(self, index: Index) -> NDArray[Any]:
-        frame = super().read(index)
+    def read(self, index: Index, out: Any = None) -> NDArray[Any]:
+        frame = super().read(index, out)
         frame ^= self.dtype.type(1 << (8 * self.dtype.itemsize - 1))
         return frame
 
@@ -149,11 +149,11 @@ class _Section(Layout):
         super().__init__(path, shape, dtype)
         self.number, self.zipped, self.blank = number, zipped, blank
 
-    def read(self, index: Index) -> NDArray[Any]:
+    def read(self, index: Index, out: Any = None) -> NDArray[Any]:
         with (
             io.BytesIO(self.hold("", lambda: _unzip(self.path)))
             if self.zipped
-            else open(self.path, "rb") as file,
+            else open_shared(self.path) as file,
             _fits().open(file, memmap=False) as units,
         ):
             frame = units[self.number].section[index].astype(self.dtype)

@@ -2,30 +2,31 @@
 
 import math
 import os
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skcal._optional import require
+from skcal.io._errors import FormatError
+from skcal.io._frames.formats.hdf5_file import descend, h5py, open_hdf5
 from skcal.io._frames.formats.layout import LOSSY, WINDOW_BYTES, Index
 
 NEVER_WRITTEN = "was never written"
+FILLER = (
+    "is all the dataset's fill value. Either it was never written, or the camera gave "
+    "only that value: the two look alike"
+)
 # ZFP, SZ, JPEG, BitGroom, Granular BitRound and SZ3, by their registered numbers.
 _LOSSY_FILTERS = {32013, 32017, 32019, 32022, 32023, 32024}
-
-
-def h5py() -> Any:
-    """Return the library, which comes with an extra."""
-    return require("h5py", extra="io", purpose="Reading HDF5 files")
 
 
 class _Source(NamedTuple):
     """A part of a virtual dataset: a start, stride, count and block for each axis."""
 
     slab: list[tuple[int, int, int, int]]
-    fault: str | None
-    partial: bool
+    fault: str | None = None
+    partial: bool = True  # Whether it may have gaps of its own.
 
     def touches(self, index: Index) -> bool:
         return all(
@@ -59,7 +60,7 @@ class Storage:
             self.sources = [
                 _source(node, one)
                 for one in node.virtual_sources()
-                if only is None or _Source(_slab(one.vspace), None, False).touches(only)
+                if only is None or _Source(_slab(one.vspace)).touches(only)
             ]
         elif node.external:
             self.everywhere = _external_fault(node)
@@ -83,7 +84,7 @@ class Storage:
             faults = [source.fault for source in own if source.fault]
             return faults[0] if faults else None if own else NEVER_WRITTEN
         if index and isinstance(index[0], int) and index[0] >= self.blank_from:
-            return NEVER_WRITTEN
+            return FILLER
         if self.written is not None:
             pairs = zip(index, self.chunks, strict=True)
             chunk = tuple(i if isinstance(i, slice) else i // n for i, n in pairs)
@@ -134,12 +135,9 @@ def _written_chunks(node: Any) -> NDArray[np.bool_] | None:
     # A larger grid belongs to a shape that is refused for its size.
     if not node.id.get_num_chunks() < math.prod(grid) <= WINDOW_BYTES:
         return None
-    written = np.zeros(grid, bool)
-
-    def mark(chunk: Any) -> None:
-        written[tuple(np.floor_divide(chunk.chunk_offset, node.chunks))] = True
-
-    node.id.chunk_iter(mark)
+    written, corners = np.zeros(grid, bool), []
+    node.id.chunk_iter(lambda chunk: corners.append(chunk.chunk_offset))
+    written[tuple(np.floor_divide(corners, node.chunks).T)] = True
     return written
 
 
@@ -154,30 +152,33 @@ def _slab(space: Any) -> list[tuple[int, int, int, int]]:
 
 
 def _source(node: Any, source: Any) -> _Source:
+    """Judge one source of a virtual dataset. HDF5 tells neither where nor if it is."""
     slab, name = _slab(source.vspace), source.file_name
     if "%b" in name + source.dset_name:  # HDF5 ends such a series at its first gap.
-        return _Source(slab, None, True)
-    folder = os.path.dirname(node.file.filename)
-    places = [
-        os.path.join(folder, name),
-        name,
-        os.path.join(folder, os.path.basename(name)),
-    ]
-    path = (
-        node.file.filename if name == "." else next(filter(os.path.isfile, places), "")
-    )
-    gone = f"lies in {name} ({source.dset_name}), which is missing or unreadable"
-    try:
-        with h5py().File(path, "r") as file:
-            inner = file[source.dset_name]
-            if inner.is_virtual:
-                return _Source(slab, None, True)
+        return _Source(slab)
+    own = node.file.filename
+    prefix = os.fsdecode(node.id.get_access_plist().get_virtual_prefix())
+    folders = [*filter(None, prefix.split(os.pathsep)), os.path.dirname(own), ""]
+    names = name, os.path.basename(name)
+    places = (os.path.join(folder, one) for one in names for folder in folders)
+    path = own if name == "." else next(filter(os.path.isfile, places), "")
+    with suppress(OSError, KeyError, FormatError), open_hdf5(path) as file:
+        inner = descend(file, source.dset_name)[-1]
+        if inner is not None and not inner.is_virtual:
             storage = Storage(inner)
             needed = math.prod(count * block for _, _, count, block in slab)
             short = inner.size < needed or inner.maxshape != inner.shape
             return _Source(slab, storage.everywhere, short or not storage.whole)
-    except (OSError, KeyError, ValueError):
-        return _Source(slab, gone, False)
+    # HDF5 has more ways to find a source, and the last word: let it read one frame.
+    first = [start for start, *_ in slab[:-2]]
+    first += [
+        slice(at, at + step * (n - 1) + block) for at, step, n, block in slab[-2:]
+    ]
+    with suppress(OSError):
+        if not _all_equal(node[tuple(first)], node.fillvalue):
+            return _Source(slab)
+    gone = f"lies in {name} ({source.dset_name}), which is missing or unreadable"
+    return _Source(slab, gone)
 
 
 def _external_fault(node: Any) -> str | None:

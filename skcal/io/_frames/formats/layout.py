@@ -4,17 +4,17 @@ import math
 import os
 import threading
 from abc import ABC, abstractmethod
-from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
-from io import BufferedReader
-from typing import IO, Any, TypeVar
+from contextlib import suppress
+from datetime import UTC, datetime
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from skcal._stack.stack import file_stamp
 from skcal.io._errors import FormatError
-from skcal.io._frames.formats.holes import is_hole, is_sparse
+from skcal.io._files import open_shared
 
 Index = tuple[int | slice, ...]
 """One entry for each axis: ``slice(None)`` on the frame's two, integers elsewhere."""
@@ -23,6 +23,9 @@ MAX_PIXELS = 16_384**2
 # Nearly six days at one shot a second. Listing this many takes about 0.6 GB.
 MAX_SHOTS = 500_000
 WINDOW_BYTES = 32 * 2**20
+# Scattered pixels are read in pieces that fit the processor's cache, and a gap between
+# rows is stepped over once that costs less than reading it.
+_PIECE_BYTES, _GAP_BYTES = 2**20, 2**15
 
 COLOUR = (
     "is a colour picture, whose values are not counts. Save the camera's raw frames in "
@@ -31,6 +34,11 @@ COLOUR = (
 LOSSY = (
     "is compressed with a lossy codec, and nothing shows that its counts are intact. "
     "Save the frames uncompressed, or with Deflate (gzip)"
+)
+HOLE = (
+    "has a frame of only zeros, which takes no room on the disk. Either it was never "
+    "written, or it holds true zeros that the disk left out: the two look alike. If "
+    "they are true, open the frames as an array, or copy the file without holes"
 )
 
 _T = TypeVar("_T")
@@ -43,10 +51,8 @@ class Recent:
     each shot.
     """
 
-    _MOST = 3  # One each for atoms, probe and dark.
-
     def __init__(self) -> None:
-        self._held: OrderedDict[Hashable, Any] = OrderedDict()
+        self._held: dict[Hashable, Any] = {}
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -56,10 +62,10 @@ class Recent:
         """Return what is held under ``key``, after loading it if need be."""
         with self._lock:
             if key not in self._held:
-                while len(self._held) >= self._MOST:
-                    self._held.popitem(last=False)
+                # Three are kept: one each for atoms, probe and dark.
+                self._held = dict(list(self._held.items())[-2:])
                 self._held[key] = load()
-            self._held.move_to_end(key)
+            self._held[key] = self._held.pop(key)
             return self._held[key]
 
 
@@ -71,23 +77,22 @@ class Layout(ABC):
     axes = ""  # As the file names them: Y and X for a frame, T time, C channels.
     rank: int | None = None  # Its place among the file's arrays, if they have an order.
     serial: int | None = None  # A number that it shares with the rest of its shot.
+    time: float | None = None  # When the file says that it was taken, in seconds.
     original: str | None = None  # The name under which the same data was listed first.
     shortcut = False  # Whether its name only points to the original.
     cacheable = True  # False if the data can change while the file's stamp stays.
     recent: Recent | None = None  # Set by the stack that the array becomes part of.
 
     def __init__(self, path: str, shape: Sequence[int], dtype: DTypeLike) -> None:
-        self.path = path
-        self.shape = tuple(int(length) for length in shape)
+        self.path, self.shape = path, tuple(int(length) for length in shape)
         self.dtype = np.dtype(dtype).newbyteorder("=")
 
     @abstractmethod
-    def read(self, index: Index) -> NDArray[Any]:
-        """Return one frame, as an array that the caller may change."""
+    def read(self, index: Index, out: Any = None) -> NDArray[Any]:
+        """Return one frame, as an array that the caller may change.
 
-    def read_into(self, index: Index, out: NDArray[Any]) -> None:
-        """Put one frame in a contiguous array of its shape and type."""
-        out[...] = self.read(index)
+        ``out`` is a contiguous array that the format may use, to spare a copy.
+        """
 
     def fault(self, index: Index) -> str | None:
         """Say what the header alone shows to be wrong with one frame."""
@@ -95,9 +100,8 @@ class Layout(ABC):
 
     def hold(self, part: Hashable, load: Callable[[], _T]) -> _T:
         """Return ``load()``, remembered while the stack lasts and the file stays."""
-        if self.recent is None:
-            return load()
-        return self.recent.get((self.path, part, file_stamp(self.path)), load)
+        key = self.path, part, file_stamp(self.path)
+        return (self.recent or Recent()).get(key, load)
 
 
 class Raw(Layout):
@@ -114,10 +118,11 @@ class Raw(Layout):
         fortran: bool = False,
     ) -> None:
         super().__init__(path, shape, dtype)
-        self.stored = np.dtype(dtype)
-        self.offset = int(offset)
-        self.size = os.path.getsize(path)
-        self.sparse = len(self.shape) > 2 and is_sparse(path)
+        self.stored, self.offset, status = np.dtype(dtype), int(offset), os.stat(path)
+        self.size = status.st_size
+        # Only a file that takes fewer blocks of 512 bytes than it is long has holes.
+        blocks = getattr(status, "st_blocks", math.inf)
+        self.sparse = len(self.shape) > 2 and 512 * blocks < self.size
         self.strides = tuple(
             strides
             or (
@@ -126,77 +131,52 @@ class Raw(Layout):
                 for axis in range(len(self.shape))
             )
         )
-
-    @property
-    def end(self) -> int:
-        """The offset just past the last number."""
-        if 0 in self.shape:
-            return self.offset
-        return self.offset + self._span(self.shape, self.strides)[1]
+        # Just past the last number, where the numbers follow each other.
+        self.end = self.offset + math.prod(self.shape) * self.stored.itemsize
 
     def fault(self, index: Index) -> str | None:
         start, shape, strides = self._locate(index)
-        end = start + self._span(shape, strides)[1]
-        if end > self.size:
+        length = self._span(shape, strides)[1]
+        if (end := start + length) > self.size:
             return f"is truncated: it has {self.size} bytes, and a frame ends at {end}"
-        return "lacks a frame that was never written" if self.is_hole(index) else None
+        together = length == math.prod(shape) * self.stored.itemsize
+        hole = self.sparse and together and _is_hole(self.path, start, length)
+        return HOLE if hole else None
 
-    def is_hole(self, index: Index) -> bool:
-        """Tell whether room was made for a frame, and nothing was put there."""
+    def read(self, index: Index, out: Any = None) -> NDArray[Any]:
+        with open_shared(self.path) as file:
+            return self.gather(file, index, out)
+
+    def gather(self, file: Any, index: Index, out: Any = None) -> NDArray[Any]:
+        """Collect a frame whose pixels may be spread all over ``file``."""
         start, shape, strides = self._locate(index)
-        length = math.prod(shape) * self.stored.itemsize
-        together = self._span(shape, strides) == (0, length)
-        return self.sparse and together and is_hole(self.path, start, length)
-
-    def read(self, index: Index) -> NDArray[Any]:
-        start, (height, width), strides = self._locate(index)
-        item = self.stored.itemsize
-        with open(self.path, "rb") as file:
-            if strides not in [(width * item, item), (item, height * item)]:
-                return self.gather(file, index)
-            flat = np.empty(height * width, self.stored)
-            _fill(flat, file, start)
-        if not self.stored.isnative:
-            # numpy's casts are vectorised, and its byteswap is not.
-            flat = flat.astype(self.dtype)
-        return flat.reshape(height, width, order="C" if strides[1] == item else "F")
-
-    def read_into(self, index: Index, out: NDArray[Any]) -> None:
-        start, _, strides = self._locate(index)
-        # A subclass may change the numbers that it reads.
-        if type(self) is not Raw or (self.stored, strides) != (out.dtype, out.strides):
-            return super().read_into(index, out)
-        with open(self.path, "rb") as file:
-            _fill(out, file, start)
-
-    def gather(self, file: IO[bytes], index: Index) -> NDArray[Any]:
-        """Collect a frame whose pixels may be spread all over ``file``.
-
-        Mapped pages count as memory in use, so one window is mapped at a time.
-        """
-        start, shape, strides = self._locate(index)
-        frame = target = np.empty(shape, self.dtype)
-        if abs(strides[1]) > abs(strides[0]):
-            target, strides = frame.T, strides[::-1]
-        step = max(1, WINDOW_BYTES // max(1, abs(strides[0])))
-        for row in range(0, len(target), step):
-            rows = target[row : row + step]
-            low, high = self._span(rows.shape, strides)
-            first = start + row * strides[0] + low
-            window = np.memmap(file, np.uint8, "r", first, (high - low,))
-            rows[:] = np.ndarray(rows.shape, self.stored, window, -low, strides)
-        return frame
+        by_columns = abs(strides[1]) > abs(strides[0])
+        if out is None or (out.shape, out.dtype) != (shape, self.dtype):
+            out = np.empty(shape, self.dtype, order="F" if by_columns else "C")
+        lines, strides = (out.T, strides[::-1]) if by_columns else (out, strides)
+        if lines.flags.c_contiguous and (self.stored, strides) == (
+            lines.dtype,
+            lines.strides,
+        ):
+            _fill(lines, file, start)
+            return out
+        apart = abs(strides[0]) - abs(strides[1]) * lines.shape[1] > _GAP_BYTES
+        step = 1 if apart else 1 + _PIECE_BYTES // max(1, abs(strides[0]))
+        for first in range(0, len(lines), step):
+            part = lines[first : first + step]
+            low, high = self._span(part.shape, strides)
+            piece = np.empty(high - low, np.uint8)
+            _fill(piece, file, start + first * strides[0] + low)
+            part[:] = np.ndarray(part.shape, self.stored, piece, -low, strides)
+        return out
 
     def _locate(self, index: Index) -> tuple[int, tuple[int, ...], tuple[int, ...]]:
         """Return the first pixel's offset, and the frame's shape and strides."""
-        start, shape, strides = self.offset, [], []
-        for entry, length, stride in zip(index, self.shape, self.strides, strict=True):
-            if isinstance(entry, slice):
-                shape.append(length)
-                strides.append(stride)
-            else:
-                start += entry * stride
-        return start, tuple(shape), tuple(strides)
+        steps = zip(index, self.strides, strict=True)
+        start = self.offset + sum(
+            at * step for at, step in steps if isinstance(at, int)
+        )
+        return start, of_frame(self.shape, index), of_frame(self.strides, index)
 
     def _span(self, shape: Sequence[int], strides: Sequence[int]) -> tuple[int, int]:
         """Return the range of bytes that a block covers, from its first pixel."""
@@ -205,11 +185,27 @@ class Raw(Layout):
         return low, high + self.stored.itemsize
 
 
-def _fill(out: NDArray[Any], file: BufferedReader, start: int) -> None:
+def of_frame(values: Sequence[int], index: Index) -> tuple[int, ...]:
+    """Of one value for each axis, return those of the frame's two."""
+    pairs = zip(values, index, strict=True)
+    return tuple(value for value, at in pairs if isinstance(at, slice))
+
+
+def _fill(out: NDArray[Any], file: Any, start: int) -> None:
     """Fill a contiguous array with the file's bytes from ``start`` on."""
     file.seek(start)
-    if file.readinto(out.view(np.uint8).data) != out.nbytes:
+    if file.readinto(out.reshape(-1).view(np.uint8).data) != out.nbytes:
         raise FormatError("is truncated")
+
+
+def _is_hole(path: str, start: int, length: int) -> bool:
+    """Tell whether these bytes take no room on the disk. Not every disk can say."""
+    with open_shared(path) as file, suppress(OSError, AttributeError, ValueError):
+        if file.raw.seek(start, os.SEEK_HOLE) < start + length:
+            # Holes are whole blocks, so the bytes at either end may lie outside.
+            file.seek(start)
+            return not file.read(length).strip(b"\0")
+    return False
 
 
 class Unreadable(Layout):
@@ -222,7 +218,7 @@ class Unreadable(Layout):
     def fault(self, index: Index) -> str | None:
         return self.reason
 
-    def read(self, index: Index) -> NDArray[Any]:
+    def read(self, index: Index, out: Any = None) -> NDArray[Any]:
         raise FormatError(self.reason)
 
 
@@ -243,3 +239,12 @@ def grey(pixels: NDArray[Any]) -> NDArray[Any]:
     if pixels.shape[2] > 2 and (pixels[..., 1:3] != pixels[..., :1]).any():
         raise FormatError(COLOUR)
     return pixels[..., 0]
+
+
+def parse_time(text: Any) -> float | None:
+    """Return the seconds since 1970 of a date in ISO form, or None for other text."""
+    try:
+        time = datetime.fromisoformat(str(text).strip())
+    except ValueError:
+        return None
+    return time.replace(tzinfo=time.tzinfo or UTC).timestamp()

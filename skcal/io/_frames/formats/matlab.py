@@ -5,14 +5,17 @@ import os
 import re
 import struct
 from collections.abc import Iterable, Iterator
-from typing import Any
+from functools import partial
+from typing import IO, Any
 
 import numpy as np
-import scipy.io
+import scipy
 from numpy.typing import NDArray
 
 from skcal.io._errors import FormatError
-from skcal.io._frames.formats.hdf5 import Dataset, is_dataset, open_hdf5, text_attribute
+from skcal.io._files import open_shared
+from skcal.io._frames.formats.hdf5 import Dataset
+from skcal.io._frames.formats.hdf5_file import is_dataset, open_hdf5, text_attribute
 from skcal.io._frames.formats.layout import Index, Layout, Unreadable
 
 _DTYPES = {"double": "float64", "single": "float32", "logical": "uint8"} | {
@@ -25,7 +28,7 @@ CELL = re.compile(r"(.*?)/(\d+)(/.*|)")  # The cell array, the index and what fo
 
 def is_hdf5_mat(path: str) -> bool:
     """Tell whether the file is in the v7.3 format."""
-    with open(path, "rb") as file:
+    with open_shared(path) as file:
         if file.read(20).startswith((b"# Created by Octave", b"Octave-1")):
             raise FormatError("is in Octave's own format. Save it with -v7")
         file.seek(0)
@@ -34,7 +37,7 @@ def is_hdf5_mat(path: str) -> bool:
 
 def list_mat(path: str, wanted: str | None) -> dict[str, Layout]:
     arrays = _list_hdf5(path) if is_hdf5_mat(path) else _list_v5(path, wanted)
-    with open(path, "rb") as file:
+    with open_shared(path) as file:
         from_python = re.search(rb"Platform: (posix|nt)\b|Python", file.read(116))
     for name in [*arrays, *missing_cells(arrays)]:
         if name not in arrays or 0 in arrays[name].shape:
@@ -69,8 +72,9 @@ def _list_hdf5(path: str) -> dict[str, Layout]:
 
 
 def _list_v5(path: str, wanted: str | None) -> dict[str, Layout]:
-    _check_length(path)
-    variables = scipy.io.whosmat(path)
+    with open_shared(path) as file:
+        _check_length(file)
+        variables = scipy.io.whosmat(file)
     arrays: dict[str, Layout] = {
         name: _Variable(path, shape, _DTYPES[kind], name)
         for name, shape, kind in variables
@@ -117,7 +121,8 @@ def _flatten_hdf5(name: str, node: Any) -> Iterator[tuple[str, Any]]:
 
 def load_variable(path: str, name: str) -> dict[str, NDArray[Any]]:
     """Load one variable of a v5 file, as the arrays that are nested in it."""
-    return dict(_flatten(name, scipy.io.loadmat(path, variable_names=[name])[name]))
+    with open_shared(path) as file:
+        return dict(_flatten(name, scipy.io.loadmat(file, variable_names=[name])[name]))
 
 
 def _flatten(name: str, value: Any) -> Iterator[tuple[str, NDArray[Any]]]:
@@ -138,14 +143,13 @@ def _flatten(name: str, value: Any) -> Iterator[tuple[str, NDArray[Any]]]:
         yield name, value
 
 
-def _check_length(path: str) -> None:
+def _check_length(file: IO[bytes]) -> None:
     """Step from variable to variable, since scipy lists a cut file without a word."""
-    size, end = os.path.getsize(path), 128
-    with open(path, "rb") as file:
-        order = {b"IM": "<", b"MI": ">"}.get(file.read(128)[126:])
-        while order and end + 8 <= size:
-            file.seek(end + 4)
-            end += 8 + struct.unpack(order + "I", file.read(4))[0]
+    order = {b"IM": "<", b"MI": ">"}.get(file.read(128)[126:])
+    size, end = file.seek(0, os.SEEK_END), 128
+    while order and end + 8 <= size:
+        file.seek(end + 4)
+        end += 8 + struct.unpack(order + "I", file.read(4))[0]
     if order and end > size:
         raise FormatError(f"is truncated: it has {size} of at least {end} bytes")
 
@@ -164,13 +168,11 @@ class _Variable(Layout):
             return f"claims the shape {self.shape}, more than a v5 file can hold"
         return None
 
-    def read(self, index: Index) -> NDArray[Any]:
+    def read(self, index: Index, out: Any = None) -> NDArray[Any]:
         name = self.label.partition("/")[0]
-        if name == self.label and len(self.shape) == 2:
-            arrays = load_variable(self.path, name)
-        else:
-            arrays = self.hold(name, lambda: load_variable(self.path, name))
-        frame = arrays[self.label][index]
+        load = partial(load_variable, self.path, name)
+        one_frame = name == self.label and len(self.shape) == 2
+        frame = (load() if one_frame else self.hold(name, load))[self.label][index]
         if frame.dtype.kind == "c":
             raise FormatError(f"holds complex numbers in {self.label!r}, not counts")
         # MATLAB stores whole-numbered doubles in the smallest type that fits them.

@@ -8,28 +8,19 @@ from numpy.typing import NDArray
 
 from skcal._optional import require
 from skcal.io._errors import FormatError
+from skcal.io._files import open_shared, read_bytes
 from skcal.io._frames.formats.layout import (
     Index,
     Layout,
     Raw,
-    check_nothing_follows,
 )
 from skcal.io._frames.formats.views import one_after_another
 from skcal.io._text import check_last_number
 
 
 def list_pgm(path: str, wanted: str | None) -> dict[str, Layout]:
-    with open(path, "rb") as file:
-        pictures = [_read_header(path, file)]
-        while not (last := pictures[-1]).plain and last.end < last.size:
-            file.seek(last.end)
-            ahead = file.read(64)
-            if not ahead.lstrip().startswith(b"P"):
-                check_nothing_follows(last, last.size - last.end)
-                break
-            file.seek(last.end + ahead.index(b"P"))
-            pictures.append(_read_header(path, file))
-    return {"": one_after_another(pictures)}
+    with open_shared(path) as file:
+        return {"": one_after_another(path, file, _read_header, b"P")}
 
 
 def _read_header(path: str, file: IO[bytes]) -> "_Picture":
@@ -42,6 +33,7 @@ def _read_header(path: str, file: IO[bytes]) -> "_Picture":
         path, header.size[::-1], "u1" if header.mode == "L" else ">u2", offset
     )
     picture.plain = decoder == "ppm_plain"
+    picture.end = picture.size if picture.plain else picture.end
     picture.maximum = (
         256**picture.dtype.itemsize - 1 if decoder == "raw" else arguments[-1]
     )
@@ -55,8 +47,8 @@ class _Picture(Raw):
     def fault(self, index: Index) -> str | None:
         return None if self.plain else super().fault(index)
 
-    def read(self, index: Index) -> NDArray[Any]:
-        counts = self._parse() if self.plain else super().read(index)
+    def read(self, index: Index, out: Any = None) -> NDArray[Any]:
+        counts = self._parse() if self.plain else super().read(index, out)
         if counts.min() < 0 or counts.max() > self.maximum:
             raise FormatError(
                 f"holds counts beyond the maximum in its header, {self.maximum}. Its "
@@ -65,9 +57,7 @@ class _Picture(Raw):
         return counts.astype(self.dtype, copy=False)
 
     def _parse(self) -> NDArray[np.int64]:
-        with open(self.path, "rb") as file:
-            file.seek(self.offset)
-            text = re.sub(r"#.*", "", file.read().decode("latin-1"))
+        text = re.sub("#.*", "", read_bytes(self.path)[self.offset :].decode("latin-1"))
         if "P2" in text:
             raise FormatError("holds several pictures as text. Save them as binary PGM")
         check_last_number(text)

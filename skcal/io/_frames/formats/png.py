@@ -9,14 +9,15 @@ from numpy.typing import NDArray
 
 from skcal._optional import require
 from skcal.io._errors import FormatError
-from skcal.io._frames.formats.layout import Index, Layout, grey
+from skcal.io._files import open_shared, read_bytes
+from skcal.io._frames.formats.layout import Index, Layout, grey, parse_time
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 
 
 def list_png(path: str, wanted: str | None) -> dict[str, Layout]:
     plugin = require("PIL.PngImagePlugin", extra="io", purpose="Reading PNG files")
-    with open(path, "rb") as file:
+    with open_shared(path) as file:
         header = plugin.PngImageFile(file)
         packing = header.tile[0][3]
         bits = _significant_bits(file)
@@ -27,7 +28,9 @@ def list_png(path: str, wanted: str | None) -> dict[str, Layout]:
             )
     if packing in ("1", "L;2", "L;4"):
         raise FormatError("has fewer than 8 bits a pixel. Save it with 8 or 16")
-    return {"": _Png(path, header.size[::-1], "u2" if "16" in packing else "u1", bits)}
+    frame = _Png(path, header.size[::-1], "u2" if "16" in packing else "u1")
+    frame.bits, frame.time = bits, parse_time(header.info.get("Creation Time"))
+    return {"": frame}
 
 
 def _significant_bits(file: IO[bytes]) -> int | None:
@@ -51,14 +54,11 @@ def _significant_bits(file: IO[bytes]) -> int | None:
 
 
 class _Png(Layout):
-    def __init__(self, path: str, shape: Any, dtype: str, bits: int | None) -> None:
-        super().__init__(path, shape, dtype)
-        self.bits = bits
+    bits: int | None  # Those that are significant, if the file says.
 
-    def read(self, index: Index) -> NDArray[Any]:
+    def read(self, index: Index, out: Any = None) -> NDArray[Any]:
         codecs = require("imagecodecs", extra="io", purpose="Reading PNG files")
-        with open(self.path, "rb") as file:
-            stored = grey(codecs.png_decode(file.read()))
+        stored = grey(codecs.png_decode(read_bytes(self.path)))
         depth = 8 * self.dtype.itemsize
         if not self.bits or self.bits >= depth:
             return stored

@@ -5,6 +5,7 @@ import os
 
 from skcal._optional import require
 from skcal.io._errors import FormatError
+from skcal.io._files import open_shared
 from skcal.io._frames.formats.layout import Layout, Raw
 
 
@@ -18,10 +19,13 @@ class _FiniteReader(io.BufferedReader):
 
 
 def list_sif(path: str, wanted: str | None) -> dict[str, Layout]:
-    sif_parser = require("sif_parser", extra="io", purpose="Reading SIF files")
-    with _FiniteReader(io.FileIO(path)) as file:
-        frames, info = sif_parser.np_open(file, lazy="memmap")
+    # The library's public functions would load all frames, or map them.
+    parser = require("sif_parser._sif_open", extra="io", purpose="Reading SIF files")
+    with _FiniteReader(open_shared(path).detach()) as file:
+        tiles, (width, height), count, info = parser._open(file)
     # sif_parser gives every track the size of the last one.
-    if info["NumberOfSubImages"] > 1 and info["ImageLength"] != frames[0].size:
+    if info["NumberOfSubImages"] > 1 and info["ImageLength"] != width * height:
         raise FormatError("holds tracks of different sizes. Export each on its own")
-    return {"": Raw(path, frames.shape, frames.dtype, frames.offset)}
+    run = Raw(path, (count, height, width), "<f4", tiles[0][2])
+    run.time = info["ExperimentTime"] or None
+    return {"": run}

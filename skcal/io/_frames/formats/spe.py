@@ -10,7 +10,13 @@ from xml.etree import ElementTree
 import numpy as np
 
 from skcal.io._errors import FormatError
-from skcal.io._frames.formats.layout import Layout, Raw, check_nothing_follows
+from skcal.io._files import open_shared
+from skcal.io._frames.formats.layout import (
+    Layout,
+    Raw,
+    check_nothing_follows,
+    parse_time,
+)
 
 _HEADER_BYTES = 4100
 # Width, number type, height, start of the footer, frames and version.
@@ -19,7 +25,7 @@ _DTYPES = {0: "<f4", 1: "<i4", 2: "<i2", 3: "<u2", 5: "<f8", 6: "u1", 8: "<u4"}
 
 
 def list_spe(path: str, wanted: str | None) -> dict[str, Layout]:
-    with open(path, "rb") as file:
+    with open_shared(path) as file:
         header = _HEADER.unpack_from(file.read(_HEADER_BYTES))
         width, kind, height, footer_start, count, version = header
         if kind not in _DTYPES:
@@ -33,7 +39,9 @@ def list_spe(path: str, wanted: str | None) -> dict[str, Layout]:
         if not footer_start or not (footer := file.read()):
             raise FormatError("is truncated: its footer is missing")
     # Only the footer tells of several regions, and of what may follow each frame.
-    frame = ElementTree.fromstring(footer).findall("{*}DataFormat/{*}DataBlock")[0]
+    notes = ElementTree.fromstring(footer)
+    frame = notes.findall("{*}DataFormat/{*}DataBlock")[0]
+    created = [origin.get("created") for origin in notes.iterfind(".//{*}Origin")]
     regions = frame.findall("{*}DataBlock[@type='Region']")
     arrays: dict[str, Layout] = {}
     offset = _HEADER_BYTES
@@ -42,7 +50,8 @@ def list_spe(path: str, wanted: str | None) -> dict[str, Layout]:
         shape = int(frame.attrib["count"]), height, width
         strides = int(frame.attrib["stride"]), width * dtype.itemsize, dtype.itemsize
         array = Raw(path, shape, dtype, offset, strides)
-        array.size = footer_start  # The footer's text must not pass for pixels.
+        # The footer's text must not pass for pixels.
+        array.size, array.time = footer_start, parse_time(*created[:1] or [""])
         arrays[f"region{number}" if len(regions) > 1 else ""] = array
         offset += int(region.attrib["stride"])
     return arrays

@@ -3,7 +3,6 @@
 import json
 import math
 import re
-import struct
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skcal.io._errors import FormatError
-from skcal.io._frames.formats.layout import MAX_SHOTS, Index, Layout, Raw
+from skcal.io._frames.formats.layout import MAX_SHOTS, Index, Layout, Raw, parse_time
 from skcal.io._frames.formats.tiff_page import Page, describe_page, open_tiff
 from skcal.io._frames.formats.views import Scaled, Turned
 
@@ -49,7 +48,10 @@ def list_tiff(path: str, wanted: str | None) -> dict[str, Layout]:
             run = _from_series(path, tiff, pages)
         else:
             run = _by_channels(path, tiff, pages)
-        return {"": _calibrated(_upright(run, pages), tiff.imagej_metadata or {})}
+        run = _calibrated(_upright(run, pages), tiff.imagej_metadata or {})
+        saved = str(tiff.pages.first.tags.valueof("DateTime"))
+    run.time = parse_time(saved.replace(":", "-", 2))
+    return {"": run}
 
 
 def _without_previews(pages: list[Page]) -> list[Page]:
@@ -62,7 +64,7 @@ def _without_previews(pages: list[Page]) -> list[Page]:
     def is_preview(page: Page) -> bool:
         ratio = min(full.shape[axis] / max(1, page.shape[axis]) for axis in (-2, -1))
         for_the_eye = (
-            page.colour > full.colour or page.dtype.itemsize < full.dtype.itemsize
+            page.colour > full.colour or page.stored.itemsize < full.stored.itemsize
         )
         return ratio > 1 and for_the_eye
 
@@ -72,10 +74,7 @@ def _without_previews(pages: list[Page]) -> list[Page]:
 def _check_last_page(tiff: Any) -> None:
     """Refuse a broken chain of pages, where tifffile would just return fewer."""
     tiff.filehandle.seek(tiff.pages.next_page_offset)
-    link = tiff.filehandle.read(tiff.tiff.offsetsize)
-    if len(link) < tiff.tiff.offsetsize or struct.unpack(
-        tiff.tiff.offsetformat, link
-    ) != (0,):
+    if tiff.filehandle.read(tiff.tiff.offsetsize) != bytes(tiff.tiff.offsetsize):
         raise FormatError(f"is truncated after page {len(tiff.pages) - 1}")
 
 
@@ -241,7 +240,7 @@ class _Pages(Layout):
         names = axes.ljust(len(outer), "Q") + "C"
         kept = [n for n, length in enumerate(lengths) if length != 1]
         shape = (*(lengths[n] for n in kept), *self.page_shape[-2:])
-        super().__init__(path, shape, np.result_type(*{page.dtype for page in pages}))
+        super().__init__(path, shape, np.result_type(*{page.stored for page in pages}))
         self.axes = "".join(names[n] for n in kept) + "YX"
         if len(whole_axes) == len(shape) and len(pages[0].shape) == 2:
             self.axes = whole_axes
@@ -258,15 +257,9 @@ class _Pages(Layout):
             )
         return page.fault and page.fault + f" (page {number})" * (len(self.pages) > 1)
 
-    def read(self, index: Index) -> NDArray[Any]:
+    def read(self, index: Index, out: Any = None) -> NDArray[Any]:
         number, plane = self._locate(index)
-        return self.pages[number].read(self.path, plane)
-
-    def read_into(self, index: Index, out: NDArray[Any]) -> None:
-        number, plane = self._locate(index)
-        if (raw := self.pages[number].raw(self.path, plane)) is None:
-            return super().read_into(index, out)
-        raw.read_into((plane, slice(None), slice(None)), out)
+        return self.pages[number].read(self.path, plane, out)
 
     def _locate(self, index: Index) -> tuple[int, int]:
         """Return the page of a frame, and its plane within that page."""

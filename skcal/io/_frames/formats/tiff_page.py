@@ -1,5 +1,7 @@
 """One page of a TIFF file: what its numbers mean, and how to read them."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -7,6 +9,7 @@ from numpy.typing import NDArray
 
 from skcal._optional import require
 from skcal.io._errors import FormatError
+from skcal.io._files import open_shared
 from skcal.io._frames.formats.layout import COLOUR, LOSSY, Raw, grey
 
 # None, the fax codes, LZW, Deflate, PackBits, LZMA, Zstandard and PNG.
@@ -26,12 +29,15 @@ def _tifffile() -> Any:
     return require("tifffile", extra="io", purpose="Reading TIFF files")
 
 
-def open_tiff(path: str) -> Any:
+@contextmanager
+def open_tiff(path: str) -> Iterator[Any]:
     """Open one file alone, with each of its pages read from the file."""
     # For these programs tifffile would extrapolate pages, or open other files.
-    return _tifffile().TiffFile(
-        path, is_scanimage=False, is_mmstack=False, is_ndtiff=False, _multifile=False
+    off = dict.fromkeys(
+        ["is_scanimage", "is_mmstack", "is_ndtiff", "_multifile"], False
     )
+    with open_shared(path) as file, _tifffile().TiffFile(file, **off) as tiff:
+        yield tiff
 
 
 class Page(NamedTuple):
@@ -50,10 +56,6 @@ class Page(NamedTuple):
     number: int | None  # Its place among the pages, if it states one.
 
     @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.stored.newbyteorder("=")
-
-    @property
     def nbytes(self) -> int:
         return self.size * self.stored.itemsize
 
@@ -64,16 +66,11 @@ class Page(NamedTuple):
             return self._replace(fault=fault) if step else self
         return self._replace(start=self.start + step * self.nbytes)
 
-    def raw(self, path: str, plane: int) -> Raw | None:
-        """Return the page's frames up to this one, if they need no decoding."""
-        if self.start is None:
-            return None
-        return Raw(path, (plane + 1, *self.shape[-2:]), self.stored, self.start)
-
-    def read(self, path: str, plane: int) -> NDArray[Any]:
+    def read(self, path: str, plane: int, out: Any) -> NDArray[Any]:
         """Return one of the page's frames."""
-        if frames := self.raw(path, plane):
-            return frames.read((plane, slice(None), slice(None)))
+        if self.start is not None:
+            frames = Raw(path, (plane + 1, *self.shape[-2:]), self.stored, self.start)
+            return frames.read((plane, slice(None), slice(None)), out)
         with open_tiff(path) as tiff:
             tiff.filehandle.seek(self.offset)
             page = _tifffile().TiffPage(tiff, index=0)
@@ -82,9 +79,7 @@ class Page(NamedTuple):
             pixels = page.asarray(maxworkers=1)
         if "S" in page.axes:
             pixels = np.moveaxis(pixels, page.axes.index("S"), -1)
-            if self.colour:
-                return grey(pixels)
-            return pixels[..., plane]
+            return grey(pixels) if self.colour else pixels[..., plane]
         return pixels.reshape(-1, *self.shape[-2:])[plane]
 
 
@@ -105,6 +100,7 @@ def describe_page(page: Any) -> Page:
     shape = (*[frames][: frames > 1], page.imagelength, page.imagewidth)
     stored = np.dtype(page.dtype or "u1").newbyteorder(page.parent.byteorder)
     raw = page.is_final and not (colour or interleaved) and page.bitspersample >= 8
+    stated = page.tags.valueof("PageNumber")
     return Page(
         page.offset,
         shape,
@@ -116,13 +112,8 @@ def describe_page(page: Any) -> Page:
         page.description,
         _obstacle(page),
         int(page.tags.valueof("Orientation", 1)),
-        _stated_number(page),
+        stated[0] if isinstance(stated, tuple) and stated else None,
     )
-
-
-def _stated_number(page: Any) -> int | None:
-    stated = page.tags.valueof("PageNumber")
-    return stated[0] if isinstance(stated, tuple) and stated else None
 
 
 def _obstacle(page: Any) -> str | None:

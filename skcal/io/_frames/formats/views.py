@@ -1,22 +1,21 @@
 """Arrays that a header makes out of the stored ones: scaled, turned or joined."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from skcal.io._errors import FormatError, listing
-from skcal.io._frames.formats.layout import Index, Layout
+from skcal.io._frames.formats.layout import Index, Layout, Raw, check_nothing_follows
 
 
 class Turned(Layout):
     """Frames with rows and columns taken in steps of ±1, and then maybe swapped."""
 
     def __init__(self, stored: Layout, down: int, across: int, swap: bool) -> None:
-        shape = stored.shape
-        swapped = (*shape[:-2], shape[-1], shape[-2])
-        super().__init__(stored.path, swapped if swap else shape, stored.dtype)
+        sides = stored.shape[-2:][:: -1 if swap else 1]
+        super().__init__(stored.path, stored.shape[:-2] + sides, stored.dtype)
         self.stored, self.axes = stored, stored.axes
         self.down, self.across, self.swap = down, across, swap
 
@@ -25,7 +24,7 @@ class Turned(Layout):
             return "states an orientation, so its frames lie on its last two axes"
         return self.stored.fault(index)
 
-    def read(self, index: Index) -> NDArray[Any]:
+    def read(self, index: Index, out: Any = None) -> NDArray[Any]:
         frame = self.stored.read(index)[:: self.down, :: self.across]
         return np.ascontiguousarray(frame.T if self.swap else frame)
 
@@ -36,12 +35,16 @@ class Scaled(Layout):
     def __init__(self, stored: Layout, gain: float, offset: float) -> None:
         super().__init__(stored.path, stored.shape, np.float64)
         self.stored, self.gain, self.offset = stored, float(gain), float(offset)
-        self.axes, self.cacheable = stored.axes, stored.cacheable
+        self.axes, self.cacheable, self.time = (
+            stored.axes,
+            stored.cacheable,
+            stored.time,
+        )
 
     def fault(self, index: Index) -> str | None:
         return self.stored.fault(index)
 
-    def read(self, index: Index) -> NDArray[Any]:
+    def read(self, index: Index, out: Any = None) -> NDArray[Any]:
         self.stored.recent = self.recent
         return self.stored.read(index).astype(self.dtype) * self.gain + self.offset
 
@@ -52,20 +55,33 @@ class _Appended(Layout):
     def __init__(self, parts: Sequence[Layout]) -> None:
         dtype = np.result_type(*{part.dtype for part in parts})
         super().__init__(parts[0].path, (len(parts), *parts[0].shape), dtype)
-        self.parts, self.axes = parts, "Q" * (len(self.shape) - 2) + "YX"
+        self.parts: Any = parts
+        self.axes = "Q" * (len(self.shape) - 2) + "YX"
 
     def fault(self, index: Index) -> str | None:
         if isinstance(index[0], slice):
             return "stores its frames one after another, so its shots lie on axis 0"
         return self.parts[index[0]].fault(index[1:])
 
-    def read(self, index: Index) -> NDArray[Any]:
-        assert isinstance(index[0], int)
-        return self.parts[index[0]].read(index[1:])
+    def read(self, index: Index, out: Any = None) -> NDArray[Any]:
+        return self.parts[index[0]].read(index[1:], out)
 
 
-def one_after_another(parts: Sequence[Layout]) -> Layout:
-    """Join the arrays that were written to one file in turn."""
+def one_after_another(
+    path: str, file: IO[bytes], read_header: Callable[..., Raw], magic: bytes
+) -> Layout:
+    """Join the arrays that were written to a file in turn, each after ``magic``."""
+    parts = [read_header(path, file)]
+    while (last := parts[-1]).end < last.size:
+        file.seek(last.end)
+        ahead = file.read(64)
+        if not magic.startswith(ahead.lstrip()[: len(magic)] or ahead):
+            check_nothing_follows(last, last.size - last.end)
+            break
+        file.seek(last.end + ahead.index(magic[:1]))
+        parts.append(read_header(path, file))
+    # A list of values may well follow the frames.
+    parts = [a for a in parts if len(a.shape) > 1 and not a.dtype.hasobject] or parts
     if len(shapes := {part.shape for part in parts}) > 1:
         raise FormatError(
             f"holds {len(parts)} arrays one after another, of the shapes "
