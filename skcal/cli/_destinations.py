@@ -92,7 +92,9 @@ class Outputs:
             yield dict(zip(self.paths, drafts, strict=True))
 
 
-def _objection(path: Path, noun: str, recognise: Callable[[Path], object]) -> str | None:
+def _objection(
+    path: Path, noun: str, recognise: Callable[[Path], object]
+) -> str | None:
     if not path.exists() or not path.stat().st_size:
         return None
     if not os.access(path, os.W_OK):

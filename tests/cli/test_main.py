@@ -32,13 +32,14 @@ def test_the_demo_beats_plain_counting_on_a_console_without_greek(tmp_path):
     assert "{:.1f} ({:.1f} to {:.1f})".format(*paper[3:6]) in page
 
 
-@pytest.mark.parametrize(
-    "command", ["", "demo", "inspect", "fit", "evaluate", "predict"]
-)
-def test_help_has_an_example(skcal, command):
-    result = skcal(f"{command} --help")
-    assert result.status == 0
-    assert f"  skcal {command}" in result.out.partition("Example")[2]
+def test_help_imports_nothing_slow():
+    script = (
+        "import sys; from skcal.cli import main; main(['--help']); main(['fit', '-h']);"
+        "assert 'numpy' not in sys.modules"
+    )
+    said = subprocess.check_output([sys.executable, "-c", script])
+    assert b"evaluate" in said
+    assert b"--reference" in said
 
 
 def test_an_unknown_command_is_one_line(skcal):

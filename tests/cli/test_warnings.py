@@ -5,8 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
+from skcal import load_model
 from skcal._findings import Message, Option
+from skcal._models.interface import unwrap
 from skcal.cli._wording import one_line
 from skcal.datasets import make_shots
 from tests.cli.helpers import (
@@ -67,6 +70,9 @@ def test_failed_shots_are_named_by_file_and_pass_strict(skcal, estimator):
         assert f"shot_{shot}.tif" in result.err
         assert f"Left out shot_{shot}.tif" in result.out
     assert "outlier_mask_" not in result.err
+    kept = np.delete(run.X, [0, *np.flatnonzero(run.failed)], axis=0)
+    steps, regressor = unwrap(load_model("m.joblib"))
+    assert_allclose(regressor.mean_counts_, steps[0].transform(kept).mean(0).ravel())
     assert printed_delta_theta(result.out) < 1.5 * run.floor
 
 

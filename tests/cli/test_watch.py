@@ -1,6 +1,7 @@
 """predict --watch. Most tests act between its polls, in the place of its sleep."""
 
 import gc
+import os
 import subprocess
 import sys
 import time
@@ -130,6 +131,59 @@ def test_the_table_of_another_run_is_not_resumed(skcal, watch, model, pairs):
         assert_one_line_error(result, "cannot be resumed")
     watch(until(2), WATCH.replace("run", "new") + " --force")
     assert_allclose(read_results("out.csv")["Jz"], model.predict(pairs.X[3:5]))
+
+
+@pytest.fixture
+def excel(monkeypatch):
+    """While this list holds anything, out.csv can only be read."""
+    locks = []
+
+    def guard(call):
+        def guarded(first, mode="r", *more, **named):
+            writes = "out.csv" in f"{first}{mode}" and mode not in ("r", "rb")
+            if locks and writes:
+                raise PermissionError(13, "Permission denied")
+            return call(first, mode, *more, **named)
+
+        return guarded
+
+    monkeypatch.setattr(Path, "open", guard(Path.open))
+    monkeypatch.setattr(os, "replace", guard(os.replace))
+    return locks
+
+
+def test_rows_wait_while_the_table_is_open_in_excel(watch, excel, model, pairs):
+    save_run("run", pairs.X[:1])
+
+    def script():
+        excel.append("open")
+        for shot, name in enumerate(["shot_1.tif", "é_2.tif"], 1):
+            save_shot(f"run/{name}", pairs.X[shot])
+            yield
+            Path("run", name).unlink()  # Only the watch has this shot now.
+        assert rows() == 1
+        excel.clear()
+        yield from until(3)
+
+    result = watch(script())
+    assert (result.status, result.err.count("Excel")) == (0, 1)
+    assert_allclose(read_results("out.csv")["Jz"], model.predict(pairs.X[:3]))
+    assert not Path("out-waiting.csv").exists()
+
+
+def test_rows_outlast_a_watch_that_ends_with_the_table_open(watch, excel, model, pairs):
+    save_run("run", pairs.X[:1])
+    watch(until(1))
+    excel.append("open")
+    for shot in 1, 2:
+        save_shot(f"run/shot_{shot}.tif", pairs.X[shot])
+        result = watch(iter(range(3)))
+        assert result.status == 1
+        assert "safe in out-waiting.csv" in result.err
+        Path(f"run/shot_{shot}.tif").unlink()
+    excel.clear()
+    assert watch(until(3)).status == 0
+    assert_allclose(read_results("out.csv")["Jz"], model.predict(pairs.X[:3]))
 
 
 def test_a_second_writer_ends_it(watch, pairs):
