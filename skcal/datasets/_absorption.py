@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import Bunch
 
 from skcal._numerics.grid import Floats
-from skcal._validation import check_number, check_shape
+from skcal._validation import check_shape
 from skcal.datasets._apparatus import (
     EXTENT,
     PAPER_ATOMS,
@@ -18,7 +18,9 @@ from skcal.datasets._apparatus import (
     streams,
 )
 from skcal.datasets._clouds import draw_clouds
-from skcal.datasets._states import ATOM_NUMBER_JITTER, CONTRAST, Atoms, Fringe, Squeezed
+from skcal.datasets._fluorescence import DEFAULTS
+from skcal.datasets._options import read_options
+from skcal.datasets._states import ATOM_NUMBER_JITTER, CONTRAST, Atoms
 
 # Totals over the frame, so that the physics is the same at every resolution.
 _PROBE_PHOTONS = 9e7
@@ -114,39 +116,10 @@ def make_absorption_shots(
     >>> make_absorption_shots(5, random_state=0).X.shape
     (5, 3, 48, 64)
     """
-    check_number(saturation, "saturation", above=0)
-    check_number(power_jitter, "power_jitter", minimum=0)
+    options = read_options(locals(), DEFAULTS)
     shape = check_shape(frame_shape, "frame_shape")
-    atoms = Atoms(
-        n_shots,
-        atom_number,
-        atom_number_jitter,
-        contrast,
-        Squeezed(angle_drift=angle_drift, imbalance=imbalance),
-        Fringe(
-            phase_offset,
-            midpoint,
-            phase_noise,
-            second_harmonic,
-            decay_time,
-            decay_shape,
-            decay_to,
-        ),
-        phase,
-        shares,
-        readout,
-    )
-    machine, rng = streams(apparatus, random_state)
-    clouds = draw_clouds(
-        machine,
-        rng,
-        n_shots,
-        atoms.n_clouds,
-        layout=layout,
-        separation=separation,
-        skew=skew,
-        displacement=displacement,
-    )
+    atoms, (machine, rng) = Atoms(options), streams(apparatus, random_state)
+    clouds = draw_clouds(machine, rng, atoms.n_clouds, options)
     atoms.draw(rng)
     labels, mask = clouds.regions(shape)
     uneven = np.exp(_CROSS_SECTION_SPREAD * smooth_field(machine, shape, 2.5))

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from scipy.signal import lfilter
 
 from skcal._numerics.grid import Floats
-from skcal._validation import check_number
 
 EXTENT = (12.0, 16.0)
 # The optics resolve no more cells than this, however fine the sensor is.
@@ -19,14 +18,6 @@ PAPER_ATOMS = 390_000
 
 # Of a hundred seeds, this one has the baselines nearest to the paper's.
 _FIRST_APPARATUS = 38
-
-
-def choose(choices: dict[str, Any], given: str, name: str) -> Any:
-    """Return what the option's value stands for."""
-    if not isinstance(given, str) or given not in choices:
-        listed = " or ".join(f'"{choice}"' for choice in choices)
-        raise ValueError(f"{name} must be {listed}; got {given!r}.")
-    return choices[given]
 
 
 def pixel_centres(shape: tuple[int, int]) -> tuple[Floats, Floats]:
@@ -64,17 +55,14 @@ def drift(rng: np.random.Generator, n_shots: int, n_series: int = 1) -> Floats:
 def streams(
     apparatus: int, random_state: int | np.random.Generator | None
 ) -> tuple[np.random.Generator, np.random.Generator]:
-    """Return independent generators for the apparatus and for the shots."""
-    check_number(apparatus, "apparatus", minimum=0, integer=True)
+    """Return independent generators for the apparatus and for the shots.
+
+    An option draws from a child that one of them spawns, so it changes no other draw.
+    """
     seed = int(np.random.default_rng(random_state).integers(2**63))
     return np.random.default_rng(
         [0, apparatus + _FIRST_APPARATUS]
     ), np.random.default_rng([1, apparatus, seed])
-
-
-def side_stream(rng: np.random.Generator) -> np.random.Generator:
-    """Return a generator for an option, so that it changes no other draw."""
-    return rng.spawn(1)[0]
 
 
 def land(
@@ -95,7 +83,8 @@ def land(
         for cells, shares in zip(resolved, (down, across), strict=True)
     )
     share = np.outer(np.bincount(rows, down), np.bincount(columns, across))
-    landed: Any = rng.multinomial(int(atoms), share.ravel()).reshape(share.shape)
+    chances = np.minimum(share.ravel(), 1)  # Rounding can take a lone cell beyond 1.
+    landed: Any = rng.multinomial(int(atoms), chances).reshape(share.shape)
     if brightness_spread:
         landed = rng.gamma(landed / brightness_spread**2, brightness_spread**2)
     return (landed / share)[rows][:, columns]

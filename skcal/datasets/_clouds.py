@@ -6,16 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
+from sklearn.utils import Bunch
 
 from skcal._numerics.grid import Floats
-from skcal._validation import check_number
-from skcal.datasets._apparatus import (
-    EXTENT,
-    OPTICAL_CELLS,
-    choose,
-    pixel_centres,
-    side_stream,
-)
+from skcal.datasets._apparatus import EXTENT, OPTICAL_CELLS, pixel_centres
 
 # These two give the paper's baselines, 1.86 and 0.81 mrad, for the median apparatus.
 _POSITION_JITTER = 0.07
@@ -119,23 +113,12 @@ class Pulses(Clouds):
 def draw_clouds(
     machine: np.random.Generator,
     rng: np.random.Generator,
-    n_shots: int,
     n_clouds: int,
-    *,
-    layout: str,
-    separation: float,
-    skew: float,
-    displacement: float,
-    cloud_shift: tuple[float, float] = (0.0, 0.0),
-    field_of_view: float = 1.0,
+    options: Bunch,
 ) -> Clouds:
     """Draw the lasting geometry from ``machine``, and the shots from ``rng``."""
-    check_number(separation, "separation", minimum=0)
-    check_number(skew, "skew", minimum=0)
-    check_number(displacement, "displacement", minimum=0)
-    check_number(field_of_view, "field_of_view", minimum=1)
-    own_machine = side_stream(machine)
-    skews = skew * own_machine.uniform(0.7, 1.3, (n_clouds, 2))
+    own_machine, layout = machine.spawn(1)[0], options.layout
+    skews = options.skew * own_machine.uniform(0.7, 1.3, (n_clouds, 2))
     skews *= own_machine.choice([-1, 1], skews.shape)
 
     # Every layout takes the same draws from `machine`, and so gets the same optics.
@@ -152,19 +135,24 @@ def draw_clouds(
         offsets = room * own_machine.normal(0, 0.08, centres.shape)
         sizes = own_machine.uniform(0.95, 1.05, centres.shape)
     middle = np.divide(EXTENT, 2)
-    centres = centres + (separation - 1) * (centres - middle) + offsets
+    centres = centres + (options.separation - 1) * (centres - middle) + offsets
 
-    motion, breathing = _jitter(rng, n_shots, n_clouds) + displacement * _jitter(
-        side_stream(rng), n_shots, n_clouds
-    )
+    motion, breathing = _jitter(
+        rng, options.n_shots, n_clouds
+    ) + options.displacement * _jitter(rng.spawn(1)[0], options.n_shots, n_clouds)
     centres = (
-        centres + np.multiply(cloud_shift, EXTENT) + _POSITION_JITTER * room * motion
+        centres
+        + np.multiply(options.cloud_shift, EXTENT)
+        + _POSITION_JITTER * room * motion
     )
     if layout == "trace":
         return Pulses(centres, centres, skews, side_by_side=False, resolved=(1, 1))
     return Clouds(
-        centres=middle + (centres - middle) / field_of_view,
-        widths=widths * sizes * np.exp(_SIZE_JITTER * breathing) / field_of_view,
+        centres=middle + (centres - middle) / options.field_of_view,
+        widths=widths
+        * sizes
+        * np.exp(_SIZE_JITTER * breathing)
+        / options.field_of_view,
         skews=skews,
         side_by_side=side_by_side,
     )
@@ -182,8 +170,7 @@ def _arrange(
 ) -> tuple[Floats, Floats]:
     """Return the centres ``(cloud, axis)``, and the pitch of rows and of columns."""
     square = int(np.ceil(np.sqrt(n_clouds)))
-    widths = {"row": n_clouds, "column": 1, "grid": square, "trace": n_clouds}
-    columns = choose(widths, layout, "layout")
+    columns = {"column": 1, "grid": square}.get(layout, n_clouds)
     counts = np.array([-(-n_clouds // columns), columns])
     cell, tilt = EXTENT / counts, 0.0
     if layout == "grid":

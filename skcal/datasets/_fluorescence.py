@@ -4,30 +4,28 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
 from skcal._numerics.grid import Floats
-from skcal._validation import check_number, check_shape
+from skcal._validation import check_shape
 from skcal.datasets._apparatus import (
     EXTENT,
     OPTICAL_CELLS,
     PAPER_ATOMS,
     drift,
     land,
-    side_stream,
     smooth_field,
     store,
     streams,
 )
 from skcal.datasets._clouds import Clouds, draw_clouds
+from skcal.datasets._options import read_options
 from skcal.datasets._states import (
     ATOM_NUMBER_JITTER,
     CONTRAST,
     JZ_SPREAD,
     Atoms,
-    Fringe,
-    Squeezed,
 )
 
 _COUNTS_PER_ATOM = 65.0
@@ -173,8 +171,7 @@ def make_shots(
         row in a slightly tilted grid. The default ``grid_shape`` keeps three apart,
         and five in a row to about 0.1% of their atoms. (24, 32) keeps five apart in
         any layout, and twelve in a grid. "trace" is a photodiode, on a frame of one
-        row: the clouds give nearly flat pulses in turn, and their places and shapes
-        play no part.
+        row: the clouds give nearly flat pulses in turn.
     readout : {"down_up", "up_total"}, default="down_up"
         With "up_total" the image of label 0, on the left, holds all atoms, and the
         other holds ↑. Populations still come as ↓, ↑.
@@ -224,50 +221,13 @@ def make_shots(
     >>> make_shots(10, shares=[0.25, 0.5, 0.25]).populations.shape
     (10, 3)
     """
-    check_number(failed_fraction, "failed_fraction", minimum=0, maximum=1)
-    check_number(stray_light, "stray_light", minimum=0)
-    check_number(stray_drift, "stray_drift", minimum=0)
-    check_number(swelling, "swelling", minimum=0)
-    check_number(light_exponent, "light_exponent", above=0)
-    check_number(smear, "smear", minimum=0)
-    check_number(aging, "aging")
+    options = read_options(locals(), DEFAULTS)
     raw = frame_shape is not None
     shape = check_shape(
         frame_shape or grid_shape, "frame_shape" if raw else "grid_shape"
     )
-
-    atoms = Atoms(
-        n_shots,
-        atom_number,
-        atom_number_jitter,
-        contrast,
-        Squeezed(angle, angle_drift, jz_spread, imbalance, reference_noise),
-        Fringe(
-            phase_offset,
-            midpoint,
-            phase_noise,
-            second_harmonic,
-            decay_time,
-            decay_shape,
-            decay_to,
-        ),
-        phase,
-        shares,
-        readout,
-    )
-    machine, rng = streams(apparatus, random_state)
-    clouds = draw_clouds(
-        machine,
-        rng,
-        n_shots,
-        atoms.n_clouds,
-        layout=layout,
-        separation=separation,
-        skew=skew,
-        displacement=displacement,
-        cloud_shift=cloud_shift,
-        field_of_view=field_of_view,
-    )
+    atoms, (machine, rng) = Atoms(options), streams(apparatus, random_state)
+    clouds = draw_clouds(machine, rng, atoms.n_clouds, options)
     atoms.draw(rng)
     camera = _Camera(machine, shape, stray_light, field_of_view, aging)
     failures = rng.permutation(n_shots)[: round(failed_fraction * n_shots)]
@@ -282,9 +242,11 @@ def make_shots(
     smeared = smear * EXTENT[1]  # What a row gains, over its own light.
     stray_amplitudes = stray_drift * drift(rng, n_shots, len(camera.stray_patterns))
 
-    X: NDArray[Any] = np.empty((n_shots, *shape))
-    if raw:
-        X = np.empty((n_shots, 2, *shape), dtype=np.uint16)
+    X = (
+        np.empty((n_shots, 2, *shape), np.uint16)
+        if raw
+        else np.empty((n_shots, *shape))
+    )
     counted = np.empty_like(imaged)
     for shot in range(n_shots):
         light, efficiency = camera.fluorescence(
@@ -314,6 +276,9 @@ def make_shots(
     )
 
 
+DEFAULTS: dict[str, Any] = make_shots.__kwdefaults__ or {}
+
+
 class _Camera:
     """The lasting optics of one apparatus, at one resolution."""
 
@@ -335,9 +300,8 @@ class _Camera:
             part * smooth_field(stream, self.fine, _EFFICIENCY_LENGTH / view)
             for part, stream in [
                 (np.cos(aging), machine),
-                (np.sin(aging), side_stream(machine)),
+                (np.sin(aging), machine.spawn(1)[0]),
             ]
-            if part
         )
         fine = _COUNTS_PER_ATOM * np.exp(_EFFICIENCY_SPREAD * field)
         self.strips = fine.reshape(shape[0], self.split[0], -1)

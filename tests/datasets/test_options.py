@@ -190,6 +190,9 @@ def test_a_trace_has_a_nearly_flat_pulse_for_each_cloud():
     assert_allclose(pulses, 0.1, rtol=0.12)
     assert pulses.std(axis=0).max() < 3e-4
     assert run.floor == pytest.approx(690e-6, rel=0.3)
+    for samples in range(2, 140, 18):
+        raw = make_shots(1, layout="trace", frame_shape=(1, samples), random_state=0)
+        assert_allclose(raw.ideal_populations, raw.populations, rtol=0.01)
 
 
 @pytest.mark.parametrize(
@@ -206,7 +209,8 @@ def test_a_trace_has_a_nearly_flat_pulse_for_each_cloud():
         ({"layout": "ring"}, "layout must be"),
         ({"layout": "trace"}, "needs one row"),
         ({"shares": [0.2, 0.3, 0.5], "readout": "up_total"}, "needs two shares"),
-        ({"phase": [0, 1, 2], "decay_to": 0.3}, "need a decay_time"),
+        ({"phase": [0, 1, 2], "decay_to": 0.3}, "needs a decay_time"),
+        ({"layout": "trace", "swelling": 0.2}, "no part in a trace"),
         ({"phase": [0, 1, 2], "angle": [0, 0, 0.1]}, "angle needs the cavity"),
     ],
 )
