@@ -1,4 +1,4 @@
-"""Time ``skcal fit`` on files of 1536×2048 pixels, against its own plain fit.
+"""Time the command on files of 1536×2048 pixels, against the least that it must do.
 
 python examples/benchmarks/command_speed.py [shots] [rounds]
 
@@ -36,6 +36,11 @@ COMMANDS = [
     ("shadow", ["--absorption"], 2),
     ("shadow", ["--absorption", "--predict-background"], 4),
 ]
+READ_ALL = """
+import glob, sys, sklearn, tifffile
+for path in glob.glob(sys.argv[1] + "/*.tif"):
+    tifffile.imread(path)
+"""
 MORE = 5  # The cost of a further shot is taken from a run this many times as long.
 
 
@@ -62,12 +67,39 @@ def best_times(jobs, rounds):
     return np.min(times, axis=0)
 
 
-def commands(folder, rounds):
-    def run(scene, flags):
-        line = [sys.executable, "-m", "skcal", *arguments(folder / scene, flags)]
-        subprocess.run(line, check=True, capture_output=True)
+def python(*line):
+    return partial(
+        subprocess.run, [sys.executable, *line], check=True, capture_output=True
+    )
 
-    times = best_times([partial(run, *command[:2]) for command in COMMANDS], rounds)
+
+def against_imports(folder, rounds):
+    run, command = str(folder / "light"), partial(python, "-m", "skcal")
+    jobs = {
+        "import": python("-c", "import sklearn"),
+        "read": python("-c", READ_ALL, run),
+        "--help": command("--help"),
+        "fit": command(*arguments(run, [])),
+        "predict": command("predict", f"{run}.joblib", run, "-o", f"{run}_out.csv"),
+    }
+    times = dict(zip(jobs, best_times(jobs.values(), rounds), strict=True))
+    print(
+        "Importing scikit-learn: {import:.2f} s; and reading: {read:.2f} s".format(
+            **times
+        )
+    )
+    for name, peer, most in (
+        ("--help", "import", 0.2),
+        ("fit", "read", 2),
+        ("predict", "read", 1.4),
+    ):
+        ratio = times[name] / times[peer]
+        print(f"skcal {name}: {times[name]:.2f} s, {ratio:.2f}x (target: {most}x)")
+
+
+def commands(folder, rounds):
+    lines = [arguments(folder / scene, flags) for scene, flags, _ in COMMANDS]
+    times = best_times([python("-m", "skcal", *line) for line in lines], rounds)
     for (_, flags, most), seconds in zip(COMMANDS, times, strict=True):
         ratio = f", {seconds / times[0]:.2f}x the plain fit (target: {most}x)"
         print(f"skcal fit {' '.join(flags)}: {seconds:.1f} s{ratio * bool(flags)}")
@@ -132,6 +164,7 @@ def main(n_shots=200, rounds=2):
         for scene, run in runs.items():
             write_scene(folder / scene, run)
         paths = write_scene(folder / "long", runs["light"], MORE * n_shots)
+        against_imports(folder, rounds)
         commands(folder, rounds)
         further_shot(folder, paths, n_shots)
         reads_in_a_search(folder, runs)

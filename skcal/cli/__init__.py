@@ -1,5 +1,7 @@
 """The ``skcal`` command."""
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -24,8 +26,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
     words = list(sys.argv[1:] if arguments is None else arguments)
     if os.name == "nt" and any('"' in word for word in words):
         _fail('Windows takes \\" for a quote. End no quoted path with a backslash.', 2)
+    if own_process := arguments is None:
+        # Imports leave no garbage, yet a fifth of a run would go to looking for it
+        # among them. So collection waits for the command's module, and skips the exit.
+        gc.disable()
+        atexit.register(gc.freeze)
     try:
-        skcal.main(words, "skcal", standalone_mode=False)
+        skcal.main(words, "skcal", standalone_mode=False, obj=own_process)
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         sys.exit(2)

@@ -1,5 +1,6 @@
 """The commands and their options. This imports nothing slow, so help comes at once."""
 
+import gc
 from importlib import import_module
 from typing import Any
 
@@ -22,7 +23,11 @@ class _Command(click.Command):
         super().__init__(name, help=text, params=[*parameters, force, CONFIG])
 
     def invoke(self, context: click.Context) -> Any:
-        return import_module(f"skcal.cli._{self.name}").run(dict(context.params))
+        module = import_module(f"skcal.cli._{self.name}")
+        if context.obj:  # `main` has paused the garbage collector for this import.
+            gc.freeze()
+            gc.enable()
+        return module.run(dict(context.params))
 
 
 demo = _Command(

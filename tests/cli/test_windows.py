@@ -1,5 +1,6 @@
 """What Windows does differently, imitated where it can be on other systems."""
 
+import gc
 import io
 import json
 import os
@@ -35,7 +36,9 @@ def test_a_quoted_pattern_is_not_expanded(skcal, model, pairs, monkeypatch):
     )
     monkeypatch.setattr("sys.argv", line.split())
     monkeypatch.setattr(click.core, "os", SimpleNamespace(**vars(os) | {"name": "nt"}))
+    monkeypatch.setattr("gc.freeze", lambda: None)
     main()
+    assert gc.isenabled()
     assert read_results("o.csv")["Jz"] == pytest.approx(model.predict(pairs.X[:3]))
 
 
