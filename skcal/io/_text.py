@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable
 
 from skcal.io._errors import FormatError
+from skcal.io._files import open_shared
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -29,7 +30,7 @@ _NUMBERS = {
 
 def read_text(path: str) -> str:
     """Return the text of a file, whatever its encoding and line ends."""
-    with open(path, "rb") as file:
+    with open_shared(path) as file:
         data = file.read()
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data[:200].count(0) > len(data[:200]) // 4:

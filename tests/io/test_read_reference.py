@@ -1,14 +1,17 @@
+import io
+
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skcal._stack.stack import shots_of
 from skcal.exceptions import SkippedShotWarning
-from skcal.io import open_shots, read_reference
+from skcal.io import join_reference, open_shots, read_reference
 from tests.io import writers
-from tests.io.writers import counts, save_each, truncate
+from tests.io.writers import counts, save_each, tagged, tags, truncate
 
 Y = np.array([[12.5, 1e-4], [-1040.25, -2e-4], [7, 0]])
 CLEAN = "shot,Jz,frequency_shift\n1,12.5,1e-4\n2,-1040.25,-0.0002\n10,7,0\n"
@@ -36,6 +39,9 @@ def shots(tmp_path):
         CLEAN.replace("\n2", "\n# relocked, Jz fine\nshot,Jz,frequency_shift\n2"),
         "Jz, run 5\nDetuning,3.4\n\n" + CLEAN,
         "sep=,\n" + CLEAN,
+        CLEAN.replace("shift\n", "shift\n-,-,\n"),
+        CLEAN.replace("shift\n", "shift\nNo.,ħ,1\n"),
+        CLEAN.replace("shift\n", "shift\n,whole atoms,-\n") * 2,
         CLEAN + "Total,-1020.75,-1e-4\n",
         CLEAN + "\nMean:,-340.25,\nStd. dev,606.2,\n",
         CLEAN.replace("shift", "shift,note").replace("1e-4", '1e-4,"lost,\nrelocked"'),
@@ -215,6 +221,14 @@ def test_binary_files_give_the_same_reference(tmp_path, name, write):
     assert_array_equal(read_reference(tmp_path / name), Y)
 
 
+def test_a_name_that_was_given_must_match(tmp_path):
+    np.savez(tmp_path / "y.npz", temperature=[20.5, 21.5])
+    with pytest.raises(ValueError, match="has no phase.*holds 'temperature'"):
+        read_reference(tmp_path / "y.npz", phase="phi")
+    np.savez(tmp_path / "y.npz", [20.5, 21.5])
+    assert read_reference(tmp_path / "y.npz", phase="phi").tolist() == [20.5, 21.5]
+
+
 def test_matlab_cell_of_file_names_is_a_key(tmp_path, shots):
     files = np.array(shots.names[::-1], dtype=object)
     scipy.io.savemat(tmp_path / "y.mat", {"files": files, "jz": [3, 2, 1]})
@@ -257,3 +271,126 @@ def test_shot_without_jz_is_named(labscript_run):
         del file["results"]
     with pytest.raises(ValueError, match="run_10.h5 has no Jz"):
         read_reference(labscript_run, detuning=1e9)
+
+
+def test_hdf5_text_may_be_in_a_code_page_or_in_an_array(tmp_path, shots):
+    with h5py.File(tmp_path / "y.h5", "w") as file:
+        file["Phase_ü".encode("cp1252")] = [180.0, 90.0, 0.0]
+        file["Phase_ü".encode("cp1252")].attrs["units"] = np.array([b"\xb0"])
+        file.attrs["t_µs".encode("cp1252")] = [1, 2, 3]
+        file.attrs["file"] = np.array(shots.names[::-1], "S")
+    phase = read_reference(tmp_path / "y.h5", shots=shots, phase="phase_ü")
+    assert_allclose(phase, [0, np.pi / 2, np.pi])
+    assert read_reference(tmp_path / "y.h5", phase="t_µs", key=False).tolist() == [
+        1,
+        2,
+        3,
+    ]
+
+
+@pytest.mark.parametrize("group", ["shot_{}", "run 3/{:04}", "T{0}h{0}m"])
+@pytest.mark.parametrize("owner", ["", "/atoms", "/results"])
+def test_each_group_of_one_file_gives_its_own_attributes(tmp_path, group, owner):
+    with h5py.File(tmp_path / "run.h5", "w") as file:
+        file["camera2/gain"] = 3
+        for number in 10, 9, 2, 1:
+            file[f"{group.format(number)}/atoms"] = tagged(number)[0]
+            node = file.get(name := group.format(number) + owner) or file.create_group(
+                name
+            )
+            if number != 2:
+                node.attrs.update(Jz=number, freq_shift=number * 1e-4)
+    stack = open_shots(tmp_path / "run.h5", "*/atoms")
+    with pytest.warns(SkippedShotWarning, match=f"group {group.format(2)}:"):
+        kept, y = join_reference(stack[::-1], stack, skip_bad=True)
+    assert tags(kept) == [10, 9, 1]
+    assert_allclose(y, np.outer([10, 9, 1], [1, 1e-4]))
+    with pytest.warns(SkippedShotWarning):
+        y = read_reference(tmp_path / "run.h5", skip_bad=True)
+    assert_array_equal(y[:, 0], [1, np.nan, 9, 10])
+
+
+def test_groups_join_frames_that_lie_elsewhere_by_their_numbers(tmp_path, shots):
+    with h5py.File(tmp_path / "y.h5", "w") as file:
+        for number, unit in {1: "deg", 2: "deg", 5: "rad", 10: "deg"}.items():
+            file[f"shot{number}/phi"] = number
+            file[f"shot{number}/phi"].attrs["units"] = unit
+    phase = read_reference(tmp_path / "y.h5", shots=shots, phase="phi")
+    assert_allclose(phase, np.radians([1, 2, 10]))
+    with pytest.raises(ValueError, match="group shot5: '5 in rad'"):
+        read_reference(tmp_path / "y.h5", phase="phi")
+
+
+def test_numbered_routines_and_clouds_are_no_shots(tmp_path):
+    with h5py.File(tmp_path / "y.h5", "w") as file:
+        for n in 1, 2:
+            file[f"results/fit{n}/Jz"], file[f"cloud{n}/p"] = n, n / 3
+    with pytest.raises(ValueError, match="several columns for Jz"):
+        read_reference(tmp_path / "y.h5")
+    shares = read_reference(tmp_path / "y.h5", shares=["cloud1/p", "cloud2/p"])
+    assert_allclose(shares, [[1 / 3, 2 / 3]])
+
+
+LOG = {"shot": [10, 1, 2], "Jz": Y[[2, 0, 1], 0], "δ/Δ": Y[[2, 0, 1], 1]}
+WITH_UNITS = "shot,Jz,shift\n,atoms,-\n" + CLEAN.partition("\n")[2]
+
+
+@pytest.mark.parametrize(
+    "log",
+    [
+        LOG,
+        pd.DataFrame(LOG),
+        pd.DataFrame(LOG).convert_dtypes(),
+        pd.DataFrame(LOG).astype(str),
+        pd.DataFrame(LOG).set_index("shot"),
+        pd.DataFrame(LOG).set_index("shot").rename_axis(None),
+        pd.DataFrame(LOG).sort_values("shot"),
+        pd.DataFrame(Y, index=pd.date_range("2026-03-01", periods=3)),
+        pd.read_csv(io.StringIO(WITH_UNITS)),
+        pd.read_csv(io.StringIO(WITH_UNITS), header=[0, 1]),
+    ],
+)
+def test_tables_in_memory_join_as_files_do(shots, log):
+    assert_array_equal(read_reference(log, shots=shots), Y)
+    assert_array_equal(join_reference(shots[1:], log)[1], Y[1:])
+
+
+@pytest.mark.parametrize(
+    ("log", "message"),
+    [
+        (LOG | {"shot": [1, 2]}, "one length.*'shot': 2, 'Jz': 3"),
+        (pd.DataFrame(LOG).to_dict(), "one length"),
+        (pd.DataFrame(LOG)[:0], "a value for each shot"),
+        (LOG | {"Jz": [1, None, 3]}, "s1_cam2.npy has no reading.*row 1"),
+        (LOG | {"shot": pd.array([10, 1, None])}, "no row for 2026-03-01_s2"),
+        (LOG | {"shot": [1, 1, 2]}, "several rows"),
+        ({"Jz (mV)": [1, 2, 3]}, "must be in atoms"),
+        ({"phase": [1, 2, 3]}, "no column for Jz"),
+        (pd.DataFrame(Y, columns=["Jz", "Jz"]), "several columns"),
+        (Y, "array can serve as y"),
+    ],
+)
+def test_tables_in_memory_are_checked_as_files_are(shots, log, message):
+    with pytest.raises(ValueError, match=message):
+        read_reference(log, shots=shots)
+
+
+def test_lyses_dataframe_joins_by_filepath_without_globals_or_predictions(shots):
+    log = pd.DataFrame(
+        {
+            ("cavity", "Jz"): [3, 9, 1, 2],
+            ("filepath", ""): [
+                f"Z:\\run\\2026-03-01_s{n}_cam2.npy" for n in (10, 7, 1, 2)
+            ],
+            ("offset", ""): 0.05,
+            ("ramp", ""): [np.arange(3)] * 4,
+            ("routine", "Jz"): 0,
+            ("routine", "skcal_version"): "1",
+            ("run number", ""): [0, 1, 2, 3],
+            ("run time", ""): pd.date_range("2026-03-01", periods=4, tz="UTC"),
+        }
+    ).set_index(["run number", "run time"], drop=False)
+    for jz in None, "Jz", "cavity/Jz", ("cavity", "Jz"):
+        assert read_reference(log, shots=shots, jz=jz).tolist() == [1, 2, 3]
+    with pytest.raises(ValueError, match="no row for"):
+        read_reference(log[1:2], shots=shots[:1])

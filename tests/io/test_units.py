@@ -18,6 +18,9 @@ from tests.io import writers
         ("phase_deg", "phase_deg", 90),
         ("phaseDeg", "phaseDeg", 90),
         ("phase\n,degrees", "phase", 90),
+        ("phase\n#,deg", "phase", 90),
+        ("phase\n# -,deg", "phase", 90),
+        ("phase\n,deg", 1, 90),
         ("phi (mrad)", "phi", 500 * np.pi),
         ("phi (turns)", 1, 0.25),
         ("phi/2π", "phi/2π", 0.25),
@@ -36,6 +39,12 @@ from tests.io import writers
 def test_phases_arrive_in_radians_and_other_units_as_they_are(read, header, name, cell):
     text = f"shot,{header}\n1,{cell}\n2,0\n"
     assert_allclose(read(text, phase=name), [np.pi / 2, 0])
+
+
+def test_units_between_spaces_must_show_their_columns(read):
+    with pytest.raises(ValueError, match="line 2: it is unclear which columns"):
+        read("shot phase\n     deg\n1    90\n", phase="phase")
+    assert_allclose(read("# shot phi\n# - deg\n1 180\n", phase="phi"), [np.pi])
 
 
 def test_a_phase_needs_no_word_on_other_columns(read):
@@ -61,6 +70,8 @@ def test_shares_come_in_the_order_asked_for_as_fractions(read, tmp_path):
         ("a,b", {"shares": 2}, "one column for each cloud"),
         ("Jz (×1000),b", {}, "must be in atoms"),
         ("Jz [1e3 atoms],b", {}, "must be in atoms"),
+        ("Jz,b\nV,s", {}, "must be in atoms"),
+        ("shot,a\n-,grad", {"phase": "a"}, "unit that is not read"),
         ("Jz (mV),b", {}, "must be in atoms"),
         ("a (mV),b", {"jz": "a"}, "must be in atoms"),
         ("Jz_kHz,b", {}, "must be in atoms"),

@@ -3,13 +3,15 @@
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 from skcal._findings import Message, Option
 from skcal.io._errors import BadFileError, Keyword, listing, refusal
 from skcal.io._frames.formats import READERS, suffix
 from skcal.io._tables.join import whole_numbers
 from skcal.io._tables.table import Table
-from skcal.io._tables.units import HERTZ, RATIO
+from skcal.io._tables.units import HERTZ, RATIO, UNIT, with_unit
+from skcal.io._text import is_number
 
 Column = str | int
 
@@ -53,6 +55,23 @@ def name_test(wanted: Sequence[Column], *, nested: bool) -> Callable[[str], bool
     return lambda name: bool(_JZ.fullmatch(_core(name, nested)))
 
 
+def names_with_units(names: list[str], row: list[str]) -> list[str] | None:
+    """Put a row of units into the names. None if it is a shot that lacks its values.
+
+    A row without numbers holds units if one of them is known, or if it names no shot.
+    """
+    pairs = list(zip(names, row + [""] * len(names), strict=False))
+    keyless = any(
+        key.fullmatch(_core(name, False)) and not re.search(r"\w", cell)
+        for name, cell in pairs
+        for key in (_FILE_KEY, _SHOT_KEY)
+    )
+    numbers = any(is_number(cell) and cell != "1" for cell in row)
+    if numbers or not (keyless or any(map(UNIT.fullmatch, row))):
+        return None
+    return [with_unit(*pair) for pair in pairs]
+
+
 def _only(table: Table, found: list[int], argument: str, wanted: str | Option) -> int:
     if len(found) == 1:
         return found[0]
@@ -69,7 +88,8 @@ def _only(table: Table, found: list[int], argument: str, wanted: str | Option) -
     raise ValueError(text) if found else BadFileError(text)
 
 
-def _told(table: Table, column: Column, argument: str) -> int:
+def find_named(table: Table, column: Column, argument: str) -> int:
+    """Return the column that an argument names."""
     if isinstance(column, str):
         found = [i for i, name in enumerate(table.names) if name == column] or [
             i for i, name in enumerate(table.names) if _is_called(name, column)
@@ -105,69 +125,53 @@ def _is_prediction(table: Table, index: int) -> bool:
     return marked and (name in _RESULTS or group.startswith("results/"))
 
 
-def find_named(table: Table, column: Column, argument: str) -> int:
-    """Return the column that an argument names."""
-    # A name that has led to an unnamed table was the name of the whole variable.
-    if isinstance(column, str) and table.names == [""] and table.lines is None:
-        return 0
-    return _told(table, column, argument)
-
-
 def _matching(table: Table, pattern: re.Pattern[str]) -> list[int]:
-    cores = (_core(name, table.loose) for name in table.names)
+    cores = (_core(name, table.nested) for name in table.names)
     return [index for index, core in enumerate(cores) if pattern.fullmatch(core)]
 
 
 def find_jz(table: Table, jz: Column | None = None) -> int:
     """Return the column of Jz."""
-    if any(table.names):
-        if jz is None:
-            found = _without_predictions(table, _matching(table, _JZ), "jz")
-            return _only(table, found, "jz", "Jz")
-    elif not isinstance(jz, int):
-        # A name that has led to an unnamed table was the name of the whole matrix.
-        if jz is not None and table.lines:
-            return _told(table, jz, "jz")
-        width = len(table.names)
-        counts = _counts_rows(table.columns[0])
-        if width == 1 and counts and jz is None and len(table) >= _LEAST_COUNTED:
-            raise refusal(
-                f"{table.path} has no reference: its only column counts the shots. "
-                "Give the table of Jz or, if this is it, ",
-                Option("jz", 0),
-                ".",
-            )
-        if width == 1 or (width == 2 and not counts):
-            return 0
-        return _only(table, [], "jz", "Jz")
-    return _told(table, jz, "jz")
+    unnamed = not any(table.names)
+    # A name that has led to an unnamed table was the name of the whole variable.
+    if isinstance(jz, int) or (jz is not None and not (unnamed and table.loose)):
+        return find_named(table, jz, "jz")
+    if not unnamed:
+        found = _without_predictions(table, _matching(table, _JZ), "jz")
+        return _only(table, found, "jz", "Jz")
+    width, counts = len(table.names), _counts_rows(table.columns[0])
+    if width == 1 and counts and jz is None and len(table) >= _LEAST_COUNTED:
+        raise refusal(
+            f"{table.path} has no reference: its only column counts the shots. "
+            "Give the table of Jz or, if this is it, ",
+            Option("jz", 0),
+            ".",
+        )
+    return _only(
+        table, [0] if width == 1 or (width == 2 and not counts) else [], "jz", "Jz"
+    )
 
 
 def _counts_rows(cells: Sequence[object]) -> bool:
-    numbers = whole_numbers(cells)
-    if numbers is None or len(numbers) < 2:
-        return False
-    return sorted(numbers) == list(range(min(numbers), min(numbers) + len(numbers)))
+    numbers = sorted(whole_numbers(cells) or [])
+    return len(numbers) > 1 and all(b - a == 1 for a, b in pairwise(numbers))
 
 
 def find_shift(
     table: Table, shift: Column | None, taken: set[int | None]
 ) -> int | None:
     """Return the column of the frequency shift, or None if there is none."""
-    if shift is False:
-        return None
     if shift is not None:
-        return _told(table, shift, "frequency_shift")
+        return None if shift is False else find_named(table, shift, "frequency_shift")
     free = [index for index in range(len(table.names)) if index not in taken]
     if not any(table.names):
-        found = free if len(table.names) == 2 and 0 in taken else []
-        doubts = [index for index in free if index not in found]
+        found, doubts = free if len(table.names) == 2 and 0 in taken else [], free
     else:
         found = _matching(table, _SHIFT) or [
             index
             for index in _matching(table, _BARE_SHIFT)
             # Among a lab's globals, a plain "offset" could be anything.
-            if "/" not in table.names[index] or HERTZ.search(table.names[index])
+            if not _may_be_global(table, index) or HERTZ.search(table.names[index])
         ]
         found = [index for index in found if index in free]
         doubts = [index for index in free if _may_be_shift(table, index)]
@@ -185,21 +189,23 @@ def find_shift(
     return None
 
 
+def _may_be_global(table: Table, index: int) -> bool:
+    """In a file, globals lie in a group. In lyse's DataFrame, all else does."""
+    return "/" in table.names[index] or (table.nested and not table.loose)
+
+
 def _may_be_shift(table: Table, index: int) -> bool:
     name = table.names[index]
     frequency = bool(HERTZ.search(name) or re.search("freq|detun", _fold(name)))
     offset = bool(re.search("shift|offset|delta|δ|^d?f$", _fold(name)))
-    if frequency == offset:
-        return frequency
-    return len(set(map(str, table.columns[index]))) > 1
+    varies = len(set(map(str, table.columns[index]))) > 1
+    return frequency + offset + varies >= 2
 
 
 def find_key(table: Table, key: Column | None, taken: set[int | None]) -> int | None:
     """Return the column that says which shot each row belongs to, if any."""
-    if key is False:
-        return None
     if key is not None:
-        return _told(table, key, "key")
+        return None if key is False else find_named(table, key, "key")
     files = [
         index
         for index, cells in enumerate(table.columns)
@@ -207,7 +213,7 @@ def find_key(table: Table, key: Column | None, taken: set[int | None]) -> int | 
     ]
     named = _matching(table, _FILE_KEY) + _matching(table, _SHOT_KEY)
     weak = _matching(table, _WEAK_KEY)
-    if not table.loose and not table.names[0] and _counts_rows(table.columns[0]):
+    if not table.names[0] and _counts_rows(table.columns[0]):
         weak.append(0)
     for index in dict.fromkeys([*named, *files, *weak]):
         cells = table.columns[index]

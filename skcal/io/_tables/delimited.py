@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterator
 from itertools import islice
 
 from skcal.io._errors import blame
-from skcal.io._tables.table import MAX_ROWS, Table, too_large
-from skcal.io._tables.units import RADIANS
+from skcal.io._tables.columns import names_with_units
+from skcal.io._tables.table import MAX_SHOTS, Table, check_size
+from skcal.io._tables.units import are_units
 from skcal.io._text import is_number, read_text
 
 # A table at these limits takes about 1 GB to read.
@@ -22,10 +23,6 @@ _DELIMITERS = ("\t", ";", ",", "|")
 _COMMENTS = ("#", "%", "//")
 # A unit in brackets belongs to the word before it.
 _WORD = re.compile(r'"([^"]*)"|(\S+(?:\s+[(\[][^)\]]*[)\]])?)')
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|[kmg]?hz|atoms?|counts?|a\.?u\.?|%|[mµμun]s|" + "|".join(RADIANS),
-    re.IGNORECASE,
-)
 _FILLED = re.compile(r'[^\s,;|"]')
 _RULE = re.compile(r"[-=+|:\s]{3,}|```\w*")
 _SUMMARY = re.compile(
@@ -42,57 +39,60 @@ def read_text_table(path: str, is_wanted: Callable[[str], bool]) -> Table:
     """Read a delimited table. Its header is the line with a wanted column name."""
     lines = _filled_lines(path)
     start, names, delimiter = _find_header(lines, is_wanted)
-    lines = [(n, line) for n, line in lines[start:] if not _is_comment(line)]
+    lines = lines[start:]
+    # np.savetxt and gnuplot make a comment of the units. So does a # for "number".
+    if names and lines and _is_comment(lines[0][1]):
+        lines[0] = lines[0][0], _uncommented_units(lines[0][1], len(names), delimiter)
+    lines = [(number, line) for number, line in lines if not _is_comment(line)]
     if names is None:
         delimiter = _guess_delimiter(_last_data(lines))
     cells = sum(
         line.count(delimiter) + 1 if delimiter else len(line.split())
         for _, line in lines
     )
-    _check_size(path, cells, MAX_CELLS, "cells")
+    check_size(path, cells, MAX_CELLS, "cells")
     rows = [(number, _split(line, delimiter)) for number, line in lines]
-    del lines
-    # Logs that are appended to repeat their header.
+    # Logs that are appended to repeat their header, and the units below it.
     rows = _without_summary([row for row in rows if row[1] != names])
     if names is None:
         names, rows = _leading_names(rows)
-    elif rows and _are_units(rows[0][1]):
-        units = rows.pop(0)[1] + [""] * len(names)
-        names = [_with_unit(*pair) for pair in zip(names, units, strict=False)]
+    elif rows and (with_units := names_with_units(names, units := rows[0][1])):
+        if delimiter is None and len(units) < len(names) and lines[0][1][0].isspace():
+            raise ValueError(
+                f"{path}, line {rows[0][0]}: it is unclear which columns these units "
+                "belong to. Write - for each column that has none."
+            )
+        names, rows = with_units, [row for row in rows if row[1] != units]
     if not rows:
         raise ValueError(f"{path} holds no rows of numbers.")
-    _check_size(path, len(rows), MAX_ROWS, "rows")
-    _check_size(path, len(rows) * len(names), MAX_CELLS, "cells")
+    check_size(path, len(rows))
+    check_size(path, len(rows) * len(names), MAX_CELLS, "cells")
     ragged = _ragged_rows(path, names, rows, delimiter)
     columns = [
         [cells[column] if column < len(cells) else "" for _, cells in rows]
         for column in range(len(names))
     ]
-    numbers = [number for number, _ in rows]
-    return Table(path, names, columns, numbers, delimiter, ragged=ragged)
-
-
-def _check_size(path: str, size: int, limit: int, unit: str) -> None:
-    if size > limit:
-        raise too_large(path, size, limit, unit)
+    return Table(
+        path, names, columns, [number for number, _ in rows], delimiter, faults=ragged
+    )
 
 
 def _filled_lines(path: str) -> list[tuple[int, str]]:
     """Return the lines that hold more than delimiters and rules, with their numbers."""
-    _check_size(path, os.path.getsize(path), MAX_BYTES, "bytes")
+    check_size(path, os.path.getsize(path), MAX_BYTES, "bytes")
     with blame(path):
         text = read_text(path)
     # Python's csv module on Windows puts an empty line after each row.
     count = text.count("\n") - text.count("\n\n")
-    if count > MAX_ROWS + _HEADER_LINES:
-        raise too_large(path, count - 1, MAX_ROWS, "rows")
+    if count > MAX_SHOTS + _HEADER_LINES:
+        check_size(path, count - 1)
     lines = [
         (number, line)
         for number, line in _records(text.split("\n"))
         if _FILLED.search(line) and not _RULE.fullmatch(line)
     ]
     longest = max((len(line) for _, line in lines), default=0)
-    _check_size(path, longest, MAX_LINE, "characters in one line")
+    check_size(path, longest, MAX_LINE, "characters in one line")
     return lines
 
 
@@ -116,6 +116,14 @@ def _is_comment(line: str) -> bool:
     return line.lstrip(' \t"').startswith(_COMMENTS) and not re.match(
         r"#(N/A|NV|[A-Z/0]+[!?])", line.strip()
     )
+
+
+def _uncommented_units(line: str, width: int, delimiter: str | None) -> str:
+    """Return a comment as a row if it holds a unit for each column."""
+    for row in line.lstrip("#%/ "), line.replace("#", "-", 1):
+        if len(cells := _split(row, delimiter)) == width and are_units(cells):
+            return row
+    return line
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
@@ -211,23 +219,13 @@ def _leading_names(rows: list[_Row]) -> tuple[list[str], list[_Row]]:
         if missing or numeric[0] or (any(numeric) and fits):
             width = len(_trim(cells))
             return (names if len(names) == width else [""] * width), rows[index:]
-        names = _trim(cells)
+        names = names_with_units(names, cells) or _trim(cells)
     return names, []
 
 
 def _trim(cells: list[str]) -> list[str]:
     filled = [index for index, cell in enumerate(cells) if cell]
     return cells[: filled[-1] + 1] if filled else []
-
-
-def _are_units(cells: list[str]) -> bool:
-    """Tell a row of units from a first shot whose values are missing."""
-    known = [cell for cell in cells if _UNIT.fullmatch(cell)]
-    return bool(known) and not any(is_number(c) and c != "1" for c in cells)
-
-
-def _with_unit(name: str, unit: str) -> str:
-    return f"{name} ({unit.strip('()[]')})" if unit not in ("", "1", "-") else name
 
 
 def _ragged_rows(

@@ -1,51 +1,53 @@
 """The small datasets and the attributes of an HDF5 file, with their units."""
 
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skcal.io._frames.formats.hdf5 import (
+from skcal.io._frames.formats.hdf5 import missing_values, scaling_of
+from skcal.io._frames.formats.hdf5_file import (
+    decoded,
     is_dataset,
-    missing_values,
     open_hdf5,
-    scaling_of,
     text_attribute,
     walk,
 )
 from skcal.io._frames.formats.hdf5_storage import Storage, coding_fault
-from skcal.io._tables.table import Variables, is_small, stand_in
+from skcal.io._tables.table import Arrays, is_small, load_small
 
 
-def load_hdf5(path: str) -> Variables:
-    """Return each dataset under its path, and each attribute under its owner's."""
-    found = Variables({}, {})
+def load_hdf5(path: str, units: dict[str, str]) -> Arrays:
+    """Return each dataset under its path, and each attribute under its owner's.
+
+    ``units`` gains the unit of each global, dataset and group, or "" for none.
+    """
+    arrays = {}
     with open_hdf5(path) as file:
         members = walk(file)
-        nodes = {"": file}
-        for name, (node, _, original) in members.items():
+        nodes = {"": file} | {
+            name: node
+            for name, (node, _, original) in members.items()
             # A link that only repeats a name would make that name ambiguous.
-            if node is not None and _last(name) != _last(original or "/"):
-                nodes[name] = node
+            if node is not None and _last(name) != _last(original or "/")
+        }
         for name, node in nodes.items():
             # The groups under labscript's globals hold unevaluated source text.
             if name.startswith("globals/") and not is_dataset(node):
-                if _last(name) == "units":
-                    for key in node.attrs:
-                        found.units[f"globals/{key}"] = text_attribute(node, key)
+                for key in node.attrs if _last(name) == "units" else ():
+                    units[f"globals/{decoded(key)}"] = text_attribute(node, key)
                 continue
             if is_dataset(node) and is_small(node.shape) and not coding_fault(node):
-                found.arrays[name] = read_column(node)
-                found.units[name] = _unit(node, artiq="artiq_version" in members)
+                with suppress(TypeError, UnicodeError):  # h5py cannot convert its type.
+                    arrays[name] = load_small(node.shape, read_column, node)
+            units[name] = _unit(node, artiq="artiq_version" in members)
             for key in node.attrs:
-                try:
-                    value = np.asarray(node.attrs[key])
-                except (OSError, TypeError):  # A type that h5py cannot convert.
-                    continue
-                if is_small(value.shape):
-                    found.arrays[f"{name}/{key}".lstrip("/")] = value
-    return found
+                with suppress(OSError, TypeError, UnicodeError):
+                    if is_small((value := np.asarray(node.attrs[key])).shape):
+                        arrays[f"{name}/{decoded(key)}".lstrip("/")] = value
+    return arrays
 
 
 def _last(name: str) -> str:
@@ -54,13 +56,10 @@ def _last(name: str) -> str:
 
 def read_column(node: Any) -> NDArray[Any]:
     """Return a small dataset, with NaN in place of what was never written."""
-    if (too_long := stand_in(node.shape)) is not None:
-        return too_long
     storage = Storage(node)
-    if storage.everywhere:
-        values = np.zeros(node.shape, node.dtype)
-    else:
-        values = np.asarray(node[()])
+    values = np.asarray(
+        np.zeros(node.shape, node.dtype) if storage.everywhere else node[()]
+    )
     if values.dtype.kind in "iuf" and (missing := missing_values(node)):
         values = np.where(np.isin(values, missing), np.nan, values)
     if values.dtype.kind in "iuf" and (scaling := scaling_of(node)):

@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import Any
 
 from skcal._findings import Message, Option
-from skcal._stack.stack import ShotStack, run_of
+from skcal._stack.stack import ShotStack, run_of, shots_of
 from skcal.io._errors import listing, refusal
 from skcal.io._paths import natural_key, stem
 from skcal.io._roster import Slot, is_indexed, number_fields, roster_of
@@ -36,16 +36,8 @@ def _whole_number(cell: Any, thousands: bool) -> int | None:
             cell = re.sub("[,.]", "", cell)
         if cell.isdecimal() and len(cell) < 100:
             return int(cell)
-        cell = next((n for p in ".," if (n := _decimal(cell, p)) is not None), None)
-    if isinstance(cell, float) and cell.is_integer():
-        return int(cell)
-    return cell if isinstance(cell, int) else None
-
-
-def _decimal(cell: str, point: str) -> float | None:
-    """Read a cell with ``point`` as its decimal mark, if that is its last mark."""
-    marks = [character for character in cell if character in ".,"]
-    return to_number(cell, point) if marks[-1:] in ([], [point]) else None
+        cell = to_number(cell, max(".,", key=cell.rfind))  # The last mark is decimal.
+    return int(cell) if cell is not None and cell % 1 == 0 else None
 
 
 def whole_numbers(cells: Sequence[Any]) -> list[int] | None:
@@ -61,7 +53,33 @@ def _group(labels: Sequence[Hashable]) -> dict[Hashable, list[int]]:
     return rows
 
 
-def rows_as_they_stand(table: Table, key: int | None, where: str) -> list[list[int]]:
+def find_rows(
+    table: Table, key: int | None, shots: ShotStack | None, where: str, told: Any
+) -> tuple[list[list[int]], str]:
+    """Return each shot's rows, and a hint if some have none. ``told`` is ``key=``."""
+    if shots is None:
+        return _rows_as_they_stand(table, key, where), ""
+    if told is None and table.groups and any(rows := _rows_by_group(table, shots)):
+        return rows, ""
+    if key is None:
+        return [
+            [row] for row in rows_in_order(len(table), shots, where, told is False)
+        ], ""
+    return rows_by_key(table.columns[key], shots, where)
+
+
+def _rows_by_group(table: Table, shots: ShotStack) -> list[list[int]]:
+    """Return the row of the group in which each shot's frames lie."""
+    rows, depth = _group(table.groups), table.groups[0].count("/") + 1
+    return [
+        rows.get("/".join(shot.name.partition(":")[2].split("/")[:depth]), [])
+        if shot.path == table.path and not is_indexed(shot.name)
+        else []
+        for shot in shots_of(shots)
+    ]
+
+
+def _rows_as_they_stand(table: Table, key: int | None, where: str) -> list[list[int]]:
     """Return each shot's rows, if they are in the order in which a folder's come."""
     if key is None:
         return [[row] for row in range(len(table))]

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 import scipy.io
-from numpy.typing import NDArray
 
-from skcal.io._frames.formats.hdf5 import open_hdf5, text_attribute
+from skcal.io._files import open_shared
+from skcal.io._frames.formats.hdf5_file import open_hdf5, text_attribute
 from skcal.io._frames.formats.matlab import (
     CELL,
     hdf5_variables,
@@ -16,12 +16,10 @@ from skcal.io._frames.formats.matlab import (
     load_variable,
 )
 from skcal.io._tables.hdf5 import read_column
-from skcal.io._tables.table import Variables, is_small, stand_in
-
-_Arrays = dict[str, NDArray[Any]]
+from skcal.io._tables.table import Arrays, is_small, load_small
 
 
-def load_mat(path: str) -> Variables:
+def load_mat(path: str) -> Arrays:
     """Return the variables. ``s{k}.Jz`` and ``s(k).Jz`` become ``s/Jz``."""
     arrays = _load_hdf5(path) if is_hdf5_mat(path) else _load_v5(path)
     lengths: dict[str, int] = {}
@@ -30,8 +28,7 @@ def load_mat(path: str) -> Variables:
         parent, number, field = match[1], int(match[2]), match[3]
         lengths[parent] = max(number, lengths.get(parent, 0))
         if arrays[match[0]].size == 1:
-            value = arrays.pop(match[0]).item()
-            cells.setdefault((parent, field), {})[number] = value
+            cells.setdefault((parent, field), {})[number] = arrays.pop(match[0]).item()
     columns = {
         # A cell that holds [] keeps its place, or later rows would move up.
         parent + field: np.array(
@@ -39,17 +36,16 @@ def load_mat(path: str) -> Variables:
         )
         for (parent, field), values in cells.items()
     }
-    arrays = {name: array for name, array in arrays.items() if is_small(array.shape)}
-    return Variables(arrays | columns, {})
+    return {name: a for name, a in arrays.items() if is_small(a.shape)} | columns
 
 
-def _load_hdf5(path: str) -> _Arrays:
+def _load_hdf5(path: str) -> Arrays:
     arrays = {}
     with open_hdf5(path) as file:
         for name, node in hdf5_variables(file):
             kind = text_attribute(node, "MATLAB_class")
             if is_array(node) and is_small(node.shape):
-                arrays[name] = read_column(node).T
+                arrays[name] = load_small(node.shape, read_column, node).T
             elif is_array(node) or is_empty(node):
                 arrays[name] = np.zeros(0)
             elif kind == "char":
@@ -62,11 +58,12 @@ def _load_hdf5(path: str) -> _Arrays:
     return arrays
 
 
-def _load_v5(path: str) -> _Arrays:
+def _load_v5(path: str) -> Arrays:
+    with open_shared(path) as file:
+        listed = scipy.io.whosmat(file)
     arrays = {}
-    for name, shape, kind in scipy.io.whosmat(path):
-        if (too_long := stand_in(shape)) is not None:
-            arrays[name] = too_long
-        elif is_small(shape) or kind == "char":
-            arrays |= load_variable(path, name)
+    for name, shape, kind in listed:
+        if is_small(shape) or kind == "char":
+            loaded = load_small(shape, load_variable, path, name)
+            arrays |= loaded if isinstance(loaded, dict) else {name: loaded}
     return arrays

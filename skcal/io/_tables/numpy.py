@@ -1,33 +1,28 @@
 """The small arrays of npy and npz files."""
 
-import os
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from skcal.io._frames.formats import list_arrays, suffix
-from skcal.io._tables.table import Variables, is_small, stand_in
+from skcal.io._files import open_shared
+from skcal.io._frames.formats import list_arrays
+from skcal.io._tables.table import Arrays, is_small, load_small
 
 
-def load_numpy(path: str) -> Variables:
+def load_numpy(path: str) -> Arrays:
     """Return the arrays by name. That of an npy file is named ""."""
-    arrays = {}
-    for name, array in list_arrays(path).items():
-        if not is_small(array.shape) or array.dtype.hasobject:
-            continue
-        if (too_long := stand_in(array.shape)) is not None:
-            arrays[name] = too_long
-        elif suffix(path) == ".npz":
-            with np.load(path, allow_pickle=False) as archive:
-                arrays[name] = archive[name]
-        else:
-            with open(path, "rb") as file:
-                parts = [np.load(file, allow_pickle=False)]
-                # np.save may have been called on the open file for each shot.
-                while parts[0].shape != array.shape and file.tell() < os.path.getsize(
-                    path
-                ):
-                    parts.append(np.load(file, allow_pickle=False))
-            arrays[name] = (
-                np.reshape(parts, array.shape) if len(parts) > 1 else parts[0]
-            )
-    return Variables(arrays, {})
+    return {
+        name: load_small(array.shape, _load, path, name, array.shape)
+        for name, array in list_arrays(path).items()
+        if is_small(array.shape) and not array.dtype.hasobject
+    }
+
+
+def _load(path: str, name: str, shape: tuple[int, ...]) -> NDArray[Any]:
+    with open_shared(path) as file:
+        parts = [np.load(file)[name] if name else np.load(file)]
+        # np.save may have been called on the open file for each shot.
+        while parts[0].shape != shape and file.peek(1):
+            parts.append(np.load(file))
+    return np.reshape(parts, shape)

@@ -1,6 +1,7 @@
 """Read the reference that a calibration is fitted to."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -10,8 +11,9 @@ from skcal._stack.stack import ShotStack, run_of
 from skcal.io._errors import refuse_or_skip
 from skcal.io._paths import find_files, is_path
 from skcal.io._roster import leave_out
-from skcal.io._tables.gather import from_files, from_table, has_own_files
-from skcal.io._tables.request import Request, make_request
+from skcal.io._tables.gather import from_files, from_table, has_own_files, open_table
+from skcal.io._tables.in_memory import read_columns
+from skcal.io._tables.request import Request
 
 
 def read_reference(
@@ -30,10 +32,11 @@ def read_reference(
 
     Parameters
     ----------
-    path : path, list of paths or ShotStack
+    path : path, list of paths, ShotStack, DataFrame or mapping
         A text table (CSV, TSV or separated by spaces), or an npy, npz, MATLAB or
-        HDF5 file. Where each shot's file holds its own values: the folder, pattern
-        or list of those files, or the stack opened from them.
+        HDF5 file. Where each shot's file or HDF5 group holds its own values: the
+        folder, pattern or list of those files, or the stack opened from them. In
+        memory: a DataFrame, such as lyse's, or a mapping from names to columns.
     shots : ShotStack, default=None
         The stack to align with, which may be a selection or have skipped shots.
         Without it, rows come as they stand, and a key column that is not in natural
@@ -41,7 +44,8 @@ def read_reference(
     jz : str or int, default=None
         The column, variable or attribute of Jz in atoms, by name or by number from
         0. By default it is the one named Jz in any letter case, or the first of up
-        to two unnamed columns.
+        to two unnamed columns. A column of lyse's is named as "routine/Jz", or as
+        ("routine", "Jz").
     frequency_shift : str, int or False, default=None
         The column of δ/Δ, or of δ if ``detuning`` is given. By default it is found
         by its name, such as ``frequency_shift`` or ``offset_Hz``. False ignores it.
@@ -91,7 +95,8 @@ def read_reference(
     ...     read_reference(table, detuning=1e9).tolist()
     [[12.5, 0.0005], [-40.0, -0.00025]]
     """
-    request = make_request(jz, frequency_shift, detuning, key, phase, shares)
+    request = Request(jz, frequency_shift, detuning, key, phase, shares)
+    shots = path if shots is None and isinstance(path, ShotStack) else shots
     if shots is not None:
         _check_stack(shots)
     remedy = "Their rows are NaN. join_reference leaves them out of the frames too."
@@ -116,7 +121,7 @@ def join_reference(
     ----------
     shots : ShotStack
         The frames, from :func:`open_shots`.
-    path : path, list of paths or ShotStack
+    path : path, list of paths, ShotStack, DataFrame or mapping
         The table, or the files that hold the reference. See :func:`read_reference`.
     jz, frequency_shift, detuning, key, phase, shares : default=None
         The columns to read, as in :func:`read_reference`.
@@ -151,7 +156,7 @@ def join_reference(
     >>> shots.shape, y.tolist(), list(shots.skipped)
     ((2, 4, 6), [12.5, -40.0], ['shot 1'])
     """
-    request = make_request(jz, frequency_shift, detuning, key, phase, shares)
+    request = Request(jz, frequency_shift, detuning, key, phase, shares)
     _check_stack(shots)
     remedy = "The stack's `skipped` has every reason."
     y, reasons = _read(path, shots, request, skip_bad, remedy)
@@ -163,29 +168,36 @@ def _check_stack(shots: Any) -> None:
         raise ValueError(
             f"shots must be a stack from open_shots, not {type(shots).__name__}."
         )
+    if not len(shots):
+        raise ValueError("The stack holds no shots.")
 
 
 def _read(
     path: Any, shots: ShotStack | None, request: Request, skip_bad: bool, remedy: str
 ) -> tuple[NDArray[np.float64], dict[str, str]]:
     """Return ``y``, and by the shot's name the reason for each row of NaN."""
-    paths = _find(path)
-    if isinstance(path, ShotStack) and shots is None:
-        shots = path
-    if shots is not None and not len(shots):
-        raise ValueError("The stack holds no shots.")
-    if len(paths) > 1 or (isinstance(path, ShotStack) and has_own_files(path)):
-        readings, names, where, hint = from_files(paths, shots, request)
-    else:
-        readings, names, where, hint = from_table(
-            request.open(paths[0]), shots, request
+    if isinstance(path, Mapping) or hasattr(path, "columns"):
+        where = "The table"
+        rows, headings, names, hint = from_table(
+            read_columns(path, where), shots, request
         )
-    bad = sorted(readings.faults)
-    reasons = {names[shot]: readings.faults[shot] for shot in bad}
+    elif len(paths := _find(path)) > 1 or (
+        isinstance(path, ShotStack) and has_own_files(path)
+    ):
+        where = os.path.dirname(paths[0])
+        rows, headings, names, hint = from_files(paths, shots, request)
+    else:
+        where = paths[0]
+        rows, headings, names, hint = from_table(
+            open_table(where, request), shots, request
+        )
+    bad = {shot: row for shot, row in enumerate(rows) if isinstance(row, str)}
+    reasons = {names[shot]: reason for shot, reason in bad.items()}
+    blank = (np.nan,) * len(headings)
+    y = np.array([blank if isinstance(row, str) else row for row in rows], np.float64)
     # A wrong unit is refused before any warning says that the rest can be used.
-    y = readings.values
-    if len(bad) < len(names):
-        y = request.convert(readings, where)
+    if len(bad) < len(rows):
+        y = request.convert(y, headings, where)
     refuse_or_skip(
         reasons,
         len(set(names)),
@@ -206,9 +218,10 @@ def _find(path: Any) -> list[str]:
         raise ValueError("The stack lies in memory, so it has no reference to read.")
     if is_path(path):
         return find_files(path)
-    if not np.iterable(path):
-        raise ValueError(f"path must name files, but is {path!r}.")
-    items = list(path)
+    items = list(path) if np.iterable(path) else [path]
     if not all(map(is_path, items)):
-        raise ValueError("path must name files. An array can serve as y directly.")
+        raise ValueError(
+            "path must name files, or be a DataFrame or a mapping of columns, not "
+            f"{type(path).__name__}. An array can serve as y directly."
+        )
     return find_files(path if hasattr(path, "__len__") else set(items))

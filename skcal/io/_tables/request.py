@@ -1,67 +1,82 @@
-"""What the caller asks of a table, and the numbers that answer it."""
+"""What the caller asks of a table: which columns, and in what units."""
 
 import math
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from skcal._findings import Option
 from skcal._numerics.grid import Floats
 from skcal.io._errors import Keyword, refusal
-from skcal.io._tables.columns import (
-    Column,
-    find_jz,
-    find_key,
-    find_named,
-    find_shift,
-    name_test,
-)
-from skcal.io._tables.delimited import read_text_table
+from skcal.io._tables.columns import Column, find_jz, find_key, find_named, find_shift
 from skcal.io._tables.table import Table
 from skcal.io._tables.units import Heading, check_atoms, to_radians, to_ratio, to_share
-from skcal.io._tables.variables import holds_variables, read_variables
 
 
-class Readings(NamedTuple):
-    """A row of ``values`` for each shot. Those in ``faults`` are NaN."""
+class Request:
+    """The arguments that choose columns, checked.
 
-    values: Floats
-    headings: list[Heading]
-    faults: dict[int, str]
+    ``quantity`` is "jz", "phase" or "shares". ``wanted`` lists the columns that were
+    named for it, and is empty for Jz by default.
+    """
 
-
-class Request(NamedTuple):
-    """The arguments that choose columns. ``wanted`` is empty for Jz by default."""
-
-    quantity: Literal["jz", "phase", "shares"]
-    wanted: list[Column]
-    shift: Column | None
-    key: Column | None
-    detuning: float | None
-
-    def open(self, path: str) -> Table:
-        """Read the table in a file."""
-        if holds_variables(path):
-            is_wanted = name_test(self.wanted, nested=True)
-            return read_variables(path, is_wanted, self.quantity)
-        return read_text_table(path, name_test(self.wanted, nested=False))
+    def __init__(
+        self, jz: Any, shift: Any, detuning: Any, key: Any, phase: Any, shares: Any
+    ) -> None:
+        given = {"shares": shares, "phase": phase, "jz": jz}
+        self.quantity = next((n for n in given if given[n] is not None), "jz")
+        others = {
+            "jz": jz,
+            "phase": phase,
+            "frequency_shift": shift,
+            "detuning": detuning,
+        }
+        for name, value in others.items():
+            if self.quantity not in ("jz", name) and not _is_off(value):
+                raise refusal(
+                    Keyword(self.quantity),
+                    " takes the place of ",
+                    Keyword(name),
+                    ". Give only one of them.",
+                )
+        if isinstance(shares, str):
+            shares = [name.strip() for name in shares.split(",")]
+        if shares is None:
+            shares = [] if jz is phase is None else [given[self.quantity]]
+        elif not isinstance(shares, Iterable) or not (shares := list(shares)):
+            raise refusal(Option("shares"), " must list one column for each cloud.")
+        self.wanted = [_column(self.quantity, column) for column in shares]
+        self.key = key if _is_off(key) else _column("key", key)
+        if self.quantity != "jz":
+            shift, detuning = False, None
+        self.shift = shift if _is_off(shift) else _column("frequency_shift", shift)
+        sound = isinstance(detuning, Real) and 0 < abs(float(detuning)) < math.inf
+        if detuning is not None and not sound:
+            raise refusal(
+                Option("detuning"),
+                f" must be Δ in Hz, and not zero, but is {detuning!r}.",
+            )
+        self.detuning = detuning and float(detuning)
 
     def columns(self, table: Table) -> tuple[list[int], int | None]:
         """Return the columns of the result, and that of the key."""
+        # A name that has led to an unnamed table was the name of the whole variable.
+        whole = (
+            table.loose and not any(table.names) and [*map(type, self.wanted)] == [str]
+        )
         if self.quantity == "jz":
             chosen = [find_jz(table, *self.wanted)]
-        elif self.quantity == "shares" and _is_whole_matrix(table, self.wanted):
+        elif whole and (self.quantity == "shares" or len(table.names) == 1):
             chosen = list(range(len(table.names)))
         else:
             chosen = [find_named(table, one, self.quantity) for one in self.wanted]
         told = None if self.shift is None else find_shift(table, self.shift, set())
         key = find_key(table, self.key, {*chosen, told})
-        shift = find_shift(table, self.shift, {*chosen, key})
-        if shift in chosen or key in chosen or len(set(chosen)) < len(chosen):
-            raise ValueError(f"{table.path}: one column is chosen twice.")
-        if shift is None and self.detuning is not None:
+        if (shift := find_shift(table, self.shift, {*chosen, key})) is not None:
+            chosen.append(shift)
+        elif self.detuning is not None:
             raise refusal(
                 Keyword("detuning"),
                 f" is given, but {table.path} has no frequency shift to convert. Name "
@@ -69,118 +84,38 @@ class Request(NamedTuple):
                 Keyword("frequency_shift"),
                 ".",
             )
-        return chosen if shift is None else [*chosen, shift], key
+        if len({*chosen, key}) <= len(chosen):
+            raise ValueError(f"{table.path}: one column is chosen twice.")
+        return chosen, key
 
-    def read(
-        self, table: Table, chosen: list[int], rows: Sequence[Sequence[int]]
-    ) -> tuple[Readings, list[int]]:
-        """Return each shot's reading as it stands, and the shots whose rows disagree.
-
-        Rows that agree count once. Only a cell without a number is given its fault.
-        """
-        flat = [row for own in rows for row in own]
-        found = np.column_stack([table.numbers(column, flat) for column in chosen])
-        for column, numbers in zip(chosen, found.T, strict=True):
-            table.check_notation(column, np.compress(np.isnan(numbers), flat).tolist())
-        counts = np.array([len(own) for own in rows], dtype=int)
-        starts = np.cumsum(counts) - counts
-        values = np.full((len(rows), len(chosen)), np.nan)
-        values[counts > 0] = found[starts[counts > 0]]
-        faults, conflicts = {}, []
-        doubtful = (counts > 1) | ((counts > 0) & np.isnan(values).any(axis=1))
-        for shot in np.flatnonzero(doubtful).tolist():
-            own = found[starts[shot] : starts[shot] + counts[shot]]
-            if np.isnan(own).any(axis=1).all():
-                column = chosen[np.isnan(own[0]).argmax()]
-                faults[shot] = table.complaint(column, rows[shot][0])
-            elif (own != own[0]).any():
-                conflicts.append(shot)
-        if self.quantity == "jz" and (blank := table.unfilled_rows(chosen[0])):
-            for shot, listed in enumerate(rows):
-                if listed and listed[0] in blank:
-                    faults[shot] = (
-                        f"{table.path}, {table.place(listed[0])}: Jz is exactly 0 from "
-                        f"{table.place(blank[0])} on, as if it was never written."
-                    )
-        values[[*faults, *conflicts]] = np.nan
-        headings = [Heading(table.names[c], table.units.get(c, "")) for c in chosen]
-        return Readings(values, headings, faults), conflicts
-
-    def convert(self, readings: Readings, path: str) -> Floats:
+    def convert(self, values: Floats, headings: Sequence[Heading], path: str) -> Floats:
         """Return ``y``, in the units and shape that the regressors take."""
-        values, headings, _ = readings
         if self.quantity == "phase":
             return to_radians(values[:, 0], headings[0], path)
         if self.quantity == "shares":
             return np.column_stack(list(map(to_share, values.T, headings)))
-        if not self._accepts_unit(headings[0]):
+        # Whoever chooses Jz by number, or spells out its unit, has seen that unit.
+        unit = headings[0].unit
+        if not any(isinstance(c, int) or Heading(c).unit == unit for c in self.wanted):
             check_atoms(headings[0], path)
         if len(headings) == 1:
             return values[:, 0]
         ratio = to_ratio(values[:, 1], headings[1], self.detuning, path)
         return np.column_stack([values[:, 0], ratio])
 
-    def _accepts_unit(self, heading: Heading) -> bool:
-        """Tell whether Jz was chosen by number, or by a name that spells its unit."""
-        return any(
-            isinstance(one, int) or Heading(one).unit == heading.unit
-            for one in self.wanted
-        )
 
-
-def _is_whole_matrix(table: Table, wanted: list[Column]) -> bool:
-    """Tell whether the one name given was that of a variable with several columns."""
-    named = len(wanted) == 1 and isinstance(wanted[0], str)
-    return named and table.lines is None and not any(table.names)
-
-
-def make_request(
-    jz: Any, frequency_shift: Any, detuning: Any, key: Any, phase: Any, shares: Any
-) -> Request:
-    """Check the arguments that choose columns."""
-    key = _optional_column("key", key)
-    shift = _optional_column("frequency_shift", frequency_shift)
-    if phase is None and shares is None:
-        wanted = [] if jz is None else [_column("jz", jz)]
-        return Request("jz", wanted, shift, key, _detuning(detuning))
-    quantity: Literal["phase", "shares"] = "phase" if shares is None else "shares"
-    others = {"jz": jz, "phase": phase, "frequency_shift": shift, "detuning": detuning}
-    for name, value in others.items():
-        if name != quantity and value is not None and value is not False:
-            raise refusal(
-                Keyword(quantity),
-                " takes the place of ",
-                Keyword(name),
-                ". Give only one of them.",
-            )
-    if shares is None:
-        return Request("phase", [_column("phase", phase)], False, key, None)
-    if isinstance(shares, str):
-        shares = [name.strip() for name in shares.split(",")]
-    if not isinstance(shares, Iterable) or not (shares := list(shares)):
-        raise refusal(Option("shares"), " must list one column for each cloud.")
-    return Request("shares", [_column("shares", s) for s in shares], False, key, None)
+def _is_off(value: Any) -> bool:
+    return value is None or value is False
 
 
 def _column(argument: str, value: Any) -> Column:
-    if isinstance(value, str):
-        return value
     if isinstance(value, Integral) and not isinstance(value, bool):
         return int(value)
-    raise refusal(
-        Option(argument), f" must be a column's name or number, not {value!r}."
-    )
-
-
-def _optional_column(argument: str, value: Any) -> Column | None:
-    return value if value is None or value is False else _column(argument, value)
-
-
-def _detuning(value: Any) -> float | None:
-    if value is None:
-        return None
-    if not isinstance(value, Real) or not math.isfinite(value) or not value:
+    levels = (
+        value if isinstance(value, tuple) else [value]
+    )  # As lyse names its columns.
+    if not all(isinstance(level, str) for level in levels):
         raise refusal(
-            Option("detuning"), f" must be Δ in Hz, and not zero, but is {value!r}."
+            Option(argument), f" must be a column's name or number, not {value!r}."
         )
-    return float(value)
+    return "/".join(filter(None, levels))

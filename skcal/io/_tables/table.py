@@ -1,130 +1,139 @@
-"""Columns of cells, whichever kind of file they come from."""
+"""Columns of cells, whichever kind of source they come from."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from skcal.io._frames.formats.hdf5_file import decoded
 from skcal.io._frames.formats.layout import MAX_SHOTS
 from skcal.io._text import proven_points, to_number
 
-MAX_ROWS = MAX_SHOTS
 _MANY_ROWS = 20
 _MOST_GARBLED = 3  # More numbers than this that cannot be read are no accident.
 _MOST_COLUMNS = 16  # A wider array is a frame.
 
+Arrays = dict[str, NDArray[Any]]
+Cell = str | int | float
 
-class Variables(NamedTuple):
-    """The small arrays of a binary file by name, and the units that it states."""
 
-    arrays: dict[str, NDArray[Any]]
-    units: dict[str, str]
+def to_cell(value: Any) -> Cell:
+    """Return a number as Python's own, and all else as text."""
+    if isinstance(value, np.generic | np.ndarray) and value.size == 1:
+        value = value.item()
+    return value if isinstance(value, int | float) else decoded(value)
 
 
 def is_small(shape: tuple[int, ...] | None) -> bool:
     """Tell a column or a table from frames, which must not be loaded."""
-    if shape is None or 0 in shape:
-        return False
-    return len(shape) < 2 or (len(shape) == 2 and min(shape) <= _MOST_COLUMNS)
-
-
-def stand_in(shape: tuple[int, ...]) -> NDArray[Any] | None:
-    """Return a placeholder that takes no memory, for an array of too many rows."""
-    return np.broadcast_to(np.nan, shape) if max(shape, default=0) > MAX_ROWS else None
-
-
-def too_large(path: str, size: int, limit: int, unit: str) -> ValueError:
-    """Return the error for a table beyond one of the limits."""
-    return ValueError(
-        f"{path} has {size:,} {unit}, beyond the limit of {limit:,} for a table. Save "
-        "the rows and columns of this run in a file of their own."
+    return (
+        shape is not None
+        and 0 not in shape
+        and (len(shape) < 2 or (len(shape) == 2 and min(shape) <= _MOST_COLUMNS))
     )
+
+
+def load_small(
+    shape: tuple[int, ...], load: Callable[..., Any], *arguments: Any
+) -> Any:
+    """Return what ``load`` gives, or for too many rows a stand-in of no memory."""
+    too_long = max(shape, default=0) > MAX_SHOTS
+    return np.broadcast_to(np.nan, shape) if too_long else load(*arguments)
+
+
+def check_size(
+    path: str, size: int, limit: int = MAX_SHOTS, unit: str = "rows"
+) -> None:
+    """Refuse a table beyond one of the limits."""
+    if size > limit:
+        raise ValueError(
+            f"{path} has {size:,} {unit}, beyond the limit of {limit:,} for a table. "
+            "Save the rows and columns of this run in a file of their own."
+        )
 
 
 @dataclass
 class Table:
-    """Named columns, or columns named "" where the file gives no names."""
+    """Named columns, or columns named "" where the source gives no names."""
 
     path: str
     names: list[str]
-    columns: Sequence[Sequence[Any]]
-    lines: list[int] | None = None
+    columns: Sequence[Sequence[Cell]]
+    lines: list[int] | None = None  # Of each row, in a text file.
     delimiter: str | None = None
     loose: bool = False  # The columns are picked from among unrelated variables.
-    units: dict[int, str] = field(default_factory=dict)  # Where not in the name.
-    ragged: dict[int, str] = field(default_factory=dict)  # What is wrong, by row.
+    nested: bool = False  # The names are paths, such as results/cavity/Jz.
+    units: dict[str, str] = field(default_factory=dict)  # Where not in the name.
+    faults: dict[int, str] = field(default_factory=dict)  # What is wrong, by row.
+    groups: Sequence[str] = ()  # The HDF5 group of each row, if each shot has one.
 
     def __len__(self) -> int:
         return len(self.columns[0])
 
     def place(self, row: int) -> str:
         """Say where a row is, for a message."""
+        if self.groups:
+            return f"group {self.groups[row]}"
         return f"line {self.lines[row]}" if self.lines else f"row {row}"
 
-    def numbers(self, column: int, rows: Sequence[int]) -> NDArray[np.float64]:
-        """Return the given rows of a column, with NaN for all but finite numbers."""
-        cells = self.columns[column]
+    def numbers(self, column: int, rows: Sequence[int]) -> dict[int, float]:
+        """Return the finite numbers in these rows of a column, by row."""
         point = self._decimal_mark(column)
-        values = np.full(len(rows), np.nan)
-        for index, row in enumerate(rows):
-            cell = cells[row]
+        found, garbled = {}, {}
+        for row in rows:
+            cell = self.columns[column][row]
             value = to_number(cell, point) if isinstance(cell, str) else cell
-            if isinstance(value, int | float) and math.isfinite(value):
-                values[index] = np.nan if row in self.ragged else value
-        return values
+            if row in self.faults:
+                continue
+            if value is not None and math.isfinite(value):
+                found[row] = value
+            elif re.search(r"\d", str(cell)) and not any(map(str.isalpha, str(cell))):
+                garbled[row] = cell
+        # To skip all that is written as (12.5) would leave out shots by their value.
+        if len(set(garbled.values())) > _MOST_GARBLED:
+            raise ValueError(
+                f"{self.complaint(column, min(garbled))} {len(garbled) - 1} more rows "
+                "are like it. Save the column as plain numbers, such as -12.5."
+            )
+        return found
 
-    def unfilled_rows(self, column: int) -> range:
-        """Return the closing zeros of an array that an aborted run filled in part.
+    def fault_closing_zeros(self, column: int) -> None:
+        """Fault the end of an array that an aborted run filled in part.
 
         A reading with decimals is never exactly zero twice in a row.
         """
-        if self.lines is not None or len(self) < _MANY_ROWS:
-            return range(0)
-        values = self.numbers(column, range(len(self)))
-        filled = values[: len(np.trim_zeros(values, "b"))]
-        measured = 2 * np.count_nonzero(filled % 1 > 0) > len(filled) and filled.all()
-        blank = range(len(filled), len(values))
-        return blank if measured and len(blank) > 1 else range(0)
+        if self.lines or len(self) < _MANY_ROWS:
+            return
+        cells = [
+            c if isinstance(c, int | float) else np.nan for c in self.columns[column]
+        ]
+        filled = np.trim_zeros(np.nan_to_num(cells, nan=1), "b")
+        measured = 2 * np.count_nonzero(filled % 1) > len(filled) and filled.all()
+        if measured and len(self) > len(filled) + 1:
+            self.faults |= dict.fromkeys(
+                range(len(filled), len(self)),
+                f"Jz is exactly 0 from {self.place(len(filled))} on, as if it was "
+                "never written.",
+            )
 
     def complaint(self, column: int, row: int) -> str:
         """Say why a cell gave no number."""
-        fault = self.ragged.get(row) or (
+        fault = self.faults.get(row) or (
             f"{self.columns[column][row]!r} in column "
             f"{self.names[column] or column!r} is not a finite number."
         )
         return f"{self.path}, {self.place(row)}: {fault}"
 
-    def check_notation(self, column: int, unread: Sequence[int]) -> None:
-        """Refuse numbers in a notation of their own, such as (12.5) for −12.5.
-
-        Skipping those rows would leave out shots by their value.
-        """
-        cells = self.columns[column]
-        odd = [
-            row
-            for row in unread
-            if row not in self.ragged
-            and any(map(str.isdigit, text := str(cells[row])))
-            and not any(map(str.isalpha, text))
-        ]
-        if len({cells[row] for row in odd}) > _MOST_GARBLED:
-            raise ValueError(
-                f"{self.complaint(column, odd[0])} {len(odd) - 1} more rows are like "
-                "it. Save the column as plain numbers, such as -12.5."
-            )
-
     def _decimal_mark(self, column: int) -> str:
         """Settle whether 1,234 and 1.234 are about one or about a thousand."""
         cells = [cell for cell in self.columns[column] if isinstance(cell, str)]
-        text = "".join(cells)
-        used = {mark for mark in ".," if mark in text}
+        used = set("".join(cells)) & {".", ","}
         if len(used) == 1 and any(proven_points([cell]) == used for cell in cells):
             return used.pop()
-        if not used:
-            return "."
         own = proven_points(cells)
         doubtful = [c for c in cells if to_number(c, ".") != to_number(c, ",")]
         if len(own) == 1 or not doubtful:
@@ -132,15 +141,13 @@ class Table:
         shown = proven_points(
             cell for other in self.columns for cell in other if isinstance(cell, str)
         )
-        marks = {mark for mark in ".," for cell in doubtful if mark in cell}
-        if not own and len(marks) == 1:
-            mark = marks.pop()
-            if shown == {mark} or (not shown and self._is_likely(mark, cells)):
-                return mark
-        row = list(self.columns[column]).index(doubtful[0])
+        mark, *others = set("".join(doubtful)) & {".", ","}
+        likely = shown == {mark} or (not shown and self._is_likely(mark, cells))
+        if likely and not own and not others:
+            return mark
         raise ValueError(
-            f"{self.path}, {self.place(row)}: the "
-            f"decimal mark of {doubtful[0]!r} in column "
+            f"{self.path}, {self.place(list(self.columns[column]).index(doubtful[0]))}"
+            f": the decimal mark of {doubtful[0]!r} in column "
             f"{self.names[column] or column!r} is unclear. Save the table with one "
             "decimal mark throughout and no thousands separators."
         )

@@ -37,6 +37,11 @@ _NOT_ATOMS = re.compile(
     r"|[kmg]?hz|m?v|volts?|db)(?![a-z])",
     re.IGNORECASE,
 )
+# What shows that a row holds units. nA and NV are missing values to a spreadsheet.
+UNIT = re.compile(
+    r"[mµμun]?s|[mµμuk]?V|dB|ħ|ℏ|(?i:[(\[].*[)\]]|(k|[x×]?1[\d^e]+)? ?atoms?|[kmg]?hz"
+    rf"|hbar|spins|counts?|a\.?u\.?|arb\b.*|%|percent|[mµμun]s|{'|'.join(RADIANS)})"
+)
 _TIME = re.compile(r"[mµμunp]?s|[a-z]*sec(ond)?s?")
 _ANGLE_LIKE = re.compile(
     rf"{_FACTOR}|%|°|π|λ|(?<![a-z])(\w?rad|grad|\w?deg|gon|arc|pi\b|turn|cyc|rev|fringe)"
@@ -57,6 +62,17 @@ class Heading(NamedTuple):
         """The stated unit, or else the one in brackets, or ""."""
         unit = self.stated or "".join(_BRACKETS.findall(self.name)[-1:])
         return "" if _NO_UNIT.fullmatch(unit.strip()) else unit.strip()
+
+
+def are_units(cells: list[str]) -> bool:
+    """Tell whether there are units among the cells, and the rest say "no unit"."""
+    stated = [cell for cell in cells if cell != "#" and not _NO_UNIT.fullmatch(cell)]
+    return bool(stated) and all(map(UNIT.fullmatch, stated))
+
+
+def with_unit(name: str, unit: str) -> str:
+    """Return a column's name with its unit in brackets."""
+    return name if unit in ("", "1", "-", "#") else f"{name} ({unit.strip('()[]')})"
 
 
 def check_atoms(heading: Heading, path: str) -> None:
@@ -114,9 +130,9 @@ def to_ratio(
     largest = np.nanmax(np.abs(values), initial=0)
     if detuning is None:
         if unit or largest > _LARGEST_RATIO:
-            reason = f"is in {unit}" if unit else f"reaches {largest:g}"
             raise refusal(
-                f"{where} {reason}, so it is not δ/Δ. Pass ",
+                f"{where} is in {unit}" if unit else f"{where} reaches {largest:g}",
+                ", so it is not δ/Δ. Pass ",
                 Keyword("detuning"),
                 " with Δ in Hz to convert it (3.417e9 for ⁸⁷Rb), or ",
                 Option("frequency_shift", False),

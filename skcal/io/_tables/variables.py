@@ -1,5 +1,7 @@
 """Tables from the small variables of npy, npz, MATLAB and HDF5 files."""
 
+import posixpath
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -10,28 +12,30 @@ from skcal._findings import Message
 from skcal.io._errors import BadFileError, Keyword, blame, listing
 from skcal.io._frames.formats import READERS, suffix
 from skcal.io._frames.formats.hdf5 import list_hdf5
+from skcal.io._paths import natural_key
+from skcal.io._roster import numbers_in_names
+from skcal.io._tables.columns import Column, name_test
 from skcal.io._tables.hdf5 import load_hdf5
 from skcal.io._tables.matlab import load_mat
 from skcal.io._tables.numpy import load_numpy
-from skcal.io._tables.table import MAX_ROWS, Table, too_large
+from skcal.io._tables.table import Arrays, Table, check_size, to_cell
 
 _LOADERS = {".npy": load_numpy, ".npz": load_numpy, ".mat": load_mat}
 
 
-def is_hdf5(path: str) -> bool:
-    """Tell whether the suffix is one of HDF5's."""
-    return READERS.get(suffix(path)) is list_hdf5
-
-
 def holds_variables(path: str) -> bool:
     """Tell whether :func:`read_variables` can read the file."""
-    return is_hdf5(path) or suffix(path) in _LOADERS
+    return suffix(path) in _LOADERS or READERS.get(suffix(path)) is list_hdf5
 
 
-def read_variables(path: str, is_wanted: Callable[[str], bool], argument: str) -> Table:
+def read_variables(path: str, asked: list[Column], argument: str) -> Table:
     """Return the wanted variable and all others of its length, as columns."""
+    is_wanted = name_test(asked, nested=True)
+    units: dict[str, str] = {}
     with blame(path):
-        variables, units = _LOADERS.get(suffix(path), load_hdf5)(path)
+        load = _LOADERS.get(suffix(path))
+        variables = load(path) if load else load_hdf5(path, units)
+    groups = [] if load else _gather_groups(variables, units, is_wanted)
     for name, array in list(variables.items()):
         if array.dtype.names:
             del variables[name]
@@ -40,12 +44,12 @@ def read_variables(path: str, is_wanted: Callable[[str], bool], argument: str) -
             }
     wanted = [name for name in variables if is_wanted(name)]
     sizeable = [name for name, array in variables.items() if array.size > 1]
-    lone = not wanted and len(sizeable) == 1 and not is_hdf5(path)
-    for name in sizeable if lone else wanted:
-        if (rows := max(variables[name].shape, default=0)) > MAX_ROWS:
-            raise too_large(path, rows, MAX_ROWS, "rows")
-    if lone:
-        return _matrix(path, variables[sizeable[0]])
+    # The only array is the reference, unless its name is another than the one given.
+    misnamed = str in map(type, asked) and not {"", "arr_0", "y"} & {*sizeable}
+    lone = bool(load) and not wanted and len(sizeable) == 1 and not misnamed
+    wanted = sizeable if lone else wanted
+    for name in wanted:
+        check_size(path, max(variables[name].shape, default=0))
     if not wanted:
         raise BadFileError(
             Message(
@@ -55,10 +59,10 @@ def read_variables(path: str, is_wanted: Callable[[str], bool], argument: str) -
             )
         )
     first = variables[wanted[0]]
-    if len(wanted) == 1 and first.squeeze().ndim > 1:
+    if lone or (len(wanted) == 1 and first.squeeze().ndim > 1):
         return _matrix(path, first)
     columns: dict[str, Any] = {
-        name: [_plain(cell) for cell in array.ravel().tolist()]
+        name: list(map(to_cell, array.ravel().tolist()))
         for name, array in variables.items()
         if array.size == first.size and array.squeeze().ndim < 2
     }
@@ -67,14 +71,61 @@ def read_variables(path: str, is_wanted: Callable[[str], bool], argument: str) -
         if name not in columns and array.squeeze().ndim < 2:
             # One value is no reading of each shot, but may be a shift common to all.
             single = array.size == 1 and not is_wanted(name)
-            cell = _plain(array.item()) if single else f"<{array.size} values>"
+            cell = to_cell(array) if single else f"<{array.size} values>"
             columns[name] = np.broadcast_to(np.array(cell, object), first.size)
-    stated = {n: units[name] for n, name in enumerate(columns) if units.get(name)}
-    return Table(path, list(columns), list(columns.values()), loose=True, units=stated)
+    return Table(
+        path,
+        list(columns),
+        list(columns.values()),
+        loose=True,
+        nested=True,
+        units=units,
+        groups=groups,
+    )
 
 
-def _plain(cell: Any) -> Any:
-    return cell.decode(errors="replace") if isinstance(cell, bytes) else cell
+def _gather_groups(
+    variables: Arrays, units: dict[str, str], is_wanted: Callable[[str], bool]
+) -> list[str]:
+    """Turn ``shot_1/Jz``, ``shot_2/Jz``… into a column ``*/Jz``, and return the groups.
+
+    They are the numbered groups at the first level at which the wanted names differ.
+    """
+    wanted = [name for name in variables if is_wanted(name)]
+    parent = posixpath.join(posixpath.commonpath(wanted or [""]), "")
+    inner = re.compile(rf"({re.escape(parent)}[^/]*\d[^/]*)/(.+)")
+    found = [inner.fullmatch(name) for name in wanted]
+    # labscript's results/ holds the routines of one shot.
+    if parent == "results/" or not all(
+        match and variables[match[0]].size == 1 and is_wanted(f"{parent}*/{match[2]}")
+        for match in found
+    ):
+        return []
+    kinds = {re.sub(r"\d+", "", match[1]) for match in found if match}
+    # A shot without a reading keeps its row, or later rows would move up.
+    groups = sorted(
+        {
+            match[1]
+            for match in map(
+                inner.fullmatch, (f"{name}/." for name in [*variables, *units])
+            )
+            if match and re.sub(r"\d+", "", match[1]) in kinds
+        },
+        key=natural_key,
+    )
+    rows = {group: row for row, group in enumerate(groups)}
+    for match in filter(None, map(inner.fullmatch, list(variables))):
+        if match[1] in rows and (value := variables.pop(match[0])).size == 1:
+            name, unit = f"{parent}*/{match[2]}", units.get(match[0], "")
+            if name not in variables:
+                variables[name], units[name] = np.full(len(rows), "", object), unit
+            cell = to_cell(value)
+            variables[name][rows[match[1]]] = (
+                cell if unit == units[name] else f"{cell} in {unit or 'no unit'}"
+            )
+    if numbers := numbers_in_names(groups):
+        variables[f"{parent}*/shot number"] = np.array(numbers)
+    return groups
 
 
 def _matrix(path: str, array: NDArray[Any]) -> Table:
@@ -85,4 +136,9 @@ def _matrix(path: str, array: NDArray[Any]) -> Table:
             f"{path} holds an array of shape {array.shape}. A reference has one row a "
             "shot: transpose it."
         )
-    return Table(path, [""] * array.shape[1], array.T.tolist())
+    return Table(
+        path,
+        [""] * array.shape[1],
+        [list(map(to_cell, c)) for c in array.T.tolist()],
+        loose=True,
+    )
