@@ -13,44 +13,53 @@ from skcal.exceptions import DriftWarning, ResponseWarning
 _TERMS_AND_SHARES = ((1, 0.1), (4, 0.2), (16, 0.3))
 _SHOTS_FOR_A_TERM = 10
 _CHANCE = 5e-4  # Of a false alarm, for each number of terms.
+# Noise that lasts a few shots is as strong in the next quicker terms. A drift is not.
+_QUICKER_TERMS, _CHANCE_AMONG_QUICKER = 32, 2e-3
 _OFFSET_SHARE, _LEAST_SHOTS_FOR_OFFSET = 0.2, 20  # That share of Δθ² costs 1 dB.
 
 
-def slow_share(values: Floats, places: Floats) -> float:
+def slow_share(values: Floats, places: Floats, known: Floats | None = None) -> float:
     """Return the share of the variance that varies slowly with ``places``.
 
-    It is 0 unless it is both significant and large enough to matter.
+    It is 0 unless it is both significant and large enough to matter. What follows a
+    ``known`` series in proportion does not count.
     """
     n_shots, values = len(values), values - values.mean()
     most = min(_TERMS_AND_SHARES[-1][0], n_shots // _SHOTS_FOR_A_TERM)
     if not (most and values.any() and np.ptp(places)):
         return 0.0
     x = (places - places.min()) / np.ptp(places)
-    terms = np.cos(np.pi * np.outer(x, np.arange(most + 1)))
-    terms[:, 1] = x  # The commonest drift is a straight line.
-    explained = np.cumsum((values @ np.linalg.qr(terms)[0][:, 1:]) ** 2)
+    fixed = [x**0] if known is None or not np.ptp(known) else [x**0, known]
+    waves = np.cos(np.pi * np.outer(np.arange(2, most + _QUICKER_TERMS + 1), x))
+    # The commonest drift is a straight line.
+    basis = np.linalg.qr(np.vstack([*fixed, x, waves]).T)[0]
+    fixed_power, power = np.split((values @ basis) ** 2, [len(fixed)])
     total, share, found = values @ values, 0.0, False
     for n_terms, least in _TERMS_AND_SHARES:
         n_terms = min(n_terms, most)
-        freedom = n_shots - 1 - n_terms
-        noise = max((total - explained[n_terms - 1]) / freedom, 1e-300 * total)
-        if (
-            special.fdtrc(n_terms, freedom, explained[n_terms - 1] / n_terms / noise)
-            < _CHANCE
-        ):
-            share = max(share, own := 1 - noise * (n_shots - 1) / total)
+        slow, quicker = power[:n_terms], power[n_terms:][:_QUICKER_TERMS]
+        freedom = n_shots - len(fixed) - n_terms
+        noise = (total - fixed_power.sum() - slow.sum()) / freedom
+        ratios = slow.mean() / np.maximum([noise, quicker.mean()], 1e-20 * total)
+        chances = special.fdtrc(n_terms, [freedom, len(quicker)], ratios)
+        if (chances < [_CHANCE, _CHANCE_AMONG_QUICKER]).all():
+            share = max(share, own := (slow.sum() - n_terms * noise) / total)
             found |= own > least
     return float(share) if found else 0.0
 
 
 def check_drift(
-    angles: Floats, shots: NDArray[np.intp], reported: float | None = None
+    angles: Floats,
+    shots: NDArray[np.intp],
+    reported: float | None = None,
+    reference: Floats | None = None,
 ) -> Finding | None:
     """Find a drift of ``(shots,)`` angles, and say how much of Δθ it makes up.
 
-    The ``reported`` Δθ exceeds their spread if the drift also set the folds apart.
+    The ``reported`` Δθ exceeds their spread if the drift also set the folds apart. A
+    map that responds a little too much to a sorted ``reference`` is not drifting.
     """
-    share = slow_share(angles, shots.astype(float))
+    share = slow_share(angles, shots.astype(float), reference)
     if not share:
         return None
     seen = float(angles.std(ddof=1))

@@ -7,14 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from skcal._diagnostics.failed_shots import find_empty
+from skcal._diagnostics.failed_shots import FAR_MOVE, find_empty, stand_out
 from skcal._diagnostics.streaks import CameraNoise, find_streaks
 from skcal._numerics.clouds import Clouds
 from skcal._numerics.grid import Floats
-from skcal._numerics.robust import median
-from skcal._numerics.shapes import leftover
+from skcal._numerics.robust import deviations, median
+from skcal._numerics.shapes import displacements, is_picture, leftover
 
 _LEAST_THRESHOLD = 8.0
+_DAMAGED_SIGMAS = 3.0  # A shot this far out has failed, if its frame shows damage too.
 
 
 class Envelope(NamedTuple):
@@ -31,8 +32,9 @@ class Envelope(NamedTuple):
 
 def empty_shots(counts: Floats, envelope: Envelope) -> NDArray[np.bool_]:
     """Mark the shots that hold next to nothing of the training shots' counts."""
-    used = envelope.clouds.used
-    return find_empty(counts @ used, envelope.mean @ used)
+    return find_empty(
+        counts @ envelope.clouds.in_total, envelope.mean @ envelope.clouds.in_total
+    )
 
 
 def outside_envelope(counts: Floats, envelope: Envelope) -> NDArray[np.bool_]:
@@ -57,6 +59,20 @@ def outside_envelope(counts: Floats, envelope: Envelope) -> NDArray[np.bool_]:
 def damaged_shots(counts: Floats, envelope: Envelope) -> NDArray[np.bool_]:
     """Mark the shots with a harmful streak, if the training shots' noise is known."""
     clouds, coef, mean, _, n_training, camera_noise = envelope
-    if not (noise := camera_noise()):
+    if not (is_picture(mean, clouds) and (noise := camera_noise())):
         return np.zeros(len(counts), dtype=bool)
     return find_streaks(counts, noise, n_training, clouds, mean, coef)
+
+
+def find_failed(
+    angles: Floats, atom_number: Floats, counts: Floats, envelope: Envelope
+) -> NDArray[np.bool_]:
+    """Mark the evaluated shots that look failed, by their ``(shots, R)`` angles."""
+    clouds = envelope.clouds
+    moved = displacements(counts, clouds) * is_picture(envelope.mean, clouds)
+    failed = stand_out(angles, atom_number, moved)
+    # A cloud that moved far has a larger error, and leaves a pattern like a streak.
+    limit = _DAMAGED_SIGMAS * (moved / FAR_MOVE).clip(1) ** 2
+    if (doubtful := ~failed & (deviations(angles[:, 0]) > limit)).any():
+        failed[doubtful] = damaged_shots(counts[doubtful], envelope)
+    return failed

@@ -33,7 +33,7 @@ _MOST_PASSES = 5
 # No atoms: under this share of the usual counts, unless such shots are common.
 _EMPTY_SHARE, _MOST_EMPTY = 0.05, 0.3
 # With background left in, or a steady atom number, a dim shot far out is empty too.
-_DIM_SHARE, _DIM_SIGMAS = 0.25, 6.0
+_DIM_SHARE, _DIM_SIGMAS = 0.25, 5.0
 # A cosmic ray: one superpixel this far out, and this many times its neighbours.
 _SPIKE_SIGMAS, _SPIKE_OVER_NEIGHBOURS = 15.0, 6.0
 
@@ -46,7 +46,7 @@ _AGREEMENT = 0.7  # Frames that follow this share of a large reading confirm it.
 _LEAST_SLACK = 0.25  # An unusual shot is predicted less well, but only so much.
 # Beyond this many widths, a map's errors grow as the square of a cloud's displacement.
 # A damaged frame looks displaced too, so the limit grows by at most the second number.
-_FAR_MOVE, _MOST_MOVED = 0.15, 4.0
+FAR_MOVE, _MOST_MOVED = 0.15, 4.0
 _LEAST_SIZE = 0.25  # Below this share of the usual N, the camera's noise stays.
 
 # False readings that are too mild to stand out: see `_lost_response`.
@@ -89,9 +89,15 @@ def find_empty(totals: Floats, usual: float | None = None) -> Mask:
     if usual is not None:
         return totals < _EMPTY_SHARE * usual
     usual = median(totals)
-    empty = find_empty(totals, usual)
+    empty = find_empty(totals, usual) & (not _lost_in_noise(totals))
     dim = (totals < _DIM_SHARE * usual) & (deviations(totals) > _DIM_SIGMAS)
     return (empty | dim) & (usual > 0 and empty.mean() <= _MOST_EMPTY)
+
+
+def _lost_in_noise(totals: Floats) -> bool:
+    """Say whether the camera's noise takes ordinary shots below zero."""
+    below = totals < -_EMPTY_SHARE * median(totals)
+    return bool(below.any() and deviations(totals)[below].min() < _DIM_SIGMAS)
 
 
 def find_spikes(counts: Floats, clouds: Clouds) -> Mask:
@@ -119,7 +125,7 @@ def find_spikes(counts: Floats, clouds: Clouds) -> Mask:
             spikes[rows.start + shot] = score > limit
     moved = displacements(counts, clouds) if spikes else np.zeros(0)
     for shot, spike in spikes.items():
-        if moved[shot] > _FAR_MOVE:
+        if moved[shot] > FAR_MOVE:
             # A cloud that moved far lights its wing, but changes more beside it.
             left = leftover(counts[[shot]], clouds, usual)[0].reshape(clouds.grid)
             spike &= left >= ndimage.maximum_filter(np.abs(left), size=3)
@@ -129,13 +135,13 @@ def find_spikes(counts: Floats, clouds: Clouds) -> Mask:
 
 def screen_frames(shots: Problem) -> Screening:
     """Find the empty shots, where there is no reference Jz to compare with."""
-    empty = find_empty(shots.counts.sum(axis=1))
+    empty = find_empty(shots.counts @ shots.clouds.in_total)
     return Screening(empty, empty, empty)
 
 
 def screen(shots: Problem, left_out: Mask | None = None) -> Screening:
     """Compare the plain imbalance of two clouds with the reference, shot by shot."""
-    plain = shots.clouds.totals(shots.counts)
+    plain = shots.clouds.populations(shots.counts)
     totals = plain[:, 0] + plain[:, 1]
     empty = find_empty(totals)
     lit = ~empty & (totals > 0)
@@ -185,9 +191,13 @@ def stand_out(angles: Floats, atom_number: Floats, moved: Floats | None = None) 
         # Fewer atoms have a noisier angle.
         root = np.sqrt((atom_number / median(atom_number)).clip(_LEAST_SIZE, 1))
         if moved is not None:
-            limit *= ((moved / max(median(moved), _FAR_MOVE)) ** 2).clip(1, _MOST_MOVED)
+            limit *= ((moved / max(median(moved), FAR_MOVE)) ** 2).clip(1, _MOST_MOVED)
         for column in angles.T:
-            failed |= deviations((column - median(column)) * root) > limit
+            sigmas = deviations((column - median(column)) * root)
+            if moved is not None and median(moved) > FAR_MOVE:
+                # The map's errors then have heavy tails, which widen the limit.
+                sigmas /= max(np.quantile(sigmas, 0.9) / 1.645, 1)
+            failed |= sigmas > limit
     return failed
 
 
@@ -249,8 +259,10 @@ def _relative_noise(shots: Problem) -> Floats:
 
     Projection noise grows as √N and jitter as N, and a light weight declares noise.
     """
-    totals = shots.counts.sum(axis=1)
-    size = (totals / (median(totals) or np.inf)).clip(_LEAST_SIZE)
+    totals = shots.counts @ shots.clouds.in_total
+    size = (totals / (median(totals) or np.inf)).clip(
+        1 if _lost_in_noise(totals) else _LEAST_SIZE
+    )
     weight = np.minimum(shots.weights / median(shots.weights), 1)
     return np.sqrt(size * np.maximum(1, (1 + size) / 2) / weight)
 

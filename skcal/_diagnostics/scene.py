@@ -1,13 +1,15 @@
-"""Guards on the mean frame: leftover background, and a line through a cloud."""
-
-from itertools import combinations
+"""Guards on the mean frame: unclear clouds, background, and a line through a cloud."""
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
 
-from skcal._findings import Finding, Message, Option
+from skcal._findings import Finding, FindingError, Message, Option
 from skcal._numerics.clouds import IGNORED, Clouds
+from skcal._numerics.find_clouds import survey_clouds
 from skcal._numerics.grid import Floats
-from skcal._numerics.robust import median
+from skcal._numerics.robust import MAD_TO_SIGMA, median
+from skcal._numerics.shapes import is_picture
 from skcal.exceptions import BackgroundWarning, DividingLineWarning
 
 # Half of the 5% that must be caught, as uneven background is underestimated.
@@ -15,52 +17,107 @@ _BACKGROUND_SHARE = 0.025
 # In one of several clouds, this much fakes 0.2 dB. A cloud that is nearly empty is
 # judged as if it had the second share of all counts.
 _BACKGROUND_OF_CLOUD, _EMPTY_CLOUD = 0.05, 0.005
+# With few atoms, the camera's noise would pass for a pedestal. So this many errors
+# are taken off the plateau's mean, and this many of one superpixel's off the corners.
+_NOISE_SIGMAS, _CORNER_SIGMAS = 3.5, 1.3
 # Twice what alpha="auto" allows, so it is met only by a forced or a hopeless fit.
 _FAINT_EXCESS = 0.04
 # A Gaussian cloud is at this share of its peak 2 widths out, beyond which lie 2%.
 _DENSITY_AT_LINE = 0.13
 # Two clouds on fewer superpixels show no gap, and on this many show it clearly.
 _LEAST_ACROSS, _FINE_ACROSS = 6, 12
+_AROUND = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]])
+_GIVE_CLOUDS = Message("Give ", Option("clouds"), " as a number or as labels")
 
 
-def background_share(mean_map: Floats, used: np.ndarray, noise: float) -> float:
-    """Estimate the share of the counts that is a pedestal under the clouds.
+def label_clouds(
+    mean_map: Floats, n_clouds: int | None = None, *, expected: int | None = None
+) -> tuple[NDArray[np.intp], Finding | None]:
+    """Return the labels of `survey_clouds`, and a finding on any peaks in doubt."""
+    try:
+        labels, doubtful = survey_clouds(mean_map, n_clouds, expected=expected)
+    except ValueError as error:
+        remedy = Message(
+            _GIVE_CLOUDS,
+            ", or lower ",
+            Option("block_size"),
+            " if clouds merge. Atoms must be brighter than the field, so absorption "
+            "frames need their optical density.",
+        )
+        unclear = Finding("unclear_clouds", DividingLineWarning, str(error), remedy)
+        raise FindingError(unclear) from None
+    doubt = Finding(
+        "doubtful_cloud",
+        DividingLineWarning,
+        "{n_clouds} clouds are counted. There may be more at the superpixels (row, "
+        "column) {places}: a faint peak is left out, and one that is barely apart is "
+        "counted with its neighbour.",
+        Message(_GIVE_CLOUDS, " to settle it."),
+        numbers={"n_clouds": int(labels.max()) + 1, "places": doubtful},
+    )
+    return labels, doubt if doubtful else None
+
+
+def _pedestal(mean_map: Floats, used: NDArray[np.bool_], noise: Floats) -> float:
+    """Return the level that surely lies under the clouds, of either sign.
 
     A pedestal shows as a plateau among the dimmest superpixels, whereas the tails of
-    clouds fall on towards zero. ``noise`` is the error of a dim superpixel's mean.
+    clouds fall on towards zero. ``noise`` is the error of each superpixel's mean.
     """
-    total = mean_map[used].sum()
-    mean_map = np.where(used, mean_map, np.nan)
-    mean_map = mean_map[np.ix_(used.any(axis=1), used.any(axis=0))]
+    box = np.ix_(used.any(axis=1), used.any(axis=0))
+    # The dark ones are chosen by their neighbours, so that their own noise has no say.
+    around = ndimage.correlate(mean_map, _AROUND, mode="mirror")[box]
+    mean_map, noise = np.where(used, mean_map, np.nan)[box], noise[box]
     # The last row and column may be remainders, smaller than the other blocks.
-    full = mean_map[tuple(slice(-1 if n > 4 else None) for n in mean_map.shape)]
-    ordered = np.sort(full[~np.isnan(full)])
-    if len(ordered) < 12 or any(1 < n < 5 for n in mean_map.shape):
+    full = tuple(slice(-1 if n > 4 else None) for n in mean_map.shape)
+    around, values, noise = (
+        one[full][used[box][full]] for one in (around, mean_map, noise)
+    )
+    if len(values) < 12 or any(1 < n < 5 for n in mean_map.shape):
         return 0.0  # So coarse a grid has no superpixel without atoms.
-    dimmest, dim = ordered[len(ordered) // 20], ordered[len(ordered) // 4]
-    if dim + 3 * noise < 0:
-        level = dim + 3 * noise
-    else:
-        level = max(dimmest - (dim - dimmest) / 4, 0)
-        if min(full.shape) > 6:  # A sloping pedestal is judged by its flat corners.
-            level = max(level, np.fmax(*map(_flat_corners, (mean_map, full))).mean())
-    return float(level * used.sum() / abs(total)) if total else 0.0
+    dark = np.argsort(around)[: len(values) // 4]
+    level = median(values[dark])
+    error = np.sort(noise[dark])[len(dark) // 5]  # Without the jitter of any tails.
+    dimmest, dim = np.sort(values)[[len(values) // 20, len(dark)]]
+    low, high = dimmest - (dim - dimmest) / 4 - 2 * error, dim + 3 * error
+    # With few atoms that is too coarse. A plateau that is as flat as its noise allows
+    # can be averaged, but for the noise that all its superpixels share.
+    scatter = (MAD_TO_SIGMA * median(np.abs(values[dark] - level))) ** 2
+    if scatter < 2 * error**2:
+        shared = max(error**2 - 2 * scatter, 0)
+        doubt = _NOISE_SIGMAS * np.sqrt(error**2 / len(dark) + shared / 2)
+        low, high = max(low, level - doubt), min(high, level + doubt)
+    if min(mean_map[full].shape) > 6:  # A sloping one is judged by its flat corners.
+        corners = np.fmax(_flat_corners(mean_map), _flat_corners(mean_map[full]))
+        low = max(low, corners.mean() - _CORNER_SIGMAS * error)
+    return float(high if high < 0 else max(low, 0))
 
 
 def _flat_corners(mean_map: Floats) -> Floats:
     """Return what is left of each corner if its slope goes on for one more step."""
-    corners = mean_map[np.ix_([0, -1], [0, -1])]
-    inner = mean_map[np.ix_([1, -2], [1, -2])]
+    corners = mean_map[:: len(mean_map) - 1, :: mean_map.shape[1] - 1]
+    inner = mean_map[1 :: len(mean_map) - 3, 1 :: mean_map.shape[1] - 3]
     return np.fmax(corners - np.abs(inner - corners), 0)
 
 
 def check_background(
     mean_map: Floats, clouds: Clouds, spread: Floats, n_shots: int
 ) -> Finding | None:
-    """Find background in the counts, or too much of it taken off."""
-    noise = median(spread) / np.sqrt(n_shots)
-    share = background_share(mean_map, clouds.labels != IGNORED, noise)
-    if share > _BACKGROUND_SHARE:
+    """Find background in the counts, or too much of it taken off, in any panel."""
+    totals = np.abs(clouds.totals(mean_map.ravel()))
+    if not (totals.any() and is_picture(mean_map, clouds)):
+        return None
+    maps = (
+        mean_map,
+        clouds.labels != IGNORED,
+        spread.reshape(clouds.grid) / n_shots**0.5,
+    )
+    panels = zip(*(np.hsplit(one, clouds.panels) for one in maps), strict=True)
+    levels = np.repeat(
+        [_pedestal(*one) for one in panels], clouds.grid[1] // clouds.panels
+    )
+    pedestals = clouds.totals(np.tile(levels, clouds.grid[0]))
+    if (share := float(pedestals.clip(0).sum() / totals.sum())) > _BACKGROUND_SHARE:
         return Finding(
             "background",
             BackgroundWarning,
@@ -70,7 +127,9 @@ def check_background(
             "SuperpixelBinner(background=...).",
             numbers={"share": share},
         )
-    if share < -_BACKGROUND_SHARE:
+    if (
+        share := float(pedestals.clip(max=0).sum() / totals.sum())
+    ) < -_BACKGROUND_SHARE:
         return Finding(
             "negative_background",
             BackgroundWarning,
@@ -80,20 +139,11 @@ def check_background(
             "frame comes first in each pair.",
             numbers={"share": -share},
         )
-    if clouds.count == 2:
-        return None
-    counts = mean_map.ravel()[clouds.used]
-    return _check_faint_clouds(mean_map, clouds, abs(share * counts.mean()) - noise)
-
-
-def _check_faint_clouds(
-    mean_map: Floats, clouds: Clouds, level: float
-) -> Finding | None:
-    """Find a pedestal that is little of all counts, but much of one cloud's."""
-    totals = np.abs(clouds.totals(mean_map.ravel()))
-    totals = totals.clip(_EMPTY_CLOUD * totals.sum() + 1e-300)
-    shares = level * clouds.members.sum(axis=1) / totals
-    if not shares.max() > _BACKGROUND_OF_CLOUD:
+    # A pedestal that is little of all counts may be much of one cloud's.
+    shares = np.abs(pedestals) / totals.clip(_EMPTY_CLOUD * totals.sum())
+    if (
+        clouds.count == 2 and clouds.panels == 1
+    ) or shares.max() <= _BACKGROUND_OF_CLOUD:
         return None
     return Finding(
         "cloud_background",
@@ -121,26 +171,16 @@ def check_faint_excess(share: float) -> Finding | None:
 
 def check_dividing_line(mean_map: Floats, clouds: Clouds) -> Finding | None:
     """Find many atoms where the regions of two clouds meet."""
-    density = mean_map - max(np.sort(mean_map, axis=None)[mean_map.size // 4], 0)
-    density = density.clip(0)
+    low, dim = np.sort(mean_map, axis=None)[[mean_map.size // 20, mean_map.size // 4]]
+    # Noise reaches about as far above the empty field as it does below zero.
+    density = (mean_map - max(dim, 0) - 2 * max(min(dim, 0) - low, 0)).clip(0)
     worst = 0.0
-    for pair in combinations(range(clouds.count), 2):
-        sides = sum(
-            sign * (clouds.labels == k) for sign, k in zip((1, -1), pair, strict=True)
-        )
-        sides = np.asarray(sides)
-        peak = density[sides != 0].max()
-        ignored = clouds.labels == IGNORED
-        for d, s, gap in (density, sides, ignored), (density.T, sides.T, ignored.T):
-            across = len(d) if clouds.count == 2 else s.any(axis=1).sum()
-            if across >= _LEAST_ACROSS and peak:
-                touching = np.sqrt(d[:-1] * d[1:])[s[:-1] * s[1:] < 0]
-                between = d[1:-1][(s[:-2] * s[2:] < 0) & gap[1:-1]]
-                found = max(touching.max(initial=0), between.max(initial=0)) / peak
-                # Coarse blocks carry the clouds' tails up to the line.
-                if found > _DENSITY_AT_LINE * max(_FINE_ACROSS / across, 1):
-                    worst = max(worst, found)
-    if not worst:
+    for d, labels in zip(
+        *(np.hsplit(one, clouds.panels) for one in (density, clouds.labels)),
+        strict=True,
+    ):
+        worst = max(worst, _density_at_line(d, labels), _density_at_line(d.T, labels.T))
+    if not (worst and is_picture(mean_map, clouds)):
         return None
     remedy = Message(
         "Use ",
@@ -160,3 +200,23 @@ def check_dividing_line(mean_map: Floats, clouds: Clouds) -> Finding | None:
         else "Check the labels, or separate the clouds more.",
         numbers={"density": float(worst)},
     )
+
+
+def _density_at_line(density: Floats, labels: NDArray[np.intp]) -> float:
+    """Return the worst share of their peak where one cloud's rows meet another's."""
+    # Two regions touch, or have one ignored row between them.
+    gap = labels[1:-1] == IGNORED
+    first = np.vstack([labels[:-1], np.where(gap, labels[:-2], IGNORED)])
+    second = np.vstack([labels[1:], labels[2:]])
+    found = np.vstack([np.sqrt(density[:-1] * density[1:]), density[1:-1]])
+    meet, worst = (first != second) & (np.minimum(first, second) != IGNORED), 0.0
+    for a, b in set(zip(first[meet].tolist(), second[meet].tolist(), strict=True)):
+        both = (labels == a) | (labels == b)
+        across = len(labels) if labels.max() == 1 else both.any(axis=1).sum()
+        share = found[(first == a) & (second == b)].max() / (
+            density[both].max() or np.inf
+        )
+        # Coarse blocks carry the clouds' tails up to the line.
+        limit = _DENSITY_AT_LINE * max(_FINE_ACROSS / across, 1)
+        worst = max(worst, share * (across >= _LEAST_ACROSS and share > limit))
+    return worst

@@ -48,6 +48,13 @@ class _Peaks(NamedTuple):
 def find_clouds(
     mean_map: ArrayLike, n_clouds: int | None = None, *, expected: int | None = None
 ) -> Indices:
+    """Return the labels of `survey_clouds`."""
+    return survey_clouds(mean_map, n_clouds, expected=expected)[0]
+
+
+def survey_clouds(
+    mean_map: ArrayLike, n_clouds: int | None = None, *, expected: int | None = None
+) -> tuple[Indices, list[tuple[int, ...]]]:
     """Label each cell of a mean frame with its cloud.
 
     Neighbours are divided at the valley between them, and labels reach far into the
@@ -65,15 +72,17 @@ def find_clouds(
 
     Returns
     -------
-    ndarray of shape (rows, cols)
+    labels : ndarray of shape (rows, cols)
         0 to K − 1, and −1 far from every cloud. A row is numbered from the left, a
         column from the top, and a grid row by row, even if it is tilted.
+    doubtful : list of (row, column)
+        The peaks that may be clouds too, and have no label of their own.
 
     Raises
     ------
     ValueError
-        If there is no cloud, there are fewer than ``n_clouds``, or it is in doubt
-        which peaks are the clouds.
+        If there is no cloud, there are fewer than ``n_clouds``, or more peaks are in
+        doubt than the sure ones can outweigh.
     """
     image = np.asarray(mean_map, dtype=np.float64)
     if image.ndim != 2 or not image.size or not np.isfinite(image).all():
@@ -81,10 +90,8 @@ def find_clouds(
             "Clouds are found in a mean frame of finite numbers, with shape "
             f"(rows, columns); got shape {image.shape}."
         )
-    if n_clouds is not None and n_clouds < 1:
-        raise ValueError(f"The number of clouds must be at least 1; got {n_clouds}.")
     if n_clouds == image.size:  # The cells are the user's own boxes.
-        return np.arange(image.size).reshape(image.shape)
+        return np.arange(image.size).reshape(image.shape), []
 
     block = int(np.ceil(np.sqrt(image.size / _MOST_PIXELS)))
     cells = [np.arange(n) // block for n in image.shape]
@@ -97,19 +104,33 @@ def find_clouds(
         if _stand_out(peaks, frame, sure=True).any():
             break
     else:
+        raise ValueError("No cloud stands out of the mean frame.")
+    chosen, possible = _sure_and_possible(peaks, frame)
+    if (
+        not n_clouds
+        and expected
+        and len(chosen) <= expected <= len(possible) > len(chosen)
+    ):
+        n_clouds = expected
+    doubtful = [] if n_clouds else sorted(set(possible) - set(chosen))
+    if doubtful and len(doubtful) >= len(chosen):
         raise ValueError(
-            "No cloud stands out of the mean frame. Check that there are atoms, and "
-            "that they are brighter than the field (use optical density for "
-            "absorption), or give the clouds' labels."
+            f"The mean frame shows between {len(chosen)} and {len(possible)} clouds: "
+            "some peaks are faint, or barely apart."
         )
-    if n_clouds is None:
-        chosen, others = _choose_all(peaks, frame, expected)
-    else:
-        chosen, others = _choose(peaks, frame, n_clouds)
+    rest = np.array(doubtful, dtype=np.intp)
+    if n_clouds:
+        chosen, rest = _most_prominent(peaks, frame, n_clouds)
+    # Those beyond a deep valley are left out, and the others join a neighbour.
+    others = rest[peaks.prominences[rest] > _DEEP * peaks.heights[rest]]
+    others = others[_stand_out(peaks, frame, sure=bool(n_clouds))[others]]
     labels, centres = _divide(peaks, frame, np.concatenate([chosen, others]))
     numbers = np.full(len(centres) + 1, IGNORED)
     numbers[_reading_order(centres[: len(chosen)])] = np.arange(len(chosen))
-    return numbers[labels][np.ix_(*cells)]
+    places = block * np.argwhere(
+        np.isin(peaks.basins, doubtful) & (frame.height == peaks.heights[peaks.basins])
+    )
+    return numbers[labels][np.ix_(*cells)], list(map(tuple, places.tolist()))
 
 
 def _survey(height: Floats) -> _Peaks:
@@ -172,10 +193,8 @@ def _sure(peaks: _Peaks, frame: CleanFrame, dip: float) -> NDArray[np.bool_]:
     return apart & _stand_out(peaks, frame, sure=True)
 
 
-def _choose_all(
-    peaks: _Peaks, frame: CleanFrame, expected: int | None
-) -> tuple[Indices, Indices]:
-    """As `_choose`, when the frame must tell how many clouds there are."""
+def _sure_and_possible(peaks: _Peaks, frame: CleanFrame) -> tuple[Indices, Indices]:
+    """Return the peaks that are surely clouds, and all that may be."""
     prominence, height = peaks.prominences, peaks.heights
     bright = prominence > _FAINTEST * height.max()
     possible = _stand_out(peaks, frame, sure=False) & bright
@@ -184,18 +203,13 @@ def _choose_all(
     possible &= prominence > _DIP[False] * height
     sure = possible & _sure(peaks, frame, _DEEP if rippled else _DIP[True])
     possible |= _sure(peaks, frame, _DEEP) & (prominence > _GHOST * height.max())
-    if (possible == sure).all():
-        return np.flatnonzero(sure), np.empty(0, dtype=np.intp)
-    if expected and sure.sum() <= expected <= possible.sum():
-        return _choose(peaks, frame, expected)
-    raise ValueError(
-        f"The mean frame shows between {sure.sum()} and {possible.sum()} clouds: some "
-        "peaks are faint, or barely apart. Give the number of clouds, or their labels."
-    )
+    return np.flatnonzero(sure), np.flatnonzero(possible)
 
 
-def _choose(peaks: _Peaks, frame: CleanFrame, n_clouds: int) -> tuple[Indices, Indices]:
-    """Return the peaks to count, and the separate clouds to leave out."""
+def _most_prominent(
+    peaks: _Peaks, frame: CleanFrame, n_clouds: int
+) -> tuple[Indices, Indices]:
+    """Return so many peaks to count, and the others that may be clouds."""
     prominence, height = peaks.prominences, peaks.heights
     possible = _stand_out(peaks, frame, sure=False)
     # The user's word that there is another cloud makes up for a shallow valley.
@@ -205,14 +219,14 @@ def _choose(peaks: _Peaks, frame: CleanFrame, n_clouds: int) -> tuple[Indices, I
     if len(chosen) < n_clouds:
         raise ValueError(
             f"The mean frame shows only {len(chosen)} of the {n_clouds} clouds asked "
-            "for. Use smaller superpixels if clouds have merged, or give their labels."
+            "for."
         )
     if len(rest) and prominence[rest[0]] > _TIE * prominence[chosen[-1]]:
         raise ValueError(
             f"The mean frame shows {len(found)} clouds, and no {n_clouds} of them "
-            "stand out from the rest. Count them all, or give their labels."
+            "stand out from the rest."
         )
-    return chosen, rest[_sure(peaks, frame, _DEEP)[rest]]
+    return chosen, rest
 
 
 def _divide(

@@ -9,6 +9,30 @@ from scipy import ndimage
 from skcal._numerics.clouds import Clouds
 from skcal._numerics.grid import Floats
 
+# A line through a Gaussian cloud, to 2.8 widths on each side, is this full on average.
+_FULLEST_PROFILE = 0.45
+
+
+def is_picture(mean: Floats, clouds: Clouds) -> bool:
+    """Tell a picture of clouds from detectors or traces, which have no empty field.
+
+    Regions of one row or column are traces, unless one shows a cloud's profile: a
+    narrow peak near its middle, twice as high as the floor.
+    """
+    for region in clouds.members.reshape(-1, *clouds.grid) > 0:
+        line = mean.reshape(clouds.grid)[region]
+        if len(line) > max(region.sum(axis=0).max(), region.sum(axis=1).max()):
+            return True
+        above, middle = line - line.min(), (len(line) - 1) / 2
+        narrow = above.mean() < _FULLEST_PROFILE * above.max()
+        if (
+            narrow
+            and above.max() > line.min()
+            and abs(line.argmax() - middle) < middle / 2
+        ):
+            return True
+    return False
+
 
 class Moments(NamedTuple):
     """Where each cloud's region has its counts: down and across, in superpixels."""
@@ -56,11 +80,10 @@ def displacements(counts: Floats, clouds: Clouds) -> Floats:
     )
 
 
-def _scaled(counts: Floats, clouds: Clouds, mean: Floats) -> tuple[Floats, Floats]:
-    """Return the mean clouds ``(K, cells)``, and each shot's scales ``(shots, K)``."""
+def _scales(counts: Floats, clouds: Clouds, mean: Floats) -> Floats:
+    """Return each cloud's counts over those in ``mean``, as ``(shots, K)``."""
     usual = clouds.totals(mean)
-    scales = clouds.totals(counts) / np.where(usual == 0, np.inf, usual)
-    return clouds.members * mean, scales
+    return clouds.totals(counts) / np.where(usual == 0, np.inf, usual)
 
 
 def leftover(counts: Floats, clouds: Clouds, mean: Floats) -> tuple[Floats, Floats]:
@@ -68,10 +91,8 @@ def leftover(counts: Floats, clouds: Clouds, mean: Floats) -> tuple[Floats, Floa
 
     Neither the atom number nor the shares matter to what is left.
     """
-    shapes, scales = _scaled(counts, clouds, mean)
-    left = scales @ -shapes
-    left += counts
-    return left, scales
+    scales = _scales(counts, clouds, mean)
+    return counts - scales @ (clouds.members * mean), scales
 
 
 def shape_spread(counts: Floats, clouds: Clouds, mean: Floats) -> Floats:
@@ -79,7 +100,7 @@ def shape_spread(counts: Floats, clouds: Clouds, mean: Floats) -> Floats:
 
     Rounding hides a spread below about 1e-7 of the counts, far under any shot noise.
     """
-    shapes, scales = _scaled(counts, clouds, mean)
+    shapes, scales = clouds.members * mean, _scales(counts, clouds, mean)
     explained = shapes * (2 * scales.T @ counts - scales.T @ scales @ shapes)
     squares = np.einsum("ij,ij->j", counts, counts) - explained.sum(axis=0)
     return np.sqrt(squares.clip(0) / len(counts))
