@@ -1,160 +1,222 @@
-"""Guards on a scanned fringe: its unit, and whether the shots fix it."""
+"""Guards on a scanned fringe: its unit, its gains, and whether the shots fix it."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from skcal._diagnostics.failed_shots import LEAST_SHOTS, Mask
-from skcal._diagnostics.shares import clear_slip
-from skcal._diagnostics.sinusoid import Trace, check_phase_slip, check_steady
+from skcal._diagnostics.drift import slow_share
+from skcal._diagnostics.failed_shots import LEAST_SHOTS
+from skcal._diagnostics.shares import counting_noise
+from skcal._diagnostics.sinusoid import Trace, check_phase_slip, unsteady_share
 from skcal._findings import Finding, FindingError, Message, Option
-from skcal._numerics.fringe import PlainFringe, fit_plain, linearise
+from skcal._numerics.clouds import Clouds
+from skcal._numerics.curve import ALIKE, Curve, best_frequency
+from skcal._numerics.fringe import FREE, KNOWN
 from skcal._numerics.grid import Floats
 from skcal._numerics.pairing import LAGS, Pairing
-from skcal._numerics.problem import Problem, shares_of
-from skcal._numerics.selection import choose_alpha
+from skcal._numerics.problem import Problem
 from skcal.exceptions import BackgroundWarning, FringeWarning
 
 _UNITS = {"degrees": np.pi / 180, "turns": 2 * np.pi, "units of π": np.pi, "mrad": 1e-3}
-# Another frequency is believed if it leaves this little of the variance unexplained,
-# is this many times better than the stated one, and differs by this share.
-_GOOD_MISFIT, _TIMES_BETTER, _OTHER_FREQUENCY = 0.2, 4.0, 0.15
+_CHANCE = 1e-3  # Noise alone passes for a fringe this often.
+_CLEAN_MISFIT = (
+    0.02  # A fringe that leaves less of the variance needs no second opinion.
+)
+# Another frequency is believed if it fits this many times better than the stated one,
+# and differs by this share. Another order of the log must fit as much better.
+_TIMES_BETTER, _OTHER_FREQUENCY = 4.0, 0.15
 _LEAST_SHOTS_FOR_UNIT = 12
-# Clouds whose gains differ twofold leave less than this unexplained in plain counting.
-_MISFIT_OF_GAINS = 0.04
-# A fringe that explains less than half the variance is not the reference.
-_WORST_MISFIT = 0.5
-# Radians of the fringe that a scan must cover, and should: with less, the curvature
-# cannot tell the contrast from the ratio of the clouds' gains.
-_LEAST_COVERED, _WELL_COVERED = 2.0, 0.9 * np.pi
-_LEAST_SETTINGS = 5  # The fringe and that ratio are four unknowns.
-_MOST_CONTRAST_ERROR = 0.02  # Relative. It moves the squeezing by 0.17 dB.
-# A free frequency, or a fringe beyond 0 and 1, must be this many errors out. To matter
-# it must also move the scan's ends by this many radians, or reach this share beyond.
-_SIGMAS, _LEAST_PHASE_ERROR, _LEAST_OVERSHOOT = 4.5, 2e-3, 2e-3
+_LEAST_COVERED = 2.0  # Radians. With less, the contrast would be an extrapolation.
+_LEAST_STEPS = 3  # A period. With fewer, the next alias is under twice the frequency.
+_FAR_BEND = 0.15  # Uneven optics rarely put the log of the gains' ratio further from 0.
+# A bend, a free frequency or a fringe beyond 0 and 1 must be this many errors out.
+# The last two must also move the scan's ends by so many radians, or reach this share.
+_SIGMAS, _LEAST_PHASE_ERROR, _LEAST_OVERSHOOT = 4.0, 2e-3, 2e-3
+# Phase noise costs the map a decibel from about this many radians, unless it is under
+# this many times the noise of counting the atoms.
+_MOST_PHASE_NOISE, _TIMES_COUNTING = 0.015, 4.0
+
+_USE_BALANCED = (
+    "Learn the map from balanced shots instead, and give this fringe to evaluate as its "
+    "scan, which measures the slope."
+)
 
 
 class Scan(NamedTuple):
-    """A map and a fringe, and the distinct shots that they were fitted to."""
+    """The fit to a scan."""
 
-    shots: Problem  # Its reference is the scanned x.
+    shots: Problem  # The good ones.
     trace: Trace
+    plain: Trace  # The same, with plain counting's shares.
+    contrast: float
     contrast_error: float
-    gamma: Floats  # (cells,)
-    alpha: float
 
 
-def refuse_other_unit(plain: PlainFringe, frequency: float | None) -> None:
+def refuse_other_unit(stated: Curve, frequency: float | None) -> None:
     """Raise if the shots show a clear fringe, at another frequency than the stated."""
-    if frequency is None or len(plain.x) < _LEAST_SHOTS_FOR_UNIT:
+    x, misfit = stated.x, stated.misfit()
+    if frequency is None or len(x) < _LEAST_SHOTS_FOR_UNIT:
         return
-    stated = plain.fringe
-    if (
-        plain.misfit() < _MISFIT_OF_GAINS
-        and stated.is_possible
-        and frequency * np.ptp(plain.x) > _LEAST_COVERED
+    if misfit < _CLEAN_MISFIT and frequency * np.ptp(x) > _LEAST_COVERED:
+        return
+    best = stated.varied(frequency=best_frequency(stated), n_free=FREE).fitted()
+    found, left = best.fringe.frequency, best.misfit()
+    if not (
+        best.chance() < _CHANCE**2
+        and (misfit > _TIMES_BETTER * left or 1 - left > _TIMES_BETTER * (1 - misfit))
+        and abs(found / frequency - 1) > _OTHER_FREQUENCY
+        and found * np.ptp(x) > _LEAST_COVERED
     ):
         return
-    limit = min(_GOOD_MISFIT, plain.misfit() / _TIMES_BETTER)
-    best = plain.at_best_frequency()
-    misfits = {unit: plain.at(factor).misfit() for unit, factor in _UNITS.items()}
-    unit = min(misfits, key=misfits.__getitem__)
-    if misfits[unit] < min(limit, _TIMES_BETTER * best.misfit()):
-        best, cause = plain.at(_UNITS[unit]), f"The phase seems to be in {unit}"
-    elif best.misfit() < limit:
-        cause = "The phase is not in radians"
-    else:
-        return
-    found = best.fringe.frequency
-    if abs(found / frequency - 1) <= _OTHER_FREQUENCY:
-        return
-    remedy = f"Multiply it by {found:.5g} to get radians or, for a Rabi scan, set "
+    cause, unit = "is not in radians: the fringe repeats every {period:.4g} of it", None
+    for name, factor in _UNITS.items():
+        if abs(found / factor - 1) < _OTHER_FREQUENCY:
+            cause, unit, found = f"seems to be in {name}", name, factor
     raise FindingError(
         Finding(
             "phase_unit",
             FringeWarning,
-            cause + ": the fringe repeats every {period:.4g} of it, not {stated:.4g}.",
-            Message(remedy, Option("frequency", "auto"), "."),
+            f"The phase {cause}.",
+            Message(
+                f"Multiply it by {found:.7g} to get radians, or set ",
+                Option("frequency", float(f"{found:.7g}") if unit else "auto"),
+                ".",
+            ),
             numbers={"period": 2 * np.pi / found, "stated": 2 * np.pi / frequency},
         )
     )
 
 
-def check_fixed(plain: PlainFringe, scan: Scan) -> Finding | None:
-    """Find a scan that is too short or too noisy to fix the fringe."""
-    fringe, error = scan.trace.fringe, scan.contrast_error
-    phases = np.unique((fringe.frequency * plain.x % (2 * np.pi)).round(6))
+def judge_gains(
+    plain: Curve, totals: Floats, clouds: Clouds
+) -> tuple[float | None, Finding | None]:
+    """Return the ratio of the gains to hold, or None to fit it, and any doubt of it.
+
+    Unequal gains bend the sinusoid, but so does a third level. Only the gains also
+    make the ``totals`` of the counts rise and fall with the share.
+    """
+    bend, drift = plain.bend, np.linspace(0, 1, len(totals))[None]
+    line = Pairing(totals / totals.mean(), plain.shares, totals != 0, drift).line
+    told = max(abs(line.slope - bend), abs(line.slope)) > _SIGMAS * line.error
+    confirmed = told and line.slope * bend > bend**2 / 2
+    clear, usual = abs(bend) > _SIGMAS * plain.error(), abs(bend) < _FAR_BEND
+    # A picture's smooth map tells of the ratio too, so it needs no clear bend.
+    fitted = (
+        (usual or confirmed or not told)
+        if _has_map(clouds)
+        else clear and (usual or confirmed)
+    )
+    ratio = None if fitted else 1.0
+    if usual or confirmed or not clear:
+        return ratio, None
+    verdict = (
+        "The map rests on that alone, though a third level bends a fringe as much."
+        if fitted
+        else "The total counts do not bear that out, so the gains were held equal."
+    )
+    return ratio, Finding(
+        "gain_ratio",
+        FringeWarning,
+        "The fringe is bent as if an atom gave {ratio:.2f} times the counts in ↑ that "
+        f"it gives in ↓. {verdict} The midpoint and the contrast depend on it.",
+        Message(
+            "If you know the ratio of the gains, hold it: ",
+            Option("gain_ratio", 1),
+            " says that they are equal.",
+        ),
+        numbers={"ratio": float(np.exp(bend))},
+    )
+
+
+def check_lag(plain: Trace, frequency: float | None) -> Finding | None:
+    """Find phases so far out of step with the frames that they gave no true fringe."""
+    misfit = plain.curve().misfit()
+    if plain.good.sum() < LEAST_SHOTS or misfit < 1 / _TIMES_BETTER:
+        return None
+    lagged = (plain._replace(x=np.roll(plain.x, -lag)).curve() for lag in LAGS)
+    fits = (one.varied(frequency=frequency or best_frequency(one)) for one in lagged)
+    best = min(fits, key=Curve.misfit)
+    better = best.misfit() < misfit
+    return check_phase_slip(plain._replace(fringe=best.fringe)) if better else None
+
+
+def check_fixed(scan: Scan) -> Finding | None:
+    """Find a scan that is too short or too noisy to show a fringe."""
+    curve, fringe = scan.trace.curve(), scan.trace.fringe
+    phases = np.unique((fringe.frequency * curve.x % (2 * np.pi)).round(6))
     covered = 2 * np.pi - np.diff(phases, append=phases[0] + 2 * np.pi).max()
-    loose = not (fringe.settled and error < _MOST_CONTRAST_ERROR * fringe.contrast)
-    numbers = {
-        "covered": float(covered),
-        "n_settings": len(phases),
-        "misfit": plain.misfit(),
-    }
-    if (
-        len(phases) < _LEAST_SETTINGS
-        or covered < _LEAST_COVERED
-        or (loose and covered < _WELL_COVERED)
-    ):
+    n_settings, misfit = len(np.unique(curve.x)), curve.misfit()
+    numbers = {"covered": float(covered), "n_settings": n_settings, "misfit": misfit}
+    unknown = " The contrast is unknown, and the map unreliable."
+    # Any frequency would pass through as many settings as there are unknowns.
+    needed = fringe.n_free + (fringe.n_free > KNOWN)
+    if len(phases) < KNOWN or n_settings < needed or covered < _LEAST_COVERED:
         return Finding(
             "short_scan",
             FringeWarning,
             "The scan is too short to fix the fringe: its {n_settings} settings cover "
-            "{covered:.2f} rad of it. The contrast is unknown, and the map unreliable.",
-            f"Scan a whole fringe, in at least {2 * _LEAST_SETTINGS} steps.",
+            "{covered:.2f} rad of it." + unknown,
+            "Scan a whole fringe, in at least 10 steps.",
             numbers=numbers,
         )
-    if loose or plain.misfit() > _WORST_MISFIT:
-        return Finding(
-            "noisy_scan",
-            FringeWarning,
-            "The scan is too noisy to fix the fringe, which leaves {misfit:.0%} of the "
-            "shares' variance unexplained. The contrast is unknown, and the map "
-            "unreliable.",
-            "Check that the phases are this run's, in radians and in the order of the "
-            "shots; or lower the phase noise, or take more shots.",
-            numbers=numbers,
-        )
-    return None
-
-
-def check_lag(shots: Problem, usable: Mask, frequency: float | None) -> Finding | None:
-    """Find phases so far out of step with the frames that they gave no fringe."""
-    if usable.sum() < LEAST_SHOTS:
+    if curve.chance() < _CHANCE and scan.contrast > 2 * scan.contrast_error:
         return None
-    x, measured = shots.reference, shares_of(shots.clouds.totals(shots.counts))[:, 1]
-    lagged = (replace(shots, reference=np.roll(x, -lag)) for lag in [0, *LAGS])
-    fits = (fit_plain(one, usable, frequency) for one in lagged)
-    aligned, *others = fits
-    if aligned.misfit() < _MISFIT_OF_GAINS:
-        return None
-    fringe = min(aligned, *others, key=PlainFringe.misfit).fringe
-    none = np.empty((0, len(x)))
-    return clear_slip(Pairing(measured, fringe.share(x), usable, none), _WORST_MISFIT)
-
-
-def check_sinusoid(scan: Scan, *, free_frequency: bool) -> Finding | None:
-    """Return the likeliest way in which the shots depart from a fixed fringe."""
-    if scan.trace.good.sum() < LEAST_SHOTS:
-        return None
-    return (
-        check_phase_slip(scan.trace)
-        or (None if free_frequency else _check_frequency(scan))
-        or check_steady(scan.trace)
-        or _check_overshoot(scan)
+    return Finding(
+        "noisy_scan",
+        FringeWarning,
+        "The scan shows no fringe above its noise: the best one leaves {misfit:.0%} of "
+        "the shares' variance unexplained." + unknown,
+        "Check that the phases are this run's, in radians and in the order of the "
+        "shots; or lower the phase noise, or take more shots.",
+        numbers=numbers,
     )
 
 
-def _check_frequency(scan: Scan) -> Finding | None:
-    _, _, good, fringe, terms = scan.trace
-    shots, stated = scan.shots.select(good), fringe.frequency
-    freed = linearise(shots, fringe, terms, scan.gamma, free_frequency=True)
-    choice = choose_alpha(freed, np.array([scan.alpha]))
-    change = choice.solution.offsets[-1]
-    if not (
-        change**2 > _SIGMAS**2 * choice.free_errors()[-1, -1]
-        and abs(change) * np.ptp(shots.reference) / 2 > _LEAST_PHASE_ERROR
+def check_scan(scan: Scan, gains: Finding | None) -> list[Finding]:
+    """Return the faults of a fringe that is fixed. ``gains`` is from `judge_gains`."""
+    fault, curve = gains, scan.trace.curve()
+    if len(curve.x) >= LEAST_SHOTS:
+        unsteady = unsteady_share(scan.trace)
+        fault = (
+            check_phase_slip(scan.trace)
+            or (None if gains else _check_bend(scan, unsteady))
+            or _check_frequency(curve)
+            or gains
+            or (_unsteady(unsteady) if unsteady else _check_overshoot(scan))
+            or _check_phase_noise(scan)
+        )
+    return [finding for finding in (fault, _check_steps(curve)) if finding]
+
+
+def _check_steps(curve: Curve) -> Finding | None:
+    """Find steps so coarse that a slightly higher frequency gives the same shares."""
+    frequency = curve.fringe.frequency
+    # Steps of 2π/Ω make all these waves alike, and Ω − ω an alias.
+    rates = np.arange(frequency, _LEAST_STEPS * frequency, 0.3 / np.ptp(curve.x))
+    alike = np.array([abs(np.exp(1j * rate * curve.x).mean()) for rate in rates])
+    if curve.fringe.n_free == KNOWN or alike.max() < ALIKE:
+        return None
+    return Finding(
+        "fringe_alias",
+        FringeWarning,
+        "The steps are too coarse to tell the frequency of {frequency:.4g} from its "
+        "alias, {alias:.4g}. The lower one was taken.",
+        Message("Take finer or uneven steps, or give ", Option("frequency"), "."),
+        numbers={
+            "frequency": frequency,
+            "alias": float(rates[alike.argmax()] - frequency),
+        },
+    )
+
+
+def _check_frequency(curve: Curve) -> Finding | None:
+    if curve.fringe.n_free > KNOWN:
+        return None
+    freed = curve.varied(n_free=FREE).fitted(bent=True)
+    stated, found = curve.fringe.frequency, freed.fringe.frequency
+    error = freed.error(np.eye(FREE)[-1])
+    if not abs(found - stated) > max(
+        _SIGMAS * error, 2 * _LEAST_PHASE_ERROR / np.ptp(curve.x)
     ):
         return None
     return Finding(
@@ -168,13 +230,62 @@ def _check_frequency(scan: Scan) -> Finding | None:
             ". In a sorted scan a phase that drifts or slips looks the same: scan in "
             "a random order.",
         ),
-        numbers={"period": 2 * np.pi / (stated + change), "stated": 2 * np.pi / stated},
+        numbers={"period": 2 * np.pi / found, "stated": 2 * np.pi / stated},
+    )
+
+
+def _has_map(clouds: Clouds) -> bool:
+    """Say whether the frames are pictures. Detectors and traces have little map."""
+    return min(clouds.grid) > 2
+
+
+def _check_bend(scan: Scan, unsteady: float) -> Finding | None:
+    """Find a misfit that goes with the share, and is not better called ``unsteady``."""
+    if not _has_map(scan.shots.clouds):
+        return None
+    # A map may mend a bend at the price of noise, so the plain counts are asked.
+    plain = (
+        scan.plain.curve()
+        .varied(n_free=max(FREE, scan.plain.fringe.n_free))
+        .fitted(bent=True)
+    )
+    share = slow_share(
+        plain.misses() * np.sqrt(plain.weights), plain.fringe.share(plain.x)
+    )
+    if share <= unsteady / 2:
+        return None
+    return Finding(
+        "bent_fringe",
+        FringeWarning,
+        "The fringe is bent: the measured share is not linear in the true one, as when "
+        "the clouds reabsorb their light, the camera is not linear or a third level "
+        "takes part. That is {share:.0%} of plain counting's residual variance, and a "
+        "map that is fitted to it counts with more noise than it need.",
+        _USE_BALANCED,
+        numbers={"share": share},
+    )
+
+
+def _unsteady(share: float) -> Finding:
+    return Finding(
+        "fringe_shape",
+        FringeWarning,
+        "The shots depart from a steady sinusoid, by {share:.0%} of the residual "
+        "variance, so the contrast and the map are less sure than their errors say.",
+        Message(
+            "Look at the residuals for a drifting phase or a readout that is not "
+            "linear. A decay is fitted only with ",
+            Option("frequency", "auto"),
+            ".",
+        ),
+        numbers={"share": share},
     )
 
 
 def _check_overshoot(scan: Scan) -> Finding | None:
-    fringe = scan.trace.fringe
-    if fringe.overshoot < max(_SIGMAS * scan.contrast_error, _LEAST_OVERSHOOT):
+    shares = scan.trace.fringe.share(scan.trace.x[scan.trace.good])
+    overshoot = float(np.abs(shares - 0.5).max() - 0.5)
+    if overshoot < max(_SIGMAS * scan.contrast_error, _LEAST_OVERSHOOT):
         return None
     return Finding(
         "fringe_overshoot",
@@ -182,5 +293,30 @@ def _check_overshoot(scan: Scan) -> Finding | None:
         "At one end of the fringe a cloud holds {share:.1%} of the atoms, which is "
         "impossible, so the contrast of {contrast:.3f} is too high.",
         "Check that the background is subtracted in full and no more.",
-        numbers={"share": -fringe.overshoot, "contrast": fringe.contrast},
+        numbers={"share": -overshoot, "contrast": scan.contrast},
+    )
+
+
+def _check_phase_noise(scan: Scan) -> Finding | None:
+    """Find noise on the slopes that buries the little from which a map is learned."""
+    curve = scan.trace.curve()
+    steep, squares = curve.fringe.slope(curve.x) ** 2, curve.misses() ** 2
+    line = Pairing(
+        squares, steep, np.ones(len(steep), bool), np.empty((0, len(steep)))
+    ).line
+    if not (
+        _has_map(scan.shots.clouds)
+        and line.slope > max(_MOST_PHASE_NOISE**2, 3 * line.error)
+    ):
+        return None
+    noise = float(np.sqrt(line.slope))
+    if noise * scan.contrast < _TIMES_COUNTING * counting_noise(scan.shots):
+        return None
+    return Finding(
+        "phase_noise",
+        FringeWarning,
+        "The scan has about {noise_mrad:.0f} mrad of phase noise. That hides the "
+        "camera's errors, so the map counts with more noise than it need.",
+        _USE_BALANCED,
+        numbers={"noise_mrad": 1e3 * noise},
     )

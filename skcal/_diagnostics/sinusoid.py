@@ -9,16 +9,21 @@ from skcal._diagnostics.drift import slow_share
 from skcal._diagnostics.failed_shots import LEAST_SHOTS, Mask
 from skcal._diagnostics.shares import check_slip
 from skcal._findings import Finding
+from skcal._numerics.curve import Curve
 from skcal._numerics.fringe import Fringe
 from skcal._numerics.grid import Floats
-from skcal._numerics.robust import median
+from skcal._numerics.robust import deviations, median
 from skcal.exceptions import FringeWarning
 
 # Shots lie on the fringe, or all at one point, to within these parts of its amplitude.
 _ON_FRINGE, _AT_ONE_POINT = 0.3, 0.1
+_FOLLOWS_CHI2 = 10.0
 _FOLLOWED = 0.9  # The correlation of a reference Jz with shots that scatter further.
 # A fringe has moved if a refit takes away this share of the variance, beyond chance.
 _MOVED_SHARE, _CHANCE = 0.2, 5e-4
+_WANDER_TERMS = 4  # A phase may wander through a run as a cubic.
+_SLIP_CHI2 = 30.0  # What tells a slip from a phase offset, either way.
+_FITS_SIGMAS = 6.0  # A failed shot this near the mended fringe had only slipped.
 _LEAST_RANGE = 1.0  # Radians. Fewer cannot tell a phase from a midpoint.
 
 
@@ -30,42 +35,66 @@ class Trace(NamedTuple):
     good: Mask  # Those that have not failed.
     fringe: Fringe
     terms: Floats  # (3,): the weights of the fringe's three noises
+    weights: Floats | float = 1.0
 
     def misses(self) -> Floats:
         """Return the good shots' residuals, scaled to the noise at balance."""
         x, fringe = self.x[self.good], self.fringe
         return (self.shares[self.good] - fringe.share(x)) / fringe.noise(x, self.terms)
 
+    def curve(self) -> Curve:
+        """Return the good shots, each weighted by one over its variance."""
+        weights = (self.weights / self.fringe.noise(self.x, self.terms) ** 2)[self.good]
+        x, shares = self.x[self.good], self.shares[self.good]
+        return Curve(x, shares, weights / weights.mean(), self.fringe)
+
 
 def check_phase_slip(trace: Trace) -> Finding | None:
-    """Find a log of phases that is out of step with the frames."""
-    x, shares, good, fringe, terms = trace
-    # In a sorted scan a slip is a step of the phase. It must explain more than a phase
-    # that creeps.
-    ramps = (x - x.mean()) / np.ptp(x), np.linspace(-1, 1, len(x))
-    creep = fringe.slope(x) * np.array([np.ones_like(x), fringe.share(x), *ramps])
-    return check_slip(shares, fringe.share(x), good, creep, 1 / fringe.noise(x, terms))
+    """Find a log that is out of step, if no phase offset explains the frames too."""
+    x, shares, good, fringe, terms, _ = trace
+    shots, gain = np.arange(len(x)), 1 / fringe.noise(x, terms)
+    wander = fringe.slope(x) * np.vander(shots / len(x), _WANDER_TERMS).T
+    slip = check_slip(shares, fringe.share(x), good, wander[-2:], gain)
+    if slip is None:
+        return None
+    slipped = (
+        (shots < slip.shots[0]) == slip.numbers["before"] if slip.shots else shots >= 0
+    )
+    rows = shots + slipped * slip.numbers["lag"]
+    mended = x.take(rows, mode="clip")
+    used = (
+        (good | (deviations(shares - fringe.share(mended)) < _FITS_SIGMAS))
+        & (rows >= 0)
+        & (rows < len(x))
+    )
+
+    def misfit(at: Floats, *more: Floats) -> float:
+        columns = np.vstack([fringe.gradients(at).T, fringe.share(at) ** 2, *more]).T[
+            used
+        ]
+        columns /= np.linalg.norm(columns, axis=0).clip(1e-300)
+        fitted = columns @ np.linalg.lstsq(columns, shares[used], rcond=1e-9)[0]
+        return float(np.sum((shares[used] - fitted) ** 2))
+
+    left, offset = misfit(mended), misfit(x, wander, fringe.waves(x).T * slipped)
+    # In even, sorted steps a slip is a jump of the phase. That counts only if it is of
+    # just that size, and no wander of the phase comes near it.
+    jump = (
+        misfit(x) > 2 * left
+        and misfit(x, wander) > left * (1 + _SLIP_CHI2 / len(x))
+        and offset > left * (1 - _SLIP_CHI2 / len(x))
+    )
+    return slip if jump or offset > left * (1 + _SLIP_CHI2 / len(x)) else None
 
 
-def check_steady(trace: Trace) -> Finding | None:
-    """Find a fringe that changes with time, or along the scan."""
+def unsteady_share(trace: Trace) -> float:
+    """Return the share of the misfit that changes with time or along the scan, or 0."""
     x, fringe, misses = trace.x[trace.good], trace.fringe, trace.misses()
     in_time = np.flatnonzero(trace.good).astype(float)
     # A change of the midpoint moves all shots alike. One of the phase or the contrast
     # moves one slope or one half of the fringe up, and the other down.
     signs = 1, np.sign(fringe.slope(x)), np.sign(fringe.share(x) - fringe.midpoint)
-    share = max(slow_share(misses * s, along) for s in signs for along in (x, in_time))
-    if not share:
-        return None
-    return Finding(
-        "fringe_shape",
-        FringeWarning,
-        "The shots depart from a steady sinusoid, by {share:.0%} of the residual "
-        "variance, so the contrast and the map are less sure than their errors say.",
-        "Look at the residuals for a drifting phase, a decaying fringe or a camera "
-        "that is not linear.",
-        numbers={"share": share},
-    )
+    return max(slow_share(misses * s, along) for s in signs for along in (x, in_time))
 
 
 def check_later_scan(trace: Trace, n_trained: int) -> Finding | None:
@@ -112,7 +141,13 @@ def are_phases(y: Floats, populations: Floats, fringe: Fringe, in_atoms: bool) -
     misses, amplitude = shares - fringe.share(y), fringe.contrast / 2
     own, left = _scatter(shares), _scatter(misses)
     near = median(np.abs(misses)) < _ON_FRINGE * amplitude
-    if left < own / 2 or (near and left < max(2 * own, _AT_ONE_POINT**2 * amplitude)):
+    # However noisy the phase, the fringe takes more from the variance than chance does.
+    follows = misses.var() < shares.var() * np.exp(-_FOLLOWS_CHI2 / len(y))
+    if (
+        follows
+        or left < own / 2
+        or (near and left < max(2 * own, _AT_ONE_POINT**2 * amplitude))
+    ):
         return True
     # Near one point the shots' own noise may hide a reference. The response tests it.
     if own < max(_AT_ONE_POINT * amplitude, median(total) ** -0.5 if in_atoms else 0):

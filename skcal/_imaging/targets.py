@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skcal._diagnostics.failed_shots import Mask, find_empty
-from skcal._numerics.fringe import Fringe, PlainFringe
+from skcal._numerics.curve import Curve, best_frequency
+from skcal._numerics.fringe import FREE, Fringe
 from skcal._numerics.grid import Floats
 from skcal._numerics.robust import deviations, median
 from skcal._validation import as_real_array, check_finite, check_reference
@@ -63,9 +64,8 @@ def _are_shares(values: Floats, n_shots: int) -> bool:
 
 def _scanned_fringe(x: Floats, imbalance: Floats) -> Fringe | None:
     """Return the fringe of the imbalance in x, or None if x may well be Jz."""
-    start = Fringe(0.5, 0.0, 0.0, 1.0, centre=float(x.mean()))
-    plain = PlainFringe(start, x, (1 + imbalance) / 2, np.ones(len(x)))
-    plain = plain.at_best_frequency()
+    plain = Curve(x, (1 + imbalance) / 2, np.ones(len(x)), Fringe(origin=x.mean()))
+    plain = plain.varied(frequency=best_frequency(plain), n_free=FREE).fitted()
     if 2 * x.std() <= _FEWEST_ATOMS * imbalance.std():
         return plain.fringe
     line = 1 - np.corrcoef(x, imbalance)[0, 1] ** 2 if np.ptp(imbalance) else 0

@@ -1,30 +1,29 @@
 """Learning a map and a fringe together, one linear solve after another."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from skcal._diagnostics import fringe as guards
-from skcal._diagnostics.failed_shots import Screening, held_out_residuals, stand_out
+from skcal._diagnostics.failed_shots import LEAST_SHOTS, Screening, stand_out
 from skcal._diagnostics.sinusoid import Trace
 from skcal._findings import Finding
 from skcal._models.tuned import Tuned
-from skcal._numerics.fringe import (
-    Fringe,
-    crossed_share,
-    fit_noise,
-    fit_plain,
-    linearise,
-    refit,
-)
+from skcal._numerics.curve import fit_curve
+from skcal._numerics.fringe import Fringe, crossed_share, fit_noise, linearise
 from skcal._numerics.grid import Floats
 from skcal._numerics.problem import Problem, shares_of
+from skcal._numerics.robust import median
 
-_MOST_STEPS = 15
-_SETTLED = 0.05  # A step this small against its error ends the descent.
+_MOST_STEPS = 8
+_SETTLED = 0.1  # A step that moves the shares by this part of their noise is the last.
+_FAR_SIGMAS = 6.0  # A shot this far from plain counting's fringe must prove itself.
+_WARM_UP = 0.05  # So must this share of the shots, at the start, and at least three.
+# A map's ratio of the gains has gone astray if it is further from 1 than plain
+# counting's, by two errors and this much.
+_ASTRAY = 0.05
 
 Tune = Callable[[Problem, Screening], Tuned]
 
@@ -36,75 +35,128 @@ class ScanFit(NamedTuple):
     linearise: Callable[[Problem], Problem]  # Poses that solve for any shots.
     fringe: Fringe
     terms: Floats  # (3,): the weights of the fringe's three noises
+    midpoint: float  # Of the first oscillation, as is the contrast.
     contrast: float  # NaN if there is no fringe.
     contrast_error: float
     findings: list[Finding]  # They number the shots as `fit_scan` got them.
 
 
 def fit_scan(
-    shots: Problem, screening: Screening, tune: Tune, frequency: float | None
-) -> ScanFit:
-    """Fit the distinct shots of a scan, whose ``reference`` holds the scanned x."""
-    free = frequency is None
-    plain = fit_plain(shots, ~screening.empty, frequency)
-    guards.refuse_other_unit(plain, frequency)
-    scan, tuned = _descend(shots, screening, tune, plain.fringe, free)
-    fringe, terms = scan.trace.fringe, scan.trace.terms
-    fault: Finding | None
-    if loose := guards.check_fixed(plain, scan):
-        fault = guards.check_lag(shots, ~screening.empty, frequency) or loose
-    else:
-        fault = guards.check_sinusoid(scan, free_frequency=free)
-    contrast = np.nan if loose else fringe.contrast
-    lost = contrast * crossed_share(tuned.choice.problem.mean_counts(), shots.clouds)
-    error = float(np.hypot(scan.contrast_error, lost))
-    near = partial(
-        linearise, fringe=fringe, terms=terms, gamma=scan.gamma, free_frequency=free
-    )
-    return ScanFit(
-        tuned, near, fringe, terms, contrast, error, [fault] if fault else []
-    )
-
-
-def _descend(
     shots: Problem,
     screening: Screening,
     tune: Tune,
-    fringe: Fringe,
-    free_frequency: bool,
-) -> tuple[guards.Scan, Tuned]:
-    """Take Gauss–Newton steps from plain counting's fringe and a flat map."""
-    x, mean = shots.reference, shots.mean_counts()
-    gamma = np.full(len(mean), shots.fixed_total / mean.sum())
-    terms = np.array([1.0, 0.0, 0.0])
-    for steps_left in reversed(range(_MOST_STEPS)):
-        linear = linearise(shots, fringe, terms, gamma, free_frequency)
-        tuned = tune(linear, screening)
-        choice, good = tuned.choice, ~tuned.failed
-        (gamma, change, _), covariance = choice.solution, choice.free_errors()
-        errors = np.sqrt(np.abs(covariance.diagonal())).clip(1e-9)
-        if not fringe.moved(change).is_possible:
-            fringe = replace(fringe, settled=False)
-            break
-        stride = float(np.max(np.abs(change) / errors))
-        fringe = replace(fringe.moved(change), settled=stride < 1)
-        weighted = steps_left < _MOST_STEPS - 2  # The noise has been fitted twice.
-        if not steps_left or (weighted and stride < _SETTLED):
-            break
-        if steps_left < _MOST_STEPS // 2:  # Or weights and fringe chase each other.
-            continue
-        residuals, slack = held_out_residuals(linear, choice, tuned.failed)
-        sizes = (residuals * np.sqrt(slack))[:, 0] * fringe.noise(x, terms)
-        terms = fit_noise(fringe, x[good], sizes[good], shots.weights[good])
+    frequency: float | None,
+    gain_ratio: float | None = None,
+) -> ScanFit:
+    """Fit the distinct shots of a scan, whose ``reference`` holds the scanned x."""
+    x, clouds, mean = shots.reference, shots.clouds, shots.mean_counts()
+    total = shots.counts @ clouds.in_total
+    if clouds.readout == "up_total":  # The ratio scales the share, and bends nothing.
+        gain_ratio = gain_ratio or 1.0
 
-    fringe = refit(shots.select(good), fringe, terms, gamma)
-    shares = shares_of(shots.clouds.totals(shots.counts * gamma))[:, 1]
-    trace = Trace(x, shares, good, fringe, terms)
-    if good.all():
-        far = stand_out(trace.misses()[:, None], shots.counts.sum(axis=1))
-        tuned = tuned._replace(suspect=far)
-    error, alpha = (
-        fringe.contrast_error(covariance),
-        choice.penalty / choice.problem.penalty_unit(),
+    def flat_map(ratio: float) -> Floats:
+        gamma = clouds.paint(np.array([ratio, 1]))
+        return gamma * shots.fixed_total / (mean * gamma @ clouds.in_total)
+
+    def shares(gamma: Floats) -> Floats:
+        return shares_of(clouds.populations(shots.counts * gamma))[:, 1]
+
+    # Plain counting gives the frequency and the kind of decay, and shows the gains.
+    weights = shots.weights * (total / (median(total) or 1)).clip(0.1, 1)
+    plain = _fit_plain(
+        x, shares(flat_map(gain_ratio or 1)), weights, screening, frequency
     )
-    return guards.Scan(shots, trace, error, gamma, alpha), tuned
+    bent = plain.curve().fitted(bent=True)
+    ratio, doubt = (
+        (gain_ratio, None)
+        if gain_ratio
+        else guards.judge_gains(bent, total[plain.good], clouds)
+    )
+    likely = np.exp(bent.bend)
+    leeway = abs(likely - 1) + 2 * bent.error() + _ASTRAY
+
+    gamma = flat_map(ratio or likely)
+    trace = plain._replace(
+        shares=shares(gamma), fringe=plain.fringe if ratio else bent.fringe
+    )
+    for step in range(_MOST_STEPS):
+        pose = partial(
+            linearise, fringe=trace.fringe, terms=trace.terms, gamma=gamma, ratio=ratio
+        )
+        linear = pose(shots)
+        tuned = tune(linear, screening._replace(suspect=~trace.good))
+        choice, good, before = tuned.choice, ~tuned.failed, trace.shares
+        found = linear.select(good).held(choice.solution.gamma)
+        down, up = clouds.totals(mean * found) * clouds.totals(mean)[::-1]
+        # Under much noise the cost can be least where one cloud weighs nothing.
+        if not ratio and step < _MOST_STEPS - 1 and abs(down - up) > leeway * up:
+            ratio = likely
+            continue
+        gamma, slack = found, np.nan_to_num(choice.slack[:, 0], nan=1)
+        trace = trace._replace(shares=shares(gamma), good=good)
+        curve = trace.curve().fitted()
+        trace = trace._replace(fringe=curve.fringe)
+        if (
+            step > 1
+            and np.std((trace.shares - before)[good]) < _SETTLED * curve.sigma()
+        ):
+            break
+        if step < _MOST_STEPS // 2:  # Or weights and fringe chase each other.
+            sizes = curve.misses() / np.sqrt(slack)
+            trace = trace._replace(
+                terms=fit_noise(curve.fringe, curve.x, sizes, weights[good])
+            )
+
+    midpoint, contrast, gradient = curve.first_oscillation(x.min())
+    error = curve.error(gradient, bent=not gain_ratio, slack=slack)
+    scan = guards.Scan(
+        choice.problem, trace, trace._replace(shares=plain.shares), contrast, error
+    )
+    if unfixed := guards.check_lag(plain, frequency) or guards.check_fixed(scan):
+        contrast = np.nan
+    findings = [unfixed] if unfixed else guards.check_scan(scan, doubt)
+    error = np.hypot(
+        error, contrast * crossed_share(choice.problem.mean_counts(), clouds)
+    )
+
+    misses = trace.shares - trace.fringe.share(x)
+    far = stand_out(
+        (misses / trace.fringe.noise(x, trace.terms, misses))[:, None], total
+    )
+    choice = choice._replace(solution=choice.solution._replace(gamma=gamma))
+    tuned = tuned._replace(choice=choice, suspect=far)
+    return ScanFit(
+        tuned,
+        pose,
+        trace.fringe,
+        trace.terms,
+        midpoint,
+        contrast,
+        float(error),
+        findings,
+    )
+
+
+def _fit_plain(
+    x: Floats,
+    shares: Floats,
+    weights: Floats,
+    screening: Screening,
+    frequency: float | None,
+) -> Trace:
+    """Return a first fringe, and as good the shots that lie near it."""
+    lit = ~screening.empty
+    enough = lit.sum() >= LEAST_SHOTS
+    warm = lit & (np.cumsum(lit) > enough * max(3, _WARM_UP * len(x)))
+    curve = fit_curve(x[warm], shares[warm], weights[warm], frequency)
+    guards.refuse_other_unit(curve, frequency)
+    misses = curve._replace(x=x, shares=shares).misses()
+    near = lit & (enough * np.abs(misses) < _FAR_SIGMAS * curve.sigma())
+    return Trace(
+        x,
+        shares,
+        near,
+        curve.fitted(robust=True).fringe,
+        np.array([1.0, 0, 0]),
+        weights,
+    )

@@ -1,89 +1,91 @@
-"""A sinusoidal fringe, its noise, and the linear problem near it."""
+"""A fringe that may decay, its noise, and the linear problem near it."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from functools import cached_property
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import ndimage, optimize, special
+from scipy import ndimage, special
 
 from skcal._numerics.clouds import JZ, Clouds
 from skcal._numerics.grid import Floats
-from skcal._numerics.problem import Problem, two_shares
-from skcal._numerics.robust import deviations
-from skcal._numerics.slabs import slabs
+from skcal._numerics.problem import Problem, Solution, shares_of, two_shares
 
 # No shot counts as quieter than this share of the variance at balance.
 _LEAST_VARIANCE = 3e-3
 _NOISE_STEPS = 100
 _FEW_SHOTS = 5  # So few cannot show that any shot is quieter than another.
-# Plain counting's fringe is refitted without the shots this many σ from it.
-_FAR_SIGMAS = 6.0
-# The search for a frequency: its steps in cycles over the scan, and the most of those.
-_CYCLE_STEP, _MOST_CYCLES = 0.1, 100
-# Shares lie between 0 and 1. A descent that goes this far beyond has run away.
-_MOST_OVERSHOOT = 0.25
 _WIDTHS_TO_LINE = 4  # From a cloud's centre to the dividing line, roughly.
+
+PARAMETERS = "midpoint", "a", "b", "frequency", "rate", "sag"
+# A fit frees so many of them: at a known frequency, at an unknown one, with a decay,
+# and with a centre that moves as the fringe decays.
+KNOWN, FREE, DECAYING, SAGGING = 3, 4, 5, 6
 
 
 @dataclass(frozen=True)
 class Fringe:
-    """The share of ↑ is p = A + a cos ω(x − x0) + b sin ω(x − x0)."""
+    """↑ has the share p = A + (a cos ωu + b sin ωu + s) exp(−(Γu)^k) at u = x − x0."""
 
-    midpoint: float  # A
-    a: float
-    b: float
-    frequency: float  # ω
-    centre: float = 0.0  # x0, in the scan's middle, where ω does not move the phase
-    settled: bool = True
+    midpoint: float = 0.5  # A
+    a: float = 0.0
+    b: float = 0.0
+    frequency: float = 1.0  # ω
+    rate: float = 0.0  # Γ, one over the decay time
+    sag: float = 0.0  # s: the first oscillations are centred on A + s, not on A.
+    power: float = 1.0  # k: 1 for an exponential decay, and 2 for a Gaussian one
+    origin: float = 0.0  # x0
+    n_free: int = KNOWN  # How many of the `PARAMETERS` are fitted.
 
     @classmethod
     def of(
         cls, midpoint: float, contrast: float, offset: float, frequency: float
     ) -> Self:
+        """Return a fringe that does not decay."""
         a, b = contrast / 2 * np.array([np.cos(offset), np.sin(offset)])
         return cls(midpoint, a, b, frequency)
 
     @property
     def contrast(self) -> float:
+        """C before any decay."""
         return 2 * float(np.hypot(self.a, self.b))
 
     @property
     def phase_offset(self) -> float:
-        turn = np.exp(1j * self.frequency * self.centre)
+        turn = np.exp(1j * self.frequency * self.origin)
         return float(np.angle(complex(self.a, self.b) * turn))
 
-    @property
-    def overshoot(self) -> float:
-        """How far the share goes below 0 or above 1; negative if it stays between."""
-        return abs(self.midpoint - 0.5) + self.contrast / 2 - 0.5
-
-    @property
-    def is_possible(self) -> bool:
-        return self.contrast > 0 and self.overshoot < _MOST_OVERSHOOT
+    def envelope(self, x: Floats) -> Floats:
+        # Far before the scan, an exponential would overflow.
+        return np.exp(-((self.rate * (x - self.origin)) ** self.power).clip(-1))
 
     def waves(self, x: Floats) -> Floats:
         """Return ∂p/∂(A, a, b) as ``(shots, 3)``."""
-        phase = self.frequency * (x - self.centre)
-        return np.stack([np.ones_like(phase), np.cos(phase), np.sin(phase)], axis=-1)
+        wave = self.envelope(x) * np.exp(1j * self.frequency * (x - self.origin))
+        return np.column_stack([np.ones_like(x), wave.real, wave.imag])
 
     def share(self, x: Floats) -> Floats:
-        return self.waves(x) @ [self.midpoint, self.a, self.b]
+        return self.waves(x) @ [
+            self.midpoint,
+            self.a,
+            self.b,
+        ] + self.sag * self.envelope(x)
 
     def slope(self, x: Floats) -> Floats:
         """Return the change of the share for each radian of phase."""
         return self.waves(x) @ [0, self.b, -self.a]
 
-    def moved(self, step: Floats) -> Self:
-        """Add a step in A, a, b and, if there is a fourth entry, ω."""
-        now = np.array([self.midpoint, self.a, self.b, self.frequency])
-        midpoint, a, b, frequency = (now + np.pad(step, (0, 4 - len(step)))).tolist()
-        return replace(self, midpoint=midpoint, a=a, b=b, frequency=frequency)
+    def gradients(self, x: Floats) -> Floats:
+        """Return the derivatives of p by the free parameters, ``(shots, n_free)``."""
+        u, swing = x - self.origin, self.share(x) - self.midpoint
+        by_rate = -swing * self.power * u * (self.rate * u) ** (self.power - 1)
+        columns = self.waves(x), self.slope(x) * u, by_rate, self.envelope(x)
+        return np.column_stack(columns)[:, : self.n_free]
 
-    def contrast_error(self, covariance: Floats) -> float:
-        """Return the error of C from the covariance of A, a, b and maybe ω."""
-        gradient = 4 * np.array([self.a, self.b]) / (self.contrast or np.inf)
-        return float(np.sqrt(abs(gradient @ covariance[1:3, 1:3] @ gradient)))
+    def moved(self, step: Floats) -> Self:
+        """Add a step in the first of the `PARAMETERS`."""
+        changes = zip(PARAMETERS, step.tolist(), strict=False)
+        return replace(self, **{k: getattr(self, k) + change for k, change in changes})
 
     def noise_shapes(self, x: Floats) -> Floats:
         """Return how the camera's, the projection and the phase noise go along it.
@@ -93,9 +95,15 @@ class Fringe:
         share, steep = self.share(x).clip(0, 1), self.slope(x) / (self.contrast or 1)
         return np.column_stack([np.ones_like(x), 4 * share * (1 - share), 4 * steep**2])
 
-    def noise(self, x: Floats, terms: Floats) -> Floats:
-        """Return σ, over that at balance, for these weights of the `noise_shapes`."""
-        return np.sqrt(np.maximum(self.noise_shapes(x) @ terms, _LEAST_VARIANCE))
+    def noise(self, x: Floats, terms: Floats, misses: Floats | float = 0) -> Floats:
+        """Return σ, over that at balance, for these weights of the `noise_shapes`.
+
+        Phase noise can take a shot from the fringe's top to where it is steep. Given
+        the shots' ``misses``, σ allows for that, and misses over σ have no long tail.
+        """
+        strayed = (2 * np.abs(misses) / (self.contrast or np.inf)).clip(max=1)
+        variance = self.noise_shapes(x) @ terms + terms[1:].sum() * strayed
+        return np.sqrt(np.maximum(variance, _LEAST_VARIANCE))
 
 
 def fit_noise(fringe: Fringe, x: Floats, residuals: Floats, weights: Floats) -> Floats:
@@ -116,47 +124,63 @@ def fit_noise(fringe: Fringe, x: Floats, residuals: Floats, weights: Floats) -> 
     return terms / terms.sum()
 
 
+@dataclass(frozen=True)
+class HeldRatio(Problem):
+    """A problem in which an atom gives ``ratio`` times as many counts in ↑ as in ↓.
+
+    Its residuals are those of `held`, so they do not depend on the ratio in γ itself.
+    """
+
+    ratio: float | None = None  # None leaves it free.
+
+    def held(self, gamma: Floats) -> Floats:
+        """Return the map with the step between the clouds that gives them the ratio."""
+        step, excess = self._step
+        return gamma - step * (excess @ gamma)
+
+    def design(self, shots: slice = slice(None)) -> Floats:
+        design, (step, excess) = super().design(shots), self._step
+        return design - np.outer(design @ step, excess)
+
+    def residuals(self, solution: Solution) -> Floats:
+        return super().residuals(solution._replace(gamma=self.held(solution.gamma)))
+
+    @cached_property
+    def _step(self) -> tuple[Floats, Floats]:
+        """A step that keeps the mean N, and what measures how much of it a map has."""
+        clouds, mean = self.clouds, self.mean_counts()
+        if self.ratio is None or not (totals := clouds.totals(mean)).all():
+            return 0 * mean, 0 * mean
+        step = clouds.paint(clouds.totals(mean * clouds.in_total)[::-1] * JZ)
+        excess = mean * clouds.paint([-1, self.ratio] / totals)
+        return step, excess / (excess @ step)
+
+
 def linearise(
-    shots: Problem, fringe: Fringe, terms: Floats, gamma: Floats, free_frequency: bool
-) -> Problem:
+    shots: Problem, fringe: Fringe, terms: Floats, gamma: Floats, ratio: float | None
+) -> HeldRatio:
     """Return the problem whose offsets are a step in the fringe's parameters.
 
     The ``reference`` of ``shots`` holds the scanned x. Each residual n↑ − p N is
     divided by its σ, and by the signal S: or β = 0 on one cloud would fit perfectly. S
     is the spread of p over the scan, which is C/√8 for a whole fringe.
     """
-    x, populations = shots.reference, shots.clouds.totals(shots.counts * gamma)
-    share, sigma = fringe.share(x), fringe.noise(x, terms)
-    total = populations.sum(axis=1)
-    slopes = fringe.waves(x)  # ∂p/∂(A, a, b, ω)
-    if free_frequency:
-        slopes = np.c_[slopes, fringe.slope(x) * (x - fringe.centre)]
-    weights = shots.weights / sigma**2
+    x, clouds = shots.reference, shots.clouds
+    populations = clouds.populations(shots.counts * gamma)
+    share, slopes = fringe.share(x), fringe.gradients(x)
+    sigma = fringe.noise(x, terms, shares_of(populations)[:, 1] - share)
+    total, weights = populations.sum(axis=1), shots.weights / sigma**2
     signal = share - np.average(share, weights=weights)
     growth = weights * signal @ slopes / (weights @ signal**2 or np.inf)  # ∂ ln S
     residual = populations[:, 1] - share * total
     columns = total[:, None] * slopes + np.outer(residual, growth)
     return replace(
-        shots,
+        HeldRatio(**vars(shots), ratio=ratio),
         shares=two_shares(2 * share - 1),
         contrasts=(JZ / sigma[:, None])[:, None],
         reference=np.zeros_like(x),
         offsets=-columns / sigma[:, None],
     )
-
-
-def refit(shots: Problem, fringe: Fringe, terms: Floats, gamma: Floats) -> Fringe:
-    """Return the fringe that the map's shares follow, by weighted least squares.
-
-    The division by the signal finds the right map, but it also rewards a contrast
-    that is too high, by the noise's share of the variance. This takes that bias out.
-    """
-    x, populations = shots.reference, shots.clouds.totals(shots.counts * gamma)
-    total, waves = populations.sum(axis=1), fringe.waves(x)
-    weighted = waves.T * (shots.weights / fringe.noise(x, terms) ** 2)
-    misses = populations[:, 1] - fringe.share(x) * total
-    step = np.linalg.lstsq(weighted * total @ waves, weighted @ misses, rcond=1e-12)[0]
-    return fringe.moved(step)
 
 
 def crossed_share(mean_counts: Floats, clouds: Clouds) -> float:
@@ -176,63 +200,3 @@ def crossed_share(mean_counts: Floats, clouds: Clouds) -> float:
             near, far = special.ndtri(tails)
             crossed += special.ndtr(near - (far - near) * (1 + gap / step))
     return float(crossed)
-
-
-class PlainFringe(NamedTuple):
-    """Plain counting's fringe, and the shots that it was fitted to."""
-
-    fringe: Fringe
-    x: Floats
-    shares: Floats
-    weights: Floats
-
-    def at(self, frequency: float) -> Self:
-        """Return the least-squares fringe of another frequency."""
-        start, root = replace(self.fringe, frequency=frequency), np.sqrt(self.weights)
-        waves = start.waves(self.x) * root[:, None]
-        midpoint, a, b = np.linalg.lstsq(waves, root * self.shares, rcond=1e-9)[0]
-        return self._replace(fringe=replace(start, midpoint=midpoint, a=a, b=b))
-
-    def misfit(self) -> float:
-        """Return the share of the variance that the fringe leaves unexplained."""
-        spread = self.shares - np.average(self.shares, weights=self.weights)
-        misses = self.shares - self.fringe.share(self.x)
-        return float(self.weights @ misses**2 / (self.weights @ spread**2 or np.inf))
-
-    def at_best_frequency(self) -> Self:
-        """Search from a fraction of a cycle up to two settings a cycle."""
-        settings = np.unique(self.x)
-        if len(settings) < 2:
-            return self
-        step = 2 * np.pi * _CYCLE_STEP / np.ptp(settings)
-        cycles = min((len(settings) - 1) / 2, _MOST_CYCLES)
-        grid = step * np.arange(2, max(cycles / _CYCLE_STEP, 3))
-        explained = np.empty(len(grid))
-        for rows in slabs((len(grid), len(self.x))):
-            phases = np.outer(grid[rows], self.x - self.fringe.centre)
-            waves = Fringe(0, 0, 0, 1).waves(phases)
-            weighted = (waves * self.weights[:, None]).swapaxes(1, 2)
-            overlaps = weighted @ self.shares
-            inverse = np.linalg.pinv(weighted @ waves, 1e-12, hermitian=True)
-            explained[rows] = np.einsum("fa,fab,fb->f", overlaps, inverse, overlaps)
-        best = grid[explained.argmax()]
-        found = optimize.minimize_scalar(
-            lambda offset: self.at(best + step * offset).misfit(), bounds=(-1, 1)
-        )
-        return self.at(float(best + step * found.x))
-
-
-def fit_plain(
-    shots: Problem, usable: NDArray[np.bool_], frequency: float | None
-) -> PlainFringe:
-    """Fit the fringe of the plain counts, whose scanned x is ``shots.reference``."""
-    totals = shots.clouds.totals(shots.counts)
-    usable = usable & (totals.sum(axis=1) != 0)
-    x, totals = shots.reference[usable], totals[usable]
-    start = Fringe(0.5, 0.0, 0.0, 1.0, centre=float(x.min() + x.max()) / 2)
-    shares = totals[:, 1] / totals.sum(axis=1)
-    plain = PlainFringe(start, x, shares, shots.weights[usable])
-    plain = plain.at(frequency) if frequency else plain.at_best_frequency()
-    near = deviations(plain.shares - plain.fringe.share(x)) < _FAR_SIGMAS
-    kept = PlainFringe(plain.fringe, *(values[near] for values in plain[1:]))
-    return kept.at(plain.fringe.frequency)

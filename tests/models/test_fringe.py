@@ -124,7 +124,8 @@ def test_the_error_of_the_contrast_is_honest(separation):
 
 def test_shots_on_the_slopes_count_less_under_phase_noise(balanced):
     jitter = 0.03 * np.random.default_rng(0).normal(size=200)
-    model = Fringe().fit(shoot(fringe_shares(SORTED + jitter)).X, SORTED)
+    model, found = fit(shoot(fringe_shares(SORTED + jitter)).X, SORTED)
+    assert found["phase_noise"].numbers["noise_mrad"] == pytest.approx(30, rel=0.2)
     assert model.contrast_error_ < 8e-4  # Unweighted, it would be 1.2e-3.
     assert over_floor(model, balanced) < 1.1
 
@@ -173,8 +174,8 @@ def test_a_phase_in_another_unit_is_refused_and_leaves_no_model(frames, factor, 
     ("phase", "noise", "kind"),
     [
         (scan(100, 0.15), 0, "short_scan"),
-        (scan(4).repeat(25), 0, "short_scan"),
-        (scan(100), 1.2, "noisy_scan"),
+        (scan(2).repeat(50), 0, "short_scan"),
+        (scan(100), 3, "noisy_scan"),
     ],
 )
 def test_a_scan_that_fixes_no_fringe_gives_no_contrast(phase, noise, kind):

@@ -1,0 +1,221 @@
+"""Fitting a fringe to measured shares: its frequency, its decay and its errors."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy import optimize, special
+
+from skcal._numerics.fringe import DECAYING, FREE, KNOWN, SAGGING, Fringe
+from skcal._numerics.grid import Floats
+from skcal._numerics.robust import MAD_TO_SIGMA, median
+from skcal._numerics.slabs import slabs
+
+# The search for a frequency: its steps in cycles over the scan, and the most of those.
+_CYCLE_STEP, _MOST_CYCLES = 0.1, 200
+ALIKE = 0.97  # An alias explains this share of what the best frequency does.
+_LEAST_WINDOW = 10  # Shots at the start of a scan, in which to seek a fast decay.
+_ROBUST_SIGMAS = 2.0  # Beyond this, a robust fit counts a miss less and less.
+# The χ² that each kind of fit must gain: 3.5 σ for a decay, and 2 σ more for its sag.
+_COSTS = {FREE: 0, DECAYING: 12, SAGGING: 16}
+_LEAST_DECAY = 0.3  # Decay times in a scan. With fewer, a sag is only a drift.
+_GAIN_SPREAD = 0.1  # Before any shot, two clouds' gains differ by about this much.
+_ROUNDING = 1e-9  # No share is known better.
+
+
+class Curve(NamedTuple):
+    """Measured shares of ↑, and the fringe that they follow. Arrays are ``(shots,)``."""
+
+    x: Floats
+    shares: Floats
+    weights: Floats  # Of mean 1.
+    fringe: Fringe
+    bend: float = 0.0  # The logarithm of the ratio of the gains in these shares.
+
+    def misses(self) -> Floats:
+        """Return the shares less the fringe, as the unequal gains bend it."""
+        share, ratio = self.fringe.share(self.x), np.exp(self.bend)
+        return self.shares - ratio * share / (1 + (ratio - 1) * share.clip(0, 1))
+
+    def sigma(self) -> float:
+        """Return the robust noise of a shot of weight 1."""
+        sizes = np.abs(self.misses()) * np.sqrt(self.weights)
+        return max(MAD_TO_SIGMA * median(sizes), _ROUNDING)
+
+    def misfit(self) -> float:
+        """Return the share of the variance that the fringe leaves unexplained."""
+        spread = self.shares - np.average(self.shares, weights=self.weights)
+        variance = self.weights @ spread**2
+        return float(self.weights @ self.misses() ** 2 / variance) if variance else 1.0
+
+    def chance(self) -> float:
+        """Return how often noise alone shows as clear a fringe, by Fisher's test."""
+        n_shots, n_free = len(self.x), self.fringe.n_free
+        chance = special.betainc(
+            (n_shots - n_free) / 2, (n_free - 1) / 2, self.misfit()
+        )
+        return float(chance) * (n_shots if n_free > KNOWN else 1)  # For each frequency.
+
+    def varied(self, **changes: Any) -> Self:
+        """Change the fringe, and find its A, a and b by linear least squares."""
+        fringe, root = replace(self.fringe, **changes), np.sqrt(self.weights)
+        waves, misses = fringe.waves(self.x), self.shares - fringe.share(self.x)
+        step = np.linalg.lstsq(waves * root[:, None], root * misses, rcond=1e-9)[0]
+        return self._replace(fringe=fringe.moved(step), bend=0.0)
+
+    def fitted(self, *, bent: bool = False, robust: bool = False) -> Self:
+        """Fit the fringe's free parameters and, if ``bent``, the ratio of the gains."""
+        # A first fit gives the noise, which weighs the far misses and the bend's prior.
+        return (self._descend(bent, robust) if bent else self)._descend(bent, robust)
+
+    def _descend(self, bent: bool, robust: bool) -> Self:
+        root, sigma = np.sqrt(self.weights), self.sigma()
+        reach = _ROBUST_SIGMAS if robust else 1 / _ROUNDING
+        # In these units every parameter is of order 1, whatever the unit of x.
+        units = np.array([1, 1, 1, *[1 / (np.ptp(self.x) or 1)] * 2, 1])
+
+        def moved(values: Floats) -> Self:
+            bend, step = values[0] - 1, (values[1:] - 1) * units[: len(values) - 1]
+            return self._replace(
+                fringe=self.fringe.moved(step), bend=bent * np.clip(bend, -3, 3)
+            )
+
+        def residuals(values: Floats) -> Floats:
+            misses = reach * np.arcsinh(root * moved(values).misses() / sigma / reach)
+            # The last rows hold what a scan of few settings leaves open.
+            prior = np.arcsinh((values[0] - 1) / _GAIN_SPREAD)
+            return np.r_[misses, prior, 0.1 * (values[1:] - 1)]
+
+        # The values lie about 1, as the solver takes its differences relative to them.
+        start = 1 + np.r_[self.bend, np.zeros(self.fringe.n_free)]
+        found = optimize.least_squares(
+            residuals, start, method="lm", ftol=1e-6, max_nfev=200
+        )
+        return moved(found.x)
+
+    def error(
+        self,
+        gradient: Floats | None = None,
+        *,
+        bent: bool = True,
+        slack: Floats | float = 1.0,
+    ) -> float:
+        """Return the standard error of the bend, or of what has this gradient.
+
+        Each shot's own miss gives its noise, so the weights need not be right. Sums
+        over successive shots allow for noise that lasts. ``slack`` is 1 − leverage.
+        """
+        share, root = self.fringe.share(self.x), np.sqrt(self.weights)
+        design = np.c_[self.fringe.gradients(self.x), bent * share * (1 - share)]
+        last = np.eye(design.shape[1])[-1]  # The bend's prior counts as one more shot.
+        prior = last * self.sigma() / np.hypot(_GAIN_SPREAD, self.bend)
+        design = np.vstack([design * root[:, None], prior])
+        norms = np.linalg.norm(design, axis=0).clip(1e-300)
+        wanted = last if gradient is None else np.r_[gradient, 0]
+        influence = wanted / norms @ np.linalg.pinv(design / norms)
+        pulls = influence[:-1] * root * self.misses() / slack
+        length = int(np.ceil(np.sqrt(len(pulls)) / 2))
+        sums = np.convolve(pulls, np.ones(length))
+        variance = max(pulls @ pulls, sums @ sums / length)
+        variance *= len(pulls) / max(len(pulls) - self.fringe.n_free, 1)
+        return float(np.hypot(np.sqrt(variance), influence[-1] * self.sigma()))
+
+    def first_oscillation(self, start: float) -> tuple[float, float, Floats]:
+        """Return its midpoint, the contrast that it reaches, and that one's gradient.
+
+        It begins at the scan's ``start``, or a quarter period before these shots.
+        """
+        fringe, period = self.fringe, 2 * np.pi / self.fringe.frequency
+        x = (
+            fringe.origin
+            + (np.arctan2(fringe.b, fringe.a) + np.array([0, np.pi])) / fringe.frequency
+        )
+        if fringe.rate:
+            start = max(start, self.x.min() - period / 4)
+            x = np.linspace(start, min(start + period, self.x.max()), 200)
+        shares = fringe.share(x)
+        high, low = fringe.gradients(x[[shares.argmax(), shares.argmin()]])
+        midpoint = fringe.midpoint + fringe.sag * fringe.envelope(x).mean()
+        return float(midpoint), float(np.ptp(shares)), high - low
+
+
+def fit_curve(
+    x: Floats, shares: Floats, weights: Floats, frequency: float | None
+) -> Curve:
+    """Fit robustly. Without a frequency find it, and any decay that shows."""
+    # A pulse's length counts from 0. A scan that lies far from 0 counts from its start.
+    origin = 0.0 if 0 < x.min() < np.ptp(x) / 2 else float(x.min())
+    curve = Curve(x, shares, weights / weights.mean(), Fringe(origin=origin))
+    if frequency or not np.ptp(x):
+        return _settle(curve.varied(frequency=frequency or 1.0))
+
+    curve = _settle(curve.varied(frequency=best_frequency(curve), n_free=FREE))
+    starts, order = [(curve.fringe.frequency, np.ptp(x))], np.argsort(x)
+    while len(order) >= _LEAST_WINDOW and np.ptp(early := x[order]):
+        # A centre that sags would outweigh the oscillation.
+        trend = np.vander((early - early[0]) / np.ptp(early), 3)
+        swing = (
+            shares[order] - trend @ np.linalg.lstsq(trend, shares[order], rcond=1e-9)[0]
+        )
+        starts.append(
+            (
+                best_frequency(Curve(early, swing, weights[order], curve.fringe)),
+                np.ptp(early),
+            )
+        )
+        order = order[: len(order) // 3]
+    fits = [
+        _settle(curve.varied(frequency=frequency, rate=1 / span, n_free=DECAYING))
+        for frequency, span in starts
+    ]
+    best = _likeliest(fits)
+    for power, n_free in (2, DECAYING), (1, SAGGING), (2, SAGGING):
+        fits.append(_settle(best.varied(power=power, n_free=n_free)))
+    return _likeliest([curve, *fits])
+
+
+def _settle(curve: Curve) -> Curve:
+    """Fit twice, as the first fit gives the noise that says which misses are far."""
+    return curve.fitted(bent=True, robust=True)
+
+
+def _likeliest(fits: list[Curve]) -> Curve:
+    reach = _ROBUST_SIGMAS * min(fit.sigma() for fit in fits)
+
+    def cost(fit: Curve) -> float:
+        fringe, misses = fit.fringe, np.sqrt(fit.weights) * fit.misses()
+        # A fringe neither grows, nor is gone before it has turned.
+        if (
+            not _LEAST_DECAY * (fringe.n_free == SAGGING) / np.ptp(fit.x)
+            <= fringe.rate
+            < fringe.frequency
+        ):
+            return np.inf
+        misfit = len(misses) * np.log(np.mean(np.arcsinh(misses / reach) ** 2) + 1e-12)
+        prior = np.arcsinh(fit.bend / _GAIN_SPREAD) ** 2 + 4 * np.log(fringe.frequency)
+        return float(misfit + prior + _COSTS[fringe.n_free])
+
+    return min(fits, key=cost)
+
+
+def best_frequency(curve: Curve) -> float:
+    """Return the lowest alias of the highest peak in the periodogram.
+
+    The search runs from a fraction of a cycle up to two settings a cycle.
+    """
+    x, weights = curve.x - curve.x.mean(), curve.weights / curve.weights.sum()
+    cycles = np.clip((len(np.unique(x)) - 1) / 2, 1, _MOST_CYCLES)
+    grid = (
+        2 * np.pi / (np.ptp(x) or 1) * np.arange(2 * _CYCLE_STEP, cycles, _CYCLE_STEP)
+    )
+    signal = curve.shares.clip(*np.quantile(curve.shares, [0.02, 0.98]))  # Outliers.
+    explained = np.empty(len(grid))
+    for rows in slabs((len(grid), 4 * len(x))):
+        waves = np.exp(1j * np.outer(grid[rows], x))
+        waves -= (waves @ weights)[:, None]
+        seen, skew = waves @ (weights * signal), waves**2 @ weights
+        size = np.abs(waves) ** 2 @ weights + 1e-6  # Two settings a cycle show no sine.
+        explained[rows] = (size * abs(seen) ** 2 - (skew.conj() * seen**2).real) / (
+            size**2 - abs(skew) ** 2
+        )
+    return float(grid[(explained >= ALIKE * explained.max()).argmax()])
