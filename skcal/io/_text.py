@@ -1,18 +1,12 @@
 """Text and numbers as people and spreadsheets save them."""
 
-import codecs
+import json
 import re
 from collections.abc import Iterable
 
 from skcal.io._errors import FormatError
-from skcal.io._files import open_shared
+from skcal.io._files import read_bytes
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 _SPELLINGS = str.maketrans(
     {"−": "-", "–": "-", "'": " ", "’": " ", "\xa0": " ", "\u202f": " ", "\u2009": " "}
 )
@@ -30,16 +24,12 @@ _NUMBERS = {
 
 def read_text(path: str) -> str:
     """Return the text of a file, whatever its encoding and line ends."""
-    with open_shared(path) as file:
-        data = file.read()
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data[:200].count(0) > len(data[:200]) // 4:
-        big_endian = data[:200:2].count(0) > data[1:200:2].count(0)
-        encoding = "utf-16-be" if big_endian else "utf-16-le"
+    data = read_bytes(path)
+    encoding = json.detect_encoding(data)  # By its mark, or by where the zeros lie.
     try:
-        text = data.decode(encoding or "utf-8")
+        text = data.decode(encoding)
     except UnicodeDecodeError:
-        if encoding:
+        if not encoding.startswith("utf-8"):
             raise
         # Digits are the same in every code page, and a misread name fails to match.
         text = data.decode("cp1252", errors="replace")
@@ -49,8 +39,7 @@ def read_text(path: str) -> str:
             f"is not a text file: line {line} holds a NUL. Remove that, or export the "
             "table as CSV"
         )
-    text = text.replace("\ufeff", "").rstrip("\x1a")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return re.sub("\r\n?", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
 
 
 def check_last_number(text: str) -> None:
@@ -82,9 +71,5 @@ def is_number(cell: str) -> bool:
 
 def proven_points(cells: Iterable[str]) -> set[str]:
     """Return the decimal marks shown by cells that can be read in one way only."""
-    points = set()
-    for cell in cells:
-        possible = [point for point in ".," if to_number(cell, point) is not None]
-        if len(possible) == 1:
-            points.add(possible[0])
-    return points
+    readable = ([p for p in ".," if to_number(cell, p) is not None] for cell in cells)
+    return {points[0] for points in readable if len(points) == 1}

@@ -41,10 +41,18 @@ def test_phases_arrive_in_radians_and_other_units_as_they_are(read, header, name
     assert_allclose(read(text, phase=name), [np.pi / 2, 0])
 
 
-def test_units_between_spaces_must_show_their_columns(read):
-    with pytest.raises(ValueError, match="line 2: it is unclear which columns"):
-        read("shot phase\n     deg\n1    90\n", phase="phase")
-    assert_allclose(read("# shot phi\n# - deg\n1 180\n", phase="phi"), [np.pi])
+@pytest.mark.parametrize(
+    "header",
+    [
+        "shot phase t\n     deg",
+        "shot phase t\n#    deg",
+        "# shot phase t\n#      deg   s",
+        "% shot phase t\n% - deg s",
+        "shot phase t\n# relocked\n- deg",
+    ],
+)
+def test_units_between_spaces_belong_to_the_names_above_them(read, header):
+    assert_allclose(read(f"{header}\n1 180 5\n", phase="phase"), [np.pi])
 
 
 def test_a_phase_needs_no_word_on_other_columns(read):
@@ -56,6 +64,7 @@ def test_shares_come_in_the_order_asked_for_as_fractions(read, tmp_path):
     text = "shot,c,a (%),b\n1,0.5,20,0.3\n2,0,100,0\n"
     for wanted in (["a", "b", "c"], "a, b, c", [2, 3, 1]):
         assert_allclose(read(text, shares=wanted), shares)
+    assert_allclose(read("a,b\n%,%\n20,80\n", shares="a,b"), [[0.2, 0.8]])
     np.savez(tmp_path / "y.npz", p=shares * 2)
     assert_allclose(read_reference(tmp_path / "y.npz", shares=["p"]), shares * 2)
 

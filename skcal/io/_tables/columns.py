@@ -66,8 +66,10 @@ def names_with_units(names: list[str], row: list[str]) -> list[str] | None:
         for name, cell in pairs
         for key in (_FILE_KEY, _SHOT_KEY)
     )
-    numbers = any(is_number(cell) and cell != "1" for cell in row)
-    if numbers or not (keyless or any(map(UNIT.fullmatch, row))):
+    known = any(map(UNIT.fullmatch, row))
+    if not (known or keyless) or any(
+        is_number(c) and not (known and c == "1") for c in row
+    ):
         return None
     return [with_unit(*pair) for pair in pairs]
 
@@ -170,8 +172,10 @@ def find_shift(
         found = _matching(table, _SHIFT) or [
             index
             for index in _matching(table, _BARE_SHIFT)
-            # Among a lab's globals, a plain "offset" could be anything.
-            if not _may_be_global(table, index) or HERTZ.search(table.names[index])
+            # Among a lab's globals, a plain "offset" could be anything. They lie in a
+            # group of a file, but at the top of lyse's DataFrame.
+            if HERTZ.search(table.names[index])
+            or ("/" not in table.names[index] and (table.loose or not table.nested))
         ]
         found = [index for index in found if index in free]
         doubts = [index for index in free if _may_be_shift(table, index)]
@@ -189,17 +193,17 @@ def find_shift(
     return None
 
 
-def _may_be_global(table: Table, index: int) -> bool:
-    """In a file, globals lie in a group. In lyse's DataFrame, all else does."""
-    return "/" in table.names[index] or (table.nested and not table.loose)
-
-
 def _may_be_shift(table: Table, index: int) -> bool:
     name = table.names[index]
     frequency = bool(HERTZ.search(name) or re.search("freq|detun", _fold(name)))
     offset = bool(re.search("shift|offset|delta|δ|^d?f$", _fold(name)))
-    varies = len(set(map(str, table.columns[index]))) > 1
-    return frequency + offset + varies >= 2
+    return (frequency and offset) or (
+        (frequency or offset) and _varies(table.columns[index])
+    )
+
+
+def _varies(cells: Sequence[object]) -> bool:
+    return len(set(map(str, cells))) > 1
 
 
 def find_key(table: Table, key: Column | None, taken: set[int | None]) -> int | None:
@@ -218,7 +222,7 @@ def find_key(table: Table, key: Column | None, taken: set[int | None]) -> int | 
     for index in dict.fromkeys([*named, *files, *weak]):
         cells = table.columns[index]
         # A constant column names the run. A plain row count adds nothing to order.
-        constant = len(set(map(str, cells))) == 1 and (len(cells) > 1 or table.loose)
+        constant = not _varies(cells) and (len(cells) > 1 or table.loose)
         counts = [list(range(first, first + len(cells))) for first in (0, 1)]
         idle = index in weak and whole_numbers(cells) in counts
         if index not in taken and not constant and not idle:

@@ -20,7 +20,8 @@ _HEADER_LINES = 2000  # The header is looked for this far down.
 _SAMPLE_ROWS = 20  # This many closing rows show the delimiter and the width.
 
 _DELIMITERS = ("\t", ";", ",", "|")
-_COMMENTS = ("#", "%", "//")
+# A spreadsheet's #N/A is a missing value: dropping its row would shift the rest.
+_COMMENT = re.compile(r'(?!\s*#(N/A|NV|[A-Z/0]+[!?]))[ \t"]*(#|%|//)')
 # A unit in brackets belongs to the word before it.
 _WORD = re.compile(r'"([^"]*)"|(\S+(?:\s+[(\[][^)\]]*[)\]])?)')
 _FILLED = re.compile(r'[^\s,;|"]')
@@ -39,30 +40,31 @@ def read_text_table(path: str, is_wanted: Callable[[str], bool]) -> Table:
     """Read a delimited table. Its header is the line with a wanted column name."""
     lines = _filled_lines(path)
     start, names, delimiter = _find_header(lines, is_wanted)
-    lines = lines[start:]
-    # np.savetxt and gnuplot make a comment of the units. So does a # for "number".
-    if names and lines and _is_comment(lines[0][1]):
-        lines[0] = lines[0][0], _uncommented_units(lines[0][1], len(names), delimiter)
-    lines = [(number, line) for number, line in lines if not _is_comment(line)]
+    body = [(n, line) for n, line in lines[start:] if not _COMMENT.match(line)]
+    repeated = [names]  # Logs that are appended to repeat their header.
     if names is None:
-        delimiter = _guess_delimiter(_last_data(lines))
+        delimiter = _guess_delimiter(_last_data(body))
+    elif body:
+        # np.savetxt and gnuplot make a comment of the units. So does # for "number".
+        below, first = (
+            _unit_cells(line, lines[start - 1][1], delimiter)
+            for _, line in (lines[start], body[0])
+        )
+        commented = (
+            lines[start] != body[0] and len(below) == len(names) and are_units(below)
+        )
+        if with_units := names_with_units(names, below if commented else first):
+            names = with_units
+            repeated += [] if commented else [_split(body[0][1], delimiter)]
     cells = sum(
         line.count(delimiter) + 1 if delimiter else len(line.split())
-        for _, line in lines
+        for _, line in body
     )
     check_size(path, cells, MAX_CELLS, "cells")
-    rows = [(number, _split(line, delimiter)) for number, line in lines]
-    # Logs that are appended to repeat their header, and the units below it.
-    rows = _without_summary([row for row in rows if row[1] != names])
+    rows = [(number, _split(line, delimiter)) for number, line in body]
+    rows = _without_summary([row for row in rows if row[1] not in repeated])
     if names is None:
         names, rows = _leading_names(rows)
-    elif rows and (with_units := names_with_units(names, units := rows[0][1])):
-        if delimiter is None and len(units) < len(names) and lines[0][1][0].isspace():
-            raise ValueError(
-                f"{path}, line {rows[0][0]}: it is unclear which columns these units "
-                "belong to. Write - for each column that has none."
-            )
-        names, rows = with_units, [row for row in rows if row[1] != units]
     if not rows:
         raise ValueError(f"{path} holds no rows of numbers.")
     check_size(path, len(rows))
@@ -105,25 +107,28 @@ def _records(text: list[str]) -> Iterator[tuple[int, str]]:
             later = range(start + 1, len(text))
             end = next((n for n in later if text[n].count('"') % 2), start)
             # A stray quote must not swallow the rows up to the next one.
-            if not _CLOSING_QUOTE.match(text[end]) or _is_comment(text[start]):
+            if not _CLOSING_QUOTE.match(text[end]) or _COMMENT.match(text[start]):
                 end = start
         yield start + 1, " ".join(text[start : end + 1])
         start = end + 1
 
 
-def _is_comment(line: str) -> bool:
-    # A spreadsheet's #N/A is a missing value: dropping its row would shift the rest.
-    return line.lstrip(' \t"').startswith(_COMMENTS) and not re.match(
-        r"#(N/A|NV|[A-Z/0]+[!?])", line.strip()
-    )
+def _unit_cells(line: str, header: str, delimiter: str | None) -> list[str]:
+    """Split a row of units. Between spaces, an indented one may skip columns."""
+    row = _blank_mark(line)
+    cells, names = _split(row, delimiter), list(_WORD.finditer(_blank_mark(header)))
+    if delimiter or len(cells) == len(names) or not row[0].isspace():
+        return cells
+    under = {
+        min(names, key=lambda name: abs(sum(name.span()) - sum(unit.span()))): unit[0]
+        for unit in _WORD.finditer(row)
+    }
+    return [under.get(name, "") for name in names]
 
 
-def _uncommented_units(line: str, width: int, delimiter: str | None) -> str:
-    """Return a comment as a row if it holds a unit for each column."""
-    for row in line.lstrip("#%/ "), line.replace("#", "-", 1):
-        if len(cells := _split(row, delimiter)) == width and are_units(cells):
-            return row
-    return line
+def _blank_mark(line: str) -> str:
+    """Put spaces in place of a comment's mark. A % on its own may be a unit."""
+    return re.sub(r"^(#+|//|%(?= \S))", lambda mark: " " * len(mark[0]), line)
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
@@ -137,7 +142,7 @@ def _split(line: str, delimiter: str | None) -> list[str]:
 
 def _is_data(line: str) -> bool:
     words = re.findall(r'[^\s,;|"]+', line)
-    return not _is_comment(line) and any(map(is_number, words))
+    return not _COMMENT.match(line) and any(map(is_number, words))
 
 
 def _last_data(lines: list[tuple[int, str]]) -> list[str]:
@@ -153,7 +158,7 @@ def _find_header(
     found: tuple[int, list[str] | None, str | None] = (0, None, None)
     data = _last_data(lines)
     for index, (_, line) in enumerate(lines[:_HEADER_LINES]):
-        bare = line.lstrip("#%/ ") if _is_comment(line) else line
+        bare = line.lstrip("#%/ ") if _COMMENT.match(line) else line
         marks: list[str | None] = [mark for mark in _DELIMITERS if mark in bare]
         for mark in [*marks, None]:
             names = _split(bare, mark)
@@ -172,20 +177,11 @@ def _find_header(
                 found = index + 1, names, mark
                 break
         else:
-            if found[1] and _is_data(line) and _has_value(line, found, is_wanted):
+            # The first row with a value ends the search.
+            cells = zip(found[1] or [], _split(line, found[2]), strict=False)
+            if _is_data(line) and any(is_wanted(n) and is_number(c) for n, c in cells):
                 break
     return found
-
-
-def _has_value(
-    line: str,
-    header: tuple[int, list[str] | None, str | None],
-    is_wanted: Callable[[str], bool],
-) -> bool:
-    """Tell whether a line is a row of the table under this header."""
-    _, names, delimiter = header
-    cells = zip(names or [], _split(line, delimiter), strict=False)
-    return any(is_wanted(name) and is_number(cell) for name, cell in cells)
 
 
 def _guess_delimiter(lines: list[str]) -> str | None:
@@ -224,8 +220,7 @@ def _leading_names(rows: list[_Row]) -> tuple[list[str], list[_Row]]:
 
 
 def _trim(cells: list[str]) -> list[str]:
-    filled = [index for index, cell in enumerate(cells) if cell]
-    return cells[: filled[-1] + 1] if filled else []
+    return cells[: max((i + 1 for i, cell in enumerate(cells) if cell), default=0)]
 
 
 def _ragged_rows(

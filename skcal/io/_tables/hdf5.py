@@ -1,6 +1,8 @@
 """The small datasets and the attributes of an HDF5 file, with their units."""
 
+import posixpath
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -16,7 +18,9 @@ from skcal.io._frames.formats.hdf5_file import (
     walk,
 )
 from skcal.io._frames.formats.hdf5_storage import Storage, coding_fault
-from skcal.io._tables.table import Arrays, is_small, load_small
+from skcal.io._paths import natural_key
+from skcal.io._roster import numbers_in_names
+from skcal.io._tables.table import Arrays, is_small, load_small, to_cell
 
 
 def load_hdf5(path: str, units: dict[str, str]) -> Arrays:
@@ -86,3 +90,43 @@ def _unit(node: Any, artiq: bool) -> str:
             else ""
         )
     return unit
+
+
+def gather_groups(
+    arrays: Arrays, units: dict[str, str], is_wanted: Callable[[str], bool]
+) -> list[str]:
+    """Turn ``shot_1/Jz``, ``shot_2/Jz``… into a column ``*/Jz``, and return the groups.
+
+    They are the numbered groups at the first level at which the wanted names differ.
+    ``arrays`` and ``units`` are those of :func:`load_hdf5`, and are changed in place.
+    """
+    wanted = [name for name in arrays if is_wanted(name)]
+    parent = posixpath.join(posixpath.commonpath(wanted or [""]), "")
+    numbered = re.compile(rf"({re.escape(parent)}[^/]*\d[^/]*)(/.+|)")
+    # By name: its group, and the column that it would belong to.
+    places = {
+        match[0]: (match[1], f"{parent}*{match[2]}")
+        for match in filter(None, map(numbered.fullmatch, [*units, *arrays]))
+    }
+    each_shot_has_one = all(
+        name in places and is_wanted(places[name][1]) and arrays[name].size == 1
+        for name in wanted
+    )
+    if not each_shot_has_one or parent == "results/":  # There lie lyse's routines.
+        return []
+    # A shot without a reading keeps its row, or later rows would move up.
+    series = {re.sub(r"\d+", "", places[name][0]) for name in wanted}
+    alike = {
+        group for group, _ in places.values() if re.sub(r"\d+", "", group) in series
+    }
+    rows = {group: row for row, group in enumerate(sorted(alike, key=natural_key))}
+    for name, (group, column) in places.items():
+        if group in rows and (value := arrays.pop(name, np.zeros(0))).size == 1:
+            cell, unit = to_cell(value), units.get(name, "")
+            if column not in arrays:
+                arrays[column], units[column] = np.full(len(rows), "", object), unit
+            odd = f"{cell} in {unit or 'no unit'}"
+            arrays[column][rows[group]] = cell if unit == units[column] else odd
+    if numbers := numbers_in_names(list(rows)):
+        arrays.setdefault(f"{parent}*/shot number", np.array(numbers))
+    return list(rows)

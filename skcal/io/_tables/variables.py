@@ -1,8 +1,5 @@
 """Tables from the small variables of npy, npz, MATLAB and HDF5 files."""
 
-import posixpath
-import re
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,22 +7,19 @@ from numpy.typing import NDArray
 
 from skcal._findings import Message
 from skcal.io._errors import BadFileError, Keyword, blame, listing
-from skcal.io._frames.formats import READERS, suffix
-from skcal.io._frames.formats.hdf5 import list_hdf5
-from skcal.io._paths import natural_key
-from skcal.io._roster import numbers_in_names
+from skcal.io._frames.formats import is_hdf5, suffix
 from skcal.io._tables.columns import Column, name_test
-from skcal.io._tables.hdf5 import load_hdf5
+from skcal.io._tables.hdf5 import gather_groups, load_hdf5
 from skcal.io._tables.matlab import load_mat
 from skcal.io._tables.numpy import load_numpy
-from skcal.io._tables.table import Arrays, Table, check_size, to_cell
+from skcal.io._tables.table import Table, check_size, to_cell
 
 _LOADERS = {".npy": load_numpy, ".npz": load_numpy, ".mat": load_mat}
 
 
 def holds_variables(path: str) -> bool:
     """Tell whether :func:`read_variables` can read the file."""
-    return suffix(path) in _LOADERS or READERS.get(suffix(path)) is list_hdf5
+    return suffix(path) in _LOADERS or is_hdf5(path)
 
 
 def read_variables(path: str, asked: list[Column], argument: str) -> Table:
@@ -35,7 +29,7 @@ def read_variables(path: str, asked: list[Column], argument: str) -> Table:
     with blame(path):
         load = _LOADERS.get(suffix(path))
         variables = load(path) if load else load_hdf5(path, units)
-    groups = [] if load else _gather_groups(variables, units, is_wanted)
+    groups = [] if load else gather_groups(variables, units, is_wanted)
     for name, array in list(variables.items()):
         if array.dtype.names:
             del variables[name]
@@ -82,50 +76,6 @@ def read_variables(path: str, asked: list[Column], argument: str) -> Table:
         units=units,
         groups=groups,
     )
-
-
-def _gather_groups(
-    variables: Arrays, units: dict[str, str], is_wanted: Callable[[str], bool]
-) -> list[str]:
-    """Turn ``shot_1/Jz``, ``shot_2/Jz``… into a column ``*/Jz``, and return the groups.
-
-    They are the numbered groups at the first level at which the wanted names differ.
-    """
-    wanted = [name for name in variables if is_wanted(name)]
-    parent = posixpath.join(posixpath.commonpath(wanted or [""]), "")
-    inner = re.compile(rf"({re.escape(parent)}[^/]*\d[^/]*)/(.+)")
-    found = [inner.fullmatch(name) for name in wanted]
-    # labscript's results/ holds the routines of one shot.
-    if parent == "results/" or not all(
-        match and variables[match[0]].size == 1 and is_wanted(f"{parent}*/{match[2]}")
-        for match in found
-    ):
-        return []
-    kinds = {re.sub(r"\d+", "", match[1]) for match in found if match}
-    # A shot without a reading keeps its row, or later rows would move up.
-    groups = sorted(
-        {
-            match[1]
-            for match in map(
-                inner.fullmatch, (f"{name}/." for name in [*variables, *units])
-            )
-            if match and re.sub(r"\d+", "", match[1]) in kinds
-        },
-        key=natural_key,
-    )
-    rows = {group: row for row, group in enumerate(groups)}
-    for match in filter(None, map(inner.fullmatch, list(variables))):
-        if match[1] in rows and (value := variables.pop(match[0])).size == 1:
-            name, unit = f"{parent}*/{match[2]}", units.get(match[0], "")
-            if name not in variables:
-                variables[name], units[name] = np.full(len(rows), "", object), unit
-            cell = to_cell(value)
-            variables[name][rows[match[1]]] = (
-                cell if unit == units[name] else f"{cell} in {unit or 'no unit'}"
-            )
-    if numbers := numbers_in_names(groups):
-        variables[f"{parent}*/shot number"] = np.array(numbers)
-    return groups
 
 
 def _matrix(path: str, array: NDArray[Any]) -> Table:
