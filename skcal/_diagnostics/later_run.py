@@ -1,16 +1,17 @@
 """Guards that compare a later run, as a whole, with the calibration."""
 
 import numpy as np
+from scipy import special
 
 from skcal._diagnostics.envelope import Envelope, empty_shots
-from skcal._diagnostics.failed_shots import LEAST_SHOTS, Mask
+from skcal._diagnostics.failed_shots import LEAST_SHOTS, Mask, stand_out
 from skcal._diagnostics.streaks import MOST_EXAMPLES
-from skcal._findings import Finding
+from skcal._findings import Finding, Message, Option
 from skcal._numerics.cloud_noise import fit_cloud_noise
 from skcal._numerics.grid import Floats
 from skcal._numerics.orientation import misfit, turned_misfits
 from skcal._numerics.robust import median
-from skcal._numerics.shapes import shape_spread
+from skcal._numerics.shapes import is_picture, shape_changes, shape_spread
 from skcal._stack.frames import evenly_spaced
 from skcal.exceptions import ChangedRunWarning, MirroredFramesWarning
 
@@ -30,12 +31,21 @@ _CELLS_FOR_NOISE = 24  # On fewer, a cloud's smooth changes leave no noise to se
 _QUIETEST = 0.1  # This share of the superpixels holds next to no atoms.
 # Failed shots are fewer than this share of a run that is worth keeping.
 _MOST_OUTSIDE = 0.25
+# A map has aged if it lets the clouds' jitter make this share of the variance, beyond
+# what its errors do: the second number over its training shots. By chance, seldom.
+_AGED_SHARE, _SHOTS_FOR_JITTER, _AGED_CHANCE = 0.06, 8, 1e-3
+_STEADY = 0.01  # Shares that scatter by more hold a signal, which may swell the clouds.
+_BRIGHT = 0.05  # Of a cloud's peak. Fainter superpixels show mostly the camera's noise.
+
+_RECALIBRATE = Message(
+    Option("skcal.recalibrate"), " corrects the map from ten or more of these shots"
+)
 
 
 def check_camera(counts: Floats, envelope: Envelope) -> list[Finding | None]:
     """Return the findings on the orientation and the gain of ``(shots, cells)``."""
     counts = counts[~empty_shots(counts, envelope)]
-    if not len(counts):
+    if not (len(counts) and is_picture(envelope.mean, envelope.clouds)):
         return [None, None]
     return [_check_orientation(counts, envelope), _check_gain(counts, envelope)]
 
@@ -72,19 +82,35 @@ def _check_gain(counts: Floats, envelope: Envelope) -> Finding | None:
     Fewer atoms leave the noise per atom, and the noise of empty pixels, as they were.
     Another gain changes both, even if N happens to look right.
     """
-    clouds = envelope.clouds
-    if min(len(counts), envelope.n_shots) < LEAST_SHOTS:
-        return None
-    if clouds.used.sum() < _CELLS_FOR_NOISE * clouds.count:
+    clouds, usual = envelope.clouds, envelope.spread
+    few_cells = clouds.used.sum() < _CELLS_FOR_NOISE * clouds.count
+    if few_cells or min(len(counts), envelope.n_shots) < LEAST_SHOTS:
         return None
     counts = counts[evenly_spaced(len(counts), MOST_EXAMPLES)]
-    if _dark_noise_is_alike(counts, envelope) or not (noise := envelope.camera_noise()):
+    # A quick look at each cloud's quietest superpixels settles most runs.
+    spread = shape_spread(counts, clouds, counts.mean(axis=0))
+    regions = (np.flatnonzero(one * usual) for one in clouds.members)
+    quiet = (
+        one[usual[one] <= np.quantile(usual[one], _QUIETEST)]
+        for one in regions
+        if one.size
+    )
+    changes = [
+        abs(np.log(median(spread[one] / usual[one]) ** 2 + 1e-99)) for one in quiet
+    ]
+    if max(changes, default=0) < np.log(_GAIN_FACTOR) or not (
+        noise := envelope.camera_noise()
+    ):
         return None
     noises = fit_cloud_noise(counts, clouds, counts.mean(axis=0))
     before, after = noise.terms, np.array([(one.dark, one.gain) for one in noises])
     if not (len(before) and len(after) and before.all() and after.all()):
         return None
-    dark, gain = ratios = np.median(after, axis=0) / np.median(before, axis=0)
+    if clouds.panels == 1 or len(before) != len(after):  # Panels have their own gains.
+        before, after = (
+            np.median(one, axis=0, keepdims=True) for one in (before, after)
+        )
+    dark, gain = ratios = max(after / before, key=lambda one: abs(np.log(one)).min())
     if not (ratios.min() > _GAIN_FACTOR or ratios.max() < 1 / _GAIN_FACTOR):
         return None
     return Finding(
@@ -98,15 +124,52 @@ def _check_gain(counts: Floats, envelope: Envelope) -> Finding | None:
     )
 
 
-def _dark_noise_is_alike(counts: Floats, envelope: Envelope) -> bool:
-    """Take a quick look at the quietest superpixels, which settles most runs."""
-    spread = shape_spread(counts, envelope.clouds, counts.mean(axis=0))
-    used = envelope.spread > 0
-    if not used.any():
-        return True  # Noiseless counts tell no gain.
-    quiet = used & (envelope.spread <= np.quantile(envelope.spread[used], _QUIETEST))
-    ratio = median(spread[quiet] / envelope.spread[quiet]) ** 2
-    return 1 / _GAIN_FACTOR < ratio < _GAIN_FACTOR
+def check_aged(
+    counts: Floats, populations: Floats, envelope: Envelope, *, was_good: bool
+) -> Finding | None:
+    """Find a map whose shares follow the jitter of the clouds, which it should cancel.
+
+    Unless it ``was_good`` it may always have done so, and the mean frame must show
+    that something has changed.
+    """
+    clouds, total = envelope.clouds, populations.sum(axis=1)
+    if (
+        len(total) < 2 * LEAST_SHOTS
+        or total.min() <= 0
+        or not is_picture(envelope.mean, clouds)
+    ):
+        return None
+    shares = populations / total[:, None]
+    good, mean = ~stand_out(shares, total), counts.mean(axis=0)
+    bright = mean > _BRIGHT * clouds.paint((clouds.members * mean).max(axis=1))
+    jitter = shape_changes(counts * bright, clouds, mean * bright).reshape(
+        len(total), -1
+    )
+    x, y = (
+        one[good] - one[good].mean(axis=0) for one in (jitter / total[:, None], shares)
+    )
+    fit, _, n_terms, _ = np.linalg.lstsq(x, y, rcond=1e-6)
+    freedom = len(y) - n_terms - 1
+    if not (0 < y.std() < _STEADY and 0 < n_terms < freedom):
+        return None
+    left = max((y - x @ fit).var() / y.var(), 1e-300)
+    share = 1 - left * (len(y) - 1) / freedom
+    frames = mean.reshape(clouds.grid), envelope.mean.reshape(clouds.grid)
+    if not (
+        share > _AGED_SHARE + _SHOTS_FOR_JITTER / envelope.n_shots
+        and special.betainc(freedom / 2, n_terms / 2, left) < _AGED_CHANCE
+        and (was_good or misfit(*frames, clouds) > _EVIDENCE[0])
+    ):
+        return None
+    return Finding(
+        "aged_map",
+        ChangedRunWarning,
+        "The map no longer cancels the jitter of the clouds, which makes up "
+        "{share:.0%} of the variance of these shots. The efficiency has changed, or "
+        "the clouds have moved, so the mean is probably off too.",
+        Message(_RECALIBRATE, "."),
+        numbers={"share": float(share)},
+    )
 
 
 def check_atom_number(
@@ -143,10 +206,14 @@ def check_in_range(outside: Mask, moved: float, resized: float) -> Finding | Non
         "run_out_of_range",
         ChangedRunWarning,
         "{n_outside} of {n_shots} shots are unlike any that the map was learned from, "
-        "so it may count them wrongly. The clouds have moved by up to {moved:.2f} of "
-        "their width, and changed in size by up to {resized:.0%}.",
-        "Bring the clouds back, look at the frames for stray light or damage, or "
-        "calibrate again.",
+        "so it may count them wrongly."
+        + " The clouds have moved by up to {moved:.2f} of their width, and changed in "
+        "size by up to {resized:.0%}." * bool(moved),
+        Message(
+            "Look at the frames for stray light or damage. If the change is to stay, ",
+            _RECALIBRATE,
+            ".",
+        ),
         numbers={
             "n_outside": int(outside.sum()),
             "n_shots": len(outside),

@@ -130,11 +130,12 @@ def _check_stretch(pairing: Pairing, steady: Floats) -> Finding | None:
     """
     (slope, _, _, miss), used = pairing.line, pairing.used
     shots, variance = np.arange(len(used)), miss[used].var() + 1e-99
-    others = steady.take(LAGS[:, None] + shots, mode="wrap")
-    mended = (miss + slope * (pairing.readings - others) * pairing.gain) ** 2
+    # A lost lock fits the usual reading, so failed shots meet the others as they are.
+    others = np.take([steady, pairing.readings], LAGS[:, None] + shots, 1, mode="wrap")
+    mended, raw = (miss + slope * (pairing.readings - others) * pairing.gain) ** 2
     limit = _FITS_SIGMAS**2 * variance
     far = miss**2 > limit
-    for lag, fits in zip(LAGS.tolist(), mended < limit, strict=True):
+    for lag, fits in zip(LAGS.tolist(), raw < limit, strict=True):
         if len(found := np.flatnonzero(far & fits)) >= _LEAST_SET_ASIDE:
             stretch = slice(found[0], found[-1] + 1)
             if far[stretch].mean() > 0.5 and fits[stretch].mean() > 0.8:

@@ -16,7 +16,7 @@ from skcal._models.interface import (
     measure,
 )
 from skcal._numerics.grid import Floats
-from skcal._numerics.shapes import cloud_moments
+from skcal._numerics.shapes import cloud_moments, is_picture
 
 # A cloud with less of the counts than this, over an equal part, has no sure position.
 _FAINTEST_CLOUD = 0.02
@@ -38,7 +38,7 @@ class RunSummary:
         Jz / (C N / 2) in radians. NaN without a contrast, or with more than two clouds.
     positions, widths : ndarray of shape (clouds, 2)
         Each cloud's centroid and standard deviation, down and across, in superpixels.
-        NaN for a cloud that is nearly empty.
+        NaN for a cloud that is nearly empty, and for a trace.
     """
 
     n_shots: int
@@ -75,6 +75,10 @@ class RunComparison:
         before, after = self._column(self.calibration), self._column(self.run)
         return [(name, before[name], after[name]) for name in before]
 
+    @property
+    def _has_shapes(self) -> bool:
+        return bool(np.isfinite(self.calibration.positions).any())
+
     def _column(self, summary: RunSummary) -> dict[str, str]:
         count = len(summary.shares)
         names = "↓↑" if count == 2 else [f"cloud {k}" for k in range(count)]
@@ -88,7 +92,8 @@ class RunComparison:
         else:
             for name, share in zip(names, summary.shares, strict=True):
                 cells[f"Share of {name}"] = _text(share, "z.4f")
-        for what, values in ("Position", summary.positions), ("Width", summary.widths):
+        shapes = ("Position", summary.positions), ("Width", summary.widths)
+        for what, values in shapes if self._has_shapes else ():
             for name, pair in zip(names, values, strict=True):
                 cells[f"{what} of {name}"] = _text(pair, ".2f")
         return cells
@@ -97,9 +102,8 @@ class RunComparison:
         rows = [("", "Calibration", "This run"), *self.rows()]
         a, b, c = (max(map(len, column)) for column in zip(*rows, strict=True))
         lines = [f"{name:<{a}}  {old:>{b}}  {new:>{c}}" for name, old, new in rows]
-        return "\n".join(
-            [*lines, "Positions and widths: down, across, in superpixels."]
-        )
+        legend = ["Positions and widths: down, across, in superpixels."]
+        return "\n".join(lines + legend * self._has_shapes)
 
 
 def _text(values: Any, form: str) -> str:
@@ -111,9 +115,10 @@ def _text(values: Any, form: str) -> str:
 def compare_run(model: Any, X: Any, *, contrast: float | None = None) -> RunComparison:
     """Compare a later run with the calibration, and warn if the map is unfit for it.
 
-    It warns of frames that are mirrored, rotated or transposed, of another gain, and of
-    clouds far from where the map was learned. Another angle, somewhat fewer atoms and
-    clouds that moved a little are ordinary.
+    It warns of frames that are mirrored, rotated or transposed, and of another gain. It
+    warns of clouds far from where the map was learned and of a map that has aged, which
+    :func:`recalibrate` mends. Another angle, somewhat fewer atoms and clouds that moved
+    a little are ordinary.
 
     Parameters
     ----------
@@ -164,8 +169,16 @@ def compare_measured(
         resized = _largest(after.widths / before.widths - 1)
         turned, gain = guards.check_camera(counts, envelope)
         outside = outside_envelope(counts, envelope)
+        # A map that is tuned on shots at one setting comes close to the best there is.
+        was_good = hasattr(regressor, "map_noise_") and not hasattr(
+            regressor, "contrast_"
+        )
         found = [
-            turned or guards.check_in_range(outside, moved, resized),
+            turned
+            or guards.check_in_range(outside, moved, resized)
+            or guards.check_aged(
+                counts, measured.populations[lit], envelope, was_good=was_good
+            ),
             gain
             or guards.check_atom_number(
                 measured.atom_number[lit], before.atom_number, before.n_shots
@@ -184,9 +197,8 @@ def _summarize(
     angle = (shares[1] - shares[0]) / (contrast or np.nan)
 
     totals, *shape = cloud_moments(mean, clouds)
-    positions, widths = np.where(
-        totals[:, None] > _FAINTEST_CLOUD * totals.mean(), shape, np.nan
-    )
+    seen = (totals > _FAINTEST_CLOUD * totals.mean()) & is_picture(mean, clouds)
+    positions, widths = np.where(seen[:, None], shape, np.nan)
     angle = float(angle) if clouds.count == 2 else np.nan
     return RunSummary(n_shots, total, shares, angle, positions, widths)
 

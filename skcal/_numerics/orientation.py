@@ -25,13 +25,14 @@ _ALIGNING_STEPS = 3
 def turned_misfits(mean: Floats, usual: Floats, clouds: Clouds) -> dict[str, float]:
     """Return `misfit` for each way in which ``mean`` may have been turned.
 
-    Both frames are ``(rows, cols)``. Only a square grid can have been transposed.
+    Both frames are ``(rows, cols)``. Each panel turns by itself, and only a square one
+    can have been transposed.
     """
-    undone = {name: undo(mean) for name, undo in _UNDO.items()}
+    panels = np.hsplit(mean, clouds.panels)
     return {
-        name: misfit(frame, usual, clouds)
-        for name, frame in undone.items()
-        if frame.shape == usual.shape
+        name: misfit(np.hstack([undo(panel) for panel in panels]), usual, clouds)
+        for name, undo in _UNDO.items()
+        if undo(panels[0]).shape == panels[0].shape
     }
 
 

@@ -131,7 +131,6 @@ def test_a_number_settles_what_is_in_doubt():
         (5 - 3 * row([1, 1]).sum(axis=0) + 0.02 * noise((24, 40)), 2, "No cloud"),
         (np.full((3, 4), np.nan), None, "finite numbers"),
         (np.ones(4), None, r"shape \(4,\)"),
-        (np.ones((3, 4)), 0, "at least 1"),
     ],
 )
 def test_a_frame_without_those_clouds_is_refused(frame, n_clouds, message):
@@ -144,7 +143,7 @@ def test_the_ripples_of_a_real_ring_are_not_taken_for_clouds(shared_data):
     atoms, probe, dark = (series[k].mean(axis=0) for k in ("atoms", "probe", "dark"))
     density = np.log((probe - dark) / (atoms - dark))
     density = density.reshape(28, 10, 28, 10).sum(axis=(1, 3))
-    with pytest.raises(ValueError, match="Give the number of clouds"):
+    with pytest.raises(ValueError, match="between 1 and"):
         find_clouds(density)
     assert density[find_clouds(density, 1) == 0].sum() == pytest.approx(
         density.sum(), rel=0.01

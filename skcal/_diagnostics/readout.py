@@ -1,0 +1,68 @@
+"""A guard on what two regions hold: ↓ and ↑, or all atoms and ↑."""
+
+import numpy as np
+
+from skcal._diagnostics.failed_shots import LEAST_SHOTS, screen_frames
+from skcal._findings import Finding, Message, Option
+from skcal._numerics.problem import Problem, shares_of
+from skcal._numerics.robust import MAD_TO_SIGMA, median
+from skcal._numerics.shapes import is_picture
+from skcal.exceptions import ResponseWarning
+
+_STEADY = 0.03  # Shots whose share scatters by less were prepared alike.
+# One camera sees two regions alike to within the first factor, and rarely differs by
+# the second.
+_ALIKE, _UNLIKE = 1.25, 1.6
+# A share of unsqueezed atoms scatters by 0.22/√N if the total is taken for ↓, and by
+# 0.44/√N between two detectors whose gains differ twofold.
+_TOO_QUIET = 0.33
+_STILL = 0.2  # Through a scan the total changes by less than this share of ↑'s change.
+
+
+def check_readout(shots: Problem, atom_number: float) -> Finding | None:
+    """Find two regions that hold something else than the ``readout`` says."""
+    clouds, lit = shots.clouds, ~screen_frames(shots).empty & (shots.weights > 0)
+    regions = clouds.totals(shots.counts)[lit]
+    if clouds.count != 2 or len(regions) < LEAST_SHOTS or not atom_number > 0:
+        return None
+    share, two_clouds = shares_of(regions)[:, 1], clouds.readout == "down_up"
+    scatter = MAD_TO_SIGMA * median(np.abs(share - median(share)))
+    if not (0 < median(share) < 1 and scatter):
+        return None
+    if scatter > _STEADY:
+        # Atoms that leave one cloud arrive in the other, but a total stays as it is.
+        share, mean = share - share.mean(), regions.mean(axis=0)
+        slopes = share @ regions / (share @ share)
+        errors = (regions - np.outer(share, slopes)).std(axis=0) / np.linalg.norm(share)
+        limits = _STILL * np.abs(slopes[::-1]) * np.minimum(mean / mean[::-1], 1)
+        wrong = two_clouds and (np.abs(slopes) + 3 * errors < limits).any()
+    else:
+        up = np.clip(
+            median((shots.shares[:, 1] + shots.reference / atom_number)[lit]),
+            0.01,
+            0.99,
+        )
+        # The regions' ratio: of two clouds, of ↑ to all atoms, and of those swapped.
+        ratios = np.array([up / (1 - up), up, 1 / up]) * (1 / median(share) - 1)
+        off = np.maximum(ratios, 1 / ratios)
+        # Detectors and panels have gains of their own, so there the noise must tell.
+        one_camera = clouds.panels == 1 and is_picture(shots.mean_counts(), clouds)
+        sure = one_camera or (two_clouds and scatter < _TOO_QUIET / atom_number**0.5)
+        wrong = sure and off.min() < _ALIKE and off[0 if two_clouds else 1] > _UNLIKE
+    if not wrong:
+        return None
+    return Finding(
+        "other_readout",
+        ResponseWarning,
+        "One region seems to hold all atoms, and the other ↑. Taken for two clouds, "
+        "unsqueezed atoms then show up to 6 dB of squeezing."
+        if two_clouds
+        else "The regions do not seem to hold all atoms and ↑, in that order.",
+        Message(
+            "Give ",
+            Option("readout", "up_total"),
+            " if, and only if, one region holds all atoms, and set ",
+            Option("regions"),
+            " to the side of ↑.",
+        ),
+    )
