@@ -5,15 +5,32 @@ import os
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
+from itertools import accumulate
 from typing import Any
 
-from skcal.io._errors import Keyword, listing, refusal
+from skcal.io._errors import BadFileError, Keyword, blame, listing, refusal
 from skcal.io._frames.formats import READERS, suffix
+from skcal.io._frames.formats.hdf5_file import open_hdf5, recorded_time
 
 _STRAYS = {"thumbs.db", "desktop.ini", ".ds_store"}
 _ROLES = re.compile(
     r"(?<![a-z])(?:bg|bkg|background|dark|probe|flat|ref|reference|no.?atoms?)(?![a-z])"
 )
+# What file managers, browsers and file-sync programs add to the name of a copy.
+_COPY = "(?:cop(?:y|ie|ia)|cópia|kop(?:ie|ia|i|io)|копия|副本|コピー|복사본)"
+_COPY_MARK = re.compile(
+    rf"^{_COPY} (?:\(\d+\) )?(?:of|von|de) "
+    rf"|(?:[ _–—-]+{_COPY} ?\d*| ?\([^()]*\b{_COPY}\b[^()]*\)| ?\(\d+\))+$",
+    re.IGNORECASE,
+)
+_COUNTED = re.compile(rf"^(?!.*{_COPY}[^/\\]*$).*\(\d+\)\.", re.IGNORECASE)
+# labscript names a shot SEQUENCE_NUMBER, and adds to that each time that it repeats.
+_REPEAT = re.compile(r"(\d+)_rep(\d{5,})(?=(?:\.h5)?$)")
+
+
+class EmptyFolderError(ValueError):
+    """A folder or pattern holds no file of frames, or none yet."""
 
 
 def is_path(value: Any) -> bool:
@@ -21,9 +38,14 @@ def is_path(value: Any) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
+def is_ordered(source: Any) -> bool:
+    """Tell whether the user has put the files in order, and not their names."""
+    return hasattr(source, "__getitem__") and not is_path(source)
+
+
 def natural_key(name: str) -> tuple[list[Any], str]:
-    """Sort key that puts ``shot_2`` before ``shot_10``."""
-    parts = re.split(r"(\d+)", stem(name).casefold())
+    """Sort key that puts ``shot_2`` before ``shot_10``, and repeats after both."""
+    parts = re.split(r"(\d+)", stem(_REPEAT.sub(r"~\2_\1", name)).casefold())
     return [int(part) if odd % 2 else part for odd, part in enumerate(parts)], name
 
 
@@ -35,6 +57,11 @@ def stem(name: str) -> str:
 def numbers_in(name: str) -> tuple[int, ...]:
     """Return the whole numbers in a name. The 5 of ``.h5`` is not one."""
     return tuple(int(digits) for digits in re.findall(r"\d+", stem(name)))
+
+
+def repeat_number(name: str) -> int:
+    """Return how often labscript had run this shot before."""
+    return int(match[2]) if (match := _REPEAT.search(name)) else 0
 
 
 def short_names(paths: Sequence[str]) -> list[str]:
@@ -51,10 +78,27 @@ def find_files(
 ) -> list[str]:
     """Return the absolute paths that a path, or a collection of them, stands for.
 
-    A sequence keeps its order. All else is put in natural order. Folders and
-    patterns do not yield the files in ``exclude``, and must hold files of one kind
-    unless ``mixed`` is set.
+    With ``mixed`` that is every file of frames, and otherwise as in `find_run`.
     """
+    return _listed(source, exclude, True) if mixed else find_run(source, exclude)[0]
+
+
+def find_run(
+    source: Any, exclude: Collection[str] = ()
+) -> tuple[list[str], dict[str, str]]:
+    """Return the files of one run, and the reason for each stray copy among them.
+
+    A sequence keeps its order. All else is put in natural order, and labscript's
+    repeats in the order of time. Folders and patterns do not yield the files in
+    ``exclude``, and must hold files of one kind.
+    """
+    paths = _listed(source, exclude, False)
+    copies = stray_copies(paths)
+    paths = [path for path in paths if path not in copies]
+    return paths if is_ordered(source) else repeats_in_order(paths), copies
+
+
+def _listed(source: Any, exclude: Collection[str], mixed: bool) -> list[str]:
     if is_path(source):
         return _expand(source, exclude, mixed)
     items = [item for item in source if not _is_stray(os.fspath(item))]
@@ -63,8 +107,52 @@ def find_files(
         raise ValueError("The list of files is empty.")
     if doubled := [path for path, n in Counter(paths).items() if n > 1]:
         raise ValueError(f"These files are listed twice: {listing(doubled)}.")
-    ordered = hasattr(source, "__getitem__")
-    return paths if ordered else sorted(paths, key=natural_key)
+    return paths if is_ordered(source) else sorted(paths, key=natural_key)
+
+
+def stray_copies(paths: Collection[str], older: Collection[str] = ()) -> dict[str, str]:
+    """Return the reason for each file named as a copy, maybe of an ``older`` one."""
+    originals = {path: _original(path) for path in paths}
+    marked = [path for path in paths if originals[path] != path]
+    # "shot (1)", "shot (2)" and so on may be all the counter that a camera has.
+    counted = {path for path in marked if _COUNTED.search(path)}
+    if len(counted) > 1 and len(set(originals.values())) == 1:
+        marked = [path for path in marked if path not in counted]
+    return {
+        path: f"{os.path.basename(path)} is named like a copy of "
+        f"{os.path.basename(originals[path])}. If it is a shot of its own, rename it."
+        for path in marked
+        if originals[path] in originals
+        or originals[path] in older
+        or 2 * len(marked) < len(paths)
+    }
+
+
+def _original(path: str) -> str:
+    """Return the path without the marks of a copy."""
+    folder, separator, name = stem(path).rpartition(os.sep)
+    return folder + separator + _COPY_MARK.sub("", name) + path[len(stem(path)) :]
+
+
+def repeats_in_order(paths: list[str]) -> list[str]:
+    """Turn natural order into that of time, if some of the shots are repeats.
+
+    labscript may repeat a whole sequence or single shots, and only the times can tell.
+    """
+    if not any(map(repeat_number, paths)):
+        return paths
+    times = accumulate(map(_run_time, paths), lambda before, own: own or before)
+    by_time = sorted(paths, key=dict(zip(paths, times, strict=True)).__getitem__)
+    # Where the clock was set back, a repeat can seem to precede its original.
+    by_shot = [sorted(o, key=lambda p: _REPEAT.sub(r"\1", p)) for o in (paths, by_time)]
+    return by_time if by_shot[0] == by_shot[1] else paths
+
+
+def _run_time(path: str) -> float:
+    """Return when labscript ran this shot, or 0 if the file does not say."""
+    with suppress(BadFileError, OSError), blame(path), open_hdf5(path) as file:
+        return recorded_time([file]) or 0
+    return 0
 
 
 def files_so_far(source: Any, exclude: Collection[str] = ()) -> dict[str, str]:
@@ -75,11 +163,14 @@ def files_so_far(source: Any, exclude: Collection[str] = ()) -> dict[str, str]:
     root = os.path.abspath(os.path.expanduser(os.fspath(source)))
     if os.path.isfile(root):
         return {root: os.path.basename(root)}
-    paths = _frame_files([path for path in _matches(root) if path not in exclude])
     # A file that is zipped after it was read is not another shot.
-    paths = [path for path in paths if path.removesuffix(".gz") not in exclude]
-    _check_one_kind(root, paths, os.path.isdir(root))
-    while not os.path.isdir(root):
+    paths = _frame_files(
+        path
+        for path in _matches(root)
+        if path not in exclude and path.removesuffix(".gz") not in exclude
+    )
+    _check_one_kind(root, paths)
+    while not os.path.isdir(root) and root != os.path.dirname(root):
         root = os.path.dirname(root)
     start = len(os.path.join(root, ""))
     return {path: path[start:].replace(os.sep, "/") for path in paths}
@@ -114,41 +205,35 @@ def _frame_files(found: Iterable[str]) -> list[str]:
 
 def _expand(source: Any, exclude: Collection[str], mixed: bool) -> list[str]:
     given = os.path.expanduser(os.fspath(source))
-    path = os.path.abspath(given)
-    if os.path.isfile(path):
-        return [path]
-    folder = bool(given) and os.path.isdir(path)
-    found = _matches(given)
-    if not (found or folder):
+    if os.path.isfile(given):
+        return [os.path.abspath(given)]
+    if not ((found := _matches(given)) or os.path.isdir(given)):
         raise FileNotFoundError(f"No file or folder matches {given!r}.")
     paths = _frame_files(found)
     paths = [name for name in paths if name not in exclude] or paths
     if not paths:
-        raise ValueError(
-            f"{given} holds no file of frames, but {listing(_base_names(found), 5)}. "
-            f"The suffixes read are {listing(READERS, len(READERS))}. To search "
-            "subfolders, give a pattern such as 'run/**/*.tif'."
+        raise EmptyFolderError(
+            f"{given} holds no file of frames, but "
+            f"{listing(map(os.path.basename, found), 5)}. The suffixes read are "
+            f"{listing(READERS, len(READERS))}. To search subfolders, give a pattern "
+            'such as "run/**/*.tif".'
         )
     if not mixed:
-        _check_one_kind(given, paths, folder)
+        _check_one_kind(given, paths)
     return paths
 
 
-def _base_names(paths: Iterable[str]) -> list[str]:
-    return [os.path.basename(path) for path in paths]
-
-
-def _check_one_kind(given: str, paths: list[str], folder: bool) -> None:
+def _check_one_kind(given: str, paths: list[str]) -> None:
     """Refuse to count previews or background frames as shots."""
-    kinds = {}
-    for name in reversed(_base_names(paths)):
+    kinds, folder = {}, os.path.isdir(given)
+    for name in map(os.path.basename, reversed(paths)):
         roles = frozenset(_ROLES.findall(name.lower()) if folder else ())
         kinds[READERS[suffix(name)], roles] = name
     if len(kinds) > 1:
         raise refusal(
             f"{given} holds files of several kinds, such as "
             f"{listing(sorted(kinds.values()))}. Choose the shots with a pattern such "
-            "as 'run/shot_*.tif' or with a list, and give other exposures as ",
+            'as "run/shot_*.tif" or with a list, and give other exposures as ',
             Keyword("background"),
             " and ",
             Keyword("dark"),

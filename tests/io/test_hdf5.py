@@ -1,7 +1,8 @@
 """Links, gaps and units in HDF5 files."""
 
+import os
 import sys
-from subprocess import PIPE, Popen
+from subprocess import PIPE, Popen, check_output
 
 import h5py
 import numpy as np
@@ -236,3 +237,68 @@ def test_a_pattern_that_fits_one_background_serves_only_its_own_shot(path):
         writers.hdf5(path, tagged(int(name[5]))[0], name)
     with pytest.warns(SkippedShotWarning, match="shot_1"):
         assert tags(open_shots(path, "*/atoms", "*/bg", skip_bad=True)) == [[2, 2]]
+
+
+def test_names_and_text_in_a_legacy_code_page_are_read(path):
+    with h5py.File(path, "w") as file:
+        file.create_group("Kamera_µ".encode("cp1252"))["Zähler"] = tagged(1, 2)
+        file["t_µs".encode("cp1252")] = [1.0, 2.0]
+        file.attrs["Größe".encode("cp1252")] = np.bytes_("µm".encode("cp1252"))
+        file["type"] = np.dtype("u2")
+    for name in None, "Zähler", "Kamera_µ/Zähler":
+        assert tags(open_shots(path, name)) == [1, 2]
+
+
+@pytest.mark.parametrize(
+    "wrap", [np.bytes_, lambda s: [s], lambda s: np.array([s], "S")]
+)
+def test_text_attributes_may_be_arrays(path, wrap):
+    with h5py.File(path, "w") as file:
+        file["frames"] = tagged(1, 2)
+        file["frames"].attrs["IMAGE_SUBCLASS"] = wrap("IMAGE_TRUECOLOR")
+    with pytest.raises(ValueError, match="colour"):
+        open_shots(path)
+
+
+def test_sources_are_found_wherever_hdf5_finds_them(tmp_path):
+    layout = h5py.VirtualLayout((2, 6, 8), "u2")
+    layout[:] = h5py.VirtualSource("part.h5", "frames", (2, 6, 8))
+    (tmp_path / "raw").mkdir()
+    writers.hdf5(tmp_path / "raw" / "part.h5", tagged(0, 2))
+    with h5py.File(tmp_path / "run.h5", "w") as file:
+        file.create_virtual_dataset("virtual", layout)
+        file["linked"] = h5py.ExternalLink("part.h5", "frames")
+    script = """
+from skcal.io import open_shots
+print([int(f.max()) for n in ("virtual", "linked") for f in open_shots("run.h5", n)])
+"""
+    # HDF5 reads these when it starts.
+    prefixes = dict.fromkeys(
+        ["HDF5_VDS_PREFIX", "HDF5_EXT_PREFIX"], str(tmp_path / "raw")
+    )
+    command, environment = [sys.executable, "-c", script], os.environ | prefixes
+    assert (
+        check_output(command, cwd=tmp_path, env=environment).strip() == b"[0, 2, 0, 2]"
+    )
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Links take special rights on Windows.")
+def test_hdf5_has_the_last_word_on_whether_a_source_is_there(path, tmp_path):
+    layout = h5py.VirtualLayout((2, 6, 8), "u2")
+    layout[:] = h5py.VirtualSource("part.h5", "frames", (2, 6, 8))
+    writers.hdf5(tmp_path / "part.h5", tagged(1, 2))
+    with h5py.File(path, "w") as file:
+        file.create_virtual_dataset("frames", layout)
+    (tmp_path / "today").mkdir()
+    (tmp_path / "today" / "run.h5").symlink_to(path)
+    assert tags(open_shots(tmp_path / "today")) == [1, 2]
+
+
+def test_a_source_that_hdf5_does_not_find_is_not_zeros(path, tmp_path):
+    layout = h5py.VirtualLayout((2, 6, 8), "u2")
+    layout[:] = h5py.VirtualSource("raw/part.h5", "frames", (2, 6, 8))
+    writers.hdf5(tmp_path / "part.h5", tagged(1, 2))
+    with h5py.File(path, "w") as file:
+        file.create_virtual_dataset("frames", layout)
+    with pytest.raises(ValueError, match="raw/part.h5.*missing"):
+        open_shots(path)

@@ -1,6 +1,7 @@
 """What the headers of FITS, PNG, PGM, npy and SPE files say is obeyed."""
 
 import gzip
+import os
 
 import h5py
 import numpy as np
@@ -152,7 +153,7 @@ def test_every_number_type_of_spe_is_read(tmp_path, kind, dtype):
 
 
 @pytest.mark.parametrize("name", ["a.npy", "a.tif", "a.h5"])
-def test_room_that_was_reserved_for_frames_is_not_frames(tmp_path, name):
+def test_room_that_was_reserved_for_frames_is_not_frames(tmp_path, monkeypatch, name):
     path, shape = tmp_path / name, (6, 128, 128)
     with h5py.File(path if name == "a.h5" else tmp_path / "b.h5", "w") as file:
         run = {
@@ -163,8 +164,12 @@ def test_room_that_was_reserved_for_frames_is_not_frames(tmp_path, name):
         run[:2] = tagged(7, 0, shape=shape[1:])
     if getattr(path.stat(), "st_blocks", np.inf) * 512 >= path.stat().st_size:
         pytest.skip("This file system does not remember what was never written.")
-    with pytest.warns(SkippedShotWarning, match="never written"):
+    with pytest.warns(
+        SkippedShotWarning, match="never written, or it holds true zeros"
+    ):
         assert tags(open_shots(path, skip_bad=True)) == [7, 0]
+    monkeypatch.setattr(os, "SEEK_HOLE", 99)  # As on a disk that cannot seek holes.
+    assert tags(open_shots(path)) == [7, 0, 0, 0, 0, 0]
 
 
 def test_a_fits_preview_is_no_shot(appended):

@@ -1,5 +1,8 @@
 """A run that is still being recorded gives each shot once, and only when whole."""
 
+import os
+import shutil
+import time
 import tracemalloc
 
 import h5py
@@ -7,9 +10,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from skcal._stack.stack import file_stamp
 from skcal.io import open_shots
-from skcal.io._frames import live, readiness
+from skcal.io._frames import folder, readiness
 from skcal.io._frames.live import Watcher
 from skcal.io._frames.pairing import partners_so_far
 from tests.io import writers
@@ -27,8 +29,8 @@ def new(watcher):
     return {shot.name: shot.counts[..., 0, 0].tolist() for shot in watcher.poll()}
 
 
-def save(folder, pattern, *numbers):
-    save_each(folder, tagged(*numbers), pattern, numbers)
+def save(place, pattern, *numbers):
+    save_each(place, tagged(*numbers), pattern, numbers)
 
 
 @pytest.mark.parametrize("name", FRAME_WRITERS)
@@ -189,8 +191,10 @@ def test_old_files_are_left_alone_and_give_no_shot_again(tmp_path, monkeypatch):
     save(tmp_path, "a{}.npy", *range(1, 61))
     save(tmp_path, "b{}.npy", *range(2, 61))
     assert len(new(watcher)) == 59
-    looked = []
-    monkeypatch.setattr(live, "file_stamp", lambda p: looked.append(p) or file_stamp(p))
+    assert not new(watcher)
+    looked, state = [], folder.state_of
+    monkeypatch.setattr(folder, "state_of", lambda p: looked.append(p) or state(p))
+    monkeypatch.setattr(folder.Folder, "revive", lambda _: [])  # It keeps its own pace.
     assert not new(watcher)
     assert 0 < len(set(looked)) < 50
     save(tmp_path, "b{}.npy", 1)
@@ -208,7 +212,7 @@ def test_memory_does_not_grow_as_the_square_of_a_backlog(tmp_path, monkeypatch):
     def files(pattern, _):
         return {f"{pattern}{i}": f"{pattern[-1]}{i}" for i in range(2000)}
 
-    monkeypatch.setattr(live, "files_so_far", files)
+    monkeypatch.setattr(folder, "files_so_far", files)
     save(tmp_path, "a{}.npy", 0)
     watcher = Watcher(str(tmp_path / "a*"), background=str(tmp_path / "b*.npy"))
     monkeypatch.setattr(watcher, "_look_at", lambda *_: ())
@@ -248,3 +252,157 @@ def test_a_lost_turn_is_explained_and_a_whole_run_with_two_is_refused(tmp_path):
 def test_the_first_shot_has_the_number_that_its_name_gives_it(tmp_path):
     save(tmp_path, "run3_shot{}_T20.npy", 7)
     assert [shot.number for shot in Watcher(tmp_path).poll()] == [7]
+
+
+def write(path, frames, second):
+    """Save frames as if so many seconds into the day."""
+    np.save(path, frames)
+    os.utime(path, (1.7e9 + second,) * 2)
+
+
+@pytest.mark.parametrize("names", [1, 3, 25])
+def test_names_that_are_used_again_give_each_new_frame_once(
+    tmp_path, monkeypatch, names
+):
+    monkeypatch.setattr(folder, "_SHARE_FOR_OLD_FILES", np.inf)
+    watcher, shots = Watcher(tmp_path), []
+    for n in range(2 * names + 2):
+        write(tmp_path / f"{n % names}.npy", FRAME + n, n)
+        if names == 1 or n % 2:  # Two at once may come against the order of the names.
+            shots += watcher.poll()
+    assert [shot.counts[0, 0] - FRAME[0, 0] for shot in shots] == list(range(n + 1))
+    assert [shot.number for shot in shots] == list(range(n + 1))
+    assert (shots[names].name, shots[2 * names].name) == ("0.npy#2", "0.npy#3")
+
+
+@pytest.mark.parametrize("resumed", [False, True])
+def test_results_that_are_added_to_old_shots_make_no_new_ones(
+    tmp_path, monkeypatch, resumed
+):
+    monkeypatch.setattr(folder, "_KEPT_IN_VIEW", 1)
+    monkeypatch.setattr(folder, "_SHARE_FOR_OLD_FILES", np.inf)
+    for n in range(3):
+        writers.labscript(tmp_path / f"{n}.h5", atoms=FRAME + n)
+    done = list(new(watcher := Watcher(tmp_path)))
+    watcher = Watcher(tmp_path, done=done) if resumed else watcher
+    assert not new(watcher)
+    for path in tmp_path.iterdir():
+        writers.hdf5(path, [1.0], "results/N")
+    assert (len(done), new(watcher), watcher.waiting) == (3, {}, {})
+
+
+def test_a_later_watcher_counts_on_under_a_name_that_is_used_again(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(folder, "_KEPT_IN_VIEW", 1)
+    monkeypatch.setattr(folder, "_SHARE_FOR_OLD_FILES", np.inf)
+    save(tmp_path, "{}.npy", 1, 2, 3)
+    watcher = Watcher(tmp_path, done={"1.npy#2", "1.npy", "2.npy", "3.npy"})
+    assert not new(watcher)
+    for n in 1, 2, 3:
+        write(tmp_path / f"{n}.npy", tagged(10 + n)[0], n)
+    assert new(watcher) == {"1.npy#3": 11, "2.npy#2": 12, "3.npy#2": 13}
+
+
+def test_a_series_that_is_begun_anew_gives_all_its_shots(tmp_path):
+    watcher, seen = Watcher(tmp_path / "run.npy"), []
+    for second, run in enumerate([(1, 2), (1, 2, 3), (4,), (4, 5), (4, 5, 6, 7)]):
+        write(tmp_path / "run.npy", tagged(*run), second)
+        seen += new(watcher).items()
+    assert [tag for _, tag in seen] == [1, 2, 3, 4, 5, 6, 7]
+    assert len(dict(seen)) == 7
+
+
+def test_a_frame_that_is_half_written_over_the_last_is_not_ready(tmp_path):
+    watcher = Watcher(tmp_path)
+    for rows, expected in (0, ["a.npy"]), (5, []), (12, ["a.npy#2"]):
+        write(tmp_path / "a.npy", np.vstack([FRAME[:rows] + 1, FRAME[rows:]]), rows)
+        assert list(new(watcher)) == expected
+
+
+@pytest.mark.parametrize("background", ["bg1.npy", "bg*"])
+@pytest.mark.parametrize("delay", [-3, 0.5, 3])
+def test_a_name_that_is_used_again_waits_for_its_own_background(
+    tmp_path, background, delay
+):
+    watcher, seen = Watcher(tmp_path / "a1.npy", background=tmp_path / background), []
+    saves = [(5 * n, "a1.npy", n) for n in range(1, 5)]
+    for second, name, n in sorted(
+        saves + [(s + delay, "bg1.npy", n) for s, _, n in saves]
+    ):
+        write(tmp_path / name, tagged(n)[0], second)
+        seen += new(watcher).values()
+    assert seen == [[n, n] for n in range(1, 5)]
+
+
+def test_a_watch_that_begins_between_two_exposures_does_not_lag_for_good(tmp_path):
+    watcher, seen = Watcher(tmp_path / "a.npy", background=tmp_path / "bg.npy"), []
+    write(tmp_path / "bg.npy", tagged(1)[0], 5.5)
+    for n in range(2, 5):
+        for name, second in ("a.npy", 5 * n), ("bg.npy", 5 * n + 0.5):
+            write(tmp_path / name, tagged(n)[0], second)
+            seen += new(watcher).values()
+    assert seen[1:] == [[3, 3], [4, 4]]
+
+
+@pytest.mark.parametrize("saved", [-100, 4.9])
+def test_one_background_serves_a_name_that_is_used_again(tmp_path, saved):
+    watcher, seen = Watcher(tmp_path / "a.npy", background=tmp_path / "bg.npy"), []
+    write(tmp_path / "bg.npy", tagged(9)[0], saved)
+    for n in range(1, 5):
+        write(tmp_path / "a.npy", tagged(n)[0], 5 * n)
+        seen += new(watcher).values()
+    assert seen == [[n, 9] for n in range(1, 5)]
+
+
+def test_a_rewrite_shows_although_the_disk_keeps_whole_seconds(tmp_path, monkeypatch):
+    def coarse(path, stat=os.stat, **options):
+        plain, named = stat(path, **options).__reduce__()[1]
+        for key in "st_mtime", "st_ctime":
+            named[key], named[f"{key}_ns"] = now, now * 10**9
+        return os.stat_result(plain, named)
+
+    now, watcher, seen = int(time.time()) - 1, Watcher(tmp_path), []
+    monkeypatch.setattr(os, "stat", coarse)
+    for n in 1, 2:
+        np.save(tmp_path / "a.npy", tagged(n)[0])
+        seen += [*new(watcher).values(), *new(watcher).values()]
+    assert seen == [1, 2]
+
+
+@pytest.mark.parametrize("suffix", ["npy", "h5"])
+def test_folders_that_are_still_empty_are_waited_for(tmp_path, suffix):
+    atoms, bg = tmp_path / "atoms", tmp_path / "bg"
+    atoms.mkdir(), bg.mkdir()
+    (atoms / "notes.txt").touch()
+    watcher = Watcher(str(atoms), background=str(bg))
+    for place, tag in (atoms, 1), (bg, 2):
+        assert not new(watcher)
+        FRAME_WRITERS[f"plain.{suffix}"](place / f"1.{suffix}", tagged(tag)[0])
+    assert new(watcher) == {f"1.{suffix}": [1, 2]}
+
+
+def test_a_stray_copy_is_named_and_is_no_shot(tmp_path, monkeypatch):
+    monkeypatch.setattr(folder, "_KEPT_IN_VIEW", 1)
+    save(tmp_path, "a_{}.npy", 1, 2, 3)
+    assert len(new(watcher := Watcher(tmp_path))) + len(new(watcher)) == 3
+    for n in 1, 2, 3:
+        shutil.copy(tmp_path / f"a_{n}.npy", tmp_path / f"a_{n} - Copy.npy")
+    save(tmp_path, "a_{}.npy", 4)
+    assert [shot.number for shot in watcher.poll()] == [4]
+    assert "copy of a_1.npy" in watcher.waiting["a_1 - Copy.npy"]
+
+
+def test_files_are_taken_in_turn_as_they_come(tmp_path, monkeypatch):
+    monkeypatch.setattr(folder, "_KEPT_IN_VIEW", 1)
+    watcher, seen = Watcher(tmp_path, slice(1, None, 2), slice(0, None, 2)), []
+    for n in sorted({*range(1, 13)} - {5}):
+        save(tmp_path, "img{}.npy", n)
+        seen += [(shot.number, *shot.counts[:, 0, 0]) for shot in watcher.poll()]
+    assert seen == [(n, n + 1, n) for n in (1, 3, 7, 9, 11)]
+    assert "no frame in background" in watcher.waiting["img6.npy"]
+
+
+def test_a_watched_frame_is_split(tmp_path):
+    np.save(tmp_path / "1.npy", np.vstack(tagged(1, 2)))
+    assert new(Watcher(tmp_path, 1, 0, split=2)) == {"1.npy": [2, 1]}

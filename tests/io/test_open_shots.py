@@ -189,6 +189,17 @@ def test_frames_one_above_the_other_pair_by_cropping(tmp_path):
     assert_array_equal(stack, PAIRS)
     assert stack.names == waves.names
     assert shots_of(stack)[0].stamp() is not None
+    assert_array_equal(open_shots(tmp_path, split=2), PAIRS)
+
+
+@pytest.mark.parametrize("name", [None, "plain.npy", "packed.hdf5", "little.ibw"])
+def test_split_frames_are_counted_from_the_top(tmp_path, name):
+    source = run = np.concatenate([DARK, ATOMS, PROBE], axis=1)
+    if name:
+        writers.RUN_WRITERS[name](source := tmp_path / name, run)
+    axis = -1 if name == "little.ibw" else None
+    stack = open_shots(source, 1, -1, dark=0, split=3, shot_axis=axis)
+    assert_array_equal(stack, np.stack([ATOMS, PROBE, DARK], axis=1))
 
 
 def test_unclear_matlab_shot_axis_is_asked_for(tmp_path):
@@ -308,6 +319,9 @@ def test_writable_h5py_dataset_is_never_cached(tmp_path):
         (ATOMS, {"frame": 4}, "lacks the frame"),
         (ATOMS, {"frame": 1.5}, "frame must be"),
         (ATOMS, {"frame": "atoms"}, "an array has none"),
+        (ATOMS, {"split": 4}, "6 rows, which split=4 does not divide"),
+        (ATOMS, {"split": 0}, "positive integer"),
+        (ATOMS, {"split": 2, "frame": 2}, "lacks the frame for frame=2"),
         (ATOMS, {"shot_axis": 3}, "no shot_axis=3"),
         (PAIRS, {"background": DARK}, "several exposures already"),
         (counts(2, 5, 6, 8), {}, "5 exposures"),

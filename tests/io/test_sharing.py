@@ -35,7 +35,7 @@ def test_files_are_opened_shared_never_mapped_and_closed(tmp_path, monkeypatch, 
 
     monkeypatch.setattr(builtins, "open", noting)
     monkeypatch.setattr(io, "open", noting)
-    monkeypatch.setattr(mmap, "mmap", None)
+    monkeypatch.setattr(mmap, "mmap", type("Unusable", (), {}))
     stack = open_shots(path)
     assert_array_equal(np.squeeze(stack), frames)
     assert opened

@@ -135,10 +135,10 @@ def spe(path, frames, stamp_bytes=None, kind=3):
     path.write_bytes(bytes(header) + data + footer.encode())
 
 
-def ibw(path, wave, order=">"):
+def ibw(path, wave, order=">", seconds=0):
     header = bytearray(384)
     struct.pack_into(order + "hhl", header, 0, 5, 0, 320 + wave.nbytes)
-    struct.pack_into(order + "lh", header, 76, wave.size, 0x50)
+    struct.pack_into(order + "Llh", header, 72, int(seconds), wave.size, 0x50)
     struct.pack_into(f"{order}{wave.ndim}l", header, 132, *wave.shape)
     path.write_bytes(bytes(header) + wave.astype(order + "u2").tobytes("F"))
 

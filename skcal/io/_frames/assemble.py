@@ -1,21 +1,24 @@
 """From the list of a run's shots to a stack, with bad shots refused or skipped."""
 
-from bisect import bisect
+from bisect import insort
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from skcal._findings import Message, Option, message_of
+from skcal._findings import Finding, Message, Option, announce, message_of
 from skcal._stack.stack import ShotStack, place_in_run, run_of
 from skcal._stack.sweep import with_progress
-from skcal.io._errors import BadFileError, Keyword, refusal, refuse_or_skip
+from skcal.exceptions import DriftWarning, SkippedShotWarning
+from skcal.io._errors import BadFileError, Keyword, listing, refusal, refuse_or_skip
 from skcal.io._frames.entries import Entry
 from skcal.io._frames.exclude import Exclusion, find_excluded
 from skcal.io._frames.formats.layout import Recent
-from skcal.io._frames.shots import JoinedShot, share_recent
-from skcal.io._roster import Run, Slot, numbers_in_names, roster_of
+from skcal.io._frames.shots import JoinedShot
+from skcal.io._numbering import Place, Run, numbers_in_names, places_of
+from skcal.io._paths import is_ordered
 
 
 def _commonest(values: Iterable[Any]) -> Any:
@@ -28,7 +31,7 @@ def _mark_misfits(entries: list[Entry]) -> None:
     count = _commonest(len(entry.in_order()) for entry in entries)
     # A file that lost one exposure has the later ones on the wrong pages.
     tally = Counter(entry.exposures["frame"][0].pages for entry in entries)
-    pages = max(tally, key=lambda value: (tally[value], value or 0))
+    pages = max(tally, key=lambda value: (tally[value], value))
     for entry in entries:
         exposures = entry.in_order()
         if len(entry.exposures) > 1 and len(exposures) > len(entry.exposures):
@@ -55,32 +58,26 @@ def _mark_misfits(entries: list[Entry]) -> None:
                 )
 
 
-def _enrol(entries: list[Entry]) -> list[tuple[Slot, Entry]]:
-    """Give each shot its place and number."""
-    orphans = [entry for entry in entries if entry.orphan]
-    entries = [entry for entry in entries if not entry.orphan]
-    numbers = numbers_in_names([entry.name for entry in entries])
-    inside: list[tuple[int, Entry]] = []
-    outside: list[tuple[Slot, Entry]] = []
-    if numbers is None:
-        outside = [(Slot(o.name, None, None, False), o) for o in orphans]
-        numbers = tuple(range(len(entries)))
-    else:
-        ascending = list(numbers) == sorted(numbers)
+def _give_places(entries: list[Entry]) -> list[tuple[Place, Entry]]:
+    """Give each shot its position and number."""
+    shots = [entry for entry in entries if not entry.orphan]
+    numbers = numbers_in_names([shot.name for shot in shots])
+    numbered = list(zip(numbers or range(len(shots)), shots, strict=True))
+    ascending = numbers and list(numbers) == sorted(numbers)
+    outside, seen = [], set()
+    for orphan in (entry for entry in entries if entry.orphan):
+        number = orphan.number if numbers else None
         # A shot's background and dark frames are one orphan, not two.
-        distinct = {o.name if o.number is None else o.number: o for o in orphans[::-1]}
-        for orphan in reversed(distinct.values()):
-            number = orphan.number
-            if ascending and number and 0 < bisect(numbers, number) < len(numbers):
-                inside.append((number, orphan))
-            else:
-                outside.append((Slot(orphan.name, None, number, False), orphan))
-    shots = list(zip(numbers, entries, strict=True))
-    if inside:
-        shots = sorted(shots + inside, key=lambda shot: shot[0])
+        if number is not None and number in seen:
+            continue
+        seen.add(number)
+        if numbers and ascending and number and numbers[0] <= number < numbers[-1]:
+            insort(numbered, (number, orphan), key=lambda shot: shot[0])
+        else:
+            outside.append((Place(orphan.name, None, number, False), orphan))
     return [
-        (Slot(entry.name, position, number, not entry.orphan), entry)
-        for position, (number, entry) in enumerate(shots)
+        (Place(entry.name, position, number, not entry.orphan), entry)
+        for position, (number, entry) in enumerate(numbered)
     ] + outside
 
 
@@ -89,21 +86,27 @@ def assemble(
     source: Any,
     skip_bad: bool,
     exclusions: Sequence[Exclusion],
+    copies: dict[str, str],
 ) -> ShotStack:
-    """Make the stack of the sound shots, and report the others."""
+    """Make the stack of the sound shots, and report the others.
+
+    ``copies`` has the reason for each stray copy, by its name.
+    """
     if not entries:
         raise ValueError("The stack holds no shots.")
     if isinstance(source, ShotStack):
-        roster, run, earlier = roster_of(source), run_of(source), source.skipped
-        slots = {slot.position: slot for slot in roster}
+        places, run, earlier = places_of(source), run_of(source), source.skipped
+        at = {place.position: place for place in places}
         # Orphans come last, and are no fault here: the stack may be a selection.
-        places = zip(source.positions.tolist(), entries, strict=False)
-        enrolled = [(slots[position], entry) for position, entry in places]
+        placed = list(
+            zip(map(at.get, source.positions.tolist()), entries, strict=False)
+        )
     else:
-        enrolled = _enrol(entries)
-        roster, run, earlier = [slot for slot, _ in enrolled], None, {}
-    excluded = find_excluded(exclusions, roster)
-    wanted = [(slot, entry) for slot, entry in enrolled if slot.name not in excluded]
+        placed = _give_places(entries)
+        places, run, earlier = [place for place, _ in placed], None, {}
+    strays = [Place(name, None, None, False) for name in copies]
+    excluded = find_excluded(exclusions, places + strays)
+    wanted = [(place, entry) for place, entry in placed if place.name not in excluded]
     check_any_left(len(wanted))
     shots = _join_exposures(wanted, verify=skip_bad)
     faults = {entry.name: entry.fault for _, entry in wanted if entry.fault}
@@ -115,13 +118,18 @@ def assemble(
         remedy="The stack's `skipped` has every reason. Give the stack to "
         "read_reference as shots=, to keep the reference aligned.",
     )
-    reasons = {**excluded, **earlier, **faults}
-    skipped = {slot.name: reasons[slot.name] for slot in roster if slot.name in reasons}
+    named = {name: why for name, why in copies.items() if name not in excluded}
+    by_name = run is None and not is_ordered(source)
+    sound = [entry for _, entry in wanted if not entry.fault]
+    announce([_name_copies(named), _check_order(sound) if by_name else None])
+    reasons = {**copies, **excluded, **earlier, **faults}
+    in_order = [place.name for place in places if place.name in reasons]
     count = len(shots[0].frames)
     shape = (*([count] if count > 1 else []), *shots[0].frame_shape)
+    skipped = {name: reasons[name] for name in [*in_order, *reasons]}
     stack = ShotStack(shots, shape, shots[0].dtype, skipped=skipped)
     readable = shots if run is None else [s for s in run if s.name not in faults]
-    place_in_run(stack, Run(readable, roster))
+    place_in_run(stack, Run(readable, places))
     return stack
 
 
@@ -131,23 +139,18 @@ def check_any_left(count: int) -> None:
         raise refusal(Keyword("exclude"), " leaves no shot.")
 
 
-def _join_exposures(wanted: list[tuple[Slot, Entry]], verify: bool) -> list[JoinedShot]:
+def _join_exposures(wanted: list[tuple[Any, Entry]], verify: bool) -> list[JoinedShot]:
     """Return the sound shots, and give every other entry its fault."""
-    for _, entry in wanted:
-        if entry.unclear:
-            raise refusal(entry.fault or "")
+    if unclear := [entry.fault or "" for _, entry in wanted if entry.unclear]:
+        raise refusal(unclear[0])
     if sound := [entry for _, entry in wanted if not entry.fault]:
         _mark_misfits(sound)
     types = {one.dtype for e in sound if not e.fault for one in e.in_order()}
-    dtype = np.result_type(bool, *types)
-    recent, shots = Recent(), []
-    for slot, entry in with_progress(wanted, len(wanted), "Checking"):
-        if entry.fault or slot.position is None:
+    dtype, recent, shots = np.result_type(bool, *types), Recent(), []
+    for place, entry in with_progress(wanted, len(wanted), "Checking"):
+        if entry.fault:
             continue
-        exposures = entry.in_order()
-        frames = [exposure.frame for exposure in exposures]
-        share_recent(frames, recent)
-        shot = JoinedShot(entry.name, slot.position, frames, exposures[0].shape, dtype)
+        shot = JoinedShot(entry, place.position, dtype, recent)
         try:
             if verify:
                 shot.read()
@@ -155,3 +158,44 @@ def _join_exposures(wanted: list[tuple[Slot, Entry]], verify: bool) -> list[Join
         except BadFileError as error:
             entry.fault = message_of(error)
     return shots
+
+
+def _name_copies(reasons: dict[str, str]) -> Finding | None:
+    if not reasons:
+        return None
+    return Finding(
+        "copies",
+        SkippedShotWarning,
+        "Left out as stray copies: {listed}.",
+        "Move them away, or rename any that is a shot of its own.",
+        numbers={"listed": listing(reasons, 5), "reasons": reasons},
+        names=tuple(reasons),
+    )
+
+
+def _check_order(shots: list[Entry]) -> Finding | None:
+    """Hold the order of the names against the times that the files record."""
+    timed = [(shot.time, i, shot.name) for i, shot in enumerate(shots) if shot.time]
+    early = [(a, b) for a, b in pairwise(timed) if b[0] < a[0]]
+    if not early:
+        return None
+    before, after = early[0]
+    return Finding(
+        "order",
+        DriftWarning,
+        "The order of the names is not that of time: {after} comes after {before}, but "
+        "its file says that it was taken {seconds:,.6g} s earlier. Time runs backward "
+        "at {count} of {steps} steps. Drift, folds, the Allan deviation and any table "
+        "without a key column rest on the order.",
+        "Unless a clock was set back, rename the files, or in Python give a list of "
+        "them in their true order.",
+        shots=tuple(b[1] for _, b in early),
+        numbers={
+            "before": before[2],
+            "after": after[2],
+            "seconds": before[0] - after[0],
+            "count": len(early),
+            "steps": len(timed) - 1,
+        },
+        names=tuple(b[2] for _, b in early),
+    )

@@ -7,6 +7,7 @@ import numpy as np
 from skcal._findings import Option
 from skcal.io._errors import blame, refusal
 from skcal.io._frames.formats.layout import WINDOW_BYTES, Layout, Recent
+from skcal.io._frames.select import Choice
 
 _NARROWEST_FRAME = 16  # Pixels. A shorter last axis is unlikely to be a frame's width.
 _PLANES_SAMPLED = 9
@@ -14,30 +15,43 @@ _CLEAR_RATIO = 2  # Of the spread along one axis to that along the other.
 _QUICK_BYTES = 8 * WINDOW_BYTES  # A look at a larger array can take many seconds.
 
 
-def find_shot_axis(
-    where: str,
-    shape: tuple[int, ...],
-    layout: Layout | None,
-    given: int | None,
-    paged: bool,
-) -> int:
-    """Return the axis of shots: as given, as the file states, or as is customary."""
-    if given is not None:
-        if not -len(shape) <= given < len(shape):
-            raise refusal(
-                f"{where} has the shape {shape}: no ", Option("shot_axis", given), "."
-            )
-        return given % len(shape)
+def outer_axes(
+    where: str, shape: tuple[int, ...], layout: Layout | None, choice: Choice
+) -> list[int]:
+    """Return the axis of shots and that of exposures, as far as the array has them.
+
+    They are as given, as the file states, or as is customary.
+    """
+    if len(shape) == 2:
+        return []
+    names = layout.axes if layout else ""
+    stated = [axis for axis, name in enumerate(names) if name not in "YX"]
+    stated *= len(stated) == len(shape) - 2
+    stated.sort(key=lambda axis: {"T": 0, "C": 2, "S": 2}.get(names[axis], 1))
+    if (shots := choice.shot_axis) is None:
+        paged = choice.page is not None
+        shots = stated[0] if stated else _customary_axis(where, layout, paged)
+    elif not -len(shape) <= shots < len(shape):
+        raise refusal(
+            f"{where} has the shape {shape}: no ", Option("shot_axis", shots), "."
+        )
+    shots %= len(shape)
+    rest = [a for a in (stated if shots in stated else range(4)) if a != shots]
+    # Where the shots come after the pixels, the exposures may do so too.
+    if len(shape) == 4 and shots > 1 and shape[rest[-1]] < shape[0]:
+        rest.reverse()
+    return [shots, *rest][: len(shape) - 2]
+
+
+def _customary_axis(where: str, layout: Layout | None, paged: bool) -> int:
     if layout is None:
         return 0
-    if outer := _stated_outer_axes(layout):
-        order = {"T": 0, "C": 2, "S": 2}
-        return min(outer, key=lambda axis: order.get(layout.axes[axis], 1))
-    if not layout.shots_last:
-        if shape[-1] not in (3, 4) or min(shape[-3:-1]) < _NARROWEST_FRAME:
-            return 0
-    elif _follows_custom(layout, paged):
-        return len(shape) - 1
+    shape = layout.shape
+    if layout.shots_last and _follows_custom(layout, paged):
+        return -1
+    coloured = shape[-1] in (3, 4)
+    if not (layout.shots_last or (coloured and min(shape[-3:-1]) >= _NARROWEST_FRAME)):
+        return 0
     raise refusal(
         f"{where} has the shape {shape}, and its shots could lie on the first axis or "
         "the last. Pass ",
@@ -45,25 +59,8 @@ def find_shot_axis(
         f" for {shape[0]} shots, or ",
         Option("shot_axis", -1),
         f" for {shape[-1]}.",
-        " If the last axis holds colours, save the frames in greyscale."
-        * (shape[-1] in (3, 4)),
+        " If the last axis holds colours, save the frames in greyscale." * coloured,
     )
-
-
-def exposure_axis(shape: tuple[int, ...], layout: Layout | None, shots: int) -> int:
-    """Return the axis of exposures in an array of four axes."""
-    outer = _stated_outer_axes(layout) if layout else []
-    if shots in outer:
-        return sum(outer) - shots
-    rest = [axis for axis in range(4) if axis != shots]
-    # Where the shots come after the pixels, the exposures may do so too.
-    return rest[-1] if shots > 1 and shape[rest[-1]] < shape[0] else rest[0]
-
-
-def _stated_outer_axes(layout: Layout) -> list[int]:
-    """Return the axes that the file says are not those of a frame."""
-    outer = [axis for axis, name in enumerate(layout.axes) if name not in "YX"]
-    return outer if len(outer) == len(layout.shape) - 2 else []
 
 
 def _follows_custom(layout: Layout, paged: bool) -> bool:
@@ -102,6 +99,5 @@ def _shots_look_last(layout: Layout) -> bool | None:
     still = [not np.ptp(plane, axis=axis).any() for axis in (0, 1)]
     if any(still):
         return None if all(still) else still[0]
-    if max(first, last) > _CLEAR_RATIO * min(first, last):
-        return bool(last < first)
-    return None
+    clear = max(first, last) > _CLEAR_RATIO * min(first, last)
+    return bool(last < first) if clear else None

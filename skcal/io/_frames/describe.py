@@ -8,8 +8,8 @@ from skcal._stack.sweep import with_progress
 from skcal.io._errors import BadFileError
 from skcal.io._frames.formats import list_arrays
 from skcal.io._frames.formats.layout import Unreadable
+from skcal.io._numbering import gaps_among, numbers_in_names
 from skcal.io._paths import find_files, stem
-from skcal.io._roster import gaps_among, numbers_in_names
 
 
 class Holding(NamedTuple):

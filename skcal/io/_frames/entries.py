@@ -7,8 +7,6 @@ import numpy as np
 
 from skcal._stack.stack import Shot
 
-_ARGUMENTS = ("frame", "background", "dark")
-
 
 class Exposure(NamedTuple):
     """One frame, and what is known of it without reading it."""
@@ -16,7 +14,7 @@ class Exposure(NamedTuple):
     frame: Shot
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    pages: int | None = None  # Frames in its file, if it was picked by its number.
+    pages: int = 0  # Frames in its file, if it was picked by its number.
 
 
 @dataclass
@@ -28,16 +26,17 @@ class Entry:
     fault: str | None = None
     unclear: bool = False  # The fault lies with the arguments, so it cannot be skipped.
     serial: int | None = None  # As its file states it, to pair by.
+    time: float | None = None  # As its file states it, to check the order by.
     orphan: bool = False  # A background or dark frame without a shot.
     number: int | None = None  # An orphan's, which it cannot take from a shot.
 
     def in_order(self) -> list[Exposure]:
         """Return the signal, then any background, then any dark frame."""
-        return [one for key in _ARGUMENTS for one in self.exposures.get(key, [])]
+        arguments = "frame", "background", "dark"
+        return [one for key in arguments for one in self.exposures.get(key, [])]
 
-
-def attach(entry: Entry, other: Entry) -> None:
-    """Add the exposures of ``other`` to a shot, and its fault if it has one."""
-    entry.exposures.update(other.exposures)
-    if other.fault and not entry.fault:
-        entry.fault, entry.unclear = other.fault, other.unclear
+    def attach(self, other: "Entry") -> None:
+        """Add the exposures of ``other``, and its fault if it has one."""
+        self.exposures.update(other.exposures)
+        if other.fault and not self.fault:
+            self.fault, self.unclear = other.fault, other.unclear

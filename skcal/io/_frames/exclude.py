@@ -7,20 +7,15 @@ from numbers import Integral
 from typing import Any
 
 from skcal.io._errors import Keyword, listing, refusal
+from skcal.io._numbering import Place
 from skcal.io._paths import is_path, stem
-from skcal.io._roster import Slot
-
-_RANGE = re.compile(r"(\d+)(?:\s*[-–]\s*(\d+))?")
-_EXCLUDE = Keyword("exclude")
 
 Exclusion = str | range
 
 
 def parse_exclusions(exclude: Any) -> list[Exclusion]:
     """Return names and ranges of numbers, from a value, a list or text with commas."""
-    if exclude is None:
-        return []
-    if isinstance(exclude, range):
+    if exclude is None or isinstance(exclude, range):
         return [exclude] if exclude else []
     if isinstance(exclude, Integral) and not isinstance(exclude, bool):
         return [range(int(exclude), int(exclude) + 1)]
@@ -31,59 +26,48 @@ def parse_exclusions(exclude: Any) -> list[Exclusion]:
     if isinstance(exclude, Iterable) and not isinstance(exclude, bytes):
         return [one for item in exclude for one in parse_exclusions(item)]
     raise refusal(
-        _EXCLUDE,
-        f" takes shot numbers, ranges such as '1010-1020' and names, not {exclude!r}.",
+        Keyword("exclude"),
+        f" takes shot numbers, ranges such as 1010-1020 and names, not {exclude!r}.",
     )
 
 
 def _parse(text: str) -> Exclusion:
-    if not (match := _RANGE.fullmatch(text)):
-        return text
-    return range(int(match[1]), int(match[2] or match[1]) + 1) or text
+    match = re.fullmatch(r"(\d+)(?:\s*[-–]\s*(\d+))?", text)
+    return (match and range(int(match[1]), int(match[2] or match[1]) + 1)) or text
 
 
 def find_excluded(
-    exclusions: Sequence[Exclusion], roster: Sequence[Slot]
+    exclusions: Sequence[Exclusion], places: Sequence[Place]
 ) -> dict[str, str]:
     """Return the reason for each excluded shot, by its name."""
-    if not exclusions:
-        return {}
-    by_number: dict[int, list[str]] = {}
-    by_name: dict[str, list[str]] = {}
-    for slot in roster:
-        if slot.number is not None:
-            by_number.setdefault(slot.number, []).append(slot.name)
+    meant: dict[Any, list[str]] = {}  # By a number or a name.
+    for place in places if exclusions else ():
         # The name of a file stands for all the shots in it.
-        file = re.sub(r"(:.*|\[\d+\])$", "", slot.name)
-        for name in {slot.name, file, stem(file)}:
-            by_name.setdefault(name, []).append(slot.name)
+        file = re.sub(r"(:.*|\[\d+\])$", "", place.name)
+        for key in {place.number, place.name, file, stem(file)}:
+            meant.setdefault(key, []).append(place.name)
+    numbers = [key for key in meant if isinstance(key, int)]
     found: set[str] = set()
-    for exclusion in exclusions:
-        if isinstance(exclusion, range):
-            few = exclusion.stop - exclusion.start < len(by_number)
-            numbers = exclusion if few else [n for n in by_number if n in exclusion]
-            names = [name for n in numbers for name in by_number.get(n, [])]
+    for one in exclusions:
+        if isinstance(one, range):
+            few = one.stop - one.start < len(numbers)
+            among = one if few else [number for number in numbers if number in one]
+            names = [name for number in among for name in meant.get(number, [])]
+            spelt = str(one[0]) + f"-{one[-1]}" * (one[0] != one[-1])
         else:
-            parts = exclusion.replace("\\", "/").split("/")
+            parts, spelt = re.split(r"[/\\]", one), repr(one)
             tails = ("/".join(parts[start:]) for start in range(len(parts)))
-            names = next(filter(None, map(by_name.get, tails)), [])
+            names = next(filter(None, map(meant.get, tails)), [])
         if not names:
             raise refusal(
-                _EXCLUDE,
-                f" names {_spell(exclusion)}, which matches no shot. The shots are "
-                f"numbered {min(by_number)} to {max(by_number)}, and named "
-                f"{listing((slot.name for slot in roster), 3)}.",
+                Keyword("exclude"),
+                f" names {spelt}, which matches no shot. The shots are numbered "
+                f"{min(numbers)} to {max(numbers)}, and named "
+                f"{listing((place.name for place in places), 3)}.",
             )
         found.update(names)
     return {
-        slot.name: f"{slot.name} was excluded on request."
-        for slot in roster
-        if slot.name in found
+        place.name: f"{place.name} was excluded on request."
+        for place in places
+        if place.name in found
     }
-
-
-def _spell(exclusion: Exclusion) -> str:
-    if isinstance(exclusion, str):
-        return repr(exclusion)
-    first, last = exclusion[0], exclusion[-1]
-    return str(first) if first == last else f"{first}-{last}"

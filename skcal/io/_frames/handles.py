@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skcal._stack.stack import file_stamp
-from skcal.io._frames.formats import READERS, suffix
-from skcal.io._frames.formats.hdf5 import Dataset, is_dataset, list_hdf5
+from skcal.io._frames.formats import is_hdf5
+from skcal.io._frames.formats.hdf5 import Dataset, is_failed
+from skcal.io._frames.formats.hdf5_file import decoded, descend, is_dataset
 from skcal.io._frames.formats.layout import Raw
 from skcal.io._frames.shots import FileArray
 
@@ -32,9 +33,11 @@ def _from_dataset(node: Any) -> FileArray | None:
     writable = file.mode != "r"
     if writable:
         file.flush()
-    listed = READERS.get(suffix(path)) is list_hdf5
-    seen = file_stamp(path) if listed else None
-    layout = Dataset(path, node, node.name.lstrip("/"))
+    seen = file_stamp(path) if is_hdf5(path) else None
+    nodes = descend(file, decoded(node.name))
+    layout = Dataset(
+        path, node, decoded(node.name).lstrip("/"), failed=is_failed(nodes)
+    )
     if writable:
         # Writes wait in HDF5's buffers, where neither stamps nor headers show them.
         layout.cacheable = False

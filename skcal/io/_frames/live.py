@@ -1,8 +1,8 @@
 """Follow a run while it is recorded, and hand over each shot once it is whole."""
 
-import os
+import time
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
@@ -10,19 +10,19 @@ from numpy.typing import NDArray
 from skcal._findings import Message, message_of
 from skcal._stack.stack import file_stamp
 from skcal.io._errors import BadFileError, Keyword, refusal
-from skcal.io._frames.arguments import check_arguments, sort_companions
-from skcal.io._frames.entries import Entry, attach
+from skcal.io._frames import readiness
+from skcal.io._frames.arguments import check_arguments
+from skcal.io._frames.entries import Entry
+from skcal.io._frames.folder import Folder, ShotFile, is_one_file, state_of
+from skcal.io._frames.formats import is_hdf5
 from skcal.io._frames.formats.layout import Recent
-from skcal.io._frames.pairing import partners_so_far
-from skcal.io._frames.readiness import Readiness, UnsettledError
+from skcal.io._frames.readiness import Readiness, Trace, UnsettledError, read_whole
 from skcal.io._frames.scan import scan_file
 from skcal.io._frames.select import Choice
 from skcal.io._frames.shots import FileFrame
-from skcal.io._paths import files_so_far, is_path
-from skcal.io._roster import numbers_in_names
+from skcal.io._numbering import numbers_in_names
+from skcal.io._paths import is_path, natural_key, repeats_in_order
 
-# Finished files that stay in view: they may yet grow, and their names show how to pair.
-_KEPT_IN_VIEW = 20
 _TURNS = (
     " If the files take turns on one counter or clock, none is paired past a lost one: "
     "move its partner away."
@@ -32,30 +32,19 @@ _TURNS = (
 class Arrival(NamedTuple):
     """A whole shot. ``counts`` is as ``open_shots(...)[i]`` would give it."""
 
-    name: str
-    number: int  # The counter in its name, or else its place in the run.
+    name: str  # It ends in #2, #3 and so on where a name is used again.
+    number: Any  # The counter in its name, or else its place in the run.
     path: str  # The file of its signal frame.
     counts: NDArray[Any]
-
-
-class _File(NamedTuple):
-    """A file of signal frames, and by argument the files of its other exposures."""
-
-    path: str
-    name: str
-    partners: dict[str, str | None]
-
-    def state(self) -> int:
-        """Return a number that changes whenever one of these files does."""
-        return hash(tuple(map(_stamp, [self.path, *self.partners.values()])))
 
 
 class Watcher:
     """Find the shots that have become whole since the last look.
 
-    ``source``, ``frame``, ``background``, ``dark`` and ``shot_axis`` are those of
-    :func:`skcal.io.open_shots`, but name files that need not exist yet. A folder or
-    pattern of backgrounds has one for each shot, even while it holds a single file.
+    ``source``, ``frame``, ``background``, ``dark``, ``shot_axis`` and ``split`` are
+    those of :func:`skcal.io.open_shots`, but name files that need not exist yet. A
+    folder or pattern of backgrounds has one for each shot, even while it holds a
+    single file. A file whose signal frame changes holds a new shot.
 
     Parameters
     ----------
@@ -67,8 +56,8 @@ class Watcher:
     Attributes
     ----------
     waiting : dict
-        By file name, why the file has a shot that is not ready. A file that is
-        damaged for good stays here, and holds up no other.
+        By file name, why the file has a shot that is not ready. A stray copy, or a
+        file that is damaged for good, stays here and holds up no other.
     """
 
     def __init__(
@@ -79,139 +68,179 @@ class Watcher:
         *,
         dark: Any = None,
         shot_axis: int | None = None,
+        split: int | None = None,
         done: Iterable[str] = (),
         shot_shape: tuple[int, ...] | None = None,
     ) -> None:
         if not is_path(source):
             raise ValueError("Watch one file, folder or quoted pattern, not a list.")
+        signal, companions = check_arguments(frame, background, dark, shot_axis, split)
         self.waiting: dict[str, str] = {}
-        self._source, self._shot_axis = source, shot_axis
-        self._signal = check_arguments(frame, background, dark, shot_axis)
-        given = {"background": background, "dark": dark}
-        self._companions = {k: v for k, v in given.items() if v is not None}
-        self._choices: list[Choice] = []
-        self._apart: dict[str, Any] = {}
-        self._done, self._started, self._look_again = set(done), False, False
+        self._folder = Folder(source, signal, companions)
         self._readiness = Readiness(shot_shape)
-        self._seen: dict[str, int | None] = {}  # Each file's state at the last look.
-        self._files: list[_File] = []
-        self._piling_up: set[str] = set()  # Arguments with files that have no shot.
-        self._retired: set[str] = set()
-        self._older = {
-            _stamp(os.path.expanduser(value))
-            for value in self._companions.values()
-            if is_path(value)
-        }
+        self._traces: dict[str, Trace] = {}  # Of the last shot under each name.
+        self._laps: dict[str, int] = {}  # How often each file has been begun.
+        # Shots that wait for a partner, in case that their file is written anew.
+        self._held: dict[str, tuple[Arrival, Trace, float]] = {}
+        self._seen: dict[str, Any] = {}  # Each file's state at the last look.
+        self._changed: dict[str, ShotFile] = {}
+        self._started, self._next_number = False, 0
+        self._older = {state_of(one) for one in companions.values() if is_path(one)}
+        for name in sorted(done, key=natural_key):
+            first, _, lap = name.rpartition("#")
+            self._traces[name], self._next_number = Trace(), self._next_number + 1
+            if lap.isdecimal():
+                self._traces[first] = Trace(int(lap))
 
     def poll(self) -> Iterator[Arrival]:
         """Yield each new shot, in natural order. Only wrong arguments raise."""
         if not self._holds_first:  # No other file matters until the first has settled.
-            self._files = self._retire(self._list_files())
-        files = self._files
-        for gone in self.waiting.keys() - {file.name for file in files}:
-            del self.waiting[gone]
-        numbers = None
-        for position, file in enumerate(files):
-            state = file.state()
-            if self._seen.get(file.name) == state:
-                continue
-            if numbers is None:
-                numbers = numbers_in_names([one.name for one in files]) or ()
+            self._changed = self._list_changed()
+        files = [self._changed[path] for path in repeats_in_order([*self._changed])]
+        # Names that are used again say nothing of the order.
+        files.sort(key=lambda f: state_of(f.path)[0] if f.name in self._traces else 0)
+        for file in files:
             self.waiting.pop(file.name, None)
-            self._look_again = False
-            number = numbers[position] if numbers else None
-            yield from self._look_at(file, state, number)
-            self._seen[file.name] = None if self._look_again else state
+            self._readiness.settling = False
+            try:
+                self._seen[file.name] = file.states()
+                # On a disk with coarse times, a fresh file may change unseen.
+                if any(file_stamp(p) != file_stamp(p) for p in file.paths()):
+                    self._seen[file.name] = None
+                yield from self._look_at(file)
+            except (BadFileError, OSError) as error:
+                self._wait(file, error)
             if self._holds_first:
                 return  # Later shots would overtake it.
-        self._retire(files)
 
     @property
     def _holds_first(self) -> bool:
         return self._readiness.settling and not self._started
 
-    def _list_files(self) -> list[_File]:
-        if not self._started:
-            # Whether text names arrays or files can show only once there are files.
-            try:
-                self._choices, self._apart = sort_companions(
-                    self._source, self._signal, self._companions
-                )
-            except FileNotFoundError:
-                return []
-        others = {k: files_so_far(v, self._retired) for k, v in self._apart.items()}
-        names = files_so_far(self._source, self._retired.union(*others.values()))
-        files = [_File(path, name, {}) for path, name in names.items()]
-        self._piling_up.clear()
-        for argument, paths in others.items():
-            listed = list(paths)
-            if listed and _is_one_file(self._apart[argument]):
-                places: list[int | None] = [0] * len(files)
-            else:
-                places = partners_so_far([*names.values()], [*paths.values()])
-            if len(listed) - len(set(places) - {None}) > 1:
-                self._piling_up.add(argument)
-            for file, place in zip(files, places, strict=True):
-                file.partners[argument] = None if place is None else listed[place]
-        return files
+    def _list_changed(self) -> dict[str, ShotFile]:
+        """Return by path the files that need a look, and retire the finished ones."""
+        for file in self._folder.revive():
+            # An earlier watcher read it. Only HDF5 files are added to afterwards.
+            trace = self._traces[file.name]
+            if trace.checksum is None and not is_hdf5(file.path):
+                self._traces[file.name] = trace._replace(checksum=-1)
+        files = self._folder.list_files(self._started)
+        states = {file.name: file.states() for file in files}
+        self.waiting = {n: why for n, why in self.waiting.items() if n in states}
+        self.waiting |= self._folder.copies
+        retired = self._folder.retire(
+            (file, states[name][0][0])
+            for file in files
+            if (trace := self._traces.get(name := file.name))
+            and trace.lap == 1
+            and trace.checksum != -1
+            and self._seen.get(name, states[name]) == states[name]
+        )
+        return {
+            file.path: file
+            for file in files
+            if file.name not in retired
+            and self._seen.get(file.name) != states[file.name]
+        }
 
-    def _retire(self, files: list[_File]) -> list[_File]:
-        """Stop looking at old files of one shot, so that a long run stays quick."""
-        finished = [file for file in files if file.name in self._done]
-        for file in finished[:-_KEPT_IN_VIEW]:
-            self._retired.update([file.path, *filter(None, file.partners.values())])
-            self._seen.pop(file.name, None)
-        return [file for file in files if file.path not in self._retired]
-
-    def _look_at(
-        self, file: _File, state: int, number: int | None
-    ) -> Iterator[Arrival]:
-        self._readiness.settling = False
-        try:
-            entries = self._scan(file)
-        except (BadFileError, OSError) as error:
-            self._wait(file, error)
-            return
-        numbers = numbers_in_names([entry.name for entry in entries])
-        recent = Recent()
-        for position, entry in enumerate(entries):
-            # A file's first shot has the file's bare name until a second one comes.
-            if entry.name in self._done or (not position and file.name in self._done):
-                continue
-            try:
-                counts = self._readiness.read(entry, recent)
-            except (BadFileError, OSError) as error:
-                self._wait(file, error)
-                if self._holds_first or file.state() != state:
-                    return  # The next look keeps the shots in their order.
-                continue
-            if numbers and entry.name != file.name:
-                number = numbers[position]
-            elif _is_one_file(self._source):
-                number = position
-            elif entry.name != file.name or number is None:
-                number = len(self._done)
-            self._started = True
-            self._done.add(entry.name)
-            yield Arrival(entry.name, number, file.path, counts)
-
-    def _wait(self, file: _File, error: Exception) -> None:
+    def _wait(self, file: ShotFile, error: Exception) -> None:
         self.waiting.setdefault(file.name, message_of(error))
         # A lock or a dropped connection ends without a change to the file.
-        passing = isinstance(error, OSError | UnsettledError)
-        self._look_again |= passing or isinstance(error.__cause__, OSError)
+        if isinstance(error, OSError | UnsettledError) or isinstance(
+            error.__cause__, OSError
+        ):
+            self._seen[file.name] = None
 
-    def _scan(self, file: _File) -> list[Entry]:
-        alone, axis = _is_one_file(self._source), self._shot_axis
-        entries = scan_file(file.path, file.name, self._choices, axis, alone)
-        entries = [entry for entry in entries if not entry.orphan]
-        for choice in self._choices[1:]:
+    def _look_at(self, file: ShotFile) -> Iterator[Arrival]:
+        states, entries = file.states(), self._scan(file)
+        times = tuple(state[0] for state in states)
+        numbers = numbers_in_names([entry.name for entry in entries])
+        recent, lap = Recent(), self._laps.get(file.name, 0)
+        for position, entry in enumerate(entries):
+            # A file's first shot has the file's bare name until a second one comes.
+            key = (
+                file.name if not position and file.name in self._traces else entry.name
+            )
+            before = self._traces.get(key)
+            # The first shot shows whether the file has only grown, or was begun anew.
+            if position and before and before.lap >= lap:
+                continue
+            if numbers and entry.name != file.name:
+                number: int | None = numbers[position]
+            elif is_one_file(self._folder.source):
+                number = position
+            else:
+                number = file.number if entry.name == file.name else None
+            try:
+                counts, trace = read_whole(entry, recent)
+                shot = Arrival(entry.name, number, file.path, counts)
+                trace = trace._replace(
+                    lap=lap if lap and position else lap + 1, times=times
+                )
+                yield from self._take_if_new(file, entry, key, shot, trace)
+            except (BadFileError, OSError) as error:
+                self._wait(file, error)
+                if before and before.times[:1] in ((), times[:1]):
+                    del self.waiting[file.name]  # It is the shot that was handed over.
+                if self._holds_first or file.states() != states:
+                    return  # The next look keeps the shots in their order.
+            if not position and key in self._traces:
+                lap = self._laps[file.name] = self._traces[key].lap
+
+    def _take_if_new(
+        self, file: ShotFile, entry: Entry, key: str, shot: Arrival, trace: Trace
+    ) -> Iterator[Arrival]:
+        """Hand over a shot, unless it is the last one under this name or not ready."""
+        held, since = self._held.pop(key, None), time.monotonic()
+        if held and held[1].checksum != trace.checksum:
+            yield self._hand_over(key, *held[:2])  # Its partner serves all shots.
+        elif held:
+            since = held[2]
+        before = self._traces.get(key)
+        if before and before.checksum is None:
+            before = self._traces[key] = trace._replace(lap=before.lap)
+        if before and before.checksum == trace.checksum:
+            return
+        as_before = before and trace.last_row and trace.last_row == before.last_row
+        doubt = "ends like the shot before it, and " if as_before else ""
+        self._readiness.check(entry, shot.counts, doubt)
+        if before:
+            trace = trace._replace(lap=max(trace.lap, before.lap + 1))
+            patient = time.monotonic() - since < readiness.ODD_PATIENCE
+            for argument, cycles in zip(
+                file.partners, trace.ages(before), strict=False
+            ):
+                # A single file is either written for each shot, or serves them all.
+                single = argument in self._folder.single
+                if single and 0 < cycles < 2 and patient:
+                    self._held[key] = shot, trace, since
+                if key in self._held or (cycles and not single):
+                    raise UnsettledError(_lacks(entry, argument))
+        yield self._hand_over(key, shot, trace)
+
+    def _hand_over(self, key: str, shot: Arrival, trace: Trace) -> Arrival:
+        if trace.lap > 1:
+            shot = shot._replace(name=f"{shot.name}#{trace.lap}", number=None)
+        number = self._next_number if shot.number is None else shot.number
+        self._traces[key], self._started = trace, True
+        self._next_number = max(self._next_number, number) + 1
+        return shot._replace(number=number)
+
+    def _scan(self, file: ShotFile) -> list[Entry]:
+        folder = self._folder
+        alone, choices = is_one_file(folder.source), folder.choices
+        if folder.step:
+            choices = [choice._replace(page=None) for choice in choices]
+        own = {choice.argument: choice for choice in choices}
+        here = [choice for choice in choices if choice.argument not in file.partners]
+        entries = [
+            e for e in scan_file(file.path, file.name, here, alone) if not e.orphan
+        ]
+        for choice in here[1:]:
             _hold_back_borrowers(entries, choice)
         for argument, path in file.partners.items():
-            others = []
-            if path is not None:
-                choices, name = [Choice(argument)], self._signal.name
-                others = scan_file(path, path, choices, axis, True, name)
+            choice = own.get(argument, Choice(argument, shot_axis=here[0].shot_axis))
+            others = scan_file(path, path, [choice], True, here[0].name) if path else []
             if len(others) > 1 and not alone and len(entries) == 1:
                 raise refusal(
                     f"{path} holds {len(others)} frames. In a watched folder, ",
@@ -219,37 +248,24 @@ class Watcher:
                     " takes one file for each shot, or one frame for all.",
                 )
             # A file that grows along with the run's also starts with one frame.
-            fixed = not alone or _stamp(path) in self._older
-            if len(others) == 1 and fixed and _is_one_file(self._apart[argument]):
+            fixed = not alone or state_of(path) in self._older
+            if len(others) == 1 and fixed and argument in folder.single:
                 others *= len(entries)
-            for entry, other in zip(entries, others, strict=False):
-                attach(entry, other)
-            for entry in entries[len(others) :]:
-                entry.fault = entry.fault or Message(
-                    _lacks(entry, argument), _TURNS * (argument in self._piling_up)
-                )
+            for entry, other in zip_longest(entries, others[: len(entries)]):
+                lack = _lacks(entry, argument), _TURNS * (argument in folder.piling_up)
+                entry.attach(other or Entry("", fault=Message(*lack)))
         return entries
 
 
 def _hold_back_borrowers(entries: list[Entry], choice: Choice) -> None:
     """Keep the first frame of a growing array from serving the later shots too."""
-    firsts = [entry.exposures.get(choice.argument, [None])[0] for entry in entries]
+    firsts = [entry.exposures.get(choice.argument, [None])[0] for entry in entries[:2]]
     if len(firsts) > 1 and firsts[0] and firsts[0] is firsts[1] and choice.page is None:
         frame = firsts[0].frame
-        if isinstance(frame, FileFrame) and len(frame.array.shape) > 2:
+        if isinstance(frame, FileFrame) and len(frame.index) > 2:
             for entry in entries[1:]:
                 entry.fault = _lacks(entry, choice.argument)
 
 
 def _lacks(entry: Entry, argument: str) -> Message:
     return Message(f"{entry.name} has no frame in ", Keyword(argument), " yet.")
-
-
-def _is_one_file(value: Any) -> bool:
-    return os.path.isfile(os.path.expanduser(value))
-
-
-def _stamp(path: Any) -> tuple[int, ...] | None:
-    with suppress(OSError):
-        return file_stamp(path) if path else None
-    return None

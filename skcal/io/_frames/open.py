@@ -1,5 +1,6 @@
 """Open a run where it lies."""
 
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,8 +16,9 @@ from skcal.io._frames.exclude import find_excluded, parse_exclusions
 from skcal.io._frames.pairing import pair_by_name, pair_in_order
 from skcal.io._frames.scan import scan_arrays, scan_files, scan_stack
 from skcal.io._frames.select import Choice
-from skcal.io._paths import find_files, is_path
-from skcal.io._roster import leave_out, roster_of
+from skcal.io._frames.turns import files_per_shot, scan_in_turn
+from skcal.io._numbering import leave_out, places_of
+from skcal.io._paths import find_run, is_path
 
 
 def open_shots(
@@ -26,6 +28,7 @@ def open_shots(
     *,
     dark: Any = None,
     shot_axis: int | None = None,
+    split: int | None = None,
     skip_bad: bool = False,
     exclude: Any = None,
 ) -> ShotStack:
@@ -35,13 +38,14 @@ def open_shots(
     ----------
     source : path, list of paths, array, h5py.Dataset or ShotStack
         A file, a folder or a pattern such as ``"run/shot_*.tif"``. The files of a
-        folder or pattern come in natural order, and a list keeps its own. The
-        formats are HDF5, TIFF, PNG, PGM, FITS, npy, npz, MATLAB, SIF, ASC, SPE and
-        Igor ibw.
+        folder or pattern come in natural order, but labscript's repeats in the order
+        of time, and a list keeps its own. The formats are
+        HDF5, TIFF, PNG, PGM, FITS, npy, npz, MATLAB, SIF, ASC, SPE and Igor ibw.
     frame : str, int, slice or (str, int or slice), default=None
         Where the signal lies in each file: the name of a dataset or variable, a
         page counted from 0, a slice of pages that are shots, or a name and a page.
-        A name with ``*`` makes a shot of each array that fits.
+        A name with ``*`` makes a shot of each array that fits. Where each file holds
+        one frame, a slice with a step, such as ``slice(0, None, 3)``, counts files.
     background : like ``frame`` or like ``source``, default=None
         The background, or the probe in absorption imaging. It lies in the same
         files, or in a second set that is paired by the numbers in the file names.
@@ -51,6 +55,9 @@ def open_shots(
     shot_axis : int, default=None
         The axis that counts the shots, in arrays of three or four axes. By default
         it is the first, or the last in MATLAB and Igor files whose shape agrees.
+    split : int, default=None
+        The number of frames that lie one above the other in each stored frame. A
+        number in ``frame``, ``background`` or ``dark`` then counts them from the top.
     skip_bad : bool, default=False
         Leave out shots that are damaged, incomplete or of another size, instead of
         raising an error. Every frame is then read once to check it.
@@ -77,7 +84,10 @@ def open_shots(
     Warns
     -----
     SkippedShotWarning
-        If shots were skipped. The stack's ``skipped`` gives the reasons.
+        If bad shots or stray copies were skipped. The stack's ``skipped`` gives the
+        reasons.
+    DriftWarning
+        If the times that the files record contradict the order of their names.
 
     Examples
     --------
@@ -91,23 +101,18 @@ def open_shots(
     ...     print(shots.shape, shots.names, shots[2].sum())
     (3, 4, 6) ['shot_1.npy', 'shot_2.npy', 'shot_10.npy'] 240
     """
-    signal = check_arguments(frame, background, dark, shot_axis)
+    signal, companions = check_arguments(frame, background, dark, shot_axis, split)
     exclusions = parse_exclusions(exclude)
-    plain = frame is None and background is None and shot_axis is None
+    plain = signal == Choice("frame") and not companions
     if isinstance(source, ShotStack) and plain:
         if exclusions:
-            source = leave_out(source, find_excluded(exclusions, roster_of(source)))
+            source = leave_out(source, find_excluded(exclusions, places_of(source)))
             check_any_left(len(source))
         return source
-    given = {"background": background, "dark": dark}
-    entries = _scan(
-        _materialize(source),
-        signal,
-        {key: _materialize(value) for key, value in given.items() if value is not None},
-        shot_axis,
-        patient=bool(exclusions),
-    )
-    stack = assemble(entries, source, skip_bad, exclusions)
+    companions = {key: _materialize(value) for key, value in companions.items()}
+    source = _materialize(source)
+    entries, copies = _scan(source, signal, companions, patient=bool(exclusions))
+    stack = assemble(entries, source, skip_bad, exclusions, copies)
     in_memory = isinstance(source, np.ndarray) and shots_of(stack)[0].path is None
     if (
         plain
@@ -127,66 +132,55 @@ def _materialize(value: Any) -> Any:
     return value
 
 
-def _arrays(value: Any, argument: str) -> list[Any]:
-    if isinstance(value, list | tuple):
-        return list(value) if np.ndim(value[0]) > 1 else [value]
-    if not hasattr(value, "__array__"):
-        raise refusal(
-            argument if argument == "source" else Option(argument),
-            " must be a path, a list of paths, an array or an h5py dataset, "
-            f"not {type(value).__name__}.",
-        )
-    return [value]
-
-
 def _scan(
-    source: Any,
-    signal: Choice,
-    companions: dict[str, Any],
-    shot_axis: int | None,
-    patient: bool,
-) -> list[Entry]:
-    """List the shots with their backgrounds and darks, and then any orphans."""
+    source: Any, signal: Choice, companions: dict[str, Any], patient: bool
+) -> tuple[list[Entry], dict[str, str]]:
+    """List the shots with their other exposures, then any orphans, and the copies."""
     choices, apart = sort_companions(source, signal, companions)
-    apart = {k: find_files(v) if is_files(v) else v for k, v in apart.items()}
-    taken = {path for value in apart.values() if is_files(value) for path in value}
+    runs = {key: find_run(value) for key, value in apart.items() if is_files(value)}
+    taken = {path for paths, _ in runs.values() for path in paths}
+    copies = {path: why for _, found in runs.values() for path, why in found.items()}
     if isinstance(source, ShotStack):
-        if choices != [Choice("frame")] or shot_axis is not None:
+        if choices != [Choice("frame")]:
             raise refusal(
-                "A stack is already open, so names, pages and ",
+                "A stack is already open, so names, pages, ",
+                Option("split"),
+                " and ",
                 Option("shot_axis"),
                 " do not apply. Index it instead, as in stack[:, 0].",
             )
         entries = scan_stack(source, "frame")
         files = len({shot.path for shot in shots_of(source)} - {None})
     elif is_files(source):
-        paths = find_files(source, exclude=taken)
+        paths, own_copies = find_run(source, exclude=taken.union(copies))
         if both := [path for path in paths if path in taken]:
             raise ValueError(f"{both[0]} is given both as a shot and as a background.")
-        entries = scan_files(paths, choices, shot_axis, patient=patient)
-        files = len(paths)
+        files, copies = len(paths), own_copies | copies
+        if step := files_per_shot(paths, choices):
+            entries = scan_in_turn(paths, step, choices, patient)
+        else:
+            entries = scan_files(paths, choices, patient)
     else:
-        entries, files = scan_arrays(_arrays(source, "source"), choices, shot_axis), 0
+        entries, files = scan_arrays(source, "source", choices), 0
     orphans = [entry for entry in entries if entry.orphan]
     entries = [entry for entry in entries if not entry.orphan]
     for argument, value in apart.items():
-        choice = Choice(argument)
-        if isinstance(value, ShotStack):
+        choices = [Choice(argument, shot_axis=signal.shot_axis)]
+        paths = runs[argument][0] if argument in runs else []
+        if paths:
+            others = scan_files(paths, choices, patient, signal.name)
+        elif isinstance(value, ShotStack):
             others = scan_stack(value, argument)
-        elif is_files(value):
-            others = scan_files(
-                value, [choice], shot_axis, signal.name, patient=patient
-            )
         else:
-            others = scan_arrays(_arrays(value, argument), [choice], shot_axis)
+            others = scan_arrays(value, argument, choices)
         if len(others) == 1 and others[0].fault:
             raise refusal(others[0].fault)
-        if is_files(value) and len(value) > 1 and (files > 1 or files == len(entries)):
+        if len(paths) > 1 and (files > 1 or files == len(entries)):
             orphans += pair_by_name(entries, others, argument)
         else:
             _check_same_gaps(source, value, len(others), argument)
             pair_in_order(entries, others, argument)
-    return entries + orphans
+    return entries + orphans, {os.path.basename(p): why for p, why in copies.items()}
 
 
 def _check_same_gaps(source: Any, other: Any, count: int, argument: str) -> None:

@@ -6,10 +6,10 @@ from itertools import pairwise
 
 from skcal._findings import Message
 from skcal.io._errors import BadFileError, Keyword, listing, refusal
-from skcal.io._frames.entries import Entry, attach
+from skcal.io._frames.entries import Entry
 from skcal.io._frames.select import Choice
+from skcal.io._numbering import numbers_in_names
 from skcal.io._paths import numbers_in, stem
-from skcal.io._roster import numbers_in_names
 
 _Key = tuple[int, ...]
 
@@ -25,16 +25,18 @@ def pair_within_file(
     for others, choice, named in zip(parts[1:], choices[1:], patterns[1:], strict=True):
         # Every other page is one for each shot, even where the file has only one.
         endless = isinstance(choice.page, slice) and choice.page.stop is None
+        names = ([entry.name for entry in side] for side in (shots, others))
         if (named and patterns[0]) or (
-            choice.is_pattern and choices[0].is_pattern and _share_keys(shots, others)
+            choice.is_pattern and choices[0].is_pattern and _shared_keys(*names)[0]
         ):
             orphans += pair_by_name(shots, others, choice.argument, one_file=True)
-        elif (len(others) == 1 and not endless) or (
-            len(others) == len(shots)
-            and not ((patterns[0] or named) and _has_gap(others if named else shots))
+        elif len(others) != len(shots) and (endless or len(others) > 1):
+            raise BadFileError(
+                _unequal(f"{where} holds", len(shots), len(others), choice.argument)
+            )
+        elif len(others) > 1 and (
+            (patterns[0] or named) and _has_gap(others if named else shots)
         ):
-            pair_in_order(shots, others, choice.argument)
-        elif len(others) == len(shots):
             raise BadFileError(
                 Message(
                     f"{where} has a gap in its arrays' numbers, so they cannot be "
@@ -44,14 +46,8 @@ def pair_within_file(
                 )
             )
         else:
-            raise BadFileError(
-                _unequal(f"{where} holds", len(shots), len(others), choice.argument)
-            )
+            pair_in_order(shots, others, choice.argument)
     return shots + orphans
-
-
-def _share_keys(shots: list[Entry], others: list[Entry]) -> bool:
-    return bool(_shared_keys([s.name for s in shots], [o.name for o in others])[0])
 
 
 def _has_gap(entries: list[Entry]) -> bool:
@@ -73,7 +69,7 @@ def pair_in_order(shots: list[Entry], others: list[Entry], argument: str) -> Non
     if len(others) not in (1, len(shots)):
         raise refusal(_unequal("There are", len(shots), len(others), argument))
     for number, shot in enumerate(shots):
-        attach(shot, others[number % len(others)])
+        shot.attach(others[number % len(others)])
 
 
 def pair_by_name(
@@ -90,7 +86,9 @@ def pair_by_name(
         keys, other_keys = serials
     if not keys:
         unbroken = one_file and not (_has_gap(shots) or _has_gap(others))
-        if not (_alternate(names, other_names) or unbroken):
+        if not (
+            len(shots) == len(others) == _turns_taken(names, other_names) or unbroken
+        ):
             raise refusal(
                 "The names do not show which frame of ",
                 Keyword(argument),
@@ -103,7 +101,7 @@ def pair_by_name(
     partners = dict(zip(other_keys, others, strict=True))
     for key, shot in zip(keys, shots, strict=True):
         if key in partners:
-            attach(shot, partners.pop(key))
+            shot.attach(partners.pop(key))
         elif not shot.fault:
             shot.fault = Message(
                 f"{shot.name} has no {'frame' if one_file else 'file'} in ",
@@ -133,9 +131,8 @@ def partners_so_far(names: Sequence[str], others: Sequence[str]) -> list[int | N
         places = {key: place for place, key in enumerate(other_keys)}
         return [places.get(key) for key in keys]
     count = _turns_taken(names, others)
-    if count < 2:  # One pair does not show turns: it may be shots 4 and 5.
-        count = 0
-    return [*range(count), *[None] * (len(names) - count)]
+    # One pair does not show turns: it may be shots 4 and 5.
+    return [n if n < count and count > 1 else None for n in range(len(names))]
 
 
 def _shared_keys(
@@ -172,11 +169,6 @@ def _varying_text(names: Sequence[str]) -> list[tuple[str, ...]]:
     words = [re.split(r"[\W_]+", stem(name)) for name in names]
     shared = set(words[0]).intersection(*words)
     return [tuple(word for word in name if word not in shared) for name in words]
-
-
-def _alternate(names: Sequence[str], others: Sequence[str]) -> bool:
-    """Tell whether the two sets take turns on one counter or clock."""
-    return len(names) == len(others) == _turns_taken(names, others)
 
 
 def _turns_taken(names: Sequence[str], others: Sequence[str]) -> int:

@@ -1,6 +1,7 @@
 """Tell a whole shot from one that can be read, but is still being written."""
 
 import time
+import zlib
 from collections import Counter
 from typing import Any, NamedTuple
 
@@ -9,8 +10,9 @@ from numpy.typing import NDArray
 
 from skcal.io._errors import BadFileError
 from skcal.io._frames.entries import Entry
+from skcal.io._frames.folder import state_of
 from skcal.io._frames.formats.layout import Recent
-from skcal.io._frames.shots import JoinedShot, share_recent
+from skcal.io._frames.shots import JoinedShot
 
 # Seconds for which a shot must keep its form before it is believed.
 FIRST_PATIENCE = 0.3  # The first has no other to be compared with.
@@ -21,16 +23,53 @@ class UnsettledError(BadFileError):
     """A shot that may pass later, even if its files stay as they are."""
 
 
+class Trace(NamedTuple):
+    """What is kept of a shot, to tell it from a later one under the same name."""
+
+    lap: int = 1  # How often the name has been used.
+    checksum: int | None = None  # Of the signal frame. None if it was never read.
+    last_row: int = 0  # Likewise, or 0 for a flat row, which any frame may have.
+    times: tuple[float, ...] = ()  # Of the signal's file, and then of its partners.
+
+    def ages(self, before: "Trace") -> list[int]:
+        """Say of each partner when it was written, given the shot before this one.
+
+        That is 0 for this shot, 1 for the one before, and 2 if it is older than that.
+        """
+        if not before.times:
+            return []
+        then, cycle = before.times[0], self.times[0] - before.times[0]
+        return [
+            (now == used or now < then + cycle / 4) + (now == used < then - cycle / 2)
+            for used, now in zip(before.times[1:], self.times[1:], strict=False)
+        ]
+
+
+def read_whole(entry: Entry, recent: Recent) -> tuple[NDArray[Any], Trace]:
+    """Return a shot's counts, or raise BadFileError if it cannot be read in peace."""
+    if entry.fault:
+        raise BadFileError(entry.fault)
+    dtype = np.result_type(*(one.dtype for one in entry.in_order()))
+    shot = JoinedShot(entry, 0, dtype, recent)
+    before = list(map(state_of, shot.files()))
+    counts = shot.read()
+    if list(map(state_of, shot.files())) != before:
+        raise UnsettledError(f"{entry.name} is being written.")
+    signal = np.ascontiguousarray(counts[0] if counts.ndim > 2 else counts)
+    last_row = zlib.crc32(signal[-1].data) * bool((signal[-1] != signal[-1, 0]).any())
+    return counts, Trace(1, zlib.crc32(signal.data), last_row)
+
+
 class _Form(NamedTuple):
     """What would change if the writer went on."""
 
     shape: tuple[int, ...]
-    pages: int | None
+    pages: int
     blanks: tuple[int, ...]
 
 
 class Readiness:
-    """Read shots, and hold back those that look unfinished beside the earlier ones.
+    """Hold back the shots that look unfinished beside the earlier ones.
 
     Most formats show that a file is cut short. Text that ends with a row does not,
     nor does a file that was made full size first and is filled in afterwards.
@@ -40,56 +79,44 @@ class Readiness:
         self.settling = False  # Set when a shot lacks nothing but time.
         self._shape = shape
         self._last: _Form | None = None
-        self._pages: Counter[int | None] = Counter()
+        self._pages: Counter[int] = Counter()
         self._doubted: dict[str, tuple[_Form, float]] = {}
 
-    def read(self, entry: Entry, recent: Recent) -> NDArray[Any]:
-        """Return the shot's counts, or raise BadFileError if it is not ready."""
-        if entry.fault:
-            raise BadFileError(entry.fault)
-        exposures = entry.in_order()
-        frames, signal = [one.frame for one in exposures], exposures[0]
-        share_recent(frames, recent)
-        dtype = np.result_type(*(one.dtype for one in exposures))
-        shot = JoinedShot(entry.name, 0, frames, signal.shape, dtype)
-        before = shot.stamp()
-        counts = shot.read()
-        if shot.stamp() != before:
-            raise UnsettledError(f"{entry.name} is being written.")
-        planes = _filled(counts.reshape(-1, *signal.shape))
+    def check(self, entry: Entry, counts: NDArray[Any], doubt: str) -> None:
+        """Raise BadFileError if the shot is not ready. ``doubt`` makes it wait."""
+        name, planes = entry.name, _filled(counts.reshape(-1, *counts.shape[-2:]))
         if not planes[0].any():
-            raise UnsettledError(f"{entry.name} holds only zeros.")
-        form = _Form(counts.shape, signal.pages, tuple(map(_blank_end, planes)))
-        self._check_size(entry.name, form)
-        self._outwait(entry.name, form)
-        self._last = form
-        self._pages[form.pages] += 1
-        return counts
-
-    def _check_size(self, name: str, form: _Form) -> None:
+            raise UnsettledError(
+                f"{name} holds only zeros: it is not written yet, or the camera gave "
+                "nothing else."
+            )
+        pages = entry.in_order()[0].pages
+        form = _Form(counts.shape, pages, tuple(map(_blank_end, planes)))
         if self._shape not in (None, form.shape):
             raise BadFileError(f"{name} has the shape {form.shape}, not {self._shape}.")
         # A file that lost one exposure has the later ones on the wrong pages.
-        for usual, _ in self._pages.most_common(1):
-            if usual and form.pages and form.pages < usual:
-                raise BadFileError(
-                    f"{name} holds {form.pages} frames, where others hold {usual}."
-                )
-
-    def _outwait(self, name: str, form: _Form) -> None:
+        if (
+            0
+            < pages
+            < (usual := max(self._pages, key=self._pages.__getitem__, default=0))
+        ):
+            raise BadFileError(
+                f"{name} holds {pages} frames, where others hold {usual}."
+            )
         last = self._last or form._replace(blanks=(0,) * len(form.blanks))
-        blanker = any(map(int.__gt__, form.blanks, last.blanks))
-        if blanker or form.shape != last.shape:
+        if any(map(int.__gt__, form.blanks, last.blanks)):
+            doubt = "ends in zeros, and "
+        patience = 0 if self._last else FIRST_PATIENCE
+        if doubt or form.shape != last.shape:
             patience = ODD_PATIENCE
-        else:
-            patience = 0 if self._last else FIRST_PATIENCE
         if self._doubted.get(name, (None,))[0] != form:
             self._doubted[name] = form, time.monotonic()
         if time.monotonic() - self._doubted[name][1] < patience:
             self.settling = True
-            sign = "ends in zeros, and " * blanker
-            raise UnsettledError(f"{name} {sign}may still be being written.")
+            raise UnsettledError(f"{name} {doubt}may still be being written.")
         del self._doubted[name]
+        self._last = form
+        self._pages[pages] += 1
 
 
 def _filled(counts: NDArray[Any]) -> NDArray[np.bool_]:

@@ -1,27 +1,23 @@
 """List the shots of one source, with the faults that the headers show."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import cache, partial
 from typing import Any
 
-from numpy.typing import NDArray
+import numpy as np
 
 from skcal._findings import Option, message_of
-from skcal._stack.stack import ArrayShot, ShotStack, file_stamp, shots_of
+from skcal._stack.stack import ShotStack, file_stamp, shots_of
 from skcal._stack.sweep import with_progress
 from skcal.io._errors import BadFileError, refusal
+from skcal.io._frames.cut import check_shot_count, cut_into_shots
 from skcal.io._frames.entries import Entry, Exposure
 from skcal.io._frames.formats import list_arrays
-from skcal.io._frames.formats.layout import Index, Layout, Unreadable
+from skcal.io._frames.formats.layout import Unreadable
 from skcal.io._frames.handles import as_array
 from skcal.io._frames.pairing import pair_within_file
-from skcal.io._frames.select import (
-    Choice,
-    check_shot_count,
-    choose_arrays,
-    match_names,
-    split_shots,
-)
-from skcal.io._frames.shots import FileArray, FileFrame
+from skcal.io._frames.select import Choice, choose_arrays, match_names
+from skcal.io._frames.shots import FileArray
 from skcal.io._paths import short_names
 
 
@@ -38,23 +34,26 @@ def scan_stack(stack: ShotStack, argument: str) -> list[Entry]:
     ]
 
 
-def scan_arrays(
-    sources: Sequence[Any], choices: Sequence[Choice], shot_axis: int | None
-) -> list[Entry]:
-    """List the shots of arrays, memory maps or h5py datasets."""
+def scan_arrays(value: Any, argument: str, choices: Sequence[Choice]) -> list[Entry]:
+    """List the shots of an array, memory map or h5py dataset, or of a list of them."""
+    if not (isinstance(value, list | tuple) or hasattr(value, "__array__")):
+        raise refusal(
+            argument if argument == "source" else Option(argument),
+            " must be a path, a list of paths, an array or an h5py dataset, "
+            f"not {type(value).__name__}.",
+        )
     if named := [choice for choice in choices if choice.name is not None]:
         raise refusal(
             Option(named[0].argument, named[0].name),
             " is a name, but an array has none.",
         )
-    entries = []
-    for source in sources:
-        array = as_array(source)
+    several = isinstance(value, list | tuple) and np.ndim(value[0]) > 1
+    entries, alone = [], not several or len(value) == 1
+    for array in map(as_array, value if several else [value]):
         where = array.path if isinstance(array, FileArray) else "The array"
         if array.dtype.kind not in "buif":
             raise ValueError(f"{where} holds {array.dtype} values, not counts.")
-        alone = len(sources) == 1
-        parts = [list(_split(where, "", array, c, shot_axis, alone)) for c in choices]
+        parts = [list(cut_into_shots(where, "", array, c, alone)) for c in choices]
         entries += pair_within_file(where, parts, choices, [False] * len(parts))
         check_shot_count("The list of arrays", len(entries))
     for position, entry in enumerate(entries):
@@ -65,26 +64,22 @@ def scan_arrays(
 def scan_files(
     paths: Sequence[str],
     choices: Sequence[Choice],
-    shot_axis: int | None,
+    patient: bool,
     fallback: str | None = None,
-    *,
-    patient: bool = False,
 ) -> list[Entry]:
     """List the shots of files. ``fallback`` is the name to use where a file has it.
 
     ``patient`` goes on past a file whose frames are unclear, as it may be excluded.
     """
     check_shot_count("The list of files", len(paths))
-    entries, unreadable = [], []
+    entries, unreadable, alone = [], [], len(paths) == 1
     files = zip(paths, short_names(paths), strict=True)
     for path, name in with_progress(files, len(paths), "Opening"):
         try:
-            entries += scan_file(
-                path, name, choices, shot_axis, len(paths) == 1, fallback
-            )
+            entries += scan_file(path, name, choices, alone, fallback)
         except ValueError as error:
             unclear = not isinstance(error, BadFileError)
-            if unclear and not (patient and len(paths) > 1):
+            if unclear and (alone or not patient):
                 raise
             unreadable.append(message_of(error))
             entries.append(Entry(name, fault=unreadable[-1], unclear=unclear))
@@ -102,32 +97,26 @@ def scan_file(
     path: str,
     name: str,
     choices: Sequence[Choice],
-    shot_axis: int | None,
     alone: bool,
     fallback: str | None = None,
 ) -> list[Entry]:
     """List the shots of one file. ``alone`` says that it holds the whole run."""
-    seen = file_stamp(path)
-    listed: dict[str | None, dict[str, Layout]] = {}
+    seen, listed = file_stamp(path), cache(partial(list_arrays, path))
     parts, picked = [], []
     for choice in choices:
-        if choice.name not in listed:
-            listed[choice.name] = list_arrays(path, choice.name)
-        arrays = listed[choice.name]
+        arrays = listed(choice.name)
         if fallback and match_names(fallback, arrays):
             choice = choice._replace(name=fallback)
         labels = choose_arrays(path, arrays, choice)
         entries: list[Entry] = []
         for label in labels:
-            layout = arrays[label]
             own = f"{name}:{label}" if choice.is_pattern else name
-            if isinstance(layout, Unreadable) and 0 in layout.shape:
+            if isinstance(layout := arrays[label], Unreadable) and 0 in layout.shape:
                 entries.append(Entry(own, fault=f"{path} {layout.reason}."))
                 continue
             where = f"{path} ({label})" if label else path
-            only = alone and len(labels) == 1
-            array = FileArray(layout, label, seen)
-            entries += _split(where, own, array, choice, shot_axis, only)
+            array, only = FileArray(layout, label, seen), alone and len(labels) == 1
+            entries += cut_into_shots(where, own, array, choice, only)
             check_shot_count(path, len(entries))
         # Among arrays of many shots, or alone, a gap has an unknown number of them.
         gaps = [entry for entry in entries if not entry.exposures]
@@ -140,35 +129,3 @@ def scan_file(
         for entry in parts[0]:
             entry.name = entry.name.replace(f"{name}:{picked[0][0]}", name)
     return shots
-
-
-def _split(
-    where: str,
-    name: str,
-    array: FileArray | NDArray[Any],
-    choice: Choice,
-    shot_axis: int | None,
-    alone: bool,
-) -> Iterator[Entry]:
-    layout = array.layout if isinstance(array, FileArray) else None
-    for number, indices in split_shots(
-        where, array.shape, layout, choice, shot_axis=shot_axis, alone=alone
-    ):
-        entry = Entry(name if number is None else f"{name}[{number}]")
-        entry.serial = layout.serial if layout else None
-        entry.exposures[choice.argument] = [
-            _exposure(array, index, isinstance(choice.page, int)) for index in indices
-        ]
-        if layout and (fault := next(filter(None, map(layout.fault, indices)), None)):
-            entry.fault = f"{layout.path} {fault}."
-        yield entry
-
-
-def _exposure(array: FileArray | NDArray[Any], index: Index, paged: bool) -> Exposure:
-    lengths = list(zip(array.shape, index, strict=True))
-    shape = tuple(n for n, entry in lengths if isinstance(entry, slice))
-    outer = [n for n, entry in lengths if isinstance(entry, int)] or [1]
-    pages = outer[0] if paged and len(outer) == 1 else None
-    if isinstance(array, FileArray):
-        return Exposure(FileFrame(array, index), shape, array.dtype, pages)
-    return Exposure(ArrayShot(array[index], 0), shape, array.dtype, pages)

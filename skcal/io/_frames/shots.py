@@ -1,6 +1,6 @@
 """The shots that :func:`open_shots` puts in a stack."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from skcal._stack.stack import Shot, file_stamp
 from skcal.io._errors import BadFileError, FormatError, blame
+from skcal.io._frames.entries import Entry
 from skcal.io._frames.formats import list_arrays
 from skcal.io._frames.formats.layout import Index, Layout, Recent
 
@@ -22,15 +23,12 @@ class FileArray:
     def __init__(self, layout: Layout, label: str, seen: Hashable | None) -> None:
         self.layout, self.label, self.seen = layout, label, seen
         self.path, self.shape, self.dtype = layout.path, layout.shape, layout.dtype
-        self.cacheable = layout.cacheable
 
     def read(self, index: Index, out: NDArray[Any] | None = None) -> NDArray[Any]:
         """Return one frame: maybe in ``out``, which spares a copy."""
         with blame(self.path):
             if self.seen is not None and (now := file_stamp(self.path)) != self.seen:
-                layout = self._find_again()
-                layout.recent = self.layout.recent
-                self.layout, self.seen = layout, now
+                self.layout, self.seen = self._find_again(), now
             if fault := self.layout.fault(index):
                 raise FormatError(fault)
             return self.layout.read(index, out)
@@ -42,6 +40,7 @@ class FileArray:
             grown = len(self.shape) > 2 and layout.shape[0] > self.shape[0]
             same = layout.shape[grown:] == self.shape[grown:]
             if same and np.can_cast(layout.dtype, self.dtype):
+                layout.recent = self.layout.recent
                 return layout
         now = "gone" if layout is None else f"{layout.shape} {layout.dtype}"
         raise FormatError(
@@ -51,60 +50,52 @@ class FileArray:
 
 
 class FileFrame(Shot):
-    """One frame of an array in a file."""
+    """One frame of an array in a file, or some rows of it."""
 
-    def __init__(self, array: FileArray, index: Index) -> None:
-        self.array, self.index, self.path = array, index, array.path
+    def __init__(self, array: FileArray, index: Index, rows: slice) -> None:
+        self.array, self.index, self.rows, self.path = array, index, rows, array.path
 
-    def read(self) -> NDArray[Any]:
-        return self.array.read(self.index)
+    def read(self, out: NDArray[Any] | None = None) -> NDArray[Any]:
+        return self.array.read(self.index, out)[self.rows]
 
     def stamp(self) -> Hashable | None:
-        return file_stamp(self.array.path) if self.array.cacheable else None
+        return file_stamp(self.array.path) if self.array.layout.cacheable else None
 
 
 class JoinedShot(Shot):
-    """The exposures of one shot, in the shape and type that the stack promises."""
+    """The exposures of one shot, in the shape and type that the stack promises.
+
+    They keep in ``recent`` what their files must decode whole.
+    """
 
     def __init__(
-        self,
-        name: str,
-        position: int,
-        frames: Sequence[Shot],
-        frame_shape: tuple[int, ...],
-        dtype: np.dtype[Any],
+        self, entry: Entry, position: int, dtype: np.dtype[Any], recent: Recent
     ) -> None:
-        self.name, self.position, self.path = name, position, frames[0].path
-        self.frames, self.frame_shape, self.dtype = frames, frame_shape, dtype
+        self.frames = [exposure.frame for exposure in entry.in_order()]
+        self.name, self.position, self.path = entry.name, position, self.frames[0].path
+        self.frame_shape, self.dtype = entry.in_order()[0].shape, dtype
         # Exposures from one file share its stamp, so that one look serves them all.
-        self.stamped = list({_origin(frame): frame for frame in frames}.values())
+        origins: dict[Hashable, Shot] = {}
+        for frame in self.frames:
+            if isinstance(frame, FileFrame):
+                frame.array.layout.recent = recent
+                origins[frame.path, frame.array.layout.cacheable] = frame
+            else:
+                origins[id(frame)] = frame
+        self.stamped = list(origins.values())
 
     def read(self) -> NDArray[Any]:
         if len(self.frames) == 1:
-            return self._read(self.frames[0]).astype(self.dtype, copy=False)
+            return self.read_exposure(0)
         counts = np.empty((len(self.frames), *self.frame_shape), self.dtype)
-        for exposure, frame in zip(counts, self.frames, strict=True):
-            if (read := self._read(frame, exposure)) is not exposure:
-                exposure[...] = read
+        for index, exposure in enumerate(counts):
+            # If the frame was read in place, numpy does not copy it onto itself.
+            exposure[...] = self.read_exposure(index, exposure)
         return counts
 
-    def read_exposure(self, index: int) -> NDArray[Any]:
-        return self._read(self.frames[index]).astype(self.dtype, copy=False)
-
-    def files(self) -> list[str]:
-        return [path for frame in self.frames for path in frame.files()]
-
-    def stamp(self) -> Hashable | None:
-        if len(self.stamped) == 1:  # The usual case, and a search asks very often.
-            return self.stamped[0].stamp()
-        stamps = tuple(frame.stamp() for frame in self.stamped)
-        return None if None in stamps else stamps
-
-    def _read(self, frame: Shot, out: NDArray[Any] | None = None) -> NDArray[Any]:
-        if isinstance(frame, FileFrame):
-            counts = frame.array.read(frame.index, out)
-        else:
-            counts = frame.read()
+    def read_exposure(self, index: int, out: Any = None) -> NDArray[Any]:
+        frame = self.frames[index]
+        counts = frame.read(out) if isinstance(frame, FileFrame) else frame.read()
         where = frame.path or self.name
         if counts.shape != self.frame_shape:
             raise BadFileError(
@@ -122,17 +113,13 @@ class JoinedShot(Shot):
                 f"{where} holds {counts.dtype} counts that the run's {self.dtype} "
                 "cannot represent. Save all frames in one type."
             )
-        return counts
+        return counts.astype(self.dtype, copy=False)
 
+    def files(self) -> list[str]:
+        return [path for frame in self.frames for path in frame.files()]
 
-def share_recent(frames: Sequence[Shot], recent: Recent) -> None:
-    """Let these frames keep in ``recent`` what their files must decode whole."""
-    for frame in frames:
-        if isinstance(frame, FileFrame):
-            frame.array.layout.recent = recent
-
-
-def _origin(frame: Shot) -> Hashable:
-    if isinstance(frame, FileFrame):
-        return frame.path, frame.array.cacheable
-    return id(frame)
+    def stamp(self) -> Hashable | None:
+        if len(self.stamped) == 1:  # The usual case, and a search asks very often.
+            return self.stamped[0].stamp()
+        stamps = tuple(frame.stamp() for frame in self.stamped)
+        return None if None in stamps else stamps

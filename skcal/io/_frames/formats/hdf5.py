@@ -2,7 +2,6 @@
 
 import math
 import os
-from contextlib import suppress
 from fnmatch import fnmatchcase
 from functools import partial
 from typing import Any
@@ -16,6 +15,7 @@ from skcal.io._frames.formats.hdf5_file import (
     descend,
     is_dataset,
     open_hdf5,
+    recorded_time,
     text_attribute,
     walk,
 )
@@ -28,7 +28,6 @@ from skcal.io._frames.formats.layout import (
     Raw,
     Unreadable,
     of_frame,
-    parse_time,
 )
 from skcal.io._frames.formats.views import Scaled
 
@@ -43,7 +42,7 @@ _AXES = {
 
 def list_hdf5(path: str, wanted: str | None) -> dict[str, Layout]:
     with open_hdf5(path) as file:
-        if _failed(nodes := descend(file, wanted or "")):
+        if is_failed(nodes := descend(file, wanted or "")):
             raise FormatError(_FAILED)
         if wanted and is_dataset(nodes[-1]):
             return {wanted: _describe(path, nodes, wanted)}
@@ -58,7 +57,7 @@ def list_hdf5(path: str, wanted: str | None) -> dict[str, Layout]:
                 groups = [members[name[:end]].node for end in ends]
                 arrays[name] = array = _describe(path, [file, *groups, node], name)
                 array.original, array.shortcut = original, bool(target)
-        if all(len(array.shape) < 2 for array in arrays.values()) and _failed(
+        if all(len(array.shape) < 2 for array in arrays.values()) and is_failed(
             [member.node for member in members.values()]
         ):
             raise FormatError(_FAILED)
@@ -82,26 +81,10 @@ def _describe(path: str, nodes: list[Any], name: str) -> Layout:
         return Unreadable(path, (), "is of a type that h5py does not read")
     if len(shape) < 2:  # No frames, so it is spared the closer look.
         return Raw(path, shape, nodes[-1].dtype, 0)
-    array = Dataset(path, nodes[-1], name, failed=_failed(nodes))
+    array = Dataset(path, nodes[-1], name, failed=is_failed(nodes))
     array.time = recorded_time(nodes)
     scaling = scaling_of(nodes[-1]) if kind in "iuf" else None
     return Scaled(array, *scaling) if scaling else array
-
-
-def recorded_time(nodes: list[Any]) -> float | None:
-    """Return the time that the innermost of these nodes records, if any does."""
-    keys = "run time", "start_time", "timestamp"
-    texts = [
-        text_attribute(n, key) for n in nodes[::-1] for key in keys if key in n.attrs
-    ]
-    if nodes[0].id.links.exists(b"artiq_version") and "start_time" in nodes[0]:
-        texts.append(decoded(nodes[0]["start_time"][()]))
-    for text in texts:
-        # A number is a date only if it counts from 1970, and not within the sequence.
-        with suppress(ValueError):
-            return float(text) if float(text) > 1e9 else None
-        return parse_time(text)
-    return None
 
 
 def scaling_of(node: Any) -> tuple[float, float] | None:
@@ -119,7 +102,7 @@ def missing_values(node: Any) -> list[float]:
     return [value for value in values if isinstance(value, int | float)]
 
 
-def _failed(nodes: list[Any]) -> bool:
+def is_failed(nodes: list[Any]) -> bool:
     """Tell whether labscript marked one of these nodes as failed."""
     marks = (text_attribute(n, "failed_shot") for n in nodes if n is not None)
     return any(mark.lower() in ("true", "1", "1.0") for mark in marks)

@@ -11,10 +11,12 @@ import numpy as np
 from skcal._optional import require
 from skcal.io._errors import FormatError
 from skcal.io._files import open_shared
+from skcal.io._frames.formats.layout import MAX_SHOTS, parse_time
 
 # Links between groups can multiply the paths of a small file without end.
-_MOST_PATHS = 2_000_000
+_MOST_PATHS = 4 * MAX_SHOTS
 _OPEN_TO_WRITE, _ALLOWS_READERS = 1, 4
+_TIMES = "run time", "start_time", "timestamp"  # The first is labscript's.
 
 
 def h5py() -> Any:
@@ -200,3 +202,15 @@ def text_attribute(node: Any, key: str) -> str:
     value = node.attrs.get(key, "")
     parts = () if isinstance(value, h5py().Empty) else np.ravel(value)
     return "".join(map(decoded, parts)).strip()
+
+
+def recorded_time(nodes: list[Any]) -> float | None:
+    """Return the time that the innermost of a file's nested nodes records, if any."""
+    owners = ((n, key) for n in nodes[::-1] for key in _TIMES if key in n.attrs)
+    text = next((text_attribute(node, key) for node, key in owners), "")
+    if nodes[0].id.links.exists(b"artiq_version") and "start_time" in nodes[0]:
+        text = decoded(nodes[0]["start_time"][()])
+    with suppress(ValueError):
+        # A number is a date only if it counts from 1970, and not within the sequence.
+        return float(text) if float(text) > 1e9 else None
+    return parse_time(text)

@@ -159,7 +159,7 @@ def _source(node: Any, source: Any) -> _Source:
     own = node.file.filename
     prefix = os.fsdecode(node.id.get_access_plist().get_virtual_prefix())
     folders = [*filter(None, prefix.split(os.pathsep)), os.path.dirname(own), ""]
-    names = name, os.path.basename(name)
+    names = name, os.path.basename(name) if os.path.isabs(name) else name
     places = (os.path.join(folder, one) for one in names for folder in folders)
     path = own if name == "." else next(filter(os.path.isfile, places), "")
     with suppress(OSError, KeyError, FormatError), open_hdf5(path) as file:

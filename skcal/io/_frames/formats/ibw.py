@@ -9,8 +9,6 @@ from skcal.io._errors import FormatError
 from skcal.io._files import open_shared
 from skcal.io._frames.formats.layout import Layout, Raw
 
-_EPOCH = 2_082_844_800  # Igor counts its seconds from 1904.
-
 
 def list_ibw(path: str, wanted: str | None) -> dict[str, Layout]:
     waves = require("igor2.binarywave", extra="io", purpose="Reading Igor waves")
@@ -30,5 +28,5 @@ def list_ibw(path: str, wanted: str | None) -> dict[str, Layout]:
     shape = [length for length in header["nDim"] if length > 0]
     dtype = np.dtype(kind).newbyteorder(order)
     wave = Raw(path, shape, dtype, 2 + structure.size, fortran=True)
-    wave.shots_last, wave.time = True, header["modDate"] - _EPOCH
+    wave.shots_last, wave.time = True, int(header["modDate"]) or None
     return {"": wave}
