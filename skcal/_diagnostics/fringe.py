@@ -28,7 +28,7 @@ _TIMES_BETTER, _OTHER_FREQUENCY = 4.0, 0.15
 _LEAST_SHOTS_FOR_UNIT = 12
 _LEAST_COVERED = 2.0  # Radians. With less, the contrast would be an extrapolation.
 _LEAST_STEPS = 3  # A period. With fewer, the next alias is under twice the frequency.
-_FAR_BEND = 0.15  # Uneven optics rarely put the log of the gains' ratio further from 0.
+_FAR_BEND = 0.25  # Uneven optics rarely put the log of the gains' ratio further from 0.
 # A bend, a free frequency or a fringe beyond 0 and 1 must be this many errors out.
 # The last two must also move the scan's ends by so many radians, or reach this share.
 _SIGMAS, _LEAST_PHASE_ERROR, _LEAST_OVERSHOOT = 4.0, 2e-3, 2e-3
@@ -37,8 +37,8 @@ _SIGMAS, _LEAST_PHASE_ERROR, _LEAST_OVERSHOOT = 4.0, 2e-3, 2e-3
 _MOST_PHASE_NOISE, _TIMES_COUNTING = 0.015, 4.0
 
 _USE_BALANCED = (
-    "Learn the map from balanced shots instead, and give this fringe to evaluate as its "
-    "scan, which measures the slope."
+    "Learn the map from balanced shots instead, and give this fringe to evaluate as "
+    "its scan, which measures the slope."
 )
 
 
@@ -100,12 +100,9 @@ def judge_gains(
     told = max(abs(line.slope - bend), abs(line.slope)) > _SIGMAS * line.error
     confirmed = told and line.slope * bend > bend**2 / 2
     clear, usual = abs(bend) > _SIGMAS * plain.error(), abs(bend) < _FAR_BEND
-    # A picture's smooth map tells of the ratio too, so it needs no clear bend.
-    fitted = (
-        (usual or confirmed or not told)
-        if _has_map(clouds)
-        else clear and (usual or confirmed)
-    )
+    fitted = clear and (confirmed or (usual and not told))
+    if _has_map(clouds):  # Its smoothness tells of the ratio too.
+        fitted = usual or confirmed or not told
     ratio = None if fitted else 1.0
     if usual or confirmed or not clear:
         return ratio, None

@@ -24,7 +24,7 @@ _ROUNDING = 1e-9  # No share is known better.
 
 
 class Curve(NamedTuple):
-    """Measured shares of ↑, and the fringe that they follow. Arrays are ``(shots,)``."""
+    """Measured shares of ↑, and the fringe they follow. Arrays are ``(shots,)``."""
 
     x: Floats
     shares: Floats

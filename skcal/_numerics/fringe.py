@@ -112,7 +112,8 @@ def fit_noise(fringe: Fringe, x: Floats, residuals: Floats, weights: Floats) -> 
     shapes, squares = fringe.noise_shapes(x[known]), residuals[known] ** 2
     if not squares.any():
         return terms
-    squares /= np.average(squares, weights=weights[known])
+    variance = np.average(squares, weights=weights[known])
+    squares /= variance
     weighted = shapes.T * weights[known]
     # Each of these steps raises the likelihood, and keeps the terms positive. Repeated
     # least squares would swing between a quiet and a noisy top.
@@ -120,7 +121,9 @@ def fit_noise(fringe: Fringe, x: Floats, residuals: Floats, weights: Floats) -> 
         inverse = 1 / (shapes @ terms + _LEAST_VARIANCE**2)
         seen, expected = weighted @ (squares * inverse**2), weighted @ inverse
         terms *= np.sqrt(seen / expected.clip(1e-300))
-    terms[0] += terms.sum() * (_FEW_SHOTS / len(squares)) ** 2
+    # Much phase noise reaches the tops too. Tops that happen to be quiet are also high.
+    spread = 4 * variance / (fringe.contrast**2 or np.inf)
+    terms[0] += terms.sum() * ((_FEW_SHOTS / len(squares)) ** 2 + spread)
     return terms / terms.sum()
 
 
