@@ -166,9 +166,10 @@ def check_reference(y: ArrayLike | None, n_shots: int) -> tuple[Floats, Floats]:
     return jz, shift
 
 
-def read_shares(y: ArrayLike, n_shots: int, n_clouds: int) -> Floats:
+def read_shares(y: ArrayLike, n_shots: int, n_clouds: int | None) -> Floats:
     """Return expected shares as ``(shots, clouds)``. One row serves all shots."""
-    shares = as_real_array(y, "y").astype(np.float64)
+    shares = np.atleast_1d(as_real_array(y, "y").astype(np.float64))
+    n_clouds = n_clouds or shares.shape[-1]
     if shares.shape not in [(n_clouds,), (n_shots, n_clouds)]:
         raise ValueError(
             Message(

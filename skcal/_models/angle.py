@@ -1,22 +1,20 @@
 """The estimator that minimises Δθ itself."""
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
-from sklearn.utils import Tags
 
 from skcal._diagnostics.failed_shots import screen
 from skcal._diagnostics.reference import check_reference_fit
-from skcal._estimator import all_or_nothing
-from skcal._findings import announce
-from skcal._models.scale import Scale
-from skcal._models.tuned import Alpha, SelfTuningRegressor, first_shots
-from skcal._numerics.problem import merge_repeats
-from skcal._numerics.selection import Choice
+from skcal._docs import fill_doc
+from skcal._models.base import require_scale
+from skcal._models.scale import Estimate
+from skcal._models.tuned import Alpha, Learned, SelfTuningRegressor
+from skcal._numerics.problem import Problem
 from skcal._validation import check_flag
 
 
+@fill_doc
 class NeighborPenalizedAngleRegressor(SelfTuningRegressor):
     """Learn one weight for each superpixel by minimising the variance of the angle.
 
@@ -28,62 +26,28 @@ class NeighborPenalizedAngleRegressor(SelfTuningRegressor):
     :class:`NeighborPenalizedDifferenceRegressor`. With the scale fixed the map cannot
     shrink, so every shot is used and N is not biased low.
 
-    With ``atom_number``, u is 1 and ``y`` may be left out. The shots must then all be
-    prepared with equal populations: a mean imbalance would be absorbed into the map.
+    ``y`` is the reference Jz. With ``atom_number``, u is 1 and ``y`` may be left out.
+    The shots must then all be prepared with equal populations: a mean imbalance would
+    be absorbed into the map.
 
     Parameters
     ----------
-    alpha : "auto", float or sequence of float, default="auto"
-        Strength of the neighbour penalty, λ = ``alpha`` · (T/2000)², with T the mean
-        total of absolute counts. Of a sequence, one is chosen by closed-form
-        leave-one-out. ``"auto"`` stands for 37 values from 1e-2 to 1e7.
+    {alpha}
     fit_intercept : bool, default=False
         Whether to fit β0.
     atom_number : float, default=None
         The known mean atom number of the training shots. Without it the reference sets
         the scale, and noise in the reference that is independent of the true Jz makes
         N high by the factor 1 + var(noise)/var(Jz).
-    reject_outliers : bool, default=True
-        Find failed shots and leave them out, with one warning. It takes 20 shots.
-    regions : str or array of shape (rows, cols), default="right"
-        As for :class:`NeighborPenalizedDifferenceRegressor`.
-    grid_shape : (int, int), default=None
-        Rows and columns of superpixels, needed only for flat input.
+    {reject_outliers}
+    {regions}
+    {readout}
+    {grid_shape}
 
     Attributes
     ----------
-    coef_ : ndarray of shape (rows * cols,)
-        β, in atoms per count. It is 0 in ignored superpixels.
-    coef_std_ : ndarray of shape (rows * cols,)
-        The posterior standard deviation of each weight; NaN if ``alpha`` is 0.
-    intercept_ : float
-        β0, in atoms.
-    alpha_ : float
-        The strength that was used.
-    alphas_ : ndarray of shape (candidates,)
-        The strengths that were tried.
-    loo_curve_ : ndarray of shape (candidates,)
-        For each, the root-mean-square leave-one-out angle in radians at contrast 1.
-        Divide by the contrast to compare with Δθ.
-    loo_residuals_ : ndarray of shape (shots,)
-        Each shot's angle error under the fit without it, in the same units.
-    map_noise_ : float
-        The share by which the errors of the map raise Δθ on shots like these.
-    response_, response_error_ : float
-        The map's N over the true N, as far as the training shots tell, and its standard
-        error. With ``atom_number`` they are 1 and 0.
-    outlier_mask_ : ndarray of shape (shots,)
-        True for the shots that were left out as failed.
-    signs_ : ndarray of shape (rows, cols)
-        +1 for ↑, −1 for ↓ and 0 for ignored.
-    labels_ : ndarray of shape (rows, cols)
-        The same as labels: 1 for ↑, 0 for ↓ and −1 for ignored.
-    mean_counts_ : ndarray of shape (rows * cols,)
-        The fitted shots' mean.
-    count_spread_ : ndarray of shape (rows * cols,)
-        Their scatter at equal atom number.
-    n_shots_ : int
-        Number of fitted shots.
+    {map_attributes}
+    {tuning_attributes}
 
     Examples
     --------
@@ -102,6 +66,7 @@ class NeighborPenalizedAngleRegressor(SelfTuningRegressor):
         atom_number: float | None = None,
         reject_outliers: bool = True,
         regions: Any = "right",
+        readout: str = "down_up",
         grid_shape: tuple[int, int] | None = None,
     ) -> None:
         self.alpha = alpha
@@ -109,65 +74,26 @@ class NeighborPenalizedAngleRegressor(SelfTuningRegressor):
         self.atom_number = atom_number
         self.reject_outliers = reject_outliers
         self.regions = regions
+        self.readout = readout
         self.grid_shape = grid_shape
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.required = self.atom_number is None
-        return tags
+    def _pose(self, given: Problem) -> Problem:
+        require_scale(given, self.atom_number)
+        given = given.with_intercept(check_flag(self.fit_intercept, "fit_intercept"))
+        return given.with_scale_held(self.atom_number)
 
-    @all_or_nothing
-    def fit(
-        self,
-        X: ArrayLike,
-        y: ArrayLike | None = None,
-        sample_weight: ArrayLike | None = None,
-    ) -> Self:
-        """Learn the map.
-
-        Parameters
-        ----------
-        X : array-like of shape (shots, rows, cols) or (shots, rows * cols)
-            Superpixel counts, with the background subtracted.
-        y : array-like of shape (shots,) or (shots, 2), default=None
-            The reference Jz in atoms, and optionally the frequency shift δ/Δ. It may
-            be left out for balanced shots if ``atom_number`` is given.
-        sample_weight : array-like of shape (shots,), default=None
-            A weight of k counts a shot k times.
-
-        Returns
-        -------
-        self
-        """
-        self._check_tuning()
-        intercept = check_flag(self.fit_intercept, "fit_intercept")
-        frames = self._read_superpixels(X, y, sample_weight)
-        given = self._read_jz(frames, y).with_intercept(intercept)
-        shots, place = merge_repeats(given.with_scale_held(self.atom_number))
-
+    def _solve(self, shots: Problem) -> Learned:
         screening = screen(shots)
         tuned = self._tune(shots, screening)
-        self._store_tuned(given, place, tuned, tuned.choice.solution.offsets.sum())
-        self._store_scale(_fitted_scale(tuned.choice))
-
         if tuned.failed.any():
             screening = screen(shots, tuned.failed)
-        announce(self._check_tuned(frames.mean_map, place, tuned))
-        order = first_shots(place)
-        announce([check_reference_fit(screening, order, self._mean_atom_number)])
-        return self
+        choice, order = tuned.choice, np.arange(len(shots))
+        atom_number = choice.problem.fixed_total / (choice.solution.scale or np.inf)
+        fault = check_reference_fit(screening, order, atom_number)
+        return Learned(tuned, [fault], intercept=choice.solution.offsets.sum())
 
-    def _scale_of_format_1(self) -> Scale:
+    def _scale_of_format_1(self) -> Estimate:
         # The best-known weight is no surer than the scale that all weights share.
         used = self.coef_ != 0
         relative = self.coef_std_[used] / np.abs(self.coef_[used])
-        return Scale(1.0, float(np.fmin.reduce(relative, initial=np.inf)))
-
-
-def _fitted_scale(choice: Choice) -> Scale:
-    """Return 1, as nothing shrinks u, with the relative error of u."""
-    u = choice.solution.scale
-    variance = choice.free_errors()[0, 0] if choice.problem.free_scale else 0
-    return Scale(
-        1.0, float(np.sqrt(variance) / abs(u)) if u and variance >= 0 else np.inf
-    )
+        return Estimate(1.0, float(np.fmin.reduce(relative, initial=np.inf)))

@@ -1,25 +1,23 @@
 """The estimator of Malia, Wu, Martínez-Rincón and Kasevich."""
 
 import warnings
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
 
-from skcal._diagnostics.failed_shots import failed_finding, screen
-from skcal._diagnostics.reference import check_reference_fit
-from skcal._estimator import all_or_nothing
-from skcal._findings import announce
-from skcal._models.base import CountRegressor
-from skcal._models.scale import UNKNOWN, Scale, scale_from_plain_counts
+from skcal._docs import fill_doc
+from skcal._models.scale import UNKNOWN
+from skcal._models.untuned import UntunedRegressor
 from skcal._numerics.descent import solve_bfgs
 from skcal._numerics.problem import Problem, Solution
 from skcal._numerics.solve import solve_direct
 from skcal._validation import check_flag, check_number
 
 
-class NeighborPenalizedDifferenceRegressor(CountRegressor):
+@fill_doc
+class NeighborPenalizedDifferenceRegressor(UntunedRegressor):
     """Learn one weight for each superpixel by least squares against a reference Jz.
 
     Minimises the cost of arXiv:2109.08221::
@@ -28,8 +26,9 @@ class NeighborPenalizedDifferenceRegressor(CountRegressor):
 
         Jz_i = β0 + ½ Σ_j s_j c_ij β_j,      N_i = Σ_j c_ij β_j
 
-    Here c are the counts, s the signs of the regions and f the frequency shift δ/Δ.
-    w_i is the shot's ``sample_weight`` if ``|y_i| ≥ cutoff``, and 0 otherwise.
+    Here c are the counts, s the signs of the regions, y the reference Jz and f the
+    frequency shift δ/Δ. w_i is the shot's ``sample_weight`` if ``|y_i| ≥ cutoff``,
+    and 0 otherwise.
 
     Least squares shrinks β, so N comes out low unless ``atom_number`` is given.
     ``response_`` measures by how much, and :func:`skcal.metrics.evaluate` corrects the
@@ -46,12 +45,9 @@ class NeighborPenalizedDifferenceRegressor(CountRegressor):
         numbers.
     atom_number : float, default=None
         The known mean atom number of the fitted shots, which then fixes the scale.
-    regions : str or array of shape (rows, cols), default="right"
-        The ↑ side: ``"right"``, ``"left"``, ``"top"`` or ``"bottom"``. The middle line
-        of an odd grid is ignored. ``"auto"`` divides at the valley between the clouds,
-        with ↑ on the right or below. An array holds +1, −1, and 0 to ignore.
-    grid_shape : (int, int), default=None
-        Rows and columns of superpixels, needed only for flat input.
+    {regions}
+    {readout}
+    {grid_shape}
     scale_penalty : bool, default=True
         If true, λ = ``alpha`` · (T/2000)², with T the mean total of absolute counts,
         so that ``alpha`` does not depend on the camera's gain. Otherwise λ = ``alpha``.
@@ -60,23 +56,7 @@ class NeighborPenalizedDifferenceRegressor(CountRegressor):
 
     Attributes
     ----------
-    coef_ : ndarray of shape (rows * cols,)
-        β, in atoms per count. It is 0 in ignored superpixels.
-    intercept_ : float
-        β0, in atoms.
-    response_, response_error_ : float
-        The map's N over the true N, as far as the training shots tell, and its standard
-        error. With ``atom_number`` they are 1 and 0.
-    signs_ : ndarray of shape (rows, cols)
-        +1 for ↑, −1 for ↓ and 0 for ignored.
-    labels_ : ndarray of shape (rows, cols)
-        The same as labels: 1 for ↑, 0 for ↓ and −1 for ignored.
-    mean_counts_ : ndarray of shape (rows * cols,)
-        The training shots' mean.
-    count_spread_ : ndarray of shape (rows * cols,)
-        Their scatter at equal atom number.
-    n_shots_ : int
-        Number of training shots.
+    {map_attributes}
     n_shots_fitted_ : int
         Number of them beyond the cutoff, the paper's m_c.
 
@@ -89,6 +69,8 @@ class NeighborPenalizedDifferenceRegressor(CountRegressor):
     (12, 16)
     """
 
+    _unmeasured_scale = UNKNOWN  # Least squares has shrunk the map by something.
+
     def __init__(
         self,
         alpha: float = 20.0,
@@ -97,6 +79,7 @@ class NeighborPenalizedDifferenceRegressor(CountRegressor):
         fit_intercept: bool = True,
         atom_number: float | None = None,
         regions: Any = "right",
+        readout: str = "down_up",
         grid_shape: tuple[int, int] | None = None,
         scale_penalty: bool = True,
         solver: str = "direct",
@@ -106,54 +89,22 @@ class NeighborPenalizedDifferenceRegressor(CountRegressor):
         self.fit_intercept = fit_intercept
         self.atom_number = atom_number
         self.regions = regions
+        self.readout = readout
         self.grid_shape = grid_shape
         self.scale_penalty = scale_penalty
         self.solver = solver
 
-    @all_or_nothing
-    def fit(
-        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
-    ) -> Self:
-        """Learn the map.
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags
 
-        Parameters
-        ----------
-        X : array-like of shape (shots, rows, cols) or (shots, rows * cols)
-            Superpixel counts, with the background subtracted.
-        y : array-like of shape (shots,) or (shots, 2)
-            The reference Jz in atoms, and optionally the frequency shift δ/Δ.
-        sample_weight : array-like of shape (shots,), default=None
-            A weight of k counts a shot k times.
-
-        Returns
-        -------
-        self
-        """
+    def _fit_shots(self, shots: Problem) -> None:
         intercept = check_flag(self.fit_intercept, "fit_intercept")
-        frames = self._read_superpixels(X, y, sample_weight)
-        shots = self._read_jz(frames, y).select(frames.weights > 0)
-
         fitted = self._beyond_cutoff(shots).with_intercept(intercept)
         solution = self._solve(fitted)
         self._store(shots, solution, solution.offsets.sum())
         self.n_shots_fitted_ = len(fitted)
-        screening, atom_number = screen(shots), self._mean_atom_number
-        self._store_scale(
-            scale_from_plain_counts(screening.pairing, shots, atom_number, UNKNOWN)
-        )
-
-        order = np.flatnonzero(frames.weights)
-        suspect = np.zeros(len(frames.weights), dtype=bool)
-        suspect[order] = screening.suspect
-        failed = failed_finding(
-            "failed_shots_kept",
-            suspect,
-            "They were kept, and can ruin the map.",
-            "Drop them, or use NeighborPenalizedAngleRegressor, which leaves them out.",
-        )
-        announce([*self._check_scene(frames.mean_map), failed])
-        announce([check_reference_fit(screening, order, atom_number)])
-        return self
 
     def _beyond_cutoff(self, shots: Problem) -> Problem:
         cutoff = check_number(self.cutoff, "cutoff", minimum=0)
@@ -186,9 +137,6 @@ class NeighborPenalizedDifferenceRegressor(CountRegressor):
             warnings.warn(
                 "BFGS stopped short of the minimum. Use solver='direct'.",
                 ConvergenceWarning,
-                stacklevel=4,
+                stacklevel=6,
             )
         return solution
-
-    def _scale_of_format_1(self) -> Scale:
-        return UNKNOWN

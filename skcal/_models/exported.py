@@ -1,16 +1,16 @@
 """A fitted map as plain arrays, and the regressor that those arrays make."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
-from skcal._diagnostics.damage import CameraNoise, unpack_noise
+from skcal._diagnostics.streaks import CameraNoise, unpack_noise
 from skcal._models.base import CountRegressor
 from skcal._models.fringe import FringeMap
 from skcal._models.population import PopulationMap
 from skcal._models.scale import UNCHECKED
-from skcal._numerics.clouds import IGNORED, Clouds
+from skcal._numerics.clouds import IGNORED, READOUTS, Clouds
 
 _FRINGE = ("contrast", "contrast_error", "phase_offset", "midpoint", "frequency")
 
@@ -23,7 +23,7 @@ class ExportedMap(CountRegressor):
     def __init__(self, *, grid_shape: tuple[int, int] | None = None) -> None:
         self.grid_shape = grid_shape
 
-    def fit(self, X: Any, y: Any = None) -> None:
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> NoReturn:
         raise TypeError("An export holds only the fitted map. Fit a new model instead.")
 
 
@@ -37,7 +37,7 @@ class ExportedPopulationMap(PopulationMap, ExportedMap):
 
 def to_arrays(regressor: CountRegressor) -> dict[str, Any]:
     """Return what an export holds of a fitted, linear regressor."""
-    grid = regressor.labels_.shape
+    grid, clouds = regressor.labels_.shape, regressor._clouds
     data = {
         "weights": regressor.coef_map_,
         "labels": regressor.labels_,
@@ -49,8 +49,13 @@ def to_arrays(regressor: CountRegressor) -> dict[str, Any]:
         "predicts_shares": int(isinstance(regressor, PopulationMap)),
         "response": regressor.response_,
         "response_error": regressor.response_error_,
+        "up_total": int(clouds.readout == "up_total"),
+        "panels": clouds.panels,
+        "floor": regressor._floor,
+        "earlier_fingerprints": regressor._earlier_fingerprints,
     }
-    if hasattr(regressor, "signs_"):
+    # With the signs of another readout, the usual sum would give a wrong Jz.
+    if clouds.count == 2 and not data["up_total"]:
         data["signs"] = regressor.signs_
     if regressor._fingerprints is not None:
         data["fingerprints"] = regressor._fingerprints
@@ -84,14 +89,17 @@ def from_arrays(data: Mapping[str, Any]) -> ExportedMap:
     regressor.response_ = _number(data, "response", UNCHECKED.value)
     regressor.response_error_ = _number(data, "response_error", UNCHECKED.error)
     regressor._in_atoms = bool(_number(data, "in_atoms", 1))
-    if "fingerprints" in data:
-        regressor._fingerprints = np.ravel(data["fingerprints"]).astype(np.float64)
+    regressor._readout = READOUTS[bool(_number(data, "up_total", 0))]
+    regressor._n_panels = int(_number(data, "panels", 1))
+    regressor._floor = _number(data, "floor", np.nan)
+    for name in {"fingerprints", "earlier_fingerprints"} & set(data):
+        setattr(regressor, f"_{name}", np.ravel(data[name]).astype(np.float64))
     if "noise_terms" in data:
         noise = CameraNoise(
             finite(data, "noise_terms", (len(data["noise_terms"]), 2)),
             finite(data, "noise_excess", (-1,)).astype(np.int8),
         )
-        unpack_noise(noise, Clouds(regressor.labels_), regressor.mean_counts_)
+        unpack_noise(noise, regressor._clouds, regressor.mean_counts_)
         regressor._noise = noise.terms, noise.excess
     if isinstance(regressor, FringeMap):
         for name in _FRINGE:

@@ -6,12 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skcal._diagnostics.envelope import outside_envelope
+from skcal._docs import fill_doc
 from skcal._findings import Finding, announce
 from skcal._imaging.steps import checks_frames, frame_faults
 from skcal._models.interface import (
     Measurement,
     contrast_of,
     envelope_of,
+    fringe_figures,
     measure,
     unwrap,
 )
@@ -21,6 +23,7 @@ from skcal._validation import check_flag
 from skcal.exceptions import FailedShotWarning
 
 
+@fill_doc
 def predict_populations(model: Any, X: Any) -> Floats:
     """Return the atoms in each cloud of each shot. Two clouds come as (↓, ↑).
 
@@ -28,10 +31,8 @@ def predict_populations(model: Any, X: Any) -> Floats:
 
     Parameters
     ----------
-    model : estimator
-        A fitted regressor, Pipeline or search.
-    X : array-like or ShotStack
-        What ``model.predict`` takes.
+    {model}
+    {X}
 
     Returns
     -------
@@ -40,15 +41,14 @@ def predict_populations(model: Any, X: Any) -> Floats:
     return measure(model, X).populations
 
 
+@fill_doc
 def predict_atom_number(model: Any, X: Any) -> Floats:
     """Return N, the number of atoms in all clouds, for each shot.
 
     Parameters
     ----------
-    model : estimator
-        A fitted regressor, Pipeline or search.
-    X : array-like or ShotStack
-        What ``model.predict`` takes.
+    {model}
+    {X}
 
     Returns
     -------
@@ -57,22 +57,19 @@ def predict_atom_number(model: Any, X: Any) -> Floats:
     return measure(model, X).atom_number
 
 
+@fill_doc
 def predict_angle(
     model: Any, X: Any, *, contrast: float | None = None, arcsine: bool = False
 ) -> Floats:
-    """Return the angle of each shot in radians, by default as Jz / (C N / 2).
+    """Return the angle of two clouds in radians, by default as Jz / (C N / 2).
 
     A shot with N ≤ 0 has no angle, and gives NaN with a warning.
 
     Parameters
     ----------
-    model : estimator
-        A fitted regressor, Pipeline or search, of two clouds.
-    X : array-like or ShotStack
-        What ``model.predict`` takes.
-    contrast : float, default=None
-        The Ramsey contrast C, above 0 and at most 1. Only a model that was fitted to a
-        fringe can do without it.
+    {model}
+    {X}
+    {contrast}
     arcsine : bool, default=False
         For large angles, invert the fringe: θ = arcsin((p − A) / (C/2)), with p the
         share of ↑. A is the model's ``midpoint_``, or else ½. A shot that noise takes
@@ -98,10 +95,11 @@ def predict_angle(
         announce([no_angle])
     if not arcsine:
         return 2 * half_imbalance / contrast
-    above_midpoint = half_imbalance + 0.5 - getattr(regressor, "midpoint_", 0.5)
-    return np.arcsin(np.clip(2 * above_midpoint / contrast, -1, 1))
+    above_midpoint = 2 * half_imbalance - fringe_figures(regressor)[1]
+    return np.arcsin(np.clip(above_midpoint / contrast, -1, 1))
 
 
+@fill_doc
 def flag_out_of_range(model: Any, X: Any) -> NDArray[np.bool_]:
     """Mark each shot whose counts lie outside what the calibration saw.
 
@@ -111,10 +109,8 @@ def flag_out_of_range(model: Any, X: Any) -> NDArray[np.bool_]:
 
     Parameters
     ----------
-    model : estimator
-        A fitted regressor, Pipeline or search.
-    X : array-like or ShotStack
-        What ``model.predict`` takes.
+    {model}
+    {X}
 
     Returns
     -------

@@ -1,7 +1,7 @@
 """All that the rest of the package may ask of a model."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,13 +9,17 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from skcal._diagnostics.envelope import Envelope
-from skcal._findings import Finding, Message, Option
-from skcal._models.base import CountRegressor, Target
+from skcal._findings import Message, Option
+from skcal._models.base import CountRegressor
 from skcal._models.exported import ExportedMap
-from skcal._models.scale import Scale
+from skcal._models.population import PopulationMap
+from skcal._models.scale import Estimate
 from skcal._numerics.clouds import JZ, Clouds
 from skcal._numerics.grid import Floats
 from skcal._numerics.shapes import fingerprints, match_fingerprints
+from skcal._reference.kinds import JzReference, Reference
+from skcal._reference.residuals import Residuals
+from skcal._stack.panels import with_panels
 from skcal._validation import check_contrast
 
 
@@ -48,14 +52,19 @@ class Measurement:
     counts: Floats  # (shots, cells)
     populations: Floats  # (shots, K), in atoms or else in counts: see `in_atoms`
 
+    def __getitem__(self, shots: Any) -> Self:
+        counts, populations = self.counts[shots], self.populations[shots]
+        return replace(self, counts=counts, populations=populations)
+
     @property
     def clouds(self) -> Clouds:
-        return Clouds(self.regressor.labels_)
+        return clouds_of(self.regressor)
 
     @property
     def maps(self) -> Floats:
         """The counts as ``(shots, rows, cols)``, which the regressor accepts."""
-        return self.counts.reshape(-1, *self.clouds.grid)
+        clouds = self.clouds
+        return with_panels(self.counts.reshape(-1, *clouds.grid), clouds.panels)
 
     @property
     def atom_number(self) -> Floats:
@@ -70,13 +79,13 @@ class Measurement:
         """Measure other ``(shots, cells)`` with the same regressor."""
         return Measurement(self.regressor, counts, self.regressor._populations(counts))
 
-    def target(self, y: Any) -> Target:
-        """Read ``y`` as this kind of regressor means it."""
-        return self.regressor._target(y, self.populations)
+    def reference(self, y: Any, *, as_in_fit: bool = False) -> Reference:
+        """Read ``y`` as this regressor means it."""
+        return self.regressor._reference(y, self.populations, as_in_fit)
 
-    def check_y(self, y: Any, good: NDArray[np.bool_]) -> Finding | None:
-        """Find phases or shares that the ``good`` shots do not follow."""
-        return self.regressor._check_y(y, self.counts, good)
+    def residuals(self, y: Any) -> Residuals:
+        """Set the shots beside ``y``."""
+        return self.regressor._residuals(self.populations, y)
 
 
 def measure(model: Any, X: Any) -> Measurement:
@@ -104,9 +113,30 @@ def last_step(model: Any) -> Any:
     return last_step(step.estimator) if hasattr(step, "estimator") else step
 
 
+def read_y(model: Any, y: Any, n_shots: int) -> Reference:
+    """Read ``y`` as the fit of a model would. The model need not be fitted."""
+    return getattr(last_step(model), "_kind_of_y", JzReference).read(y, n_shots)
+
+
+def previous_regressor(model: Any) -> CountRegressor | None:
+    """Return the regressor that a model was recalibrated from, if it was."""
+    return getattr(last_step(model), "_previous", None)
+
+
 def can_refit(model: Any) -> bool:
     """Say whether a model, fitted or not, is more than a loaded export."""
-    return not isinstance(last_step(model), ExportedMap)
+    exported = isinstance(last_step(model), ExportedMap)
+    return not exported or previous_regressor(model) is not None
+
+
+def clouds_of(regressor: CountRegressor) -> Clouds:
+    """Return which superpixels count toward which population."""
+    return regressor._clouds
+
+
+def predicts_shares(regressor: CountRegressor) -> bool:
+    """Say whether ``predict`` gives each cloud's share, and not Jz."""
+    return isinstance(regressor, PopulationMap)
 
 
 def in_atoms(regressor: CountRegressor) -> bool:
@@ -114,15 +144,15 @@ def in_atoms(regressor: CountRegressor) -> bool:
     return regressor._in_atoms
 
 
-def trained_scale(regressor: CountRegressor) -> Scale:
+def trained_scale(regressor: CountRegressor) -> Estimate:
     """Return the map's N over the true N, as far as the training shots tell."""
-    return Scale(regressor.response_, regressor.response_error_)
+    return Estimate(regressor.response_, regressor.response_error_)
 
 
 def envelope_of(regressor: CountRegressor) -> Envelope:
     """Return the range of the training shots."""
     return Envelope(
-        Clouds(regressor.labels_),
+        regressor._clouds,
         regressor.coef_,
         regressor.mean_counts_,
         regressor.count_spread_,
@@ -131,15 +161,28 @@ def envelope_of(regressor: CountRegressor) -> Envelope:
     )
 
 
-def contrast_of(regressor: Any, given: float | None) -> float:
+def trained_atom_number(regressor: CountRegressor) -> float:
+    """Return the mean N of the training shots, as the map counts it."""
+    return regressor._mean_atom_number
+
+
+def fringe_figures(regressor: CountRegressor) -> tuple[Estimate | None, float]:
+    """Return the contrast that the fit measured, and the imbalance at mid-fringe.
+
+    The contrast is None if the fit saw no scan, and NaN if that showed no fringe.
+    """
+    return regressor._fringe_figures()
+
+
+def contrast_of(regressor: CountRegressor, given: float | None) -> float:
     """Return the contrast that was given, or else the one that a fringe measured."""
     if given is not None:
         return check_contrast(given)
-    measured = getattr(regressor, "contrast_", None)
-    if measured is None or np.isnan(measured):
+    measured = fringe_figures(regressor)[0]
+    if measured is None or np.isnan(measured.value):
         why = "measures none" if measured is None else "could not fix its fringe"
         raise ValueError(Message(f"The model {why}: give ", Option("contrast"), "."))
-    return float(measured)
+    return float(measured.value)
 
 
 class Overlap(NamedTuple):
@@ -157,9 +200,11 @@ def training_overlap(measured: Measurement) -> Overlap:
     if known is None:
         whole = _has_the_training_mean(regressor, counts)
         return Overlap(np.full(len(counts), whole), regressor.n_shots_, whole)
-    seen = match_fingerprints(fingerprints(counts), known)
+    prints = fingerprints(counts)
+    seen = match_fingerprints(prints, known)
     trained = ~np.isnan(known)
     whole = len(counts) == len(known) and seen.sum() >= trained.sum()
+    seen |= match_fingerprints(prints, regressor._earlier_fingerprints)
     return Overlap(seen, int(trained.sum()), bool(whole))
 
 
@@ -185,6 +230,6 @@ def _has_the_training_mean(regressor: CountRegressor, counts: Floats) -> bool:
     rejected = getattr(regressor, "outlier_mask_", ())
     if len(rejected) == len(counts):
         counts = counts[~np.asarray(rejected)]
-    used = Clouds(regressor.labels_).used
+    used = regressor._clouds.used
     difference = (counts.mean(axis=0) - regressor.mean_counts_)[used]
     return bool(np.abs(difference).max() <= 1e-11 * np.abs(counts).max())

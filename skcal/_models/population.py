@@ -1,38 +1,39 @@
 """The estimator for any number of clouds."""
 
 from numbers import Integral
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
-from skcal._diagnostics.failed_shots import Mask
+from skcal._diagnostics.scene import label_clouds
 from skcal._diagnostics.shares import check_scatter, check_shares, screen_shares
-from skcal._estimator import all_or_nothing
-from skcal._findings import Finding, Message, Option, announce, renumber
-from skcal._models.base import CountRegressor, Superpixels, Target
-from skcal._models.scale import TRUSTED
-from skcal._models.tuned import Alpha, SelfTuningRegressor, first_shots
-from skcal._numerics.clouds import IGNORED, Clouds
-from skcal._numerics.find_clouds import find_clouds
+from skcal._docs import fill_doc
+from skcal._findings import Message, Option, announce
+from skcal._models.base import CountRegressor
+from skcal._models.superpixels import Superpixels
+from skcal._models.tuned import Alpha, Learned, SelfTuningRegressor
+from skcal._numerics.clouds import IGNORED, Clouds, plain_populations
 from skcal._numerics.grid import Floats
-from skcal._numerics.problem import Problem, merge_repeats, share_errors
-from skcal._validation import check_number, check_size, check_weights, read_shares
+from skcal._numerics.problem import Problem, merge_repeats
+from skcal._reference.kinds import Reference, SharesReference
+from skcal._validation import check_number, check_size, check_weights
 
 
 class PopulationMap(CountRegressor):
     """A map that predicts each cloud's share of the atoms."""
 
     n_clouds_: int
+    _kind_of_y = SharesReference
 
+    @fill_doc
     def predict(self, X: ArrayLike) -> Floats:
         """Return each cloud's share of the atoms. A shot with N ≤ 0 gives NaN.
 
         Parameters
         ----------
-        X : array-like
-            Superpixel counts in the shape seen by ``fit``, or the grid of one shot.
+        {counts}
 
         Returns
         -------
@@ -50,30 +51,21 @@ class PopulationMap(CountRegressor):
     ) -> float:
         """Return minus the noise of the shares, as an angle in radians at contrast 1.
 
-        Unsqueezed atoms under a perfect camera give −1/√N, and a shot with N ≤ 0 −inf.
+        This is the Δθ scorer's figure. Unsqueezed atoms under a perfect camera give
+        −1/√N, and a shot with N ≤ 0 gives −inf.
         """
-        populations = self._populations(self._read_counts(X))
-        weights = check_weights(sample_weight, len(populations))
-        shares = self._target(y, populations).shares[weights > 0]
-        populations, weights = populations[weights > 0], weights[weights > 0]
-        if not (populations.sum(axis=1) > 0).all():
-            return -np.inf
-        errors = share_errors(populations, shares)
-        return -float(np.sqrt(np.average((errors**2).mean(axis=1), weights=weights)))
+        shots = self._residuals(self._populations(self._read_counts(X)), y)
+        weights = check_weights(sample_weight, len(shots.populations))
+        return -shots[weights > 0].resolution(1.0, weights[weights > 0])
 
-    def _target(self, y: Any, populations: Floats) -> Target:
-        n_shots = len(populations)
-        if y is None:
-            atoms = populations.sum(axis=0).clip(1e-300)
-            y = atoms / atoms.sum()
-        shares = read_shares(y, *populations.shape)
-        return Target(np.zeros(n_shots), shares, np.ones(n_shots))
-
-    def _check_y(self, y: Any, counts: Floats, good: Mask) -> Finding | None:
-        plain, mapped = Clouds(self.labels_).totals(counts), self._populations(counts)
-        return check_shares(plain, mapped, read_shares(y, *plain.shape), good)
+    def _reference(self, y: Any, populations: Floats, as_in_fit: bool) -> Reference:
+        if y is not None:
+            return super()._reference(y, populations, as_in_fit)
+        atoms = populations.sum(axis=0).clip(1e-300)
+        return Reference.alike(len(populations), atoms / atoms.sum())
 
 
+@fill_doc
 class NeighborPenalizedPopulationRegressor(PopulationMap, SelfTuningRegressor):
     """Learn one weight for each superpixel, to count the atoms in K clouds.
 
@@ -82,13 +74,13 @@ class NeighborPenalizedPopulationRegressor(PopulationMap, SelfTuningRegressor):
 
         ¼ Σ_ik w_i (n_ik − p_ik N_i)² / p_ik  +  λ Σ_<a,b> (β_a − β_b)²
 
-    Without ``y`` the shots must all be prepared alike, and p is what plain counting
+    ``y`` holds the shares p, which sum to 1: a row for each shot, or one for all.
+    Without it the shots must all be prepared alike, and p is what plain counting
     gives. The noise of the camera then goes, but the mean shares keep its bias.
 
     Parameters
     ----------
-    alpha : "auto", float or sequence of float, default="auto"
-        As for :class:`NeighborPenalizedAngleRegressor`.
+    {alpha}
     clouds : "auto", int or array of shape (rows, cols), default="auto"
         ``"auto"`` finds the clouds in the mean frame, and a number takes that many of
         the most prominent. They are numbered from the left, from the top, or row by
@@ -96,20 +88,16 @@ class NeighborPenalizedPopulationRegressor(PopulationMap, SelfTuningRegressor):
     atom_number : float, default=None
         The mean atom number of the training shots. Without it the model counts in
         camera counts, and no multinomial limit follows from it.
-    reject_outliers : bool, default=True
-        Find failed shots and leave them out, with one warning. It takes 20 shots.
-    grid_shape : (int, int), default=None
-        Rows and columns of superpixels, needed only for flat input.
+    {reject_outliers}
+    {readout}
+    {grid_shape}
 
     Attributes
     ----------
-    labels_ : ndarray of shape (rows, cols)
-        Each superpixel's cloud, from 0 to K − 1, or −1 where it is ignored.
     n_clouds_ : int
         K.
-    coef_, coef_std_, alpha_, alphas_, loo_curve_, loo_residuals_, outlier_mask_
-        As for :class:`NeighborPenalizedAngleRegressor`. With more than two clouds,
-        ``loo_residuals_`` has K − 1 columns.
+    {map_attributes}
+    {tuning_attributes}
 
     Examples
     --------
@@ -127,12 +115,14 @@ class NeighborPenalizedPopulationRegressor(PopulationMap, SelfTuningRegressor):
         clouds: Any = "auto",
         atom_number: float | None = None,
         reject_outliers: bool = True,
+        readout: str = "down_up",
         grid_shape: tuple[int, int] | None = None,
     ) -> None:
         self.alpha = alpha
         self.clouds = clouds
         self.atom_number = atom_number
         self.reject_outliers = reject_outliers
+        self.readout = readout
         self.grid_shape = grid_shape
 
     def __sklearn_tags__(self) -> Tags:
@@ -142,58 +132,37 @@ class NeighborPenalizedPopulationRegressor(PopulationMap, SelfTuningRegressor):
         tags.target_tags.single_output = False
         return tags
 
-    @all_or_nothing
-    def fit(
-        self,
-        X: ArrayLike,
-        y: ArrayLike | None = None,
-        sample_weight: ArrayLike | None = None,
-    ) -> Self:
-        """Learn the map.
+    def _find_labels(self, frames: Superpixels, y: Any) -> Any:
+        labels = _read_labels(self.clouds, frames.mean_map, y)
+        self.n_clouds_ = int(labels.max()) + 1
+        check_size(len(frames.counts) * (self.n_clouds_ - 1), labels.size)
+        if self.n_clouds_ > 2 and self.readout == "up_total":
+            remedy = f" needs two clouds, but there are {self.n_clouds_}. Set "
+            readout = Option("readout", "up_total")
+            raise ValueError(Message(readout, remedy, Option("clouds", 2), "."))
+        return labels
 
-        Parameters
-        ----------
-        X : array-like of shape (shots, rows, cols) or (shots, rows * cols)
-            Superpixel counts, with the background subtracted.
-        y : array-like of shape (shots, clouds) or (clouds,), default=None
-            The expected shares, which sum to 1. None stands for shots prepared alike.
-        sample_weight : array-like of shape (shots,), default=None
-            A weight of k counts a shot k times.
-
-        Returns
-        -------
-        self
-        """
-        self._check_tuning()
-        frames = self._read_superpixels(X, y, sample_weight)
-        clouds = _read_clouds(self.clouds, frames.mean_map, y)
-        check_size(len(frames.counts) * (clouds.count - 1), frames.mean_map.size)
+    def _training_reference(
+        self, y: Any, frames: Superpixels, clouds: Clouds
+    ) -> Reference:
         shares = _plain_shares(frames, clouds) if y is None else y
-        given = self._hold_scale(_problem(frames, clouds, shares))
-        shots, place = merge_repeats(given)
+        return SharesReference.read(shares, len(frames.counts), clouds.count)
 
+    def _solve(self, shots: Problem) -> Learned:
         tuned = self._tune(shots, screen_shares(shots))
-        self._store_tuned(given, place, tuned)
-        self._store_scale(TRUSTED)
-        self.n_clouds_ = clouds.count
-
-        fault = self._check_y(shots.shares, shots.counts, ~tuned.failed)
-        fault = fault or check_scatter(tuned.choice, self.atom_number)
-        announce(self._check_tuned(frames.mean_map, place, tuned))
-        announce([fault and renumber(fault, first_shots(place))])
-        return self
-
-
-def _problem(frames: Superpixels, clouds: Clouds, y: ArrayLike) -> Problem:
-    shares = read_shares(y, len(frames.counts), clouds.count)
-    return Problem.of_shares(frames.within(clouds), clouds, shares, frames.weights)
+        mapped = shots.clouds.populations(shots.counts * tuned.choice.solution.gamma)
+        plain = plain_populations(shots.counts, shots.clouds, mapped)
+        fault = check_shares(plain, mapped, shots.shares, ~tuned.failed)
+        return Learned(tuned, [fault or check_scatter(tuned.choice, self.atom_number)])
 
 
 def _plain_shares(frames: Superpixels, clouds: Clouds) -> Floats:
     """Return the mean shares of plain counting, which no failed shot may move."""
-    equal = np.full(clouds.count, 1 / clouds.count)
-    shots = merge_repeats(_problem(frames, clouds, equal))[0]
-    totals = clouds.totals(shots.select(~screen_shares(shots).suspect).mean_counts())
+    equal = np.full((len(frames.counts), clouds.count), 1 / clouds.count)
+    given = Problem.of_shares(frames.counts, clouds, equal, frames.weights)
+    shots = merge_repeats(given)[0]
+    good = shots.select(~screen_shares(shots).suspect)
+    totals = clouds.populations(good.mean_counts())
     if totals.min() <= 0:
         raise ValueError(
             Message(
@@ -205,17 +174,20 @@ def _plain_shares(frames: Superpixels, clouds: Clouds) -> Floats:
     return totals / totals.sum()
 
 
-def _read_clouds(clouds: Any, mean_map: Floats, y: Any) -> Clouds:
+def _read_labels(clouds: Any, mean_map: Floats, y: Any) -> Any:
     if mean_map.size < 2:
         raise ValueError("X has 1 feature(s), but each cloud needs a superpixel.")
     if isinstance(clouds, Integral):
         number = check_number(clouds, "clouds", minimum=2, integer=True)
-        return Clouds(find_clouds(mean_map, int(number)))
+        labels, doubt = label_clouds(mean_map, int(number))
+        announce([doubt])
+        return labels
     if isinstance(clouds, str) and clouds == "auto":
         shape = np.shape(np.asarray(y))
-        labels = find_clouds(mean_map, expected=shape[-1] if shape else None)
+        labels, doubt = label_clouds(mean_map, expected=shape[-1] if shape else None)
         if labels.max() > 0:
-            return Clouds(labels)
+            announce([doubt])
+            return labels
         raise ValueError(
             Message(
                 "The mean frame shows only one cloud. Use a smaller ",
@@ -238,4 +210,4 @@ def _read_clouds(clouds: Any, mean_map: Floats, y: Any) -> Clouds:
             "clouds must label at least two clouds 0, 1, 2 and so on, with -1 for "
             f"ignored superpixels; got {np.unique(labels)[:8]}."
         )
-    return Clouds(labels.reshape(mean_map.shape).astype(np.intp))
+    return labels.reshape(mean_map.shape).astype(np.intp)

@@ -11,21 +11,21 @@ from skcal._numerics.problem import Problem
 _CONFLICT_SIGMAS = 3.0
 
 
-class Scale(NamedTuple):
-    """An unbiased estimate of s, with its standard error."""
+class Estimate(NamedTuple):
+    """An unbiased estimate, of s or anything else, with its standard error."""
 
     value: float
     error: float
 
 
-TRUSTED = Scale(1.0, 0.0)  # The user gave the atom number.
-UNCHECKED = Scale(1.0, np.inf)  # No bias is known, and no error either.
-UNKNOWN = Scale(np.nan, np.inf)  # A bias is known, but not its size.
+TRUSTED = Estimate(1.0, 0.0)  # The user gave the atom number.
+UNCHECKED = Estimate(1.0, np.inf)  # No bias is known, and no error either.
+UNKNOWN = Estimate(np.nan, np.inf)  # A bias is known, but not its size.
 
 
 def scale_from_plain_counts(
-    pairing: Pairing | None, shots: Problem, atom_number: float, otherwise: Scale
-) -> Scale:
+    pairing: Pairing | None, shots: Problem, atom_number: float, otherwise: Estimate
+) -> Estimate:
     """Return s for a map that counts ``atom_number`` atoms in the mean of these shots.
 
     The plain imbalance I rises with Jz/totals at 2 · gain · (1 − I²)/(1 − (2 Jz/N)²),
@@ -39,20 +39,32 @@ def scale_from_plain_counts(
         [pairing.measured[used].mean(), 2 * shots.reference[used].mean() / atom_number]
     ).clip(max=0.9)
     factor = atom_number / (2 * totals) * (1 - squares[1]) / (1 - squares[0])
-    return Scale(float(factor * pairing.line.slope), float(factor * pairing.line.error))
+    return Estimate(
+        float(factor * pairing.line.slope), float(factor * pairing.line.error)
+    )
 
 
-def combine(trained: Scale, tested: Scale) -> Scale:
+def conflict(trained: Estimate, tested: Estimate) -> bool:
+    """Say whether two estimates are too far apart to be of the same thing."""
+    spread = np.hypot(trained.error, tested.error)
+    return bool(abs(trained.value - tested.value) > _CONFLICT_SIGMAS * spread)
+
+
+def combine(trained: Estimate, tested: Estimate) -> Estimate:
     """Join what the training shots say of s with what independent shots say.
 
     If they conflict, the camera has changed, and only the later shots know how.
     """
-    if trained.error == 0 or not np.isfinite(tested.error):
+    if not np.isfinite(tested.error):
         return trained
-    spread = np.hypot(trained.error, tested.error)
-    tension = abs(trained.value - tested.value) / spread
-    if not np.isfinite(trained.error) or tension > _CONFLICT_SIGMAS:
+    if not np.isfinite(trained.error) or conflict(trained, tested):
         return tested
-    weight = (tested.error / spread) ** 2
+    spread = np.hypot(trained.error, tested.error) or np.inf
+    tension = abs(trained.value - tested.value) / spread
+    weight = 1 - (trained.error / spread) ** 2
     value = weight * trained.value + (1 - weight) * tested.value
-    return Scale(float(value), float(trained.error * weight**0.5 * max(tension / 2, 1)))
+    error = trained.error * weight**0.5 * max(tension / 2, 1)
+    return Estimate(float(value), float(error))
+
+
+Scale = Estimate  # SHIM

@@ -1,6 +1,6 @@
 """The base of the regressors that tune themselves and leave out failed shots."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,11 +15,12 @@ from skcal._diagnostics.failed_shots import (
     held_out_residuals,
 )
 from skcal._diagnostics.scene import check_faint_excess
-from skcal._findings import Finding
+from skcal._findings import Finding, renumber
 from skcal._models.base import CountRegressor
 from skcal._numerics.grid import Floats
-from skcal._numerics.problem import Problem
+from skcal._numerics.problem import Problem, merge_repeats
 from skcal._numerics.selection import AUTO_ALPHAS, Choice, choose_alpha
+from skcal._numerics.shapes import is_picture
 from skcal._validation import check_flag, check_number
 
 Alpha = str | float | Sequence[float]
@@ -33,26 +34,57 @@ class Tuned(NamedTuple):
     suspect: Mask  # Those that look failed at first sight.
 
 
+class Learned(NamedTuple):
+    """What a subclass makes of the distinct shots."""
+
+    tuned: Tuned
+    faults: Sequence[Finding | None]  # They number the distinct shots.
+    pose: Callable[[Problem], Problem] = lambda shots: shots  # As in the last solve.
+    intercept: float = 0
+
+
 class SelfTuningRegressor(CountRegressor):
     """Chooses ``alpha`` by closed-form leave-one-out, and leaves out failed shots."""
 
     alpha: Alpha
     reject_outliers: bool
+    coef_std_: Floats
+    loo_curve_: Floats
+    outlier_mask_: Mask
+    map_noise_: float
 
     @property
     def coef_std_map_(self) -> Floats:
         """``coef_std_`` on the grid of superpixels."""
         return self.coef_std_.reshape(self.labels_.shape)
 
-    def _check_tuning(self) -> None:
-        self.alphas_ = _candidates(self.alpha)
-        check_flag(self.reject_outliers, "reject_outliers")
-
-    def _hold_scale(self, shots: Problem) -> Problem:
+    def _pose(self, given: Problem) -> Problem:
         """Fix the mean N: to ``atom_number``, or else to the mean of the counts."""
         self._in_atoms = self.atom_number is not None
-        total = self.atom_number or float(shots.mean_counts().sum())
-        return shots.with_scale_held(total)
+        counted = float(given.mean_counts() @ given.clouds.in_total)
+        return given.with_scale_held(self.atom_number or counted)
+
+    def _solve(self, shots: Problem) -> Learned:
+        """Call `_tune` as often as this kind of reference needs."""
+        raise NotImplementedError
+
+    def _learn_map(self, given: Problem) -> list[Finding | None]:
+        self.alphas_ = _candidates(self.alpha)
+        check_flag(self.reject_outliers, "reject_outliers")
+        given = self._pose(given)
+        shots, place = merge_repeats(given)
+        tuned, faults, pose, intercept = self._solve(shots)
+        choice = tuned.choice
+        self._store(choice.problem, choice.solution, intercept)
+        store_errors(self, pose(given), place, tuned, self.alphas_)
+        self.response_, self.response_error_ = 1.0, choice.scale_error()
+        self._store_floor()
+        picture = is_picture(self.mean_counts_, shots.clouds)
+        return [
+            check_faint_excess(choice.faint_excess * picture),
+            self._check_failed((place >= 0) & tuned.suspect[place]),
+            *(renumber(fault, first_shots(place)) for fault in faults if fault),
+        ]
 
     def _tune(self, shots: Problem, screening: Screening) -> Tuned:
         fit = partial(choose_alpha, alphas=self.alphas_)
@@ -60,50 +92,52 @@ class SelfTuningRegressor(CountRegressor):
             return Tuned(*fit_good_shots(shots, fit, screening), screening.suspect)
         return Tuned(fit(shots), np.zeros(len(shots), dtype=bool), screening.suspect)
 
-    def _store_tuned(
-        self,
-        given: Problem,
-        place: NDArray[np.intp],
-        tuned: Tuned,
-        intercept: float = 0,
-    ) -> None:
-        """Keep the fit. ``place`` takes each given shot to a distinct one, or to −1."""
-        choice, good = tuned.choice, tuned.choice.problem
-        self._store(good, choice.solution, intercept)
-        self.coef_std_ = choice.path.map_deviation(choice.penalty) * good.clouds.used
-        self.alpha_, self.loo_curve_ = float(self.alphas_[choice.chosen]), choice.curve
-        self.outlier_mask_ = (place >= 0) & tuned.failed[place]
-        left_out = (place < 0) | self.outlier_mask_
-        rows = (np.cumsum(~tuned.failed) - 1)[place[~left_out]]
-        repeated = choice._replace(
-            residuals=choice.residuals[rows], slack=choice.slack[rows]
-        )
-        angles = 2 * held_out_residuals(given, repeated, left_out)[0] / good.fixed_total
-        self.loo_residuals_ = angles[:, 0] if good.n_contrasts == 1 else angles
-        # A held-out residual's variance is that of the noise over 1 − leverage.
-        self.map_noise_ = float(np.sqrt(np.mean(1 / choice.slack)) - 1)
-
-    def _check_tuned(
-        self, mean_map: Floats, place: NDArray[np.intp], tuned: Tuned
-    ) -> list[Finding | None]:
-        """Return the findings on the scene, the map and the failed shots."""
-        background, line = self._check_scene(mean_map)
+    def _check_failed(self, suspect: Mask) -> Finding | None:
         if self.reject_outliers:
-            failed = failed_finding(
-                "failed_shots",
-                self.outlier_mask_,
-                "They were left out.",
-                "See outlier_mask_.",
-            )
-        else:
-            failed = failed_finding(
-                "failed_shots_kept",
-                (place >= 0) & tuned.suspect[place],
-                "They were kept, and can ruin the map.",
-                "Set reject_outliers=True.",
-            )
-        faint = check_faint_excess(tuned.choice.faint_excess)
-        return [background or faint, line, failed]
+            return left_out_finding(self.outlier_mask_)
+        fate = "They were kept, and can ruin the map."
+        remedy = "Set reject_outliers=True."
+        return failed_finding("failed_shots_kept", suspect, fate, remedy)
+
+    def _store_floor(self) -> None:
+        """Note the noise that no map removes, which a recalibration starts from."""
+        angle = self.loo_curve_[self.alphas_ == self.alpha_][0] / (1 + self.map_noise_)
+        self._floor = float(angle * np.sqrt(abs(self._mean_atom_number)) / 2)
+
+    def _upgrade(self, version: int) -> None:
+        super()._upgrade(version)
+        if hasattr(self, "map_noise_"):
+            self._store_floor()
+
+
+def store_errors(
+    regressor: Any,
+    given: Problem,
+    place: NDArray[np.intp],
+    tuned: Tuned,
+    alphas: Floats,
+) -> None:
+    """Keep how good the fit is. ``place`` takes each shot to a distinct one, or −1."""
+    choice, good = tuned.choice, tuned.choice.problem
+    regressor.coef_std_ = choice.path.map_deviation(choice.penalty) * good.clouds.used
+    regressor.alphas_, regressor.alpha_ = alphas, float(alphas[choice.chosen])
+    regressor.loo_curve_ = choice.curve
+    regressor.outlier_mask_ = (place >= 0) & tuned.failed[place]
+    left_out = (place < 0) | regressor.outlier_mask_
+    rows = (np.cumsum(~tuned.failed) - 1)[place[~left_out]]
+    repeated = choice._replace(
+        residuals=choice.residuals[rows], slack=choice.slack[rows]
+    )
+    angles = 2 * held_out_residuals(given, repeated, left_out)[0] / good.fixed_total
+    regressor.loo_residuals_ = angles[:, 0] if good.n_contrasts == 1 else angles
+    # A held-out residual's variance is that of the noise over 1 − leverage.
+    regressor.map_noise_ = float(np.sqrt(np.mean(1 / choice.slack)) - 1)
+
+
+def left_out_finding(failed: Mask) -> Finding | None:
+    """Name the shots that a fit left out."""
+    fate, remedy = "They were left out.", "See outlier_mask_."
+    return failed_finding("failed_shots", failed, fate, remedy)
 
 
 def first_shots(place: NDArray[np.intp]) -> NDArray[np.intp]:

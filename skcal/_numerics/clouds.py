@@ -92,3 +92,8 @@ class Clouds:
         powers = np.array([np.ones(row.size), row, column, row**2, column**2])
         kernels = (self.members[:, None] * powers).reshape(-1, row.size)
         return (counts @ kernels.T).reshape(len(counts), self.count, 5)
+
+
+def plain_populations(counts: Floats, clouds: Clouds, mapped: Floats) -> Floats:
+    """Return plain counting's populations, or a map's if each panel has its gain."""
+    return mapped if clouds.panels > 1 else clouds.populations(counts)

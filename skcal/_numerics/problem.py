@@ -180,14 +180,6 @@ def share_errors(populations: Floats, shares: Floats) -> Floats:
     return 2 * np.einsum("irk,ik->ir", even_contrasts(shares), misses)
 
 
-def jz_errors(populations: Floats, jz: Floats, shares: Floats) -> Floats:
-    """Return how far two clouds are from a reference Jz on top of these shares.
-
-    The result is ``(shots,)`` angles at contrast 1.
-    """
-    return 2 * ((populations @ JZ - jz) / populations.sum(axis=1) - shares @ JZ)
-
-
 def merge_repeats(given: Problem) -> tuple[Problem, NDArray[np.intp]]:
     """Turn identical shots into one of greater weight, and drop those of no weight.
 

@@ -42,6 +42,12 @@ class Choice(NamedTuple):
         noise = self.path.noise_variance(self.penalty)
         return noise * self.path.free_covariance(self.penalty)
 
+    def scale_error(self) -> float:
+        """Return the relative error of u, and so of N. It is 0 unless u is free."""
+        variance = self.free_errors()[0, 0] if self.problem.free_scale else 0
+        u = abs(self.solution.scale)
+        return float(np.sqrt(variance) / u) if u and variance >= 0 else np.inf
+
 
 def faint_excess(maps: Floats, mean_counts: Floats) -> Floats:
     """Return the extra share of N that each map takes from the faint superpixels.

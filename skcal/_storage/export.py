@@ -12,10 +12,11 @@ from skcal._estimator import refuse_newer
 from skcal._imaging.binner import SuperpixelBinner
 from skcal._models.baselines import MeanPositionRegressor
 from skcal._models.exported import ExportedMap, finite, from_arrays, to_arrays
-from skcal._models.interface import unwrap
+from skcal._models.interface import clouds_of, unwrap
+from skcal._stack.panels import with_panels
 from skcal._storage.atomic import atomic_write
 
-EXPORT_VERSION = 2
+EXPORT_VERSION = 3
 EXPORT_SUFFIXES = (".npz", ".mat")
 
 
@@ -57,6 +58,7 @@ def export_model(model: Any, path: str | os.PathLike[str]) -> None:
             "block_size": binner.block_shape_,
             "background": binner.background_sums_,
             "saturation_level": np.inf if level is None else level,
+            "check_frames": int(binner.check_frames),
         }
     with atomic_write(path) as file:
         if suffix == ".npz":
@@ -119,9 +121,11 @@ def _binner(data: dict[str, Any], regressor: ExportedMap) -> SuperpixelBinner:
         (block[0], block[1]),
         roi=roi,
         saturation_level=level if level < np.inf else None,
+        check_frames=bool(np.all(data.get("check_frames", True))),
     )
     pair = (2,) if data["frames_per_shot"].item() == 2 else ()
-    binner.fit(np.broadcast_to(np.uint8(0), (1, *pair, *frame)))
+    blank = np.broadcast_to(np.uint8(0), (1, *pair, *frame))
+    binner.fit(with_panels(blank, clouds_of(regressor).panels))
     if binner.grid_shape_ != regressor.labels_.shape:
         raise ValueError("roi and block_size do not give the grid of the weights")
     binner.background_sums_ = finite(data, "background", binner.grid_shape_)

@@ -3,31 +3,22 @@
 import numpy as np
 
 from skcal._diagnostics.drift import check_drift, check_offset
-from skcal._diagnostics.envelope import damaged_shots
-from skcal._diagnostics.failed_shots import LEAST_SHOTS, Mask, failed_finding, stand_out
+from skcal._diagnostics.envelope import find_failed
+from skcal._diagnostics.failed_shots import Mask, failed_finding
 from skcal._diagnostics.later_run import check_camera
-from skcal._diagnostics.reference import check_order
 from skcal._diagnostics.scene import check_background, check_dividing_line
 from skcal._findings import Finding, FindingError, announce, renumber
 from skcal._models.interface import envelope_of
+from skcal._numerics.clouds import plain_populations
 from skcal._numerics.grid import Floats
-from skcal._numerics.pairing import Pairing
-from skcal._numerics.robust import deviations
-from skcal._numerics.shapes import displacements, shape_spread
+from skcal._numerics.shapes import shape_spread
 from skcal.exceptions import FailedShotWarning
-from skcal.metrics._held_out import Predictions, check_unseen, fold_offsets
-
-_DAMAGED_SIGMAS = 3.0  # A shot this far out has failed, if its frame shows damage too.
+from skcal.metrics._held_out import Predictions, check_unseen
 
 
 def require_atoms(predictions: Predictions) -> None:
     """Refuse shots that have no spread to give: fewer than two, or with N ≤ 0."""
-    atom_number = predictions.measured.atom_number
-    if len(atom_number) < 2:
-        raise ValueError(
-            f"Δθ is a spread, and needs at least 2 shots; got {len(atom_number)}."
-        )
-    empty = atom_number <= 0
+    empty = predictions.residuals.without_atoms
     lit_folds = np.unique(predictions.fold[~empty])
     in_lost_fold = ~np.isin(predictions.fold, lit_folds)
     if lit_folds.size and in_lost_fold.sum() > 1:
@@ -42,45 +33,34 @@ def require_atoms(predictions: Predictions) -> None:
                 tuple(predictions.shots[in_lost_fold]),
             )
         )
-    if empty.any():
-        raise no_atoms_error(predictions.shots[empty])
+    predictions.residuals.require_spread(predictions.shots)
 
 
-def no_atoms_error(shots: np.ndarray) -> FindingError:
-    return FindingError(
-        Finding(
-            "no_atoms",
-            FailedShotWarning,
-            "The atom number is not positive in {shots}, so Δθ is undefined.",
-            "Drop shots that have no atoms. If N is negative throughout, ↑ and ↓ are "
-            "swapped: check regions.",
-            tuple(shots),
-        )
-    )
-
-
-def find_failed(predictions: Predictions, angles: Floats) -> Mask:
+def failed_shots(predictions: Predictions, angles: Floats) -> Mask:
     """Mark the shots that look failed, by their ``(shots, R)`` angles."""
     measured = predictions.measured
-    moved = displacements(measured.counts, measured.clouds)
-    failed = stand_out(angles, measured.atom_number, moved)
-    doubtful = ~failed & (deviations(angles[:, 0]) > _DAMAGED_SIGMAS)
-    if doubtful.any():
-        envelope = envelope_of(measured.regressor)
-        failed[doubtful] = damaged_shots(measured.counts[doubtful], envelope)
-    return failed
+    envelope = envelope_of(measured.regressor)
+    return find_failed(angles, measured.atom_number, measured.counts, envelope)
 
 
-def check_shots(predictions: Predictions, failed: Mask) -> list[Finding | None]:
-    """Return the findings on training shots, camera, scene and failed shots."""
+def check_frames(predictions: Predictions) -> list[Finding | None]:
+    """Return the findings on the camera and on the background."""
     counts, clouds = predictions.measured.counts, predictions.measured.clouds
     mean, envelope = counts.mean(axis=0), envelope_of(predictions.measured.regressor)
     mean_map, spread = mean.reshape(clouds.grid), shape_spread(counts, clouds, mean)
     return [
-        check_unseen(predictions),
         *([] if predictions.cross_validated else check_camera(counts, envelope)),
         check_background(mean_map, clouds, spread, len(counts)),
-        check_dividing_line(mean_map, clouds),
+    ]
+
+
+def check_shots(predictions: Predictions, failed: Mask) -> list[Finding | None]:
+    """Return the findings on training shots, camera, scene and failed shots."""
+    measured = predictions.measured
+    return [
+        check_unseen(predictions),
+        *check_frames(predictions),
+        check_dividing_line(np.asarray(measured.maps).mean(axis=0), measured.clouds),
         failed_finding(
             "failed_shots_evaluated",
             failed,
@@ -93,27 +73,25 @@ def check_shots(predictions: Predictions, failed: Mask) -> list[Finding | None]:
 def check_time(
     predictions: Predictions, angles: Floats, good: Mask, reported: float | None = None
 ) -> Finding | None:
-    """Find a reference that slips or, failing that, ``(shots,)`` angles that drift."""
-    y = predictions.y if good.any() else None
-    if y is not None and (fault := predictions.measured.check_y(y, good)):
-        return fault
-    reference, atom_number = predictions.target.jz, predictions.measured.atom_number
-    if good.sum() >= LEAST_SHOTS and np.ptp(reference[good]):
-        populations, shares = (
-            predictions.measured.populations,
-            predictions.target.shares,
+    """Find a reference that slips or, failing that, ``(shots, R)`` angles that drift.
+
+    The ``reported`` Δθ may exceed their spread, by the steps between the folds.
+    """
+    if good.sum() < 2:
+        return None
+    measured, reference = predictions.measured, predictions.reference
+    mapped = predictions.without_fold_steps().populations
+    plain = plain_populations(measured.counts, measured.clouds, mapped)
+    expected = predictions.residuals.expected[good]
+    signal = expected[:, expected.std(axis=0).argmax()]
+    fault = reference.check(plain, mapped, good)
+    for column in angles[good].T:
+        fault = (
+            fault
+            or check_drift(column, predictions.shots[good], reported, signal)
+            or check_offset(column, measured.atom_number[good], reference.jz[good])
         )
-        measured = populations[:, 1] / atom_number - shares[:, 1]
-        measured -= fold_offsets(predictions)[:, 1]
-        # Where the frames follow the frequency shift, a slipped row misplaces that too.
-        shift = shares[None, :, 1] - shares[:, 1].mean()
-        shift = shift / (shift.std() or np.inf)
-        if slip := check_order(
-            Pairing(measured, reference, good, shift, 1 / atom_number)
-        ):
-            return slip
-    drift = check_drift(angles[good], predictions.shots[good], reported)
-    return drift or check_offset(angles[good], atom_number[good], reference[good])
+    return fault
 
 
 def tell(predictions: Predictions, findings: list[Finding | None]) -> None:

@@ -1,66 +1,48 @@
 """A model's figures of merit on a set of shots."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import stats
 
 from skcal._diagnostics.failed_shots import Mask
-from skcal._diagnostics.reference import check_response
+from skcal._docs import fill_doc
 from skcal._findings import Finding
-from skcal._models.base import refuse_jz_in_counts
-from skcal._models.interface import in_atoms
-from skcal._models.scale import Scale
+from skcal._models.interface import require_two_clouds
+from skcal._models.scale import Estimate
 from skcal._numerics.clouds import JZ
-from skcal._numerics.grid import Floats
-from skcal._numerics.problem import jz_errors
+from skcal.metrics._atom_number import Scale, best_scale, measure_response
 from skcal.metrics._checks import (
     check_shots,
     check_time,
-    find_failed,
+    failed_shots,
     require_atoms,
     tell,
 )
-from skcal.metrics._errors import (
-    Seed,
-    Stated,
-    best_contrast,
-    best_scale,
-    check_scale_known,
-    decibels,
-    fold_loss,
-    shared_error,
-    spread_interval,
-)
 from skcal.metrics._evaluation import Evaluation
-from skcal.metrics._held_out import (
-    Predictions,
-    fold_offsets,
-    mean_shot_by_fold,
-    predict_held_out,
-)
-from skcal.metrics._resolution import near_balance, reference_jz
+from skcal.metrics._held_out import Predictions, predict_held_out
+from skcal.metrics._intervals import decibels, over_slope, spread_interval
+from skcal.metrics._slope import Slope, check_slope, find_slope
+from skcal.metrics._stated import Stated
 
-# Within this root-mean-square imbalance, projection noise is within 0.5% of its most.
-_BALANCED = 0.1
-_LEAST_SHOTS_FOR_RESPONSE = 6
-_NOISE_OF_N = 0.003  # Relative, of one shot: clouds jitter under uneven light.
+# The folds are compared on shots that most of them fitted, where they agree best.
+_UNSEEN_DISAGREEMENT, _MOST_FOLD_LOSS = 2.0, 0.9
 
 
+@fill_doc
 def evaluate(
     model: Any,
     X: Any,
     y: ArrayLike | None = None,
     *,
+    scan: tuple[Any, ArrayLike] | None = None,
     contrast: float | None = None,
     contrast_error: float | None = None,
     atom_number: float | None = None,
     atom_number_error: float | None = None,
     max_abs_jz: float | None = None,
     cv: Any = None,
-    random_state: Seed = 0,
+    random_state: Any = 0,
 ) -> Evaluation:
     """Measure a model's Δθ and squeezing, and check that they can be believed.
 
@@ -70,39 +52,25 @@ def evaluate(
     No shot is dropped. Shots that look failed draw a warning, as do background in the
     counts, a response far from 1, a reference that slips and an angle that drifts.
 
-    Far from balance all noise of Jz shrinks, which is no squeezing. There the angles
-    are divided by √(4p(1 − p)), with p the share of ↑ and the mean taken over shots.
+    Δθ is the noise of the imbalance z = (n↑ − n↓)/N over its slope at the run's mean z.
+    A ``scan`` measures that slope. Without one it is assumed to be a sinusoid's,
+    √(C² − (z − z_mid)²), and whatever flattens the readout passes for squeezing. Shots
+    that sweep a fringe are referred to mid-fringe.
 
     Parameters
     ----------
-    model : estimator
-        A fitted regressor, Pipeline or search.
-    X : array-like or ShotStack
-        What ``model.predict`` takes.
-    y : array-like of shape (shots,) or (shots, 2), default=None
-        The reference Jz, and optionally δ/Δ. Without it, the shots must all be prepared
-        alike, and Δθ includes the atoms' own noise. A fringe model also takes phases,
-        and a population model of two clouds takes shares.
-    contrast : float, default=None
-        The Ramsey contrast C, above 0 and at most 1. Only a model that was fitted to a
-        fringe can do without it.
-    contrast_error : float, default=None
-        The standard error of C, which widens ``squeezing_interval``. A contrast that a
-        fringe measured brings its own.
-    atom_number : float, default=None
-        The true mean N of these shots, if it is known from elsewhere, as from
-        :func:`projection_noise`. It overrules the model's.
-    atom_number_error : float, default=None
-        The standard error, in atoms, of the ``atom_number`` that was given here or to
-        the regressor. It widens ``squeezing_interval``.
+    {model}
+    {X}
+    {y}
+    {scan}
+    {contrast}
+    {contrast_error}
+    {true_atom_number}
     max_abs_jz : float, default=None
         Use only the shots whose reference is closer to 0 than this. For phases or
         shares, that is the Jz which they predict.
-    cv : int or cross-validation splitter, default=None
-        If given, a copy of ``model`` is fitted for each fold, and the held-out
-        predictions are pooled. Give a search whole, so that tuning is repeated too.
-    random_state : int or numpy.random.Generator, default=0
-        Seeds the bootstrap.
+    {cv}
+    {random_state}
 
     Returns
     -------
@@ -119,137 +87,114 @@ def evaluate(
     True
     """
     stated = Stated(contrast, contrast_error, atom_number, atom_number_error)
-    return summarize(
-        predict_held_out(model, X, y, cv), stated, max_abs_jz, random_state
+    predictions = predict_held_out(model, X, y, cv, scan=scan).in_atoms(atom_number)
+    return assess_angle(predictions, stated, max_abs_jz)[0]
+
+
+def assess_angle(
+    predictions: Predictions, stated: Stated, max_abs_jz: float | None = None
+) -> tuple[Evaluation, Slope]:
+    """Return the figures of merit of two clouds, and run the guards on all shots."""
+    require_two_clouds(predictions.measured.populations)
+    require_atoms(predictions)
+    used = predictions.residuals.near_balance(max_abs_jz)
+    chosen = predictions.select(used)
+    slope = find_slope(chosen, stated)
+    good, findings = _judge_shots(predictions, slope, used)
+    # Failed shots bend the response, but bias no N.
+    scale = best_scale(predictions, stated, predictions.select(good))
+    findings += check_slope(chosen, stated, slope, good[used])
+    tell(predictions, [*findings, scale.finding])
+
+    slope = slope.flattened(scale.flatness)
+    angles, s = slope.angles(chosen.residuals), scale.estimate
+    spread, of_shots = float(angles.std(ddof=1)), spread_interval(angles)
+    with_slope = over_slope(spread, of_shots, Estimate(slope.value, slope.error))
+    true_number, variance = (
+        chosen.mean_atom_number / s.value,
+        (slope.value * spread) ** 2,
     )
-
-
-def summarize(
-    predictions: Predictions,
-    stated: Stated,
-    max_abs_jz: float | None = None,
-    random_state: Seed = 0,
-) -> Evaluation:
-    """Return the figures of merit for these predictions, and run the guards."""
-    angles = angles_of(predictions, stated)
-    predictions = _in_atoms_if_possible(predictions, stated)
-    contrast, counted = (
-        best_contrast(predictions, stated),
-        predictions.measured.atom_number,
-    )
-    used = near_balance(
-        reference_jz(predictions.measured, predictions.target), max_abs_jz
-    )
-
-    # The guards judge each shot by the noise that it should have.
-    noise = predictions.target.noise / np.sqrt(np.mean(predictions.target.noise**2))
-    steady = angles - 2 * fold_offsets(predictions) @ JZ / contrast.value
-    failed = find_failed(predictions, (steady / noise)[:, None])
-    good = ~failed
-    response = _response(predictions, good)  # Failed shots bend it, but bias no N.
-    # The error from a few shots is itself uncertain, which Student's t allows for.
-    student = stats.t.isf(0.025, max(good.sum() - 2, 1)) / stats.norm.isf(0.025)
-    response = Scale(response.value, float(student * response.error))
-    scale = best_scale(predictions, stated, response)
-    findings = check_shots(predictions, failed & used)
-    if good.sum() > 1 and steady[good].std():
-        even = steady / noise * steady[good].std() / (steady / noise)[good].std()
-        findings += [check_time(predictions, even, good, angles[good].std(ddof=1))]
-    if good.sum() >= _LEAST_SHOTS_FOR_RESPONSE:
-        findings += [_check_response(predictions, stated, response, scale)]
-    tell(predictions, [*findings, check_scale_known(predictions, scale)])
-
-    spread, mean_number = float(angles[used].std(ddof=1)), float(counted[used].mean())
-    interval = spread_interval(angles[used], random_state)
-    true_number = mean_number / scale.value
-    qpn = true_number**-0.5
-    chosen, variance = predictions.select(used), (contrast.value * spread) ** 2
     squeezing, squeezing_interval = decibels(
         spread,
-        interval,
-        qpn,
-        scale,
-        contrast,
-        covariance=shared_error(chosen, stated, response, variance),
-        fold_loss=fold_loss(chosen, variance),
+        with_slope,
+        true_number**-0.5,
+        s,
+        covariance=_shared_error(chosen, scale, variance),
+        fold_loss=_fold_loss(chosen, variance),
     )
-    shown = _response(predictions, used)
+    response = measure_response(chosen)
     return Evaluation(
         delta_theta=spread,
-        interval=interval,
+        interval=of_shots if slope.source == "assumed" else with_slope,
         squeezing_db=squeezing,
-        qpn=qpn,
-        atom_number=mean_number,
-        mean_angle=float(angles[used].mean()),
-        response=shown.value,
-        n_shots=int(used.sum()),
-        response_error=shown.error,
+        qpn=true_number**-0.5,
+        atom_number=chosen.mean_atom_number,
+        mean_angle=float(angles.mean()),
+        response=response.value,
+        n_shots=len(angles),
+        response_error=response.error,
         squeezing_interval=squeezing_interval,
         unbiased_atom_number=true_number,
-        atom_number_error=true_number * scale.error / scale.value,
-        contrast=contrast.value,
-        contrast_error=contrast.error,
-    )
+        atom_number_error=true_number * s.error / s.value,
+        contrast=slope.contrast.value,
+        contrast_error=slope.contrast.error,
+        slope=slope.value,
+        slope_error=slope.error,
+        slope_source=slope.source,
+    ), slope
 
 
-def angles_of(predictions: Predictions, stated: Stated) -> Floats:
-    """Return each shot's angle error θ, whose spread is Δθ."""
+def _judge_shots(
+    predictions: Predictions, slope: Slope, used: Mask
+) -> tuple[Mask, list[Finding | None]]:
+    """Return the shots that have not failed, and the findings on all of them."""
+    steady = slope.angles(predictions.without_fold_steps())
+    even = (
+        steady / predictions.reference.noise
+    )  # Each by the noise that it should have.
+    good = ~failed_shots(predictions, even[:, None])
+    findings = check_shots(predictions, ~good & used)
+    if good.sum() > 1 and steady[good].std():
+        even *= steady[good].std() / even[good].std()
+        reported = slope.angles(predictions.residuals)[good].std(ddof=1)
+        findings.append(check_time(predictions, even[:, None], good, reported))
+    return good, findings
+
+
+def _shared_error(shots: Predictions, scale: Scale, variance: float) -> float:
+    """Return the covariance of ln N and ln Δθ². ``variance`` is that of z.
+
+    A map too small by s leaves (s − 1) y in its errors. So the chance that raises the
+    response, and with it lowers N, lowers Δθ too.
+    """
+    s, error = scale.estimate.value, scale.own_error
+    if not (0 < s < 1 and variance and np.isfinite(error)):
+        return 0.0
+    signal = (2 * shots.reference.jz / shots.measured.atom_number).var()
+    return float(2 * (1 / s - 1) * error**2 * signal / variance)
+
+
+def _fold_loss(shots: Predictions, variance: float) -> float:
+    """Return at most how much of the pooled ``variance`` of z is due to the folds.
+
+    Each has fewer shots than the final fit, and a scale of its own. That shows in how
+    their maps disagree on the same shots.
+    """
+    if not shots.cross_validated or not variance:
+        return 0.0
+    counted = shots.by_fold.sum(axis=2)
+    counted = np.where(counted > 0, counted, shots.measured.atom_number)
+    errors = 2 * (shots.by_fold @ JZ - shots.reference.jz) / counted
+    disagreement = np.var(errors, axis=0, ddof=1).mean() / variance
+    return float(min(_UNSEEN_DISAGREEMENT * disagreement, _MOST_FOLD_LOSS))
+
+
+def summarize(predictions: Predictions, stated: Stated) -> Evaluation:  # SHIM
+    return assess_angle(predictions.in_atoms(stated.atom_number), stated)[0]
+
+
+def angles_of(predictions: Predictions, stated: Stated) -> Any:  # SHIM
     require_atoms(predictions)
-    predictions = _in_atoms_if_possible(predictions, stated)
-    measured, (jz, shares, _) = predictions.measured, predictions.target
-    imbalance = 2 * measured.jz / measured.atom_number
-    errors = jz_errors(measured.populations, jz, shares)
-    # Medians and the target's own spread keep a failed shot from counting as far out.
-    far = np.mean((imbalance - errors + np.median(errors)).clip(-1, 1) ** 2)
-    if _BALANCED**2 < far < 1:
-        errors = errors.mean() + (errors - errors.mean()) / np.sqrt(1 - far)
-    return errors / best_contrast(predictions, stated).value
-
-
-def _in_atoms_if_possible(predictions: Predictions, stated: Stated) -> Predictions:
-    """Turn camera counts into atoms with the stated N. A reference Jz needs that."""
-    measured = predictions.measured
-    if in_atoms(measured.regressor):
-        return predictions
-    if stated.atom_number is not None:
-        gain = stated.atom_number / measured.atom_number.mean()
-        measured = replace(measured, populations=gain * measured.populations)
-    else:
-        refuse_jz_in_counts(predictions.target.jz, in_atoms=False)
-    return replace(predictions, measured=measured)
-
-
-def _response(predictions: Predictions, shots: Mask) -> Scale:
-    """Return the slope of Jz on the reference, and its error."""
-    chosen = predictions.select(shots)
-    reference, atom_number = chosen.target.jz, chosen.measured.atom_number
-    if np.unique(reference).size < 2:
-        return Scale(np.nan, np.nan)
-    jz = chosen.measured.jz - chosen.target.shares @ JZ * atom_number
-    # A constant angle is taken out first: times a varying N, it would be noise.
-    jz -= np.mean((jz - reference) / atom_number) * atom_number
-    # That sets the slope along N to 1, so a reference that follows the angle loses it
-    # too. One with a mere offset does not grow with N, and stays as it is.
-    by_fold = mean_shot_by_fold(chosen).sum(axis=1)
-    common = atom_number * by_fold.mean() / by_fold
-    rise = stats.linregress(common, reference).slope if np.ptp(common) else 0
-    angle = np.median([0, rise, np.mean(reference / common)])
-    if np.ptp(rest := reference - angle * common) > 1e-9 * np.ptp(reference):
-        jz, reference = jz - angle * atom_number, rest
-    line = stats.linregress(reference, jz)
-    # The noise of N went into the reference, and lowers the slope by about this share.
-    diluted = (_NOISE_OF_N * angle * common.mean()) ** 2 / reference.var()
-    error = np.hypot(np.nan_to_num(line.stderr), diluted)  # NaN if Jz is constant.
-    # A line fits two shots exactly, which says nothing of its error.
-    return Scale(float(line.slope), float(error) if len(jz) > 2 else np.nan)
-
-
-def _check_response(
-    predictions: Predictions, stated: Stated, response: Scale, scale: Scale
-) -> Finding | None:
-    expected = predictions.scale if stated.atom_number is None else scale
-    if not expected.value > 0:
-        expected = Scale(1.0, 0.0)
-    known = expected.error if np.isfinite(expected.error) else 0
-    error = float(np.hypot(response.error, known))
-    return check_response(response.value, error, expected.value)
+    require_two_clouds(predictions.measured.populations)
+    predictions = predictions.in_atoms(stated.atom_number)
+    return find_slope(predictions, stated).angles(predictions.residuals)

@@ -5,6 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 UNKNOWN_INTERVAL = (np.nan, np.nan)
+_SOURCES = {
+    "assumed": "assumed from the contrast",
+    "reference": "measured against the reference",
+    "scan": "measured with a scan",
+}
 
 
 @dataclass(frozen=True)
@@ -19,7 +24,7 @@ class Evaluation:
     delta_theta : float
         The angular resolution Δθ.
     interval : (float, float)
-        Its interval, which covers the finite number of shots alone.
+        Its interval, from the finite number of shots and the error of a measured slope.
     squeezing_db : float
         −20 log10(Δθ √N), with N the ``unbiased_atom_number``.
     qpn : float
@@ -36,11 +41,17 @@ class Evaluation:
     response_error : float
         The standard error of ``response``.
     squeezing_interval : (float, float)
-        The interval of ``squeezing_db``, with the errors of N and of the contrast.
+        The interval of ``squeezing_db``, with the errors of N and of the slope.
     unbiased_atom_number, atom_number_error : float
         The best estimate of the true mean N, and its standard error.
     contrast, contrast_error : float
-        The contrast that was used, and its standard error.
+        The contrast that was used, and its standard error. A scan needs none.
+    slope, slope_error : float
+        The slope of the imbalance (n↑ − n↓)/N against the angle, by which its noise was
+        divided, and the standard error of that.
+    slope_source : {"assumed", "reference", "scan"}
+        Whether the slope was assumed from the contrast, lowered from there by the
+        response to the reference, or measured with a scan.
     """
 
     delta_theta: float
@@ -57,6 +68,9 @@ class Evaluation:
     atom_number_error: float = np.nan
     contrast: float = np.nan
     contrast_error: float = np.nan
+    slope: float = np.nan
+    slope_error: float = np.nan
+    slope_source: str = "assumed"
 
     def __str__(self) -> str:
         low, high = (1e3 * limit for limit in self.interval)
@@ -73,7 +87,15 @@ class Evaluation:
             parts.append(f"N = {atom_number_text(self)}")
         if np.isfinite(self.response):
             parts.append(f"response {response_text(self)}")
+        if np.isfinite(self.slope):
+            parts.append(f"slope {slope_text(self)}")
         return ", ".join([*parts, f"{self.n_shots} shots"])
+
+
+def slope_text(result: Evaluation) -> str:
+    """Return the slope with its error, and whether it was measured or assumed."""
+    source = _SOURCES[result.slope_source]
+    return f"{with_error(result.slope, result.slope_error)} ({source})"
 
 
 def response_text(result: Evaluation) -> str:

@@ -3,36 +3,36 @@
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import cached_property, reduce
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import clone
 
-from skcal._findings import Finding
-from skcal._models.base import CountRegressor, Target
+from skcal._findings import Finding, Findings, announce, common_to_folds
+from skcal._models.base import CountRegressor, refuse_jz_in_counts
 from skcal._models.interface import (
     Measurement,
     can_refit,
+    fringe_figures,
+    in_atoms,
     measure,
+    read_y,
     trained_scale,
     training_overlap,
 )
-from skcal._models.scale import Scale
+from skcal._models.recalibration import refit
+from skcal._models.scale import Estimate
 from skcal._numerics.clouds import JZ
 from skcal._numerics.grid import Floats
+from skcal._reference.kinds import Reference
+from skcal._reference.residuals import Residuals
 from skcal._stack.frames import as_frames
 from skcal._stack.sweep import with_progress
-from skcal.exceptions import TrainingShotsWarning
-from skcal.metrics._folds import (
-    DEFAULT_FOLDS,
-    Folds,
-    Indices,
-    partition,
-    per_shot,
-    split_shots,
-)
-from skcal.metrics._relay import listen, pass_on
+from skcal.exceptions import FailedShotWarning, TrainingShotsWarning
+from skcal.metrics._folds import DEFAULT_FOLDS, Folds, Indices, partition, split_shots
+from skcal.metrics._scan import Scan, split_scan
 
 # Training shots flatter Δθ once they are this share of those evaluated. Half of the
 # training set among them is a mistake too, however many other shots there are.
@@ -44,62 +44,121 @@ class Predictions:
     """Shots as a model, or the refit that held each of them out, measured them."""
 
     measured: Measurement  # With folds, its regressor is the last refit.
-    target: Target
+    reference: Reference
     shots: Indices  # Their numbers in the X that the user gave.
     regressors: tuple[CountRegressor, ...]  # The model's own, or one for each fold.
     fold: Indices  # (shots,): which of those measured it
-    scale: Scale  # The map's N over the true N, from training.
+    scale: Estimate  # The map's N over the true N, from training.
     # (folds, shots, K): all shots as each refit counts them, through its own steps.
     by_fold: Floats
-    y: NDArray[Any] | None = None  # As given, unless fits have checked it in folds.
+    scan: Scan | None = None
+
+    @property
+    def target(self) -> Reference:  # SHIM
+        return self.reference
 
     @property
     def cross_validated(self) -> bool:
         return len(self.regressors) > 1
 
-    def select(self, kept: NDArray[Any]) -> "Predictions":
+    @cached_property
+    def residuals(self) -> Residuals:
+        midpoint = np.mean([fringe_figures(fit)[1] for fit in self.regressors])
+        return Residuals(self.measured.populations, self.reference, float(midpoint))
+
+    @property
+    def mean_atom_number(self) -> float:
+        return float(self.measured.atom_number.mean())
+
+    @property
+    def steady_atom_number(self) -> Floats:
+        """Each shot's N by the mean of the refits, so with no step between folds."""
+        return self.by_fold.mean(axis=0).sum(axis=1)
+
+    def select(self, kept: NDArray[Any]) -> Self:
         """Keep the shots of a mask, under their old numbers."""
-        measured = self.measured
         return replace(
             self,
-            measured=replace(
-                measured,
-                counts=measured.counts[kept],
-                populations=measured.populations[kept],
-            ),
-            target=Target(*(values[kept] for values in self.target)),
+            measured=self.measured[kept],
+            reference=self.reference[kept],
             shots=self.shots[kept],
             fold=self.fold[kept],
             by_fold=self.by_fold[:, kept],
-            y=None if self.y is None else self.y[kept],
         )
 
+    def in_atoms(self, atom_number: float | None) -> Self:
+        """Turn camera counts into atoms with a stated N. A reference Jz needs that."""
+        counts = not in_atoms(self.measured.regressor)
+        if not (counts and atom_number and self.mean_atom_number > 0):
+            refuse_jz_in_counts(self.reference, in_atoms=not counts)
+            return self
+        gain = atom_number / self.mean_atom_number
+        measured = replace(self.measured, populations=gain * self.measured.populations)
+        return replace(self, measured=measured, by_fold=gain * self.by_fold)
 
-class _Refit(NamedTuple):
+    def mean_shot_by_fold(self) -> Floats:
+        """Return the run's mean shot as each shot's refit counts it, ``(shots, K)``."""
+        return self.by_fold.mean(axis=1)[self.fold]
+
+    def without_fold_steps(self) -> Residuals:
+        """Take out by how much the refits differ in the mean shares.
+
+        These steps from fold to fold are in the pooled Δθ, but are no drift of the run.
+        """
+        seen = self.mean_shot_by_fold()
+        # A mean reference is another share of each refit's own N.
+        seen[:, :2] -= 2 * JZ * self.reference.jz.mean()
+        shares = seen / seen.sum(axis=1, keepdims=True)
+        steps = (shares - shares.mean(axis=0)) * self.measured.atom_number[:, None]
+        return replace(self.residuals, populations=self.measured.populations - steps)
+
+
+class _Fold(NamedTuple):
+    """What one refit measures."""
+
     held_out: Measurement
-    rest: Floats  # The populations of the other shots, in the order of the run.
+    rest: Measurement  # The other shots, in the order of the run.
+    scan: Measurement | None
+
+    def by(self, regressor: CountRegressor) -> "_Fold":
+        """Return the same superpixels as another regressor measures them."""
+        held_out, rest = (measure(regressor, one.maps) for one in self[:2])
+        return _Fold(held_out, rest, self.scan and measure(regressor, self.scan.maps))
+
+    def without_counts(self) -> "_Fold":
+        """Let go of what pooling does not need."""
+        return self._replace(rest=replace(self.rest, counts=np.empty((0, 0))))
 
 
 def predict_held_out(
-    model: Any, X: Any, y: ArrayLike | None, cv: Any, shots: Indices | None = None
+    model: Any,
+    X: Any,
+    y: ArrayLike | None,
+    cv: Any,
+    shots: Indices | None = None,
+    *,
+    scan: Any = None,
 ) -> Predictions:
     """Predict with the fitted model or, given ``cv``, with a refit for each fold.
 
     ``shots`` are the numbers by which messages call the shots of X.
     """
     if cv is not None:
-        return predict_in_folds(model, X, y, cv, shots)[0]
+        return predict_in_folds(model, X, y, cv, shots, scan=scan)[0]
     measured = measure(model, X)
+    if scan is not None:
+        X_scan, phase = split_scan(scan)
+        scan = Scan(measure(model, X_scan), phase)
     n_shots, regressor = len(measured.counts), measured.regressor
     return Predictions(
         measured,
-        measured.target(y),
+        measured.reference(y),
         np.arange(n_shots) if shots is None else shots,
         (regressor,),
         np.zeros(n_shots, dtype=np.intp),
         trained_scale(regressor),
         measured.populations[None],
-        np.asarray(y) if np.shape(np.asarray(y))[:1] == (n_shots,) else None,
+        scan,
     )
 
 
@@ -111,6 +170,8 @@ def predict_in_folds(
     shots: Indices | None = None,
     rivals: Mapping[str, Any] | None = None,
     visit: Callable[[Any], None] | None = None,
+    *,
+    scan: Any = None,
 ) -> tuple[Predictions, dict[str, Predictions | Exception]]:
     """Cross-validate a model, and rival regressors on each fold's own superpixels.
 
@@ -120,83 +181,88 @@ def predict_in_folds(
     if not can_refit(model):
         raise ValueError("An export cannot be fitted again, so leave out cv.")
     X, rivals = as_frames(X), rivals or {}
+    X_scan, phase = (None, None) if scan is None else split_scan(scan)
     shots = np.arange(len(X)) if shots is None else shots
-    y = per_shot(model, y, len(X))
+    y = read_y(model, y, len(X)).y
     folds = partition(split_shots(cv, len(X), [model], y), len(X))
-    own: list[_Refit] = []
-    others: dict[str, list[_Refit]] = {name: [] for name in rivals}
+    own: list[_Fold] = []
+    others: dict[str, list[_Fold]] = {name: [] for name in rivals}
     outcomes: dict[str, Predictions | Exception] = {}
-    heard: list[list[Warning]] = [[] for _ in folds]
+    heard = [Findings() for _ in folds]
     in_turn = with_progress(folds, len(folds), "Cross-validating", "fold")
     for (train, test), said in zip(in_turn, heard, strict=True):
         reference = None if y is None else y[train]
-        with listen(said, shots[train]):
-            fitted = clone(model).fit(X[train], reference)
-        with listen(said, shots[test]):
+        with said.listen(shots[train]):
+            fitted = refit(model, X[train], reference)
+        with said.listen(shots[test]):
             held_out = measure(fitted, X[test])
         with warnings.catch_warnings(action="ignore"):
             if visit:
                 visit(fitted)
             rest = np.setdiff1d(np.arange(len(X)), test)
-            seen = measure(fitted, X[rest])
-            own.append(_Refit(held_out, seen.populations))
-            maps = seen.maps[np.searchsorted(rest, train)] if rivals else None
+            scanned = None if scan is None else measure(fitted, X_scan)
+            fold = _Fold(held_out, measure(fitted, X[rest]), scanned)
+            own.append(fold.without_counts())
+            maps = fold.rest.maps[np.searchsorted(rest, train)] if rivals else None
             for name, rival in rivals.items():
                 try:
-                    refit = clone(rival).fit(maps, reference)
-                    counted = measure(refit, seen.maps).populations
-                    others[name].append(_Refit(measure(refit, held_out.maps), counted))
+                    other = clone(rival).fit(maps, reference)
+                    others[name].append(fold.by(other).without_counts())
                 except Exception as error:  # The model's figures stand without it.
                     outcomes[name] = error
-    pass_on(heard)
-    pooled = _pool(own, y, folds, shots)
+    # Failed shots are left to the evaluation, which sees them all.
+    announce(common_to_folds(heard, without=FailedShotWarning))
+    pooled = _pool(own, y, folds, shots, phase)
     for name in rivals.keys() - outcomes.keys():
         try:
-            outcomes[name] = _pool(others[name], y, folds, shots)
+            outcomes[name] = _pool(others[name], y, folds, shots, phase)
         except ValueError as error:
             outcomes[name] = error
     return pooled, {name: outcomes[name] for name in rivals}
 
 
 def _pool(
-    refits: list[_Refit], y: NDArray[Any] | None, folds: Folds, shots: Indices
+    refits: list[_Fold], y: Any, folds: Folds, shots: Indices, phase: Any
 ) -> Predictions:
     """Put the folds' held-out shots back in the order of the run."""
-    parts = [refit.held_out for refit in refits]
+    parts = [one.held_out for one in refits]
     if len({part.populations.shape[1] for part in parts}) > 1:
         raise ValueError("The folds find different numbers of clouds: give the number.")
     tests = [test for _, test in folds]
     order = np.concatenate(tests).argsort()
-
-    def joined(pieces: Any) -> Any:
-        return np.concatenate(list(pieces))[order]
-
     measured = Measurement(
         parts[-1].regressor,
-        joined(part.counts for part in parts),
-        joined(part.populations for part in parts),
-    )
-    target = measured.target(None)
+        np.concatenate([part.counts for part in parts]),
+        np.concatenate([part.populations for part in parts]),
+    )[order]
+    reference = measured.reference(None)
     if y is not None:
-        targets = [part.target(y[t]) for part, t in zip(parts, tests, strict=True)]
-        target = Target(*map(joined, zip(*targets, strict=True)))
-    fold = joined(np.full(len(test), k) for k, test in enumerate(tests))
+        pairs = zip(parts, tests, strict=True)
+        each = [part.reference(y[test], as_in_fit=True) for part, test in pairs]
+        reference = reduce(lambda first, then: first.joined(then), each)[order]
+    fold = np.repeat(np.arange(len(tests)), list(map(len, tests)))[order]
     # The folds share their shots, so together they know as much as one fit to all.
     values, errors = np.array([trained_scale(part.regressor) for part in parts]).T
     errors = errors * np.sqrt([len(train) / len(shots) for train, _ in folds])
-    scale = Scale(float(values[fold].mean()), float(errors[fold].mean()))
-    regressors = tuple(part.regressor for part in parts)
+    scale = Estimate(float(values[fold].mean()), float(errors[fold].mean()))
     by_fold = np.tile(measured.populations, (len(folds), 1, 1))
-    for k, refit in enumerate(refits):
-        by_fold[k, fold != k] = refit.rest
-    return Predictions(measured, target, shots, regressors, fold, scale, by_fold)
+    for k, one in enumerate(refits):
+        by_fold[k, fold != k] = one.rest.populations
+    scan = None
+    if scans := [one.scan for one in refits if one.scan]:
+        mean = np.mean([one.populations for one in scans], axis=0)
+        scan = Scan(replace(scans[-1], populations=mean), phase)
+    fits = tuple(part.regressor for part in parts)
+    return Predictions(measured, reference, shots, fits, fold, scale, by_fold, scan)
 
 
-def predict_unseen(model: Any, X: Any, y: ArrayLike | None, cv: Any) -> Predictions:
+def predict_unseen(
+    model: Any, X: Any, y: ArrayLike | None, cv: Any, *, scan: Any = None
+) -> Predictions:
     """As `predict_held_out`, but the training set is cross-validated unasked."""
-    predictions = predict_held_out(model, X, y, cv)
+    predictions = predict_held_out(model, X, y, cv, scan=scan)
     if needs_folds(model, predictions):
-        return predict_held_out(model, X, y, DEFAULT_FOLDS)
+        return predict_held_out(model, X, y, DEFAULT_FOLDS, scan=scan)
     return predictions
 
 
@@ -226,20 +292,3 @@ def check_unseen(predictions: Predictions) -> Finding | None:
         tuple(np.flatnonzero(seen)),
         {"n_seen": int(seen.sum()), "n_shots": len(seen)},
     )
-
-
-def fold_offsets(predictions: Predictions) -> Floats:
-    """Return by how much each shot's refit differs from the others in the mean shares.
-
-    These steps from fold to fold are in the pooled Δθ, but are no drift of the run.
-    """
-    seen = mean_shot_by_fold(predictions)
-    # A mean reference is another share of each refit's own N.
-    seen[:, :2] -= 2 * JZ * predictions.target.jz.mean()
-    shares = seen / seen.sum(axis=1, keepdims=True)
-    return shares - shares.mean(axis=0)
-
-
-def mean_shot_by_fold(predictions: Predictions) -> Floats:
-    """Return the run's mean shot as each shot's refit counts it, ``(shots, K)``."""
-    return predictions.by_fold.mean(axis=1)[predictions.fold]

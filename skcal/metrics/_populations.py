@@ -7,22 +7,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcal._diagnostics.failed_shots import stand_out
-from skcal._models.scale import Scale
+from skcal._docs import fill_doc
+from skcal._models.scale import Estimate
 from skcal._numerics.grid import Floats
 from skcal._numerics.problem import share_errors
 from skcal._validation import as_real_array
-from skcal.metrics._checks import check_shots, check_time, require_atoms, tell
-from skcal.metrics._errors import (
-    Seed,
-    Stated,
-    best_scale,
-    check_scale_known,
-    decibels,
-    spread_interval,
+from skcal.metrics._atom_number import best_scale
+from skcal.metrics._checks import (
+    check_shots,
+    check_time,
+    failed_shots,
+    require_atoms,
+    tell,
 )
 from skcal.metrics._evaluation import decibel_text
-from skcal.metrics._held_out import Predictions, fold_offsets, predict_held_out
+from skcal.metrics._held_out import Predictions, predict_held_out
+from skcal.metrics._intervals import decibels, spread_interval
+from skcal.metrics._stated import Stated
 
 Contrast = ArrayLike | Callable[[Floats], Floats]
 
@@ -69,6 +70,7 @@ class PopulationNoise:
         return f"{text}, limit {self.limit:.3g}, squeezing {squeezing}"
 
 
+@fill_doc
 def population_noise(
     model: Any,
     X: Any,
@@ -78,7 +80,7 @@ def population_noise(
     atom_number: float | None = None,
     atom_number_error: float | None = None,
     cv: Any = None,
-    random_state: Seed = 0,
+    random_state: Any = 0,
 ) -> dict[str, PopulationNoise]:
     """Measure the noise of each cloud's share, and of any contrast between them.
 
@@ -88,18 +90,15 @@ def population_noise(
 
     Parameters
     ----------
-    model : estimator
-        A fitted regressor, Pipeline or search.
-    X : array-like or ShotStack
-        Shots that took no part in fitting, unless ``cv`` is given.
-    y : array-like, default=None
-        What ``fit`` takes, such as the expected shares. Without it, the shots must all
-        be prepared alike.
+    {model}
+    {X}
+    {y}
     contrasts : mapping, default=None
         By name, one coefficient for each cloud's share, such as ``[-1, 0, 1]`` for a
         magnetisation; or a function from ``(shots, clouds)`` shares to ``(shots,)``.
-    atom_number, atom_number_error, cv, random_state
-        As for :func:`evaluate`.
+    {true_atom_number}
+    {cv}
+    {random_state}
 
     Returns
     -------
@@ -117,56 +116,42 @@ def population_noise(
     0.00113
     """
     stated = Stated(atom_number=atom_number, atom_number_error=atom_number_error)
-    if cv is not None and y is not None and _is_one_row_of_shares(y, len(X)):
-        y = np.tile(y, (len(X), 1))
-    predictions = predict_held_out(model, X, y, cv)
-    return summarize_populations(predictions, stated, contrasts, random_state)
+    predictions = predict_held_out(model, X, y, cv).in_atoms(atom_number)
+    return assess_shares(predictions, stated, contrasts)[0]
 
 
-def _is_one_row_of_shares(y: ArrayLike, n_shots: int) -> bool:
-    row = as_real_array(y, "y")
-    return row.ndim == 1 and len(row) != n_shots and round(row.sum(), 1) == 1
+def summarize_populations(predictions: Any, stated: Any, contrasts: Any) -> Any:  # SHIM
+    return assess_shares(predictions, stated, contrasts)[0]
 
 
-def summarize_populations(
-    predictions: Predictions,
-    stated: Stated,
-    contrasts: Mapping[str, Contrast] | None = None,
-    random_state: Seed = 0,
-) -> dict[str, PopulationNoise]:
-    """Return the noise of these predictions' shares, and run the guards."""
+def assess_shares(
+    predictions: Predictions, stated: Stated, contrasts: Mapping[str, Contrast] | None
+) -> tuple[dict[str, PopulationNoise], Estimate]:
+    """Return the noise of the shares and the true mean N, and run the guards."""
     require_atoms(predictions)
-    populations = predictions.measured.populations
-    counted = predictions.measured.atom_number
-    functions = _read_contrasts(contrasts, populations.shape[1])
-    shares, expected = populations / counted[:, None], predictions.target.shares.copy()
-    expected[:, :2] += np.outer(predictions.target.jz / counted, [-1, 1])
-    # The limit belongs to the shares that the atoms have, whatever was expected.
-    actual = (expected + (shares - expected).mean(axis=0)).clip(0)
+    shots, scale = predictions.residuals, best_scale(predictions, stated)
+    functions = _read_contrasts(contrasts, shots.populations.shape[1])
+    angles = share_errors(predictions.without_fold_steps().populations, shots.actual)
+    failed = failed_shots(predictions, angles)
+    in_time = check_time(predictions, angles, ~failed)
+    tell(predictions, [*check_shots(predictions, failed), in_time, scale.finding])
 
-    scale = best_scale(predictions, stated, Scale(np.nan, np.nan))
-    steady = shares - fold_offsets(predictions)
-    angles = share_errors(steady, actual)
-    failed = stand_out(angles, counted)
-    in_time = filter(None, (check_time(predictions, one, ~failed) for one in angles.T))
-    findings = [*check_shots(predictions, failed), next(in_time, None)]
-    tell(predictions, [*findings, check_scale_known(predictions, scale)])
-
-    results = {}
+    results, s = {}, scale.estimate
     for name, function in functions.items():
-        values = function(shares)
-        errors = values - function(expected)
-        if values.shape != counted.shape or not np.isfinite(errors).all():
+        values = function(shots.shares)
+        errors = values - function(shots.expected)
+        if values.shape != failed.shape or not np.isfinite(errors).all():
             raise ValueError(f"Contrast {name!r} must give one finite value a shot.")
-        variance = _multinomial_variance(function, actual) * scale.value / counted
-        noise, limit = float(errors.std(ddof=1)), float(np.sqrt(variance.mean()))
-        interval = spread_interval(errors, random_state)
-        with np.errstate(divide="ignore"):
-            squeezing = decibels(noise, interval, limit, scale)
+        # The limit belongs to the shares that the atoms have, whatever was expected.
+        variance = _multinomial_variance(function, shots.actual) / shots.atom_number
+        noise, interval = float(errors.std(ddof=1)), spread_interval(errors)
+        limit = float(np.sqrt(variance.mean() * s.value))
+        squeezing = decibels(noise, interval, limit, s)
         results[name] = PopulationNoise(
             float(values.mean()), noise, interval, limit, *squeezing, len(values)
         )
-    return results
+    number = predictions.mean_atom_number / s.value
+    return results, Estimate(number, number * s.error / s.value)
 
 
 def _multinomial_variance(

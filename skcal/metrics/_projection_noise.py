@@ -7,19 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skcal._diagnostics.failed_shots import failed_finding
-from skcal._diagnostics.later_run import check_camera
 from skcal._diagnostics.projection import (
     DETECTION_NOISE_LEFT_OUT,
     check_curve,
     check_significance,
     fit_good_variance,
 )
-from skcal._diagnostics.scene import check_background
 from skcal._findings import Finding, announce
-from skcal._models.interface import Measurement, envelope_of, measure, unwrap
+from skcal._models.interface import measure, unwrap
 from skcal._numerics.grid import Floats
-from skcal._numerics.shapes import shape_spread
 from skcal._validation import check_number
+from skcal.metrics._checks import check_frames
 from skcal.metrics._evaluation import with_error
 from skcal.metrics._held_out import Predictions, check_unseen, predict_held_out
 
@@ -165,7 +163,7 @@ def projection_noise(
     measured = predictions.measured
     atom_number = measured.atom_number
     # These come first, as they may be why the fit is refused.
-    announce([_check_unseen(predictions), *_check_frames(measured)])
+    announce([_check_unseen(predictions), *check_frames(predictions)])
     fit, lit, used = fit_good_variance(2 * measured.jz, atom_number)
 
     failed, residuals = np.ones(len(lit), dtype=bool), np.full(len(lit), np.nan)
@@ -207,13 +205,3 @@ def _check_unseen(predictions: Predictions) -> Finding | None:
         "There the map cancels part of the projection noise, which makes N too high.",
         remedy="Give other shots.",
     )
-
-
-def _check_frames(measured: Measurement) -> list[Finding | None]:
-    counts, clouds = measured.counts, measured.clouds
-    mean = counts.mean(axis=0)
-    spread = shape_spread(counts, clouds, mean)
-    return [
-        *check_camera(counts, envelope_of(measured.regressor)),
-        check_background(mean.reshape(clouds.grid), clouds, spread, len(counts)),
-    ]

@@ -10,13 +10,9 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from skcal._diagnostics.failed_shots import failed_finding, find_empty
 from skcal._findings import Finding, Message, Option, announce
-from skcal._models.base import refuse_jz_in_counts
-from skcal._models.interface import Measurement, in_atoms, measure
-from skcal._numerics.grid import Floats
-from skcal._numerics.problem import jz_errors, share_errors
+from skcal._models.interface import fringe_figures, measure
 from skcal._validation import check_contrast, check_number, check_weights
 from skcal.exceptions import SwappedRegionsWarning
-from skcal.metrics._resolution import near_balance
 
 _NO_ATOMS = Finding(
     "candidate_without_atoms",
@@ -43,17 +39,12 @@ class DeltaThetaScorer:
     ) -> float:
         # An exception would become NaN, which not every search ranks last: hence −inf.
         measured = measure(estimator, X)
-        fitted = getattr(measured.regressor, "contrast_", 1.0)
+        fitted = (fringe_figures(measured.regressor)[0] or [1.0])[0]
         if np.isnan(fitted):  # The fit has said why.
             return -np.inf
-        jz, shares, _ = measured.target(y)
-        refuse_jz_in_counts(jz, in_atoms(measured.regressor))
-        weights = check_weights(sample_weight, len(jz))
-        scored = near_balance(jz, self.max_abs_jz) & (weights > 0)
-        if scored.sum() < 2:
-            raise ValueError(
-                f"Δθ is a spread, and needs at least 2 shots; got {scored.sum()}."
-            )
+        shots = measured.residuals(y)
+        weights = check_weights(sample_weight, len(measured.counts))
+        scored = shots.near_balance(self.max_abs_jz) & (weights > 0)
         empty = failed_finding(
             "failed_shots_scored",
             find_empty(measured.counts @ measured.clouds.used) & scored,
@@ -61,14 +52,9 @@ class DeltaThetaScorer:
             "Drop them first: NeighborPenalizedAngleRegressor lists them in "
             "outlier_mask_.",
         )
-        announce([empty])
-        if (measured.atom_number[scored] <= 0).any():
-            announce([_NO_ATOMS])
-            return -np.inf
-        angles = _angles(measured, scored, jz[scored], shares[scored])
-        variance = np.mean([np.cov(one, aweights=weights[scored]) for one in angles.T])
+        announce([empty, _NO_ATOMS if shots.without_atoms[scored].any() else None])
         contrast = fitted if self.contrast == "fitted" else self.contrast
-        return -float(np.sqrt(variance) / contrast)
+        return -shots[scored].resolution(contrast, weights[scored])
 
     def get_metadata_routing(self) -> MetadataRequest:
         """Ask for ``sample_weight``, which a search passes anyway without routing."""
@@ -77,23 +63,15 @@ class DeltaThetaScorer:
         return request
 
 
-def _angles(measured: Measurement, scored: Any, jz: Floats, shares: Floats) -> Floats:
-    """Return the scored shots' errors at contrast 1, as ``(shots, K − 1)``."""
-    populations = measured.populations[scored]
-    if measured.clouds.count > 2:
-        return share_errors(populations, shares)
-    return jz_errors(populations, jz, shares)[:, None]
-
-
 def make_delta_theta_scorer(
     *, contrast: float | Literal["fitted"] = "fitted", max_abs_jz: float | None = None
 ) -> Callable[..., float]:
     """Return a scorer of −Δθ, in radians, for ``GridSearchCV`` and its kin.
 
-    Every candidate is scored on the same shots, whatever its own cutoff. One that
-    gives N ≤ 0 scores −inf. Without ``y``, the score is the spread of the angle itself.
-    With more than two clouds it is the noise of the shares, scaled so that projection
-    noise alone gives 1/√N.
+    It is the Δθ of :func:`evaluate` on the assumed slope. Every candidate is scored on
+    the same shots, whatever its own cutoff, and one that gives N ≤ 0 scores −inf. With
+    more than two clouds it is the noise of the shares, scaled so that projection noise
+    alone gives 1/√N.
 
     Parameters
     ----------

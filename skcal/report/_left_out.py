@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skcal._diagnostics.failed_shots import find_empty, find_spikes
-from skcal._models.base import Target
 from skcal._numerics.grid import Floats
 from skcal._stack.stack import ShotStack
 from skcal.io._roster import shot_numbers as numbers_of
@@ -94,15 +93,8 @@ def _join(result: Comparison) -> Predictions:
         return whole
 
     populations = joined(everything.measured.populations, kept.measured.populations)
-    target = everything.target
-    if result.y is not None:
-        target = Target(*map(joined, target, kept.target))
-    return replace(
-        everything,
-        measured=replace(everything.measured, populations=populations),
-        target=target,
-        regressors=kept.regressors,
-    )
+    measured = replace(everything.measured, populations=populations)
+    return replace(everything, measured=measured, regressors=kept.regressors)
 
 
 def errors_of(result: Comparison, predictions: Predictions) -> Floats:

@@ -1,16 +1,17 @@
 """The regressor for K clouds, on a camera that is not the simulator's."""
 
+import pickle
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import check_estimator
 
 from skcal import NeighborPenalizedPopulationRegressor as Population
 from skcal import predict_angle, predict_populations
-from skcal._models import population
-from skcal._validation import as_real_array
 from skcal.metrics import make_delta_theta_scorer
 from tests.other_lab import findings, fringe_shares, scan, shares_of, shoot
 
@@ -46,34 +47,42 @@ def later():
     return alike(300, jitter=0.15, seed=1)
 
 
-EXCEPTIONS = {
-    "check_regressors_train": "it wants one column back, but shares are two or more",
-    "check_regressor_multioutput": "it wants five columns back, from two clouds",
-}
+# scikit-learn's checks fit random numbers: an X that shows no clouds, and a y that is
+# not shares. A fit that accepted those would give a plausible wrong number.
+REFUSED = """
+    dict_unchanged dont_overwrite_parameters dtype_object estimators_dtypes
+    estimators_fit_returns_self estimators_nan_inf estimators_overwrite_params
+    estimators_pickle f_contiguous_array_estimator fit2d_predict1d fit_check_is_fitted
+    fit_idempotent fit_score_takes_y methods_sample_order_invariance
+    methods_subset_invariance n_features_in n_features_in_after_fitting
+    pipeline_consistency positive_only_tag_during_fit readonly_memmap_input
+    regressor_data_not_an_array regressor_multioutput regressors_int
+    regressors_no_decision_function regressors_train
+    sample_weight_equivalence_on_dense_data sample_weights_list
+    sample_weights_not_an_array sample_weights_not_overwritten
+    sample_weights_pandas_series sample_weights_shape
+"""
 
 
-@pytest.mark.filterwarnings("ignore::skcal.exceptions.CalibrationWarning")
-@parametrize_with_checks([Population()], expected_failed_checks=lambda _: EXCEPTIONS)
-def test_estimator_checks_pass(estimator, check, monkeypatch):
-    """Their X shows no clouds and their y is no shares, which the fit must refuse.
+@pytest.mark.filterwarnings("ignore")
+def test_estimator_checks_pass_unless_their_data_is_rightly_refused():
+    for result in check_estimator(Population(), on_fail=None):
+        if result["status"] == "failed":
+            assert result["check_name"].removeprefix("check_") in REFUSED.split()
+            error = result["exception"]
+            causes = f"{error} {error.__cause__} {error.__context__}"
+            assert re.search("No cloud stands|only one cloud|The shares have", causes)
 
-    So alternate superpixels stand in for two clouds, and y is squashed into shares.
-    """
 
-    def alternate(mean_map, *_, **__):
-        return np.arange(mean_map.size).reshape(mean_map.shape) % 2
-
-    def squashed(y, n_shots, n_clouds):
-        y = as_real_array(y, "y").astype(float)
-        if y.shape in [(2,), (n_shots, 2)] and np.allclose(y.sum(axis=-1), 1):
-            return read_shares(y, n_shots, n_clouds)
-        up = 0.5 + np.sin(y.reshape(len(y), -1)[:, 0]) / 4
-        return read_shares(np.c_[1 - up, up], n_shots, n_clouds)
-
-    read_shares = population.read_shares
-    monkeypatch.setattr(population, "find_clouds", alternate)
-    monkeypatch.setattr(population, "read_shares", squashed)
-    check(estimator)
+def test_what_the_refused_checks_ask_holds_on_real_clouds(run):
+    X, model = run.X[:60], Population()
+    settings = model.get_params()
+    shares = model.fit(X, SHARES).predict(X)
+    assert (model.get_params(), model.n_features_in_) == (settings, X[0].size)
+    assert_array_equal(pickle.loads(pickle.dumps(model)).predict(X), shares)
+    assert_allclose(model.predict(X[::-2]), shares[::-2])
+    for same in X.tolist(), np.asfortranarray(X), X.astype(object):
+        assert_allclose(model.fit(same, SHARES, [1] * 60).predict(same), shares)
 
 
 def test_known_shares_put_the_means_and_the_noise_right(run, later):

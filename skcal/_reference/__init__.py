@@ -1,0 +1,1 @@
+"""What each shot should show, and how far it is from that."""

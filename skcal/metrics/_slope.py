@@ -1,0 +1,119 @@
+"""The slope that turns a noise into Δθ: measured if it can be, and else assumed."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from skcal._diagnostics import slope as guards
+from skcal._diagnostics.failed_shots import Mask, failed_finding
+from skcal._findings import Finding, Message, Option
+from skcal._models.interface import contrast_of, fringe_figures, training_overlap
+from skcal._models.scale import Estimate
+from skcal._reference.residuals import Residuals
+from skcal.exceptions import TrainingShotsWarning
+from skcal.metrics._held_out import Predictions
+from skcal.metrics._scan import ScanSlope, measure_slope
+from skcal.metrics._stated import Stated
+
+Source = Literal["assumed", "reference", "scan"]
+
+_MOST_SEEN = 0.1  # Of a scan's shots.
+
+
+class Slope(NamedTuple):
+    """|dz/dφ| at the working point."""
+
+    value: float
+    error: float
+    source: Source
+    contrast: Estimate  # NaN if a scan has made it needless.
+    scan: ScanSlope | None = None
+
+    def angles(self, residuals: Residuals) -> np.ndarray:
+        """Return each shot's angle error θ, whose spread is Δθ."""
+        contrast = None if self.scan else self.contrast.value
+        return residuals.angles(self.value, contrast)[:, 0]
+
+    def flattened(self, by: Estimate) -> "Slope":
+        """Return an assumed slope times the share of it that a reference found."""
+        if self.scan or by.value == 1:
+            return self
+        error = float(np.hypot(self.error * by.value, self.value * by.error))
+        return Slope(self.value * by.value, error, "reference", self.contrast)
+
+
+def find_slope(predictions: Predictions, stated: Stated) -> Slope:
+    """Return the scan's slope if there is a scan, and else that of a sinusoid."""
+    residuals = predictions.residuals
+    if predictions.scan is not None:
+        scan = measure_slope(predictions.scan, residuals.working_point)
+        contrast = Estimate(stated.contrast or np.nan, stated.contrast_error or 0.0)
+        return Slope(scan.slope, scan.error, "scan", contrast, scan)
+    contrast = best_contrast(predictions, stated)
+    value = residuals.sinusoid_slope(contrast.value)
+    return Slope(value, contrast.error * contrast.value / value, "assumed", contrast)
+
+
+def best_contrast(predictions: Predictions, stated: Stated) -> Estimate:
+    """Return the stated contrast, or else the one that the fringe measured."""
+    fits = predictions.regressors
+    value = float(np.mean([contrast_of(fit, stated.contrast) for fit in fits]))
+    if stated.contrast is not None or stated.contrast_error is not None:
+        return Estimate(stated.contrast or value, stated.contrast_error or 0.0)
+    return Estimate(value, _fringes_contrast(predictions).error)
+
+
+def _fringes_contrast(predictions: Predictions) -> Estimate:
+    """Return the folds' mean contrast, which is NaN if they measured none."""
+    each = [fringe_figures(fit)[0] or (np.nan,) * 2 for fit in predictions.regressors]
+    return Estimate(*np.mean(each, axis=0).tolist())
+
+
+def check_slope(
+    predictions: Predictions, stated: Stated, slope: Slope, good: Mask
+) -> list[Finding | None]:
+    """Return the reasons to doubt a slope, as `find_slope` gave it."""
+    point, given = predictions.residuals.working_point, stated.contrast
+    if slope.scan is None:
+        measured = predictions.measured[good]
+        plain = measured.counts @ measured.clouds.in_total
+        fringe = _fringes_contrast(predictions)
+        error = float(np.hypot(fringe.error, stated.contrast_error or 0))
+        return [
+            guards.check_blind(slope.value, slope.contrast.value, point),
+            guards.check_given_contrast(given or np.nan, fringe.value, error),
+            guards.check_growth(predictions.steady_atom_number[good], plain),
+        ]
+    phase = slope.scan.curve.grid()
+    steepest = np.abs(np.gradient(slope.scan.curve(phase), phase))
+    found = [guards.check_blind(slope.value, np.quantile(steepest, 0.8), point)]
+    if given is not None:
+        implied = predictions.residuals.sinusoid_slope(given)
+        error = float(np.hypot(slope.error, slope.contrast.error))
+        found.append(guards.check_against_contrast(slope.value, error, implied))
+    return [*found, *_check_scan_shots(predictions, slope.scan)]
+
+
+def _check_scan_shots(
+    predictions: Predictions, scan: ScanSlope
+) -> list[Finding | None]:
+    """Name the scan's own shots in words, as a finding's ``shots`` are the run's."""
+    assert predictions.scan is not None
+    found: list[Finding | None] = []
+    if failed := failed_finding("failed_shots_in_scan", ~scan.good, "", ""):
+        evidence = f"In the scan, {failed}They were left out of the slope."
+        remedy = "If they are many, check the scan's log."
+        found.append(Finding(failed.kind, failed.category, evidence, remedy))
+    seen = training_overlap(predictions.scan.measured).seen
+    if seen.mean() > _MOST_SEEN:
+        found.append(
+            Finding(
+                "training_shots_in_scan",
+                TrainingShotsWarning,
+                "The model was fitted on {n_seen} of the scan's {n_shots} shots. It "
+                "has been bent to suit them, so their slope is optimistic.",
+                Message("Give other shots as ", Option("scan"), "."),
+                numbers={"n_seen": int(seen.sum()), "n_shots": len(seen)},
+            )
+        )
+    return found
