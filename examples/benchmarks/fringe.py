@@ -1,4 +1,4 @@
-"""A map and a contrast from 300 shots of a fringe, and whether they can be believed.
+"""A map and a contrast from a scan, clean or like a real one, beside least squares.
 
 python examples/benchmarks/fringe.py [apparatus]
 """
@@ -6,12 +6,15 @@ python examples/benchmarks/fringe.py [apparatus]
 import sys
 import warnings
 from collections import defaultdict
+from functools import partial
 
 import numpy as np
+import real_scans
 from rivals import RIVALS
 
 from skcal import NeighborPenalizedFringeRegressor, predict_populations
 from skcal.datasets import make_shots
+from skcal.exceptions import UnrelatedReferenceWarning
 from skcal.metrics import evaluate
 
 ATOMS, CONTRAST, SHOTS = 390_000, 0.92, 300
@@ -26,6 +29,12 @@ SCANS = {
     "N scatters 30%": {"atom_number_jitter": 0.3},
     "contrast 0.3, midpoint 0.4": {"contrast": 0.3, "midpoint": 0.4},
     "Rabi, 2.3 cycles": {"phase": 2.3 * SCAN},
+}
+REAL_LIKE = {
+    "noisy fringes": real_scans.fringe,
+    "no phase noise": partial(real_scans.fringe, phase_noise=0),
+    "1 rad of phase noise": partial(real_scans.fringe, phase_noise=1),
+    "decaying flops": real_scans.flop,
 }
 
 
@@ -63,12 +72,20 @@ def measure(apparatus, table, extras):
         model, warned = calibrate(scan, "auto" if "Rabi" in name else 1)
         with warnings.catch_warnings(record=True, action="always") as caught:
             evaluate(model, balanced.X)
-        error = model.contrast_ - scan.contrast
+        error = model.contrast_ - scan.contrast * np.exp(
+            -(options.get("phase_noise", 0) ** 2) / 2
+        )
+        rival = (
+            real_scans.least_squares(scan.X, scan.y, model.frequency)[0]
+            - model.contrast_
+            + error
+        )
         table[name].append(
             [
                 over_floor(predict_populations(model, balanced.X), balanced, np.std),
                 over_floor(predict_populations(model, swept.X), swept, rms),
                 abs(error),
+                abs(rival),
                 abs(error) < 1.96 * model.contrast_error_,
                 warned or bool(caught),
             ]
@@ -83,7 +100,7 @@ def measure(apparatus, table, extras):
     for name, count in RIVALS.items():
         at_balance = over_floor(count(balanced.X, halves), balanced, np.std)
         error = over_floor(count(swept.X, halves), swept, rms)
-        table[name].append([at_balance, error, *[np.nan] * 3])
+        table[name].append([at_balance, error, *[np.nan] * 4])
 
     for separation in 0.8, 0.6, 0.4:
         model, _ = calibrate(shoot(separation=separation))
@@ -93,19 +110,47 @@ def measure(apparatus, table, extras):
         extras[f"dB of unsqueezed atoms at separation {separation}"].append(decibels)
 
 
+def real_like(scene, n_scans):
+    """Return the figures of a row: ours and least squares' in turn, then ours alone."""
+    rows = []
+    for scan in map(scene, range(1000, 1000 + n_scans)):
+        model = NeighborPenalizedFringeRegressor(frequency=scan.stated)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            model.fit(scan.X, scan.y)
+        rival = real_scans.least_squares(scan.X, scan.y, scan.stated)
+        contrasts, frequencies = np.transpose(
+            [(model.contrast_, model.frequency_), rival]
+        )
+        errors = np.nan_to_num(abs(contrasts - scan.contrast), nan=1)
+        right = (errors < 0.05) & (abs(frequencies / scan.frequency - 1) < 0.03)
+        slip = any(w.category is UnrelatedReferenceWarning for w in caught)
+        rows.append([*errors, *right, errors[0] < 1.96 * model.contrast_error_, slip])
+    return *np.median(rows, axis=0)[:2], *np.mean(rows, axis=0)[2:]
+
+
 def main(n_apparatus=20):
     table, extras = defaultdict(list), defaultdict(list)
     for apparatus in range(1000, 1000 + n_apparatus):
         measure(apparatus, table, extras)
     print(f"Simulated, with skewed clouds. Median over {n_apparatus} apparatus.")
-    print(f"{'':28}balance  5-95%   |ΔC|  C covered  warned")
+    print(f"{'':28}balance  5-95%   |ΔC|  by l.s. covered warned")
     print(f"{'target':28}  1.05    1.10  0.002")
     for name, rows in table.items():
         columns = np.transpose(rows)
-        figures = *np.median(columns[:3], axis=1), *np.mean(columns[3:], axis=1)
-        print(f"{name:28}" + "{:7.3f} {:7.3f} {:7.5f} {:7.0%} {:7.0%}".format(*figures))
+        figures = *np.median(columns[:4], axis=1), *np.mean(columns[4:], axis=1)
+        print(
+            f"{name:28}"
+            + "{:7.3f} {:7.3f} {:7.5f} {:7.5f} {:7.0%} {:7.0%}".format(*figures)
+        )
     for name, values in extras.items():
         print(f"{name}: {np.median(values):.2f}, at most {max(values):.2f}")
+
+    print(
+        f"\n{10 * n_apparatus} scans each{'':15}|ΔC| by l.s.   right by l.s. covered    slip"
+    )
+    for name, scene in REAL_LIKE.items():
+        figures = real_like(scene, 10 * n_apparatus)
+        print(f"{name:26}" + ("{:7.4f} " * 2 + "{:7.1%} " * 4).format(*figures))
 
 
 if __name__ == "__main__":

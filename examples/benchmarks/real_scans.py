@@ -87,10 +87,10 @@ def flop(seed):
     return _scene(rng, unit * (time + offset), share, warm_up, **truth)
 
 
-def least_squares(scan):
+def least_squares(X, y, stated):
     """Return the contrast and the frequency that a damped sinusoid gives plain sums."""
-    down, up = (half.sum(axis=(1, 2)) for half in np.split(scan.X, 2, axis=2))
-    share, x = up / (down + up), scan.y - scan.y.min()
+    down, up = (half.sum(axis=(1, 2)) for half in np.split(X, 2, axis=2))
+    share, x = up / (down + up), y - y.min()
 
     def linear(frequency, rate=0):
         wave = np.exp((1j * frequency - rate) * x)
@@ -98,8 +98,8 @@ def least_squares(scan):
         found = np.linalg.lstsq(design, share, rcond=None)[0]
         return found, design @ found - share
 
-    if scan.stated != "auto":
-        return 2 * np.hypot(*linear(scan.stated)[0][1:]), scan.stated
+    if stated != "auto":
+        return 2 * np.hypot(*linear(stated)[0][1:]), stated
     x, span = x / x.max(), x.max()
     grid = np.arange(2, np.pi * len(x) / 2)
     start = min(grid, key=lambda frequency: linear(frequency, 2)[1].var())

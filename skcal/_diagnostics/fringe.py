@@ -9,7 +9,6 @@ from skcal._diagnostics.failed_shots import LEAST_SHOTS
 from skcal._diagnostics.shares import counting_noise
 from skcal._diagnostics.sinusoid import Trace, check_phase_slip, unsteady_share
 from skcal._findings import Finding, FindingError, Message, Option
-from skcal._numerics.clouds import Clouds
 from skcal._numerics.curve import ALIKE, Curve, best_frequency
 from skcal._numerics.fringe import FREE, KNOWN
 from skcal._numerics.grid import Floats
@@ -22,10 +21,11 @@ _CHANCE = 1e-3  # Noise alone passes for a fringe this often.
 _CLEAN_MISFIT = (
     0.02  # A fringe that leaves less of the variance needs no second opinion.
 )
-# Another frequency is believed if it fits this many times better than the stated one,
-# and differs by this share. Another order of the log must fit as much better.
-_TIMES_BETTER, _OTHER_FREQUENCY = 4.0, 0.15
+# Another frequency is believed if it gains this χ², differs by this share, and either
+# is that near a known unit or fits this many times better than the stated one.
+_UNIT_CHI2, _OTHER_FREQUENCY, _TIMES_BETTER = 30.0, 0.15, 4.0
 _LEAST_SHOTS_FOR_UNIT = 12
+_SLIPPED_MISFIT = 0.25  # With less, most of the log is in step.
 _LEAST_COVERED = 2.0  # Radians. With less, the contrast would be an extrapolation.
 _LEAST_STEPS = 3  # A period. With fewer, the next alias is under twice the frequency.
 _FAR_BEND = 0.25  # Uneven optics rarely put the log of the gains' ratio further from 0.
@@ -48,6 +48,7 @@ class Scan(NamedTuple):
     shots: Problem  # The good ones.
     trace: Trace
     plain: Trace  # The same, with plain counting's shares.
+    picture: bool  # Or else detectors or traces, which have little map to spoil.
     contrast: float
     contrast_error: float
 
@@ -61,17 +62,23 @@ def refuse_other_unit(stated: Curve, frequency: float | None) -> None:
         return
     best = stated.varied(frequency=best_frequency(stated), n_free=FREE).fitted()
     found, left = best.fringe.frequency, best.misfit()
+    near = (
+        u for u, factor in _UNITS.items() if abs(found / factor - 1) < _OTHER_FREQUENCY
+    )
+    unit = next(near, None)
+    far_better = misfit > _TIMES_BETTER * left or 1 - left > _TIMES_BETTER * (
+        1 - misfit
+    )
     if not (
-        best.chance() < _CHANCE**2
-        and (misfit > _TIMES_BETTER * left or 1 - left > _TIMES_BETTER * (1 - misfit))
+        (unit or far_better)
+        and misfit > left * np.exp(_UNIT_CHI2 / len(x))
         and abs(found / frequency - 1) > _OTHER_FREQUENCY
         and found * np.ptp(x) > _LEAST_COVERED
     ):
         return
-    cause, unit = "is not in radians: the fringe repeats every {period:.4g} of it", None
-    for name, factor in _UNITS.items():
-        if abs(found / factor - 1) < _OTHER_FREQUENCY:
-            cause, unit, found = f"seems to be in {name}", name, factor
+    cause = "is not in radians: the fringe repeats every {period:.4g} of it"
+    if unit:
+        cause, found = f"seems to be in {unit}", _UNITS[unit]
     raise FindingError(
         Finding(
             "phase_unit",
@@ -88,7 +95,7 @@ def refuse_other_unit(stated: Curve, frequency: float | None) -> None:
 
 
 def judge_gains(
-    plain: Curve, totals: Floats, clouds: Clouds
+    plain: Curve, totals: Floats, picture: bool
 ) -> tuple[float | None, Finding | None]:
     """Return the ratio of the gains to hold, or None to fit it, and any doubt of it.
 
@@ -101,7 +108,7 @@ def judge_gains(
     confirmed = told and line.slope * bend > bend**2 / 2
     clear, usual = abs(bend) > _SIGMAS * plain.error(), abs(bend) < _FAR_BEND
     fitted = clear and (confirmed or (usual and not told))
-    if _has_map(clouds):  # Its smoothness tells of the ratio too.
+    if picture:  # Its smoothness tells of the ratio too.
         fitted = usual or confirmed or not told
     ratio = None if fitted else 1.0
     if usual or confirmed or not clear:
@@ -128,7 +135,7 @@ def judge_gains(
 def check_lag(plain: Trace, frequency: float | None) -> Finding | None:
     """Find phases so far out of step with the frames that they gave no true fringe."""
     misfit = plain.curve().misfit()
-    if plain.good.sum() < LEAST_SHOTS or misfit < 1 / _TIMES_BETTER:
+    if plain.good.sum() < LEAST_SHOTS or misfit < _SLIPPED_MISFIT:
         return None
     lagged = (plain._replace(x=np.roll(plain.x, -lag)).curve() for lag in LAGS)
     fits = (one.varied(frequency=frequency or best_frequency(one)) for one in lagged)
@@ -176,7 +183,7 @@ def check_scan(scan: Scan, gains: Finding | None) -> list[Finding]:
         unsteady = unsteady_share(scan.trace)
         fault = (
             check_phase_slip(scan.trace)
-            or (None if gains else _check_bend(scan, unsteady))
+            or (_check_bend(scan, unsteady) if scan.picture and not gains else None)
             or _check_frequency(curve)
             or gains
             or (_unsteady(unsteady) if unsteady else _check_overshoot(scan))
@@ -231,15 +238,8 @@ def _check_frequency(curve: Curve) -> Finding | None:
     )
 
 
-def _has_map(clouds: Clouds) -> bool:
-    """Say whether the frames are pictures. Detectors and traces have little map."""
-    return min(clouds.grid) > 2
-
-
 def _check_bend(scan: Scan, unsteady: float) -> Finding | None:
     """Find a misfit that goes with the share, and is not better called ``unsteady``."""
-    if not _has_map(scan.shots.clouds):
-        return None
     # A map may mend a bend at the price of noise, so the plain counts are asked.
     plain = (
         scan.plain.curve()
@@ -301,10 +301,7 @@ def _check_phase_noise(scan: Scan) -> Finding | None:
     line = Pairing(
         squares, steep, np.ones(len(steep), bool), np.empty((0, len(steep)))
     ).line
-    if not (
-        _has_map(scan.shots.clouds)
-        and line.slope > max(_MOST_PHASE_NOISE**2, 3 * line.error)
-    ):
+    if not (scan.picture and line.slope > max(_MOST_PHASE_NOISE**2, 3 * line.error)):
         return None
     noise = float(np.sqrt(line.slope))
     if noise * scan.contrast < _TIMES_COUNTING * counting_noise(scan.shots):

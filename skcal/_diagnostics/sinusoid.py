@@ -78,9 +78,10 @@ def check_phase_slip(trace: Trace) -> Finding | None:
 
     left, offset = misfit(mended), misfit(x, wander, fringe.waves(x).T * slipped)
     # In even, sorted steps a slip is a jump of the phase. That counts only if it is of
-    # just that size, and no wander of the phase comes near it.
+    # just one step, is most of the misfit, and no wander of the phase comes near it.
     jump = (
-        misfit(x) > 2 * left
+        abs(slip.numbers["lag"]) == 1
+        and misfit(x) > 2 * left
         and misfit(x, wander) > left * (1 + _SLIP_CHI2 / len(x))
         and offset > left * (1 - _SLIP_CHI2 / len(x))
     )

@@ -16,6 +16,7 @@ from skcal._numerics.fringe import Fringe, crossed_share, fit_noise, linearise
 from skcal._numerics.grid import Floats
 from skcal._numerics.problem import Problem, shares_of
 from skcal._numerics.robust import median
+from skcal._numerics.shapes import is_picture
 
 _MOST_STEPS = 8
 _SETTLED = 0.1  # A step that moves the shares by this part of their noise is the last.
@@ -50,7 +51,7 @@ def fit_scan(
 ) -> ScanFit:
     """Fit the distinct shots of a scan, whose ``reference`` holds the scanned x."""
     x, clouds, mean = shots.reference, shots.clouds, shots.mean_counts()
-    total = shots.counts @ clouds.in_total
+    total, picture = shots.counts @ clouds.in_total, is_picture(mean, clouds)
     if clouds.readout == "up_total":  # The ratio scales the share, and bends nothing.
         gain_ratio = gain_ratio or 1.0
 
@@ -70,7 +71,7 @@ def fit_scan(
     ratio, doubt = (
         (gain_ratio, None)
         if gain_ratio
-        else guards.judge_gains(bent, total[plain.good], clouds)
+        else guards.judge_gains(bent, total[plain.good], picture)
     )
     likely = np.exp(bent.bend)
     leeway = abs(likely - 1) + 2 * bent.error() + _ASTRAY
@@ -110,7 +111,12 @@ def fit_scan(
     midpoint, contrast, gradient = curve.first_oscillation(x.min())
     error = curve.error(gradient, bent=not gain_ratio, slack=slack)
     scan = guards.Scan(
-        choice.problem, trace, trace._replace(shares=plain.shares), contrast, error
+        choice.problem,
+        trace,
+        trace._replace(shares=plain.shares),
+        picture,
+        contrast,
+        error,
     )
     if unfixed := guards.check_lag(plain, frequency) or guards.check_fixed(scan):
         contrast = np.nan
