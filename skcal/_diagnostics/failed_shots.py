@@ -114,22 +114,17 @@ def find_spikes(counts: Floats, clouds: Clouds) -> Mask:
     spiked = np.zeros(len(counts), dtype=bool)
     if sigma.min() <= 1e-9 * np.abs(usual).max():
         return spiked
-    spikes = {}
     for rows in slabs(counts.shape):
-        scores, scales = leftover(counts[rows], clouds, usual)
-        scores /= sigma * clouds.paint(scales).clip(1)  # A fuller cloud jitters more.
+        left, scales = leftover(counts[rows], clouds, usual)
+        scores = left / (sigma * clouds.paint(scales).clip(1))  # Fuller jitters more.
         for shot in np.flatnonzero(scores.max(axis=1) > _SPIKE_SIGMAS):
-            score = scores[shot].reshape(clouds.grid)
+            score, change = (one[shot].reshape(clouds.grid) for one in (scores, left))
             around = ndimage.median_filter(np.abs(score), size=3, mode="mirror")
-            limit = np.maximum(_SPIKE_SIGMAS, _SPIKE_OVER_NEIGHBOURS * around)
-            spikes[rows.start + shot] = score > limit
-    moved = displacements(counts, clouds) if spikes else np.zeros(0)
-    for shot, spike in spikes.items():
-        if moved[shot] > FAR_MOVE:
-            # A cloud that moved far lights its wing, but changes more beside it.
-            left = leftover(counts[[shot]], clouds, usual)[0].reshape(clouds.grid)
-            spike &= left >= ndimage.maximum_filter(np.abs(left), size=3)
-        spiked[shot] = spike.any()
+            spike = score > np.maximum(_SPIKE_SIGMAS, _SPIKE_OVER_NEIGHBOURS * around)
+            if displacements(counts[rows][[shot]], clouds, usual)[0] > FAR_MOVE:
+                # A cloud that moved far lights its wing, but changes more beside it.
+                spike &= change >= ndimage.maximum_filter(np.abs(change), size=3)
+            spiked[rows.start + shot] = spike.any()
     return spiked
 
 
@@ -139,25 +134,21 @@ def screen_frames(shots: Problem) -> Screening:
     return Screening(empty, empty, empty)
 
 
-def screen(shots: Problem, left_out: Mask | None = None) -> Screening:
+def screen(shots: Problem, left_out: Mask | bool = False) -> Screening:
     """Compare the plain imbalance of two clouds with the reference, shot by shot."""
-    plain = shots.clouds.populations(shots.counts)
-    totals = plain[:, 0] + plain[:, 1]
-    empty = find_empty(totals)
-    lit = ~empty & (totals > 0)
+    first_look = screen_frames(shots)
+    down, up = shots.clouds.populations(shots.counts).T
+    lit = ~first_look.empty & (down + up > 0)
     if lit.sum() < LEAST_SHOTS:
-        return Screening(empty, empty, empty)
+        return first_look
 
-    totals = np.where(lit, totals, totals[lit].mean())
+    totals = np.where(lit, down + up, (down + up)[lit].mean())
     shift = shots.shares[:, 1] - shots.shares[:, 0]
-    imbalance = (plain[:, 1] - plain[:, 0]) / totals - shift
+    imbalance = (up - down) / totals - shift
     far = np.maximum(deviations(shots.reference), deviations(imbalance))
-    extreme = ~lit | (far > _EXTREME_SIGMAS)
-    if left_out is not None:
-        extreme |= left_out
+    used = lit & (far <= _EXTREME_SIGMAS) & np.logical_not(left_out)
     # A map with hundreds of weights can fit any reference. With about ten terms for the
     # clouds' motion this can be tested like any regression, and nothing shrinks it.
-    used = ~extreme
     changes = shape_changes(shots.counts, shots.clouds, used @ shots.counts)
     changes = changes[..., : 4 if used.sum() >= _SHOTS_FOR_WIDTHS else 2]
     # The shift is in both imbalance and reading, even of an unrelated run.
@@ -169,36 +160,33 @@ def screen(shots: Problem, left_out: Mask | None = None) -> Screening:
     )
     pairing = Pairing(imbalance, shots.reference, used, nuisance, 1 / totals)
     if pairing.freedom < _LEAST_FREEDOM:
-        return Screening(empty, empty, empty)
+        return first_look
 
     miss, expected = np.abs(pairing.line.miss), np.abs(pairing.line.expected)
     sigma = MAD_TO_SIGMA * median(miss[used]) * used.sum() / pairing.freedom
     limit = np.maximum(_SUSPECT_SIGMAS * sigma, (1 - _AGREEMENT) * expected)
-    suspect = empty | (lit & (miss > np.maximum(limit, 1e-9)))
+    suspect = first_look.empty | (lit & (miss > np.maximum(limit, 1e-9)))
     if 0 < (suspect & used).sum() < pairing.freedom:
         pairing = replace(pairing, used=used & ~suspect)
-    return Screening(empty, extreme, suspect, pairing)
+    return Screening(first_look.empty, ~used, suspect, pairing)
 
 
-def stand_out(angles: Floats, atom_number: Floats, moved: Floats | None = None) -> Mask:
+def stand_out(angles: Floats, atom_number: Floats, moved: Floats | float = 0.0) -> Mask:
     """Mark the evaluated shots that are empty, or far out in ``(shots, R)`` angles.
 
     ``moved`` says by how many widths each shot's clouds are displaced.
     """
-    failed = find_empty(atom_number)
-    if len(failed) >= LEAST_SHOTS:
-        limit = _EVALUATION_SIGMAS + _FEW_SHOTS_SIGMAS / len(failed)
-        # Fewer atoms have a noisier angle.
-        root = np.sqrt((atom_number / median(atom_number)).clip(_LEAST_SIZE, 1))
-        if moved is not None:
-            limit *= ((moved / max(median(moved), FAR_MOVE)) ** 2).clip(1, _MOST_MOVED)
-        for column in angles.T:
-            sigmas = deviations((column - median(column)) * root)
-            if moved is not None and median(moved) > FAR_MOVE:
-                # The map's errors then have heavy tails, which widen the limit.
-                sigmas /= max(np.quantile(sigmas, 0.9) / 1.645, 1)
-            failed |= sigmas > limit
-    return failed
+    failed, usual_move = find_empty(atom_number), np.median(moved)
+    if len(failed) < LEAST_SHOTS:
+        return failed
+    limit = _EVALUATION_SIGMAS + _FEW_SHOTS_SIGMAS / len(failed)
+    limit *= np.clip((moved / max(usual_move, FAR_MOVE)) ** 2, 1, _MOST_MOVED)
+    # Fewer atoms have a noisier angle.
+    root = np.sqrt((atom_number / median(atom_number)).clip(_LEAST_SIZE, 1))
+    sigmas = np.array([deviations((one - median(one)) * root) for one in angles.T])
+    if usual_move > FAR_MOVE:  # The map's errors then have heavy tails.
+        limit *= max(np.quantile(sigmas, 0.9) / 1.645, 1)
+    return failed | (sigmas > limit).any(axis=0)
 
 
 def fit_good_shots(
@@ -214,17 +202,15 @@ def fit_good_shots(
         signal = not shots.free_scale or np.unique(shots.reference[~failed]).size > 1
         return bool(failed.mean() <= _MOST_FAILED and signal)
 
-    certain = failed = np.zeros(len(shots), dtype=bool)
+    certain = np.zeros(len(shots), dtype=bool)
     if len(shots) < LEAST_SHOTS:
-        return fit(shots), failed
+        return fit(shots), certain
     for marked in screening.empty, find_spikes(shots.counts, shots.clouds):
-        if leaves_enough(certain | marked):
-            certain = failed = certain | marked
-    if leaves_enough(doubtful := certain | screening.extreme | screening.suspect):
-        failed = doubtful
+        certain = certain | marked if leaves_enough(certain | marked) else certain
+    doubtful = certain | screening.extreme | screening.suspect
+    failed = doubtful if leaves_enough(doubtful) else certain
 
-    noise = _relative_noise(shots)
-    mild_failures = False
+    noise, mild_failures = _relative_noise(shots), False
     for passes_left in reversed(range(_MOST_PASSES)):
         choice = fit(shots.select(~failed))
         residuals, slack = held_out_residuals(shots, choice, failed)
@@ -248,9 +234,8 @@ def held_out_residuals(
     """Return residuals and 1 − leverage as ``(shots, R)``, for left-out shots too."""
     residuals, slack = np.empty((2, len(shots), shots.n_contrasts))
     residuals[~left_out], slack[~left_out] = choice.residuals, choice.slack
-    if left_out.any():
-        residuals[left_out] = shots.residuals(choice.solution)[left_out]
-        slack[left_out] = median(choice.slack.ravel())
+    residuals[left_out] = shots.residuals(choice.solution)[left_out]
+    slack[left_out] = median(choice.slack.ravel())
     return residuals, slack
 
 
@@ -294,7 +279,7 @@ def _lost_response(residuals: Floats, expected: Floats, fitted: Mask) -> float:
     core = fitted & (deviations(expected) < _ORDINARY_SIGMAS)
     if core.sum() < _LEAST_ORDINARY_SHOTS:
         return 0.0
-    line = Pairing(residuals[:, 0], expected, core, np.empty((0, len(core)))).line
+    line = Pairing(residuals[:, 0], expected, core).line
     return line.slope if line.slope > max(2 * line.error, _LEAST_LOST_RESPONSE) else 0.0
 
 

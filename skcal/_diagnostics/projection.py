@@ -5,7 +5,7 @@ import numpy as np
 from skcal._diagnostics.failed_shots import Mask, find_empty
 from skcal._findings import Finding, FindingError, Message, Option
 from skcal._numerics.grid import Floats
-from skcal._numerics.robust import MAD_TO_SIGMA, median
+from skcal._numerics.robust import median, robust_std
 from skcal._numerics.variance import (
     VarianceFit,
     best_error,
@@ -61,31 +61,34 @@ def fit_good_variance(
         if (good == used).all() or not passes_left:
             break
         used = good
-    fit = _with_hidden_failures(fit, used)
-    _require_projection_noise(fit)
-    return fit, lit, used
 
-
-def _with_hidden_failures(fit: VarianceFit, used: Mask) -> VarianceFit:
-    """Add to the error what the failed shots that are too mild to see may do.
-
-    About as many lie within the limit, evenly spread, as between it and twice it.
-    """
+    # Failed shots that are too mild to see add to the error. About as many lie within
+    # the limit, evenly spread, as between it and twice it.
     near = ~used & (fit.residuals**2 < (2 * _FAILED_SIGMAS) ** 2 * fit.variance)
     shift = (_FAILED_SIGMAS**2 / 3 - 1) * fit.influence[near].sum(axis=0)
-    return fit._replace(covariance=fit.covariance + np.outer(shift, shift))
+    fit = fit._replace(covariance=fit.covariance + np.outer(shift, shift))
+    linear, error = fit.terms[1], np.sqrt(fit.covariance[1, 1])
+    if not error < _LARGEST_MEASURED_ERROR * linear:
+        raise _refusal(
+            "no_projection_noise",
+            "No noise that grows as N stands out from the camera's and the technical "
+            "noise: v1 = {linear:.2g} ± {error:.2g}.",
+            _MORE_SIGNAL,
+            linear=float(linear),
+            error=float(error),
+        )
+    return fit, lit, used
 
 
 def _empty(difference: Floats, atom_number: Floats) -> Mask:
     """Mark the shots without atoms. Few atoms, on purpose, stand above the noise."""
-    usual = median(atom_number) if len(atom_number) else 0
-    if usual <= 0:
+    if (usual := median(atom_number) if len(atom_number) else 0) <= 0:
         return atom_number <= 0
     fewest = np.argsort(atom_number)[:_LEAST_SHOTS]
     full = atom_number >= usual
     imbalance = median(difference[full] / atom_number[full])
     left = (difference - imbalance * atom_number)[fewest]
-    noise = MAD_TO_SIGMA * median(np.abs(left - median(left)))
+    noise = robust_std(left)
     return find_empty(atom_number, usual) & (atom_number <= _FEW_ATOMS_SIGMAS * noise)
 
 
@@ -113,19 +116,6 @@ def _require_range(atom_number: Floats) -> None:
         n_shots=n_shots,
         error=error,
     )
-
-
-def _require_projection_noise(fit: VarianceFit) -> None:
-    linear, error = fit.terms[1], np.sqrt(fit.covariance[1, 1])
-    if not error < _LARGEST_MEASURED_ERROR * linear:
-        raise _refusal(
-            "no_projection_noise",
-            "No noise that grows as N stands out from the camera's and the technical "
-            "noise: v1 = {linear:.2g} ± {error:.2g}.",
-            _MORE_SIGNAL,
-            linear=float(linear),
-            error=float(error),
-        )
 
 
 def _refusal(kind: str, evidence: str, remedy: str, **numbers: float) -> FindingError:

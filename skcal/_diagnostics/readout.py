@@ -5,7 +5,7 @@ import numpy as np
 from skcal._diagnostics.failed_shots import LEAST_SHOTS, screen_frames
 from skcal._findings import Finding, Message, Option
 from skcal._numerics.problem import Problem, shares_of
-from skcal._numerics.robust import MAD_TO_SIGMA, median
+from skcal._numerics.robust import median, robust_std
 from skcal._numerics.shapes import is_picture
 from skcal.exceptions import ResponseWarning
 
@@ -26,7 +26,7 @@ def check_readout(shots: Problem, atom_number: float) -> Finding | None:
     if clouds.count != 2 or len(regions) < LEAST_SHOTS or not atom_number > 0:
         return None
     share, two_clouds = shares_of(regions)[:, 1], clouds.readout == "down_up"
-    scatter = MAD_TO_SIGMA * median(np.abs(share - median(share)))
+    scatter = robust_std(share)
     if not (0 < median(share) < 1 and scatter):
         return None
     if scatter > _STEADY:

@@ -8,7 +8,7 @@ from skcal._findings import Finding, FindingError, Message, Option
 from skcal._numerics.clouds import IGNORED, Clouds
 from skcal._numerics.find_clouds import survey_clouds
 from skcal._numerics.grid import Floats
-from skcal._numerics.robust import MAD_TO_SIGMA, median
+from skcal._numerics.robust import median, robust_std
 from skcal._numerics.shapes import is_picture
 from skcal.exceptions import BackgroundWarning, DividingLineWarning
 
@@ -82,7 +82,7 @@ def _pedestal(mean_map: Floats, used: NDArray[np.bool_], noise: Floats) -> float
     low, high = dimmest - (dim - dimmest) / 4 - 2 * error, dim + 3 * error
     # With few atoms that is too coarse. A plateau that is as flat as its noise allows
     # can be averaged, but for the noise that all its superpixels share.
-    scatter = (MAD_TO_SIGMA * median(np.abs(values[dark] - level))) ** 2
+    scatter = robust_std(values[dark]) ** 2
     if scatter < 2 * error**2:
         shared = max(error**2 - 2 * scatter, 0)
         doubt = _NOISE_SIGMAS * np.sqrt(error**2 / len(dark) + shared / 2)

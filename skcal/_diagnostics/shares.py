@@ -16,7 +16,7 @@ from skcal._numerics.grid import Floats
 from skcal._numerics.pairing import Pairing
 from skcal._numerics.problem import Problem, share_errors, shares_of
 from skcal._numerics.selection import Choice
-from skcal._numerics.shapes import leftover
+from skcal._numerics.shapes import is_picture, leftover
 from skcal.exceptions import UnrelatedReferenceWarning
 
 # No camera sees one cloud this many times better than another. The slack keeps the
@@ -40,13 +40,13 @@ _ORDER = "The clouds are numbered from the left, from the top, or row by row."
 
 def screen_shares(shots: Problem) -> Screening:
     """Find the empty shots and, of shots prepared alike, those far from the rest."""
-    empty = screen_frames(shots).empty
-    totals = shots.clouds.totals(shots.counts)
-    lit = ~empty & (totals.sum(axis=1) > 0)
-    far = empty.copy()
-    if lit.any() and not np.ptp(shots.shares, axis=0).any():
-        sums = totals[lit].sum(axis=1)
-        far[lit] = stand_out(totals[lit] / sums[:, None], sums)
+    empty, populations = (
+        screen_frames(shots).empty,
+        shots.clouds.populations(shots.counts),
+    )
+    totals, far = populations.sum(axis=1), empty.copy()
+    if (lit := ~empty & (totals > 0)).any() and not np.ptp(shots.shares, axis=0).any():
+        far[lit] = stand_out(shares_of(populations)[lit], totals[lit])
     return Screening(empty, far, far)
 
 
@@ -57,19 +57,21 @@ def check_shares(
 
     ``plain`` holds the clouds' plain sums, and ``mapped`` what the map makes of them.
     """
-    counted = shares_of(plain)
-    if reordered := _check_cloud_order(counted[good], shares[good]):
+    counted, told = shares_of(plain)[good], shares[good]
+    if reordered := _check_cloud_order(counted, told):
         return reordered
-    followed, most, limit = True, shares[good].std(axis=0).argmax(), _MOST_GAIN_RATIO
-    if good.sum() >= LEAST_SHOTS and np.ptp(shares[good, most]):
-        none, told = np.empty((0, len(good))), shares[:, most]
-        if slip := check_slip(shares_of(mapped)[:, most], told, good, none):
+    seen, expected = counted.mean(axis=0), told.mean(axis=0)
+    followed, most, limit = True, told.std(axis=0).argmax(), _MOST_GAIN_RATIO
+    if len(told) >= LEAST_SHOTS and np.ptp(told[:, most]):
+        if slip := check_slip(shares_of(mapped)[:, most], shares[:, most], good):
             return slip
-        if _each_follows(counted[good], shares[good]):
+        together = np.mean((counted - seen) * (told - expected), axis=0)
+        if (
+            together > _PROVED_CORRELATION * counted.std(axis=0) * told.std(axis=0)
+        ).all():
             limit = _MOST_PROVED_RATIO
-        slope, error, *_ = Pairing(counted[:, most], told, good, none).line
+        slope, error, *_ = Pairing(counted[:, most], told[:, most], good[good]).line
         followed = not slope + 3 * error < 1 / _MOST_GAIN_RATIO
-    seen, expected = counted[good].mean(axis=0), shares[good].mean(axis=0)
     gains = (seen + _SHARE_SLACK) / (expected + _SHARE_SLACK)
     if followed and gains.max() < limit * gains.min():
         return None
@@ -87,17 +89,11 @@ def check_shares(
     )
 
 
-def _each_follows(counted: Floats, shares: Floats) -> bool:
-    seen, told = (one - one.mean(axis=0) for one in (counted, shares))
-    sizes = np.linalg.norm(seen, axis=0) * np.linalg.norm(told, axis=0)
-    return bool(((seen * told).sum(axis=0) > _PROVED_CORRELATION * sizes).all())
-
-
 def check_slip(
     measured: Floats,
     expected: Floats,
     good: Mask,
-    smooth: Floats,
+    smooth: Floats | tuple[()] = (),
     gain: Floats | float = 1.0,
 ) -> Finding | None:
     """Find expected shares of one cloud that are out of step with the measured ones.
@@ -106,7 +102,7 @@ def check_slip(
     over each shot's noise. Unequal or non-linear gains are allowed for.
     """
     line = gain * np.array([expected**0, expected])
-    misfits = gain * np.vstack([expected**2, expected**3, smooth])
+    misfits = gain * np.vstack([expected**2, expected**3, *smooth])
     # A slip has a known size, so those terms must leave the slope alone.
     misfits -= misfits[:, good] @ np.linalg.pinv(line[:, good]) @ line
     seen, told = (one - expected[good].mean() for one in (measured, expected))
@@ -117,9 +113,6 @@ def check_slip(
     return check_order(
         Pairing(measured, expected, measured != 0, smooth), _UNMENDED_ALL
     )
-
-
-clear_slip = check_order
 
 
 def _check_cloud_order(counted: Floats, shares: Floats) -> Finding | None:
@@ -160,10 +153,12 @@ def check_scatter(choice: Choice, atom_number: float | None) -> Finding | None:
     shots, scatter = choice.problem, float(choice.curve[choice.chosen])
     if len(shots) < LEAST_SHOTS or not scatter > _MOST_SCATTER:
         return None
-    if atom_number is None and shots.clouds.members.sum(axis=1).min() < _LEAST_CELLS:
-        return None
     counting = max(counting_noise(shots), (atom_number or np.inf) ** -0.5)
-    if not scatter > _TIMES_COUNTING * counting:
+    # Neighbouring samples of a trace share their noise, so it hides from a chessboard.
+    shown = shots.clouds.members.sum(axis=1).min() >= _LEAST_CELLS and is_picture(
+        shots.mean_counts(), shots.clouds
+    )
+    if not ((atom_number or shown) and scatter > _TIMES_COUNTING * counting):
         return None
     return Finding(
         "unlike_shots",
@@ -184,7 +179,7 @@ def counting_noise(shots: Problem) -> float:
     """
     clouds, mean = shots.clouds, shots.mean_counts()
     board = (-1.0) ** np.indices(clouds.grid).sum(axis=0).ravel()
-    usual = clouds.totals(mean).clip(1e-300)
-    noisy = usual + clouds.totals(leftover(shots.counts, clouds, mean)[0] * board)
+    usual = clouds.populations(mean).clip(1e-300)
+    noisy = usual + clouds.populations(leftover(shots.counts, clouds, mean)[0] * board)
     errors = share_errors(noisy, np.broadcast_to(usual / usual.sum(), noisy.shape))
     return float(np.sqrt(np.mean(errors**2)))

@@ -3,6 +3,7 @@
 A camera is read out line by line, so that is how lost packets and bad rows look.
 """
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from skcal._numerics.cloud_noise import (
 )
 from skcal._numerics.clouds import Clouds
 from skcal._numerics.grid import Floats
+from skcal._numerics.slabs import slabs
 
 MOST_EXAMPLES = 48  # So many shots give each superpixel's noise to 10%.
 _LEAST_EXAMPLES = 10  # Fewer shots say too little of the noise.
@@ -30,7 +32,6 @@ _FIRST_ORDER_ERROR, _SECOND_ORDER_ERROR = 0.1, 0.2
 # The camera's noise stays as a cloud empties. So its variance is taken to fall no
 # further than this, which errs to the side of no alarm in either use.
 _FAINTEST_EXAMPLE, _FAINTEST_SHOT = 0.25, 0.5
-_VALUES_AT_ONCE = 2**18
 _STEPS_PER_OCTAVE = 8  # Finer than the examples can tell a variance.
 
 _Streak = tuple[Floats, int, int]  # A pattern, and the length and axis of its window.
@@ -93,23 +94,19 @@ def find_streaks(
 
     ``mean`` is that of the training shots, and ``coef`` is β.
     """
-    damaged, grid = np.zeros(len(counts), dtype=bool), clouds.grid
     noises, excesses = unpack_noise(camera, clouds, mean)
-    maps = counts.reshape(-1, *grid)
-    coefs = [coef.reshape(grid)[cloud.box] * cloud.inside for cloud in noises]
-    pairs = list(zip(noises, coefs, strict=True))
-    noise = np.sqrt(sum(np.sum(beta**2 * cloud.variance) for cloud, beta in pairs))
-    if not noise > 0:
-        return damaged
+    maps, damaged = counts.reshape(-1, *clouds.grid), np.zeros(len(counts), dtype=bool)
+    betas = [coef.reshape(clouds.grid)[cloud.box] * cloud.inside for cloud in noises]
+    each = list(zip(noises, betas, excesses, strict=True))
+    noise = sum(np.sum(beta**2 * cloud.variance) for cloud, beta, _ in each) ** 0.5
     n_tests = sum(cloud.inside.sum() * len(_streaks(cloud)) for cloud in noises)
     freedom = min(n_trained, MOST_EXAMPLES) - 1
     limit = -special.stdtrit(freedom, _FALSE_ALARMS / (2 * n_tests))
-    step = max(_VALUES_AT_ONCE // counts.shape[1], MOST_EXAMPLES)
-    for (cloud, beta), excess in zip(pairs, excesses, strict=True):
-        for start in range(0, len(maps), step):
-            damaged[start : start + step] |= _has_streak(
-                maps[start : start + step], excess, cloud, beta / noise, limit
-            )
+    # Each piece works the filters out again, so it takes dozens of shots on any grid.
+    pieces = slabs((len(counts), min(len(coef), 512)))
+    for (cloud, beta, excess), rows in product(each, pieces):
+        harm = beta / (noise or np.inf)
+        damaged[rows] |= _has_streak(maps[rows], excess, cloud, harm, limit)
     return damaged
 
 
@@ -131,8 +128,8 @@ def _has_streak(
     for (pattern, *window), usual in zip(_streaks(cloud), excess, strict=True):
         precision = cloud.precision(pattern, *window)
         found = line_sums(seen * pattern, *window)  # Its depth, times precision.
-        variance = growth * usual * precision
-        variance += first * precision + line_sums((second * pattern) ** 2, *window)
+        variance = (growth * usual + first) * precision
+        variance += line_sums((second * pattern) ** 2, *window)
         moved = np.abs(found * line_sums(pattern * harm, *window))
         harmful = (found**2 > limit**2 * variance) & (moved > _LEAST_HARM * precision)
         marked |= harmful.any(axis=(1, 2))

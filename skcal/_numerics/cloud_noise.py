@@ -18,7 +18,7 @@ from scipy import ndimage, optimize
 
 from skcal._numerics.clouds import Clouds
 from skcal._numerics.grid import Floats
-from skcal._numerics.shapes import derivative
+from skcal._numerics.shapes import cloud_moments, derivative
 
 # The size of a smooth change, as a share of the cloud: a few times any jitter.
 _SMOOTH_CHANGE = 0.2
@@ -50,24 +50,20 @@ class CloudNoise:
 
     def fitted(self, maps: Floats) -> Self:
         """Find ``dark`` and ``gain`` from whole maps that scatter about the mean."""
-        cloud, inside = self, self.inside
-        left = cloud.leftover(maps)[0]
+        inside, left = self.inside, self.leftover(maps)[0]
         squares = np.mean(left**2, axis=0)[inside]
-        cloud = replace(cloud, dark=float(np.quantile(squares, 0.1)))
-        cloud = replace(cloud, gain=float(squares.sum() / cloud.light.sum()))
+        dark, gain = np.quantile(squares, 0.1), squares.sum() / self.light.sum()
         for _ in range(_NOISE_STEPS):
-            cloud = cloud._with_better_noise(left)
-        return cloud
-
-    def _with_better_noise(self, left: Floats) -> Self:
-        inside = self.inside
-        expected = self.precision(np.ones(inside.shape), 1, -1)[inside]
-        squares = self.filter(left)[:, inside] ** 2 / expected
-        terms = np.column_stack([np.ones(len(expected)), self.light[inside]])
-        terms /= self.variance[inside, None]
-        sizes = np.linalg.norm(terms, axis=0)  # Older solvers stall on tiny columns.
-        seen = squares.clip(max=_LARGEST_SQUARE).mean(axis=0)
-        dark, gain = optimize.nnls(terms / sizes, seen, maxiter=100)[0] / sizes
+            cloud = replace(self, dark=dark, gain=gain)
+            expected = cloud.precision(np.ones(inside.shape), 1, -1)[inside]
+            squares = cloud.filter(left)[:, inside] ** 2 / expected
+            terms = (
+                np.array([inside, self.light])[:, inside].T
+                / cloud.variance[inside, None]
+            )
+            sizes = np.linalg.norm(terms, axis=0)  # Older solvers stall on tiny ones.
+            seen = squares.clip(max=_LARGEST_SQUARE).mean(axis=0)
+            dark, gain = optimize.nnls(terms / sizes, seen, maxiter=100)[0] / sizes
         return replace(self, dark=float(dark), gain=float(gain))
 
     @cached_property
@@ -129,11 +125,11 @@ def _smooth_changes(mean: Floats, region: NDArray[np.bool_]) -> Floats:
     cloud on any grid, and leave the camera's uneven efficiency in its place.
     """
     light = mean.clip(0) * region
-    places = np.indices(mean.shape, dtype=np.float64)
-    share = light / light.sum()
-    places -= np.tensordot(places, share)[:, None, None]
-    widths = np.sqrt(np.tensordot(places**2, share) + 1 / 12)
-    down, across = places / widths[:, None, None]
+    _, (centre,), (widths,) = cloud_moments(light.ravel(), Clouds(region - 1))
+    widths = np.sqrt(np.nan_to_num(widths) ** 2 + 1 / 12)
+    down, across = (np.indices(mean.shape) - centre[:, None, None]) / widths[
+        :, None, None
+    ]
     slopes = [width * derivative(mean, axis) for axis, width in enumerate(widths)]
     changes = [
         *(

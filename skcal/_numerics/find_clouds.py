@@ -4,6 +4,7 @@ A cloud is a peak with enough *prominence*: its height above the highest pass th
 leads to a higher peak. Ripples on a cloud have little, however high they lie.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,7 @@ class _Peaks(NamedTuple):
     """Every local maximum of a map, and how their basins join."""
 
     basins: Indices  # (rows, cols): the peak that each pixel climbs to
+    places: Indices  # (peaks, 2)
     heights: Floats  # (peaks,)
     prominences: Floats  # (peaks,)
     passes: Indices  # (pairs, 2): neighbouring basins, the highest pass first
@@ -94,10 +96,8 @@ def survey_clouds(
         return np.arange(image.size).reshape(image.shape), []
 
     block = int(np.ceil(np.sqrt(image.size / _MOST_PIXELS)))
-    cells = [np.arange(n) // block for n in image.shape]
-    for axis, cell in enumerate(cells):
-        sums = np.add.reduceat(image, np.arange(0, len(cell), block), axis=axis)
-        image = sums / np.expand_dims(np.bincount(cell), 1 - axis)
+    cells = np.ix_(*(np.arange(n) // block for n in image.shape))
+    image = ndimage.uniform_filter(image, block, origin=-(block // 2))[::block, ::block]
 
     for frame in clean_frames(image / (np.abs(image).max() or 1)):
         peaks = _survey(frame.height)
@@ -105,32 +105,23 @@ def survey_clouds(
             break
     else:
         raise ValueError("No cloud stands out of the mean frame.")
-    chosen, possible = _sure_and_possible(peaks, frame)
-    if (
-        not n_clouds
-        and expected
-        and len(chosen) <= expected <= len(possible) > len(chosen)
-    ):
-        n_clouds = expected
-    doubtful = [] if n_clouds else sorted(set(possible) - set(chosen))
-    if doubtful and len(doubtful) >= len(chosen):
-        raise ValueError(
-            f"The mean frame shows between {len(chosen)} and {len(possible)} clouds: "
-            "some peaks are faint, or barely apart."
-        )
-    rest = np.array(doubtful, dtype=np.intp)
+    chosen, rest = _sure_and_doubtful(peaks, frame)
+    if len(rest) and expected and len(chosen) <= expected <= len(chosen) + len(rest):
+        n_clouds = n_clouds or expected
     if n_clouds:
         chosen, rest = _most_prominent(peaks, frame, n_clouds)
-    # Those beyond a deep valley are left out, and the others join a neighbour.
-    others = rest[peaks.prominences[rest] > _DEEP * peaks.heights[rest]]
-    others = others[_stand_out(peaks, frame, sure=bool(n_clouds))[others]]
-    labels, centres = _divide(peaks, frame, np.concatenate([chosen, others]))
+    elif len(rest) >= len(chosen):
+        raise ValueError(
+            f"The mean frame shows between {len(chosen)} and {len(chosen) + len(rest)} "
+            "clouds: some peaks are faint, or barely apart."
+        )
+    # Peaks beyond a deep valley are left out, and the others join a neighbour.
+    apart = _stand_out(peaks, frame, sure=bool(n_clouds), dip=_DEEP)[rest]
+    labels, centres = _divide(peaks, frame, np.concatenate([chosen, rest[apart]]))
     numbers = np.full(len(centres) + 1, IGNORED)
     numbers[_reading_order(centres[: len(chosen)])] = np.arange(len(chosen))
-    places = block * np.argwhere(
-        np.isin(peaks.basins, doubtful) & (frame.height == peaks.heights[peaks.basins])
-    )
-    return numbers[labels][np.ix_(*cells)], list(map(tuple, places.tolist()))
+    doubtful = [] if n_clouds else (block * peaks.places[rest]).tolist()
+    return numbers[labels][cells], list(map(tuple, doubtful))
 
 
 def _survey(height: Floats) -> _Peaks:
@@ -166,7 +157,8 @@ def _survey(height: Floats) -> _Peaks:
         lower, higher = sorted(_root(owner, peak) for peak in pair)
         if lower != higher:
             prominences[lower], owner[lower] = heights[lower] - max(level, 0), higher
-    return _Peaks(basins, heights, prominences, passes)
+    places = np.column_stack(np.unravel_index(order[tops], height.shape))
+    return _Peaks(basins, places, heights, prominences, passes)
 
 
 def _root(owner: list[int], peak: int) -> int:
@@ -176,52 +168,45 @@ def _root(owner: list[int], peak: int) -> int:
     return peak
 
 
-def _stand_out(peaks: _Peaks, frame: CleanFrame, *, sure: bool) -> NDArray[np.bool_]:
-    """Return which peaks are too prominent to be roughness of the field."""
+def _stand_out(
+    peaks: _Peaks, frame: CleanFrame, *, sure: bool, dip: float = 0
+) -> NDArray[np.bool_]:
+    """Mark the peaks that are no roughness of the field, and lie beyond such a dip."""
     least = max(
         _OVER_SPREAD[sure] * frame.spread,
         _OVER_TROUGH[sure] * -frame.height.min(),
         _FAINTEST / 100 * peaks.heights.max(),
         1e-9,  # Rounding, in a frame scaled to 1.
     )
-    return peaks.prominences > least
+    return peaks.prominences > np.maximum(least, dip * peaks.heights)
 
 
-def _sure(peaks: _Peaks, frame: CleanFrame, dip: float) -> NDArray[np.bool_]:
-    """Return which peaks surely stand out, beyond a valley of this relative depth."""
-    apart = peaks.prominences > dip * peaks.heights
-    return apart & _stand_out(peaks, frame, sure=True)
-
-
-def _sure_and_possible(peaks: _Peaks, frame: CleanFrame) -> tuple[Indices, Indices]:
-    """Return the peaks that are surely clouds, and all that may be."""
-    prominence, height = peaks.prominences, peaks.heights
-    bright = prominence > _FAINTEST * height.max()
-    possible = _stand_out(peaks, frame, sure=False) & bright
+def _sure_and_doubtful(peaks: _Peaks, frame: CleanFrame) -> tuple[Indices, Indices]:
+    """Return the peaks that are surely clouds, and the others that may be."""
+    stand_out = partial(_stand_out, peaks, frame)
+    share = peaks.prominences / peaks.heights.max()
+    possible = stand_out(sure=False, dip=_DIP[False]) & (share > _FAINTEST)
     # Ripples come in all depths, so one casts doubt on any shallow valley.
-    rippled = (possible & (prominence < _DIP[False] * height)).any()
-    possible &= prominence > _DIP[False] * height
-    sure = possible & _sure(peaks, frame, _DEEP if rippled else _DIP[True])
-    possible |= _sure(peaks, frame, _DEEP) & (prominence > _GHOST * height.max())
-    return np.flatnonzero(sure), np.flatnonzero(possible)
+    rippled = (stand_out(sure=False) & (share > _FAINTEST) & ~possible).any()
+    sure = possible & stand_out(sure=True, dip=_DEEP if rippled else _DIP[True])
+    possible |= stand_out(sure=True, dip=_DEEP) & (share > _GHOST)
+    return np.flatnonzero(sure), np.flatnonzero(possible & ~sure)
 
 
 def _most_prominent(
     peaks: _Peaks, frame: CleanFrame, n_clouds: int
 ) -> tuple[Indices, Indices]:
     """Return so many peaks to count, and the others that may be clouds."""
-    prominence, height = peaks.prominences, peaks.heights
-    possible = _stand_out(peaks, frame, sure=False)
     # The user's word that there is another cloud makes up for a shallow valley.
-    found = np.flatnonzero(possible & (prominence > _DIP[False] / 3 * height))
-    found = found[np.argsort(-prominence[found])]
+    found = np.flatnonzero(_stand_out(peaks, frame, sure=False, dip=_DIP[False] / 3))
+    found = found[np.argsort(-peaks.prominences[found])]
     chosen, rest = found[:n_clouds], found[n_clouds:]
     if len(chosen) < n_clouds:
         raise ValueError(
             f"The mean frame shows only {len(chosen)} of the {n_clouds} clouds asked "
             "for."
         )
-    if len(rest) and prominence[rest[0]] > _TIE * prominence[chosen[-1]]:
+    if len(rest) and peaks.prominences[rest[0]] > _TIE * peaks.prominences[chosen[-1]]:
         raise ValueError(
             f"The mean frame shows {len(found)} clouds, and no {n_clouds} of them "
             "stand out from the rest."

@@ -34,7 +34,7 @@ class Pairing:
     measured: Floats  # (shots,), from the frames
     readings: Floats  # (shots,), from the reference
     used: NDArray[np.bool_]  # (shots,)
-    nuisance: Floats  # (terms, shots)
+    nuisance: Floats | tuple[()] = ()  # (terms, shots)
     gain: Floats | float = 1.0  # (shots,): a factor that stays with the frame
 
     @property
@@ -44,7 +44,8 @@ class Pairing:
     @cached_property
     def _basis(self) -> Floats:
         """Rows that span the constant and the nuisance, orthonormal over ``used``."""
-        terms = self.nuisance - (self.nuisance @ self.used / self.used.sum())[:, None]
+        terms = np.reshape(self.nuisance, (-1, len(self.used)))
+        terms = terms - (terms @ self.used / self.used.sum())[:, None]
         squares, mixes = np.linalg.eigh((terms * self.used) @ terms.T)
         keep = squares > 1e-12 * squares.max(initial=0)
         constant = np.full(len(self.used), self.used.sum() ** -0.5)

@@ -71,10 +71,15 @@ def _weighted_sums(counts: Floats, clouds: Clouds, weights: Floats) -> Floats:
     return (counts @ kernels.T).reshape(*counts.shape[:-1], clouds.count, -1)
 
 
-def displacements(counts: Floats, clouds: Clouds) -> Floats:
-    """Return by how many widths each shot's clouds have moved or swollen, rms."""
-    changes = shape_changes(counts, clouds, counts.mean(axis=0))
-    squares = np.sum((counts @ clouds.members.T).clip(0) ** 2, axis=1)
+def displacements(counts: Floats, clouds: Clouds, mean: Floats | None = None) -> Floats:
+    """Return by how many widths each shot's clouds have moved or swollen, rms.
+
+    They are compared with ``mean``, which is by default that of these shots.
+    """
+    changes = shape_changes(
+        counts, clouds, counts.mean(axis=0) if mean is None else mean
+    )
+    squares = np.sum(clouds.totals(counts).clip(0) ** 2, axis=1)
     return np.sqrt(
         np.sum(changes**2, axis=(1, 2)) / 2 / np.where(squares, squares, np.inf)
     )
