@@ -91,7 +91,17 @@ fit = _Command(
         type=AutoOr(POSITIVE, "float"),
         help="Radians for each unit of --phase; auto for a Rabi scan.  [default: 1]",
     ),
+    Option(
+        ["--gain-ratio"],
+        type=POSITIVE,
+        help="Hold the counts of an ↑ atom over those of a ↓ one, in a fringe.",
+    ),
     *flags.KNOWN,
+    Option(
+        ["--readout"],
+        type=click.Choice(["down_up", "up_total"]),
+        help="up_total if all atoms are read in the place of ↓.  [default: down_up]",
+    ),
     Option(
         ["--regions"],
         type=click.Choice(["right", "left", "bottom", "top", "auto"]),

@@ -30,6 +30,7 @@ _CLASHES = {
 }
 _NEEDS = NEEDS | {
     "frequency": ["phase"],
+    "gain_ratio": ["phase"],
     "named_contrast": ["clouds", "shares", "labels", "group"],
     "contrast_error": ["contrast", "phase"],
     "atom_number_error": ["atom_number"],

@@ -61,6 +61,12 @@ SOURCE = [
         help="That state's background.  [default: --background]",
     ),
     Option(["--next-dark"], multiple=True, help="Its dark frame.  [default: --dark]"),
+    Option(
+        ["--split"],
+        type=click.IntRange(2),
+        metavar="N",
+        help="Each stored frame is N pages, one above the other.",
+    ),
     Option(["--shot-axis"], type=int, help="The axis that counts the shots."),
     Option(
         ["--exclude"],

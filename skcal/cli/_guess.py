@@ -1,6 +1,7 @@
 """A first guess at the options for some files, from their names and shapes."""
 
 import math
+import os
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -10,11 +11,12 @@ from pathlib import Path
 
 import numpy as np
 
-from skcal._stack.stack import ShotStack, run_of
+from skcal._stack.stack import ShotStack
 from skcal.cli._flags import Options
+from skcal.cli._picture import casts_shadow
 from skcal.cli._source import EXPOSURES
 from skcal.io import join_reference
-from skcal.io._frames.describe import Holding, common_pattern
+from skcal.io._frames.describe import Holding
 
 _ROLE_WORDS = {
     "dark": "dark",
@@ -23,7 +25,6 @@ _ROLE_WORDS = {
 }
 # Frames take turns if their totals differ by turn this many times more than otherwise.
 _TURNS_STAND_OUT, _FRAMES_FOR_TURNS = 10.0, 12
-_PARITIES = ("02468", "13579")
 _LEAST_SIDE = 3  # A narrower array is a table.
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 _MOST_TABLES_TRIED = 5
@@ -31,10 +32,7 @@ _MOST_TABLES_TRIED = 5
 
 def short_path(path: str) -> str:
     """Return a path from the current folder, if it lies there."""
-    here = Path.cwd()
-    return (
-        str(Path(path).relative_to(here)) if Path(path).is_relative_to(here) else path
-    )
+    return Path(path.removeprefix(os.path.join(os.getcwd(), ""))).as_posix()
 
 
 def _role(holding: Holding, by_folder: bool) -> str:
@@ -79,55 +77,37 @@ def guess_layout(holdings: list[Holding]) -> Options:
     if not found and len(signal.shape) == 3:
         pages = min(signal.shape)
         if 1 < pages <= len(EXPOSURES):
-            guess |= _pick_pages(guess.get("frame"), map(str, range(pages)))
+            guess |= pick_pages(guess.get("frame"), range(pages))
             guess["shot_axis"] = signal.shape.index(pages) or None
         elif pages > 1 and signal.arrays > 1:
             guess["shot_axis"] = signal.shape.index(pages)
     return guess
 
 
-def _pick_pages(name: str | None, pages: Iterable[str]) -> Options:
-    picks = (f"{name}[{page}]" if name else page for page in pages)
+def pick_pages(name: str | None, pages: Iterable[object]) -> Options:
+    """Return the options that take these pages as the exposures, in their order."""
+    picks = (f"{name}[{page}]" if name else str(page) for page in pages)
     return dict(zip(EXPOSURES, picks, strict=False))
 
 
-def guess_turns(shots: ShotStack, name: str | None) -> Options:
-    """Return the pages or the files of each exposure, if they take turns."""
-    if shots.ndim == 3 and len(shots) >= _FRAMES_FOR_TURNS:
-        totals = np.array([one.sum(dtype=float) for one in shots[:_FRAMES_FOR_TURNS]])
-        files = list(dict.fromkeys(shot.path for shot in run_of(shots)))
-        for period in 2, 3:
-            turns = totals.reshape(-1, period)
-            steps = np.abs(np.diff(turns.mean(axis=0))).max()
-            if not steps > _TURNS_STAND_OUT * turns.std(axis=0).mean():
-                continue
-            if len(files) == len(shots):
-                return _pick_files(files, period)
-            if len(files) == 1 and not len(shots) % period:
-                return _pick_pages(name, (f"{k}::{period}" for k in range(period)))
+def guess_exposures(shots: ShotStack, name: str | None) -> Options:
+    """Return the exposures, if they take turns or lie one above the other."""
+    if shots.ndim > 3:
+        return {}
+    frames = np.nan_to_num(np.asarray(shots[:_FRAMES_FOR_TURNS]), posinf=0, neginf=0)
+    for count in 2, 3:
+        if len(frames) == _FRAMES_FOR_TURNS:
+            turns = frames.reshape(-1, count, *frames.shape[1:])
+            totals = turns.sum(axis=(2, 3), dtype=float)
+            steps = np.abs(np.diff(totals.mean(axis=0))).max()
+            unlike = steps > _TURNS_STAND_OUT * totals.std(axis=0).mean()
+            if unlike or casts_shadow(*turns.mean(axis=0)[:2]):
+                return pick_pages(name, (f"{k}::{count}" for k in range(count)))
+        if frames.shape[1] % count == 0:
+            atoms, probe, *_ = np.split(frames.mean(axis=0), count)
+            if casts_shadow(atoms, probe):
+                return pick_pages(name, range(count)) | {"split": count}
     return {}
-
-
-def _pick_files(files: list[str], period: int) -> Options:
-    """Return a pattern for each exposure: by its own index, or by even and odd."""
-    before, _, after = common_pattern(files).rpartition("*")
-    patterns = []
-    for turn in range(period):
-        own = files[turn:_FRAMES_FOR_TURNS:period]
-        last = {path.removesuffix(after)[-1] for path in own}
-        if len(last) == 1 and "*" in before:
-            patterns.append(f"{before}{last.pop()}{after}")
-        elif period == 2:
-            patterns += [f"{before}*[{d}]{after}" for d in _PARITIES if last <= set(d)]
-    if len(set(patterns)) < period:
-        raise ValueError(
-            f"The files take turns as {period} exposures of each shot, starting with "
-            f"{short_path(files[0])}. Name them by shot and exposure, as in "
-            "atoms_7.tif and bg_7.tif, and give their patterns as SOURCE and "
-            "--background."
-        )
-    source, *others = map(short_path, patterns)
-    return {"source": (source,), **dict(zip(EXPOSURES[1:], others, strict=False))}
 
 
 def guess_reference(shots: ShotStack, paths: tuple[str, ...]) -> Options:

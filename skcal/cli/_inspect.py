@@ -8,12 +8,11 @@ from typing import Any
 import click
 import numpy as np
 
-from skcal._diagnostics.scene import check_background
+from skcal._diagnostics.scene import check_background, label_clouds
 from skcal._findings import announce
 from skcal._imaging.binner import SuperpixelBinner
 from skcal._imaging.steps import raw_faults
 from skcal._numerics.clouds import Clouds
-from skcal._numerics.find_clouds import find_clouds
 from skcal._numerics.grid import Floats
 from skcal._numerics.regions import region_signs
 from skcal._stack.panels import with_panels
@@ -22,19 +21,27 @@ from skcal._validation import check_size
 from skcal.cli._commands import fit
 from skcal.cli._destinations import Outputs
 from skcal.cli._flags import Options
-from skcal.cli._guess import guess_layout, guess_reference, guess_turns, short_path
+from skcal.cli._guess import (
+    guess_exposures,
+    guess_layout,
+    guess_reference,
+    pick_pages,
+    short_path,
+)
 from skcal.cli._journal import open_journal
 from skcal.cli._options import command_line, settle
 from skcal.cli._picture import atoms_in, draw_mean_frame, mean_shot
 from skcal.cli._source import SELECTORS, files_of, jobs_of, open_source, tell_left_out
 from skcal.cli._states import grid_for
 from skcal.cli._wording import one_line
+from skcal.exceptions import SkippedShotWarning
 from skcal.io._errors import listing
 from skcal.io._frames.describe import Contents, describe_source
-from skcal.io._roster import numbering_gaps, shot_numbers
+from skcal.io._numbering import numbering_gaps, shot_numbers
 from skcal.report._text import count
 
 _MOST_LISTED = 20
+_PASSED_ON = (*SELECTORS, "source", "roi", "exclude")
 # A side names the clouds if its line puts nearly every superpixel with its own cloud.
 _SAME_DIVISION = 0.95
 
@@ -48,50 +55,46 @@ def run(options: Options) -> None:
         picture = _picture_path(options["output"], paths)
         Outputs(options, picture=picture)
         _list_contents(contents)
-        shots = _open(contents, options)
+        with journal.listen():
+            shots = _open(contents, options)
+        suggested = {name: options[name] for name in _PASSED_ON}
+        suggested["skip_bad"] = SkippedShotWarning in map(type, journal.heard)
         with journal.listen(names=shots.names):
             _describe_run(shots, options)
 
         frame, absorption = atoms_in(mean_shot(shots))
-        binner, mean_map, labels = _find_clouds(
-            with_panels(frame, shots.panels), options
-        )
+        grid, mean_map, labels = _find_clouds(with_panels(frame, shots.panels), options)
         unit = "optical density" if absorption else "counts"
-        draw_mean_frame(picture, frame, binner, labels, unit)
+        draw_mean_frame(picture, frame, grid, labels, unit)
         click.echo(f"Drew the mean frame in {picture}")
 
-        suggested = {
-            name: options[name] for name in (*SELECTORS, "source", "roi", "exclude")
-        }
-        suggested["skip_bad"] = _has_bad_shots(shots, options) or None
-        suggested["block_size"] = binner.block_shape_[0]
         if shots.ndim == 3:
             suggested["background_level"] = _pedestal(frame, mean_map)
         if absorption:
-            suggested["absorption"] = True
             click.echo(
                 "The atoms cast a shadow. Add --atom-mask if you can. If these are "
                 "fluorescence frames, swap the signal and --background instead."
             )
-        elif suggested["dark"] is not None:
-            suggested["dark"] = None  # The background frame holds the dark counts too.
+        else:  # The background frame holds the dark counts too.
+            suggested |= {"dark": None, "next_dark": None}
+        suggested |= {"absorption": absorption, "block_size": grid.block_shape_[0]}
         suggested |= _suggest_calibration(shots, paths, mean_map, labels)
-        click.echo(command_line(suggested | {"output": "model.joblib"}, fit))
+    click.echo(command_line(suggested | {"output": "model.joblib"}, fit))
 
 
 def _open(contents: Contents, options: Options) -> ShotStack:
     """Open the run. If the options do not say how, add a guess to them."""
-    if any(options[name] not in (None, ()) for name in SELECTORS):
-        return open_source(options | {"skip_bad": True})
-    guess = guess_layout(contents.holdings)
-    if len(contents.holdings) == 1:
-        del guess["source"]
-    options |= guess
-    shots = open_source(options | {"skip_bad": True})
-    if turns := guess_turns(shots, options["frame"]):
-        options |= turns
-        return open_source(options | {"skip_bad": True})
-    return shots
+    options["skip_bad"] = True
+    if all(options[name] in (None, ()) for name in SELECTORS):
+        source = {"source": options["source"]} if len(contents.holdings) == 1 else {}
+        options |= guess_layout(contents.holdings) | source
+        shots = open_source(options)
+        if not (exposures := guess_exposures(shots, options["frame"])):
+            return shots
+        options |= exposures
+    elif options["split"] and options["frame"] is None:
+        options |= pick_pages(None, range(options["split"]))
+    return open_source(options)
 
 
 def _picture_path(given: Path | None, frames: tuple[str, ...]) -> Path:
@@ -146,40 +149,30 @@ def _describe_run(shots: ShotStack, options: Options) -> None:
     announce(faults.findings(shots))
 
 
-def _has_bad_shots(shots: ShotStack, options: Options) -> bool:
-    """Say whether shots are skipped, other than on request."""
-    if not (shots.skipped and options["exclude"]):
-        return bool(shots.skipped)
-    try:
-        open_source(options | {"skip_bad": False})
-    except ValueError:
-        return True
-    return False
-
-
 def _find_clouds(
     frame: Floats, options: Options
 ) -> tuple[SuperpixelBinner, Floats, Any]:
-    """Return the grid to suggest, the frame on it, and its labels or None."""
-    binner = grid_for(frame, options)
-    check_size(1, math.prod(binner.grid_shape_))
-    block = binner.block_shape_[0]
-    # Small clouds merge on the usual grid: take the coarsest that shows as many.
-    blocks = (
-        [block] if options["block_size"] else [block, -(-block // 2), -(-block // 4)]
-    )
+    """Return the grid to suggest, the frame on it, and its sure clouds' labels."""
+    usual = grid_for(frame, options)
+    check_size(1, math.prod(usual.grid_shape_))
     tried = []
-    for size in blocks:
-        binner = grid_for(frame, options | {"block_size": size})
-        mean_map, labels = binner.transform(frame[None])[0], None
+    # Small clouds merge on the usual grid: take the coarsest that shows as many.
+    for finer in [1] if options["block_size"] else [1, 2, 4]:
+        block = math.ceil(usual.block_shape_[0] / finer)
+        grid = grid_for(frame, options | {"block_size": block})
+        mean_map = np.asarray(grid.transform(frame[None])[0])
+        labels, doubt = np.full(mean_map.shape, -1), None
         with suppress(ValueError):
-            labels = find_clouds(mean_map)
-        tried.append((binner, mean_map, labels))
-    best = max(tried, key=lambda one: -1 if one[2] is None else one[2].max())
-    found = "not sure; see the picture" if best[2] is None else best[2].max() + 1
-    rows, columns = best[0].grid_shape_
+            labels, doubt = label_clouds(mean_map)
+        tried.append((grid, mean_map, labels, doubt))
+    grid, mean_map, labels, doubt = max(tried, key=lambda one: one[2].max())
+    found, (rows, columns) = (
+        labels.max() + 1 or "not sure; see the picture",
+        labels.shape,
+    )
     click.echo(f"Clouds on a grid of {rows} × {columns} superpixels: {found}")
-    return best
+    announce([doubt])
+    return grid, mean_map, labels
 
 
 def _pedestal(frame: Floats, mean_map: Floats) -> str | None:
@@ -197,7 +190,7 @@ def _pedestal(frame: Floats, mean_map: Floats) -> str | None:
 def _suggest_calibration(
     shots: ShotStack, paths: tuple[str, ...], mean_map: Floats, labels: Any
 ) -> Options:
-    clouds = 0 if labels is None else int(labels.max()) + 1
+    clouds = int(labels.max()) + 1
     if clouds < 2:
         click.echo("A calibration needs at least two clouds: try --roi.")
     reference = {} if clouds > 2 else guess_reference(shots, paths)
@@ -205,6 +198,8 @@ def _suggest_calibration(
         click.echo(
             "This line takes the shots to be prepared alike. With a log, replace "
             "--clouds by --reference LOG and --contrast C, or --phase COLUMN."
+            + " --group joins clouds into the states ↓ and ↑."
+            * (clouds > 2)
         )
         return {"clouds": max(clouds, 2)}
     if "phase" not in reference:

@@ -86,7 +86,9 @@ def _imaging_steps(block: int, options: Options) -> list[tuple[str, Any]]:
 
 
 def _regressor(y: Any, labels: Any, options: Options) -> Any:
-    known = {"atom_number": options["atom_number"]}
+    # The options that the regressors take under the same name.
+    names = "atom_number", "readout", "frequency", "gain_ratio"
+    known = {name: options[name] for name in names if options[name]}
     many = labels is not None and labels.max() > 1
     if counts_shares(options) or (many and y is None):
         clouds = options["clouds"] or y.shape[1] if labels is None else labels
@@ -96,14 +98,11 @@ def _regressor(y: Any, labels: Any, options: Options) -> Any:
             f"Jz and a fringe need two states, but there are {labels.max() + 1}. Join "
             "clouds into ↓ and ↑, or give --shares."
         )
-    known["regions"] = options["regions"] or "right"
-    if labels is not None:
-        known["regions"] = np.where(labels < 0, 0, 2 * labels - 1)
+    side = options["regions"] or "right"
+    regions = side if labels is None else np.where(labels < 0, 0, 2 * labels - 1)
     if options["phase"] is None:
-        return NeighborPenalizedAngleRegressor(**known)
-    return NeighborPenalizedFringeRegressor(
-        frequency=options["frequency"] or 1.0, **known
-    )
+        return NeighborPenalizedAngleRegressor(regions=regions, **known)
+    return NeighborPenalizedFringeRegressor(regions=regions, **known)
 
 
 def _refit_as_paper(first: Any, maps: Any, y: Any, contrast: float) -> Any:
@@ -112,9 +111,9 @@ def _refit_as_paper(first: Any, maps: Any, y: Any, contrast: float) -> Any:
     The paper's cost has no defence against failed shots, so it takes over that verdict.
     """
     good = ~first.outlier_mask_
-    search = paper_search(
-        y[good], contrast=contrast, atom_number=first.atom_number, regions=first.regions
-    )
+    shared = {"atom_number", "regions", "readout"}
+    known = {name: x for name, x in first.get_params().items() if name in shared}
+    search = paper_search(y[good], contrast=contrast, **known)
     # The first fit has judged the shots, and the evaluation will judge this map.
     with warnings.catch_warnings(action="ignore", category=CalibrationWarning):
         search.fit(maps[good], y[good])

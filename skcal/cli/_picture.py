@@ -20,6 +20,9 @@ from skcal.plot._grid import draw_labels, find_layout, join_panels
 _SHOTS_AVERAGED = 100
 # Where the probe has less than this share of its peak, a ratio of frames is noise.
 _DIM = 0.05
+# A shadow is this much deeper than what moving fringes leave. It covers less than this
+# share of the beam, where two unequal clouds would differ over 0.45 of their area.
+_SHADOW_DEPTH, _SHADOW_AREA = 3, 0.3
 
 
 def mean_shot(shots: ShotStack) -> Floats:
@@ -34,20 +37,30 @@ def atoms_in(shot: Floats) -> tuple[Floats, bool]:
     if shot.ndim == 2:
         return shot, False
     atoms, probe = shot[:2] - (shot[2] if len(shot) == 3 else 0)
-    missing, probe = missing_light(atoms, probe)
+    missing, probe = _missing_light(atoms, probe)
     if missing.max() <= -missing.min():
         return shot[0] - shot[1], False
     dim = _DIM * np.quantile(probe, 0.99)
     return np.log((probe.clip(0) + dim) / (atoms.clip(0) + dim)), True
 
 
-def missing_light(atoms: Floats, probe: Floats) -> tuple[Floats, Floats]:
+def casts_shadow(atoms: Floats, probe: Floats) -> bool:
+    """Say whether two frames show one beam, with a small shadow in the first."""
+    missing, probe = _missing_light(atoms, probe)
+    beam = probe > np.quantile(probe, [0.01, 0.99]).mean()
+    small = np.sum(missing > missing.max() / 2) < _SHADOW_AREA * beam.sum()
+    return bool(small and missing.max() > _SHADOW_DEPTH * abs(missing.min()))
+
+
+def _missing_light(atoms: Floats, probe: Floats) -> tuple[Floats, Floats]:
     """Return the smoothed shadow, and the probe at the brightness of the first frame.
 
     Unscaled, a probe that flickers leaves more of its beam than the atoms take out.
     """
-    lit = probe >= probe.mean()
-    probe = probe * np.median(atoms[lit] / probe[lit].clip(1e-9)).clip(0.5, 2)
+    dim, lit = probe <= np.quantile(probe, 0.1), probe >= probe.mean()
+    floor, beam = np.median(atoms[dim]), probe - np.median(probe[dim])
+    scale = np.median((atoms[lit] - floor) / beam[lit].clip(1e-9))
+    probe = floor + np.clip(scale, 0.5, 2) * beam
     size = [1 + 2 * (side // 100) for side in atoms.shape]
     return uniform_filter(probe - atoms, size), probe
 
@@ -65,8 +78,7 @@ def draw_mean_frame(
     ).plot(ax=(whole, binned))
     whole.set_title("Mean frame, with the roi and its grid")
     whole.plot(edges[1][[0, -1, -1, 0, 0]], edges[0][[0, 0, -1, -1, 0]], color="cyan")
-    if labels is not None:
-        draw_labels(binned, labels, superpixels, edges)
+    draw_labels(binned, labels, superpixels, edges)
     with atomic_write(path) as file:
         kind, marked = path.suffix.lower()[1:], {"Creator": PICTURE_MARK}
         figure.savefig(file, format=kind, dpi=130, metadata=marked)

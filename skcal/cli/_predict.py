@@ -19,7 +19,7 @@ from skcal.cli._source import naming_undefined_pixels, open_source, tell_left_ou
 from skcal.cli._table import write_table
 from skcal.cli._watch import watch
 from skcal.cli._wording import describe
-from skcal.io._roster import shot_numbers
+from skcal.io._numbering import shot_numbers
 
 
 def run(options: Options) -> None:

@@ -18,11 +18,11 @@ from skcal._validation import wrong_shares
 from skcal.cli._flags import MOST_JOBS, Options
 from skcal.cli._wording import one_line
 from skcal.io._frames.formats import READERS, suffix
+from skcal.io._numbering import shot_numbers
 from skcal.io._paths import find_files
-from skcal.io._roster import shot_numbers
 
 EXPOSURES = ("frame", "background", "dark")
-SELECTORS = (*EXPOSURES, "shot_axis", *(f"next_{name}" for name in EXPOSURES))
+SELECTORS = (*EXPOSURES, "shot_axis", "split", *(f"next_{name}" for name in EXPOSURES))
 
 _PAGES = r"-?\d+|\d*(?::\d*){1,2}"
 

@@ -6,9 +6,10 @@ from typing import Any
 import click
 import numpy as np
 
+from skcal._diagnostics.scene import label_clouds
+from skcal._findings import announce
 from skcal._imaging.binner import SuperpixelBinner
 from skcal._numerics.clouds import IGNORED
-from skcal._numerics.find_clouds import find_clouds
 from skcal._stack.panels import with_panels
 from skcal.cli._flags import Options
 from skcal.io import open_shots
@@ -42,7 +43,9 @@ def label_states(maps: Any, grid: SuperpixelBinner, options: Options) -> Any:
         labels = _from_image(options["labels"], grid)
     elif options["group"]:
         number = None if options["clouds"] == "auto" else options["clouds"]
-        labels = _from_groups(options["group"], find_clouds(mean, number))
+        clouds, doubt = label_clouds(mean, number)
+        announce([doubt])
+        labels = _from_groups(options["group"], clouds)
     else:
         return None
     left_out, *states = np.bincount(labels.ravel() + 1, mean.ravel()) / mean.sum()

@@ -23,8 +23,8 @@ from skcal.cli._saved import check_shape, trained_shape
 from skcal.cli._source import has_undefined_pixels, states_of, tell_left_out
 from skcal.cli._table import GrowingTable, read_rows, spare_file
 from skcal.cli._wording import describe, one_line
+from skcal.io._frames import readiness
 from skcal.io._frames.live import Arrival, Watcher
-from skcal.io._frames.readiness import FIRST_PATIENCE
 
 _POLL_SECONDS = 0.1
 # A batch is read and measured in a small part of a second.
@@ -40,6 +40,7 @@ _POLLS_FOR_TABLE = 300
 _FIRST_COMPARISON, _SHOTS_COMPARED = 20, 100
 # A spreadsheet that saved the table has rounded its numbers by less than this.
 _SAME_NUMBER = 1e-6
+_USED_AGAIN = re.compile(r"#\d+$")  # What ends a name that an earlier shot had.
 
 
 def watch(predictor: Predictor, options: Options, journal: Journal) -> None:
@@ -58,7 +59,7 @@ def watch(predictor: Predictor, options: Options, journal: Journal) -> None:
     journal.print()
 
     tally = _Tally(predictor, journal)
-    patience = max(options["stop_after"] or np.inf, 2 * FIRST_PATIENCE)
+    patience = max(options["stop_after"] or np.inf, 2 * readiness.FIRST_PATIENCE)
     quiet_since = np.inf
     with suppress(KeyboardInterrupt):
         while True:
@@ -120,6 +121,11 @@ class _States:
         """Yield each new shot, with its states side by side."""
         for watcher, early in zip(self._watchers, self._early, strict=True):
             for arrival in watcher.poll():
+                if len(self._early) > 1 and _USED_AGAIN.search(arrival.name):
+                    raise ValueError(
+                        f"{arrival.path} was written anew. --watch pairs the states of "
+                        "--next-frame by number, so give each shot a name of its own."
+                    )
                 early[arrival.number] = arrival
                 if all(arrival.number in state for state in self._early):
                     parts = [state.pop(arrival.number) for state in self._early]
@@ -152,7 +158,7 @@ def _measure(
     predictor: Predictor, batch: list[Arrival], *, quiet: bool = False
 ) -> list[tuple[Measurement, Columns]]:
     """Measure shots and say what is wrong with them. A bad one ends no watch."""
-    names, numbers, paths, frames = map(list, zip(*batch, strict=True))
+    names, numbers, paths, frames, *_ = map(list, zip(*batch, strict=True))
     check_shape(predictor.model, frames[0].shape)
     journal = Journal()  # One for all shots would grow without end.
     try:
@@ -196,7 +202,7 @@ def _why_not_resume(
         for arrival in watcher.poll():
             # The first shot of a growing file went by the file's bare name.
             names = arrival.name, Path(arrival.path).name
-            own = [r for r in rows if re.sub(r"#\d+$", "", r["file"]) in names]
+            own = [r for r in rows if _USED_AGAIN.sub("", r["file"]) in names]
             for _, columns in _measure(predictor, [arrival], quiet=True) if own else ():
                 if any(_agrees(row, columns) for row in own):
                     return None

@@ -6,6 +6,7 @@ from skcal._findings import Finding, Message, Option, finding_in, message_of, wo
 from skcal.cli._console import quote
 
 _FLAGS = {"cv": "--folds", "n_jobs": "--jobs", "contrasts": "--named-contrast"}
+_FLAGS |= {"skcal.recalibrate": "skcal fit --from MODEL"}
 _NONE_SWITCHES_OFF = ("key", "frequency_shift")
 
 # By the finding's kind, where Python's remedy is not open to a user of the command.
@@ -20,6 +21,9 @@ _REMEDIES = {
     "starved_fold": "Unless those shots are empty, the others are too few to set the "
     "scale: take more shots, raise --folds or give --atom-number.",
     "no_fringe": "Each fold needs a whole fringe: raise --folds, or scan several.",
+    "unclear_clouds": "Look at it with skcal inspect. Then give their number as "
+    "--clouds or an image as --labels, lower --block-size if they merge, crop others "
+    "away with --roi, or give --absorption if they are shadows.",
     "fringe_moved": "Keep the fringe steady through the scan, or scan faster.",
     "slipped_reference": "Look for a dropped or doubled frame or row there and mend "
     "the table of --reference, or give the shots that slipped to --exclude.",

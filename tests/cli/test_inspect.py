@@ -116,7 +116,7 @@ def test_exposures_that_take_turns_in_files_are_told_apart(skcal, pairs, name):
         shot, turn = divmod(counter, 2)
         np.save("run/" + name.format(counter=counter + 1, shot=shot, turn=turn), frame)
     assert "7 shots, numbered" in (out := skcal("inspect run").out)
-    assert '--background "run/' in out
+    assert "--frame 0::2 --background 1::2" in out
     assert "--absorption" not in out
 
 
@@ -125,3 +125,39 @@ def test_exposures_on_the_last_axis_are_found(skcal, pairs):
     for shot in range(3):
         np.save(f"s{shot}.npy", np.moveaxis(pairs.X[shot], 0, -1))
     assert "each 2 × 48 × 64 pixels" in skcal("inspect .").out
+
+
+@pytest.mark.usefixtures("undrawn")
+@pytest.mark.parametrize(
+    ("layout", "options"),
+    [
+        (lambda X: X, "--frame 0 --background 1 --dark 2"),
+        (lambda X: map(np.vstack, X), "--background 1 --dark 2 --split 3"),
+        (lambda X: map(np.vstack, X[:, :2]), "--frame 0 --background 1 --split 2"),
+        (np.concatenate, "--frame 0::3 --background 1::3 --dark 2::3"),
+        (lambda X: np.concatenate(X[:, :2]), "--frame 0::2 --background 1::2"),
+    ],
+)
+def test_clouds_are_sought_in_the_shadow_and_not_the_beam(skcal, layout, options):
+    rng, (y, x) = np.random.default_rng(0), np.mgrid[-30:30, -40:40]
+    beam = 3000 * np.exp(-((x / 35) ** 2) - (y / 18) ** 2)
+    density = sum(0.2 * np.exp(-((x - at) ** 2 + y**2) / 12) for at in (-16, 0, 16))
+    flicker = rng.normal(
+        [[[1.25]], [[1]], [[0]]], [[[0.1]], [[0.1]], [[0]]], (12, 3, 1, 1)
+    )
+    X = rng.poisson(100 + flicker * [beam * np.exp(-density), beam, beam])
+    for counter, frame in enumerate(layout(X)):
+        np.save(f"img_{counter}.npy", frame)
+    line = suggested(skcal("inspect ."))
+    assert re.search(f"{options} .*--clouds 3 .*--absorption", line)
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_the_sure_clouds_are_taken_and_a_doubtful_one_is_named(skcal):
+    shares = [0.5, 0.002, 0.498]
+    save_run(
+        "faint", make_shots(9, frame_shape=(48, 64), shares=shares, random_state=0).X
+    )
+    result = skcal("inspect faint")
+    assert "2 clouds are counted. There may be more at" in result.err
+    assert "--clouds 2" in suggested(result)

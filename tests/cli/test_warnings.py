@@ -155,7 +155,7 @@ def test_a_wrong_number_of_clouds_does_not_pass_in_silence(skcal):
     save_run(
         "run", make_shots(20, shares=shares, frame_shape=(48, 96), random_state=0).X
     )
-    assert_one_line_error(skcal(f"{FIT} --clouds 7"), "labels")
+    assert_one_line_error(skcal(f"{FIT} --clouds 7"), "lower --block-size")
     assert re.search(
         r"(19|20|21)% of the counts lie outside", skcal(f"{FIT} --clouds 3").out
     )

@@ -186,6 +186,19 @@ def test_rows_outlast_a_watch_that_ends_with_the_table_open(watch, excel, model,
     assert_allclose(read_results("out.csv")["Jz"], model.predict(pairs.X[:3]))
 
 
+def test_a_name_that_is_used_again_gives_a_row_each_time(watch, model, pairs):
+    Path("run").mkdir()
+
+    def script(shots):
+        for shot in shots:
+            save_shot("run/last.tif", pairs.X[shot])
+            yield from until(shot + 1)
+
+    assert watch(script([0, 1])).status == 0
+    assert watch(script([2, 3])).status == 0
+    assert_allclose(read_results("out.csv")["Jz"], model.predict(pairs.X[:4]))
+
+
 def test_a_second_writer_ends_it(watch, pairs):
     def script():
         with open("out.csv", "a") as table:
