@@ -2,25 +2,34 @@
 
 python examples/benchmarks/guards.py [apparatus]
 
-A run is a fit, its evaluation in five folds, and an evaluation on 200 further shots.
+A run is a fit, its evaluation in five folds, and the evaluation of 200 further shots and
+their comparison with the calibration. A real-like scan is only fitted.
 """
 
 import sys
 import warnings
 from collections import Counter, defaultdict
+from functools import partial
+from itertools import chain
 
 import numpy as np
+import real_scans
+from scipy.signal import lfilter
 from sklearn.pipeline import make_pipeline
 
 from skcal import (
     NeighborPenalizedAngleRegressor,
     NeighborPenalizedDifferenceRegressor,
+    NeighborPenalizedFringeRegressor,
     SuperpixelBinner,
+    compare_run,
 )
 from skcal.datasets import make_shots
+from skcal.io import side_by_side
 from skcal.metrics import evaluate
 
 CONTRAST, HELD_OUT = 0.92, 200
+TRACE = {"layout": "trace", "grid_shape": (1, 40)}
 # The simulator's options, and the numbers of training shots.
 SCENES = {
     "default": ({}, (60, 120, 500)),
@@ -28,33 +37,102 @@ SCENES = {
     "skewed clouds": ({"skew": 1.0}, (60, 200)),
     "deliberate": ({"displacement": 4, "imbalance": 0.02}, (30, 120)),
     "raw frames": ({"frame_shape": (48, 64)}, (120,)),
+    "↑, then all": ({"readout": "up_total"}, (200,)),
+    "traces": (TRACE, (200,)),
+    "traces of ↑, then all": (TRACE | {"readout": "up_total"}, (120,)),
+    "two detectors": (TRACE | {"grid_shape": (1, 2)}, (120,)),
+}
+PHASE = np.linspace(0, 6 * np.pi, 120)
+SCANS = {
+    "fringe with 0.2 rad of phase noise": {"phase_noise": 0.2},
+    "fringe of ↑, then all": {"readout": "up_total", "phase_noise": 0.01},
+    "decaying flop": {"phase_offset": np.pi, "decay_time": 15, "decay_to": 0.4},
 }
 
 
-def findings(model, X, y, n):
+def listen(call, *arguments, **options):
+    """Return the findings of a call by kind. A refusal counts as one."""
     with warnings.catch_warnings(record=True, action="always") as caught:
-        evaluate(model.fit(X[:n], y[:n]), X[n:], y[n:], contrast=CONTRAST)
-        evaluate(model, X[:n], y[:n], contrast=CONTRAST, cv=5)
+        try:
+            call(*arguments, **options)
+        except ValueError as error:
+            return {str(error)[:40]: None}
     return {record.message.finding.kind: record.message.finding for record in caught}
 
 
-def false_alarms(apparatus, heard):
+def findings(model, X, y, n):
+    found = listen(model.fit, X[:n], y[:n])
+    found |= listen(evaluate, model, X[n:], y[n:], contrast=CONTRAST)
+    found |= listen(evaluate, model, X[:n], y[:n], contrast=CONTRAST, cv=5)
+    return found | listen(compare_run, model, X[n:])
+
+
+def calibrations(shoot):
     for scene, (options, sizes) in SCENES.items():
-        run = make_shots(
-            max(sizes) + HELD_OUT,
-            apparatus=apparatus,
-            random_state=apparatus,
-            **options,
+        run, readout = (
+            shoot(max(sizes) + HELD_OUT, **options),
+            options.get("readout", "down_up"),
         )
         for n in sizes:
-            models = {"angle": NeighborPenalizedAngleRegressor()}
+            models = {"angle": NeighborPenalizedAngleRegressor(readout=readout)}
             if n >= 200:
-                models["paper"] = NeighborPenalizedDifferenceRegressor(cutoff=200)
+                models["paper"] = NeighborPenalizedDifferenceRegressor(
+                    cutoff=200, readout=readout
+                )
             for name, model in models.items():
                 if "frame_shape" in options:
                     model = make_pipeline(SuperpixelBinner(4), model)
                 X, y = run.X[: n + HELD_OUT], run.y[: n + HELD_OUT]
-                heard[f"{scene}, {name}, {n} shots"].append(findings(model, X, y, n))
+                yield f"{scene}, {name}, {n} shots", findings(model, X, y, n)
+
+    run, model = shoot(320), NeighborPenalizedAngleRegressor()
+    panels = side_by_side(run.X[..., :8], 2.5 * run.X[..., 8:])
+    panel_model = make_pipeline(SuperpixelBinner(1), model)
+    yield "panels of unequal gain", findings(panel_model, panels, run.y, 120)
+    X, model = (
+        shoot(320, atom_number=300, jz_spread=1).X,
+        NeighborPenalizedAngleRegressor(atom_number=300),
+    )
+    yield "300 atoms", findings(model, X, np.zeros(320), 120)
+
+
+def later_runs(shoot, rng):
+    run = shoot(200)
+    model = NeighborPenalizedAngleRegressor().fit(run.X, run.y)
+    lasting = lfilter([1e-3], [1, -0.7], rng.normal(size=HELD_OUT))
+    for scene, options in {
+        "a sorted sweep of ±20 mrad": {"imbalance": 0.004},
+        "displaced by 4 after a passive fit": {"displacement": 4},
+        "displaced by 8 after a passive fit": {"displacement": 8},
+        "noise that correlates by 0.7": {"angle": lasting},
+    }.items():
+        run = shoot(HELD_OUT, **options)
+        order = np.argsort(run.y[:, 0]) if "sorted" in scene else slice(None)
+        yield (
+            scene,
+            listen(evaluate, model, run.X[order], run.y[order], contrast=CONTRAST),
+        )
+
+
+def scans(shoot, seed):
+    for scene, options in SCANS.items():
+        readout = options.get("readout", "down_up")
+        model = NeighborPenalizedFringeRegressor(frequency="auto", readout=readout)
+        yield scene, listen(model.fit, shoot(120, phase=PHASE, **options).X, PHASE)
+    for scene in real_scans.fringe, real_scans.flop:
+        scan = scene(seed)
+        model = NeighborPenalizedFringeRegressor(frequency=scan.stated)
+        if not scan.n_failed:
+            yield f"real-like {scene.__name__}", listen(model.fit, scan.X, scan.y)
+
+
+def false_alarms(apparatus, heard):
+    rng = np.random.default_rng(apparatus)
+    shoot = partial(make_shots, apparatus=apparatus, random_state=rng)
+    for scene, found in chain(
+        calibrations(shoot), later_runs(shoot, rng), scans(shoot, apparatus)
+    ):
+        heard[scene].append(found)
 
 
 def faults(apparatus, found):

@@ -54,6 +54,10 @@ def clean_and_changed(apparatus, clean, noticed):
             for how, (kind, change) in CHANGES.items():
                 found = compare_run(model, change(X)).findings
                 noticed[how].append(kind in [finding.kind for finding in found])
+            for aging in 0.2, 0.5:
+                X = make_shots(300, apparatus=apparatus, aging=aging, random_state=1).X
+                found = " ".join(map(str, compare_run(model, X).findings))
+                noticed[f"aged by {aging} rad"].append("recalibrate" in found)
 
 
 def spoil(frame, kind, rng):

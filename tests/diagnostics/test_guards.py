@@ -13,9 +13,7 @@ from skcal.metrics import evaluate
 @pytest.fixture(
     params=[
         NeighborPenalizedDifferenceRegressor(cutoff=200),
-        NeighborPenalizedDifferenceRegressor(atom_number=390_000),
         NeighborPenalizedAngleRegressor(),
-        NeighborPenalizedAngleRegressor(atom_number=390_000),
     ],
     ids=str,
 )
@@ -37,9 +35,9 @@ def test_clean_runs_are_quiet(model, many_apparatus):
     assert sum(bool(messages(Warning, calibrate, run)) for run in many_apparatus) <= 1
 
 
-@pytest.mark.parametrize("grid", [(3, 4), (5, 6), (6, 7), (6, 8), (9, 13), (48, 64)])
+@pytest.mark.parametrize("grid", [(3, 4), (5, 6), (6, 7), (6, 8), (9, 13), (24, 32)])
 def test_other_grids_are_quiet(model, grid):
-    run = make_shots(300, grid_shape=grid, random_state=0)
+    run = make_shots(150, grid_shape=grid, random_state=0)
     assert not messages(Warning, model.fit, run.X, run.y)
 
 

@@ -144,3 +144,10 @@ def test_clouds_displaced_far_on_purpose_are_no_failures_but_a_false_reading_is(
     y[11, 0] += 5000
     found = findings(evaluate, model, run.X[60:], y, contrast=0.92)
     assert found["failed_shots_evaluated"].shots == (11,)
+
+
+def test_a_passive_map_has_larger_errors_on_displaced_shots_but_none_has_failed(model):
+    for seed in range(3):
+        run = make_shots(200, displacement=7, random_state=seed)
+        found = findings(evaluate, model, run.X, run.y, contrast=0.92)
+        assert "failed_shots_evaluated" not in found

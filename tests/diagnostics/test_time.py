@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from skcal import NeighborPenalizedAngleRegressor, NeighborPenalizedDifferenceRegressor
+from skcal._diagnostics.drift import check_drift
 from skcal.datasets import make_shots
 from skcal.metrics import evaluate
 from tests.helpers import findings
@@ -74,5 +76,21 @@ def test_a_drift_need_not_be_a_line(model, unseen, shape):
 
 
 def test_a_drift_too_small_to_matter_is_not_announced(model):
-    run = make_shots(1500, angle_drift=0.45e-3, random_state=0)
+    run = make_shots(1000, angle_drift=0.55e-3, random_state=0)
     assert not findings(evaluate, model, run.X, run.y, contrast=0.92)
+
+
+def test_a_sorted_sweep_under_a_map_of_another_scale_is_no_drift(model):
+    run = make_shots(200, imbalance=0.006, random_state=0)
+    order = np.argsort(run.y[:, 0])
+    X, y = 1.05 * run.X[order], run.y[order]
+    assert not findings(evaluate, model, X, y, contrast=0.92)
+    y[:, 0] += 200 * np.cos(np.linspace(0, 12, 200))
+    assert "drift" in findings(evaluate, model, X, y, contrast=0.92)
+
+
+def test_noise_that_lasts_a_few_shots_is_seldom_a_drift_but_a_random_walk_is():
+    steps, shots = np.random.default_rng(0).normal(size=(40, 300)), np.arange(300)
+    lasting, walks = lfilter([1], [1, -0.7], steps), steps.cumsum(axis=1)
+    assert sum(bool(check_drift(angles, shots)) for angles in lasting) <= 5
+    assert sum(bool(check_drift(angles, shots)) for angles in walks) >= 39

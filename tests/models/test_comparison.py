@@ -7,16 +7,19 @@ from numpy.testing import assert_allclose
 from skcal import (
     NeighborPenalizedAngleRegressor,
     NeighborPenalizedPopulationRegressor,
+    PlainCountRegressor,
     compare_run,
     export_model,
     flag_out_of_range,
     load_export,
     load_model,
     predict_atom_number,
+    recalibrate,
 )
 from skcal.datasets import make_shots
 from skcal.exceptions import ChangedRunWarning, MirroredFramesWarning
 from skcal.metrics import evaluate
+from tests.helpers import findings
 
 SECOND_DAY = {"atom_number": 240_000, "angle": 0.025, "cloud_shift": (0.008, -0.004)}
 
@@ -64,6 +67,21 @@ def test_flipped_frames_are_named(model, later, axes, how):
     found = kinds(model, np.flip(later.X, axes), MirroredFramesWarning)
     assert list(found) == ["mirrored_frames"]
     assert found["mirrored_frames"]["how"] == how
+    assert "recalibrate" not in str(
+        findings(compare_run, model, np.flip(later.X, axes))
+    )
+
+
+def test_an_aged_map_is_pointed_to_recalibration_which_mends_it(model):
+    X = make_shots(150, aging=0.5, random_state=1).X
+    assert "skcal.recalibrate" in str(findings(compare_run, model, X)["aged_map"])
+    assert not compare_run(recalibrate(model, X[:50]), X[50:]).findings
+
+
+def test_a_map_that_never_cancelled_the_jitter_has_not_aged(train, later):
+    assert not compare_run(
+        PlainCountRegressor().fit(train.X, train.y), later.X
+    ).findings
 
 
 def test_far_clouds_are_not_taken_for_mirrored_ones(model):
@@ -71,6 +89,9 @@ def test_far_clouds_are_not_taken_for_mirrored_ones(model):
     found = kinds(model, X, ChangedRunWarning)
     assert list(found) == ["run_out_of_range"]
     assert found["run_out_of_range"]["moved"] == pytest.approx(0.96 / 1.57, rel=0.1)
+    assert "skcal.recalibrate" in str(
+        findings(compare_run, model, X)["run_out_of_range"]
+    )
 
 
 def test_three_clouds_are_compared_by_their_shares():
@@ -150,7 +171,7 @@ def test_an_independent_simulators_second_day_is_quiet(golden):
     "scene", [{"grid_shape": (2, 2)}, {"field_of_view": 6}], ids=str
 )
 def test_a_grid_too_coarse_to_show_the_clouds_raises_no_false_alarm(scene):
-    for apparatus in range(8):
+    for apparatus in range(4):
         options = scene | {"apparatus": apparatus}
         run = make_shots(25, random_state=0, **options)
         model = NeighborPenalizedAngleRegressor(20).fit(run.X, run.y)

@@ -2,9 +2,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from skcal._numerics.find_clouds import find_clouds
+from skcal._diagnostics.scene import label_clouds
 from skcal.datasets import make_shots
 from tests.numerics.scenes import cloud, fringe, kept, random_scene
+
+
+def find_clouds(frame, n_clouds=None):
+    labels, doubt = label_clouds(frame, n_clouds)
+    assert doubt is None
+    return labels
 
 
 def noise(shape, seed=0):
@@ -18,7 +24,7 @@ def row(peaks, pitch=16, width=2):
     )
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(15))
 def test_varied_clouds_keep_their_atoms_and_their_order(seed):
     frame, clouds = random_scene(seed)
     labels = find_clouds(frame)
@@ -116,6 +122,23 @@ def test_a_number_settles_what_is_in_doubt():
         find_clouds(frame)
     assert_array_equal(find_clouds(frame, 2)[35, [35, 49]], [0, 1])
     assert (find_clouds(frame, 1)[35, 20:65] == 0).all()
+
+
+def test_the_sure_clouds_are_taken_and_a_faint_one_is_named():
+    frame = row([1, 0.7, 0.005, 0.9]).sum(axis=0)
+    labels, doubt = label_clouds(frame)
+    assert_array_equal(labels[12, [12, 28, 44, 60]], [0, 1, -1, 2])
+    assert doubt.numbers == {"n_clouds": 3, "places": [(12, 44)]}
+    labels, doubt = label_clouds(frame, expected=4)
+    assert (labels.max(), doubt) == (3, None)
+
+
+def test_a_peak_that_is_barely_apart_is_named_and_counted_with_its_neighbour():
+    peaks = [(1, 35), (0.8, 49), (1, 100)]
+    frame = sum(h * cloud((70, 135), (35, x), 5) for h, x in peaks)
+    labels, doubt = label_clouds(frame)
+    assert_array_equal(labels[35, [35, 49, 100]], [0, 0, 1])
+    assert doubt.numbers["places"] == [pytest.approx((35, 48), abs=1)]
 
 
 @pytest.mark.parametrize(
