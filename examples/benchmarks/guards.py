@@ -2,8 +2,8 @@
 
 python examples/benchmarks/guards.py [apparatus]
 
-A run is a fit, its evaluation in five folds, and the evaluation of 200 further shots and
-their comparison with the calibration. A real-like scan is only fitted.
+A run is a fit, its evaluation in five folds, and the evaluation of 200 further shots
+and their comparison with the calibration. A real-like scan is only fitted.
 """
 
 import sys

@@ -163,8 +163,9 @@ def screen(shots: Problem, left_out: Mask | bool = False) -> Screening:
         return first_look
 
     miss, expected = np.abs(pairing.line.miss), np.abs(pairing.line.expected)
-    sigma = MAD_TO_SIGMA * median(miss[used]) * used.sum() / pairing.freedom
-    limit = np.maximum(_SUSPECT_SIGMAS * sigma, (1 - _AGREEMENT) * expected)
+    noise = _relative_noise(totals, shots.weights) / totals
+    sigma = MAD_TO_SIGMA * median((miss / noise)[used]) * used.sum() / pairing.freedom
+    limit = np.maximum(_SUSPECT_SIGMAS * sigma * noise, (1 - _AGREEMENT) * expected)
     suspect = first_look.empty | (lit & (miss > np.maximum(limit, 1e-9)))
     if 0 < (suspect & used).sum() < pairing.freedom:
         pairing = replace(pairing, used=used & ~suspect)
@@ -210,7 +211,8 @@ def fit_good_shots(
     doubtful = certain | screening.extreme | screening.suspect
     failed = doubtful if leaves_enough(doubtful) else certain
 
-    noise, mild_failures = _relative_noise(shots), False
+    noise = _relative_noise(shots.counts @ shots.clouds.in_total, shots.weights)
+    mild_failures = False
     for passes_left in reversed(range(_MOST_PASSES)):
         choice = fit(shots.select(~failed))
         residuals, slack = held_out_residuals(shots, choice, failed)
@@ -239,16 +241,15 @@ def held_out_residuals(
     return residuals, slack
 
 
-def _relative_noise(shots: Problem) -> Floats:
+def _relative_noise(totals: Floats, weights: Floats) -> Floats:
     """Return the noise to expect of each shot's residual, over the usual shot's.
 
     Projection noise grows as √N and jitter as N, and a light weight declares noise.
     """
-    totals = shots.counts @ shots.clouds.in_total
     size = (totals / (median(totals) or np.inf)).clip(
         1 if _lost_in_noise(totals) else _LEAST_SIZE
     )
-    weight = np.minimum(shots.weights / median(shots.weights), 1)
+    weight = np.minimum(weights / median(weights), 1)
     return np.sqrt(size * np.maximum(1, (1 + size) / 2) / weight)
 
 

@@ -27,6 +27,9 @@ _PARTWAY_EVIDENCE = 4.0
 # Shots that keep this many times the others' variance when mended may be merely noisy.
 _BURST_VARIANCE = 3.0
 _LEAST_SLIPPED, _LEAST_HEALED = 3, 10  # Shots. Some few of a burst always fit.
+# Readings whose steps are this even, against their spread, are sorted. A slip is then a
+# mere offset, which the data cannot tell from a drift.
+_SORTED = 0.15
 # This many shots that fit no reading of their own, but a neighbour's, are a slip too.
 _LEAST_SET_ASIDE, _FITS_SIGMAS = 6, 4.0
 # Just beyond the 17% by which the paper's estimator is low when used as published.
@@ -77,6 +80,8 @@ def check_order(pairing: Pairing, most_left: float | None = None) -> Finding | N
     if not pairing.freedom > 0 or np.isnan(aligned := pairing.line.t):
         return None
     readings, used, freedom = pairing.readings, pairing.used, pairing.freedom
+    if not most_left and np.diff(readings[used]).std() < _SORTED * readings[used].std():
+        return None
     tame = (readings >= readings[used].min()) & (readings <= readings[used].max())
     steady = np.where(tame, readings, median(readings[used]))
     r = pairing.spliced(steady)

@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from skcal._findings import Finding, FindingError, Message, Option
 from skcal._numerics.clouds import IGNORED, Clouds
-from skcal._numerics.find_clouds import survey_clouds
+from skcal._numerics.find_clouds import find_clouds
 from skcal._numerics.grid import Floats
 from skcal._numerics.robust import median, robust_std
 from skcal._numerics.shapes import is_picture
@@ -33,9 +33,9 @@ _GIVE_CLOUDS = Message("Give ", Option("clouds"), " as a number or as labels")
 def label_clouds(
     mean_map: Floats, n_clouds: int | None = None, *, expected: int | None = None
 ) -> tuple[NDArray[np.intp], Finding | None]:
-    """Return the labels of `survey_clouds`, and a finding on any peaks in doubt."""
+    """Return the labels of `find_clouds`, and a finding on any peaks in doubt."""
     try:
-        labels, doubtful = survey_clouds(mean_map, n_clouds, expected=expected)
+        labels, doubtful = find_clouds(mean_map, n_clouds, expected=expected)
     except ValueError as error:
         remedy = Message(
             _GIVE_CLOUDS,

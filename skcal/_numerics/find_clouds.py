@@ -49,13 +49,6 @@ class _Peaks(NamedTuple):
 
 def find_clouds(
     mean_map: ArrayLike, n_clouds: int | None = None, *, expected: int | None = None
-) -> Indices:
-    """Return the labels of `survey_clouds`."""
-    return survey_clouds(mean_map, n_clouds, expected=expected)[0]
-
-
-def survey_clouds(
-    mean_map: ArrayLike, n_clouds: int | None = None, *, expected: int | None = None
 ) -> tuple[Indices, list[tuple[int, ...]]]:
     """Label each cell of a mean frame with its cloud.
 

@@ -26,7 +26,7 @@ def regressor(**options):
 
 
 def heard(model, X):
-    """Return what a fit to half of X finds, and the evaluation and comparison of the rest."""
+    """Return the findings of a fit to half of X, and of the checks of the rest."""
     half = len(X) // 2
     found = findings(model.fit, X[:half])
     found |= findings(evaluate, model, X[half:], contrast=1)
@@ -155,7 +155,7 @@ def test_panels_have_their_own_gains_and_no_line_between_them():
 @pytest.mark.parametrize("sign", [1, -1])
 def test_background_in_the_fainter_panel_alone_is_found(sign):
     X = panels()
-    X[..., :6] += sign * 0.1 * X[..., :6].mean()
+    X[..., :6] += sign * 0.08 * X[..., :6].mean()
     assert "cloud_background" in findings(regressor().fit, X)
 
 
