@@ -145,9 +145,8 @@ def main(n_apparatus=20):
     for name, values in extras.items():
         print(f"{name}: {np.median(values):.2f}, at most {max(values):.2f}")
 
-    print(
-        f"\n{10 * n_apparatus} scans each{'':15}|ΔC| by l.s.   right by l.s. covered    slip"
-    )
+    print(f"\nScans like real ones, {10 * n_apparatus} of each.")
+    print(f"{'':29}|ΔC| by l.s.   right by l.s. covered    slip")
     for name, scene in REAL_LIKE.items():
         figures = real_like(scene, 10 * n_apparatus)
         print(f"{name:26}" + ("{:7.4f} " * 2 + "{:7.1%} " * 4).format(*figures))

@@ -82,6 +82,7 @@ def flop(seed):
         "contrast": np.ptp(curve(time[0] + np.linspace(0, 1, 200))),
         "frequency": 2 * np.pi / unit,
         "stated": "auto",
+        "harmonic": harmonic,
     }
     warm_up = np.arange(rng.choice([0, 1, 3]))
     return _scene(rng, unit * (time + offset), share, warm_up, **truth)

@@ -64,6 +64,9 @@ def to_arrays(regressor: CountRegressor) -> dict[str, Any]:
     if isinstance(regressor, FringeMap):
         data |= {name: getattr(regressor, f"{name}_") for name in _FRINGE}
         data["fringe_noise"] = regressor._noise_terms
+        if regressor._decaying is not None:
+            data["decay_time"] = regressor.decay_time_
+            data["fringe_decay"] = regressor._decaying
     return data
 
 
@@ -105,6 +108,9 @@ def from_arrays(data: Mapping[str, Any]) -> ExportedMap:
         for name in _FRINGE:
             setattr(regressor, f"{name}_", float(data[name].item()))
         regressor._noise_terms = finite(data, "fringe_noise", (3,))
+        regressor.decay_time_ = _number(data, "decay_time", np.inf)
+        if "fringe_decay" in data:
+            regressor._decaying = finite(data, "fringe_decay", (8,))
     if isinstance(regressor, PopulationMap):
         regressor.n_clouds_ = len(present)
     regressor.n_features_in_ = rows * columns

@@ -1,5 +1,6 @@
 """The estimator that takes a scanned fringe as its reference."""
 
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from skcal._docs import fill_doc
 from skcal._findings import Finding, FindingError
 from skcal._models.base import CountRegressor
 from skcal._models.scale import Estimate
-from skcal._models.scan_fit import ScanFit, fit_scan
+from skcal._models.scan_fit import fit_scan
 from skcal._models.tuned import Alpha, Learned, SelfTuningRegressor
 from skcal._numerics.fringe import Fringe
 from skcal._numerics.grid import Floats
@@ -37,7 +38,9 @@ class FringeMap(CountRegressor):
     phase_offset_: float
     midpoint_: float
     frequency_: float
+    decay_time_: float
     _noise_terms: Floats
+    _decaying: Floats | None = None  # The fields of its `Fringe`, if that decays.
     _kind_of_y = PhaseReference
 
     def score(
@@ -67,8 +70,15 @@ class FringeMap(CountRegressor):
         return Estimate(self.contrast_, self.contrast_error_), 2 * midpoint - 1
 
     def _fringe(self) -> Fringe:
+        if self._decaying is not None:
+            return Fringe(*self._decaying.tolist())
         offset, frequency = self.phase_offset_, self.frequency_
         return Fringe.of(self.midpoint_, self.contrast_, offset, frequency)
+
+    def _upgrade(self, version: int) -> None:
+        super()._upgrade(version)
+        if hasattr(self, "contrast_"):
+            self.decay_time_ = np.inf
 
 
 @fill_doc
@@ -95,7 +105,11 @@ class NeighborPenalizedFringeRegressor(FringeMap, SelfTuningRegressor):
     {regions}
     frequency : float or "auto", default=1
         ω, in radians for each unit of ``y``. ``"auto"`` fits it, as a Rabi scan needs,
-        where ``y`` is the pulse's length.
+        where ``y`` is the pulse's length. It also fits an exponential or a Gaussian
+        decay, toward any share, if the shots show one.
+    gain_ratio : float, default=None
+        The counts that an atom gives in ↑ over those in ↓, if that is known. By default
+        it is fitted to the sinusoid's bend, or held at 1 if the scan cannot fix it.
     {reject_outliers}
     {readout}
     {grid_shape}
@@ -103,15 +117,19 @@ class NeighborPenalizedFringeRegressor(FringeMap, SelfTuningRegressor):
     Attributes
     ----------
     contrast_, contrast_error_ : float
-        C as the camera sees it, and its standard error. Atoms that fall across the
-        dividing line lower C, and an estimate of that is part of the error. Both are
-        NaN, after a warning, if the scan does not fix the fringe.
+        C as the camera sees it, and its standard error. Of a decaying fringe it is what
+        the first oscillation reaches. Atoms that fall across the dividing line lower C,
+        and an estimate of that is part of the error. Both are NaN, after a warning, if
+        the scan shows no fringe.
     phase_offset_ : float
         φ0, the phase of the fringe's top, between −π and π.
     midpoint_ : float
-        A, the share of ↑ halfway up the fringe. A low contrast fixes it only loosely.
+        A, the share of ↑ halfway up the fringe, or up its first oscillation.
     frequency_ : float
         ω.
+    decay_time_ : float
+        In the unit of ``y``: the oscillation falls to 1/e in that time. It is infinite
+        if the scan shows no decay.
     {map_attributes}
     {tuning_attributes}
 
@@ -131,6 +149,7 @@ class NeighborPenalizedFringeRegressor(FringeMap, SelfTuningRegressor):
         atom_number: float | None = None,
         regions: Any = "right",
         frequency: float | str = 1.0,
+        gain_ratio: float | None = None,
         reject_outliers: bool = True,
         readout: str = "down_up",
         grid_shape: tuple[int, int] | None = None,
@@ -139,6 +158,7 @@ class NeighborPenalizedFringeRegressor(FringeMap, SelfTuningRegressor):
         self.atom_number = atom_number
         self.regions = regions
         self.frequency = frequency
+        self.gain_ratio = gain_ratio
         self.reject_outliers = reject_outliers
         self.readout = readout
         self.grid_shape = grid_shape
@@ -149,18 +169,17 @@ class NeighborPenalizedFringeRegressor(FringeMap, SelfTuningRegressor):
         return tags
 
     def _solve(self, shots: Problem) -> Learned:
-        frequency = self._known_frequency()
-        found = fit_scan(shots, screen_frames(shots), self._tune, frequency)
-        self._store_fringe(found)
-        return Learned(found.tuned, found.findings, found.linearise)
-
-    def _known_frequency(self) -> float | None:
-        if isinstance(self.frequency, str) and self.frequency == "auto":
-            return None
-        return check_number(self.frequency, "frequency, unless 'auto',", above=0)
-
-    def _store_fringe(self, found: ScanFit) -> None:
+        frequency = ratio = None
+        if not (isinstance(self.frequency, str) and self.frequency == "auto"):
+            name = "frequency, unless 'auto',"
+            frequency = check_number(self.frequency, name, above=0)
+        if self.gain_ratio is not None:
+            ratio = check_number(self.gain_ratio, "gain_ratio", above=0)
+        found = fit_scan(shots, screen_frames(shots), self._tune, frequency, ratio)
         fringe, self._noise_terms = found.fringe, found.terms
-        self.midpoint_, self.frequency_ = fringe.midpoint, fringe.frequency
-        self.phase_offset_ = fringe.phase_offset
+        self.midpoint_, self.frequency_ = found.midpoint, fringe.frequency
         self.contrast_, self.contrast_error_ = found.contrast, found.contrast_error
+        self.phase_offset_ = fringe.phase_offset
+        self.decay_time_ = 1 / fringe.rate if fringe.rate > 0 else np.inf
+        self._decaying = np.array(astuple(fringe)[:-1]) if fringe.rate else None
+        return Learned(found.tuned, found.findings, found.linearise)

@@ -47,7 +47,7 @@ def fit_scan(
     screening: Screening,
     tune: Tune,
     frequency: float | None,
-    gain_ratio: float | None = None,
+    gain_ratio: float | None,
 ) -> ScanFit:
     """Fit the distinct shots of a scan, whose ``reference`` holds the scanned x."""
     x, clouds, mean = shots.reference, shots.clouds, shots.mean_counts()

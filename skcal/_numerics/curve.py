@@ -150,20 +150,16 @@ def fit_curve(
         return _settle(curve.varied(frequency=frequency or 1.0))
 
     curve = _settle(curve.varied(frequency=best_frequency(curve), n_free=FREE))
-    starts, order = [(curve.fringe.frequency, np.ptp(x))], np.argsort(x)
-    while len(order) >= _LEAST_WINDOW and np.ptp(early := x[order]):
-        # A centre that sags would outweigh the oscillation.
-        trend = np.vander((early - early[0]) / np.ptp(early), 3)
+    # A fast decay shows only early in the scan, so look at ever shorter beginnings.
+    starts, early = [(curve.fringe.frequency, np.ptp(x))], curve
+    while len(early.x) >= _LEAST_WINDOW and (span := np.ptp(early.x)):
+        u = (early.x - x.min()) / span
+        trend = np.vander(u, 3)  # A centre that sags would outweigh the oscillation.
         swing = (
-            shares[order] - trend @ np.linalg.lstsq(trend, shares[order], rcond=1e-9)[0]
+            early.shares - trend @ np.linalg.lstsq(trend, early.shares, rcond=1e-9)[0]
         )
-        starts.append(
-            (
-                best_frequency(Curve(early, swing, weights[order], curve.fringe)),
-                np.ptp(early),
-            )
-        )
-        order = order[: len(order) // 3]
+        starts.append((best_frequency(early._replace(shares=swing)), span))
+        early = Curve(*(values[u < 1 / 3] for values in early[:3]), curve.fringe)
     fits = [
         _settle(curve.varied(frequency=frequency, rate=1 / span, n_free=DECAYING))
         for frequency, span in starts

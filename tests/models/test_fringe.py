@@ -8,13 +8,14 @@ from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skcal import NeighborPenalizedFringeRegressor as Fringe
-from skcal import predict_angle, predict_populations
+from skcal import export_model, load_export, predict_angle, predict_populations
 from skcal.datasets import make_shots
 from skcal.metrics import evaluate, make_delta_theta_scorer
 from tests.other_lab import findings, fringe_shares, scan, shares_of, shoot
 
 ATOMS, OFFSET = 1e5, 0.7
 SORTED, SHUFFLED = scan(200), scan(200, shuffled=True)
+TIMES = np.linspace(0, 6, 90)
 HALFWAY = OFFSET + np.pi / 2
 
 
@@ -43,6 +44,27 @@ def fit(X, phase, **options):
 def over_floor(model, run):
     counted = shares_of(predict_populations(model, run.X))
     return counted.std(axis=0)[1] / shares_of(run.ideal).std(axis=0)[1]
+
+
+def detectors(share, seed=0, noise=0.01, ratio=1, samples=1):
+    """Return frames of one row: a flat trace of ↓, and then one of ↑."""
+    rng = np.random.default_rng([seed, 7])
+    share = share + rng.normal(0, noise, len(share))
+    counts = ATOMS * rng.normal(1, 0.04, (len(share), 1)) * np.c_[1 - share, share]
+    traces = (counts * [1, ratio]).repeat(samples, axis=1)[:, None]
+    return traces + rng.normal(0, 100, traces.shape)
+
+
+def jittered(phase, noise, seed=0):
+    """Return the shares of ↑ under phase noise."""
+    rng = np.random.default_rng(seed)
+    return fringe_shares(phase + rng.normal(0, noise, len(phase)), offset=seed)[:, 1]
+
+
+def flop(time, decay, power=1, end=0.4):
+    """From 5% in ↑, with a period of 1. It swings about ½ at first."""
+    swing = 0.5 - end - 0.45 * np.cos(2 * np.pi * time)
+    return end + swing * np.exp(-((time / decay) ** power))
 
 
 def slipped(phase, start):
@@ -74,7 +96,7 @@ def _scan_of(shares, phase=SORTED, **camera):
 @pytest.mark.parametrize(
     ("phase", "fringe", "camera"),
     [
-        (scan(8).repeat(20), {}, {}),
+        (scan(4).repeat(40), {}, {}),
         (scan(160, 5) + 1e6, {}, {"scatter": 0.3}),
         (scan(160, 0.55), {}, {"grid": (7, 15), "width": 0.8}),
         (scan(160), {"contrast": 0.3, "midpoint": 0.35}, {}),
@@ -109,6 +131,121 @@ def test_a_rabi_scan_gives_its_frequency_and_an_honest_contrast(cycles):
         assert model.frequency_ == pytest.approx(1e5, rel=0.02)
         scores.append((model.contrast_ - 0.8) / model.contrast_error_)
     assert np.abs(scores).max() < 2.5
+
+
+@pytest.mark.parametrize(
+    ("decay", "power", "end", "unit", "samples"),
+    [(1.2, 1, 0.5, 1e-6, 1), (2, 2, 0.3, 1, 5), (4, 1, 0.6, 1e4, 200)],
+)
+def test_a_decaying_flop_gives_its_first_oscillation(decay, power, end, unit, samples):
+    share, first = (flop(t, decay, power, end) for t in (TIMES, TIMES / 6))
+    share[:2] = 0.9  # Warm-up.
+    X = detectors(share, noise=0.005, samples=samples)
+    model, found = fit(X, TIMES * unit, frequency="auto")
+    assert list(found) == ["failed_shots"]
+    assert found["failed_shots"].shots == (0, 1)
+    assert model.frequency_ * unit == pytest.approx(2 * np.pi, rel=0.01)
+    assert model.decay_time_ / unit == pytest.approx(decay, rel=0.1)
+    assert model.contrast_ == pytest.approx(np.ptp(first), abs=0.025)
+    assert model.score(X[2:], TIMES[2:] * unit) > 0.99
+
+
+@pytest.mark.parametrize("name", ["model.npz", "model.mat"])
+def test_an_export_keeps_the_decay(tmp_path, name):
+    X = detectors(flop(TIMES, 2))
+    model = Fringe(frequency="auto").fit(X, TIMES + 1e4)
+    export_model(model, tmp_path / name)
+    loaded = load_export(tmp_path / name)
+    assert loaded.decay_time_ == model.decay_time_ == pytest.approx(2, rel=0.1)
+    assert loaded.score(X, TIMES + 1e4) == pytest.approx(model.score(X, TIMES + 1e4))
+
+
+@pytest.mark.parametrize(
+    ("time", "decay", "kinds"),
+    [
+        (np.geomspace(1e-3, 12, 100), np.inf, []),
+        (np.geomspace(0.02, 500, 100), 3, []),
+        (np.tile(np.arange(16) / 6, 8) + 1e-7 * np.sin(np.arange(128)), np.inf, []),
+        (np.arange(40) / 4, np.inf, []),
+        (np.arange(40) / 2.4, np.inf, ["fringe_alias"]),
+    ],
+    ids=["logarithmic", "long after the decay", "rounded repeats", "coarse", "unsafe"],
+)
+def test_any_steps_give_the_lowest_alias(time, decay, kinds):
+    model, found = fit(detectors(flop(time, decay)), time, frequency="auto")
+    assert model.frequency_ == pytest.approx(2 * np.pi, rel=0.01)
+    assert model.decay_time_ == pytest.approx(decay, rel=0.1)
+    assert list(found) == kinds
+
+
+@pytest.mark.parametrize("noise", [0.2, 1])
+def test_phase_noise_leaves_an_honest_contrast_and_no_warning(noise):
+    scores, phase = [], np.tile(scan(20), 10)
+    for seed in range(10):
+        X = detectors(jittered(phase, noise, seed), seed, noise=0.002)
+        model = Fringe().fit(X, phase)
+        miss = model.contrast_ - 0.8 * np.exp(-(noise**2) / 2)
+        scores.append(miss / model.contrast_error_)
+        assert np.isfinite(model.score(X, phase))  # Taken for Jz, y would be refused.
+    assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.5
+
+
+@pytest.mark.parametrize(
+    ("ratio", "harmonic", "held", "kinds"),
+    [(1.8, 0, None, []), (1, 0.025, None, ["gain_ratio"]), (1.2, 0, 1.2, [])],
+    ids=["true", "third level", "held"],
+)
+def test_the_gains_differ_only_if_the_totals_agree(ratio, harmonic, held, kinds):
+    share = fringe_shares(SORTED, 0.5, 0, 0.35)[:, 1] + harmonic * np.cos(2 * SORTED)
+    model, found = fit(detectors(share, ratio=ratio), SORTED, gain_ratio=held)
+    assert np.divide(*model.coef_) == pytest.approx(ratio, rel=1e-9 if held else 0.1)
+    assert model.midpoint_ == pytest.approx(0.35, abs=0.02)
+    assert list(found) == kinds
+
+
+def test_a_camera_whose_totals_say_nothing_follows_the_bend_and_says_so():
+    X = shoot(fringe_shares(SORTED), scatter=0).X * np.repeat([1, 1.4], 9)
+    X *= np.random.default_rng(0).lognormal(0, 0.7, (200, 1, 1))
+    model, found = fit(X, SORTED)
+    assert "rests on that alone" in str(found["gain_ratio"])
+    assert model.midpoint_ == pytest.approx(0.5, abs=0.005)
+
+
+def test_a_held_ratio_still_gives_a_map_at_the_floor(frames, model, balanced):
+    weighted = (model.coef_ * model.mean_counts_).reshape(10, 2, 9).sum(axis=(0, 2))
+    ratio = np.divide(*weighted / model.mean_counts_.reshape(10, 2, 9).sum(axis=(0, 2)))
+    held = Fringe(gain_ratio=ratio, atom_number=ATOMS).fit(frames[0], SORTED)
+    assert over_floor(held, balanced) < 1.05
+    assert held.predict_atom_number(frames[0]).mean() == pytest.approx(ATOMS)
+    with pytest.raises(ValueError, match="gain_ratio"):
+        Fringe(gain_ratio=0).fit(frames[0], SORTED)
+
+
+def test_up_then_total_gives_the_same_fringe():
+    X = detectors(jittered(SORTED, 0.1), samples=5)
+    X[..., :5] += X[..., 5:]
+    model = Fringe(readout="up_total").fit(X, SORTED)
+    assert model.contrast_ == pytest.approx(0.8, abs=0.015)
+
+
+def test_a_bent_fringe_is_named_only_where_it_spoils_a_map():
+    light = fringe_shares(SHUFFLED) ** 0.9
+    found = fit(shoot(shares_of(light)).X, SHUFFLED)[1]
+    assert list(found) == ["bent_fringe"]
+    assert "balanced" in found["bent_fringe"].remedy
+    X = detectors(shares_of(light)[:, 1], noise=0)
+    assert "bent_fringe" not in fit(X, SHUFFLED)[1]
+
+
+def test_projection_noise_is_no_phase_noise():
+    assert not fit(shoot(fringe_shares(SORTED, 1), atoms=1000).X, SORTED)[1]
+
+
+@pytest.mark.parametrize("steps", [0.6, 1.5, 2])
+def test_a_jump_of_the_phase_is_no_slip(steps):
+    phase = np.tile(scan(20), 10)
+    share = jittered(phase + steps * phase[1] * (np.arange(200) > 90), 0.02)
+    assert list(fit(detectors(share, noise=0.003), phase)[1]) == ["fringe_shape"]
 
 
 @pytest.mark.parametrize("separation", [1, 0.75])
@@ -159,7 +296,11 @@ def test_failed_shots_are_left_out_or_else_named(frames, model):
 
 @pytest.mark.parametrize(
     ("factor", "words"),
-    [(180 / np.pi, "degrees"), (0.5 / np.pi, "turns"), (1e-5, "not in radians")],
+    [
+        (180 / np.pi, r"degrees\. Multiply it by 0\.01745329 "),
+        (0.5 / np.pi, "turns"),
+        (1e-5, "not in radians"),
+    ],
 )
 def test_a_phase_in_another_unit_is_refused_and_leaves_no_model(frames, factor, words):
     model = Fringe().fit(frames[0], SORTED)
