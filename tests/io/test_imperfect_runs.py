@@ -235,11 +235,11 @@ def test_a_source_that_makes_no_run_is_still_described(tmp_path):
     (tmp_path / "cut.tif").touch()
     holdings, unreadable = describe_source(tmp_path)
     assert [one[:5] for one in holdings] == [
-        (f"{tmp_path}/*.h5", "images/side/my probe/a", (4, 6), "uint16", 2),
-        (f"{tmp_path}/*.h5", "images/side/my probe/b", (2, 4, 6), "uint16", 2),
-        (f"{tmp_path}/cam1_bg_*.npy", "", (5, 7), "uint16", 3),
+        (str(tmp_path / "*.h5"), "images/side/my probe/a", (4, 6), "uint16", 2),
+        (str(tmp_path / "*.h5"), "images/side/my probe/b", (2, 4, 6), "uint16", 2),
+        (str(tmp_path / "cam1_bg_*.npy"), "", (5, 7), "uint16", 3),
     ]
-    assert list(unreadable) == [f"{tmp_path}/cut.tif"]
+    assert list(unreadable) == [str(tmp_path / "cut.tif")]
 
 
 def test_a_description_names_gaps_and_lost_frames(tmp_path):
@@ -250,7 +250,7 @@ def test_a_description_names_gaps_and_lost_frames(tmp_path):
         "": (range(3, 5),),
         "c/*": (range(2, 3),),
     }
-    assert list(unreadable) == [f"{tmp_path}/a.mat:c/2"]
+    assert list(unreadable) == [str(tmp_path / "a.mat:c/2")]
 
 
 def test_errors_keep_their_arguments_for_the_command_to_spell(run, tmp_path):

@@ -272,6 +272,7 @@ def test_names_that_are_used_again_give_each_new_frame_once(
             shots += watcher.poll()
     assert [shot.counts[0, 0] - FRAME[0, 0] for shot in shots] == list(range(n + 1))
     assert [shot.number for shot in shots] == list(range(n + 1))
+    assert [shot.time - 1.7e9 for shot in shots] == list(range(n + 1))
     assert (shots[names].name, shots[2 * names].name) == ("0.npy#2", "0.npy#3")
 
 

@@ -36,6 +36,7 @@ class Arrival(NamedTuple):
     number: Any  # The counter in its name, or else its place in the run.
     path: str  # The file of its signal frame.
     counts: NDArray[Any]
+    time: float = 0  # When that file was written, in seconds since 1970.
 
 
 class Watcher:
@@ -173,7 +174,7 @@ class Watcher:
                 number = file.number if entry.name == file.name else None
             try:
                 counts, trace = read_whole(entry, recent)
-                shot = Arrival(entry.name, number, file.path, counts)
+                shot = Arrival(entry.name, number, file.path, counts, times[0])
                 trace = trace._replace(
                     lap=lap if lap and position else lap + 1, times=times
                 )
