@@ -7,9 +7,6 @@ from numpy.typing import ArrayLike
 
 from skcal._validation import check_number
 from skcal.metrics._allan import allan_deviation
-from skcal.metrics._errors import Stated
-from skcal.metrics._evaluate import angles_of, summarize
-from skcal.metrics._held_out import predict_unseen
 from skcal.plot._axes import (
     BLUE,
     LIMIT_STYLE,
@@ -17,6 +14,7 @@ from skcal.plot._axes import (
     Display,
     fill_doc,
 )
+from skcal.plot._residuals import assess_unseen
 
 
 @fill_doc
@@ -63,6 +61,7 @@ class AllanDeviationDisplay(Display):
         y: ArrayLike | None = None,
         *,
         contrast: float | None = None,
+        scan: tuple[Any, ArrayLike] | None = None,
         cv: Any = None,
         cycle_time: float | None = None,
         ax: Any = None,
@@ -75,6 +74,7 @@ class AllanDeviationDisplay(Display):
         {held_out}
         {y}
         {contrast}
+        {scan}
         {cv}
         {cycle_time}
         {ax}
@@ -83,8 +83,8 @@ class AllanDeviationDisplay(Display):
         -------
         AllanDeviationDisplay
         """
-        stated, unseen = Stated(contrast), predict_unseen(model, X, y, cv)
-        angles, qpn = angles_of(unseen, stated), summarize(unseen, stated).qpn
+        result = assess_unseen(model, X, y, contrast, cv, scan)
+        angles, qpn = result.errors()[:, 0], result.figures.qpn
         return cls(angles, qpn=qpn, cycle_time=cycle_time).plot(ax=ax)
 
     def _draw(self, ax: Any) -> None:

@@ -6,11 +6,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcal.metrics._errors import Stated
-from skcal.metrics._evaluate import summarize
 from skcal.metrics._evaluation import Evaluation
 from skcal.metrics._folds import split_shots
-from skcal.metrics._held_out import predict_unseen
 from skcal.metrics._populations import PopulationNoise
 from skcal.plot._axes import (
     BLUE,
@@ -22,6 +19,7 @@ from skcal.plot._axes import (
     fill_doc,
     literal,
 )
+from skcal.plot._residuals import assess_unseen
 
 
 @fill_doc
@@ -59,6 +57,7 @@ class ComparisonDisplay(Display):
         y: ArrayLike | None = None,
         *,
         contrast: float | None = None,
+        scan: tuple[Any, ArrayLike] | None = None,
         cv: Any = None,
         ax: Any = None,
     ) -> Self:
@@ -71,6 +70,7 @@ class ComparisonDisplay(Display):
         {held_out}
         {y}
         {contrast}
+        {scan}
         {cv}
         {ax}
 
@@ -78,13 +78,12 @@ class ComparisonDisplay(Display):
         -------
         ComparisonDisplay
         """
-        stated = Stated(contrast)
         models = _by_name(
             models, object, "models must map at least one name to a model."
         )
         folds = None if cv is None else split_shots(cv, len(X), models.values(), y)
         evaluations = {
-            name: summarize(predict_unseen(model, X, y, folds), stated)
+            name: assess_unseen(model, X, y, contrast, folds, scan).figures
             for name, model in models.items()
         }
         return cls(evaluations).plot(ax=ax)

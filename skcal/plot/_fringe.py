@@ -6,10 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skcal._models.interface import in_atoms
-from skcal._numerics.fringe import Fringe
-from skcal._numerics.grid import Floats
-from skcal.metrics._checks import require_atoms
+from skcal._models.summary import training_of
 from skcal.metrics._held_out import Predictions, predict_unseen
+from skcal.metrics._scan import ScanSlope
 from skcal.plot._axes import (
     DOTS,
     LIMIT_STYLE,
@@ -18,9 +17,8 @@ from skcal.plot._axes import (
     Display,
     fill_doc,
 )
-from skcal.plot._kinds import scans_fringe
 
-_POINTS_A_RADIAN, _LEAST_POINTS, _MOST_POINTS = 8, 200, 5000
+_CURVE_POINTS = 3000
 
 
 @fill_doc
@@ -86,15 +84,30 @@ class FringeDisplay(Display):
         FringeDisplay
         """
         predictions = predict_unseen(model, X, y, cv)
-        if not scans_fringe(predictions, y):
+        if predictions.reference.phase is None:
             raise ValueError(
                 "A fringe takes a NeighborPenalizedFringeRegressor, and the phase of "
                 "each shot as y. For any other reference, use ResidualDisplay."
             )
-        require_atoms(predictions)
+        predictions.residuals.require_spread()
         measured = predictions.measured
         number = measured.atom_number.mean() if in_atoms(measured.regressor) else None
-        return cls(**fringe_of(predictions, y), atom_number=number).plot(ax=ax)
+        return cls._of(predictions, number).plot(ax=ax)
+
+    @classmethod
+    def _of(cls, shots: Predictions, atom_number: float | None) -> Self:
+        """With folds, the curve is the mean of theirs."""
+        phase: Any = shots.reference.phase
+        x = np.linspace(phase.min(), phase.max(), _CURVE_POINTS)
+        in_radians = training_of(shots.regressors[0]).frequency_ == 1
+        return cls(
+            phase,
+            share=shots.residuals.shares[:, 1],
+            residuals=shots.residuals.misses[:, 1],
+            curve=(x, shots.reference.curve(x)),
+            atom_number=atom_number,
+            label="Phase (rad)" if in_radians else "Scanned value",
+        )
 
     def _draw(self, fringe: Any, rest: Any) -> None:
         x, p = self.curve
@@ -111,23 +124,22 @@ class FringeDisplay(Display):
         rest.set(xlabel=self.label, ylabel="Share less the fringe (ppm)")
 
 
-def fringe_of(predictions: Predictions, y: Any) -> dict[str, Any]:
-    """Return the display's arguments. With folds, the curve is the mean of theirs."""
-    phase, measured = np.ravel(y).astype(np.float64), predictions.measured
-    fits: Any = predictions.regressors
-    frequency = fits[0].frequency_
-    wanted = _POINTS_A_RADIAN * frequency * np.ptp(phase)
-    n_points = int(np.clip(wanted, _LEAST_POINTS, _MOST_POINTS))
-    x: Floats = np.linspace(phase.min(), phase.max(), n_points)
-    curves = [
-        Fringe.of(f.midpoint_, f.contrast_, f.phase_offset_, f.frequency_).share(x)
-        for f in fits
-    ]
-    share = measured.populations[:, 1] / measured.atom_number
-    return {
-        "phase": phase,
-        "share": share,
-        "residuals": share - predictions.target.shares[:, 1],
-        "curve": (x, np.mean(curves, axis=0)),
-        "label": "Phase (rad)" if frequency == 1 else "Scanned value",
-    }
+class ScanDisplay(FringeDisplay):
+    """The scan that measured a slope, with its fit and the run's working point."""
+
+    def __init__(self, scan: ScanSlope) -> None:
+        phase, z = scan.phase[scan.good], scan.imbalance[scan.good]
+        # Of a long scan, the fit knows the crossings of one period.
+        self.crossings = scan.crossings, (1 + scan.curve(scan.crossings)) / 2
+        x = np.linspace(*np.sort([*phase, *scan.crossings])[[0, -1]], _CURVE_POINTS)
+        super().__init__(
+            phase,
+            share=(1 + z) / 2,
+            residuals=(z - scan.curve(phase)) / 2,
+            curve=(x, (1 + scan.curve(x)) / 2),
+        )
+
+    def _draw(self, fringe: Any, rest: Any) -> None:
+        super()._draw(fringe, rest)
+        ring = {"color": "black", "fillstyle": "none", "markersize": 12}
+        fringe.plot(*self.crossings, "o", label="Working point", **ring)

@@ -1,25 +1,22 @@
 """Δθ against the number of fitted shots."""
 
-import warnings
-from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from sklearn.base import clone
 
 from skcal._diagnostics.failed_shots import find_empty
 from skcal._findings import Finding, Findings, announce, common_to_folds
-from skcal._models.interface import can_refit
-from skcal._numerics.grid import Floats
-from skcal._numerics.problem import share_errors
+from skcal._models.interface import can_refit, read_y
+from skcal._models.recalibration import refit
+from skcal._models.summary import training_of
 from skcal._stack.frames import as_frames
 from skcal.exceptions import FailedShotWarning
-from skcal.metrics._errors import Stated
-from skcal.metrics._evaluate import angles_of
-from skcal.metrics._folds import Indices, per_shot, split_shots
-from skcal.metrics._held_out import Predictions, predict_held_out
+from skcal.metrics._assessment import resolution
+from skcal.metrics._folds import Indices, split_shots
+from skcal.metrics._held_out import predict_held_out
+from skcal.metrics._stated import Stated
 from skcal.plot._axes import (
     BLUE,
     DELTA_THETA_LABEL,
@@ -28,7 +25,6 @@ from skcal.plot._axes import (
     Display,
     fill_doc,
 )
-from skcal.plot._kinds import counts_shares
 
 _FAILED_SHOTS = Finding(
     "failed_shots_in_curve",
@@ -36,6 +32,16 @@ _FAILED_SHOTS = Finding(
     "Some shots look failed, and inflate the validation Δθ.",
     "Drop them first: NeighborPenalizedAngleRegressor lists them in outlier_mask_.",
 )
+
+
+class Fold(NamedTuple):
+    """A model to copy, the shots as it takes them, and which it may learn from."""
+
+    model: Any
+    X: Any
+    train: Indices
+    test: Indices
+    fitted: bool = False  # Whether the model is already the fit to all of ``train``.
 
 
 @fill_doc
@@ -75,6 +81,7 @@ class LearningCurveDisplay(Display):
         y: ArrayLike | None = None,
         *,
         contrast: float | None = None,
+        scan: tuple[Any, ArrayLike] | None = None,
         train_sizes: ArrayLike = (0.1, 0.2, 0.35, 0.6, 1.0),
         cv: Any = 5,
         ax: Any = None,
@@ -92,6 +99,7 @@ class LearningCurveDisplay(Display):
             What ``model.fit`` takes.
         {y}
         {contrast}
+        {scan}
         train_sizes : array-like, default=(0.1, 0.2, 0.35, 0.6, 1.0)
             How many shots each fit is given: floats are shares of a training fold, and
             integers are numbers of shots. They are spread evenly over the run.
@@ -106,10 +114,29 @@ class LearningCurveDisplay(Display):
         if not can_refit(model):
             raise ValueError("An export cannot be fitted again, so it has no curve.")
         X = as_frames(X)
-        y = per_shot(model, y, len(X))
+        y = read_y(model, y, len(X)).y
         folds = [Fold(model, X, *fold) for fold in split_shots(cv, len(X), [model], y)]
-        curve = learning_curve(folds, y, contrast, train_sizes)
-        return cls(**curve).plot(ax=ax)
+        return cls._of(folds, train_sizes, y, contrast, scan).plot(ax=ax)
+
+    @classmethod
+    def _of(
+        cls, folds: list[Fold], train_sizes: ArrayLike, y: Any, contrast: Any, scan: Any
+    ) -> Self:
+        """Folds that are fitted already must be asked for the size 1.0."""
+        given, found = (y, Stated(contrast), scan), Findings()
+        sizes = _count_shots(train_sizes, min(len(fold.train) for fold in folds))
+        points = np.full((len(sizes), len(folds), 3), np.nan)
+        with found.listen():
+            points[-1] = [_measure(fold, sizes[-1], *given) for fold in folds]
+        announce(common_to_folds([found], without=FailedShotWarning))
+        if any(isinstance(warning, FailedShotWarning) for warning in found.heard):
+            announce([_FAILED_SHOTS])
+        folds = [fold._replace(fitted=False) for fold in folds]
+        for place, size in enumerate(sizes[:-1]):
+            # That a handful of shots proves little is the curve's point, not a fault.
+            with Findings().listen(), suppress(ValueError):
+                points[place] = [_measure(fold, size, *given) for fold in folds]
+        return cls(points[..., 0], training=points[..., 1], validation=points[..., 2])
 
     def _check(self) -> None:
         if not np.isfinite(self.training + self.validation).all(axis=1).any():
@@ -133,38 +160,6 @@ class LearningCurveDisplay(Display):
         ax.set(xlabel="Fitted shots", ylabel=DELTA_THETA_LABEL, xlim=(0, None))
 
 
-class Fold(NamedTuple):
-    """A model to copy, the shots as it takes them, and which it may learn from."""
-
-    model: Any
-    X: Any
-    train: Indices
-    test: Indices
-    fitted: bool = False  # Whether the model is already the fit to all of ``train``.
-
-
-def learning_curve(
-    folds: Sequence[Fold], y: Any, contrast: float | None, train_sizes: ArrayLike
-) -> dict[str, Floats]:
-    """Return the display's arguments. Folds that are fitted must be asked for 1.0."""
-    stated = Stated(contrast)
-    sizes = _count_shots(train_sizes, min(len(fold.train) for fold in folds))
-    points = np.full((len(sizes), len(folds), 3), np.nan)
-    found = Findings()
-    with found.listen():
-        points[-1] = [_measure(fold, y, stated, sizes[-1]) for fold in folds]
-    announce(common_to_folds([found], without=FailedShotWarning))
-    if any(isinstance(warning, FailedShotWarning) for warning in found.heard):
-        announce([_FAILED_SHOTS])
-    folds = [fold._replace(fitted=False) for fold in folds]
-    for place, size in enumerate(sizes[:-1]):
-        # That a handful of shots proves little is the curve's point, not a fault.
-        with warnings.catch_warnings(action="ignore"), suppress(ValueError):
-            points[place] = [_measure(fold, y, stated, size) for fold in folds]
-    names = "n_fitted", "training", "validation"
-    return dict(zip(names, points.transpose(2, 0, 1), strict=True))
-
-
 def _count_shots(train_sizes: ArrayLike, most: int) -> NDArray[np.intp]:
     given = np.asarray(train_sizes)
     limit = 1 if given.dtype.kind == "f" else most
@@ -181,7 +176,7 @@ def _count_shots(train_sizes: ArrayLike, most: int) -> NDArray[np.intp]:
     return np.unique(np.rint(given * (most / limit)).clip(2).astype(np.intp))
 
 
-def _measure(fold: Fold, y: Any, stated: Stated, size: int) -> list[float]:
+def _measure(fold: Fold, size: int, y: Any, stated: Stated, scan: Any) -> list[float]:
     """Return m_c, training Δθ and validation Δθ, from ``size`` shots of a fold."""
     model, X, train, test, fitted = fold
 
@@ -191,22 +186,17 @@ def _measure(fold: Fold, y: Any, stated: Stated, size: int) -> list[float]:
     if not fitted:
         # Shots from all over the run meet the same drift at every size.
         train = train[np.arange(size) * len(train) // size]
-        model = clone(model).fit(*given(train))
-    trained, tested = (predict_held_out(model, *given(s), None) for s in (train, test))
-    regressor = trained.measured.regressor
-    used = np.abs(trained.target.jz) >= getattr(regressor, "cutoff", 0)
-    used &= ~getattr(regressor, "outlier_mask_", ~used)
-    if find_empty(tested.measured.counts @ tested.measured.clouds.used).any():
+        model = refit(model, *given(train))
+    trained, tested = (
+        predict_held_out(model, *given(shots), None, scan=scan)
+        for shots in (train, test)
+    )
+    fit = training_of(trained.measured.regressor)
+    used = np.abs(trained.reference.jz) >= fit.cutoff
+    used &= np.logical_not(fit.outlier_mask_)
+    if find_empty(tested.measured.counts @ tested.measured.clouds.in_total).any():
         announce([_FAILED_SHOTS])
-    return [used.sum(), _noise(trained.select(used), stated), _noise(tested, stated)]
-
-
-def _noise(predictions: Predictions, stated: Stated) -> float:
-    """Return Δθ as ``evaluate`` does, or the shares' noise; NaN if any N ≤ 0."""
-    measured = predictions.measured
-    if (measured.atom_number <= 0).any():
-        return np.nan
-    if not counts_shares(measured.regressor, stated.contrast):
-        return float(angles_of(predictions, stated).std(ddof=1))
-    errors = share_errors(measured.populations, predictions.target.shares)
-    return float(np.sqrt(errors.var(axis=0, ddof=1).mean()))
+    return [
+        used.sum(),
+        *(resolution(s, stated) for s in (trained.select(used), tested)),
+    ]

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skcal._validation import check_reference
-from skcal.metrics._errors import Stated
-from skcal.metrics._evaluate import angles_of, summarize
+from skcal.metrics._assessment import assess
 from skcal.metrics._evaluation import Evaluation
 from skcal.metrics._held_out import predict_unseen
+from skcal.metrics._stated import Stated
 from skcal.plot._axes import (
     BLUE,
     DOTS,
@@ -18,6 +18,14 @@ from skcal.plot._axes import (
     Display,
     fill_doc,
 )
+
+
+def assess_unseen(
+    model: Any, X: Any, y: Any, contrast: float | None, cv: Any, scan: Any
+) -> Any:
+    """Return the `Assessment` of the angle. The training set is cross-validated."""
+    stated = Stated(contrast)
+    return assess(predict_unseen(model, X, y, cv, scan=scan), stated, as_angle=True)
 
 
 @fill_doc
@@ -30,7 +38,7 @@ class ResidualDisplay(Display):
     Parameters
     ----------
     angles : array-like of shape (shots,)
-        θ = (Jz − target) / (C N / 2), in radians.
+        The error of the imbalance over its slope, in radians.
     evaluation : Evaluation
         The figures of merit of these shots.
     y : array-like of shape (shots,) or (shots, 2), default=None
@@ -65,6 +73,7 @@ class ResidualDisplay(Display):
         y: ArrayLike | None = None,
         *,
         contrast: float | None = None,
+        scan: tuple[Any, ArrayLike] | None = None,
         cv: Any = None,
         ax: Any = None,
     ) -> Self:
@@ -76,6 +85,7 @@ class ResidualDisplay(Display):
         {held_out}
         {y}
         {contrast}
+        {scan}
         {cv}
         {ax}
 
@@ -83,12 +93,9 @@ class ResidualDisplay(Display):
         -------
         ResidualDisplay
         """
-        stated = Stated(contrast)
-        predictions = predict_unseen(model, X, y, cv)
-        evaluation = summarize(predictions, stated)
-        reference = None if y is None else predictions.target.jz
-        angles = angles_of(predictions, stated)
-        return cls(angles, evaluation=evaluation, y=reference).plot(ax=ax)
+        result = assess_unseen(model, X, y, contrast, cv, scan)
+        jz = None if y is None else result.predictions.reference.jz
+        return cls(result.errors()[:, 0], evaluation=result.figures, y=jz).plot(ax=ax)
 
     def _draw(self, ax: Any) -> None:
         reference = check_reference(self.y, len(self.angles))[0]

@@ -89,7 +89,31 @@ class SuperpixelDisplay(Display):
         -------
         SuperpixelDisplay
         """
-        return cls(**shot_of(model, X, shot)).plot(ax=ax)
+        return cls._of(model, X, shot).plot(ax=ax)
+
+    @classmethod
+    def _of(cls, model: Any, X: Any, shot: int) -> Self:
+        transformers, regressor = unwrap(model)
+        grid = regressor.labels_.shape
+        layout = find_layout(transformers, grid)
+        first = transformers[0] if transformers else None
+        one = _choose_shot(X, shot, getattr(first, "shot_shape_", grid))
+        superpixels = measure(model, one).counts.reshape(grid)
+        if layout.binner is None or layout.edges is None:
+            return cls(superpixels, unit=layout.unit)
+
+        for step in layout.before:
+            one = step.transform(one)
+        # In floats, because unsigned counts would wrap round below the background.
+        frame = np.atleast_2d(np.asarray(one, dtype=np.float64)[0])
+        if frame.ndim == 3:
+            frame = frame[0] - frame[1]
+        elif layout.binner.background is not None:
+            level = np.atleast_2d(np.squeeze(layout.binner.background))
+            # The background of one panel serves for all.
+            frame = frame - np.tile(level, frame.shape[1] // level.shape[1])
+        frame = join_panels(frame, layout.binner)
+        return cls(superpixels, frame=frame, edges=layout.edges, unit=layout.unit)
 
     def _draw(self, *axes: Any) -> None:
         ax, sums = axes[-1], self.superpixels
@@ -128,35 +152,6 @@ class SuperpixelDisplay(Display):
         frame_axes(ax, (np.array([0, height]), np.array([0, width])), in_pixels=True)
         ax.set_title("Frame")
         add_colorbar(ax, image, label, "both")
-
-
-def shot_of(model: Any, X: Any, shot: int) -> dict[str, Any]:
-    """Return the display's arguments for one shot."""
-    transformers, regressor = unwrap(model)
-    grid = regressor.labels_.shape
-    layout = find_layout(transformers, grid)
-    first = transformers[0] if transformers else None
-    one = _choose_shot(X, shot, getattr(first, "shot_shape_", grid))
-    superpixels = measure(model, one).counts.reshape(grid)
-    if layout.binner is None or layout.edges is None:
-        return {"superpixels": superpixels, "unit": layout.unit}
-
-    for step in layout.before:
-        one = step.transform(one)
-    # In floats, because unsigned counts would wrap round below the background.
-    frame = np.atleast_2d(np.asarray(one, dtype=np.float64)[0])
-    if frame.ndim == 3:
-        frame = frame[0] - frame[1]
-    elif layout.binner.background is not None:
-        level = np.atleast_2d(np.squeeze(layout.binner.background))
-        # The background of one panel serves for all.
-        frame = frame - np.tile(level, frame.shape[1] // level.shape[1])
-    return {
-        "superpixels": superpixels,
-        "frame": join_panels(frame, layout.binner),
-        "edges": layout.edges,
-        "unit": layout.unit,
-    }
 
 
 def _choose_shot(X: Any, shot: int, lone_shape: tuple[int, ...]) -> Any:

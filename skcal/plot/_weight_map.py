@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from skcal._models.interface import envelope_of, in_atoms, unwrap
-from skcal._models.population import PopulationMap
+from skcal._models.interface import clouds_of, in_atoms, predicts_shares, unwrap
 from skcal._numerics.clouds import IGNORED, Clouds
 from skcal._numerics.grid import Floats
 from skcal.plot._axes import (
@@ -113,7 +112,7 @@ class WeightMapDisplay(Display):
         transformers, regressor = unwrap(model)
         weights = regressor.coef_map_
         layout = find_layout(transformers, weights.shape)
-        numbered = isinstance(regressor, PopulationMap)
+        numbered = predicts_shares(regressor)
         return cls(
             weights,
             atoms=weights * regressor.mean_counts_.reshape(weights.shape),
@@ -122,7 +121,7 @@ class WeightMapDisplay(Display):
             edges=layout.edges,
             unit=layout.unit,
             in_atoms=in_atoms(regressor),
-            readout=envelope_of(regressor).clouds.readout,
+            readout=clouds_of(regressor).readout,
         )
 
     def _check(self) -> None:
@@ -149,7 +148,8 @@ class WeightMapDisplay(Display):
         )
         scale = matplotlib_module("cm").ScalarMappable(mesh.norm, mesh.cmap)
         add_colorbar(ax, scale, label, "both")
-        _draw_contours(ax, density, edges)
+        if len(density) > 1:  # A trace has no cloud to enclose.
+            _draw_contours(ax, density, edges)
         names = ["all" if self.readout == "up_total" else "↓", "↑"]
         draw_labels(
             ax, self.labels, share, edges, None if self.signs is None else names

@@ -2,8 +2,8 @@
 
 from skcal.report._report import Report as Report
 from skcal.report._report import build_report as build_report
+from skcal.report._report import write_report
 from skcal.report._run import write_run_report as write_run_report
-from skcal.report._write import write_report
 
 # The other names serve the command, and may change.
 __all__ = ["write_report"]

@@ -1,13 +1,13 @@
 """What to change when a calibration is limited by too little leverage."""
 
-from numbers import Integral
-
 import numpy as np
 
 from skcal._models.base import CountRegressor
-from skcal._models.interface import Measurement, envelope_of, trained_scale
+from skcal._models.interface import Measurement, clouds_of, envelope_of, trained_scale
+from skcal._models.summary import training_of
 from skcal._numerics.grid import Floats
 from skcal._numerics.shapes import shape_changes, shape_spread
+from skcal.metrics._assessment import Assessment
 
 # Δθ raised by this share loses 0.7 dB, and an error of N this large is ±0.7 dB in the
 # interval of the squeezing. Less is not worth a new calibration.
@@ -20,55 +20,44 @@ _BRIGHT = 0.02
 _MOST_UNCOUNTED = 0.02
 
 
-def leverage_advice(
-    regressor: CountRegressor, moved: float, scale_error: float
-) -> list[str]:
-    """Say what limits the fit, from `movement` and the relative error of N."""
-    advice = []
-    map_noise = getattr(regressor, "map_noise_", 0.0)
-    if map_noise > _MOST_LOSS and moved < _LEAST_MOVEMENT:
-        advice.append(
-            f"Too little leverage on the map: its errors raise the noise by about "
-            f"{map_noise:.0%}, and in training the clouds moved by less than "
-            f"{_LEAST_MOVEMENT:.0%} of their width. Displace and resize them on "
-            "purpose, by 3 to 5 times their jitter, or take more shots."
+def advise(
+    regressor: CountRegressor, own: Assessment, *, number_given: bool
+) -> tuple[list[str], list[str]]:
+    """Return notes on how to read the figures, and advice on what limits the fit."""
+    notes, advice, fit, shots = [], [], training_of(regressor), own.predictions
+    mean, clouds = shots.measured.counts.mean(axis=0), clouds_of(regressor)
+    uncounted = mean[~clouds.used].sum() / mean.sum()
+    if fit.chose_clouds and uncounted > _MOST_UNCOUNTED:
+        notes.append(
+            f"{uncounted:.0%} of the counts lie outside the {clouds.count} clouds, and "
+            "are in neither N nor the shares. If the frames show more clouds, "
+            "check that these are the ones you meant."
         )
+    if fit.map_noise_ > _MOST_LOSS:
+        if (moved := movement(regressor, shots.measured)) < _LEAST_MOVEMENT:
+            advice.append(
+                "Too little leverage on the map: its errors raise the noise by about "
+                f"{fit.map_noise_:.0%}, and in training the clouds moved by less than "
+                f"{_LEAST_MOVEMENT:.0%} of their width. Displace and resize them on "
+                "purpose, by 3 to 5 times their jitter, or take more shots."
+            )
+        elif shots.cross_validated and moved >= _LEAST_MOVEMENT:
+            notes.append(
+                f"The clouds moved by {moved:.0%} of their width, which makes these "
+                "shots hard to predict. Shots that move less will do better: measure "
+                "the noise on those."
+            )
     # Later shots may have reduced the error, and the user may have added to it.
-    trained = trained_scale(regressor)
-    error = np.minimum(scale_error, trained.error / trained.value)
-    if _MOST_LOSS < error < np.inf:
+    error = np.min(
+        [one.error / one.value for one in (own.atom_number, trained_scale(regressor))]
+    )
+    if not number_given and _MOST_LOSS < error < np.inf:
         advice.append(
             f"Too little leverage on N: it is known only to {error:.0%}. Vary the "
             "imbalance on purpose, by about 2% of N where the reference follows it, or "
             "take more shots."
         )
-    return advice
-
-
-def displacement_note(regressor: CountRegressor, moved: float) -> list[str]:
-    """Say that folds of displaced shots are harder to predict than ordinary shots."""
-    map_noise = getattr(regressor, "map_noise_", 0.0)
-    if not (map_noise > _MOST_LOSS and moved >= _LEAST_MOVEMENT):
-        return []
-    return [
-        f"The clouds moved by {moved:.0%} of their width, which makes these shots hard "
-        "to predict. Shots that move less will do better: measure the noise on those."
-    ]
-
-
-def uncounted_note(regressor: CountRegressor, shots: Measurement) -> list[str]:
-    """Say so if the fit chose the clouds, and much of the light is in none of them."""
-    if not isinstance(getattr(regressor, "clouds", None), Integral | str):
-        return []
-    mean = np.mean(shots.maps, axis=0).ravel()
-    share = mean[~envelope_of(regressor).clouds.used].sum() / mean.sum()
-    if not share > _MOST_UNCOUNTED:
-        return []
-    return [
-        f"{share:.0%} of the counts lie outside the {regressor.labels_.max() + 1} "
-        "clouds, and are in neither N nor the shares. If the frames show more clouds, "
-        "check that these are the ones you meant."
-    ]
+    return notes, advice
 
 
 def movement(regressor: CountRegressor, shots: Measurement) -> float:

@@ -5,22 +5,24 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
-from sklearn.model_selection import PredefinedSplit
+from sklearn.model_selection import GridSearchCV, PredefinedSplit
 
-from skcal._findings import Findings, Message, Option
-from skcal._imaging.binner import SuperpixelBinner
-from skcal._imaging.steps import FrameStep
-from skcal._models.interface import can_refit, failed_in_training, measure, unwrap
-from skcal._models.population import PopulationMap
-from skcal._models.scale import Scale
-from skcal._numerics.grid import Floats
+from skcal._findings import Findings
+from skcal._models.difference import NeighborPenalizedDifferenceRegressor
+from skcal._models.interface import (
+    failed_in_training,
+    in_atoms,
+    measure,
+    previous_regressor,
+    read_y,
+    trained_atom_number,
+)
+from skcal._models.rivals import baselines_for
+from skcal._models.summary import training_of
 from skcal._stack.frames import as_frames
-from skcal._stack.stack import ArrayShot, ShotStack
 from skcal.exceptions import DriftWarning, FailedShotWarning
-from skcal.metrics._errors import Stated, best_scale
-from skcal.metrics._evaluate import summarize
-from skcal.metrics._evaluation import Evaluation
+from skcal.metrics import make_delta_theta_scorer
+from skcal.metrics._assessment import Assessment, assess
 from skcal.metrics._folds import DEFAULT_FOLDS, Folds, split_shots
 from skcal.metrics._held_out import (
     Predictions,
@@ -28,164 +30,115 @@ from skcal.metrics._held_out import (
     predict_held_out,
     predict_in_folds,
 )
-from skcal.metrics._populations import Contrast, PopulationNoise, summarize_populations
-from skcal.plot._kinds import counts_shares, scans_fringe
-from skcal.report._methods import baselines_in_folds, baselines_on_later_shots
-from skcal.report._warnings import file_names
+from skcal.metrics._stated import Stated
+from skcal.report._shots import file_names, read_once
 
 LEARNED = "learned map"
-
-Figures = Evaluation | dict[str, PopulationNoise]
-Outcomes = dict[str, Predictions | Exception]
 
 
 @dataclass
 class Comparison:
-    """What the report says about the noise, and the shots behind it."""
+    """Each method's figures, and the shots behind them."""
 
-    name: str  # Of the model's own row.
     everything: Predictions  # All of X, by the model as it was given.
-    predictions: Predictions  # The evaluated shots, held out.
-    y: NDArray[Any] | None  # Of the evaluated shots.
-    folds: Folds  # As indices among them. Empty if the model was not refitted.
-    fold_maps: list[Floats]  # Their superpixels under the first folds' imaging steps.
     stated: Stated
-    contrasts: Mapping[str, Contrast] | None
-    evaluations: dict[str, Figures] = field(default_factory=dict)
-    warnings: list[Warning] = field(default_factory=list)  # Of the model alone.
+    folds: Folds = field(default_factory=list)  # As indices among the evaluated shots.
+    # Those shots' superpixels, under the first folds' imaging steps.
+    fold_maps: list[Any] = field(default_factory=list)
+    methods: dict[str, Assessment] = field(default_factory=dict)
+    found: Findings = field(default_factory=Findings)  # Of the model alone.
     remarks: list[tuple[str, Exception]] = field(default_factory=list)  # On the rest.
 
     @property
-    def headline(self) -> Figures:
-        return self.evaluations[self.name]
+    def own(self) -> Assessment:
+        """The model's own figures, which come first."""
+        return next(iter(self.methods.values()))
 
     @property
-    def atom_number(self) -> tuple[float, float]:
-        """The true mean N and its standard error: NaN in camera counts."""
-        if isinstance(headline := self.headline, Evaluation):
-            return headline.unbiased_atom_number, headline.atom_number_error
-        return true_atom_number(self.predictions, self.stated)
-
-    @property
-    def rejected(self) -> NDArray[np.intp]:
+    def rejected(self) -> Any:
         """The indices in X of the shots that were not evaluated."""
-        return np.setdiff1d(self.everything.shots, self.predictions.shots)
-
-    @property
-    def scans_fringe(self) -> bool:
-        """Whether y holds phases."""
-        return scans_fringe(self.predictions, self.y)
-
-    @property
-    def baseline_folds(self) -> int:
-        """The number of folds for the other methods, where the model needs none."""
-        return min(DEFAULT_FOLDS, len(self.predictions.shots))
+        return np.setdiff1d(self.everything.shots, self.own.predictions.shots)
 
 
-def true_atom_number(predictions: Predictions, stated: Stated) -> tuple[float, float]:
-    """Return the mean N and its error, from what training or the user says of it."""
-    scale = best_scale(predictions, stated, Scale(np.nan, np.nan))
-    number = float(predictions.measured.atom_number.mean()) / scale.value
-    return number, number * scale.error / scale.value
+def paper_search(y: Any, *, contrast: float, **params: Any) -> GridSearchCV:
+    """Return the search over λ and the cutoff, for the paper's cost with ``params``."""
+    # The paper's best cutoff on |Jz| keeps a quarter of the shots.
+    cutoffs = np.quantile(np.abs(np.reshape(y, (len(y), -1))[:, 0]), [0.25, 0.5, 0.75])
+    return GridSearchCV(
+        NeighborPenalizedDifferenceRegressor(**params),
+        {
+            "alpha": [0.2, 2, 20, 200, 2000],
+            "cutoff": sorted({0.0, *(float(f"{cutoff:.2g}") for cutoff in cutoffs)}),
+        },
+        scoring=make_delta_theta_scorer(contrast=contrast),
+    )
 
 
 def compare(
     model: Any,
     X: Any,
-    y: ArrayLike | None,
+    y: Any,
     stated: Stated,
     *,
     cv: Any = None,
+    scan: Any = None,
     baselines: bool = True,
-    contrasts: Mapping[str, Contrast] | None = None,
+    contrasts: Any = None,
     rivals: Mapping[str, Any] | None = None,
     name: str = LEARNED,
 ) -> Comparison:
-    """Evaluate the model and the other methods. Warnings are returned, not issued."""
-    X, regressor, rivals = read_once(model, X), unwrap(model)[1], dict(rivals or {})
-    if isinstance(regressor, PopulationMap) and y is not None and np.ndim(y) == 1:
-        y = np.tile(y, (len(X), 1))
-    found = Findings()
-    with found.listen(names=file_names(X)):
-        everything = predict_held_out(model, X, y, None)
-        y = None if y is None else np.asarray(y, dtype=np.float64)
-        result = Comparison(name, everything, everything, y, [], [], stated, contrasts)
-        if cv is None and needs_folds(model, everything):
-            cv = DEFAULT_FOLDS
-        if cv is not None:
-            if baselines and can_refit(model):
-                rivals |= baselines_in_folds(regressor)
-            outcomes = _refit(result, model, X, cv, rivals)
-        result.evaluations[name] = _figures(result, result.predictions, stated)
-    result.warnings = found.distinct()
+    """Evaluate the model and the other methods. Warnings are collected, not issued."""
+    X, found = read_once(model, X), Findings()
+    if isinstance(scan, tuple | list) and len(scan) == 2:  # Any other is refused below.
+        scan = read_once(model, scan[0]), scan[1]
 
-    if cv is None:
-        if isinstance(result.headline, Evaluation) and not result.scans_fringe:
-            stated = replace(
-                stated,
-                contrast=result.headline.contrast,
-                contrast_error=result.headline.contrast_error,
-            )
-        atom_number, error = _atom_number_carried_over(result)
-        if baselines:
-            rivals |= baselines_on_later_shots(
-                everything.measured, atom_number, scan=result.scans_fringe
-            )
-        outcomes = {key: _within(result, rival) for key, rival in rivals.items()}
-        if atom_number is not None:
-            stated = replace(stated, atom_number=atom_number, atom_number_error=error)
+    def others(atom_number: float | None, reference: Any) -> dict[str, Any]:
+        simple = baselines_for(regressor, atom_number, reference.phase is not None)
+        return {**(rivals or {}), **(simple if baselines else {})}
+
+    with found.listen(names=file_names(X)):
+        predictions = everything = predict_held_out(model, X, y, None, scan=scan)
+        regressor = everything.measured.regressor
+        result = Comparison(everything, stated, found=found)
+        if cv is not None or needs_folds(model, everything):
+            given = regressor.atom_number
+            if previous_regressor(model) and in_atoms(regressor):
+                given = trained_atom_number(regressor)  # The old map sets the scale.
+            cv = DEFAULT_FOLDS if cv is None else cv
+            rest = others(given, read_y(model, y, len(everything.shots)))
+            predictions, outcomes = _in_folds(result, model, X, cv, scan, rest)
+        result.methods[name] = assess(predictions, stated, contrasts)
+    if not result.folds:
+        stated = _carried_over(result.own, stated)
+        outcomes = others(stated.atom_number, everything.reference)
+
+    known = {DriftWarning, FailedShotWarning, *map(type, found.heard)}
     for method, outcome in outcomes.items():
-        _add_method(result, method, outcome, stated)
+        heard = Findings()
+        try:
+            if isinstance(outcome, Exception):
+                raise outcome
+            shots = outcome if result.folds else _within(predictions, outcome)
+            with heard.listen():
+                result.methods[method] = assess(shots, stated, contrasts)
+        except Exception as error:  # The model's own figures stand without it.
+            result.remarks.append((f"No figure for {method}:", error))
+        # A coarser method's outliers and trends are its own errors, and not the run's.
+        new = [one for one in heard.distinct() if type(one) not in known]
+        result.remarks += [(f"For {method} only:", warning) for warning in new]
     return result
 
 
-def _figures(result: Comparison, predictions: Predictions, stated: Stated) -> Figures:
-    if counts_shares(result.everything.measured.regressor, result.stated.contrast):
-        return summarize_populations(predictions, stated, result.contrasts)
-    if result.contrasts:
-        raise ValueError(
-            Message(
-                "Leave out ",
-                Option("contrasts"),
-                " here, where the figure is an angle: contrasts combine the shares of "
-                "a population model.",
-            )
-        )
-    return summarize(predictions, stated)
-
-
-class _UnchangingShot(ArrayShot):
-    def stamp(self) -> int:
-        return 0
-
-
-def read_once(model: Any, X: Any) -> Any:
-    """Present frames in memory as a stack that keeps its sums for the next fold.
-
-    Nothing changes the array while it is evaluated, and the stack goes after that.
-    """
-    for step in unwrap(model)[0]:
-        if not isinstance(step, FrameStep):
-            break  # Another library's step may need an array.
-        frames = as_frames(X)
-        if isinstance(frames, ShotStack) or frames.ndim < 3:
-            return X if frames.ndim < 3 else frames
-        if isinstance(step, SuperpixelBinner):
-            shots = [_UnchangingShot(counts, i) for i, counts in enumerate(frames)]
-            return ShotStack(shots, frames.shape[1:], frames.dtype)
-    return X
-
-
-def _refit(
-    result: Comparison, model: Any, X: Any, cv: Any, rivals: dict[str, Any]
-) -> Outcomes:
-    """Replace the model's predictions by those of a refit for each fold."""
+def _in_folds(
+    result: Comparison, model: Any, X: Any, cv: Any, scan: Any, rivals: dict[str, Any]
+) -> tuple[Predictions, dict[str, Any]]:
+    """Cross-validate on the training shots that did not fail."""
     measured, maps = result.everything.measured, result.fold_maps
-    n_trained = len(getattr(measured.regressor, "outlier_mask_", measured.counts))
-    if n_trained != len(measured.counts):
+    judged = training_of(measured.regressor).outlier_mask_
+    if judged is not None and len(judged) != len(measured.counts):
         raise ValueError(
             "With cv, X must be the model's training shots, but X has "
-            f"{len(measured.counts)} and the model's outlier_mask_ has {n_trained}. "
+            f"{len(measured.counts)} and the model's outlier_mask_ has {len(judged)}. "
             "Give the training shots, or leave out cv if these are held out."
         )
     kept = ~failed_in_training(measured)
@@ -196,65 +149,41 @@ def _refit(
             new, last = measure(fitted, frames).maps, (maps or [measured.maps])[-1]
             maps.append(last if np.array_equal(new, last) else new)
 
-    result.y = None if result.y is None else result.y[kept]
-    result.folds = _folds(model, result.y, cv, kept)
-    result.predictions, outcomes = predict_in_folds(
-        model, frames, result.y, result.folds, np.flatnonzero(kept), rivals, keep_maps
+    y, place = result.everything.reference[kept].y, np.cumsum(kept) - 1
+    if isinstance(cv, PredefinedSplit) or np.iterable(cv):
+        # Folds that are written out number the shots as X does, failed ones included.
+        cv = [
+            (place[train[kept[train]]], place[test[kept[test]]])
+            for train, test in split_shots(cv, len(kept))
+            if kept[test].any()
+        ]
+    result.folds = split_shots(cv, len(frames), [model], y)
+    shots = np.flatnonzero(kept)
+    return predict_in_folds(
+        model, frames, y, result.folds, shots, rivals, keep_maps, scan=scan
     )
-    return outcomes
 
 
-def _folds(model: Any, y: Floats | None, cv: Any, kept: NDArray[np.bool_]) -> Folds:
-    """Return the folds, as indices among the kept shots."""
-    if not isinstance(cv, PredefinedSplit) and not np.iterable(cv):
-        return split_shots(cv, int(kept.sum()), [model], y)
-    # Folds that are written out number the shots as X does, rejected ones included.
-    place = np.cumsum(kept) - 1
-    return [
-        (place[train[kept[train]]], place[test[kept[test]]])
-        for train, test in split_shots(cv, len(kept))
-        if kept[test].any()
-    ]
-
-
-def _atom_number_carried_over(result: Comparison) -> tuple[float | None, float | None]:
-    """Return N and its error for methods that these shots give no scale of their own.
+def _carried_over(own: Assessment, stated: Stated) -> Stated:
+    """Add what the model knows of later shots, and the other methods cannot learn.
 
     The regressor's ``atom_number`` describes the training shots. These may hold
     another number, and it is the model that carries the scale over to them.
     """
-    predictions, (number, error) = result.predictions, result.atom_number
-    own_scale = np.ptp(predictions.target.jz) > 0 and predictions.scale.error != 0
-    if not np.isfinite(number) or (own_scale and result.stated.atom_number is None):
-        return None, None
-    return number, error if 1 <= error < np.inf else None
+    shots, (number, error) = own.predictions, own.atom_number
+    if own.slope and not own.slope.scan and shots.reference.phase is None:
+        contrast, contrast_error = own.slope.contrast
+        stated = replace(stated, contrast=contrast, contrast_error=contrast_error)
+    own_scale = np.ptp(shots.reference.jz) > 0 and shots.scale.error != 0
+    if not np.isfinite(number) or (own_scale and stated.atom_number is None):
+        return stated
+    known = error if 1 <= error < np.inf else None
+    return replace(stated, atom_number=number, atom_number_error=known)
 
 
-def _within(result: Comparison, rival: Any) -> Predictions | Exception:
+def _within(shots: Predictions, rival: Any) -> Predictions:
     """Fit a regressor in folds of shots that the model's steps never saw."""
-    maps, cv = result.predictions.measured.maps, result.baseline_folds
+    scan = shots.scan and (shots.scan.measured.maps, shots.scan.phase)
+    maps, cv = shots.measured.maps, min(DEFAULT_FOLDS, len(shots.shots))
     with Findings().listen():
-        try:
-            return predict_held_out(rival, maps, result.y, cv)
-        except Exception as error:  # The model's own figures stand without it.
-            return error
-
-
-def _add_method(
-    result: Comparison, name: str, outcome: Predictions | Exception, stated: Stated
-) -> None:
-    found = Findings()
-    with found.listen():
-        try:
-            if isinstance(outcome, Exception):
-                raise outcome
-            result.evaluations[name] = _figures(result, outcome, stated)
-        except Exception as error:  # The model's own figures stand without it.
-            result.remarks.append((f"No figure for {name}:", error))
-    # A coarser method's outliers and trends are its own errors, and not the run's.
-    known = {DriftWarning, FailedShotWarning, *map(type, result.warnings)}
-    result.remarks += [
-        (f"For {name} only:", warning)
-        for warning in found.distinct()
-        if type(warning) not in known
-    ]
+        return predict_held_out(rival, maps, shots.reference.y, cv, scan=scan)

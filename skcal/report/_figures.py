@@ -6,30 +6,32 @@ from typing import Any
 
 import numpy as np
 
-from skcal._models.interface import unwrap
-from skcal.metrics._evaluation import Evaluation
+from skcal._models.interface import previous_regressor, unwrap
+from skcal._models.summary import training_of
+from skcal.metrics._assessment import Assessment
 from skcal.plot import (
     AllanDeviationDisplay,
     ComparisonDisplay,
     FringeDisplay,
     LearningCurveDisplay,
     PopulationNoiseDisplay,
+    ProjectionNoiseDisplay,
     ResidualDisplay,
     SearchCurveDisplay,
     SuperpixelDisplay,
     WeightMapDisplay,
 )
 from skcal.plot._axes import PPM
-from skcal.plot._fringe import fringe_of
+from skcal.plot._fringe import ScanDisplay
 from skcal.plot._grid import draw_labels, edges_or_indices, find_layout
-from skcal.plot._learning_curve import Fold, learning_curve
+from skcal.plot._learning_curve import Fold
 from skcal.plot._search_curve import all_results
 from skcal.plot._series import SeriesDisplay, ShareAllanDisplay
-from skcal.plot._superpixels import shot_of
+from skcal.plot._weight_map import MapChangeDisplay
 from skcal.report._compare import Comparison
-from skcal.report._left_out import errors_of, shot_names, shot_numbers
 from skcal.report._render import Plot
 from skcal.report._settings import find_searches
+from skcal.report._shots import names_and_numbers
 
 ALLAN_CAPTION = (
     "White noise falls as 1/√τ. Where the points level off or rise, drift has taken "
@@ -39,56 +41,98 @@ _FOLDS_DIFFER = " With few shots, the steps between the folds' maps look like dr
 _TRAIN_SIZES = (0.1, 0.25, 0.5, 1.0)
 
 
-def calibration_plots(model: Any, X: Any, result: Comparison) -> Iterator[Plot]:
+def calibration_plots(
+    model: Any, X: Any, result: Comparison, previous: Any, projection: Any
+) -> Iterator[Plot]:
     """Yield every plot that applies."""
-    numbers = shot_numbers(X, len(result.everything.shots))[result.predictions.shots]
-    if isinstance(headline := result.headline, Evaluation):
-        yield from _angle_plots(result, headline, numbers)
+    own, shots = result.own, result.own.predictions
+    names, numbers = names_and_numbers(X, len(result.everything.shots))
+    numbers, allan = numbers[shots.shots], ALLAN_CAPTION
+    allan += _FOLDS_DIFFER * bool(result.folds)
+    if own.angle:
+        yield from _angle_plots(result, own.angle, numbers, allan)
     else:
-        yield from _share_plots(model, result, numbers)
-    counted, number = result.predictions.measured.atom_number, result.atom_number[0]
-    label = "Camera counts"
-    if np.isfinite(number):
+        yield from _share_plots(model, own, numbers, allan)
+    counted, label = shots.steady_atom_number, "Camera counts"
+    if np.isfinite(number := own.atom_number.value):
         counted, label = counted * number / counted.mean(), "Atom number N"
     yield Plot(
         "N through the run",
-        "A step or a trend here that the angle or the shares follow points to the "
-        "camera or the background.",
+        "All shots are counted by one map. A step or a trend here that the angle or "
+        "the shares follow points to the camera or the background.",
         SeriesDisplay(numbers, counted, label).plot,
     )
-    yield from _map_plots(model, X, result)
+    if projection is not None:
+        yield Plot(
+            "Projection noise",
+            "The unsqueezed run that sets N. It needs a stretch of slope 1.",
+            ProjectionNoiseDisplay(projection).plot,
+        )
+    yield Plot(
+        "Weight map",
+        "The map fitted on the training shots. It fades where too few atoms fall to "
+        "constrain it.",
+        partial(WeightMapDisplay.from_estimator, model),
+    )
+    if (previous := previous or previous_regressor(model)) is not None:
+        yield Plot(
+            "How the map changed",
+            "Each weight against that of the map from which this one was recalibrated. "
+            "It is blank if the new shots showed no change.",
+            MapChangeDisplay.between(previous, model).plot,
+        )
+    # The shot with the median total is a typical one, where the first may be empty.
+    typical = int(shots.shots[np.argsort(counted)[len(counted) // 2]])
+    superpixels = SuperpixelDisplay._of(model, X, typical)
+    yield Plot(
+        "A typical shot",
+        f"What the model sees of {names[typical]}, of median brightness.",
+        superpixels.plot,
+        panels=1 if superpixels.frame is None else 2,
+    )
     yield from _tuning_plots(model, result)
 
 
-def _angle_plots(result: Comparison, one: Evaluation, numbers: Any) -> Iterator[Plot]:
-    predictions, evaluations = result.predictions, result.evaluations
-    angles, jz = errors_of(result, predictions)[:, 0], predictions.target.jz
-    if result.scans_fringe:
-        fringe = fringe_of(predictions, result.y)
+def _angle_plots(
+    result: Comparison, one: Any, numbers: Any, allan: str
+) -> Iterator[Plot]:
+    own, angles = result.own, result.own.errors()[:, 0]
+    reference = own.predictions.reference
+    if own.slope and own.slope.scan:
+        yield Plot(
+            "The scan and the working point",
+            "The shots that gave the slope. The ring marks where the fit has the run's "
+            "mean share, and the slope of the imbalance is twice that of the share "
+            "there. The scan must have the measured state's own contrast.",
+            ScanDisplay(own.slope.scan).plot,
+            panels=2,
+        )
+    if reference.phase is not None:
         yield Plot(
             "Fringe and residuals",
             "Held-out shots. A wave in the residuals means that the scan is no pure "
             "fringe; scatter that grows on the slopes is phase noise.",
-            FringeDisplay(**fringe, atom_number=one.unbiased_atom_number).plot,
+            FringeDisplay._of(own.predictions, own.atom_number.value).plot,
             panels=2,
         )
     limit = (
         " A point to the left of the dashed line is below the quantum projection noise "
         "limit 1/√N, with that method's N."
     )
+    figures: Any = {name: each.figures for name, each in result.methods.items()}
     yield Plot(
         "Methods compared",
         "Held-out Δθ." + limit * bool(np.isfinite(one.qpn)),
-        ComparisonDisplay(evaluations).plot,  # type: ignore[arg-type]
+        ComparisonDisplay(figures).plot,
     )
-    if np.ptp(jz):
+    if np.ptp(reference.jz):
         yield Plot(
             "Residuals",
             "The held-out angle of each shot. A slope against the reference is a bias "
             "in the map's N, which the response measures.",
-            ResidualDisplay(angles, evaluation=one, y=jz).plot,
+            ResidualDisplay(angles, evaluation=one, y=reference.jz).plot,
         )
-    no_slope = None if result.y is None else np.zeros_like(jz)
+    no_slope = None if reference.y is None else np.zeros_like(angles)
     yield Plot(
         "Angle through the run",
         "The held-out angle of each shot. A trend is a drift, and scatter that grows "
@@ -97,66 +141,41 @@ def _angle_plots(result: Comparison, one: Evaluation, numbers: Any) -> Iterator[
     )
     yield Plot(
         "Allan deviation",
-        ALLAN_CAPTION + _FOLDS_DIFFER * bool(result.folds),
+        allan,
         lambda ax: AllanDeviationDisplay(angles, qpn=one.qpn).plot(ax=ax),
         optional=True,
     )
 
 
-def _share_plots(model: Any, result: Comparison, numbers: Any) -> Iterator[Plot]:
-    predictions, number = result.predictions, result.atom_number[0]
+def _share_plots(
+    model: Any, own: Assessment, numbers: Any, allan: str
+) -> Iterator[Plot]:
+    errors, number = own.errors(), own.atom_number.value
     yield Plot(
         "The clouds",
         "The mean shot, with the superpixels that each cloud is given.",
-        partial(_draw_clouds, model, result),
+        partial(_draw_clouds, model, own.predictions.measured.maps.mean(axis=0)),
     )
     limit = " The dashed line is the limit for uncorrelated atoms."
     yield Plot(
         "Noise of the shares",
         "On held-out shots." + limit * bool(np.isfinite(number)),
-        PopulationNoiseDisplay(result.headline).plot,  # type: ignore[arg-type]
+        PopulationNoiseDisplay(own.noises).plot,
     )
-    errors = errors_of(result, predictions)
     yield Plot(
         "Shares through the run",
         "Each held-out share, less what was expected. A trend is a drift.",
         SeriesDisplay(numbers, PPM * errors, "Error of the share (ppm)").plot,
     )
-    yield Plot(
-        "Allan deviation",
-        ALLAN_CAPTION + _FOLDS_DIFFER * bool(result.folds),
-        ShareAllanDisplay(errors, predictions.target.shares + errors, number).plot,
-        optional=True,
-    )
+    shares = ShareAllanDisplay(errors, own.predictions.residuals.shares, number)
+    yield Plot("Allan deviation", allan, shares.plot, optional=True)
 
 
-def _draw_clouds(model: Any, result: Comparison, ax: Any) -> None:
+def _draw_clouds(model: Any, mean: Any, ax: Any) -> None:
     steps, regressor = unwrap(model)
-    mean = result.everything.measured.maps[result.predictions.shots].mean(axis=0)
-    layout = find_layout(steps, mean.shape)
-    shown = SuperpixelDisplay(mean, edges=layout.edges, unit=layout.unit).plot(ax=ax)
-    edges = edges_or_indices(layout.edges, mean.shape)
-    draw_labels(shown.ax_, regressor.labels_, mean, edges)
-
-
-def _map_plots(model: Any, X: Any, result: Comparison) -> Iterator[Plot]:
-    yield Plot(
-        "Weight map",
-        "The map fitted on the training shots. It fades where too few atoms fall to "
-        "constrain it.",
-        partial(WeightMapDisplay.from_estimator, model),
-    )
-    # The shot with the median total is a typical one, where the first may be empty.
-    totals = result.predictions.measured.counts.sum(axis=1)
-    typical = int(result.predictions.shots[np.argsort(totals)[len(totals) // 2]])
-    name = shot_names(X, len(result.everything.shots))[typical]
-    superpixels = SuperpixelDisplay(**shot_of(model, X, typical))
-    yield Plot(
-        "A typical shot",
-        f"What the model sees of {name}, of median brightness.",
-        superpixels.plot,
-        panels=1 if superpixels.frame is None else 2,
-    )
+    *_, edges, unit = find_layout(steps, mean.shape)
+    shown = SuperpixelDisplay(mean, edges=edges, unit=unit).plot(ax=ax)
+    draw_labels(shown.ax_, regressor.labels_, mean, edges_or_indices(edges, mean.shape))
 
 
 def _tuning_plots(model: Any, result: Comparison) -> Iterator[Plot]:
@@ -171,24 +190,23 @@ def _tuning_plots(model: Any, result: Comparison) -> Iterator[Plot]:
                     partial(SearchCurveDisplay.from_search, search, param),
                     optional=True,
                 )
-    regressor: Any = unwrap(model)[1]
-    contrast = getattr(result.headline, "contrast", None)
-    as_angle = " Δθ is the noise of the shares as an angle." * (contrast is None)
-    if len(getattr(regressor, "alphas_", ())) > 1:
-        order = np.argsort(regressor.alphas_)
-        alphas = regressor.alphas_[order].tolist()
-        curve = SearchCurveDisplay(
-            "alpha",
-            values=alphas,
-            delta_theta=regressor.loo_curve_[order] / (contrast or 1),
-            chosen=alphas.index(regressor.alpha_),
-        )
+    fit, slope = training_of(unwrap(model)[1]), result.own.slope
+    as_angle = " Δθ is the noise of the shares as an angle." * (slope is None)
+    if len(fit.alphas_) > 1 and fit.alpha_ in fit.alphas_:
+        alphas, curve = np.array(
+            sorted(zip(fit.alphas_, fit.loo_curve_, strict=True))
+        ).T
         yield Plot(
             "Leave-one-out curve",
             "The root-mean-square leave-one-out angle of the training shots. The "
             "choice also weighs how plausible the map is, so it need not be lowest."
             + as_angle,
-            curve.plot,
+            SearchCurveDisplay(
+                "alpha",
+                values=alphas,
+                delta_theta=curve / (slope.value if slope else 1),
+                chosen=alphas.tolist().index(fit.alpha_),
+            ).plot,
         )
     if result.folds:
         yield Plot(
@@ -203,11 +221,9 @@ def _tuning_plots(model: Any, result: Comparison) -> Iterator[Plot]:
 
 def _draw_learning_curve(result: Comparison, ax: Any) -> None:
     """The imaging steps and the tuning are each fold's own, so nothing leaks."""
-    folds = [
-        Fold(regressor, maps, *fold, fitted=True)
-        for regressor, maps, fold in zip(
-            result.predictions.regressors, result.fold_maps, result.folds, strict=False
-        )
-    ]
-    curve = learning_curve(folds, result.y, result.stated.contrast, _TRAIN_SIZES)
-    LearningCurveDisplay(**curve).plot(ax=ax)
+    shots = result.own.predictions
+    parts = zip(shots.regressors, result.fold_maps, result.folds, strict=False)
+    folds = [Fold(fit, maps, *fold, fitted=True) for fit, maps, fold in parts]
+    scan = shots.scan and (shots.scan.measured.maps, shots.scan.phase)
+    given = shots.reference.y, result.stated.contrast, scan
+    LearningCurveDisplay._of(folds, _TRAIN_SIZES, *given).plot(ax=ax)

@@ -1,126 +1,98 @@
 """A calibration's evaluation, ready to be printed or written as a page."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
+from warnings import WarningMessage
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcal._findings import Findings
-from skcal._models.interface import trained_scale, unwrap
+from skcal._docs import fill_doc
+from skcal._models.interface import trained_scale
+from skcal._models.summary import training_of
 from skcal._validation import check_flag
-from skcal.metrics._errors import Stated
-from skcal.metrics._evaluation import Evaluation
 from skcal.metrics._populations import Contrast
+from skcal.metrics._stated import Stated
 from skcal.report import _text as text
-from skcal.report._advice import (
-    displacement_note,
-    leverage_advice,
-    movement,
-    uncounted_note,
-)
-from skcal.report._compare import LEARNED, Comparison, Figures, compare
+from skcal.report._advice import advise
+from skcal.report._compare import Comparison, compare
 from skcal.report._figures import calibration_plots
-from skcal.report._left_out import LeftOut, WithThem, failed_shots, skipped_shots
-from skcal.report._page import Path, check_page, read_settings, write_page
-from skcal.report._render import draw_pictures
-from skcal.report._settings import describe, find_searches
-from skcal.report._warnings import (
-    Given,
+from skcal.report._page import (
+    Path,
     Wording,
-    by_kind,
+    check_page,
     issue_new,
-    read_warnings,
+    read_given,
     worded,
+    write_page,
 )
+from skcal.report._render import draw_pictures
+from skcal.report._settings import describe
+from skcal.report._shots import LeftOut, WithThem, failed_shots, skipped_shots
 
 
 @dataclass(frozen=True)
 class Report:
-    """What `build_report` found.
-
-    Attributes
-    ----------
-    warnings : list of Warning
-        Those that were given and then those of the evaluation, each once.
-    left_out : list of (name, reason, shot)
-        The shots that were skipped, which have no index in X, and those that failed.
-    notes : list of str
-        What stands under the table: the limit, and remarks on the other methods.
-    advice : list of str
-        What to change, if too little leverage limits the calibration.
-    """
+    """What `build_report` found."""
 
     model: Any
     X: Any
     result: Comparison
-    warnings: list[Warning]
-    left_out: list[LeftOut]
+    warnings: list[Warning]  # Those given, and then the evaluation's, each once.
+    left_out: list[LeftOut]  # The shots that were skipped, and those that failed.
     with_them: WithThem | None
-    notes: list[str]
-    advice: list[str]
+    notes: list[str]  # Under the table: the slope, the limit, and remarks.
+    advice: list[str]  # What to change, if too little leverage limits the fit.
     title: str
     settings: dict[str, Any]
     word: Wording
+    extras: tuple[Any, Any]  # The ``previous`` model and the ``projection``, to draw.
 
     @property
-    def evaluations(self) -> dict[str, Figures]:
-        """By method, the model's own first: an ``Evaluation``.
-
-        For a population model, each is what ``population_noise`` returns instead.
-        """
-        return self.result.evaluations
+    def evaluations(self) -> dict[str, Any]:
+        """By method, the model's own first: the result of `write_report`."""
+        return {name: one.figures for name, one in self.result.methods.items()}
 
     def table(self) -> str:
         """Return the page's figures, the shots left out and the advice as plain text.
 
         The warnings are not in it.
         """
-        lines = [
-            text.held_out_line(self.result),
-            *text.aligned(text.method_rows(self.result)),
-            *self.notes,
-            *(f"Left out {name}: {reason}" for name, reason, _ in self.left_out),
-            *self._with_them(),
-            *self.advice,
-        ]
-        return "\n".join(lines)
+        result = self.result
+        how = "given as held out from fitting and tuning"
+        if result.folds:
+            how = f"each held out of fitting and tuning ({len(result.folds)} folds)"
+        return "\n".join(
+            [
+                f"{text.count(len(result.own.predictions.shots), 'shot')}, {how}",
+                *text.aligned(text.method_rows(result.methods)),
+                *self.notes,
+                *(f"Left out {name}: {reason}" for name, reason, _ in self.left_out),
+                *self._with_them(),
+                *self.advice,
+            ]
+        )
 
     def write(self, path: Path) -> None:
         """Draw the plots and write the page. Only a whole one replaces an earlier."""
         check_page(path)
-        result, regressor = self.result, unwrap(self.model)[1]
-        given = trained_scale(regressor).error == 0 or result.stated.atom_number
-        angle = result.headline if isinstance(result.headline, Evaluation) else None
+        result, regressor = self.result, self.result.everything.measured.regressor
+        plots = calibration_plots(self.model, self.X, result, *self.extras)
         write_page(
             path,
             "calibration.html",
-            self.model,
-            list(self.settings.items()),
-            title=self.title,
-            warnings=by_kind(self.warnings, self.word),
-            advice=self.advice,
-            result=result,
-            angle=angle,
-            contrast=angle and text.contrast_text(angle),
-            in_atoms=bool(np.isfinite(result.atom_number[0])),
-            number_given=bool(given),
-            has_jz=bool(result.predictions.target.jz.any()),
-            tuned=bool(find_searches(self.model)),
-            cards=text.cards(result),
-            rows=text.method_rows(result),
-            notes=self.notes,
-            left_out=self.left_out,
-            with_them=self._with_them(),
-            failed_in_training=np.flatnonzero(getattr(regressor, "outlier_mask_", [])),
-            pictures=draw_pictures(calibration_plots(self.model, self.X, result)),
+            **vars(self) | {"with_them": self._with_them()},
+            in_atoms=np.isfinite(result.own.atom_number.value),
+            number_given=trained_scale(regressor).error == 0
+            or result.stated.atom_number,
+            failed_in_training=np.flatnonzero(training_of(regressor).outlier_mask_),
+            pictures=draw_pictures(plots),
         )
 
     def _with_them(self) -> list[str]:
-        if self.with_them is None:
-            return []
-        return [text.with_them_line(self.result, self.with_them)]
+        own, n_failed = self.result.own, len(self.result.rejected)
+        return [text.with_them_line(own, n_failed, self.with_them)] if n_failed else []
 
 
 def build_report(
@@ -132,15 +104,14 @@ def build_report(
     contrast_error: float | None = None,
     atom_number: float | None = None,
     atom_number_error: float | None = None,
-    contrasts: Mapping[str, Contrast] | None = None,
-    cv: Any = None,
     baselines: bool = True,
     title: str | None = None,
     settings: Mapping[str, object] | None = None,
-    warnings: Given = (),
-    name: str = LEARNED,
-    rivals: Mapping[str, Any] | None = None,
+    warnings: Any = (),
     word: Wording = str,
+    previous: Any = None,
+    projection: Any = None,
+    **options: Any,
 ) -> Report:
     """Evaluate a calibration and issue its warnings, but draw and write nothing.
 
@@ -149,65 +120,146 @@ def build_report(
 
     Parameters
     ----------
+    word : callable, default=str
+        Turns a warning or an error into the text of the page and the table. A warning
+        of skcal's has a ``finding``, and ``message_of`` gives the options it names.
+    previous : estimator, default=None
+        The model to draw the change from. By default the one it was recalibrated from.
+    projection : ProjectionNoise, default=None
+        The measurement behind ``atom_number``, to be shown.
     name : str, default="learned map"
         What the table, the page and ``evaluations`` call the model's own method.
     rivals : mapping of str to regressor, default=None
         Further methods, which are fitted and held out on the model's superpixels as
         the baselines are, and listed before them.
-    word : callable, default=str
-        Turns a warning or an error into the text of the page and the table. A warning
-        of skcal's has a ``finding``, and ``message_of`` gives the options it names.
     """
     stated = Stated(contrast, contrast_error, atom_number, atom_number_error)
     baselines = check_flag(baselines, "baselines")
-    settings, earlier = read_settings(settings), read_warnings(warnings)
-    result = compare(
-        model,
-        X,
-        y,
-        stated,
-        cv=cv,
-        baselines=baselines,
-        contrasts=contrasts,
-        rivals=rivals,
-        name=name,
-    )
-    shown = issue_new(earlier, Findings(result.warnings))
-    failed, with_them = failed_shots(result, X)
-    number, error = result.atom_number
-    scale_error = 0 if atom_number else error / number  # A given N is not the fit's.
-    regressor = unwrap(model)[1]
-    moved = movement(regressor, result.predictions.measured)
-    notes = [worded(line, word) for line in text.scale_lines(result)]
-    notes += uncounted_note(regressor, result.predictions.measured)
-    notes += displacement_note(regressor, moved) if result.folds else []
-    notes += [f"{lead} {word(said)}" for lead, said in result.remarks]
-    run = _arguments(result, X, y, cv)
+    settings, earlier = read_given(settings, warnings)
+    result = compare(model, X, y, stated, baselines=baselines, **options)
+    own, regressor = result.own, result.everything.measured.regressor
+    failed, with_them = failed_shots(own, result.everything, X)
+    caveats, advice = advise(regressor, own, number_given=bool(atom_number))
+    notes = [
+        *(
+            worded(line, word)
+            for line in text.basis_lines(own, contrast, training_of(regressor))
+        ),
+        *([] if projection is None else [str(projection)]),
+        *caveats,
+        *(f"{lead} {word(said)}" for lead, said in result.remarks),
+    ]
+    run = _arguments(result, X, options.get("cv"), options.get("contrasts"))
     return Report(
         model,
         X,
         result,
-        shown,
+        issue_new(earlier, result.found),
         [*skipped_shots(X, word), *failed],
         with_them,
         notes,
-        leverage_advice(regressor, moved, scale_error),
+        advice,
         "Calibration report" if title is None else str(title),
         settings | {key: run[key] for key in run if key not in settings},
         word,
+        (previous, projection),
     )
 
 
-def _arguments(result: Comparison, X: Any, y: Any, cv: Any) -> dict[str, Any]:
+def _arguments(result: Comparison, X: Any, cv: Any, contrasts: Any) -> dict[str, Any]:
     """Return what it takes to repeat the evaluation."""
-    run = {
-        key: value for key, value in vars(result.stated).items() if value is not None
+    y, scan = result.everything.reference.y, result.everything.scan
+    given = vars(result.stated) | {
+        "contrasts": contrasts and describe(dict(contrasts)),
+        "shots in the scan": scan and len(scan.phase),
     }
-    if result.contrasts:
-        run["contrasts"] = describe(dict(result.contrasts))
-    folds = describe(cv or len(result.folds) or None) if not np.iterable(cv) else None
-    return run | {
-        "cv": folds or "folds given by index",
+    folds = "folds given by index"
+    return {key: value for key, value in given.items() if value not in (None, {})} | {
+        "cv": folds if np.iterable(cv) else describe(cv or len(result.folds) or None),
         "shape of X": getattr(X, "shape", None) or np.shape(X),
-        "shape of y": None if y is None else np.shape(y),
+        "shape of y": None if y is None else y.shape,
     }
+
+
+@fill_doc
+def write_report(
+    path: Path,
+    model: Any,
+    X: Any,
+    y: ArrayLike | None = None,
+    *,
+    contrast: float | None = None,
+    contrast_error: float | None = None,
+    atom_number: float | None = None,
+    atom_number_error: float | None = None,
+    scan: tuple[Any, ArrayLike] | None = None,
+    contrasts: Mapping[str, Contrast] | None = None,
+    cv: Any = None,
+    baselines: bool = True,
+    title: str | None = None,
+    settings: Mapping[str, object] | None = None,
+    warnings: Iterable[Warning | WarningMessage | str] = (),
+) -> dict[str, Any]:
+    """Evaluate a calibration on held-out shots, and write one self-contained page.
+
+    The page holds the figures of merit, the warnings, the shots left out, the plots,
+    and the settings and versions. Warnings raised by the evaluation are shown on it,
+    and also issued. It needs the extra ``skcal[plot]``, but no screen.
+
+    Parameters
+    ----------
+    path : str or path
+        The HTML file. An earlier one is replaced only by a complete report.
+    {model}
+    X : array-like or ShotStack
+        Shots that took no part in fitting or tuning.
+        With ``cv``, the shots that the model was trained on.
+    {y}
+    {contrast}
+    {contrast_error}
+    {true_atom_number}
+    {scan}
+    contrasts : mapping, default=None
+        For a population model, as for :func:`skcal.metrics.population_noise`.
+    cv : int or cross-validation splitter, default=None
+        If given, the shots in the regressor's ``outlier_mask_`` are left out, and each
+        fold of the rest is predicted by a copy of ``model`` that was fitted and tuned
+        on the other folds, without sample weights. By default no shot is dropped,
+        but the training set itself is treated as with ``cv=5``.
+    baselines : bool, default=True
+        Add plain counting and the mean-position correction, cross-validated on the
+        model's superpixels; plain counting alone for a fringe or for shares. One that
+        fails is named on the page and left out.
+    title : str, default=None
+        The heading of the page.
+    settings : mapping, default=None
+        Further text to show, by name, such as the command line.
+    warnings : iterable of Warning, WarningMessage or str, default=()
+        Warnings caught earlier, as while fitting. They are shown, and not issued again.
+
+    Returns
+    -------
+    dict of str to Evaluation
+        The figures for ``"learned map"``, then for ``"plain counting"`` and
+        ``"mean-position correction"``. For a population model, unless it has two clouds
+        and a ``contrast`` or a ``scan``, each is what ``population_noise`` returns.
+    """
+    check_page(path)
+    report = build_report(
+        model,
+        X,
+        y,
+        contrast=contrast,
+        contrast_error=contrast_error,
+        atom_number=atom_number,
+        atom_number_error=atom_number_error,
+        scan=scan,
+        contrasts=contrasts,
+        cv=cv,
+        baselines=baselines,
+        title=title,
+        settings=settings,
+        warnings=warnings,
+    )
+    report.write(path)
+    return report.evaluations

@@ -1,62 +1,43 @@
 """A page on a later run: how it went, and whether the calibration still fits it."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from skcal._diagnostics.envelope import empty_shots, outside_envelope
 from skcal._findings import Findings, announce
 from skcal._imaging.faults import FrameFaults
 from skcal._imaging.steps import frame_faults
 from skcal._models.comparison import RunComparison, compare_measured
-from skcal._models.interface import Measurement, envelope_of, in_atoms, measure, unwrap
+from skcal._models.interface import Measurement, envelope_of, measure, unwrap
 from skcal._validation import check_number
-from skcal.metrics._errors import Stated, best_contrast
-from skcal.metrics._evaluate import angles_of
-from skcal.metrics._evaluation import with_error
+from skcal.metrics._assessment import resolution
+from skcal.metrics._atom_number import best_scale
 from skcal.metrics._held_out import Predictions, predict_held_out
+from skcal.metrics._slope import find_slope
+from skcal.metrics._stated import Stated
 from skcal.plot import AllanDeviationDisplay
 from skcal.plot._axes import MRAD
 from skcal.plot._series import SeriesDisplay, ShareAllanDisplay
-from skcal.report._compare import read_once, true_atom_number
 from skcal.report._figures import ALLAN_CAPTION
-from skcal.report._left_out import LeftOut, shot_names, shot_numbers, skipped_shots
-from skcal.report._page import Path, check_page, read_settings, write_page
-from skcal.report._render import Plot, draw_pictures
-from skcal.report._text import Card, count, mrad
-from skcal.report._warnings import (
-    Given,
+from skcal.report._page import (
+    Path,
     Wording,
-    by_kind,
-    file_names,
+    check_page,
     issue_new,
-    read_warnings,
+    read_given,
+    write_page,
 )
-
-Mask = NDArray[np.bool_]
-
-
-@dataclass(frozen=True)
-class _Run:
-    everything: Predictions
-    numbers: NDArray[np.intp]  # (shots,): their places in the run
-    flagged: Mask
-    used: Mask  # The shots behind the figures and the plots.
-    stated: Stated
-    has_angle: bool
-    cycle_time: float | None
-
-    @property
-    def chosen(self) -> Predictions:
-        return self.everything.select(self.used)
-
-    @property
-    def atom_number(self) -> tuple[float, float]:
-        """The true mean N and its standard error: NaN in camera counts."""
-        return true_atom_number(self.chosen, self.stated)
+from skcal.report._render import Plot, draw_pictures
+from skcal.report._shots import (
+    LeftOut,
+    file_names,
+    names_and_numbers,
+    read_once,
+    skipped_shots,
+)
 
 
 def write_run_report(
@@ -72,7 +53,7 @@ def write_run_report(
     skipped: Mapping[str, str] | None = None,
     title: str | None = None,
     settings: Mapping[str, object] | None = None,
-    warnings: Given = (),
+    warnings: Any = (),
     word: Wording = str,
 ) -> RunComparison:
     """Write a page on shots that have no reference, and compare them with training.
@@ -108,8 +89,8 @@ def write_run_report(
         What ``compare_run`` returns.
     """
     check_page(path)
-    stated, run_settings = Stated(contrast), read_settings(settings)
-    earlier, found = read_warnings(warnings), Findings()
+    stated, found = Stated(contrast), Findings()
+    settings, earlier = read_given(settings, warnings)
     if cycle_time is not None:
         check_number(cycle_time, "cycle_time", above=0)
     with found.listen(names=file_names(X)):
@@ -120,50 +101,48 @@ def write_run_report(
             faults = faults or frame_faults(unwrap(model)[0], frames)
         comparison = compare_measured(measured, contrast)
         announce(comparison.findings)
-    shown = issue_new(earlier, found)
 
     n_shots = len(measured.counts)
-    names = shot_names(X, n_shots) if names is None else names
-    numbers = shot_numbers(X, n_shots) if numbers is None else np.asarray(numbers)
-    if len(names) != n_shots or numbers.shape != (n_shots,):
+    own_names, own_numbers = names_and_numbers(X, n_shots)
+    names = own_names if names is None else names
+    numbers = own_numbers if numbers is None else np.asarray(numbers)
+    if len(names) != n_shots or np.shape(numbers) != (n_shots,):
         raise ValueError(f"names and numbers must each list the {n_shots} shots.")
     reasons, lit = _flag(measured, faults)
     flagged = np.array(list(map(bool, reasons)))
     # If most are flagged, it is the run that has changed, and the rest are no sample.
     used = lit & ~flagged if flagged[lit].sum() < lit.sum() / 2 else lit
-    run = _Run(
-        predict_held_out(measured.regressor, measured.maps, None, None),
-        numbers,
-        flagged,
-        used,
-        stated,
-        bool(np.isfinite(comparison.calibration.angle)),
-        cycle_time,
-    )
+    figures, plots = None, []
+    if used.any():
+        shots = predict_held_out(measured.regressor, measured.maps, None, None)
+        figures = _figures(shots.select(used), stated, comparison)
+        plots = [*_plots(figures, numbers, flagged, cycle_time)]
     write_page(
         path,
         "run.html",
-        model,
-        list(({"contrast": contrast, "cycle time": cycle_time} | run_settings).items()),
+        model=model,
+        settings={"contrast": contrast, "cycle time": cycle_time} | settings,
+        warnings=issue_new(earlier, found),
+        word=word,
         title="Report of a run" if title is None else str(title),
-        warnings=by_kind(shown, word),
-        cards=_cards(run),
+        run=figures,
+        n_shots=n_shots,
         n_used=int(used.sum()),
-        uses_flagged=bool((used & flagged).any()),
+        uses_flagged=(used & flagged).any(),
         rows=[("", "Calibration", "This run"), *comparison.rows()],
         flagged=[
             LeftOut(names[shot], "; ".join(reasons[shot]))
             for shot in np.flatnonzero(flagged).tolist()
         ],
         skipped=skipped_shots(X, word, skipped),
-        pictures=draw_pictures(_plots(run)),
+        pictures=draw_pictures(plots),
     )
     return comparison
 
 
 def _flag(
     measured: Measurement, faults: FrameFaults | None
-) -> tuple[list[list[str]], Mask]:
+) -> tuple[list[list[str]], Any]:
     """Return what is wrong with each shot, and which shots have atoms."""
     envelope = envelope_of(measured.regressor)
     empty = empty_shots(measured.counts, envelope) | (measured.atom_number <= 0)
@@ -176,69 +155,57 @@ def _flag(
     return [[why for why in marks if marks[why][shot]] for shot in shots], ~empty
 
 
-def _cards(run: _Run) -> list[Card]:
-    cards = [Card("Shots", str(len(run.used)), [f"{run.flagged.sum()} flagged"])]
-    if not run.used.any():
-        return cards
-    chosen, (number, error) = run.chosen, run.atom_number
-    counted = with_error(float(chosen.measured.atom_number.mean()), np.nan)
-    mean_of = f"mean of {count(len(chosen.shots), 'shot')}"
-    if run.has_angle:
-        cards.append(Card("Mean angle", f"{mrad(_angles(run).mean())} mrad", [mean_of]))
-    if run.has_angle and len(chosen.shots) > 1:
-        spread = mrad(angles_of(chosen, run.stated).std(ddof=1))
-        limit = [f"QPN limit {mrad(number**-0.5)} mrad"] * bool(np.isfinite(number))
-        cards.append(Card("Scatter of the angle", f"{spread} mrad", limit))
-    if not np.isfinite(number):
-        return [*cards, Card(_count_label(run), counted, [mean_of])]
-    notes = [mean_of, f"the map counts {counted}"]
-    differs = with_error(number, np.nan) != counted
-    return [
-        *cards,
-        Card("Atom number N", with_error(number, error), notes[: 1 + differs]),
-    ]
+class _Figures(NamedTuple):
+    """What the shots that are used show. N is NaN in camera counts."""
+
+    shots: Predictions
+    label: str  # Of the map's own N.
+    atom_number: float
+    atom_number_error: float
+    angles: Any = None  # As ``predict_angle`` gives them, if there is a contrast.
+    errors: Any = None  # The same over the slope at the working point.
+    scatter: float | None = None
 
 
-def _count_label(run: _Run) -> str:
-    atoms = in_atoms(run.everything.measured.regressor)
-    return "N as the map counts it" if atoms else "Camera counts"
+def _figures(shots: Predictions, stated: Stated, run: RunComparison) -> _Figures:
+    scale = best_scale(shots, stated).estimate
+    number = shots.mean_atom_number / scale.value
+    label = "N as the map counts it" if run.in_atoms else "Camera counts"
+    figures = _Figures(shots, label, number, number * scale.error / scale.value)
+    if np.isnan(run.calibration.angle):
+        return figures
+    slope = find_slope(shots, stated)
+    return figures._replace(
+        angles=np.diff(shots.residuals.shares)[:, 0] / slope.contrast.value,
+        errors=slope.angles(shots.residuals),
+        scatter=resolution(shots, stated) if len(shots.shots) > 1 else None,
+    )
 
 
-def _angles(run: _Run) -> NDArray[np.float64]:
-    """Return the used shots' angles, as ``predict_angle`` gives them."""
-    measured, contrast = run.chosen.measured, best_contrast(run.chosen, run.stated)
-    return 2 * measured.jz / measured.atom_number / contrast.value
+def _plots(
+    run: _Figures, numbers: Any, flagged: Any, cycle_time: float | None
+) -> Iterator[Plot]:
+    shares, number = run.shots.residuals.shares, run.atom_number
 
-
-def _plots(run: _Run) -> Iterator[Plot]:
-    if not run.used.any():
-        return
-    chosen, number = run.chosen, run.atom_number[0]
-    counted = chosen.measured.atom_number
-    shares = chosen.measured.populations / counted[:, None]
-
-    def series(title: str, values: NDArray[np.float64], label: str) -> Plot:
-        whole = np.full((len(run.used), *values.shape[1:]), np.nan)
-        whole[run.used] = values
-        draw = SeriesDisplay(run.numbers, whole, label, run.numbers[run.flagged]).plot
+    def series(title: str, values: Any, label: str) -> Plot:
+        whole = np.full((len(numbers), *values.shape[1:]), np.nan)
+        whole[run.shots.shots] = values
+        caption = "Crosses mark the flagged shots." * bool(flagged.any())
         return Plot(
-            title, "Crosses mark the flagged shots." * bool(run.flagged.any()), draw
+            title, caption, SeriesDisplay(numbers, whole, label, numbers[flagged]).plot
         )
 
-    def draw_allan(ax: Any) -> None:
-        if not run.has_angle:
-            ShareAllanDisplay(shares, shares, number, run.cycle_time).plot(ax=ax)
-            return
-        angles = angles_of(chosen, run.stated)
-        display = AllanDeviationDisplay(
-            angles, qpn=number**-0.5, cycle_time=run.cycle_time
-        )
-        display.plot(ax=ax)
-
-    if run.has_angle:
-        yield series("Angle through the run", MRAD * _angles(run), "Angle θ (mrad)")
-    else:
+    if run.angles is None:
         yield series("Shares through the run", shares, "Share of the atoms")
-    yield series("N through the run", counted, _count_label(run))
-    if len(counted) > 2:
-        yield Plot("Allan deviation", ALLAN_CAPTION, draw_allan)
+    else:
+        yield series("Angle through the run", MRAD * run.angles, "Angle θ (mrad)")
+    yield series("N through the run", run.shots.measured.atom_number, run.label)
+    if len(shares) > 2:
+        allan = (
+            ShareAllanDisplay(shares, shares, number, cycle_time)
+            if run.errors is None
+            else AllanDeviationDisplay(
+                run.errors, qpn=number**-0.5, cycle_time=cycle_time
+            )
+        )
+        yield Plot("Allan deviation", ALLAN_CAPTION, allan.plot)

@@ -13,8 +13,6 @@ from sklearn.pipeline import Pipeline
 
 from skcal._models.interface import unwrap
 
-Table = list[tuple[str, Any]]
-
 _LIBRARIES = {
     "skcal": "skcal",
     "scikit-learn": "sklearn",
@@ -22,6 +20,7 @@ _LIBRARIES = {
     "SciPy": "scipy",
     "matplotlib": "matplotlib",
 }
+_LEARNED = "best_params_", "alpha_", "intercept_", "n_shots_fitted_"
 _LARGEST_ARRAY_SHOWN = 256
 
 
@@ -34,18 +33,21 @@ def find_searches(model: Any) -> list[Any]:
     return []
 
 
-def model_tables(model: Any) -> list[tuple[str, Table]]:
-    """Return a heading and every parameter for each search and step of the model."""
+def settings_tables(run: dict[str, Any], model: Any) -> list[tuple[str, Any]]:
+    """Return a heading and a table for the run, each step, and the versions."""
     transformers, regressor = unwrap(model)
-    tables = []
+    tables = [("Run", run)]
     for part in [*find_searches(model), *transformers, regressor]:
         values = part.get_params(deep=False) if hasattr(part, "get_params") else {}
-        for name in ["best_params_", "alpha_", "intercept_", "n_shots_fitted_"]:
-            if hasattr(part, name):
-                values[name] = getattr(part, name)
-        rows = [(name, describe(value)) for name, value in values.items()]
-        tables.append((type(part).__name__, rows))
-    return tables
+        values |= {
+            name: getattr(part, name) for name in _LEARNED if hasattr(part, name)
+        }
+        tables.append(
+            (type(part).__name__, {k: describe(v) for k, v in values.items()})
+        )
+    versions = {name: import_module(m).__version__ for name, m in _LIBRARIES.items()}
+    python = f"{platform.python_version()} on {platform.system()} {platform.machine()}"
+    return [*tables, ("Versions", versions | {"Python": python})]
 
 
 def describe(value: Any) -> str:
@@ -63,10 +65,3 @@ def describe(value: Any) -> str:
         with config_context(print_changed_only=True):
             return " ".join(value.__repr__(N_CHAR_MAX=sys.maxsize).split())
     return repr(value)
-
-
-def versions() -> Table:
-    """Return the versions of Python and of the libraries behind the figures."""
-    rows = [(name, import_module(m).__version__) for name, m in _LIBRARIES.items()]
-    system = f"{platform.system()} {platform.machine()}"
-    return [*rows, ("Python", f"{platform.python_version()} on {system}")]

@@ -1,31 +1,27 @@
 """The figures as text. The page and the terminal both show these very strings."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from skcal._findings import Message, Option
-from skcal.metrics._evaluation import Evaluation, response_text, with_error
-from skcal.metrics._populations import PopulationNoise
-from skcal.report._compare import Comparison
-from skcal.report._left_out import WithThem
+from skcal._models.summary import Training
+from skcal.metrics._assessment import Assessment
+from skcal.metrics._evaluation import response_text, slope_text, with_error
 
 UNKNOWN = "-"
-
-NO_ATOM_NUMBER = Message(
+_NO_ATOM_NUMBER = Message(
     "Without a known atom number there is no projection noise limit and no squeezing. "
     "Measure N, as from projection noise, and give ",
     Option("atom_number"),
     ".",
 )
-
-
-class Card(NamedTuple):
-    """One of the figures at the head of the page."""
-
-    name: str
-    figure: str
-    notes: list[str]
+_SLOPE_CAVEATS = {
+    "scan": "The scan must have the measured state's own contrast.",
+    "reference": "It still rests on the contrast. A scan would measure it whole.",
+    "assumed": "Whatever flattens the readout passes for squeezing until a scan "
+    "measures it.",
+}
 
 
 def mrad(angle: float) -> str:
@@ -36,7 +32,7 @@ def count(number: int, noun: str) -> str:
     return f"{number} {noun}{'s' * (number != 1)}"
 
 
-def _decibels(value: float) -> str:
+def decibels(value: float) -> str:
     return f"{value:z.1f}"
 
 
@@ -44,52 +40,53 @@ def _ppm(share: float) -> str:
     return UNKNOWN if np.isnan(share) else f"{1e6 * share:,.0f}"
 
 
-def _span(interval: tuple[float, float], show: Any) -> str:
+def span(interval: tuple[float, float], show: Any) -> str:
     return "" if np.isnan(interval).any() else " to ".join(map(show, interval))
 
 
 def _ranged(value: float, interval: tuple[float, float], show: Any) -> str:
-    if np.isnan(value):
-        return UNKNOWN
-    span = _span(interval, show)
-    return f"{show(value)} ({span})" if span else show(value)
+    text = f"{show(value)} ({span(interval, show)})".removesuffix(" ()")
+    return UNKNOWN if np.isnan(value) else text
 
 
-def method_rows(result: Comparison) -> list[list[str]]:
+def contrast_text(own: Assessment) -> str:
+    """Return the contrast behind the slope, or nothing if there is none."""
+    if not own.slope or own.slope.scan:
+        return ""
+    value, error = own.slope.contrast
+    return with_error(value, error) if error else f"{value:g}"
+
+
+def method_rows(methods: dict[str, Assessment]) -> list[list[str]]:
     """Return the heading and the rows, without the columns that no method fills."""
-    rows: list[dict[str, str]] = []
-    for method, figures in result.evaluations.items():
-        if isinstance(figures, Evaluation):
-            rows.append({"Method": method} | _angle_cells(figures))
-        else:
-            rows += [
-                {"Method": method, "Of": name} | _share_cells(noise)
-                for name, noise in figures.items()
-            ]
+    rows = [
+        {"Method": method} | _cells(one, name)
+        for method, one in methods.items()
+        for name in one.noises
+    ]
     shown = [key for key in rows[0] if any(row[key] != UNKNOWN for row in rows)]
     return [shown, *([row[key] for key in shown] for row in rows)]
 
 
-def _angle_cells(one: Evaluation) -> dict[str, str]:
+def _cells(result: Assessment, name: str) -> dict[str, str]:
+    one, angle = result.noises[name], result.angle
+    squeezing = _ranged(one.squeezing_db, one.squeezing_interval, decibels)
+    if angle is None:
+        return {
+            "Of": name,
+            "Mean": f"{one.mean:z.5f}",
+            "Noise in ppm (95%)": _ranged(one.noise, one.interval, _ppm),
+            "Limit in ppm": _ppm(one.limit),
+            "Squeezing in dB (95%)": squeezing,
+        }
+    measured = np.nan if angle.slope_source == "assumed" else angle.slope
     return {
-        "Δθ in mrad (95%)": _ranged(one.delta_theta, one.interval, mrad),
-        "Squeezing in dB (95%)": _squeezing(one),
-        "N": with_error(one.unbiased_atom_number, one.atom_number_error),
-        "Response": response_text(one),
+        "Δθ in mrad (95%)": _ranged(one.noise, one.interval, mrad),
+        "Squeezing in dB (95%)": squeezing,
+        "N": with_error(*result.atom_number),
+        "Response": response_text(angle),
+        "Measured slope": with_error(measured, angle.slope_error),
     }
-
-
-def _share_cells(one: PopulationNoise) -> dict[str, str]:
-    return {
-        "Mean": f"{one.mean:z.5f}",
-        "Noise in ppm (95%)": _ranged(one.noise, one.interval, _ppm),
-        "Limit in ppm": _ppm(one.limit),
-        "Squeezing in dB (95%)": _squeezing(one),
-    }
-
-
-def _squeezing(one: Evaluation | PopulationNoise) -> str:
-    return _ranged(one.squeezing_db, one.squeezing_interval, _decibels)
 
 
 def aligned(rows: list[list[str]]) -> list[str]:
@@ -101,79 +98,35 @@ def aligned(rows: list[list[str]]) -> list[str]:
     ]
 
 
-def cards(result: Comparison) -> list[Card]:
-    """Return the model's own figures, as far as they are known."""
-    one, (number, error) = result.headline, result.atom_number
-    shots = f"mean of {len(result.predictions.shots)} shots"
-    counted = float(result.predictions.measured.atom_number.mean())
-    atoms = Card("Camera counts", with_error(counted, np.nan), [shots])
-    if np.isfinite(number):
-        atoms = Card("Atom number N", with_error(number, error), [shots])
-    if not isinstance(one, Evaluation):
-        return [
-            Card("Clouds", str(result.predictions.measured.clouds.count), []),
-            atoms,
-        ]
-
-    spread = [f"95%: {_span(one.interval, mrad)}", f"mean θ {mrad(one.mean_angle)}"]
-    shown = [Card("Resolution Δθ", f"{mrad(one.delta_theta)} mrad", spread)]
-    if np.isfinite(number):
-        span = _span(one.squeezing_interval, _decibels)
-        note = f"95%: {span}" if span else "its error is not known"
-        shown.append(Card("Squeezing", f"{_decibels(one.squeezing_db)} dB", [note]))
-        shown.append(Card("QPN limit", f"{mrad(one.qpn)} mrad", ["1/√N"]))
-    if np.isfinite(one.response):
-        atoms.notes.append(f"response {response_text(one)}")
-    if result.stated.contrast is None:
-        shown.append(Card("Contrast C", contrast_text(one), ["from the fringe"]))
-    return [*shown, atoms]
-
-
-def contrast_text(one: Evaluation) -> str:
-    if one.contrast_error:
-        return with_error(one.contrast, one.contrast_error)
-    return f"{one.contrast:g}"
-
-
-def held_out_line(result: Comparison) -> str:
-    shots = count(len(result.predictions.shots), "shot")
-    if result.folds:
-        folds = len(result.folds)
-        return f"{shots}, each held out of fitting and tuning ({folds} folds)"
-    return f"{shots}, given as held out from fitting and tuning"
-
-
-def scale_lines(result: Comparison) -> list[str]:
+def basis_lines(own: Assessment, contrast: float | None, fit: Training) -> list[str]:
     """Return what the table's figures are measured against."""
-    one, (number, error) = result.headline, result.atom_number
-    lines: list[str] = []
-    if isinstance(one, Evaluation) and result.stated.contrast is None:
-        lines.append(f"The fringe gives the contrast C = {contrast_text(one)}.")
-    if not np.isfinite(number):
-        return [*lines, NO_ATOM_NUMBER]
-    atoms = f"N = {with_error(number, error)}"
-    if isinstance(one, Evaluation):
-        return [*lines, f"The QPN limit is {mrad(one.qpn)} mrad, at {atoms}."]
-    return [f"The limits are multinomial, at {atoms}."]
+    lines, atoms = [], f"N = {with_error(*own.atom_number)}"
+    if contrast is None and contrast_text(own):
+        lines.append(f"The fringe gives the contrast C = {contrast_text(own)}.")
+    if fit.frequency_ != 1:
+        decay = f", and its decay time is {fit.decay_time_:.3g} such units"
+        lines.append(
+            f"The fringe's frequency is {fit.frequency_:.5g} rad per unit of the "
+            f"scanned value{decay if np.isfinite(fit.decay_time_) else ''}."
+        )
+    limit = f"The limits are multinomial, at {atoms}."
+    if angle := own.angle:
+        caveat = _SLOPE_CAVEATS[angle.slope_source]
+        lines.append(f"The slope is {slope_text(angle)}. {caveat}")
+        limit = f"The QPN limit is {mrad(angle.qpn)} mrad, at {atoms}."
+    return [*lines, limit if np.isfinite(own.atom_number.value) else _NO_ATOM_NUMBER]
 
 
-def with_them_line(result: Comparison, with_them: WithThem) -> str:
+def with_them_line(own: Assessment, n_failed: int, with_them: Any) -> str:
     """Give the noise with the failed shots put back."""
     noise, n_without_angle, if_lit, n_empty = with_them
-    angle = isinstance(result.headline, Evaluation)
-
-    def figure(values: Any) -> str:
-        return (
-            f"{mrad(values[0])} mrad"
-            if angle
-            else f"{' / '.join(map(_ppm, values))} ppm"
-        )
-
-    failed = count(len(result.rejected), "failed shot")
-    text = f"With the {failed}, {'Δθ' if angle else 'the noise of the shares'} is "
-    text += figure(noise)
+    what, show, unit = (
+        ("Δθ", mrad, "mrad") if own.angle else ("the noise of the shares", _ppm, "ppm")
+    )
+    whole, lit = (f"{' / '.join(map(show, one))} {unit}" for one in (noise, if_lit))
+    text = f"With the {count(n_failed, 'failed shot')}, {what} is {whole}"
     if n_without_angle:
         text += f" ({n_without_angle} with N ≤ 0 cannot be included)"
-    if n_without_angle < n_empty < len(result.rejected):
-        text += f", or {figure(if_lit)} with only those that have atoms"
+    if n_without_angle < n_empty < n_failed:
+        text += f", or {lit} with only those that have atoms"
     return f"{text}."

@@ -11,6 +11,9 @@ from skcal import PlainCountRegressor, SuperpixelBinner
 from skcal.plot import SuperpixelDisplay, WeightMapDisplay
 from tests.plot.helpers import logged_stack
 
+# Random frames show every pixel's place, but are no clouds.
+pytestmark = pytest.mark.filterwarnings("ignore::skcal.exceptions.CalibrationWarning")
+
 
 @pytest.fixture
 def pairs():

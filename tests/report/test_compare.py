@@ -16,7 +16,7 @@ from skcal._imaging.binning import BinShot
 from skcal.datasets import make_shots
 from skcal.exceptions import FailedShotWarning
 from skcal.metrics import evaluate, make_delta_theta_scorer
-from skcal.metrics._errors import Stated
+from skcal.metrics._stated import Stated
 from skcal.report import build_report
 from skcal.report._compare import LEARNED, compare
 from tests.plot.helpers import line, logged_stack
@@ -29,6 +29,10 @@ BASELINES = {
 
 def run_compare(model, X, y=None, cv=None, baselines=True):
     return compare(model, X, y, Stated(0.92), cv=cv, baselines=baselines)
+
+
+def figures(result):
+    return {name: one.figures for name, one in result.methods.items()}
 
 
 def assert_same(result, expected):
@@ -58,12 +62,10 @@ def test_cross_validation_leaves_out_the_rejected_shots_of_every_method(model, r
     methods = {LEARNED: model} | {
         name: method(atom_number=390_000) for name, method in BASELINES.items()
     }
-    assert list(result.evaluations) == list(methods)
+    assert list(figures(result)) == list(methods)
     X, y = run.X[~run.failed], run.y[~run.failed]
     for name, method in methods.items():
-        assert_same(
-            result.evaluations[name], evaluate(method, X, y, contrast=0.92, cv=3)
-        )
+        assert_same(figures(result)[name], evaluate(method, X, y, contrast=0.92, cv=3))
 
 
 @pytest.mark.parametrize("form", [lambda cv: cv, lambda cv: cv.split()])
@@ -73,7 +75,7 @@ def test_explicit_folds_number_the_shots_as_x_does(model, run, form):
     good = ~run.failed
     cv = PredefinedSplit(fold[good])
     expected = evaluate(model, run.X[good], run.y[good], contrast=0.92, cv=cv)
-    assert result.evaluations == {LEARNED: expected}
+    assert figures(result) == {LEARNED: expected}
 
 
 @pytest.mark.parametrize("cv", [1, 500, "five", [], [(range(150), range(150))]])
@@ -91,19 +93,19 @@ def test_a_search_is_tuned_again_in_every_fold(other_day):
         cv=2,
     ).fit(X, y)
     result = run_compare(search, X, y, KFold(3), False)
-    assert result.evaluations[LEARNED] == evaluate(search, X, y, contrast=0.92, cv=3)
+    assert figures(result)[LEARNED] == evaluate(search, X, y, contrast=0.92, cv=3)
 
 
 def test_baselines_on_held_out_shots_take_the_atom_number_of_that_day(model, other_day):
     X, y = other_day.X, other_day.y
     result = run_compare(model, X, y)
     learned = evaluate(model, X, y, contrast=0.92)
-    assert result.evaluations[LEARNED] == learned
+    assert figures(result)[LEARNED] == learned
     assert learned.atom_number == pytest.approx(240_000, rel=0.03)
     for name, method in BASELINES.items():
         known = {"atom_number": learned.atom_number}
         expected = evaluate(method(**known), X, y, contrast=0.92, cv=5, **known)
-        assert_same(result.evaluations[name], expected)
+        assert_same(figures(result)[name], expected)
 
 
 def test_baselines_share_the_regions_and_read_no_frame_again():
@@ -118,12 +120,12 @@ def test_baselines_share_the_regions_and_read_no_frame_again():
         SuperpixelBinner(2), PlainCountRegressor(atom_number=390_000, regions="left")
     )
     expected = evaluate(plain, frames, run.y, contrast=0.92, cv=2)
-    assert_same(result.evaluations["plain counting"], expected)
+    assert_same(figures(result)["plain counting"], expected)
 
 
 def test_training_shots_are_cross_validated_unasked(model, run):
     asked = run_compare(model, run.X, run.y, cv=5)
-    assert run_compare(model, run.X, run.y).evaluations == asked.evaluations
+    assert figures(run_compare(model, run.X, run.y)) == figures(asked)
 
 
 def test_other_shots_with_cv_are_refused(model, other_day):
@@ -140,7 +142,7 @@ def test_warnings_number_the_shots_as_x_does(model, run):
     y = run.y.copy()
     y[[140, 145], 0] += 5000
     assert run.failed[:140].any()
-    caught = run_compare(model, run.X, y, cv=3).warnings
+    caught = run_compare(model, run.X, y, cv=3).found.distinct()
     (warning,) = [one for one in caught if isinstance(one, FailedShotWarning)]
     assert "shots 140, 145." in str(warning)
 
@@ -148,7 +150,7 @@ def test_warnings_number_the_shots_as_x_does(model, run):
 def test_failing_baseline_is_named_and_left_out(model, other_day, monkeypatch):
     monkeypatch.setattr(PlainCountRegressor, "_fit_shots", lambda *_: 1 / 0)
     result = run_compare(model, other_day.X, other_day.y)
-    assert list(result.evaluations) == [LEARNED, "mean-position correction"]
+    assert list(figures(result)) == [LEARNED, "mean-position correction"]
     ((lead, error),) = result.remarks
     assert f"{lead} {error}" == "No figure for plain counting: division by zero"
 
