@@ -11,7 +11,7 @@ import pytest
 import tifffile
 
 from skcal import exceptions
-from tests.cli.helpers import read_results
+from tests.cli.helpers import read_results, suits_every_shell
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -36,20 +36,34 @@ def test_a_pages_code_runs_in_order_without_a_warning(page, tmp_path, monkeypatc
     assert not [str(w.message) for w in caught if "skcal" in w.filename]
 
 
-def test_the_documented_commands_make_a_model_and_a_table(skcal, pairs):
-    for folder in "run", "today":
+def test_the_documented_commands_make_a_model_and_a_table(skcal, pairs, monkeypatch):
+    monkeypatch.setattr("skcal.report._report.draw_pictures", lambda *_: [])
+    runs = {"run": slice(120), "today": slice(120, None)}
+    for (folder, shots), log in zip(runs.items(), ["cavity", "today"], strict=True):
         Path(folder).mkdir()
-        for shot, pair in enumerate(pairs.X):
+        Path(f"{log}.csv").write_text("\n".join(["Jz", *map(str, pairs.y[shots, 0])]))
+        for shot, pair in enumerate(pairs.X[shots]):
             tifffile.imwrite(f"{folder}/atoms_{shot}.tif", pair[0])
             tifffile.imwrite(f"{folder}/bg_{shot}.tif", pair[1])
-    Path("cavity.csv").write_text("\n".join(["Jz", *map(str, pairs.y[:, 0])]))
     lines = [line for p in PAGES for b in blocks(p, "sh") for line in b.splitlines()]
     for line in dict.fromkeys(lines):
         if line.startswith("skcal "):
             result = skcal(line.removeprefix("skcal "))
             assert (result.status, result.err) == (0, "")
     assert Path("model.html").is_file()
-    assert read_results("results.csv")["Jz"] == pytest.approx(pairs.jz, abs=500)
+    assert read_results("results.csv")["Jz"] == pytest.approx(pairs.jz[120:], abs=500)
+
+
+def test_the_documented_commands_suit_every_shell():
+    text = "\n".join(page.read_text("utf-8") for page in PAGES)
+    lines = re.findall(
+        r"(?:^|^\$ |`)((?:skcal (?:demo|inspect|fit|evaluate|predict) |--)\w*[^`\n]*)",
+        text,
+        re.M,
+    )
+    assert len(lines) > 50
+    for line in lines:
+        assert suits_every_shell(line), line
 
 
 def test_each_warning_has_an_entry():

@@ -10,7 +10,7 @@ from skcal.cli._flags import Options
 from skcal.cli._journal import open_journal
 from skcal.cli._publish import publish
 from skcal.datasets import make_shots
-from skcal.report._methods import paper_search
+from skcal.report._compare import paper_search
 
 
 def run(options: Options) -> None:

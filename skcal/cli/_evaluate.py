@@ -3,16 +3,14 @@
 import os
 from typing import Any
 
-import click
-
 from skcal._models.interface import unwrap
 from skcal._stack.stack import ShotStack
 from skcal.cli._destinations import Outputs
 from skcal.cli._flags import NEEDS, OF_JZ, Options
 from skcal.cli._journal import open_journal
-from skcal.cli._options import settle
-from skcal.cli._publish import named_contrasts, publish
-from skcal.cli._saved import check_shape, open_model
+from skcal.cli._options import named_contrasts, settle
+from skcal.cli._publish import publish
+from skcal.cli._saved import check_shape, open_model, recall
 from skcal.cli._source import (
     SELECTORS,
     names_files,
@@ -42,13 +40,15 @@ _NEEDS = NEEDS | {
 def run(options: Options) -> None:
     """Evaluate a saved model on a run, and publish the figures."""
     settle(options, _CLASHES, _NEEDS)
+    options["contrasts"] = named_contrasts(options)
     outputs = Outputs(options, report=options["report"], json=options["json"])
     with open_journal() as journal:
-        model, remembered = open_model(options)
+        model, remembered = open_model(options["model"], options)
+        recall(options, remembered)
         shots, y = with_reference(open_source(options), options)
         check_shape(model, shots.shape[1:])
         outputs.spare(shots)
-        known = _known_from_fit(options, remembered)
+        known: Options = {}
         if options["scan"]:
             known["scan"] = _open_other("scan", model, options, outputs)
         if options["unsqueezed"]:
@@ -65,17 +65,6 @@ def run(options: Options) -> None:
         title = f"Evaluation of {options['source'][0]} by {options['model'].name}"
         with naming_undefined_pixels(shots, unwrap(model)[0]):
             publish(model, shots, y, options, outputs, journal, title=title, **known)
-
-
-def _known_from_fit(options: Options, remembered: Options) -> Options:
-    """Return what ``fit`` was told, and nothing here states or measures anew."""
-    known = {"contrasts": named_contrasts(options) or remembered.get("contrasts")}
-    if remembered.get("contrast") and not (options["contrast"] or options["scan"]):
-        click.echo(f"The contrast is {remembered['contrast']:g}, as was given to fit.")
-        known |= {name: remembered.get(name) for name in ("contrast", "contrast_error")}
-    if not options["atom_number"]:
-        known["atom_number_error"] = remembered.get("atom_number_error")
-    return {name: value for name, value in known.items() if not options.get(name)}
 
 
 def _open_other(

@@ -11,8 +11,8 @@ from skcal.cli._destinations import Outputs
 from skcal.cli._flags import NEEDS, OF_JZ, Options
 from skcal.cli._journal import open_journal
 from skcal.cli._model import counts_shares, fit_pipeline
-from skcal.cli._options import settle
-from skcal.cli._publish import named_contrasts, publish
+from skcal.cli._options import named_contrasts, settle
+from skcal.cli._publish import publish
 from skcal.cli._saved import what_to_remember
 from skcal.cli._source import open_source, with_reference
 from skcal.cli._states import grid_for
@@ -45,7 +45,7 @@ _NEEDS = NEEDS | {
 def run(options: Options) -> None:
     """Fit a model, and publish it."""
     _settle(options)
-    output, contrasts = options["output"], named_contrasts(options)
+    output, options["contrasts"] = options["output"], named_contrasts(options)
     outputs = Outputs(
         options,
         model=output,
@@ -65,7 +65,7 @@ def run(options: Options) -> None:
             limits.enter_context(one_blas_thread())
         with journal.explaining(shots.names):
             model = fit_pipeline(shots, y, options)
-        model.skcal_options_ = what_to_remember(options) | {"contrasts": contrasts}
+        model.skcal_options_ = what_to_remember(options)
         publish(
             model,
             shots,

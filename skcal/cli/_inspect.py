@@ -166,11 +166,10 @@ def _find_clouds(
             labels, doubt = label_clouds(mean_map)
         tried.append((grid, mean_map, labels, doubt))
     grid, mean_map, labels, doubt = max(tried, key=lambda one: one[2].max())
-    found, (rows, columns) = (
-        labels.max() + 1 or "not sure; see the picture",
-        labels.shape,
+    found = labels.max() + 1 or "not sure; see the picture"
+    click.echo(
+        "Clouds on a grid of {} × {} superpixels: {}".format(*labels.shape, found)
     )
-    click.echo(f"Clouds on a grid of {rows} × {columns} superpixels: {found}")
     announce([doubt])
     return grid, mean_map, labels
 

@@ -21,7 +21,7 @@ from skcal.cli._source import jobs_of, naming_undefined_pixels
 from skcal.cli._states import grid_for, label_states, read_image
 from skcal.cli._wording import flag
 from skcal.exceptions import CalibrationWarning
-from skcal.report._methods import paper_search
+from skcal.report._compare import paper_search
 
 
 def counts_shares(options: Options) -> bool:

@@ -1,5 +1,7 @@
 """Which options go together, and how to repeat them."""
 
+import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -55,6 +57,25 @@ def _given(options: Options) -> Options:
         for name, value in options.items()
         if _source_of(name) is not ParameterSource.DEFAULT and value != ()
     }
+
+
+def named_contrasts(options: Options) -> dict[str, list[float]]:
+    """Return the coefficients of each --named-contrast."""
+    contrasts: dict[str, list[float]] = {}
+    for text in options["named_contrast"] or ():
+        name, _, listed = text.partition("=")
+        try:
+            numbers = [float(number) for number in listed.split(",")]
+        except ValueError:
+            numbers = [math.nan]
+        sound = re.fullmatch(r"\w+", name) and all(map(math.isfinite, numbers))
+        if not sound or name in contrasts:
+            raise click.UsageError(
+                "--named-contrast takes a new name of letters and digits, and a number "
+                f'for each cloud, as in "m=-1,0,1"; got {text!r}.'
+            )
+        contrasts[name] = numbers
+    return contrasts
 
 
 def command_line(options: Options, command: click.Command | None = None) -> str:

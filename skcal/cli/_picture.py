@@ -25,7 +25,7 @@ _DIM = 0.05
 _SHADOW_DEPTH, _SHADOW_AREA = 3, 0.3
 
 
-def mean_shot(shots: ShotStack) -> Floats:
+def mean_shot(shots: ShotStack) -> Any:
     """Return the mean of some shots from all through the run."""
     some = shots[evenly_spaced(len(shots), _SHOTS_AVERAGED)]
     each = with_progress(some, len(some), "Averaging")

@@ -2,7 +2,6 @@
 
 import json
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
@@ -21,7 +20,13 @@ from skcal.cli._options import command_line
 from skcal.cli._wording import describe
 from skcal.report import Report, build_report
 
-_STATED = ("contrast", "contrast_error", "atom_number", "atom_number_error")
+_STATED = (
+    "contrast",
+    "contrast_error",
+    "contrasts",
+    "atom_number",
+    "atom_number_error",
+)
 
 
 def publish(
@@ -38,8 +43,9 @@ def publish(
     The ``arguments`` of `build_report` overrule what the options state.
     """
     names, command = getattr(X, "names", ()), command_line(options)
-    stated = {name: options.get(name) for name in _STATED}
-    stated |= {"contrasts": named_contrasts(options), "settings": {"Command": command}}
+    stated: Options = {name: options.get(name) for name in _STATED} | {
+        "settings": {"Command": command}
+    }
     with journal.explaining(names):
         report = build_report(model, X, y, word=describe, **stated | arguments)
     if options.get("strict") and journal.serious:
@@ -63,28 +69,9 @@ def publish(
     click.echo(f"Wrote {' and '.join(filter(None, [', '.join(others), last]))}")
 
 
-def named_contrasts(options: Options) -> dict[str, list[float]]:
-    """Return the coefficients of each --named-contrast."""
-    contrasts: dict[str, list[float]] = {}
-    for text in options.get("named_contrast") or ():
-        name, _, listed = text.partition("=")
-        try:
-            numbers = [float(number) for number in listed.split(",")]
-        except ValueError:
-            numbers = [math.nan]
-        sound = re.fullmatch(r"\w+", name) and all(map(math.isfinite, numbers))
-        if not sound or name in contrasts:
-            raise click.UsageError(
-                "--named-contrast takes a new name of letters and digits, and a number "
-                f'for each cloud, as in "m=-1,0,1"; got {text!r}.'
-            )
-        contrasts[name] = numbers
-    return contrasts
-
-
 def _as_json(report: Report, command: str, journal: Journal) -> str:
     (_, figures), *baselines = report.evaluations.items()
-    findings = [
+    findings: list[Options] = [
         {
             "kind": found and found.kind,
             "category": type(warning).__name__,

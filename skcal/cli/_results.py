@@ -8,8 +8,13 @@ import click
 import numpy as np
 
 from skcal._models.inference import measure_and_flag, predict_angle
-from skcal._models.interface import Measurement, in_atoms, unwrap
-from skcal._models.population import PopulationMap
+from skcal._models.interface import (
+    Measurement,
+    fringe_figures,
+    in_atoms,
+    predicts_shares,
+    unwrap,
+)
 from skcal.cli._flags import Options
 from skcal.cli._saved import open_model
 
@@ -20,7 +25,7 @@ class Predictor:
     """MODEL, with what turns its populations into a table's columns."""
 
     def __init__(self, options: Options) -> None:
-        self.model, remembered = open_model(options)
+        self.model, remembered = open_model(options["model"], options)
         # As the user gave it. A fringe model has its own.
         self.contrast = options["contrast"] or remembered.get("contrast")
         self._contrasts, self._arcsine = (
@@ -29,10 +34,11 @@ class Predictor:
         )
         regressor = unwrap(self.model)[1]
         count = int(regressor.labels_.max()) + 1
-        known = bool(self.contrast or getattr(regressor, "contrast_", np.nan) > 0)
+        measured = fringe_figures(regressor)[0]
+        known = bool(self.contrast or (measured and measured.value > 0))
         if self._arcsine and count != 2:
             raise click.UsageError("--arcsine needs a model of two clouds.")
-        if not known and (self._arcsine or not isinstance(regressor, PopulationMap)):
+        if not known and (self._arcsine or not predicts_shares(regressor)):
             raise click.UsageError(
                 f"{options['model']} records no contrast: give --contrast."
             )

@@ -1,6 +1,9 @@
 """A saved model, and what it remembers of the options that it was fitted with."""
 
+from pathlib import Path
 from typing import Any
+
+import click
 
 from skcal._imaging.background import BackgroundPredictor
 from skcal._imaging.steps import FrameStep
@@ -20,7 +23,7 @@ _EXPOSURES = {
 
 def what_to_remember(options: Options) -> Options:
     """Return what later commands should assume: the files' layout and the contrast."""
-    names = [*SELECTORS, "contrast", "contrast_error", "atom_number_error"]
+    names = [*SELECTORS, "contrast", "contrast_error", "contrasts", "atom_number_error"]
     if options["predict_background"]:
         # With no background between them, a slice of the frames would drop shots.
         unwanted = ("background", "dark") + ("frame",) * (":" in str(options["frame"]))
@@ -29,9 +32,8 @@ def what_to_remember(options: Options) -> Options:
     return {name: options[name] for name in names if not names_files(options[name])}
 
 
-def open_model(options: Options) -> tuple[Any, Options]:
-    """Return MODEL and what it remembers, and fill in the options of the layout."""
-    path = options["model"]
+def open_model(path: Path, options: Options) -> tuple[Any, Options]:
+    """Return a model and what it remembers, and fill in the options of the layout."""
     is_export = path.suffix.lower() in EXPORT_SUFFIXES
     try:
         model = load_export(path) if is_export else load_model(path)
@@ -50,6 +52,16 @@ def open_model(options: Options) -> tuple[Any, Options]:
             if options["check_frames"] is not None:
                 step.check_frames = options["check_frames"]
     return model, remembered
+
+
+def recall(options: Options, remembered: Options) -> None:
+    """Fill in what ``fit`` was told, unless the options state or measure it anew."""
+    names = ["atom_number_error"] * (not options["atom_number"])
+    if remembered.get("contrast") and not (options["contrast"] or options.get("scan")):
+        click.echo(f"The contrast is {remembered['contrast']:g}, as was given to fit.")
+        names += ["contrast", "contrast_error"]
+    options |= {name: remembered.get(name) for name in names if options[name] is None}
+    options["contrasts"] = options["contrasts"] or remembered.get("contrasts", {})
 
 
 def trained_shape(model: Any) -> tuple[int, ...]:

@@ -12,6 +12,8 @@ import click
 
 from skcal._storage.atomic import atomic_write
 
+Rows = list[dict[str, str]]
+
 _COLUMN = re.compile(
     r"file|Jz|N|angle_rad|out_of_range|shot|file_time|N_(down|up|\d+)|contrast_\w+"
 )
@@ -88,7 +90,7 @@ def _contents(path: Path) -> tuple[bytes, bytes]:
     return table, b"" if rows in table else rows  # A kill may have left them in both.
 
 
-def read_rows(path: Path) -> list[dict[str, str]]:
+def read_rows(path: Path) -> Rows:
     """Return the whole rows of a table, and those that wait for it."""
     text = b"".join(_contents(path)).decode(errors="replace")
     rows = csv.DictReader(io.StringIO(text, newline=""))

@@ -1,11 +1,11 @@
 """``skcal predict --watch``: a row for each shot as it arrives."""
 
-import os
 import re
 import time
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from itertools import zip_longest
 from pathlib import Path
 
 import click
@@ -21,7 +21,7 @@ from skcal.cli._journal import Journal
 from skcal.cli._results import Columns, Predictor
 from skcal.cli._saved import check_shape, trained_shape
 from skcal.cli._source import has_undefined_pixels, states_of, tell_left_out
-from skcal.cli._table import GrowingTable, read_rows, spare_file
+from skcal.cli._table import GrowingTable, Rows, read_rows, spare_file
 from skcal.cli._wording import describe, one_line
 from skcal.io._frames import readiness
 from skcal.io._frames.live import Arrival, Watcher
@@ -95,7 +95,7 @@ def watch(predictor: Predictor, options: Options, journal: Journal) -> None:
 class _States:
     """A watcher for each state. A shot arrives once all its states have."""
 
-    def __init__(self, predictor: Predictor, options: Options, done: list[str]) -> None:
+    def __init__(self, predictor: Predictor, options: Options, done: Rows) -> None:
         states, trained = states_of(options), trained_shape(predictor.model)
         exposures = 1 + sum(options[one] is not None for one in ("background", "dark"))
         shape = None
@@ -103,10 +103,18 @@ class _States:
             whole = (exposures,) * (exposures > 1) + trained[-2:]
             check_shape(predictor.model, whole)
             shape = (*whole[:-1], whole[-1] // len(states))
+        names, sources = (
+            [row["file"] for row in done],
+            [s.pop("source") for s in states],
+        )
         self._watchers = [
-            Watcher(*state.pop("source"), done=done, shot_shape=shape, **state)
-            for state in states
+            Watcher(
+                *source, done=names * (source == sources[0]), shot_shape=shape, **state
+            )
+            for source, state in zip(sources, states, strict=True)
         ]
+        # The table does not name a later state's own files, so their numbers must tell.
+        self._done = {row["shot"] for row in done if len(states) > 1}
         self._early: list[dict[int, Arrival]] = [{} for _ in states]
         self._due: dict[str, float] = {}
 
@@ -119,9 +127,12 @@ class _States:
 
     def poll(self) -> Iterator[Arrival]:
         """Yield each new shot, with its states side by side."""
-        for watcher, early in zip(self._watchers, self._early, strict=True):
-            for arrival in watcher.poll():
-                if len(self._early) > 1 and _USED_AGAIN.search(arrival.name):
+        # In step, or one state's backlog would fill the memory.
+        for arrivals in zip_longest(*(watcher.poll() for watcher in self._watchers)):
+            for arrival, early in zip(arrivals, self._early, strict=True):
+                if arrival is None or str(arrival.number) in self._done:
+                    continue
+                if len(arrivals) > 1 and _USED_AGAIN.search(arrival.name):
                     raise ValueError(
                         f"{arrival.path} was written anew. --watch pairs the states of "
                         "--next-frame by number, so give each shot a name of its own."
@@ -158,12 +169,11 @@ def _measure(
     predictor: Predictor, batch: list[Arrival], *, quiet: bool = False
 ) -> list[tuple[Measurement, Columns]]:
     """Measure shots and say what is wrong with them. A bad one ends no watch."""
-    names, numbers, paths, frames, *_ = map(list, zip(*batch, strict=True))
+    names, numbers, _, frames, times = map(list, zip(*batch, strict=True))
     check_shape(predictor.model, frames[0].shape)
     journal = Journal()  # One for all shots would grow without end.
     try:
         with journal.listen(names=names):
-            times = [os.stat(path).st_mtime for path in paths]
             result = predictor.columns(np.stack(frames), names, numbers, times)
     except (ValueError, OSError) as error:
         if len(batch) > 1:
@@ -177,11 +187,11 @@ def _measure(
     return [result]
 
 
-def _shots_done(path: Path, predictor: Predictor, options: Options) -> list[str]:
-    """Return the shots of a table that this very run and model began."""
+def _shots_done(path: Path, predictor: Predictor, options: Options) -> Rows:
+    """Return the rows of a table that this very run and model began."""
     rows = read_rows(path)
     if not (rows and (objection := _why_not_resume(rows, predictor, options))):
-        return [row["file"] for row in rows]
+        return rows
     if not options["force"]:
         raise ValueError(
             f"{path} cannot be resumed: {objection}. Choose another name, or start it "
@@ -191,9 +201,7 @@ def _shots_done(path: Path, predictor: Predictor, options: Options) -> list[str]
     return []
 
 
-def _why_not_resume(
-    rows: list[dict[str, str]], predictor: Predictor, options: Options
-) -> str | None:
+def _why_not_resume(rows: Rows, predictor: Predictor, options: Options) -> str | None:
     """Measure one of the table's shots again: names recur from one run to the next."""
     if list(rows[0]) != predictor.header:
         return "it has other columns"
@@ -235,7 +243,7 @@ class _Tally:
                 line += f", θ = {1e3 * columns['angle_rad'][shot]:z.2f} mrad"
             click.echo(f"{name}: {line}" + ", out of range" * flag)
             self.count, self.flagged = self.count + 1, self.flagged + flag
-            self._latest.append(measured.of_counts(measured.counts[[shot]]))
+            self._latest.append(measured[[shot]])
             if self.count == self._next_comparison:
                 self._next_comparison *= 2
                 self.compare()

@@ -2,11 +2,14 @@
 
 from dataclasses import replace
 
-from skcal._findings import Finding, Message, Option, finding_in, message_of, word
+from skcal._findings import Message, Option, finding_in, message_of, word
 from skcal.cli._console import quote
 
 _FLAGS = {"cv": "--folds", "n_jobs": "--jobs", "contrasts": "--named-contrast"}
-_FLAGS |= {"skcal.recalibrate": "skcal fit --from MODEL"}
+_FLAGS |= {
+    "skcal.recalibrate": "skcal fit --from MODEL",
+    "scan": "skcal evaluate --scan",
+}
 _NONE_SWITCHES_OFF = ("key", "frequency_shift")
 
 # By the finding's kind, where Python's remedy is not open to a user of the command.
@@ -61,21 +64,9 @@ def one_line(message: str) -> str:
     return " ".join(Message(message).worded(word_option).split())
 
 
-def _evidence(finding: Finding) -> str:
-    if finding.kind != "slipped_reference":
-        return finding.evidence
-    lag = finding.numbers["lag"]
-    stretch = "up to there" if finding.numbers["before"] else "from there on"
-    rows = f"{abs(lag)} shot{'s' * (abs(lag) > 1)} {'later' if lag > 0 else 'earlier'}"
-    return (
-        f"The reference slips near {{shots}}: {stretch}, each frame matches the "
-        f"reading of {rows}. That spoils the map and inflates Δθ."
-    )
-
-
 def describe(problem: BaseException) -> str:
     """Return the line that the command prints for an error or a warning."""
     if (finding := finding_in(problem)) is None:
         return one_line(message_of(problem))
-    finding = replace(finding, evidence=one_line(_evidence(finding)))
+    finding = replace(finding, evidence=one_line(finding.evidence))
     return one_line(word(finding, _REMEDIES.get(finding.kind)))

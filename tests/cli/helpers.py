@@ -63,3 +63,8 @@ def assert_one_line_error(result, text):
     [line] = result.err.splitlines()
     assert line.startswith("Error: ")
     assert text in line
+
+
+def suits_every_shell(line):
+    """Say whether all that some shell would act on stands in double quotes."""
+    return not re.search(r"[^\w ./:=+-]", re.sub(r'"[^"$`%!\\]*"', "", line))

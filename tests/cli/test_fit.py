@@ -220,3 +220,30 @@ def test_the_imaging_must_suit_the_number_of_frames(skcal, pairs):
     fit = "fit run.npy --clouds 2 -o m.joblib"
     assert_one_line_error(skcal(fit), "Give --absorption")
     assert_one_line_error(skcal(f"{fit} --frame 0 --absorption"), "as --background")
+
+
+def test_up_and_then_the_total_is_a_readout(skcal):
+    run = make_shots(80, frame_shape=(48, 64), readout="up_total", random_state=0)
+    save_run("run", run.X, run.y)
+    result = skcal(f"{CAVITY} --readout up_total --atom-number 390000 --export m.npz")
+    assert result.status == 0
+    skcal("predict m.npz run --frame 0 --background 1 --contrast 0.92 -o out.csv")
+    assert_allclose(read_results("out.csv")["N_down"], run.populations[:, 0], rtol=0.03)
+
+
+def test_a_fringe_can_hold_its_gains_and_contradict_a_given_contrast(skcal):
+    phase = np.linspace(0, 360, 60)
+    X = make_shots(
+        60, frame_shape=(48, 64), phase=np.radians(phase), contrast=0.7, random_state=0
+    ).X
+    save_run("run", X)
+    save_log("run.csv", phase, "phi")
+    scan = f"{FIT} --reference run.csv --phase phi"
+    factor = re.search(r"--frequency (0\.01745\d+)", skcal(scan).err)[1]
+    scan += f" --frequency {factor}"
+    assert skcal(f"{scan} --gain-ratio 1").status == 0
+    assert load_model("m.joblib")[-1].gain_ratio == 1
+    Path("lab.toml").write_text("contrast = 0.92")
+    assert re.search(
+        "--strict.*0.92.*0.70", skcal(f"{scan} --config lab.toml --strict").err
+    )

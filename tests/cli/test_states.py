@@ -93,3 +93,6 @@ def test_states_in_files_of_their_own_are_paired_by_number(skcal, pairs):
     watched = skcal(f"predict m.joblib {states} -o o.csv --watch --stop-after 0.01")
     assert "Left out down_9.tif: --next-frame" in watched.err
     assert read_results("o.csv")["shot"].tolist() == sorted({*range(30)} - {3, 9})
+    save_shot("up_9.tif", pairs.X[9, ..., 32:])
+    skcal(f"predict m.joblib {states} -o o.csv --watch --stop-after 0.01")
+    assert read_results("o.csv")["shot"][-2:].tolist() == [29, 9]

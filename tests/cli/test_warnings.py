@@ -90,7 +90,7 @@ def test_a_warning_is_worded_once_in_each_place(skcal, run):
 def test_strict_hears_the_evaluation_too(skcal, run):
     result = skcal(f"{CAVITY} --atom-number 780000 --strict --export m.npz")
     assert result.status == 1
-    assert re.search("--strict.*slope.*--atom-number", result.err.splitlines()[-1])
+    assert re.search("--strict.*responds.*--atom-number", result.err.splitlines()[-1])
     assert not list(Path().glob("*m.*"))
 
 
@@ -131,8 +131,8 @@ def test_a_slip_is_placed_by_file_with_its_direction(skcal, run):
     late[40:] = run.y[39 : SHOTS - 1]
     save_log("run.csv", late)
     said = skcal(CAVITY).err
-    assert re.search(r"near shot shot_(3[5-9]|4[0-5]).tif: from there on", said)
-    assert "reading of 1 shot later" in said
+    assert re.search(r"about shot shot_(3[5-9]|4[0-5]).tif: from there", said)
+    assert "matches row i+1" in said
 
 
 def test_undefined_pixels_are_named_with_a_remedy_that_works(skcal, model, pairs):

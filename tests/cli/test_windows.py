@@ -4,7 +4,6 @@ import gc
 import io
 import json
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -17,7 +16,13 @@ import pytest
 from skcal.cli import main
 from skcal.cli._commands import skcal as group
 from skcal.cli._console import allow_any_encoding, print_table, quote
-from tests.cli.helpers import PAIRS, assert_one_line_error, read_results, save_shot
+from tests.cli.helpers import (
+    PAIRS,
+    assert_one_line_error,
+    read_results,
+    save_shot,
+    suits_every_shell,
+)
 
 WORDS = [
     *["run/a_*.tif", "my run/img_*[13579].tif", "side view[0]", "0::2", "m=-1,0,1"],
@@ -67,10 +72,7 @@ def test_a_backslash_that_swallowed_its_quote_is_named(skcal, monkeypatch):
 def test_the_examples_in_the_help_suit_every_shell(command):
     examples = command.help.partition("Example")[2].splitlines()[1:-1]
     assert examples
-    for line in examples:
-        words = re.findall(r'"[^"]*"|\S+', line)
-        assert words[0] == "skcal"
-        assert words == [quote(word.strip('"')) for word in words]
+    assert all(map(suits_every_shell, examples))
 
 
 @pytest.mark.parametrize("call", ["pathlib.Path.open", "os.rename"])
