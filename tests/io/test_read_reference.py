@@ -323,6 +323,7 @@ def test_groups_join_frames_that_lie_elsewhere_by_their_numbers(tmp_path, shots)
 
 def test_numbered_routines_and_clouds_are_no_shots(tmp_path):
     with h5py.File(tmp_path / "y.h5", "w") as file:
+        file.create_group("globals")
         for n in 1, 2:
             file[f"results/fit{n}/Jz"], file[f"cloud{n}/p"] = n, n / 3
     with pytest.raises(ValueError, match="several columns for Jz"):
@@ -343,7 +344,10 @@ WITH_UNITS = "shot,Jz,shift\n,atoms,-\n" + CLEAN.partition("\n")[2]
         pd.DataFrame(LOG).convert_dtypes(),
         pd.DataFrame(LOG).astype(str),
         pd.DataFrame(LOG).set_index("shot"),
-        pd.DataFrame(LOG).set_index("shot").rename_axis(None),
+        pd.DataFrame(
+            Y[::-1], [f"2026-03-01_s{n}_cam2.npy" for n in (10, 2, 1)], ["Jz", "shift"]
+        ),
+        pd.DataFrame(Y, index=[1, 2, 5]),
         pd.DataFrame(LOG).sort_values("shot"),
         pd.DataFrame(Y, index=pd.date_range("2026-03-01", periods=3)),
         pd.read_csv(io.StringIO(WITH_UNITS)),
@@ -363,6 +367,9 @@ def test_tables_in_memory_join_as_files_do(shots, log):
         (pd.DataFrame(LOG)[:0], "a value for each shot"),
         (LOG | {"Jz": [1, None, 3]}, "s1_cam2.npy has no reading.*row 1"),
         (LOG | {"shot": pd.array([10, 1, None])}, "no row for 2026-03-01_s2"),
+        (LOG | {"Jz": np.ma.masked_equal([1, 2, 3], 2)}, "s1_cam2.npy has no reading"),
+        ({"Jz": np.ones((3, 2))}, "row 0.*not a finite number"),
+        (pd.DataFrame(Y).sort_values(0), "index that is out of order"),
         (LOG | {"shot": [1, 1, 2]}, "several rows"),
         ({"Jz (mV)": [1, 2, 3]}, "must be in atoms"),
         ({"phase": [1, 2, 3]}, "no column for Jz"),
@@ -378,6 +385,7 @@ def test_tables_in_memory_are_checked_as_files_are(shots, log, message):
 def test_lyses_dataframe_joins_by_filepath_without_globals_or_predictions(shots):
     log = pd.DataFrame(
         {
+            ("awg", "file"): list("abcd"),
             ("cavity", "Jz"): [3, 9, 1, 2],
             ("filepath", ""): [
                 f"Z:\\run\\2026-03-01_s{n}_cam2.npy" for n in (10, 7, 1, 2)

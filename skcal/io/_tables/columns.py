@@ -216,6 +216,8 @@ def find_key(table: Table, key: Column | None, taken: set[int | None]) -> int | 
         if isinstance(cells[0], str) and suffix(cells[0]) in READERS
     ]
     named = _matching(table, _FILE_KEY) + _matching(table, _SHOT_KEY)
+    if table.nested and "filepath" in table.names:  # lyse's, before any routine's.
+        named.insert(0, table.names.index("filepath"))
     weak = _matching(table, _WEAK_KEY)
     if not table.names[0] and _counts_rows(table.columns[0]):
         weak.append(0)

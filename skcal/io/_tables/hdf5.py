@@ -18,8 +18,8 @@ from skcal.io._frames.formats.hdf5_file import (
     walk,
 )
 from skcal.io._frames.formats.hdf5_storage import Storage, coding_fault
+from skcal.io._numbering import numbers_in_names
 from skcal.io._paths import natural_key
-from skcal.io._roster import numbers_in_names
 from skcal.io._tables.table import Arrays, is_small, load_small, to_cell
 
 
@@ -112,7 +112,8 @@ def gather_groups(
         name in places and is_wanted(places[name][1]) and arrays[name].size == 1
         for name in wanted
     )
-    if not each_shot_has_one or parent == "results/":  # There lie lyse's routines.
+    # In a labscript file, the groups of results are the routines of one shot.
+    if not each_shot_has_one or (parent == "results/" and "globals" in units):
         return []
     # A shot without a reading keeps its row, or later rows would move up.
     series = {re.sub(r"\d+", "", places[name][0]) for name in wanted}

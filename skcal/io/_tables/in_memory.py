@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from skcal.io._tables.columns import names_with_units
+from skcal._findings import Option
+from skcal.io._errors import refusal
+from skcal.io._tables.columns import Column, find_key, names_with_units
 from skcal.io._tables.table import Table, to_cell
 from skcal.io._tables.units import are_units, with_unit
 
 
-def read_columns(source: Any, where: str) -> Table:
+def read_columns(source: Any, where: str, key: Column | None) -> Table:
     """Return the columns as a table. No library of DataFrames is imported."""
     listed = hasattr(source, "items")
     pairs = list(source.items() if listed else ((n, source[n]) for n in source.columns))
@@ -27,24 +29,38 @@ def read_columns(source: Any, where: str) -> Table:
     # A second level holds either the units, or the rest of a path as in lyse.
     if {*map(len, labels)} == {2} and are_units([unit for _, unit in labels]):
         names, nested = [with_unit(*levels) for levels in labels], False
-    columns = [list(map(to_cell, column)) for _, column in pairs]
-    # An index is a column like another, unless it only counts the rows or tells time.
+    columns, shuffled = [list(column) for _, column in pairs], False
     for level, label in enumerate(getattr(getattr(source, "index", ()), "names", ())):
         index, name = source.index.get_level_values(level), "".join(_levels(label))
-        idle = index.dtype.kind in "Mmf" or list(index) == list(range(len(index)))
-        if name not in names if name else not idle:
+        # Sorting and selecting leave pandas' own row numbers, which name no shot.
+        if not name and index.dtype.kind in "iu" and index.min() < len(index):
+            shuffled = not index.is_monotonic_increasing
+        elif name not in names if name else index.dtype.kind not in "Mmf":
             names.append(name or "index")
-            columns.append(list(map(to_cell, index)))
-    first = ["" if column[0] != column[0] else str(column[0]) for column in columns]
-    if len(columns[0]) > 1 and (with_units := names_with_units(names, first)):
-        names, columns = with_units, [column[1:] for column in columns]
-    return Table(where, names, columns, nested=nested)
+            columns.append(list(index))
+    # pandas reads a row of units as data, with NaN for its empty cells.
+    first = [column[0] for column in columns if len(column) > 1]
+    if all(isinstance(cell, str) or str(cell) in ("nan", "<NA>") for cell in first):
+        row = [cell if isinstance(cell, str) else "" for cell in first]
+        if row and (with_units := names_with_units(names, row)):
+            names, columns = with_units, [column[1:] for column in columns]
+    table = Table(where, names, [list(map(to_cell, c)) for c in columns], nested=nested)
+    if shuffled and key is None and find_key(table, None, set()) is None:
+        raise refusal(
+            f"{where} has an index that is out of order. If it holds the shot numbers, "
+            'name it with rename_axis("shot"). If the rows are in the order of the '
+            "shots, pass ",
+            Option("key", False),
+            ".",
+        )
+    return table
 
 
 def _length(column: Any) -> int:
     """Return 0 for what is no column."""
     unordered = isinstance(column, str | bytes | Mapping | Set)
-    return len(column) if np.iterable(column) and not unordered else 0
+    sized = np.iterable(column) and hasattr(column, "__len__")
+    return len(column) if sized and not unordered else 0
 
 
 def _levels(label: Any) -> list[str]:

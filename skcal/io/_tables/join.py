@@ -9,8 +9,8 @@ from typing import Any
 from skcal._findings import Message, Option
 from skcal._stack.stack import ShotStack, run_of, shots_of
 from skcal.io._errors import listing, refusal
+from skcal.io._numbering import Place, is_indexed, number_fields, places_of
 from skcal.io._paths import natural_key, stem
-from skcal.io._roster import Slot, is_indexed, number_fields, roster_of
 from skcal.io._tables.table import Table
 from skcal.io._text import to_number
 
@@ -101,7 +101,7 @@ def _rows_as_they_stand(table: Table, key: int | None, where: str) -> list[list[
 
 def rows_in_order(count: int, shots: ShotStack, path: str, told: bool) -> list[int]:
     """Return each shot's row in a table that has one for every shot of the run."""
-    total = sum(slot.position is not None for slot in roster_of(shots))
+    total = sum(place.position is not None for place in places_of(shots))
     if count != total:
         raise ValueError(
             f"{path} has {count} rows, but the run has {total} shots, counting "
@@ -125,14 +125,14 @@ def rows_by_key(
     keys: Sequence[Any], shots: ShotStack, where: str
 ) -> tuple[list[list[int]], str]:
     """Return each shot's rows by file name or number, and a hint if some have none."""
-    run = [slot for slot in roster_of(shots) if slot.signal]
+    run = [place for place in places_of(shots) if place.signal]
     numbers = key_numbers(keys)
     known = {number for number in numbers if number is not None}
     labels: Sequence[Hashable]
     if len(keys) - numbers.count(None) > sum(key != "" for key in keys) / 2:
         labels, wanted = numbers, _shot_numbers(known, run, where)
     else:
-        labels, wanted = _file_names(keys, [slot.name for slot in run])
+        labels, wanted = _file_names(keys, [place.name for place in run])
     rows = _group(labels)
     found = [rows.get(wanted[name], []) for name in shots.names]
     if all(found):
@@ -164,9 +164,9 @@ def _file_names(
     return [spell(key) for key in keys], {name: spell(name) for name in run}
 
 
-def _shot_numbers(known: set[int], run: list[Slot], where: str) -> dict[str, Hashable]:
+def _shot_numbers(known: set[int], run: list[Place], where: str) -> dict[str, Hashable]:
     """Return the number under which the table would list each shot."""
-    names = [slot.name for slot in run]
+    names = [place.name for place in run]
     unnumbered = all(":" in name for name in names) and not number_fields(names)
     if unnumbered or any(map(is_indexed, names)):
         first, span = min(known), max(known) - min(known) + 1

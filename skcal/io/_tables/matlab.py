@@ -61,7 +61,7 @@ def _load_hdf5(path: str) -> Arrays:
 def _load_v5(path: str) -> Arrays:
     with open_shared(path) as file:
         listed = scipy.io.whosmat(file)
-    arrays = {}
+    arrays: Arrays = {}
     for name, shape, kind in listed:
         if is_small(shape) or kind == "char":
             loaded = load_small(shape, load_variable, path, name)

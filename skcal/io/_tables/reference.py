@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from skcal._stack.stack import ShotStack, run_of
 from skcal.io._errors import refuse_or_skip
+from skcal.io._numbering import leave_out
 from skcal.io._paths import find_files, is_path
-from skcal.io._roster import leave_out
 from skcal.io._tables.gather import from_files, from_table, has_own_files, open_table
 from skcal.io._tables.in_memory import read_columns
 from skcal.io._tables.request import Request
@@ -179,7 +179,7 @@ def _read(
     if isinstance(path, Mapping) or hasattr(path, "columns"):
         where = "The table"
         rows, headings, names, hint = from_table(
-            read_columns(path, where), shots, request
+            read_columns(path, where, request.key), shots, request
         )
     elif len(paths := _find(path)) > 1 or (
         isinstance(path, ShotStack) and has_own_files(path)

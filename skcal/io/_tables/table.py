@@ -24,7 +24,7 @@ Cell = str | int | float
 def to_cell(value: Any) -> Cell:
     """Return a number as Python's own, and all else as text."""
     if isinstance(value, np.generic | np.ndarray) and value.size == 1:
-        value = value.item()
+        value = value.ravel().tolist()[0]  # None if it is masked.
     return value if isinstance(value, int | float) else decoded(value)
 
 
