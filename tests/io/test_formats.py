@@ -16,7 +16,7 @@ from numpy.testing import assert_array_equal
 from skcal._stack.stack import shots_of
 from skcal.exceptions import SkippedShotWarning
 from skcal.io import open_shots
-from skcal.io._frames.formats import layout, numpy
+from skcal.io._frames.formats import layout, npz
 from tests.io import writers
 from tests.io.writers import FRAME_WRITERS, RUN_WRITERS, counts, truncate
 
@@ -173,7 +173,7 @@ def test_one_shot_is_read_without_the_rest_of_its_run(tmp_path, name):
 
 @pytest.mark.parametrize("name", ["packed.npz", "fortran.npy"])
 def test_runs_beyond_the_memory_window_arrive_whole(tmp_path, monkeypatch, name):
-    monkeypatch.setattr(numpy, "WINDOW_BYTES", 500)
+    monkeypatch.setattr(npz, "WINDOW_BYTES", 500)
     monkeypatch.setattr(layout, "_PIECE_BYTES", 500)
     RUN_WRITERS[name](tmp_path / name, counts(5, 12, 16))
     assert_array_equal(open_shots(tmp_path / name), counts(5, 12, 16))

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 from skcal._stack.sweep import with_progress
 from skcal.io._errors import BadFileError
 from skcal.io._frames.formats import list_arrays
-from skcal.io._frames.formats.layout import Unreadable
 from skcal.io._numbering import gaps_among, numbers_in_names
 from skcal.io._paths import find_files, stem
 
@@ -48,20 +47,19 @@ def describe_source(source: Any) -> Contents:
             unreadable[path] = str(error)
             continue
         for name, array in arrays.items():
-            if isinstance(array, Unreadable):
-                if array.shape:  # Text and objects are no lost frames.
-                    unreadable[f"{path}:{name}"] = f"{path} {array.reason}."
-                continue
-            series = tuple(tuple(_pieces(text)[::2]) for text in (path, name))
-            key = array.shape, str(array.dtype), series
-            groups.setdefault(key, []).append((path, name))
+            if not array.obstacle:
+                series = tuple(tuple(_pieces(text)[::2]) for text in (path, name))
+                key = array.shape, str(array.dtype), series
+                groups.setdefault(key, []).append((path, name))
+            elif array.shape:  # Text and objects are no lost frames.
+                unreadable[f"{path}:{name}"] = f"{path} {array.obstacle}."
     holdings = []
     for (shape, dtype, _), members in groups.items():
         paths, names = zip(*members, strict=True)
         paths = tuple(dict.fromkeys(paths))
         numbers = numbers_in_names(paths if len(paths) > 1 else names)
         gaps = tuple(gaps_among(numbers or ()))
-        files, name = common_pattern(paths), common_pattern(names)
+        files, name = _common_pattern(paths), _common_pattern(names)
         holdings.append(Holding(files, name, shape, dtype, len(names), paths, gaps))
     return Contents(holdings, unreadable)
 
@@ -72,7 +70,7 @@ def _pieces(text: str) -> list[str]:
     return [*pieces, last + text[len(stem(text)) :]]
 
 
-def common_pattern(texts: Sequence[str]) -> str:
+def _common_pattern(texts: Sequence[str]) -> str:
     """Put ``*`` for the numbers in which these names differ."""
     fields = zip(*map(_pieces, texts), strict=True)
     return "".join(field[0] if len(set(field)) == 1 else "*" for field in fields)

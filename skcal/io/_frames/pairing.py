@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
+from typing import Any
 
 from skcal._findings import Message
 from skcal.io._errors import BadFileError, Keyword, listing, refusal
@@ -139,25 +141,23 @@ def _shared_keys(
     names: Sequence[str], others: Sequence[str]
 ) -> tuple[Sequence[object], Sequence[object]]:
     """Return keys that identify files in both sets, or nothing if there are none."""
-    for find in (_stems, _all_numbers, _varying_numbers, _varying_text):
-        keys, other_keys = find(names), find(others)
+    ways: Any = (
+        partial(map, stem),
+        partial(map, numbers_in),
+        _varying_numbers,
+        _varying_text,
+    )
+    for find in ways:
+        keys, other_keys = list(find(names)), list(find(others))
         unique = len(set(keys)) == len(keys) and len(set(other_keys)) == len(others)
         if unique and (set(keys) & set(other_keys)) - {()}:
             return keys, other_keys
     return [], []
 
 
-def _stems(names: Sequence[str]) -> list[str]:
-    return [stem(name) for name in names]
-
-
-def _all_numbers(names: Sequence[str]) -> list[_Key]:
-    return [numbers_in(name) for name in names]
-
-
 def _varying_numbers(names: Sequence[str]) -> list[_Key]:
     """Drop the numbers that all names share, as the 1 of ``cam1_shot7``."""
-    keys = _all_numbers(names)
+    keys = list(map(numbers_in, names))
     if len({len(key) for key in keys}) > 1:
         return keys
     varying = [i for i, f in enumerate(zip(*keys, strict=True)) if len(set(f)) > 1]
@@ -173,7 +173,7 @@ def _varying_text(names: Sequence[str]) -> list[tuple[str, ...]]:
 
 def _turns_taken(names: Sequence[str], others: Sequence[str]) -> int:
     """Count the pairs that take turns from the start, up to the first lost file."""
-    sides = _all_numbers(names), _all_numbers(others)
+    sides = list(map(numbers_in, names)), list(map(numbers_in, others))
     if len({len(key) for side in sides for key in side}) > 1 or not all(sides):
         return 0
     leads, follows = sorted(sides, key=lambda side: side[0])

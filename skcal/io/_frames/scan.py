@@ -13,7 +13,6 @@ from skcal.io._errors import BadFileError, refusal
 from skcal.io._frames.cut import check_shot_count, cut_into_shots
 from skcal.io._frames.entries import Entry, Exposure
 from skcal.io._frames.formats import list_arrays
-from skcal.io._frames.formats.layout import Unreadable
 from skcal.io._frames.handles import as_array
 from skcal.io._frames.pairing import pair_within_file
 from skcal.io._frames.select import Choice, choose_arrays, match_names
@@ -111,8 +110,8 @@ def scan_file(
         entries: list[Entry] = []
         for label in labels:
             own = f"{name}:{label}" if choice.is_pattern else name
-            if isinstance(layout := arrays[label], Unreadable) and 0 in layout.shape:
-                entries.append(Entry(own, fault=f"{path} {layout.reason}."))
+            if 0 in (layout := arrays[label]).shape and layout.obstacle:
+                entries.append(Entry(own, fault=f"{path} {layout.obstacle}."))
                 continue
             where = f"{path} ({label})" if label else path
             array, only = FileArray(layout, label, seen), alone and len(labels) == 1

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from skcal._findings import Message, Option
 from skcal.io._errors import BadFileError, Keyword, listing, refusal
-from skcal.io._frames.formats.layout import Layout, Unreadable
+from skcal.io._frames.formats.layout import Layout
 from skcal.io._paths import natural_key
 
 
@@ -59,8 +59,8 @@ def choose_arrays(path: str, arrays: dict[str, Layout], choice: Choice) -> list[
         return found
     shown = {name: images[name] for name in found} or images or arrays
     there = listing(
-        f"{name!r} ({array.reason})"
-        if isinstance(array, Unreadable)
+        f"{name!r} ({array.obstacle})"
+        if array.obstacle
         else f"{name!r} {array.shape} {array.dtype}".removeprefix("'' ")
         for name, array in shown.items()
     )

@@ -1,44 +1,32 @@
-"""The file formats. Each reader lists a file's arrays from its header.
+"""The file formats. Each is a module whose ``list_arrays`` reads a file's header.
 
-A reader takes the path and the name that is wanted, if any. The name is only a
-hint that can spare a search: the reader may return other arrays as well.
+That takes the path and the name that is wanted, if any. The name is only a hint that
+can spare a search: it may return other arrays as well.
 """
 
 import os
-from collections.abc import Callable
+from importlib import import_module
 
 from skcal.io._errors import blame, listing
-from skcal.io._frames.formats.asc import list_asc
-from skcal.io._frames.formats.fits import list_fits
-from skcal.io._frames.formats.hdf5 import list_hdf5
-from skcal.io._frames.formats.ibw import list_ibw
 from skcal.io._frames.formats.layout import Layout
-from skcal.io._frames.formats.matlab import list_mat
-from skcal.io._frames.formats.numpy import list_npy, list_npz
-from skcal.io._frames.formats.pgm import list_pgm
-from skcal.io._frames.formats.png import list_png
-from skcal.io._frames.formats.sif import list_sif
-from skcal.io._frames.formats.spe import list_spe
-from skcal.io._frames.formats.tiff import list_tiff
 
-Reader = Callable[[str, str | None], dict[str, Layout]]
-
-READERS: dict[str, Reader] = {
-    **dict.fromkeys([".h5", ".hdf5", ".hdf"], list_hdf5),
-    **dict.fromkeys([".tif", ".tiff"], list_tiff),
-    **dict.fromkeys([".fits", ".fit", ".fts", ".fz"], list_fits),
-    **dict.fromkeys([".fits.gz", ".fit.gz", ".fts.gz"], list_fits),
-    ".png": list_png,
-    ".pgm": list_pgm,
-    ".npy": list_npy,
-    ".npz": list_npz,
-    ".mat": list_mat,
-    ".sif": list_sif,
-    ".asc": list_asc,
-    ".spe": list_spe,
-    ".ibw": list_ibw,
+# The module for each suffix. It is imported when the first such file is read.
+READERS = {
+    **dict.fromkeys([".h5", ".hdf5", ".hdf"], "hdf5"),
+    **dict.fromkeys([".tif", ".tiff"], "tiff"),
+    **dict.fromkeys([".fits", ".fit", ".fts", ".fz"], "fits"),
+    **dict.fromkeys([".fits.gz", ".fit.gz", ".fts.gz"], "fits"),
+    ".png": "png",
+    ".pgm": "pgm",
+    ".npy": "npy",
+    ".npz": "npz",
+    ".mat": "matlab",
+    ".sif": "sif",
+    ".asc": "asc",
+    ".spe": "spe",
+    ".ibw": "ibw",
 }
-NAMING_READERS = {list_hdf5, list_fits, list_npz, list_mat, list_spe}
+NAMING_READERS = {"hdf5", "fits", "npz", "matlab", "spe"}
 
 
 def suffix(path: str) -> str:
@@ -53,7 +41,7 @@ def suffix(path: str) -> str:
 
 def is_hdf5(path: str) -> bool:
     """Tell whether the file's suffix is one of HDF5's."""
-    return READERS.get(suffix(path)) is list_hdf5
+    return READERS.get(suffix(path)) == "hdf5"
 
 
 def list_arrays(path: str, wanted: str | None = None) -> dict[str, Layout]:
@@ -63,5 +51,6 @@ def list_arrays(path: str, wanted: str | None = None) -> dict[str, Layout]:
             f"{path} is not in a format that holds camera counts. The suffixes read "
             f"are {listing(READERS, len(READERS))}."
         )
+    reader = import_module(f"{__name__}.{READERS[suffix(path)]}")
     with blame(path):
-        return READERS[suffix(path)](path, wanted)
+        return reader.list_arrays(path, wanted)

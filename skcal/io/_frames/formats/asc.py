@@ -1,30 +1,27 @@
 """Frames as text, as Andor Solis exports them. Each line becomes a row."""
 
 import re
-from itertools import pairwise
-from typing import Any
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from skcal.io._errors import FormatError
-from skcal.io._frames.formats.layout import Index, Layout
+from skcal.io._frames.formats.layout import Decoded, Layout
 from skcal.io._text import check_last_number, is_number, read_text
 
 _SOLIS_NOTES = ("Software Version:", "Acquisition Mode:")
 _DECIMAL = re.compile(r"\.(?!\d{3}(?![\deE]))|(?<!\d)0\.|\d{4}\.")
 
 
-def list_asc(path: str, wanted: str | None) -> dict[str, Layout]:
+def list_arrays(path: str, wanted: str | None) -> dict[str, Layout]:
+    return {"": Decoded(path, _Text(path).shape, np.float64, partial(_parse, path))}
+
+
+def _parse(path: str) -> NDArray[np.float64]:
     text = _Text(path)
-    return {"": _Asc(path, text.shape, np.float64)}
-
-
-class _Asc(Layout):
-    def read(self, index: Index, out: Any = None) -> NDArray[Any]:
-        if len(self.shape) == 2:
-            return _Text(self.path).parse()
-        return self.hold("", lambda: _Text(self.path).parse())[index].copy()
+    counts = np.loadtxt(text.rows, delimiter=text.delimiter, ndmin=2)
+    return counts[:, text.skip :].reshape(text.shape)
 
 
 def _is_row(line: str) -> bool:
@@ -43,10 +40,9 @@ class _Text:
         self.numbers = [n for n, line in enumerate(lines) if _is_row(line)]
         if not self.numbers:
             raise FormatError("holds no rows of numbers")
-        for before, after in pairwise(self.numbers):
-            for n in range(before + 1, after):
-                if lines[n].strip(" \t,;")[:1] not in ("", "#"):
-                    raise FormatError(f"has text among its counts, on line {n + 1}")
+        for n in sorted({*range(self.numbers[0], self.numbers[-1])} - {*self.numbers}):
+            if lines[n].strip(" \t,;")[:1] not in ("", "#"):
+                raise FormatError(f"has text among its counts, on line {n + 1}")
         self.delimiter = _delimiter(lines[self.numbers[0]].strip())
         self.rows = [self._clean(lines[n]) for n in self.numbers]
         width = self._width()
@@ -61,10 +57,6 @@ class _Text:
         height = height or self._block_length()
         frames = len(self.rows) // height
         self.shape = (*([frames] if frames > 1 else []), height, width - self.skip)
-
-    def parse(self) -> NDArray[np.float64]:
-        counts = np.loadtxt(self.rows, delimiter=self.delimiter, ndmin=2)
-        return counts[:, self.skip :].reshape(self.shape)
 
     def _clean(self, line: str) -> str:
         line = line.replace('"', "").replace("−", "-").rstrip(" \t,;")
@@ -125,8 +117,5 @@ class _Text:
 
 def _delimiter(row: str) -> str | None:
     """Return the mark between values, or None for spaces."""
-    for mark in ";\t|":
-        if mark in row:
-            return mark
     spaced = re.search(r"[^,\s]\s+[^,\s]", row)
-    return "," if "," in row and not spaced else None
+    return next((mark for mark in ";\t|" + "," * (not spaced) if mark in row), None)

@@ -23,7 +23,6 @@ from skcal.io._frames.formats.layout import (
     Index,
     Layout,
     Raw,
-    Unreadable,
     check_nothing_follows,
     parse_time,
 )
@@ -41,19 +40,21 @@ def _unzip(path: str) -> bytes:
     return gzip.decompress(read_bytes(path))
 
 
-def list_fits(path: str, wanted: str | None) -> dict[str, Layout]:
+def list_arrays(path: str, wanted: str | None) -> dict[str, Layout]:
     with open_shared(path) as stream, warnings.catch_warnings():
         zipped = stream.peek().startswith(b"\x1f\x8b")
         file = io.BytesIO(_unzip(path)) if zipped else stream
         # Cameras bend the standard in harmless ways, and lengths are checked here.
         warnings.simplefilter("ignore")
         with _fits().open(file, memmap=False) as opened:
-            units = _units(opened)
+            units: list[Any] = []
+            with suppress(OSError):  # What follows the readable ones is judged apart.
+                units += takewhile(lambda unit: hasattr(unit, "is_image"), opened)
             images = [(n, u) for n, u in enumerate(units) if u.is_image and u.shape]
             uses = Counter(unit.name for _, unit in images)
             arrays = {}
             for number, unit in images:
-                array = _describe(path, file, unit, number, zipped)
+                array = _describe(path, file, unit, zipped)
                 array.rank, array.serial = number, unit.header.get("EXTVER")
                 array.time = _time(unit.header) or _time(units[0].header)
                 unique = unit.name and uses[unit.name] == 1
@@ -63,14 +64,6 @@ def list_fits(path: str, wanted: str | None) -> dict[str, Layout]:
         raise FormatError("holds only tables. Save the frames as images or a cube")
     shots = {n: a for n, a in arrays.items() if n == wanted or not _PREVIEW.match(n)}
     return shots or arrays
-
-
-def _units(opened: Any) -> list[Any]:
-    """Return the units that can be read. What follows them is judged apart."""
-    units: list[Any] = []
-    with suppress(OSError):
-        units += takewhile(lambda unit: hasattr(unit, "is_image"), opened)
-    return units
 
 
 def _time(header: Any) -> float | None:
@@ -98,16 +91,14 @@ def _check_end(file: IO[bytes], units: list[Any], arrays: list[Layout]) -> None:
         check_nothing_follows(arrays[-1], rest)
 
 
-def _describe(
-    path: str, file: IO[bytes], unit: Any, number: int, zipped: bool
-) -> Layout:
+def _describe(path: str, file: IO[bytes], unit: Any, zipped: bool) -> Layout:
     header, place = unit.header, unit.fileinfo()
     bits, zero = header["BITPIX"], header.get("BZERO", 0)
     tiled = isinstance(unit, _fits().CompImageHDU)
     if len(unit.shape) > 2 and "RGB" in (header.get("CTYPE3"), header.get("CSPACE")):
-        return Unreadable(path, unit.shape, COLOUR)
+        return Layout(path, unit.shape, obstacle=COLOUR)
     if tiled and _is_lossy(file, place["hdrLoc"]):
-        return Unreadable(path, unit.shape, LOSSY)
+        return Layout(path, unit.shape, obstacle=LOSSY)
     if header.get("BSCALE", 1) == 1 and not (tiled or zipped or "BLANK" in header):
         if zero == 0:
             return Raw(path, unit.shape, _DTYPES[bits], place["datLoc"])
@@ -119,7 +110,9 @@ def _describe(
         raise FormatError(f"claims frames beyond the limit of {MAX_PIXELS:,} pixels")
     blank = header["BLANK"] + zero if "BLANK" in header else None
     corner = unit.section[(slice(0, 1),) * len(unit.shape)]
-    return _Section(path, unit.shape, corner.dtype, number, zipped, blank)
+    section = _Section(path, unit.shape, corner.dtype)
+    section.zipped, section.blank = zipped, blank
+    return section
 
 
 def _is_lossy(file: IO[bytes], start: int) -> bool:
@@ -143,11 +136,8 @@ class _Unsigned(Raw):
 class _Section(Layout):
     """A scaled or compressed image, which astropy decodes."""
 
-    def __init__(
-        self, path: str, shape: Any, dtype: Any, number: int, zipped: bool, blank: Any
-    ) -> None:
-        super().__init__(path, shape, dtype)
-        self.number, self.zipped, self.blank = number, zipped, blank
+    zipped: bool
+    blank: Any  # The value of an undefined pixel, if there is one.
 
     def read(self, index: Index, out: Any = None) -> NDArray[Any]:
         with (
@@ -156,7 +146,7 @@ class _Section(Layout):
             else open_shared(self.path) as file,
             _fits().open(file, memmap=False) as units,
         ):
-            frame = units[self.number].section[index].astype(self.dtype)
+            frame = units[self.rank].section[index].astype(self.dtype)
         # astropy makes undefined pixels NaN, though not in every version and type.
         if self.blank is not None and np.any(
             np.isnan(frame) if frame.dtype.kind == "f" else frame == self.blank

@@ -26,7 +26,6 @@ from skcal.io._frames.formats.layout import (
     Index,
     Layout,
     Raw,
-    Unreadable,
     of_frame,
 )
 from skcal.io._frames.formats.views import Scaled
@@ -40,18 +39,19 @@ _AXES = {
 }
 
 
-def list_hdf5(path: str, wanted: str | None) -> dict[str, Layout]:
+def list_arrays(path: str, wanted: str | None) -> dict[str, Layout]:
     with open_hdf5(path) as file:
-        if is_failed(nodes := descend(file, wanted or "")):
+        name = _only_path_to(file, wanted) if wanted else ""
+        if is_failed(nodes := descend(file, name)):
             raise FormatError(_FAILED)
-        if wanted and is_dataset(nodes[-1]):
-            return {wanted: _describe(path, nodes, wanted)}
+        if is_dataset(nodes[-1]) and (name == wanted or nodes[-1].ndim > 1):
+            return {name: _describe(path, nodes, name)}
         members = walk(file)
         arrays: dict[str, Layout] = {}
         for name, (node, target, original) in members.items():
             if node is None:
                 reason = f"links {name!r} to {target}, which is missing or unreadable"
-                arrays[_beyond(name, wanted)] = Unreadable(path, (0, 0), reason)
+                arrays[_beyond(name, wanted)] = Layout(path, (0, 0), obstacle=reason)
             elif is_dataset(node):
                 ends = [end for end, letter in enumerate(name) if letter == "/"]
                 groups = [members[name[:end]].node for end in ends]
@@ -62,6 +62,20 @@ def list_hdf5(path: str, wanted: str | None) -> dict[str, Layout]:
         ):
             raise FormatError(_FAILED)
         return arrays
+
+
+def _only_path_to(file: Any, wanted: str) -> str:
+    """Complete the end of a path where that is plain, as it spares a slow walk."""
+    links: list[tuple[str, int]] = []
+    if descend(file, wanted)[-1] is None:
+        file.id.links.visit(
+            lambda n, to: links.append((decoded(n), to.type)), info=True
+        )
+    found = [
+        name for name, _ in links if f"/{name}".lower().endswith(f"/{wanted.lower()}")
+    ]
+    # The list does not go on behind any but hard links, whose type is 0.
+    return found[0] if len(found) == 1 and not any(dict(links).values()) else wanted
 
 
 def _beyond(link: str, wanted: str | None) -> str:
@@ -76,14 +90,14 @@ def _beyond(link: str, wanted: str | None) -> str:
 def _describe(path: str, nodes: list[Any], name: str) -> Layout:
     """Describe the last of these nodes. The others are the groups above it."""
     try:
-        shape, kind = nodes[-1].shape or (), nodes[-1].dtype.kind
+        shape, dtype = nodes[-1].shape or (), nodes[-1].dtype
     except (TypeError, ValueError):
-        return Unreadable(path, (), "is of a type that h5py does not read")
+        return Layout(path, (), obstacle="is of a type that h5py does not read")
     if len(shape) < 2:  # No frames, so it is spared the closer look.
-        return Raw(path, shape, nodes[-1].dtype, 0)
+        return Layout(path, shape, dtype)
     array = Dataset(path, nodes[-1], name, failed=is_failed(nodes))
     array.time = recorded_time(nodes)
-    scaling = scaling_of(nodes[-1]) if kind in "iuf" else None
+    scaling = scaling_of(nodes[-1]) if dtype.kind in "iuf" else None
     return Scaled(array, *scaling) if scaling else array
 
 
@@ -129,13 +143,13 @@ class Dataset(Layout):
         failed: bool = False,
     ) -> None:
         shape = node.shape or ()
-        super().__init__(path, shape[::-1] if matlab else shape, node.dtype)
+        obstacle = _FAILED if failed else _obstacle(node, name)
+        super().__init__(path, shape[::-1] if matlab else shape, node.dtype, obstacle)
         self.name, self.shots_last, self.stored_shape = name, matlab, shape
         # These keep their data in other files, whose changes no stamp would show.
         elsewhere = node.is_virtual or node.external
         self.cacheable = not elsewhere and os.path.samefile(node.file.filename, path)
         self.packed = node.chunks if node.compression else None
-        self.obstacle = _FAILED if failed else _obstacle(node, name)
         self.storage: Storage | None = Storage(node)
         self.missing = [] if matlab else missing_values(node)
         start = node.id.get_offset() if len(shape) > 2 and self.cacheable else None

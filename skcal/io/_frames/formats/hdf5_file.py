@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from itertools import islice
 from typing import IO, Any, NamedTuple
 
@@ -19,6 +20,7 @@ _OPEN_TO_WRITE, _ALLOWS_READERS = 1, 4
 _TIMES = "run time", "start_time", "timestamp"  # The first is labscript's.
 
 
+@cache
 def h5py() -> Any:
     """Return the library, which comes with an extra."""
     return require("h5py", extra="io", purpose="Reading HDF5 files")
@@ -199,9 +201,9 @@ def decoded(text: Any) -> str:
 
 def text_attribute(node: Any, key: str) -> str:
     """Return an attribute as text, also from an array, or "" if there is none."""
-    value = node.attrs.get(key, "")
-    parts = () if isinstance(value, h5py().Empty) else np.ravel(value)
-    return "".join(map(decoded, parts)).strip()
+    if key not in node.attrs or isinstance(value := node.attrs[key], h5py().Empty):
+        return ""
+    return "".join(map(decoded, np.ravel(value))).strip()
 
 
 def recorded_time(nodes: list[Any]) -> float | None:

@@ -48,7 +48,10 @@ class Storage:
     """
 
     def __init__(self, node: Any, only: Index | None = None) -> None:
-        self.chunks, self.fill = node.chunks, None
+        self.chunks, self.fill = (
+            node.chunks,
+            node.fillvalue if node.is_virtual else None,
+        )
         self.everywhere: str | None = None
         self.written: NDArray[np.bool_] | None = None  # By chunk, if some are not.
         self.blank_from = math.inf  # Along the first axis.
@@ -56,7 +59,6 @@ class Storage:
         if not node.size or node.dtype.kind not in "buifV":
             return
         if node.is_virtual:
-            self.fill = node.fillvalue
             self.sources = [
                 _source(node, one)
                 for one in node.virtual_sources()
@@ -68,8 +70,7 @@ class Storage:
             self.everywhere = NEVER_WRITTEN
         elif node.shape:
             self.written = _written_chunks(node)
-            if node.dtype.kind != "V":
-                self.blank_from = self._first_blank(node)
+            self.blank_from = self._first_blank(node)
 
     @property
     def whole(self) -> bool:
@@ -104,20 +105,15 @@ class Storage:
         """
         end, start = node.shape[0], 0
         if self.written is not None:
-            rows = np.flatnonzero(
-                self.written.reshape(len(self.written), -1).any(axis=1)
-            )
-            if (
-                not rows.size
-                or rows[-1] == len(self.written) - 1
-                or self.chunks[0] == 1
-            ):
-                return math.inf
-            start = int(rows[-1]) * self.chunks[0]
-            end = start + self.chunks[0]
-        elif node.fillvalue == 0:
-            return math.inf
-        if node.size // node.shape[0] > WINDOW_BYTES or coding_fault(node):
+            start = int(np.nonzero(self.written)[0].max()) * self.chunks[0]
+            end = min(end, start + self.chunks[0])
+        if (
+            node.dtype.kind == "V"
+            or (node.fillvalue == 0 if self.written is None else end == node.shape[0])
+            or (self.written is not None and self.chunks[0] == 1)
+            or node.size // node.shape[0] > WINDOW_BYTES
+            or coding_fault(node)
+        ):
             return math.inf
         while end > start and _all_equal(node[end - 1], node.fillvalue):
             end -= 1

@@ -10,7 +10,7 @@ from skcal.io._files import open_shared
 from skcal.io._frames.formats.layout import Layout, Raw
 
 
-def list_ibw(path: str, wanted: str | None) -> dict[str, Layout]:
+def list_arrays(path: str, wanted: str | None) -> dict[str, Layout]:
     waves = require("igor2.binarywave", extra="io", purpose="Reading Igor waves")
     structs = require("igor2.struct", extra="io", purpose="Reading Igor waves")
     with open_shared(path) as file:

@@ -3,7 +3,6 @@
 import math
 import os
 import threading
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -69,8 +68,12 @@ class Recent:
             return self._held[key]
 
 
-class Layout(ABC):
-    """An array in a file, as its header describes it. It holds no open handle."""
+class Layout:
+    """An array in a file, as its header describes it. It holds no open handle.
+
+    Each format's subclass reads it. ``obstacle`` says why the file cannot give frames
+    that it has a place for.
+    """
 
     shots_last = False  # MATLAB and Igor users stack frames on the last axis.
     from_python = False  # Python wrote the file, so that custom may not hold.
@@ -83,25 +86,50 @@ class Layout(ABC):
     cacheable = True  # False if the data can change while the file's stamp stays.
     recent: Recent | None = None  # Set by the stack that the array becomes part of.
 
-    def __init__(self, path: str, shape: Sequence[int], dtype: DTypeLike) -> None:
+    def __init__(
+        self,
+        path: str,
+        shape: Sequence[int],
+        dtype: DTypeLike = "u1",
+        obstacle: str | None = None,
+    ) -> None:
         self.path, self.shape = path, tuple(int(length) for length in shape)
-        self.dtype = np.dtype(dtype).newbyteorder("=")
+        self.dtype, self.obstacle = np.dtype(dtype).newbyteorder("="), obstacle
 
-    @abstractmethod
     def read(self, index: Index, out: Any = None) -> NDArray[Any]:
         """Return one frame, as an array that the caller may change.
 
         ``out`` is a contiguous array that the format may use, to spare a copy.
         """
+        raise FormatError(self.obstacle)
 
     def fault(self, index: Index) -> str | None:
         """Say what the header alone shows to be wrong with one frame."""
-        return None
+        return self.obstacle
 
     def hold(self, part: Hashable, load: Callable[[], _T]) -> _T:
         """Return ``load()``, remembered while the stack lasts and the file stays."""
         key = self.path, part, file_stamp(self.path)
         return (self.recent or Recent()).get(key, load)
+
+
+class Decoded(Layout):
+    """An array that can only be decoded whole, which ``decode()`` does."""
+
+    def __init__(
+        self,
+        path: str,
+        shape: Sequence[int],
+        dtype: DTypeLike,
+        decode: Callable[[], Any],
+    ) -> None:
+        super().__init__(path, shape, dtype)
+        self.decode = decode
+
+    def read(self, index: Index, out: Any = None) -> NDArray[Any]:
+        many = len(index) > 2
+        whole = self.hold("", self.decode) if many else self.decode()
+        return whole[index].astype(self.dtype, copy=many)
 
 
 class Raw(Layout):
@@ -208,20 +236,6 @@ def _is_hole(path: str, start: int, length: int) -> bool:
     return False
 
 
-class Unreadable(Layout):
-    """Frames that the file has a place for, but cannot give."""
-
-    def __init__(self, path: str, shape: Sequence[int], reason: str) -> None:
-        super().__init__(path, shape, np.uint8)
-        self.reason = reason
-
-    def fault(self, index: Index) -> str | None:
-        return self.reason
-
-    def read(self, index: Index, out: Any = None) -> NDArray[Any]:
-        raise FormatError(self.reason)
-
-
 def check_nothing_follows(array: Layout, spare_bytes: int) -> None:
     """Refuse a file with room for another frame after those that its header lists."""
     if spare_bytes >= max(1, math.prod(array.shape[-2:]) * array.dtype.itemsize):
@@ -243,8 +257,7 @@ def grey(pixels: NDArray[Any]) -> NDArray[Any]:
 
 def parse_time(text: Any) -> float | None:
     """Return the seconds since 1970 of a date in ISO form, or None for other text."""
-    try:
+    with suppress(ValueError):
         time = datetime.fromisoformat(str(text).strip())
-    except ValueError:
-        return None
-    return time.replace(tzinfo=time.tzinfo or UTC).timestamp()
+        return time.replace(tzinfo=time.tzinfo or UTC).timestamp()
+    return None

@@ -4,7 +4,7 @@ import math
 import os
 import re
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 from functools import partial
 from typing import IO, Any
 
@@ -16,7 +16,7 @@ from skcal.io._errors import FormatError
 from skcal.io._files import open_shared
 from skcal.io._frames.formats.hdf5 import Dataset
 from skcal.io._frames.formats.hdf5_file import is_dataset, open_hdf5, text_attribute
-from skcal.io._frames.formats.layout import Index, Layout, Unreadable
+from skcal.io._frames.formats.layout import Index, Layout
 
 _DTYPES = {"double": "float64", "single": "float32", "logical": "uint8"} | {
     f"{sign}int{bits}": f"{sign}int{bits}"
@@ -29,36 +29,35 @@ CELL = re.compile(r"(.*?)/(\d+)(/.*|)")  # The cell array, the index and what fo
 def is_hdf5_mat(path: str) -> bool:
     """Tell whether the file is in the v7.3 format."""
     with open_shared(path) as file:
-        if file.read(20).startswith((b"# Created by Octave", b"Octave-1")):
+        if file.peek().startswith((b"# Created by Octave", b"Octave-1")):
             raise FormatError("is in Octave's own format. Save it with -v7")
-        file.seek(0)
         return bool(scipy.io.matlab.matfile_version(file)[0] == 2)
 
 
-def list_mat(path: str, wanted: str | None) -> dict[str, Layout]:
+def list_arrays(path: str, wanted: str | None) -> dict[str, Layout]:
     arrays = _list_hdf5(path) if is_hdf5_mat(path) else _list_v5(path, wanted)
     with open_shared(path) as file:
         from_python = re.search(rb"Platform: (posix|nt)\b|Python", file.read(116))
-    for name in [*arrays, *missing_cells(arrays)]:
-        if name not in arrays or 0 in arrays[name].shape:
-            arrays[name] = Unreadable(
-                path, (0, 0), f"has no frame in {name!r}: it is []"
-            )
-        arrays[name].from_python = bool(from_python)
+    empty = [name for name, array in arrays.items() if 0 in array.shape]
+    for name in [*empty, *_missing_cells(arrays)]:
+        arrays[name] = Layout(
+            path, (0, 0), obstacle=f"has no frame in {name!r}: it is []"
+        )
+    for array in arrays.values():
+        array.from_python = bool(from_python)
     return arrays
 
 
-def missing_cells(names: Iterable[str]) -> list[str]:
+def _missing_cells(names: Collection[str]) -> list[str]:
     """Return ``c/2/field`` where other cells have that field and ``c/2`` does not."""
-    cells: dict[str, set[str]] = {}
-    fields: dict[str, set[str]] = {}
-    names = set(names)
-    for match in filter(None, map(CELL.fullmatch, names)):
-        cells.setdefault(match[1], set()).add(match[2])
-        if match[3] and not CELL.fullmatch(match[3]):
-            fields.setdefault(match[1], set()).add(match[3])
-    every = {f"{c}/{n}{field}" for c in fields for n in cells[c] for field in fields[c]}
-    return sorted(every - names)
+    parts = [match.groups() for match in map(CELL.fullmatch, names) if match]
+    fields = {
+        (c, field) for c, _, field in parts if field and not CELL.fullmatch(field)
+    }
+    every = {
+        f"{c}/{n}{field}" for c, field in fields for own, n, _ in parts if own == c
+    }
+    return sorted(every.difference(names))
 
 
 def _list_hdf5(path: str) -> dict[str, Layout]:
@@ -66,7 +65,7 @@ def _list_hdf5(path: str) -> dict[str, Layout]:
         return {
             name: Dataset(path, node, node.name, matlab=True)
             if is_array(node)
-            else Unreadable(path, (0, 0) if is_empty(node) else (), "is no array")
+            else Layout(path, (0, 0) if is_empty(node) else (), obstacle="is no array")
             for name, node in hdf5_variables(file)
         }
 
@@ -77,16 +76,15 @@ def _list_v5(path: str, wanted: str | None) -> dict[str, Layout]:
         variables = scipy.io.whosmat(file)
     arrays: dict[str, Layout] = {
         name: _Variable(path, shape, _DTYPES[kind], name)
-        for name, shape, kind in variables
         if kind in _DTYPES
+        else Layout(path, (), obstacle=f"is of the class {kind}")
+        for name, shape, kind in variables
+        if kind not in ("struct", "cell")
     }
-    for name, _, kind in variables:
-        if kind in ("struct", "cell"):
-            if wanted not in arrays:
-                for label, array in load_variable(path, name).items():
-                    arrays[label] = _Variable(path, array.shape, array.dtype, label)
-        elif kind not in _DTYPES:
-            arrays[name] = Unreadable(path, (), f"is of the class {kind}")
+    for name, *_ in variables:
+        if name not in arrays and wanted not in arrays:
+            for label, array in load_variable(path, name).items():
+                arrays[label] = _Variable(path, array.shape, array.dtype, label)
     return arrays
 
 
@@ -126,9 +124,8 @@ def load_variable(path: str, name: str) -> dict[str, NDArray[Any]]:
 
 
 def _flatten(name: str, value: Any) -> Iterator[tuple[str, NDArray[Any]]]:
-    if not isinstance(value, np.ndarray):  # A sparse matrix keeps its cell's place.
-        value = np.zeros(0)
-    if not value.size:
+    # A sparse matrix keeps its cell's place.
+    if not isinstance(value, np.ndarray) or not value.size:
         yield name, np.zeros((0, 0))
     elif value.dtype.names:
         for field in value.dtype.names:
@@ -157,16 +154,11 @@ def _check_length(file: IO[bytes]) -> None:
 class _Variable(Layout):
     """An array of a v5 file, which scipy can only load whole."""
 
-    shots_last = True
-
     def __init__(self, path: str, shape: Any, dtype: Any, label: str) -> None:
         super().__init__(path, shape, dtype)
-        self.label = label
-
-    def fault(self, index: Index) -> str | None:
+        self.label, self.shots_last = label, True
         if math.prod(self.shape) > 2**32:
-            return f"claims the shape {self.shape}, more than a v5 file can hold"
-        return None
+            self.obstacle = f"claims the shape {shape}, more than a v5 file can hold"
 
     def read(self, index: Index, out: Any = None) -> NDArray[Any]:
         name = self.label.partition("/")[0]

@@ -18,7 +18,7 @@ from skcal.io._frames.formats.views import one_after_another
 from skcal.io._text import check_last_number
 
 
-def list_pgm(path: str, wanted: str | None) -> dict[str, Layout]:
+def list_arrays(path: str, wanted: str | None) -> dict[str, Layout]:
     with open_shared(path) as file:
         return {"": one_after_another(path, file, _read_header, b"P")}
 

@@ -2,20 +2,20 @@
 
 import os
 import struct
+from functools import partial
 from typing import IO, Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from skcal._optional import require
 from skcal.io._errors import FormatError
 from skcal.io._files import open_shared, read_bytes
-from skcal.io._frames.formats.layout import Index, Layout, grey, parse_time
+from skcal.io._frames.formats.layout import Decoded, Layout, grey, parse_time
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 
 
-def list_png(path: str, wanted: str | None) -> dict[str, Layout]:
+def list_arrays(path: str, wanted: str | None) -> dict[str, Layout]:
     plugin = require("PIL.PngImagePlugin", extra="io", purpose="Reading PNG files")
     with open_shared(path) as file:
         header = plugin.PngImageFile(file)
@@ -28,8 +28,10 @@ def list_png(path: str, wanted: str | None) -> dict[str, Layout]:
             )
     if packing in ("1", "L;2", "L;4"):
         raise FormatError("has fewer than 8 bits a pixel. Save it with 8 or 16")
-    frame = _Png(path, header.size[::-1], "u2" if "16" in packing else "u1")
-    frame.bits, frame.time = bits, parse_time(header.info.get("Creation Time"))
+    depth = 16 if "16" in packing else 8
+    decode = partial(_decode, path, depth, bits or depth)
+    frame = Decoded(path, header.size[::-1], f"uint{depth}", decode)
+    frame.time = parse_time(header.info.get("Creation Time"))
     return {"": frame}
 
 
@@ -53,21 +55,19 @@ def _significant_bits(file: IO[bytes]) -> int | None:
     return bits
 
 
-class _Png(Layout):
-    bits: int | None  # Those that are significant, if the file says.
-
-    def read(self, index: Index, out: Any = None) -> NDArray[Any]:
-        codecs = require("imagecodecs", extra="io", purpose="Reading PNG files")
-        stored = grey(codecs.png_decode(read_bytes(self.path)))
-        depth = 8 * self.dtype.itemsize
-        if not self.bits or self.bits >= depth:
-            return stored
-        # The counts were stretched to fill the depth. LabVIEW does so file by file,
-        # by as much as the brightest pixel allows.
-        counts = stored >> (depth - self.bits)
-        if stored.max() >> self.bits:
-            return counts
-        # Some writers state the bits without stretching. Their low bits vary freely.
-        stretched = counts * ((2**depth - 1) / (2**self.bits - 1))
-        padded = np.array_equal(counts << (depth - self.bits), stored)
-        return counts if padded or (abs(stretched - stored) <= 1).all() else stored
+def _decode(path: str, depth: int, bits: int) -> NDArray[Any]:
+    """Return the counts, of which so many ``bits`` are significant."""
+    codecs = require("imagecodecs", extra="io", purpose="Reading PNG files")
+    stored = grey(codecs.png_decode(read_bytes(path)))
+    if bits >= depth:
+        return stored
+    # The counts were stretched to fill the depth. LabVIEW does so file by file, by as
+    # much as the brightest pixel allows.
+    counts = stored >> (depth - bits)
+    # Some writers state the bits without stretching. Their low bits vary freely.
+    stretched = (
+        stored.max() >> bits
+        or (counts << (depth - bits) == stored).all()
+        or (abs(counts * ((2**depth - 1) / (2**bits - 1)) - stored) <= 1).all()
+    )
+    return counts if stretched else stored

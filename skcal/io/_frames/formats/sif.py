@@ -18,7 +18,7 @@ class _FiniteReader(io.BufferedReader):
         return super().read(size)
 
 
-def list_sif(path: str, wanted: str | None) -> dict[str, Layout]:
+def list_arrays(path: str, wanted: str | None) -> dict[str, Layout]:
     # The library's public functions would load all frames, or map them.
     parser = require("sif_parser._sif_open", extra="io", purpose="Reading SIF files")
     with _FiniteReader(open_shared(path).detach()) as file:

@@ -24,7 +24,7 @@ _HEADER = struct.Struct("<42xH64xh546xH20xQ760xi542xf")
 _DTYPES = {0: "<f4", 1: "<i4", 2: "<i2", 3: "<u2", 5: "<f8", 6: "u1", 8: "<u4"}
 
 
-def list_spe(path: str, wanted: str | None) -> dict[str, Layout]:
+def list_arrays(path: str, wanted: str | None) -> dict[str, Layout]:
     with open_shared(path) as file:
         header = _HEADER.unpack_from(file.read(_HEADER_BYTES))
         width, kind, height, footer_start, count, version = header

@@ -5,6 +5,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -31,17 +32,16 @@ _TURNS = {
     8: (1, -1, True),
 }
 
-_Shape = tuple[int, ...]
 
-
-def list_tiff(path: str, wanted: str | None) -> dict[str, Layout]:
+def list_arrays(path: str, wanted: str | None) -> dict[str, Layout]:
     with open_tiff(path) as tiff:
-        pages = _without_previews([describe_page(page) for page in tiff.pages])
-        if not pages:
+        if not (pages := [describe_page(page) for page in tiff.pages]):
             raise FormatError("is truncated: it holds no page")
-        _check_last_page(tiff)
-        if tiff.pages.first.is_mdgel or (len(pages) > 1 and tiff.is_mdgel):
-            raise FormatError("holds scaled values (MD Gel), not counts")
+        pages = _without_previews(pages)
+        # Where the chain of pages is broken, tifffile would just return fewer.
+        tiff.filehandle.seek(tiff.pages.next_page_offset)
+        if tiff.filehandle.read(tiff.tiff.offsetsize) != bytes(tiff.tiff.offsetsize):
+            raise FormatError(f"is truncated after page {len(tiff.pages) - 1}")
         if tiff.is_shaped:
             run = _from_stated_shapes(path, pages, tiff.filehandle.size)
         elif tiff.is_imagej or tiff.is_ome or tiff.is_stk or tiff.is_fluoview:
@@ -57,25 +57,14 @@ def list_tiff(path: str, wanted: str | None) -> dict[str, Layout]:
 def _without_previews(pages: list[Page]) -> list[Page]:
     """Drop thumbnails and masks, also where the file does not mark them as such."""
     pages = [page for page in pages if not page.auxiliary] or pages
-    if len(pages) < 2:
-        return pages
     full = max(pages, key=lambda page: math.prod(page.shape[-2:]))
-
-    def is_preview(page: Page) -> bool:
-        ratio = min(full.shape[axis] / max(1, page.shape[axis]) for axis in (-2, -1))
-        for_the_eye = (
-            page.colour > full.colour or page.stored.itemsize < full.stored.itemsize
-        )
-        return ratio > 1 and for_the_eye
-
-    return [page for page in pages if not is_preview(page)]
-
-
-def _check_last_page(tiff: Any) -> None:
-    """Refuse a broken chain of pages, where tifffile would just return fewer."""
-    tiff.filehandle.seek(tiff.pages.next_page_offset)
-    if tiff.filehandle.read(tiff.tiff.offsetsize) != bytes(tiff.tiff.offsetsize):
-        raise FormatError(f"is truncated after page {len(tiff.pages) - 1}")
+    # A preview is smaller on both sides, and made for the eye.
+    return [
+        page
+        for page in pages
+        if any(page.shape[side] >= full.shape[side] for side in (-2, -1))
+        or (page.colour <= full.colour and page.stored.itemsize >= full.stored.itemsize)
+    ]
 
 
 def _check_count(found: int, stated: int) -> None:
@@ -94,8 +83,7 @@ def _from_stated_shapes(path: str, pages: list[Page], size: int) -> Layout:
     whole: list[Page] = []
     stated = 0
     for page, note in zip(pages, notes, strict=True):
-        count = math.prod(note["shape"]) // max(1, page.size) if note else 0
-        stated += count
+        stated += (count := math.prod(note.get("shape", [0])) // max(1, page.size))
         if note.get("truncated") and page.start is not None:
             _check_count((size - page.start) // page.nbytes, count)
             whole += [page.followed_by(step) for step in range(min(count, MAX_SHOTS))]
@@ -121,21 +109,21 @@ def _stated(description: str) -> dict[str, Any]:
     """Return the note that tifffile puts on the first page of an array, if any."""
     if description.startswith("shape="):
         return {"shape": [int(length) for length in re.findall(r"\d+", description)]}
-    try:
-        note = json.loads(description) if description.startswith("{") else {}
-    except ValueError:
-        return {}
-    return note if isinstance(note.get("shape"), list) else {}
+    with suppress(ValueError, TypeError, KeyError):
+        if isinstance((note := json.loads(description))["shape"], list):
+            return note
+    return {}
 
 
-def _contiguous(path: str, shape: _Shape, axes: str, dtype: Any, start: int) -> Layout:
-    if len(axes) != len(shape):
-        axes = "Q" * len(shape)
-    if len(shape) > 4:
-        kept = [n for n, length in enumerate(shape) if length > 1 or axes[n] in "YX"]
-        shape, axes = tuple(shape[n] for n in kept), "".join(axes[n] for n in kept)
-    run = Raw(path, shape, dtype, start)
-    run.axes = axes
+def _contiguous(
+    path: str, shape: Sequence[int], axes: str, dtype: Any, start: int
+) -> Layout:
+    named = zip(
+        shape, axes if len(axes) == len(shape) else "Q" * len(shape), strict=True
+    )
+    kept = [(n, axis) for n, axis in named if len(shape) <= 4 or n > 1 or axis in "YX"]
+    run = Raw(path, [length for length, _ in kept], dtype, start)
+    run.axes = "".join(axis for _, axis in kept)
     return run
 
 

@@ -85,6 +85,8 @@ class Page(NamedTuple):
 
 def describe_page(page: Any) -> Page:
     """Summarise one of tifffile's pages."""
+    if page.is_mdgel:
+        raise FormatError("holds scaled values (MD Gel), not counts")
     samples = page.samplesperpixel
     interleaved = page.axes.endswith("S")
     # tifffile saves a stack of three or four frames as the planes of an RGB page.
@@ -93,10 +95,8 @@ def describe_page(page: Any) -> Page:
     )
     grey_planes = page.photometric != _RGB and not (interleaved and samples in (3, 4))
     colour = samples > 1 and not (grey_planes or (stack and not interleaved))
-    frames = page.imagedepth
-    if not colour:
-        alpha = sum(extra in _ALPHA for extra in page.extrasamples)
-        frames *= samples - alpha * (page.photometric != _RGB)
+    alpha = sum(e in _ALPHA for e in page.extrasamples) * (page.photometric != _RGB)
+    frames = page.imagedepth * (1 if colour else samples - alpha)
     shape = (*[frames][: frames > 1], page.imagelength, page.imagewidth)
     stored = np.dtype(page.dtype or "u1").newbyteorder(page.parent.byteorder)
     raw = page.is_final and not (colour or interleaved) and page.bitspersample >= 8

@@ -1,6 +1,5 @@
-"""NumPy's npy and npz files. Object arrays are never loaded, as they are pickles."""
+"""NumPy's npz files: npy files in a zip archive."""
 
-import os
 import shutil
 import struct
 import tempfile
@@ -8,39 +7,26 @@ import threading
 import weakref
 import zipfile
 from functools import partial
-from typing import IO, Any
+from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from skcal.io._errors import FormatError
 from skcal.io._files import open_shared
 from skcal.io._frames.formats.layout import WINDOW_BYTES, Index, Layout, Raw
-from skcal.io._frames.formats.views import one_after_another
+from skcal.io._frames.formats.npy import read_header
 
 
-def list_npy(path: str, wanted: str | None) -> dict[str, Layout]:
-    with open_shared(path) as file:
-        # np.save may be called again and again on one open file.
-        run = one_after_another(path, file, _read_header, np.lib.format.MAGIC_PREFIX)
-    if run.dtype.hasobject:
-        raise FormatError(
-            "holds pickled Python objects, which are never loaded. Save a numeric array"
-        )
-    return {"": run}
-
-
-def list_npz(path: str, wanted: str | None) -> dict[str, Layout]:
+def list_arrays(path: str, wanted: str | None) -> dict[str, Layout]:
     arrays: dict[str, Layout] = {}
     with open_shared(path) as file, zipfile.ZipFile(file) as archive:
         for member in archive.infolist():
-            name, extension = os.path.splitext(member.filename)
-            if extension != ".npy":
+            if (name := member.filename.removesuffix(".npy")) == member.filename:
                 continue
             if name in arrays:
                 raise FormatError(f"holds two arrays named {name!r}. Rename one")
             with archive.open(member) as stream:
-                arrays[name] = array = _read_header(path, stream)
+                arrays[name] = array = read_header(path, stream)
             # The data follow a 30-byte record, which ends with the lengths of
             # the two fields that lie in between.
             file.seek(member.header_offset + 26)
@@ -51,17 +37,6 @@ def list_npz(path: str, wanted: str | None) -> dict[str, Layout]:
             else:
                 arrays[name] = _Compressed(array, member, start)
     return arrays
-
-
-def _read_header(path: str, file: IO[bytes]) -> Raw:
-    if np.lib.format.read_magic(file) == (1, 0):
-        shape, fortran, dtype = np.lib.format.read_array_header_1_0(file)
-    else:
-        shape, fortran, dtype = np.lib.format.read_array_header_2_0(file)
-    array = Raw(path, shape, dtype, file.tell(), fortran=fortran)
-    if dtype.hasobject:  # A pickle does not state its length.
-        array.end = array.size
-    return array
 
 
 class _Unpacked:
