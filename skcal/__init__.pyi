@@ -28,6 +28,7 @@ from skcal._models.inference import predict_populations as predict_populations
 from skcal._models.population import (
     NeighborPenalizedPopulationRegressor as NeighborPenalizedPopulationRegressor,
 )
+from skcal._models.recalibration import recalibrate as recalibrate
 from skcal._storage.export import export_model as export_model
 from skcal._storage.export import load_export as load_export
 from skcal._storage.persistence import load_model as load_model

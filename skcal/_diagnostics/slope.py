@@ -12,6 +12,7 @@ _NOTABLE = 0.04  # A slope that is off by this share moves the squeezing by 0.35
 # Below this share of the steepest slope, 1% in the contrast is 1 dB in the squeezing.
 _BLIND = 0.3
 _LEAST_SHOTS = 20
+_TIMES_READ_NOISE = 5.0  # It then flattens the response by at most 1%.
 # A sinusoid in another unit must leave this many times less of a misfit that matters.
 _TIMES_BETTER, _POOR_FIT = 4.0, 0.05
 _UNITS = {
@@ -40,16 +41,13 @@ def require_radians(phase: Floats, z: Floats) -> None:
         return float(np.mean(misses**2) / (z.var() or np.inf))
 
     misfits = {unit: misfit(factor) for unit, (_, factor) in _UNITS.items()}
-    unit = next(u for u in misfits if misfits[u] <= 1.5 * min(misfits.values()))
-    slope = np.ptp(z) / min(np.ptp(phase), 2)  # Roughly, of a fringe or of tilts.
-    if misfit(1) < max(_POOR_FIT, _TIMES_BETTER * misfits[unit]):
-        # Over small tilts any unit fits, but only some give a possible slope.
-        if slope < _STEEPEST * _UNITS["degrees"][1] * max(np.ptp(phase) / 2, 1):
-            unit = "degrees"
-        else:
-            return
-        if misfits[unit] > 0.5:
-            return
+    unit = next(one for one in misfits if misfits[one] <= 1.5 * min(misfits.values()))
+    poor = misfit(1) > max(_POOR_FIT, _TIMES_BETTER * misfits[unit])
+    # Over small tilts any unit fits, but in degrees the slope is impossibly small.
+    rise = abs(np.polyfit(phase, z, 1)[0]) / _UNITS["degrees"][1]
+    if not poor and not (rise < _STEEPEST and misfits["degrees"] < _POOR_FIT < rise):
+        return
+    unit = unit if poor else "degrees"
     evidence = "The scan's phase seems to be in {unit}, and not in radians."
     remedy = f"Multiply it by {_UNITS[unit][0]}."
     raise refuse_scan("scan_unit", evidence, remedy, unit=unit)
@@ -118,16 +116,17 @@ def check_given_contrast(given: float, measured: float, error: float) -> Finding
     )
 
 
-def check_growth(mapped: Floats, plain: Floats) -> Finding | None:
+def check_growth(mapped: Floats, plain: Floats, read_noise: float) -> Finding | None:
     """Find a map whose N grows more slowly than the plain sum, over the run's scatter.
 
     Noise in the plain sum would flatten a regression on it. So the plain sum is
-    regressed on the map's N, which can only overstate the map's response.
+    regressed on the map's N, which can only overstate the map's response. But the two
+    share the ``read_noise`` of the plain sum, so its scatter must stand far above that.
     """
     if len(plain) < _LEAST_SHOTS or min(plain.min(), mapped.min()) <= 0:
         return None
     (variance, shared), (_, other) = np.cov(np.log(mapped), np.log(plain))
-    if not shared > 1e-12:
+    if not shared > 1e-12 or plain.std() < _TIMES_READ_NOISE * read_noise:
         return None
     response = variance / shared
     error = response * np.sqrt(max(variance * other / shared**2 - 1, 0) / len(plain))

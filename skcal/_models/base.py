@@ -50,10 +50,12 @@ class CountRegressor(RegressorMixin, SuperpixelReader):
     _examples: Floats | None = None
     _noise: tuple[Any, Any] | None = None
     # The noise of a residual under a perfect map, over √N. NaN if it is not known.
-    _floor = np.nan
-    # After a recalibration: the model before it, and the shots of all earlier ones.
+    _floor, _had_reference = np.nan, True
+    # After a recalibration: the model before it, the shots of all earlier ones, and
+    # how much of the change is still unknown, as 1/alpha.
     _previous: "CountRegressor | None" = None
     _earlier_fingerprints: Floats = np.empty(0)
+    _unresolved = 0.0
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -108,6 +110,7 @@ class CountRegressor(RegressorMixin, SuperpixelReader):
         counts = frames.counts if clouds.used.all() else frames.counts * clouds.used
         reference = self._training_reference(y, frames._replace(counts=counts), clouds)
         self._remember_shots(frames.counts, frames.weights > 0)
+        self._had_reference, self._unresolved = y is not None, 0.0
         given = reference.problem(counts, clouds, frames.weights)
         faults = [*self._learn_map(given), check_readout(given, self._mean_atom_number)]
         if self.atom_number or not self._in_atoms:
@@ -197,6 +200,9 @@ class CountRegressor(RegressorMixin, SuperpixelReader):
     def _fringe_figures(self) -> tuple[Estimate | None, float]:
         """Return the contrast that the fit measured, if any, and z at mid-fringe."""
         return None, 0.0
+
+    def _follow_fringe(self, drifts: Floats, error: float) -> None:
+        """Take over the sizes of `Reference.drifts`, and the error of the first."""
 
     def _scale_of_format_1(self) -> Estimate:
         return UNCHECKED

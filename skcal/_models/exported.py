@@ -13,6 +13,7 @@ from skcal._models.scale import UNCHECKED
 from skcal._numerics.clouds import IGNORED, READOUTS, Clouds
 
 _FRINGE = ("contrast", "contrast_error", "phase_offset", "midpoint", "frequency")
+_FOR_RECALIBRATION = {"floor", "had_reference", "unresolved"}
 
 
 class ExportedMap(CountRegressor):
@@ -51,7 +52,7 @@ def to_arrays(regressor: CountRegressor) -> dict[str, Any]:
         "response_error": regressor.response_error_,
         "up_total": int(clouds.readout == "up_total"),
         "panels": clouds.panels,
-        "floor": regressor._floor,
+        **{name: float(getattr(regressor, f"_{name}")) for name in _FOR_RECALIBRATION},
         "earlier_fingerprints": regressor._earlier_fingerprints,
     }
     # With the signs of another readout, the usual sum would give a wrong Jz.
@@ -94,7 +95,8 @@ def from_arrays(data: Mapping[str, Any]) -> ExportedMap:
     regressor._in_atoms = bool(_number(data, "in_atoms", 1))
     regressor._readout = READOUTS[bool(_number(data, "up_total", 0))]
     regressor._n_panels = int(_number(data, "panels", 1))
-    regressor._floor = _number(data, "floor", np.nan)
+    for name in _FOR_RECALIBRATION & set(data):
+        setattr(regressor, f"_{name}", data[name].item())
     for name in {"fingerprints", "earlier_fingerprints"} & set(data):
         setattr(regressor, f"_{name}", np.ravel(data[name]).astype(np.float64))
     if "noise_terms" in data:

@@ -69,6 +69,12 @@ class FringeMap(CountRegressor):
         midpoint = 0.5 if np.isnan(self.contrast_) else self.midpoint_
         return Estimate(self.contrast_, self.contrast_error_), 2 * midpoint - 1
 
+    def _follow_fringe(self, drifts: Floats, error: float) -> None:
+        change = complex(1 + drifts[0], -drifts[1])
+        self.contrast_ *= abs(change)
+        self.contrast_error_ = np.hypot(self.contrast_error_, error * self.contrast_)
+        self.phase_offset_ = float(np.angle(change * np.exp(1j * self.phase_offset_)))
+
     def _fringe(self) -> Fringe:
         if self._decaying is not None:
             return Fringe(*self._decaying.tolist())

@@ -119,7 +119,7 @@ class Problem:
 
     def design(self, shots: slice = slice(None)) -> Floats:
         """Return ∂r_ir/∂γ_j as ``(shots · R, cells)``. It is too large to keep."""
-        design = self._slopes(shots).reshape(-1, self.clouds.count) @ self.clouds.table
+        design = self.slopes(shots).reshape(-1, self.clouds.count) @ self.clouds.table
         by_shot = design.reshape(-1, self.n_contrasts, design.shape[1])
         by_shot *= self.counts[shots, None]
         return design
@@ -128,7 +128,7 @@ class Problem:
         """Return r_ir as ``(shots, R)``."""
         populations = self.counts @ (self.clouds.table * solution.gamma).T
         rest = self.offsets @ solution.offsets - solution.scale * self.reference
-        return np.einsum("irk,ik->ir", self._slopes(), populations) + rest[:, None]
+        return np.einsum("irk,ik->ir", self.slopes(), populations) + rest[:, None]
 
     def penalty_unit(self) -> float:
         """Return (T/2000)², the λ of ``alpha=1``, where T is the mean of Σ_j |c_ij|."""
@@ -138,7 +138,7 @@ class Problem:
         )
         return float(total / self.weights.sum() / 2000) ** 2
 
-    def _slopes(self, shots: slice = slice(None)) -> Floats:
+    def slopes(self, shots: slice = slice(None)) -> Floats:
         """Return ∂r_ir/∂n_ik = v_irk − v_ir·p_i."""
         contrasts = self.contrasts[shots]
         expected = np.einsum("irk,ik->ir", contrasts, self.shares[shots])

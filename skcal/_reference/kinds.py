@@ -95,6 +95,10 @@ class Reference:
         """Return the Jz that ``y`` announces, by which shots can be selected."""
         return (self.shares[:, -1] - self.shares[:, 0]) / 2 * atom_number
 
+    def drifts(self) -> Floats:
+        """Return the ways in which the share of ↑ may have moved, ``(shots, any)``."""
+        return np.empty((len(self.jz), 0))
+
     def splitter(self, cv: Any) -> Any:
         """Return what divides these shots. A number cuts the run into stretches."""
         return cv
@@ -191,6 +195,13 @@ class PhaseReference(Reference):
 
     def curve(self, phase: Floats) -> Floats:
         return np.mean([fringe.share(phase) for fringe, *_ in self.fringes], axis=0)
+
+    def drifts(self) -> Floats:
+        """A later scan of a steady fringe may have another contrast and phase."""
+        fringe = self.fringes[0][0]
+        if fringe.rate or not self.sweeps:
+            return super().drifts()
+        return np.c_[self.shares[:, 1] - fringe.midpoint, fringe.slope(self.phase)]
 
     def splitter(self, cv: Any) -> Any:
         """Deal the phases out like cards, as a stretch would be one of the fringe."""

@@ -7,7 +7,12 @@ import numpy as np
 from skcal._diagnostics import slope as guards
 from skcal._diagnostics.failed_shots import Mask, failed_finding
 from skcal._findings import Finding, Message, Option
-from skcal._models.interface import contrast_of, fringe_figures, training_overlap
+from skcal._models.interface import (
+    contrast_of,
+    envelope_of,
+    fringe_figures,
+    training_overlap,
+)
 from skcal._models.scale import Estimate
 from skcal._reference.residuals import Residuals
 from skcal.exceptions import TrainingShotsWarning
@@ -79,10 +84,13 @@ def check_slope(
         plain = measured.counts @ measured.clouds.in_total
         fringe = _fringes_contrast(predictions)
         error = float(np.hypot(fringe.error, stated.contrast_error or 0))
+        cells = measured.clouds.in_total > 0
+        spread = np.median(envelope_of(measured.regressor).spread[cells])
+        mapped = predictions.steady_atom_number[good]
         return [
             guards.check_blind(slope.value, slope.contrast.value, point),
             guards.check_given_contrast(given or np.nan, fringe.value, error),
-            guards.check_growth(predictions.steady_atom_number[good], plain),
+            guards.check_growth(mapped, plain, spread * np.sqrt(cells.sum())),
         ]
     phase = slope.scan.curve.grid()
     steepest = np.abs(np.gradient(slope.scan.curve(phase), phase))

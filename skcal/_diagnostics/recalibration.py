@@ -1,0 +1,135 @@
+"""Guards on a few new shots, which an old map helps to judge."""
+
+import numpy as np
+from scipy import optimize
+
+from skcal._diagnostics.envelope import Envelope, damaged_shots, empty_shots
+from skcal._diagnostics.failed_shots import Mask
+from skcal._diagnostics.later_run import check_camera
+from skcal._findings import Finding, FindingError, Message, Option
+from skcal._numerics.problem import Problem, Solution
+from skcal._numerics.robust import MAD_TO_SIGMA
+from skcal._numerics.selection import Choice
+from skcal.exceptions import (
+    ChangedRunWarning,
+    FailedShotWarning,
+    ResponseWarning,
+    UnrelatedReferenceWarning,
+)
+
+_LEAST_SHOTS = 3
+# A shot has failed beyond so many σ. More are added where few shots must tell σ.
+_FAILED_SIGMAS, _FEW_SHOTS_SIGMAS, _SHOTS_IN_FLOOR = 4.5, 40.0, 10
+_MOST_DAMAGED = 0.3  # More than this share of odd frames is a change, not damage.
+# Clouds that are displaced on purpose give an aged map a few times its old noise.
+_TIMES_FLOOR = 5.0
+_NOTABLE_GAIN = 0.04
+
+
+def check_same_camera(counts: np.ndarray, envelope: Envelope) -> Finding | None:
+    """Refuse frames that are turned, and find another gain."""
+    turned, gain = check_camera(counts, envelope)
+    if turned:
+        raise FindingError(turned)
+    return gain
+
+
+def find_failed_shots(shots: Problem, envelope: Envelope, floor: float) -> Mask:
+    """Mark the shots that are empty, damaged, or far from the others by the old map.
+
+    ``floor`` is the old model's noise over √N, or NaN.
+    """
+    assert shots.old_map is not None
+    failed = empty_shots(shots.counts, envelope)
+    damaged = damaged_shots(shots.counts, envelope)
+    failed |= damaged & (damaged[~failed].sum() <= _MOST_DAMAGED * len(shots))
+    if (~failed).sum() >= _LEAST_SHOTS:
+        failed[~failed] = _far_out(shots.select(~failed), floor)
+    if (n_good := int((~failed).sum())) < _LEAST_SHOTS + shots.offsets.shape[1]:
+        raise FindingError(
+            Finding(
+                "too_few_shots",
+                FailedShotWarning,
+                "Only {n_good} of {n_shots} shots are fit for a recalibration.",
+                "Take ten or more with atoms, as the calibration's were taken.",
+                numbers={"n_good": n_good, "n_shots": len(shots)},
+            )
+        )
+    return failed
+
+
+def _far_out(shots: Problem, floor: float) -> Mask:
+    """Judge the old map's residuals, less the offset that its age has given them."""
+    assert shots.old_map is not None
+    atoms = np.abs(shots.counts * shots.clouds.in_total @ shots.old_map)
+    root = np.sqrt(atoms)[:, None]
+    no_offsets = np.zeros(shots.offsets.shape[1])
+    misses = shots.residuals(Solution(shots.old_map, no_offsets, 1.0)) / root
+    terms = np.column_stack([atoms, shots.offsets]) / root
+    for miss in misses.T:  # Least absolute deviations, which no failed shot can pull.
+        fit = optimize.linprog(-miss, A_eq=terms.T, b_eq=0 * terms[0], bounds=(-1, 1))
+        miss += terms @ fit.eqlin.marginals
+    # The fit has put one residual to 0 for each of its terms.
+    sizes = np.sort(np.abs(misses), axis=0)[min(terms.shape[1], len(shots) - 1) :]
+    sigma = np.fmax(MAD_TO_SIGMA * np.median(sizes), floor)
+    n_telling = len(sizes) + _SHOTS_IN_FLOOR * np.isfinite(floor)
+    limit = (_FAILED_SIGMAS + _FEW_SHOTS_SIGMAS / n_telling) * sigma
+    return np.abs(misses).max(axis=1) > max(limit, 1e-9)
+
+
+def check_absorbed(choice: Choice) -> Finding | None:
+    """Find a change of the readings that no reference vouches for."""
+    shots = choice.problem
+    assert shots.old_map is not None
+    before = shots.residuals(choice.solution._replace(gamma=shots.old_map))
+    change = before - shots.residuals(choice.solution)
+    absorbed = 2 * np.sqrt(np.mean(change**2)) / shots.fixed_total
+    if not absorbed > choice.curve[choice.chosen]:
+        return None
+    return Finding(
+        "absorbed_signal",
+        ChangedRunWarning,
+        "The new map reads these shots {absorbed_mrad:.1f} mrad otherwise than the old "
+        "one. Without a reference that is put down to the camera, so any real signal "
+        "in them has been absorbed into the map.",
+        "Make sure that they were prepared as the calibration's were, with no signal; "
+        "or give a reference.",
+        numbers={"absorbed_mrad": 1e3 * float(absorbed)},
+    )
+
+
+def check_followed(choice: Choice, floor: float) -> Finding | None:
+    """Find new shots that are far noisier than the old ones, even under the new map."""
+    usual = 2 * floor / np.sqrt(choice.problem.fixed_total)
+    ratio = float(choice.curve[choice.chosen] / usual)
+    if not ratio > _TIMES_FLOOR:
+        return None
+    return Finding(
+        "unlike_calibration",
+        UnrelatedReferenceWarning,
+        "Even under the new map these shots have {ratio:.0f} times the calibration's "
+        "noise. The map tries to cancel that, and may now be worse than it was.",
+        "Check that the reference is theirs, in their order and in the calibration's "
+        "unit; without one, that they were all prepared alike. Or calibrate afresh.",
+        numbers={"ratio": ratio},
+    )
+
+
+def check_scale(factor: float, error: float, corrected: bool) -> Finding | None:
+    """Describe a response that has changed. Refuse one that has changed its sign."""
+    finding = Finding(
+        "response",
+        ResponseWarning,
+        "These shots respond to the reference by {factor:.2f} ± {error:.2f} of what "
+        "the old map expects. N has "
+        + ("been corrected for that." if corrected else "not been corrected."),
+        Message(
+            "Check the camera's gain, the reference's unit and order, and ",
+            Option("regions"),
+            ".",
+        ),
+        numbers={"factor": factor, "error": error},
+    )
+    if factor < error:
+        raise FindingError(finding)
+    return finding if abs(factor - 1) > _NOTABLE_GAIN else None
