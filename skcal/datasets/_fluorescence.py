@@ -236,7 +236,7 @@ def make_shots(
     atoms.populations[no_atoms] = 0
     imaged = atoms.populations @ atoms.readout
     even_share = PAPER_ATOMS / atoms.n_clouds
-    fill = np.maximum(imaged, 1) / even_share
+    fill = np.maximum(imaged, 1) / even_share  # Of each cloud in each shot.
     clouds = replace(clouds, widths=clouds.widths * fill[..., None] ** swelling)
     labels, mask = clouds.regions(shape)
     smeared = smear * EXTENT[1]  # What a row gains, over its own light.
@@ -261,9 +261,7 @@ def make_shots(
             pair[0].flat[rng.integers(light.size)] += np.rint(rng.uniform(1.5e5, 6e5))
         X = store(X, shot, pair if raw else pair[0] - pair[1])
 
-    counted *= np.maximum(counted / even_share, 1 / even_share) ** (
-        1 / light_exponent - 1
-    )
+    counted *= (np.maximum(counted, 1) / even_share) ** (1 / light_exponent - 1)
     failed = np.isin(np.arange(n_shots), failures)
     return Bunch(
         X=X,
@@ -276,6 +274,7 @@ def make_shots(
     )
 
 
+# The absorption camera takes from here the options that it does not offer.
 DEFAULTS: dict[str, Any] = make_shots.__kwdefaults__ or {}
 
 
