@@ -27,5 +27,5 @@ class Training(NamedTuple):
 
 def training_of(regressor: Any) -> Training:
     """Return what the plots and the report tell of a fit."""
-    defaults = Training._field_defaults.items()
+    defaults: Any = Training._field_defaults.items()
     return Training(*(getattr(regressor, name, default) for name, default in defaults))

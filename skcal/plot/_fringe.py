@@ -129,9 +129,11 @@ class ScanDisplay(FringeDisplay):
 
     def __init__(self, scan: ScanSlope) -> None:
         phase, z = scan.phase[scan.good], scan.imbalance[scan.good]
-        # Of a long scan, the fit knows the crossings of one period.
-        self.crossings = scan.crossings, (1 + scan.curve(scan.crossings)) / 2
-        x = np.linspace(*np.sort([*phase, *scan.crossings])[[0, -1]], _CURVE_POINTS)
+        # The fit has a period of 2π. Mark the working point amid the scanned phases.
+        start = (phase.min() + phase.max()) / 2 - np.pi
+        at = start + (scan.crossings - start) % (2 * np.pi)
+        self.crossings = at, (1 + scan.curve(at)) / 2
+        x = np.linspace(min(*phase, *at), max(*phase, *at), _CURVE_POINTS)
         super().__init__(
             phase,
             share=(1 + z) / 2,

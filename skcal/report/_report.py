@@ -82,7 +82,8 @@ class Report:
         write_page(
             path,
             "calibration.html",
-            **vars(self) | {"with_them": self._with_them()},
+            **vars(self),
+            with_them_lines=self._with_them(),
             in_atoms=np.isfinite(result.own.atom_number.value),
             number_given=trained_scale(regressor).error == 0
             or result.stated.atom_number,

@@ -8,6 +8,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from skcal import PlainCountRegressor, SuperpixelBinner
+from skcal.io import side_by_side
 from skcal.plot import SuperpixelDisplay, WeightMapDisplay
 from tests.plot.helpers import logged_stack
 
@@ -125,3 +126,22 @@ def test_map_of_one_row_is_drawn(ax):
     WeightMapDisplay([range(6)], atoms=atoms, signs=signs).plot(ax=ax)
     ax.figure.draw_without_rendering()
     assert_array_equal(ax.collections[0].get_array(), [range(6)])
+    assert len(ax.collections) == 1  # A trace has no contours.
+
+
+def test_frame_of_one_row_is_drawn_as_a_trace(pairs, axes):
+    traces = pairs[:, 0, :1]
+    model = counting(SuperpixelBinner((1, 7))).fit(traces)
+    SuperpixelDisplay.from_estimator(model, traces, ax=axes)
+    assert_array_equal(axes[0].patches[0].get_data().values, traces[0, 0])
+    assert not axes[1].yaxis.get_visible()
+
+
+def test_each_block_of_two_panels_lies_over_its_own_pixels(pairs, axes):
+    X = side_by_side(pairs[:, 0], pairs[:, 1])
+    binner = SuperpixelBinner(4, roi=(0, 10, 2, 12), background=pairs[0, 0] / 9)
+    shown = SuperpixelDisplay.from_estimator(counting(binner).fit(X), X, ax=axes)
+    rows, columns = (edge.astype(int) for edge in shown.edges)
+    assert_array_equal(columns, [2, 6, 10, 12, 16, 20, 22])
+    sums = np.add.reduceat(np.add.reduceat(shown.frame, rows[:-1]), columns, axis=1)
+    assert_allclose(sums[:, :-1], shown.superpixels)

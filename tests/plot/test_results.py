@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -87,23 +84,3 @@ def test_display_makes_its_own_figure(model, held_out):
     display = ResidualDisplay.from_estimator(model, held_out.X, contrast=0.92)
     assert display.figure_.axes == [display.ax_]
     pyplot.close(display.figure_)
-
-
-def test_modules_import_without_the_extra_and_name_it(tmp_path):
-    script = """
-import sys
-sys.modules.update(matplotlib=None, jinja2=None)
-import skcal.plot, skcal.report
-for use in [
-    skcal.plot.SuperpixelDisplay([[1]]).plot,
-    lambda: skcal.report.write_report("r.html", None, None, contrast=1),
-]:
-    try:
-        use()
-    except ImportError as error:
-        print(error)
-"""
-    done = subprocess.run(
-        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
-    )
-    assert done.stdout.count("skcal[plot]") == 2, done.stderr

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 
 from skcal import (
     NeighborPenalizedAngleRegressor,
@@ -149,3 +150,31 @@ def test_an_export_reports_as_its_model_does(fitted, kind, plots, tmp_path):
         assert str(one) == str(other)
     with pytest.raises(ValueError, match="An export cannot be fitted again"):
         write_report(plots.path, export, later.X, later.y, cv=3, **options)
+
+
+@pytest.mark.filterwarnings("ignore::skcal.exceptions.CalibrationWarning")
+@pytest.mark.parametrize("kind", ["angle", "fringe"])
+def test_baselines_read_up_and_then_the_total_as_the_model_does(kind, plots):
+    regressor, options = KINDS[kind]
+    run = make_shots(80, readout="up_total", random_state=0, **options)
+    model = clone(regressor).set_params(readout="up_total", atom_number=390_000)
+    report = build_report(model.fit(run.X, run.y), run.X, run.y, contrast=0.92, cv=2)
+    for method in report.result.methods.values():
+        # Taken for two clouds, the total and half of it give a share of 1/3.
+        share = method.predictions.residuals.shares[:, 1]
+        assert share.mean() == pytest.approx(run.shares[:, 1].mean(), rel=0.2)
+    assert "plain counting" in report.evaluations
+    plots.page(report)
+    assert [text.get_text() for text in plots.axes("Weight map").texts] == ["all", "↑"]
+
+
+def test_a_flop_is_drawn_with_its_decay(plots):
+    time = np.linspace(0, 5, 80)
+    run = make_shots(
+        80, phase=5 * time, phase_offset=np.pi, decay_time=15, random_state=0
+    )
+    model = NeighborPenalizedFringeRegressor(frequency="auto").fit(run.X, time)
+    report = build_report(model, run.X, time, cv=2, baselines=False)
+    assert f"its decay time is {model.decay_time_:.3g}" in plots.page(report)
+    x, share = line(plots.axes("Fringe and residuals")[0], "Fitted").get_data()
+    assert_allclose(share, 0.5 - 0.46 * np.exp(-x / 3) * np.cos(5 * x), atol=0.005)

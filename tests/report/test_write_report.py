@@ -1,4 +1,5 @@
 import base64
+import copy
 import io
 import re
 import subprocess
@@ -24,7 +25,7 @@ from skcal._stack.stack import stack_array
 from skcal.datasets import make_shots
 from skcal.exceptions import BackgroundWarning, FailedShotWarning, SaturationWarning
 from skcal.metrics import allan_deviation, evaluate, make_delta_theta_scorer
-from skcal.metrics._evaluation import atom_number_text
+from skcal.metrics._evaluation import with_error
 from skcal.report import build_report, write_report
 from tests.plot.helpers import line, logged_stack
 from tests.report.helpers import text_of
@@ -75,7 +76,8 @@ def test_page_shows_the_figures_that_are_returned(full):
         squeezing = "{:.1f} ({:.1f} to {:.1f})".format(
             result.squeezing_db, *result.squeezing_interval
         )
-        assert f"{row} {squeezing} {atom_number_text(result)}" in text_of(page)
+        atoms = with_error(result.unbiased_atom_number, result.atom_number_error)
+        assert f"{row} {squeezing} {atoms}" in text_of(page)
     best = results["learned map"]
     worst_db, best_db = best.squeezing_interval
     headline = text_of(page, '<dl class="headline"', "</dl>")
@@ -139,6 +141,26 @@ def test_plots_follow_the_run_by_its_own_shot_numbers(run, plots):
         line(allan, "Measured").get_ydata(), allan_deviation(mrad).deviation
     )
     assert line(allan, "QPN").get_ydata()[0] == pytest.approx(1e3 * result.qpn)
+
+
+def test_n_through_the_run_has_no_steps_between_the_folds(model, run, plots):
+    report = build_report(model, run.X[:100], run.y[:100], contrast=0.92)
+    plots.page(report)
+    truth = run.atom_number[:100]
+    by_fold = report.result.own.predictions.measured.atom_number
+    drawn = plots.axes("N through the run").lines[0].get_ydata()
+    assert np.std(by_fold / truth) > 0.02
+    assert np.std(drawn / truth) < 0.003
+
+
+def test_the_change_of_the_map_is_drawn_in_percent(model, run, plots):
+    earlier = copy.deepcopy(model)
+    earlier.coef_ = model.coef_ / np.linspace(0.98, 1.02, 192)
+    options = {"contrast": 0.92, "baselines": False, "previous": earlier}
+    plots.page(build_report(model, run.X[100:], **options))
+    mesh = plots.axes("How the map changed").collections[0]
+    assert_allclose(mesh.get_array().ravel(), np.linspace(-2, 2, 192))
+    assert sum(mesh.get_clim()) == 0
 
 
 def test_page_says_how_shots_were_held_out_and_names_the_rejected(full):
