@@ -82,8 +82,16 @@ fit = _Command(
       skcal fit run --reference scan.csv --phase phi -o model.joblib
       skcal fit run --clouds 3 --named-contrast "m=-1,0,1" -o model.joblib
       skcal fit "a_*.tif" --background "bg_*.tif" --clouds 2 -o model.joblib
+      skcal fit today --from model.joblib --reference today.csv -o new.joblib
     """,
     *flags.SOURCE,
+    Option(
+        ["--from"],
+        type=EXISTING_FILE,
+        metavar="MODEL",
+        help="Correct this model's map, from ten shots or more. Without --reference, a "
+        "real signal in them is absorbed into the map.",
+    ),
     *flags.GUARDS,
     *flags.REFERENCE,
     Option(

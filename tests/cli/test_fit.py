@@ -247,3 +247,22 @@ def test_a_fringe_can_hold_its_gains_and_contradict_a_given_contrast(skcal):
     assert re.search(
         "--strict.*0.92.*0.70", skcal(f"{scan} --config lab.toml --strict").err
     )
+
+
+def test_predict_points_to_a_recalibration_that_mends_the_map(skcal, run):
+    skcal(f"{CAVITY} --atom-number 390000")
+    before = Path("m.joblib").read_bytes()
+    aged = make_shots(70, frame_shape=(48, 64), aging=0.5, random_state=1)
+    save_run("few", aged.X[:10], aged.y[:10])
+    save_run("today", aged.X[10:])
+    assert "skcal fit --from" in skcal("predict m.joblib today -o old.csv").err
+
+    result = skcal("fit few --from m.joblib --reference few.csv -o new.joblib")
+    assert (result.status, Path("m.joblib").read_bytes()) == (0, before)
+    assert skcal("predict new.joblib today -o new.csv").err == ""
+    old, new = (read_results(f"{n}.csv")["Jz"] - aged.jz[10:] for n in ("old", "new"))
+    assert abs(new.mean()) < abs(old.mean()) / 5
+    assert "absorbed" in skcal("fit few --from new.joblib -o next.joblib").out
+    again = "fit few --from m.joblib -o"
+    assert_one_line_error(skcal(f"{again} m.joblib"), "also an input")
+    assert_one_line_error(skcal(f"{again} x --roi 0 9 0 9"), "not work with --from")
