@@ -159,10 +159,11 @@ def test_baselines_read_up_and_then_the_total_as_the_model_does(kind, plots):
     run = make_shots(80, readout="up_total", random_state=0, **options)
     model = clone(regressor).set_params(readout="up_total", atom_number=390_000)
     report = build_report(model.fit(run.X, run.y), run.X, run.y, contrast=0.92, cv=2)
+    truth = run.populations[:, 1] / run.atom_number
     for method in report.result.methods.values():
         # Taken for two clouds, the total and half of it give a share of 1/3.
         share = method.predictions.residuals.shares[:, 1]
-        assert share.mean() == pytest.approx(run.shares[:, 1].mean(), rel=0.2)
+        assert share.mean() == pytest.approx(truth.mean(), rel=0.2)
     assert "plain counting" in report.evaluations
     plots.page(report)
     assert [text.get_text() for text in plots.axes("Weight map").texts] == ["all", "↑"]
