@@ -105,7 +105,9 @@ def _unlocked(action: Callable[..., Any], *arguments: Any, lock: bool = False) -
     try:
         return action(access, *arguments)
     except (OSError, KeyError) as error:
-        if lock or "flag values" not in str(error):
+        # HDF5 opens no file in two ways at once. It says so, or else names the file.
+        signs = ["flag values", *(f"{os.path.basename(n)}'" for n, _ in _open_here())]
+        if lock or not any(sign in str(error) for sign in signs):
             raise
     return _unlocked(action, *arguments, lock=True)
 
