@@ -5,10 +5,13 @@ from dataclasses import replace
 from skcal._findings import Message, Option, finding_in, message_of, word
 from skcal.cli._console import quote
 
-_FLAGS = {"cv": "--folds", "n_jobs": "--jobs", "contrasts": "--named-contrast"}
-_FLAGS |= {
-    "skcal.recalibrate": "skcal fit --from MODEL",
+_FLAGS = {
+    "cv": "--folds",
+    "n_jobs": "--jobs",
+    "contrasts": "--named-contrast",
     "scan": "skcal evaluate --scan",
+    "projection_noise": "skcal evaluate --unsqueezed",
+    "skcal.recalibrate": "skcal fit --from MODEL",
 }
 _NONE_SWITCHES_OFF = ("key", "frequency_shift")
 
