@@ -1,6 +1,7 @@
 """Guards on the slope dz/dφ, which turns a noise into a resolution."""
 
 import numpy as np
+from scipy import stats
 
 from skcal._findings import Finding, FindingError, Message, Option
 from skcal._numerics.grid import Floats
@@ -21,6 +22,7 @@ _UNITS = {
     "turns": ("2π", 2 * np.pi),
     "units of π": ("π", np.pi),
 }
+_LEAST_DEGREES = 0.5  # A shorter scan may lie at a turning point, in radians.
 _STEEPEST = 1.3  # No contrast exceeds 1, and no readout adds more than this to it.
 
 _GIVE_A_SCAN = Message("Measure the slope with ", Option("scan"), ".")
@@ -42,12 +44,14 @@ def require_radians(phase: Floats, z: Floats) -> None:
 
     misfits = {unit: misfit(factor) for unit, (_, factor) in _UNITS.items()}
     unit = next(one for one in misfits if misfits[one] <= 1.5 * min(misfits.values()))
-    poor = misfit(1) > max(_POOR_FIT, _TIMES_BETTER * misfits[unit])
-    # Over small tilts any unit fits, but in degrees the slope is impossibly small.
-    rise = abs(np.polyfit(phase, z, 1)[0]) / _UNITS["degrees"][1]
-    if not poor and not (rise < _STEEPEST and misfits["degrees"] < _POOR_FIT < rise):
-        return
-    unit = unit if poor else "degrees"
+    if not misfit(1) > max(_POOR_FIT, _TIMES_BETTER * misfits[unit]):
+        # Over small tilts any unit fits, but degrees give an impossibly low slope.
+        line, unit = stats.linregress(phase, z), "degrees"
+        rise = abs(line.slope) / _UNITS[unit][1]
+        if not (
+            np.ptp(phase) > _LEAST_DEGREES and line.rvalue**2 > 0.5 and rise < _STEEPEST
+        ):
+            return
     evidence = "The scan's phase seems to be in {unit}, and not in radians."
     remedy = f"Multiply it by {_UNITS[unit][0]}."
     raise refuse_scan("scan_unit", evidence, remedy, unit=unit)

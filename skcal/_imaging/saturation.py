@@ -141,9 +141,9 @@ class _ByPlainCounts:
 
     def _unexplained(self, share: float, tilt: float) -> Floats:
         """Return the imbalance and N, less what the settings explain."""
-        moments = self.clouds.moments(self.terms.density(share, tilt))
-        totals = moments[:, :, 0].sum(axis=1)
-        imbalance = (moments[:, 1, 0] - moments[:, 0, 0]) / totals
+        down, up = self.clouds.totals(self.terms.density(share, tilt)).T
+        totals = down + up
+        imbalance = (up - down) / totals
         counted = np.column_stack([imbalance, totals])
         known = np.column_stack([np.ones(len(totals)), self.settings])
         return (counted - known @ np.linalg.lstsq(known, counted, rcond=1e-9)[0]).T

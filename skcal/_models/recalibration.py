@@ -42,8 +42,9 @@ from skcal._reference.kinds import Reference, SharesReference
 _NO_CHANGE = 1e14  # Under this alpha no weight moves by a part in a million.
 _ALPHAS = np.append(AUTO_ALPHAS[AUTO_ALPHAS >= 1], _NO_CHANGE)
 # The old model's noise counts as so many shots. More would take a noisier day for a
-# change of the map.
-_OLD_SHOTS = 20
+# change of the map. Where it is not known, the new shots' own scatter counts as the
+# second number, or the likeliest map of a few shots may be one that leaves no noise.
+_OLD_SHOTS, _STAND_IN_SHOTS = 20, 4
 # A changed response corrects N if so many shots measure it to within this share.
 _LEAST_SHOTS_FOR_SCALE, _MOST_SCALE_ERROR = 6, 0.1
 
@@ -179,11 +180,14 @@ def _answer(old: CountRegressor, reference: Reference) -> Floats:
 
 def _solve(shots: Problem, alphas: Floats, floor: float) -> Choice:
     """Fit δ, with the likeliest alpha."""
-    noise = np.nan_to_num(floor) * np.sqrt(shots.fixed_total)
+    noise, n_known = floor * np.sqrt(shots.fixed_total), _OLD_SHOTS
+    if np.isnan(floor):
+        unchanged = choose_alpha(shots, alphas[-1:])
+        noise, n_known = np.std(unchanged.residuals, axis=0).mean(), _STAND_IN_SHOTS
 
     def evidence(path: RidgePath, alphas: Floats, _: Floats) -> Floats:
         penalties = alphas * shots.penalty_unit()
-        return path.log_evidence(penalties, noise, _OLD_SHOTS * bool(noise))
+        return path.log_evidence(penalties, noise, n_known)
 
     return choose_alpha(shots, alphas, evidence)
 

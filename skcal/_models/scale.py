@@ -65,6 +65,3 @@ def combine(trained: Estimate, tested: Estimate) -> Estimate:
     value = weight * trained.value + (1 - weight) * tested.value
     error = trained.error * weight**0.5 * max(tension / 2, 1)
     return Estimate(float(value), float(error))
-
-
-Scale = Estimate  # SHIM

@@ -20,7 +20,6 @@ from skcal._models.base import CountRegressor
 from skcal._numerics.grid import Floats
 from skcal._numerics.problem import Problem, merge_repeats
 from skcal._numerics.selection import AUTO_ALPHAS, Choice, choose_alpha
-from skcal._numerics.shapes import is_picture
 from skcal._validation import check_flag, check_number
 
 Alpha = str | float | Sequence[float]
@@ -79,9 +78,8 @@ class SelfTuningRegressor(CountRegressor):
         store_errors(self, pose(given), place, tuned, self.alphas_)
         self.response_, self.response_error_ = 1.0, choice.scale_error()
         self._store_floor()
-        picture = is_picture(self.mean_counts_, shots.clouds)
         return [
-            check_faint_excess(choice.faint_excess * picture),
+            check_faint_excess(choice.faint_excess),
             self._check_failed((place >= 0) & tuned.suspect[place]),
             *(renumber(fault, first_shots(place)) for fault in faults if fault),
         ]

@@ -23,7 +23,7 @@ class Clouds:
     Two clouds are ↓ and then ↑. What is measured from them is a *contrast*: one
     coefficient for each cloud's population, such as `JZ`.
 
-    `members`, `paint`, `totals` and `moments` describe the regions of the frame. Those
+    `members`, `paint` and `totals` describe the regions of the frame. Those
     are the populations too, unless the readout is ``"up_total"``, where region 0 holds
     all atoms. `table`, `populations` and `in_total` allow for that.
     """
@@ -74,6 +74,12 @@ class Clouds:
         """``(cells,)``: 1 where a superpixel counts toward N, and else 0."""
         return self.table.sum(axis=0)
 
+    @cached_property
+    def in_panels(self) -> Floats:
+        """``(panels, cells)``: 1 where a superpixel lies in the panel, and else 0."""
+        rows, cols = self.grid
+        return np.tile(np.eye(self.panels).repeat(cols // self.panels, axis=1), rows)
+
     def populations(self, counts: Floats) -> Floats:
         """Sum into each population: ``(..., cells)`` to ``(..., K)``."""
         return counts @ self.table.T
@@ -85,13 +91,6 @@ class Clouds:
     def totals(self, counts: Floats) -> Floats:
         """Sum over each cloud: ``(..., cells)`` to ``(..., K)``."""
         return counts @ self.members.T
-
-    def moments(self, counts: Floats) -> Floats:
-        """Return Σ c·(1, row, column, row², column²) as ``(shots, K, 5)``."""
-        row, column = np.indices(self.grid).reshape(2, -1)
-        powers = np.array([np.ones(row.size), row, column, row**2, column**2])
-        kernels = (self.members[:, None] * powers).reshape(-1, row.size)
-        return (counts @ kernels.T).reshape(len(counts), self.count, 5)
 
 
 def plain_populations(counts: Floats, clouds: Clouds, mapped: Floats) -> Floats:

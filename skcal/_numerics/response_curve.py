@@ -13,7 +13,9 @@ import numpy as np
 from skcal._numerics.grid import Floats
 
 LEAST_TERMS = 3  # A sinusoid, or a parabola.
-_MOST_TERMS, _SHOTS_FOR_A_TERM = 19, 5
+# A readout bends smoothly, so only a wide scan can need more: a whole fringe gets nine
+# harmonics at most.
+_TERMS_A_RADIAN, _SHOTS_FOR_A_TERM = 2.6, 5
 _REACH = 1.1  # The curve is trusted this far, in half widths of the scan.
 _POINTS, _STEP = 2001, 1e-4  # Of the search for a level, and of a derivative.
 
@@ -89,7 +91,12 @@ def fit_series(phase: Floats, z: Floats) -> tuple[ResponseCurve, ResponseCurve]:
     The second tells what the terms that the noise hides could do to a slope.
     """
     n_settings = len(np.unique((phase % (2 * np.pi)).round(6)))
-    most = min(_MOST_TERMS, len(z) // _SHOTS_FOR_A_TERM, n_settings // 2 + 1)
+    width = 2 * ResponseCurve.fit(phase, z).half_width
+    most = min(
+        LEAST_TERMS + int(_TERMS_A_RADIAN * width),
+        len(z) // _SHOTS_FOR_A_TERM,
+        n_settings // 2 + 1,
+    )
     sizes = range(LEAST_TERMS, max(most, LEAST_TERMS) + 1)
     curves = [ResponseCurve.fit(phase, z, size) for size in sizes]
     # The mean square of the scaled misses is that of the noise, if the curve suffices.

@@ -8,6 +8,7 @@ import numpy as np
 from skcal._numerics.grid import Floats
 from skcal._numerics.path import RidgePath
 from skcal._numerics.problem import Problem, Solution
+from skcal._numerics.shapes import is_picture
 
 AUTO_ALPHAS = np.logspace(-2, 7, 37)
 
@@ -49,17 +50,24 @@ class Choice(NamedTuple):
         return float(np.sqrt(variance) / u) if u and variance >= 0 else np.inf
 
 
-def faint_excess(maps: Floats, mean_counts: Floats) -> Floats:
+def faint_excess(maps: Floats, shots: Problem) -> Floats:
     """Return the extra share of N that each map takes from the faint superpixels.
 
     Steady background is the quietest "atom" there is, so a map can lower its angle
-    variance by counting it in place of the clouds, on held-out shots too.
+    variance by counting it in place of the clouds, on held-out shots too. Each panel
+    has a gain of its own, and traces have no empty field.
     """
-    order = np.argsort(-mean_counts)
-    enough = np.cumsum(mean_counts[order]) >= _CORE_SHARE * mean_counts.sum()
-    core = order[: int(enough.argmax()) + 1]
-    core_gain = maps[:, core] @ mean_counts[core] / mean_counts[core].sum()
-    return 1 - core_gain / (maps @ mean_counts / mean_counts.sum())
+    clouds, mean = shots.clouds, shots.mean_counts()
+    if not is_picture(mean, clouds):
+        return np.zeros(len(maps))
+    as_if_flat, held = np.zeros(len(maps)), mean * clouds.in_total
+    for counts in held * clouds.in_panels:
+        order = np.argsort(-counts)
+        enough = np.cumsum(counts[order]) >= _CORE_SHARE * counts.sum()
+        core = order[: int(enough.argmax()) + 1]
+        core_gain = maps[:, core] @ counts[core] / (counts[core].sum() or np.inf)
+        as_if_flat += core_gain * counts.sum()
+    return 1 - as_if_flat / (maps @ held)
 
 
 def log_prior(alphas: Floats, noise: float, weight: float) -> Floats:
@@ -85,7 +93,6 @@ def choose_alpha(
     problem: Problem, alphas: Floats, merit: Callable[..., Floats] = _plausible_and_good
 ) -> Choice:
     """Fit with the alpha of highest ``merit(path, alphas, curve)``."""
-    assert problem.held_counts is not None
     penalties = alphas * problem.penalty_unit()
     path = RidgePath(problem, penalties.min())
     residuals, slack = path.leave_one_out(penalties)
@@ -94,7 +101,7 @@ def choose_alpha(
     curve /= abs(problem.fixed_total)
     solutions = path.solutions(penalties)
     maps = np.array([solution.gamma for solution in solutions])
-    excess = faint_excess(maps, problem.held_counts)
+    excess = faint_excess(maps, problem)
 
     index = int(alphas.argmax())
     if len(alphas) > 1 and np.isfinite(curve).all() and curve.all():

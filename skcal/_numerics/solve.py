@@ -53,8 +53,7 @@ class RidgeForm:
         self.start = np.zeros(n_cells) if problem.old_map is None else problem.old_map
         self.level_slope = np.zeros(n_cells)
         # Each panel's constant. Without a penalty, z holds those too.
-        levels = np.tile(np.eye(panels).repeat(grid[1] // panels, axis=1), grid[0])
-        levels = levels if smooth else levels[:0]
+        levels = problem.clouds.in_panels[: panels * smooth]
         if mean is not None:  # Step 2.
             unit = self.pivot / (mean @ self.pivot)
             self.start = self.start + (problem.fixed_total - mean @ self.start) * unit

@@ -187,14 +187,3 @@ def _fold_loss(shots: Predictions, variance: float) -> float:
     errors = 2 * (shots.by_fold @ JZ - shots.reference.jz) / counted
     disagreement = np.var(errors, axis=0, ddof=1).mean() / variance
     return float(min(_UNSEEN_DISAGREEMENT * disagreement, _MOST_FOLD_LOSS))
-
-
-def summarize(predictions: Predictions, stated: Stated) -> Evaluation:  # SHIM
-    return assess_angle(predictions.in_atoms(stated.atom_number), stated)[0]
-
-
-def angles_of(predictions: Predictions, stated: Stated) -> Any:  # SHIM
-    require_atoms(predictions)
-    require_two_clouds(predictions.measured.populations)
-    predictions = predictions.in_atoms(stated.atom_number)
-    return find_slope(predictions, stated).angles(predictions.residuals)

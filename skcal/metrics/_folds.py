@@ -37,10 +37,6 @@ def split_shots(
     return folds
 
 
-def per_shot(model: Any, y: ArrayLike | None, n_shots: int) -> Any:  # SHIM
-    return read_y(model, y, n_shots).y
-
-
 def partition(folds: Folds, n_shots: int) -> Folds:
     """Refuse folds that do not hold out every shot exactly once."""
     tested = np.sort(np.concatenate([test for _, test in folds]))

@@ -54,10 +54,6 @@ class Predictions:
     scan: Scan | None = None
 
     @property
-    def target(self) -> Reference:  # SHIM
-        return self.reference
-
-    @property
     def cross_validated(self) -> bool:
         return len(self.regressors) > 1
 

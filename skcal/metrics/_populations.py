@@ -120,10 +120,6 @@ def population_noise(
     return assess_shares(predictions, stated, contrasts)[0]
 
 
-def summarize_populations(predictions: Any, stated: Any, contrasts: Any) -> Any:  # SHIM
-    return assess_shares(predictions, stated, contrasts)[0]
-
-
 def assess_shares(
     predictions: Predictions, stated: Stated, contrasts: Mapping[str, Contrast] | None
 ) -> tuple[dict[str, PopulationNoise], Estimate]:

@@ -75,6 +75,12 @@ def test_known_changes_of_the_shares_are_no_noise_unless_out_of_order(model):
     assert found.keys() == {"shares_order", "shifted_reference"}
 
 
+def test_one_row_of_shares_is_checked_as_a_row_for_each_shot_is(model, X):
+    with findings() as found:
+        population_noise(model, X[:100], SHARES[[1, 0, 2]])
+    assert "shares_order" in found
+
+
 def test_training_shots_warn_and_folds_hold_them_out(X):
     model = Population(atom_number=ATOMS).fit(X[:100], SHARES)
     with findings() as found:

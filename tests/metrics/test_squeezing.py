@@ -118,6 +118,13 @@ def test_a_change_of_gain_after_training_is_followed_and_announced(train, unseen
     assert results[0].unbiased_atom_number == pytest.approx(ATOMS, rel=0.06)
 
 
+def test_later_shots_that_conflict_with_training_alone_set_n(train, unseen):
+    model = NeighborPenalizedAngleRegressor().fit(train.X, train.y)
+    result = evaluate(model, 0.8 * unseen.X, unseen.y, contrast=0.92)
+    expected = result.atom_number / result.response
+    assert result.unbiased_atom_number == pytest.approx(expected, rel=1e-3)
+
+
 def test_a_shrunken_maps_errors_add_by_more_than_quadrature(train, unseen):
     model = NeighborPenalizedDifferenceRegressor(cutoff=0).fit(train.X, train.y)
     result = evaluate(model, unseen.X, unseen.y, contrast=0.92)

@@ -103,7 +103,8 @@ def test_map_deviation_equals_the_dense_posterior(problem):
 @pytest.mark.parametrize("problem", TWO_CLOUDS)
 def test_the_evidence_is_the_gaussian_marginal_likelihood(problem):
     path, penalties = RidgePath(problem, 0.01), np.array([0.01, 1, 100])
-    rest = null_space(path.form.free_basis.T)
+    free = path.form.free_basis  # It may have no columns.
+    rest = null_space(free @ free.T)
     design, target = rest.T @ path.form.design, rest.T @ path.form.target
     dense = []
     for penalty in penalties:
