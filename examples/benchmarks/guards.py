@@ -42,6 +42,7 @@ SCENES = {
     "traces of ↑, then all": (TRACE | {"readout": "up_total"}, (120,)),
     "two detectors": (TRACE | {"grid_shape": (1, 2)}, (120,)),
 }
+ADVICE = {"phase_noise"}  # It says truly that a noisy scan gives a poor map.
 PHASE = np.linspace(0, 6 * np.pi, 120)
 SCANS = {
     "fringe with 0.2 rad of phase noise": {"phase_noise": 0.2},
@@ -57,7 +58,8 @@ def listen(call, *arguments, **options):
             call(*arguments, **options)
         except ValueError as error:
             return {str(error)[:40]: None}
-    return {record.message.finding.kind: record.message.finding for record in caught}
+    found = (record.message.finding for record in caught)
+    return {one.kind: one for one in found if one.kind not in ADVICE}
 
 
 def findings(model, X, y, n):

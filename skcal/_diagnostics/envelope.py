@@ -32,9 +32,8 @@ class Envelope(NamedTuple):
 
 def empty_shots(counts: Floats, envelope: Envelope) -> NDArray[np.bool_]:
     """Mark the shots that hold next to nothing of the training shots' counts."""
-    return find_empty(
-        counts @ envelope.clouds.in_total, envelope.mean @ envelope.clouds.in_total
-    )
+    in_total = envelope.clouds.in_total
+    return find_empty(counts @ in_total, float(envelope.mean @ in_total))
 
 
 def outside_envelope(counts: Floats, envelope: Envelope) -> NDArray[np.bool_]:

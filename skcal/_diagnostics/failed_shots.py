@@ -89,8 +89,10 @@ def find_empty(totals: Floats, usual: float | None = None) -> Mask:
     if usual is not None:
         return totals < _EMPTY_SHARE * usual
     usual = median(totals)
+    if not (dim := totals < _DIM_SHARE * usual).any():
+        return dim
     empty = find_empty(totals, usual) & (not _lost_in_noise(totals))
-    dim = (totals < _DIM_SHARE * usual) & (deviations(totals) > _DIM_SIGMAS)
+    dim &= deviations(totals) > _DIM_SIGMAS
     return (empty | dim) & (usual > 0 and empty.mean() <= _MOST_EMPTY)
 
 
@@ -136,13 +138,12 @@ def screen_frames(shots: Problem) -> Screening:
 
 def screen(shots: Problem, left_out: Mask | bool = False) -> Screening:
     """Compare the plain imbalance of two clouds with the reference, shot by shot."""
-    first_look = screen_frames(shots)
     down, up = shots.clouds.populations(shots.counts).T
-    lit = ~first_look.empty & (down + up > 0)
-    if lit.sum() < LEAST_SHOTS:
-        return first_look
+    empty = find_empty(totals := down + up)
+    if (lit := ~empty & (totals > 0)).sum() < LEAST_SHOTS:
+        return Screening(empty, empty, empty)
 
-    totals = np.where(lit, down + up, (down + up)[lit].mean())
+    totals = np.where(lit, totals, median(totals[lit]))
     shift = shots.shares[:, 1] - shots.shares[:, 0]
     imbalance = (up - down) / totals - shift
     far = np.maximum(deviations(shots.reference), deviations(imbalance))
@@ -160,16 +161,16 @@ def screen(shots: Problem, left_out: Mask | bool = False) -> Screening:
     )
     pairing = Pairing(imbalance, shots.reference, used, nuisance, 1 / totals)
     if pairing.freedom < _LEAST_FREEDOM:
-        return first_look
+        return Screening(empty, empty, empty)
 
     miss, expected = np.abs(pairing.line.miss), np.abs(pairing.line.expected)
     noise = _relative_noise(totals, shots.weights) / totals
     sigma = MAD_TO_SIGMA * median((miss / noise)[used]) * used.sum() / pairing.freedom
     limit = np.maximum(_SUSPECT_SIGMAS * sigma * noise, (1 - _AGREEMENT) * expected)
-    suspect = first_look.empty | (lit & (miss > np.maximum(limit, 1e-9)))
+    suspect = empty | (lit & (miss > np.maximum(limit, 1e-9)))
     if 0 < (suspect & used).sum() < pairing.freedom:
         pairing = replace(pairing, used=used & ~suspect)
-    return Screening(first_look.empty, ~used, suspect, pairing)
+    return Screening(empty, ~used, suspect, pairing)
 
 
 def stand_out(angles: Floats, atom_number: Floats, moved: Floats | float = 0.0) -> Mask:

@@ -11,7 +11,7 @@ from skcal._numerics.cloud_noise import fit_cloud_noise
 from skcal._numerics.grid import Floats
 from skcal._numerics.orientation import misfit, turned_misfits
 from skcal._numerics.robust import median
-from skcal._numerics.shapes import is_picture, shape_changes, shape_spread
+from skcal._numerics.shapes import is_picture, leftover, shape_changes, shape_spread
 from skcal._stack.frames import evenly_spaced
 from skcal.exceptions import ChangedRunWarning, MirroredFramesWarning
 
@@ -34,6 +34,7 @@ _MOST_OUTSIDE = 0.25
 # A map has aged if it lets the clouds' jitter make this share of the variance, beyond
 # what its errors do: the second number over its training shots. By chance, seldom.
 _AGED_SHARE, _SHOTS_FOR_JITTER, _AGED_CHANCE = 0.06, 8, 1e-3
+_CHANGED = 3.0  # Times the squared change of the mean frame that jitter leaves.
 _STEADY = 0.01  # Shares that scatter by more hold a signal, which may swell the clouds.
 _BRIGHT = 0.05  # Of a cloud's peak. Fainter superpixels show mostly the camera's noise.
 
@@ -129,8 +130,8 @@ def check_aged(
 ) -> Finding | None:
     """Find a map whose shares follow the jitter of the clouds, which it should cancel.
 
-    Unless it ``was_good`` it may always have done so, and the mean frame must show
-    that something has changed.
+    It may always have done so, and so the mean frame must have changed too: unless the
+    map ``was_good``, by more than an ordinary day's move.
     """
     clouds, total = envelope.clouds, populations.sum(axis=1)
     if (
@@ -155,9 +156,14 @@ def check_aged(
     left = max((y - x @ fit).var() / y.var(), 1e-300)
     share = 1 - left * (len(y) - 1) / freedom
     frames = mean.reshape(clouds.grid), envelope.mean.reshape(clouds.grid)
+    change, scales = leftover(mean[None], clouds, envelope.mean)
+    by_chance = np.sum((clouds.paint(scales) * envelope.spread) ** 2) * (
+        1 / len(y) + 1 / envelope.n_shots
+    )
     if not (
         share > _AGED_SHARE + _SHOTS_FOR_JITTER / envelope.n_shots
         and special.betainc(freedom / 2, n_terms / 2, left) < _AGED_CHANCE
+        and np.sum(change**2) > _CHANGED * by_chance
         and (was_good or misfit(*frames, clouds) > _EVIDENCE[0])
     ):
         return None

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skcal._diagnostics.failed_shots import LEAST_SHOTS, screen_frames
+from skcal._diagnostics.failed_shots import LEAST_SHOTS, find_empty
 from skcal._findings import Finding, Message, Option
 from skcal._numerics.problem import Problem, shares_of
 from skcal._numerics.robust import median, robust_std
@@ -12,7 +12,7 @@ from skcal.exceptions import ResponseWarning
 _STEADY = 0.03  # Shots whose share scatters by less were prepared alike.
 # One camera sees two regions alike to within the first factor, and rarely differs by
 # the second.
-_ALIKE, _UNLIKE = 1.25, 1.6
+_ALIKE, _UNLIKE = np.log([1.25, 1.6])
 # A share of unsqueezed atoms scatters by 0.22/√N if the total is taken for ↓, and by
 # 0.44/√N between two detectors whose gains differ twofold.
 _TOO_QUIET = 0.33
@@ -21,34 +21,38 @@ _STILL = 0.2  # Through a scan the total changes by less than this share of ↑'
 
 def check_readout(shots: Problem, atom_number: float) -> Finding | None:
     """Find two regions that hold something else than the ``readout`` says."""
-    clouds, lit = shots.clouds, ~screen_frames(shots).empty & (shots.weights > 0)
-    regions = clouds.totals(shots.counts)[lit]
-    if clouds.count != 2 or len(regions) < LEAST_SHOTS or not atom_number > 0:
+    clouds, two_clouds = shots.clouds, shots.clouds.readout == "down_up"
+    regions = clouds.totals(shots.counts)
+    used = ~find_empty(regions @ np.ones(clouds.count)) & (shots.weights > 0)
+    if clouds.count != 2 or used.sum() < LEAST_SHOTS or not atom_number > 0:
         return None
-    share, two_clouds = shares_of(regions)[:, 1], clouds.readout == "down_up"
-    scatter = robust_std(share)
-    if not (0 < median(share) < 1 and scatter):
-        return None
+    share = shares_of(regions := regions[used])[:, 1]
+    usual, scatter = median(share), robust_std(share)
     if scatter > _STEADY:
         # Atoms that leave one cloud arrive in the other, but a total stays as it is.
-        share, mean = share - share.mean(), regions.mean(axis=0)
+        share, mean = share - share.mean(), regions.mean(axis=0).clip(1e-300)
         slopes = share @ regions / (share @ share)
         errors = (regions - np.outer(share, slopes)).std(axis=0) / np.linalg.norm(share)
-        limits = _STILL * np.abs(slopes[::-1]) * np.minimum(mean / mean[::-1], 1)
+        limits = (
+            _STILL * np.abs(slopes[::-1]) * np.minimum(mean, mean[::-1]) / mean[::-1]
+        )
         wrong = two_clouds and (np.abs(slopes) + 3 * errors < limits).any()
     else:
-        up = np.clip(
-            median((shots.shares[:, 1] + shots.reference / atom_number)[lit]),
-            0.01,
-            0.99,
-        )
+        up = median((shots.shares[:, 1] + shots.reference / atom_number)[used])
+        up, usual = (min(max(one, 0.01), 0.99) for one in (up, usual))
         # The regions' ratio: of two clouds, of ↑ to all atoms, and of those swapped.
-        ratios = np.array([up / (1 - up), up, 1 / up]) * (1 / median(share) - 1)
-        off = np.maximum(ratios, 1 / ratios)
+        off = [
+            abs(np.log(one * (1 / usual - 1))) for one in (up / (1 - up), up, 1 / up)
+        ]
         # Detectors and panels have gains of their own, so there the noise must tell.
-        one_camera = clouds.panels == 1 and is_picture(shots.mean_counts(), clouds)
-        sure = one_camera or (two_clouds and scatter < _TOO_QUIET / atom_number**0.5)
-        wrong = sure and off.min() < _ALIKE and off[0 if two_clouds else 1] > _UNLIKE
+        wrong = (
+            min(off) < _ALIKE
+            and off[0 if two_clouds else 1] > _UNLIKE
+            and (
+                (two_clouds and scatter < _TOO_QUIET / atom_number**0.5)
+                or (clouds.panels == 1 and is_picture(shots.mean_counts(), clouds))
+            )
+        )
     if not wrong:
         return None
     return Finding(

@@ -30,6 +30,7 @@ _LEAST_SLIPPED, _LEAST_HEALED = 3, 10  # Shots. Some few of a burst always fit.
 # Readings whose steps are this even, against their spread, are sorted. A slip is then a
 # mere offset, which the data cannot tell from a drift.
 _SORTED = 0.15
+_FIXED_T, _FIXED_FREEDOM = 10.0, 150  # The line is then known to a tenth.
 # This many shots that fit no reading of their own, but a neighbour's, are a slip too.
 _LEAST_SET_ASIDE, _FITS_SIGMAS = 6, 4.0
 # Just beyond the 17% by which the paper's estimator is low when used as published.
@@ -77,13 +78,33 @@ def check_order(pairing: Pairing, most_left: float | None = None) -> Finding | N
     wander and return. So a scan gives ``most_left``: the slip must then reach an end of
     the run, and mending it must leave no more than that share of the misfit.
     """
-    if not pairing.freedom > 0 or np.isnan(aligned := pairing.line.t):
+    if not pairing.freedom > 0 or np.isnan(pairing.line.t):
         return None
-    readings, used, freedom = pairing.readings, pairing.used, pairing.freedom
-    if not most_left and np.diff(readings[used]).std() < _SORTED * readings[used].std():
+    (slope, _, _, miss), readings, used = pairing.line, pairing.readings, pairing.used
+    fitted = readings[used]
+    if not most_left and np.diff(fitted).std() < _SORTED * fitted.std():
         return None
-    tame = (readings >= readings[used].min()) & (readings <= readings[used].max())
-    steady = np.where(tame, readings, median(readings[used]))
+    tame = (readings >= fitted.min()) & (readings <= fitted.max())
+    steady = np.where(tame, readings, median(fitted))
+    if most_left:
+        return _check_to_end(pairing, steady, most_left)
+
+    # The log likelihood that the shots up to each one gain, on the line as it is.
+    others = steady.take(LAGS[:, None] + np.arange(len(used)), mode="wrap")
+    change = slope * pairing.gain * (readings - others)
+    gains = np.cumsum(
+        change * (change / 2 + miss) * (used / -(miss[used].var() + 1e-99)), axis=1
+    )
+    # A well-fixed line hardly moves when a slip is mended, which spares a search.
+    settled = pairing.line.t > _FIXED_T and pairing.freedom > _FIXED_FREEDOM
+    settled &= max(gains.max(), (gains[:, -1:] - gains).max()) < _PARTWAY_EVIDENCE
+    found = None if settled else _check_to_end(pairing, steady, 1)
+    return found or _check_left_out(pairing) or _check_healed(pairing, steady, gains)
+
+
+def _check_to_end(pairing: Pairing, steady: Floats, most_left: float) -> Finding | None:
+    """Find a slip that reaches one end of the run, or both."""
+    aligned, freedom, used = pairing.line.t, pairing.freedom, pairing.used
     r = pairing.spliced(steady)
     t = r * np.sqrt(freedom / np.maximum(1 - r**2, 1e-18))
     whole, inner = t[0, :, 0], np.abs(t[..., _LEAST_SLIPPED - 1 : 1 - _LEAST_SLIPPED])
@@ -98,12 +119,12 @@ def check_order(pairing: Pairing, most_left: float | None = None) -> Finding | N
         before, lag, shot = np.unravel_index(inner.argmax(), inner.shape)
         start = int(shot + before) + _LEAST_SLIPPED - 1
         slipped = (np.arange(len(used)) < start) == before
-        needed = -freedom / 2 * np.log(most_left or 1)
+        needed = -freedom / 2 * np.log(most_left)
         if _mending(pairing, steady, LAGS[lag], slipped) > needed:
             return _slip(int(LAGS[lag]), start, bool(before))
     if abs(whole[best]) > max(_SHIFTED_T, 1.25 * abs(aligned) + 1):
         return _shift(int(LAGS[best]), float(whole[best]), aligned)
-    return None if most_left else _check_stretch(pairing, steady)
+    return None
 
 
 def _mending(pairing: Pairing, steady: Floats, lag: int, slipped: Mask) -> float:
@@ -128,38 +149,38 @@ def _mending(pairing: Pairing, steady: Floats, lag: int, slipped: Mask) -> float
     return float(pairing.freedom / 2 * np.log(gained))
 
 
-def _check_stretch(pairing: Pairing, steady: Floats) -> Finding | None:
-    """Find a slip that a second one undoes, or whose shots look failed.
-
-    A lost frame and a lost row make the first, and a strong signal the second.
-    """
-    (slope, _, _, miss), used = pairing.line, pairing.used
-    shots, variance = np.arange(len(used)), miss[used].var() + 1e-99
-    # A lost lock fits the usual reading, so failed shots meet the others as they are.
-    others = np.take([steady, pairing.readings], LAGS[:, None] + shots, 1, mode="wrap")
-    mended, raw = (miss + slope * (pairing.readings - others) * pairing.gain) ** 2
-    limit = _FITS_SIGMAS**2 * variance
-    far = miss**2 > limit
-    for lag, fits in zip(LAGS.tolist(), raw < limit, strict=True):
-        if len(found := np.flatnonzero(far & fits)) >= _LEAST_SET_ASIDE:
-            stretch = slice(found[0], found[-1] + 1)
-            if far[stretch].mean() > 0.5 and fits[stretch].mean() > 0.8:
-                before = bool(2 * found[0] < len(found))
-                return _slip(lag, found[-1] if before else found[0], before)
-
-    gains = np.hstack([0 * mended[:, :1], ((miss**2 - mended) * used).cumsum(axis=1)])
+def _check_healed(pairing: Pairing, steady: Floats, gains: Floats) -> Finding | None:
+    """Find a slip that a second one undoes, as a lost frame and a lost row do."""
     rises = gains - np.minimum.accumulate(gains, axis=1)
-    row, end = divmod(int(rises.argmax()), rises.shape[1])
-    start = int(gains[row, : end + 1].argmin())
+    lag, end = divmod(int(rises.argmax()), rises.shape[1])
+    start, shots = int(gains[lag, : end + 1].argmin()), np.arange(len(steady))
     # Its free end gives chance as many more tries as there are shots.
-    needed = _SLIP_EVIDENCE + np.log(len(used))
-    if (
+    needed, slipped = (
+        _SLIP_EVIDENCE + np.log(len(shots)),
+        (shots > start) & (shots <= end),
+    )
+    found = (
         end - start >= _LEAST_HEALED
-        and rises[row, end] > needed * variance  # A quick first look.
-        and _mending(pairing, steady, LAGS[row], (shots >= start) & (shots < end))
-        > needed
-    ):
-        return _slip(int(LAGS[row]), start, before=False, length=end - start)
+        and rises[lag, end] > needed / 2  # A quick first look.
+        and _mending(pairing, steady, LAGS[lag], slipped) > needed
+    )
+    return (
+        _slip(int(LAGS[lag]), start + 1, False, length=end - start) if found else None
+    )
+
+
+def _check_left_out(pairing: Pairing) -> Finding | None:
+    """Find a slip whose shots look failed, as a strong signal makes them."""
+    slope, _, _, miss = pairing.line
+    far = np.abs(miss) > (limit := _FITS_SIGMAS * miss[pairing.used].std())
+    for lag in LAGS.tolist() if far.sum() >= _LEAST_SET_ASIDE else ():
+        change = (pairing.readings - np.roll(pairing.readings, -lag)) * pairing.gain
+        fits = np.abs(miss + slope * change) < limit
+        if len(mended := np.flatnonzero(far & fits)) >= _LEAST_SET_ASIDE:
+            stretch = slice(mended[0], mended[-1] + 1)
+            if far[stretch].mean() > 0.5 and fits[stretch].mean() > 0.8:
+                before = bool(2 * mended[0] < len(mended))
+                return _slip(lag, mended[-1] if before else mended[0], before)
     return None
 
 

@@ -9,7 +9,7 @@ from skcal._numerics.clouds import IGNORED, Clouds
 from skcal._numerics.find_clouds import find_clouds
 from skcal._numerics.grid import Floats
 from skcal._numerics.robust import median, robust_std
-from skcal._numerics.shapes import is_picture
+from skcal._numerics.shapes import is_picture, panel_columns
 from skcal.exceptions import BackgroundWarning, DividingLineWarning
 
 # Half of the 5% that must be caught, as uneven background is underestimated.
@@ -26,7 +26,7 @@ _FAINT_EXCESS = 0.04
 _DENSITY_AT_LINE = 0.13
 # Two clouds on fewer superpixels show no gap, and on this many show it clearly.
 _LEAST_ACROSS, _FINE_ACROSS = 6, 12
-_AROUND = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]])
+_AROUND = np.array([[1.0, 1, 1], [1, 0, 1], [1, 1, 1]])
 _GIVE_CLOUDS = Message("Give ", Option("clouds"), " as a number or as labels")
 
 
@@ -64,16 +64,14 @@ def _pedestal(mean_map: Floats, used: NDArray[np.bool_], noise: Floats) -> float
     A pedestal shows as a plateau among the dimmest superpixels, whereas the tails of
     clouds fall on towards zero. ``noise`` is the error of each superpixel's mean.
     """
-    box = np.ix_(used.any(axis=1), used.any(axis=0))
     # The dark ones are chosen by their neighbours, so that their own noise has no say.
-    around = ndimage.correlate(mean_map, _AROUND, mode="mirror")[box]
-    mean_map, noise = np.where(used, mean_map, np.nan)[box], noise[box]
+    around = ndimage.correlate(mean_map, _AROUND, mode="mirror")
+    maps = np.array([np.where(used, mean_map, np.nan), around, noise])
+    maps = maps[:, used.any(axis=1)][..., used.any(axis=0)]
     # The last row and column may be remainders, smaller than the other blocks.
-    full = tuple(slice(-1 if n > 4 else None) for n in mean_map.shape)
-    around, values, noise = (
-        one[full][used[box][full]] for one in (around, mean_map, noise)
-    )
-    if len(values) < 12 or any(1 < n < 5 for n in mean_map.shape):
+    full = maps[:, *(slice(-1 if n > 4 else None) for n in maps[0].shape)]
+    values, around, noise = full[:, ~np.isnan(full[0])]
+    if len(values) < 12 or any(1 < n < 5 for n in maps[0].shape):
         return 0.0  # So coarse a grid has no superpixel without atoms.
     dark = np.argsort(around)[: len(values) // 4]
     level = median(values[dark])
@@ -87,8 +85,8 @@ def _pedestal(mean_map: Floats, used: NDArray[np.bool_], noise: Floats) -> float
         shared = max(error**2 - 2 * scatter, 0)
         doubt = _NOISE_SIGMAS * np.sqrt(error**2 / len(dark) + shared / 2)
         low, high = max(low, level - doubt), min(high, level + doubt)
-    if min(mean_map[full].shape) > 6:  # A sloping one is judged by its flat corners.
-        corners = np.fmax(_flat_corners(mean_map), _flat_corners(mean_map[full]))
+    if min(full[0].shape) > 6:  # A sloping one is judged by its flat corners.
+        corners = np.fmax(_flat_corners(maps[0]), _flat_corners(full[0]))
         low = max(low, corners.mean() - _CORNER_SIGMAS * error)
     return float(high if high < 0 else max(low, 0))
 
@@ -105,18 +103,20 @@ def check_background(
 ) -> Finding | None:
     """Find background in the counts, or too much of it taken off, in any panel."""
     totals = np.abs(clouds.totals(mean_map.ravel()))
+    simple, n_cells = clouds.count == 2 and clouds.panels == 1, mean_map.size
     if not (totals.any() and is_picture(mean_map, clouds)):
         return None
-    maps = (
-        mean_map,
-        clouds.labels != IGNORED,
-        spread.reshape(clouds.grid) / n_shots**0.5,
-    )
-    panels = zip(*(np.hsplit(one, clouds.panels) for one in maps), strict=True)
-    levels = np.repeat(
-        [_pedestal(*one) for one in panels], clouds.grid[1] // clouds.panels
-    )
-    pedestals = clouds.totals(np.tile(levels, clouds.grid[0]))
+    # A quick look at the dim superpixels and the corners settles most pairs of clouds.
+    dim = np.sort(mean_map, axis=None)[[n_cells // 20, n_cells // 4]]
+    corners = mean_map[*(slice(None, None, max(n - 2, 1)) for n in clouds.grid)]
+    most = max(np.abs(dim).max(), corners.max()) * n_cells / totals.sum()
+    if simple and clouds.used.all() and most < _BACKGROUND_SHARE:
+        return None
+    noise, levels = spread.reshape(clouds.grid) / n_shots**0.5, np.empty(clouds.grid)
+    for panel in panel_columns(clouds):
+        used = clouds.labels[panel] != IGNORED
+        levels[panel] = _pedestal(mean_map[panel], used, noise[panel])
+    pedestals = clouds.totals(levels.ravel())
     if (share := float(pedestals.clip(0).sum() / totals.sum())) > _BACKGROUND_SHARE:
         return Finding(
             "background",
@@ -141,9 +141,7 @@ def check_background(
         )
     # A pedestal that is little of all counts may be much of one cloud's.
     shares = np.abs(pedestals) / totals.clip(_EMPTY_CLOUD * totals.sum())
-    if (
-        clouds.count == 2 and clouds.panels == 1
-    ) or shares.max() <= _BACKGROUND_OF_CLOUD:
+    if simple or shares.max() <= _BACKGROUND_OF_CLOUD:
         return None
     return Finding(
         "cloud_background",
@@ -174,12 +172,11 @@ def check_dividing_line(mean_map: Floats, clouds: Clouds) -> Finding | None:
     low, dim = np.sort(mean_map, axis=None)[[mean_map.size // 20, mean_map.size // 4]]
     # Noise reaches about as far above the empty field as it does below zero.
     density = (mean_map - max(dim, 0) - 2 * max(min(dim, 0) - low, 0)).clip(0)
-    worst = 0.0
-    for d, labels in zip(
-        *(np.hsplit(one, clouds.panels) for one in (density, clouds.labels)),
-        strict=True,
-    ):
-        worst = max(worst, _density_at_line(d, labels), _density_at_line(d.T, labels.T))
+    worst = max(
+        _density_at_line(turn(density[panel]), turn(clouds.labels[panel]))
+        for panel in panel_columns(clouds)
+        for turn in (np.asarray, np.transpose)
+    )
     if not (worst and is_picture(mean_map, clouds)):
         return None
     remedy = Message(
@@ -206,9 +203,9 @@ def _density_at_line(density: Floats, labels: NDArray[np.intp]) -> float:
     """Return the worst share of their peak where one cloud's rows meet another's."""
     # Two regions touch, or have one ignored row between them.
     gap = labels[1:-1] == IGNORED
-    first = np.vstack([labels[:-1], np.where(gap, labels[:-2], IGNORED)])
-    second = np.vstack([labels[1:], labels[2:]])
-    found = np.vstack([np.sqrt(density[:-1] * density[1:]), density[1:-1]])
+    first = np.concatenate([labels[:-1], np.where(gap, labels[:-2], IGNORED)])
+    second = np.concatenate([labels[1:], labels[2:]])
+    found = np.concatenate([np.sqrt(density[:-1] * density[1:]), density[1:-1]])
     meet, worst = (first != second) & (np.minimum(first, second) != IGNORED), 0.0
     for a, b in set(zip(first[meet].tolist(), second[meet].tolist(), strict=True)):
         both = (labels == a) | (labels == b)

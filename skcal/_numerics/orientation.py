@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from skcal._numerics.clouds import Clouds
 from skcal._numerics.grid import Floats
-from skcal._numerics.shapes import derivative
+from skcal._numerics.shapes import derivative, panel_columns
 
 # What a camera may have done to a frame, and how to undo it.
 _UNDO: dict[str, Callable[[Floats], Floats]] = {
@@ -28,7 +28,7 @@ def turned_misfits(mean: Floats, usual: Floats, clouds: Clouds) -> dict[str, flo
     Both frames are ``(rows, cols)``. Each panel turns by itself, and only a square one
     can have been transposed.
     """
-    panels = np.hsplit(mean, clouds.panels)
+    panels = [mean[panel] for panel in panel_columns(clouds)]
     return {
         name: misfit(np.hstack([undo(panel) for panel in panels]), usual, clouds)
         for name, undo in _UNDO.items()

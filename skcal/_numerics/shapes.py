@@ -1,5 +1,6 @@
 """What the clouds' shapes say, before any map is learned."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,12 @@ def is_picture(mean: Floats, clouds: Clouds) -> bool:
     return False
 
 
+def panel_columns(clouds: Clouds) -> list[tuple[slice, slice]]:
+    """Return the index of each panel in a ``(rows, cols)`` map."""
+    width = clouds.grid[1] // clouds.panels
+    return [np.s_[:, k * width : (k + 1) * width] for k in range(clouds.panels)]
+
+
 class Moments(NamedTuple):
     """Where each cloud's region has its counts: down and across, in superpixels."""
 
@@ -42,10 +49,16 @@ class Moments(NamedTuple):
     widths: Floats  # (..., K, 2), standard deviations, NaN if there is none
 
 
+@lru_cache(maxsize=8)
+def _places(grid: tuple[int, int]) -> Floats:
+    """Return each superpixel's row and column, as ``(2, cells)``."""
+    return np.indices(grid, dtype=np.float64).reshape(2, -1)
+
+
 def cloud_moments(counts: Floats, clouds: Clouds) -> Moments:
     """Return the moments of ``(cells,)`` or of ``(shots, cells)``."""
-    places = np.indices(clouds.grid).reshape(2, -1)
-    sums = _weighted_sums(counts, clouds, np.vstack([clouds.used, places, places**2]))
+    places = _places(clouds.grid)
+    sums = _weighted_sums(counts, clouds, np.array([clouds.used, *places, *places**2]))
     means = sums / np.where(sums[..., :1] > 0, sums[..., :1], np.nan)
     variances = means[..., 3:] - means[..., 1:3] ** 2
     widths = np.sqrt(np.where(variances > 1e-9, variances, np.nan))
@@ -59,9 +72,8 @@ def shape_changes(counts: Floats, clouds: Clouds, mean: Floats) -> Floats:
     times its counts. So a nearly empty cloud, which has no position, gives about 0.
     """
     _, centres, widths = cloud_moments(mean, clouds)
-    places = np.indices(clouds.grid).reshape(2, -1) - centres[..., None]
-    places /= widths[..., None]
-    powers = np.hstack([places, (places**2 - 1) / 2])
+    places = (_places(clouds.grid) - centres[..., None]) / widths[..., None]
+    powers = np.concatenate([places, (places**2 - 1) / 2], axis=1)
     return _weighted_sums(counts, clouds, np.where(np.isnan(powers), 0, powers))
 
 

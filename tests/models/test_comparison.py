@@ -14,6 +14,7 @@ from skcal import (
     load_export,
     load_model,
     predict_atom_number,
+    recalibrate,
 )
 from skcal.datasets import make_shots
 from skcal.exceptions import ChangedRunWarning, MirroredFramesWarning
@@ -72,11 +73,15 @@ def test_flipped_frames_are_named(model, later, axes, how):
 
 
 def test_an_aged_map_is_pointed_to_recalibration_which_mends_it(model):
-    X = make_shots(150, aging=0.5, random_state=1).X
+    run = make_shots(150, aging=0.5, random_state=1)
+    X = run.X
     assert "skcal.recalibrate" in str(findings(compare_run, model, X)["aged_map"])
+    assert not compare_run(recalibrate(model, X[:50], run.y[:50]), X[50:]).findings
 
 
-def test_a_map_that_never_cancelled_the_jitter_has_not_aged(train, later):
+def test_a_map_that_never_cancelled_the_jitter_has_not_aged(train, unseen, later):
+    flat = NeighborPenalizedAngleRegressor(1e9).fit(train.X, train.y)
+    assert not compare_run(flat, unseen.X[:100]).findings
     assert not compare_run(
         PlainCountRegressor().fit(train.X, train.y), later.X
     ).findings
