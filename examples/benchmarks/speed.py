@@ -32,7 +32,7 @@ from skcal import (
     load_model,
     save_model,
 )
-from skcal._numerics import blocks
+from skcal._numerics import compiled
 from skcal.datasets import make_shots
 from skcal.io import open_shots
 from skcal.metrics import make_delta_theta_scorer
@@ -57,7 +57,7 @@ def race(label, ours, peer, theirs, target, rounds=9):
 
 def without_numba():
     # A Mock in its place would itself take time on every call.
-    return mock.patch.object(blocks, "_compiled_kernel", new=type(None))
+    return mock.patch.object(compiled, "_twin", new=lambda plain: None)
 
 
 def signal_frames(run):

@@ -12,8 +12,8 @@ from sklearn.utils.validation import check_is_fitted
 from skcal._estimator import all_or_nothing
 from skcal._findings import announce
 from skcal._imaging.basis import Bases, Coarse, Scaling, bases_key, learn_bases
-from skcal._imaging.binning import BinShot
 from skcal._imaging.conversion import ATOMS_OUTSIDE, Conversion, Tally
+from skcal._imaging.frame_checks import BinShot
 from skcal._imaging.steps import FrameStep
 from skcal._numerics.blocks import Block, Window, block_means
 from skcal._numerics.grid import Floats

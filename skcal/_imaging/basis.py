@@ -8,14 +8,13 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from skcal._numerics import leaks, lowrank
+from skcal._numerics import lowrank, stray_atoms
 from skcal._numerics.blocks import (
     Block,
     Window,
     block_areas,
     block_sums,
     enlarged_block_sums,
-    kernels_for,
 )
 from skcal._numerics.grid import Floats
 from skcal._stack.cache import digest
@@ -104,7 +103,7 @@ class Bases:
 
     @cached_property
     def _tiles(self) -> Floats:
-        return np.array([leaks.tiles(image, self.mask) for image in self._flat])
+        return np.array([stray_atoms.tiles(image, self.mask) for image in self._flat])
 
     @cached_property
     def _rounding(self) -> float:
@@ -127,11 +126,13 @@ class Bases:
         overlaps = beyond @ binned.take(places) @ mix
         weights = mix @ lowrank.amplitudes(gram, overlaps, self.noise)
         fitted = weights @ self._tiles.reshape(len(weights), -1)
-        tiles = leaks.tiles(binned, self.mask)
+        tiles = stray_atoms.tiles(binned, self.mask)
         return weights, tiles - fitted.reshape(tiles.shape)
 
     def leaks(self, misfit: Floats, sigmas: float) -> bool:
-        return leaks.stands_out(misfit, max(sigmas * self.tile_noise, self._rounding))
+        return stray_atoms.stands_out(
+            misfit, max(sigmas * self.tile_noise, self._rounding)
+        )
 
     def weigh(self, binned: Floats) -> tuple[Floats, bool]:
         """Return a frame's weights, and whether atoms show beyond the mask."""
@@ -149,15 +150,7 @@ class Bases:
         for amplitudes, images in zip(weights[:, 1:], self.images[:, 1:], strict=True):
             if amplitudes.any():
                 coarse += np.tensordot(amplitudes, images, axes=1)
-        if kernels := kernels_for(self.means, out):
-            kernels.compose(coarse, self.binning, weights[:, 0].copy(), self.means, out)
-            return
-        wide = coarse.repeat(self.binning, 1)[:, : out.shape[1]]
-        for row in range(self.binning):
-            rows = out[row :: self.binning]
-            rows[:] = wide[: len(rows)]
-        for weight, mean in zip(weights[:, 0], self.means, strict=True):
-            out += np.multiply(weight, mean, dtype=out.dtype)
+        lowrank.compose(self.means, weights[:, 0].copy(), coarse, self.binning, out)
 
     def block_sums(self, window: Window, block: Block) -> Floats:
         """Return each image's sums in blocks of the frame's own pixels."""
@@ -239,7 +232,7 @@ def learn_bases(
         for half in (0, 1)
         for frame in halves[half][:_FRAMES_FOR_NOISE]
     ]
-    fields["tile_noise"] = leaks.tile_noise(misfits, mask)
+    fields["tile_noise"] = stray_atoms.tile_noise(misfits, mask)
     misfit = draft.fit(signal / len(pairs), None)[1]
     del draft, frames
     halves.clear()

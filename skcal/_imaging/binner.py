@@ -2,6 +2,7 @@
 
 import operator
 from contextlib import suppress
+from dataclasses import replace
 from itertools import cycle
 from typing import Any, Self
 
@@ -12,10 +13,9 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skcal._estimator import all_or_nothing
-from skcal._findings import Finding, Message, Option, announce, list_shots
-from skcal._imaging.binning import BinShot
+from skcal._findings import Finding, FindingError, Message, Option, announce
 from skcal._imaging.conversion import Conversion, expect_grid, is_converted
-from skcal._imaging.faults import FrameCheck, Inspect
+from skcal._imaging.frame_checks import BinShot, FrameCheck
 from skcal._imaging.steps import FrameStep
 from skcal._numerics.blocks import (
     Block,
@@ -26,7 +26,7 @@ from skcal._numerics.blocks import (
     grid_shape,
 )
 from skcal._numerics.grid import Floats
-from skcal._stack.frames import Frames, as_frames, as_stack, match_shots, shot_labels
+from skcal._stack.frames import Frames, about_shots, as_frames, as_stack, match_shots
 from skcal._stack.panels import with_panels
 from skcal._stack.stack import ShotStack, origin_of, panels_of
 from skcal._validation import (
@@ -38,6 +38,12 @@ from skcal._validation import (
 
 # On a finer grid, a conversion's sums would take more room than its map.
 _MOST_BLOCKS_FROM_SUMS = 2**17
+_UNDEFINED = Finding(
+    "undefined_pixels",
+    UserWarning,
+    "X contains NaN or infinity in {shots}.",
+    "Repair those pixels, leave them outside the roi, or drop the shots.",
+)
 
 
 class SuperpixelBinner(FrameStep):
@@ -163,7 +169,7 @@ class SuperpixelBinner(FrameStep):
             )
             stack, self._usual = as_stack(frames), None
             if not (_conversion_of(stack)[1] or is_converted(frames)):
-                self._learn_usual(stack, along=(self._reducer(frames),))
+                self._learn_usual(stack)
         self.grid_shape_ = self.background_sums_.shape
         return self
 
@@ -189,13 +195,9 @@ class SuperpixelBinner(FrameStep):
         sums = np.concatenate([part for part, _ in binned], axis=-1)
         sums -= self.background_sums_
 
-        finite: Any = np.isfinite(sums).reshape(len(sums), -1).all(axis=1)
-        if not finite.all():
-            shots = list_shots(shot_labels(as_stack(frames), ~finite))
-            raise ValueError(
-                f"X contains NaN or infinity in {shots}. Repair those pixels, leave "
-                "them outside the roi, or drop the shots."
-            )
+        undefined: Any = ~np.isfinite(sums).reshape(len(sums), -1).all(axis=1)
+        if found := about_shots(_UNDEFINED, as_stack(frames), undefined):
+            raise FindingError(found)
         announce(finding for _, findings in binned for finding in findings)
         shape = (len(sums), -1) if self.flatten else sums.shape
         return with_panels(sums.reshape(shape), self.panels_)
@@ -220,18 +222,21 @@ class SuperpixelBinner(FrameStep):
         raw, conversion = _conversion_of(stack)
         if conversion and np.prod(self.grid_shape_) <= _MOST_BLOCKS_FROM_SUMS:
             return conversion.bin(raw, window, block, check.inspect.level, self.n_jobs)
+        inspect = check.inspect
         if conversion or checked:  # The step before checks the raw frames.
-            check = FrameCheck(Inspect(window, check.inspect.level, search=False))
-        (sums,), findings = check.reduce(
-            stack, [self._reducer(stack)], n_jobs=self.n_jobs, label="Binning"
+            inspect = replace(inspect, search=False)
+        check = replace(check, inspect=inspect)
+        alone: list[Any] = [] if check.reducers else [self._binning()]
+        (results,), findings = check.reduce(
+            stack, alone, n_jobs=self.n_jobs, label="Binning"
         )
-        return np.array(sums), findings
+        return np.array(results if alone else [seen.sums for seen in results]), findings
 
-    def _window(self) -> Window:
-        return self.roi_
+    def _check(self) -> FrameCheck:
+        return FrameCheck.of(self, self.roi_, self._binning())
 
-    def _reducer(self, frames: Frames) -> BinShot:
-        subtract = frames.ndim == 4 and not self.keep_pairs
+    def _binning(self) -> BinShot:
+        subtract = len(self.shot_shape_) == 3 and not self.keep_pairs
         return BinShot(self.roi_, self.block_shape_, subtract)
 
     def _read_rows(self, X: Any, *, reset: bool) -> NDArray[Any]:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skcal._findings import Finding, announce, renumber
-from skcal._imaging.faults import FrameCheck
+from skcal._imaging.frame_checks import FrameCheck
 from skcal._numerics.absorption import OPAQUE_TRANSMISSION
 from skcal._numerics.blocks import Block, Grid, Window
 from skcal._numerics.grid import Floats

@@ -14,6 +14,7 @@ from skcal._imaging.conversion import Conversion, Tally
 from skcal._numerics import absorption
 from skcal._numerics.absorption import Cells, EmptyRegion, Light, sum_cells
 from skcal._numerics.blocks import Block, Grid, Window
+from skcal._numerics.compiled import read_only
 from skcal._numerics.grid import Floats
 from skcal._stack.frames import check_pixels
 from skcal._stack.sweep import Reducer
@@ -63,21 +64,26 @@ class Exposures:
         counts: NDArray[Any],
         name: str,
         weighed: tuple[Floats, bool] | None = None,
-    ) -> tuple[Light, float, bool]:
-        """Return the frames, the probe's scale, and whether atoms stray.
+    ) -> tuple[NDArray[Any], Light, bool]:
+        """Return the atoms frame, the light that fell on it, and whether atoms stray.
 
         ``weighed`` is the result of ``probe`` for this shot, if that is known.
         """
         dark = check_pixels(counts[2], name) if self.dark is None else self._common_dark
         if self.probe is None:
             atoms, probe = check_pixels(counts[:2], name)
-            light, leaking = Light(atoms, probe, dark), False
+            leaking = False
         else:
             weights, leaking = weighed or self.probe.of_raw(counts, name)
+            atoms = counts[0] if counts.ndim == 3 else counts
             probe = np.empty(self.shape, self._precision)
             self.probe.bases.write_frame(weights, probe)
-            light = Light(counts[0] if counts.ndim == 3 else counts, probe, dark, 0.0)
-        return light, absorption.probe_scale(light, self.empty), leaking
+        light = Light(read_only(probe), read_only(dark), float(self.probe is None))
+        if self.empty is not None:
+            light = light._replace(
+                scale=absorption.probe_scale(atoms, light, self.empty)
+            )
+        return atoms, light, leaking
 
 
 class Sums(NamedTuple):
@@ -103,8 +109,8 @@ class SumCells(Reducer):
 
     def __call__(self, counts: Any, name: str) -> tuple[Cells, bool]:
         counts, weighed = counts if self.exposures.probe else (counts, None)
-        light, scale, leaking = self.exposures.light(counts, name, weighed)
-        return sum_cells(light, scale, self.grids, self.exposures.ramps), leaking
+        atoms, light, leaking = self.exposures.light(counts, name, weighed)
+        return sum_cells(atoms, light, self.grids, self.exposures.ramps), leaking
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,9 +151,14 @@ class Density(Conversion):
     ramp: Floats  # 0, or one of the exposures' ramps as a column or a row.
 
     def convert(self, counts: NDArray[Any], name: str, out: Floats) -> Tally:
-        light, scale, leaking = self.exposures.light(counts, name)
-        gain = (1 + self.tilt * self.ramp) / self.i_sat
-        return absorption.write_density(light, scale, gain, out), leaking
+        atoms, light, leaking = self.exposures.light(counts, name)
+        gains = np.ones(out.shape[0]), np.ones(out.shape[1])
+        gains[self._axis][:] = np.ravel((1 + self.tilt * self.ramp) / self.i_sat)
+        return absorption.write_density(atoms, light, gains, out), leaking
+
+    @property
+    def _axis(self) -> int:
+        return 0 if self.ramp.shape[1:] == (1,) else 1
 
     def reducers(self, window: Window, block: Block) -> list[Reducer]:
         return term_reducers(self.exposures, Grid(window, block))
@@ -155,9 +166,8 @@ class Density(Conversion):
     def assemble(
         self, results: list[Any], window: Window, block: Block
     ) -> tuple[Floats, list[Tally]]:
-        ramped = 2 if self.ramp.shape[1:] == (1,) else 3
         mix = np.array([1, 1 / self.i_sat, 0, 0])
-        mix[ramped] = self.tilt / self.i_sat
+        mix[2 + self._axis] = self.tilt / self.i_sat
         sums = [mix @ shot.terms.reshape(4, -1) for shot in results[0]]
         grid = results[0][0].terms.shape[1:]
         return np.reshape(sums, (-1, *grid)), [shot.tally for shot in results[0]]

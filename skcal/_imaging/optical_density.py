@@ -201,7 +201,7 @@ class OpticalDensity(FrameStep):
             self._key = digest(self._empty, self._dark)
 
     def _exposures(self) -> Exposures:
-        empty = None if self._empty is None else EmptyRegion(self._empty)
+        empty = None if self._empty is None else EmptyRegion.of(self._empty)
         probe = None if self.probe_ is None else weigher(self.probe_, self._dark)
         return Exposures(self.shot_shape_[1:], self._dark, empty, probe, self._key)
 

@@ -9,12 +9,11 @@ from sklearn.base import TransformerMixin, clone
 
 from skcal._estimator import VersionedEstimator
 from skcal._findings import announce, renumber
-from skcal._imaging.faults import FrameCheck, FrameFaults, Inspect, Usual
+from skcal._imaging.frame_checks import FrameCheck, FrameFaults, Inspect, Usual
 from skcal._numerics.blocks import Window
 from skcal._stack.frames import Frames, as_frames, as_stack
 from skcal._stack.panels import split_panels
 from skcal._stack.stack import ShotStack
-from skcal._stack.sweep import Reducer
 
 _FRAMES = ("atom_mask", "background", "dark")  # The parameters that may be frames.
 _transform_follows = ContextVar("transform_follows", default=False)
@@ -59,10 +58,10 @@ class FrameStep(TransformerMixin, VersionedEstimator):
         return list(zip(steps, split_panels(frames, self.panels_), strict=True))
 
     def _check(self) -> FrameCheck:
-        return FrameCheck.of(self, self._window(), self._usual)
+        return FrameCheck.of(self, self._window())
 
-    def _learn_usual(self, stack: ShotStack, along: tuple[Reducer, ...] = ()) -> None:
-        self._usual = self._check().learn(stack, along=along)
+    def _learn_usual(self, stack: ShotStack) -> None:
+        self._usual = self._check().learn(stack)
 
     def _warn_of_learning_from(self, stack: ShotStack, used: NDArray[Any]) -> None:
         """Announce the faults of the shots that were used, unless transform will."""

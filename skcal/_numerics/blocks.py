@@ -1,22 +1,20 @@
 """Exact sums over rectangular blocks of pixels."""
 
 from collections.abc import Callable
-from functools import cache
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from skcal._numerics.compiled import has_compiled_twin
+
+Frame = NDArray[Any]
 
 Block = tuple[int, int]
 """Height and width, in pixels."""
 
 Window = tuple[int, int, int, int]
 """Top, bottom, left and right edge; bottom and right are excluded."""
-
-AddRows = Callable[[ModuleType, NDArray[Any], Window, int, NDArray[Any]], None]
-"""Stands in for the compiled loop over a frame of integers, to do more in that pass.
-It takes the loops, the frame, the window, the rows in a band, and the bands' sums."""
 
 
 class Grid(NamedTuple):
@@ -33,29 +31,20 @@ class Grid(NamedTuple):
         return np.append(down, bottom), np.append(across, right)
 
 
-# Smaller frames are summed before numba would have finished loading.
-_COMPILE_ABOVE_PIXELS = 100_000
+@has_compiled_twin("bBhHiIf")  # NumPy adds doubles as quickly as the memory allows.
+def add_rows(frame: Frame, window: Window, step: int, bands: Frame) -> None:
+    """Add each band of ``step`` rows of the window to a row of ``bands``."""
+    top, bottom, left, right = window
+    full = (bottom - top) // step
+    edge = top + full * step
+    body = frame[top:edge, left:right].reshape(full, step, right - left)
+    body.sum(axis=1, dtype=bands.dtype, out=bands[:full])
+    if full < len(bands):
+        bands[-1] = frame[edge:bottom, left:right].sum(0, dtype=bands.dtype)
 
 
-@cache
-def _compiled_kernel() -> ModuleType | None:
-    try:
-        from skcal._numerics import _kernel
-    except ImportError:
-        return None
-    return _kernel
-
-
-def kernels_for(*frames: NDArray[Any]) -> ModuleType | None:
-    """Return the compiled loops, if numba is there and these frames suit it."""
-    return _compiled_kernel() if all(map(_is_compilable, frames)) else None
-
-
-def read_only(array: NDArray[Any]) -> NDArray[Any]:
-    """Return a read-only view, so that a loop is compiled only once for each type."""
-    view = array.view()
-    view.flags.writeable = False
-    return view
+AddRows = Callable[[Frame, Window, int, Frame], None]
+"""`add_rows`, or something that does more in the same pass."""
 
 
 def grid_shape(window: Window, block: Block) -> tuple[int, int]:
@@ -70,7 +59,7 @@ def block_sums(
     block: Block,
     *,
     subtract: bool = False,
-    add_rows: AddRows | None = None,
+    add_rows: AddRows = add_rows,
 ) -> NDArray[np.float64]:
     """Sum a frame, or each of several exposures, in blocks.
 
@@ -115,7 +104,7 @@ def enlarged_block_sums(
 
 
 def _frame_sums(
-    frame: NDArray[Any], window: Window, block: Block, add_rows: AddRows | None
+    frame: NDArray[Any], window: Window, block: Block, add_rows: AddRows
 ) -> NDArray[Any]:
     top, bottom, left, right = window
     if frame.flags.f_contiguous and not frame.flags.c_contiguous:
@@ -128,20 +117,7 @@ def _frame_sums(
     bands = np.zeros((n_bands, right - left), dtype=np.int32 if narrow else total)
 
     with np.errstate(invalid="ignore", over="ignore"):
-        kernels, exact = kernels_for(frame), frame.dtype.kind != "f"
-        if kernels and exact and add_rows is not None:
-            add_rows(kernels, frame, window, block[0], bands)
-        elif kernels:
-            kernels.add_rows(
-                read_only(frame), top, bottom, left, block[0], exact, bands
-            )
-        else:
-            full = (bottom - top) // block[0]
-            edge = top + full * block[0]
-            body = frame[top:edge, left:right].reshape(full, block[0], right - left)
-            body.sum(axis=1, dtype=bands.dtype, out=bands[:full])
-            if full < n_bands:
-                bands[-1] = frame[edge:bottom, left:right].sum(0, dtype=bands.dtype)
+        add_rows(frame, window, block[0], bands)
         starts = np.arange(0, right - left, block[1])
         across = bands.dtype if block[0] * block[1] < 2**15 else total
         if narrow and block[1] <= 8 and bands.size > 10_000:  # reduceat crawls here.
@@ -151,13 +127,3 @@ def _frame_sums(
                 sums[:, : part.shape[1]] += part
             return sums.astype(total)
         return np.add.reduceat(bands, starts, 1, across).astype(total, copy=False)
-
-
-def _is_compilable(frame: NDArray[Any]) -> bool:
-    return (
-        frame.size > _COMPILE_ABOVE_PIXELS
-        and frame.flags.c_contiguous
-        and frame.flags.aligned
-        and frame.dtype.isnative
-        and frame.dtype.char in "bBhHiIfd"
-    )

@@ -14,10 +14,6 @@ from skcal._validation import as_real_array
 Frames = NDArray[Any] | ShotStack
 
 
-def open_datasets_with(opener: Any) -> None:
-    """Do nothing."""
-
-
 def as_frames(X: Any) -> Frames:
     """Return X as an array or a lazy stack."""
     if isinstance(X, ShotStack):
@@ -44,12 +40,6 @@ def match_shots(frames: Frames, shapes: list[tuple[int, ...]], advice: str) -> F
         f"X has shape {frames.shape}, but the model was fitted on shots of shape "
         f"{wanted}. {advice}"
     )
-
-
-def shot_labels(stack: ShotStack, chosen: NDArray[np.bool_]) -> list[str]:
-    """Return the index of each chosen shot, with its file's name if it has one."""
-    shots = ((int(index), shots_of(stack)[index]) for index in np.flatnonzero(chosen))
-    return [f"{i} ({shot.name})" if shot.path else str(i) for i, shot in shots]
 
 
 def about_shots(

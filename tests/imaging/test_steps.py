@@ -15,6 +15,7 @@ from skcal._imaging.steps import frame_faults
 from skcal.datasets import make_absorption_shots, make_shots
 from skcal.exceptions import DamagedFrameWarning, DarkPixelWarning, SaturationWarning
 from skcal.io import open_shots
+from tests.helpers import findings
 
 RUN = make_absorption_shots(24, frame_shape=(24, 64), random_state=0)
 MASK = RUN.atom_mask
@@ -80,12 +81,19 @@ def test_a_fit_alone_tells_of_a_damaged_frame_that_it_learned_from(name):
         clone(STEPS[name]).fit(X)
 
 
-def test_pixels_without_light_are_not_taken_for_damage_in_the_map():
+@pytest.mark.parametrize("exposure", [0, 1])
+def test_pixels_without_light_are_no_damage_in_any_copy_of_the_map(exposure):
     X = RUN.X.copy()
-    X[5, 1, 12, 8:40] = X[5, 2, 12, 8:40] - 1
-    with pytest.warns(DarkPixelWarning) as caught:
-        make_pipeline(OpticalDensity(), SuperpixelBinner(2)).fit_transform(X)
-    assert len(caught) == 1
+    X[5, exposure, 12, 8:40] = X[5, 2, 12, 8:40] - 1
+    with pytest.warns(DarkPixelWarning):
+        maps = OpticalDensity().fit_transform(X)
+    for same in maps, maps.copy(), maps[2:].astype(np.float32), open_shots(maps):
+        assert not findings(SuperpixelBinner(2).fit_transform, same)
+    lost = maps.copy()
+    lost[7, 12, 8:40] = 0
+    assert findings(SuperpixelBinner(2).fit_transform, lost)["damaged_frame"].shots == (
+        7,
+    )
 
 
 @pytest.mark.filterwarnings("ignore::skcal.exceptions.CalibrationWarning")

@@ -19,7 +19,7 @@ from skcal import (
 )
 from skcal._imaging import background, optical_density
 from skcal._imaging.binner import expect_binning
-from skcal._numerics import blocks
+from skcal._numerics import blocks, compiled
 from skcal._stack import cache
 from skcal._stack.stack import cache_of
 from skcal.datasets import make_absorption_shots, make_shots
@@ -202,7 +202,7 @@ def test_large_frames_follow_the_definition(scene, numba, monkeypatch):
     if numba:
         pytest.importorskip("numba")
     else:
-        monkeypatch.setattr(blocks, "_compiled_kernel", lambda: None)
+        monkeypatch.setattr(compiled, "_twin", lambda plain: None)
     rng, shape = np.random.default_rng(0), (310, 330)
     radius = np.hypot(*np.ogrid[-150:160, -170:160])
     beam, depth = np.full(shape, 3000.0), 2 * np.exp(-((radius / 40) ** 2))

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from skcal._numerics import blocks
+from skcal._numerics import compiled
 from skcal._numerics.blocks import block_sums
 
 TYPES = ["u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f2", "f4", "f8"]
@@ -68,8 +68,7 @@ def test_numba_and_numpy_agree_to_the_last_bit(kind, monkeypatch):
     frame = extreme_frames(kind, (350, 330))
     if frame.dtype.kind == "f":
         frame = frame / frame.dtype.type(7)
-    assert blocks._is_compilable(frame)
     arguments = frame, (3, 349, 5, 321), (19, 50)
-    compiled = block_sums(*arguments)
-    monkeypatch.setattr(blocks, "_compiled_kernel", lambda: None)
-    assert np.array_equal(compiled, block_sums(*arguments))
+    fast = block_sums(*arguments)
+    monkeypatch.setattr(compiled, "_twin", lambda plain: None)
+    assert np.array_equal(fast, block_sums(*arguments))

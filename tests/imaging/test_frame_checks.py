@@ -2,17 +2,18 @@ import warnings
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from skcal import SuperpixelBinner
 from skcal._imaging.steps import frame_faults, raw_faults
-from skcal._numerics import blocks, pixels
+from skcal._numerics import compiled, pixels
 from skcal.exceptions import (
     CalibrationWarning,
     DamagedFrameWarning,
     SaturationWarning,
 )
 from skcal.io import open_shots
+from tests.helpers import findings
 
 
 def clouds(shape=(48, 64), width=0.1):
@@ -68,6 +69,76 @@ def stuck(X, where, value=65535):
     return X
 
 
+def subtracted(X, **geometry):
+    return X.astype(int) - shoot(len(X), 0, seed=1, **geometry)
+
+
+LARGE = {"shape": (310, 330), "width": 0.04}  # Enough for the compiled loops.
+HIDDEN = {
+    "a hot pixel": lambda X, _: stuck(X, (3, 5)),
+    "hot pixels": lambda X, _: stuck(X, SCATTERED, 41_000 + 2000 * np.arange(12)),
+    "a hot column and cluster": lambda X, _: stuck(
+        stuck(X, np.s_[:, 2]), np.s_[:3, 6:9]
+    ),
+    "a background frame": lambda X, geometry: subtracted(X, **geometry),
+    "a mean background": lambda X, geometry: (
+        stuck(X, (3, 5)) - shoot(9, 0, **geometry).mean(0)
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "geometry", [{"shape": (72, 96)}, LARGE], ids=["small", "large"]
+)
+@pytest.mark.parametrize("name", HIDDEN)
+def test_clipping_is_found_behind(name, geometry):
+    X = np.vstack([shoot(1, 30_000, **geometry), shoot(2, 70_000, **geometry)])
+    X = np.minimum(X, 40_000).astype(np.uint16)
+    clipped = (X == 40_000).sum(axis=(1, 2))
+    faults = raw_faults(HIDDEN[name](X, geometry))
+    assert_allclose(faults.clipped, clipped, rtol=0.05)
+    assert_allclose(faults.level[1:], 40_000, atol=120)
+    assert not (faults.wrap + faults.lost).any()
+
+
+@pytest.mark.parametrize(
+    ("peak", "full", "convert"),
+    [
+        (80_000, 65536, np.uint16),
+        (40_000, 65536, np.int16),
+        (5000, 4096, lambda counts: np.float32(counts % 4096)),
+        (80_000, 65536, lambda counts: subtracted(counts % 65536)),
+        (3000, 65536, lambda counts: np.uint16(counts - 100)),
+        (3000, 65536, lambda counts: np.uint16(counts - 95)),
+    ],
+)
+def test_wrapped_counts_are_named(peak, full, convert):
+    X = convert(shoot(4, peak))
+    X[1] = shoot(1, 2000)
+    found = findings(SuperpixelBinner(4).fit_transform, X)
+    assert list(found) == ["wrapped"]
+    assert (found["wrapped"].shots, found["wrapped"].numbers) == (
+        (0, 2, 3),
+        {"range": full},
+    )
+    assert raw_faults(X).untrusted.tolist() == [True, False, True, True]
+
+
+@pytest.mark.parametrize("offset", [100, -60_000, -8])
+def test_large_frames_are_seen_to_wrap(offset):
+    X = shoot(2, 3000 if offset == -8 else 80_000, **LARGE) + np.int64(offset - 85)
+    assert raw_faults(X.astype(np.uint16)).wrap.tolist() == [65536] * 2
+
+
+def traces(height, noise, samples=40):
+    """Return two flat pulses of a photodiode, with a gap, as frames of one row."""
+    rng = np.random.default_rng(0)
+    pulses = np.repeat([height, 0, 0.9 * height], samples) * rng.normal(
+        1, 0.03, (99, 1, 1)
+    )
+    return np.rint(rng.normal(pulses, noise)).astype(np.int32)
+
+
 ROWS, COLUMNS = np.indices((48, 64))
 SCATTERED = np.random.default_rng(0).integers((48, 64), size=(12, 2)).T
 CLEAN = {
@@ -91,6 +162,19 @@ CLEAN = {
     "a dead row without offset": lambda: stuck(shoot(300, 50, offset=3), (9,), 0),
     "padding": lambda: np.pad(shoot(50, 3000), [(0, 0), (3, 3), (10, 10)]),
     "a mask": lambda: shoot(50, 3000) * (np.hypot(ROWS - 24, COLUMNS - 32) < 26),
+    "subtracted": lambda: subtracted(shoot(300, 30_000)),
+    "a box of light": lambda: np.random.default_rng(0).poisson(
+        9 + 4000 * (clouds() > 0.2), (99, 48, 64)
+    ),
+    "every count alike": lambda: np.random.default_rng(0).integers(
+        256, size=(99, 48, 64)
+    ),
+    "hot pixels in the dark": lambda: stuck(shoot(50, 500, offset=3), SCATTERED),
+    "hot pixels, little noise": lambda: stuck(shoot(50, 0, noise=0.25), SCATTERED),
+    "dead pixels": lambda: stuck(shoot(50, 55_000), np.s_[22:27:2, 14:19:4], 0),
+    "traces": lambda: traces(4000, 3),
+    "quiet traces": lambda: traces(250, 0.3, 200),
+    "two detectors": lambda: traces(30_000, 50, 1)[..., ::2],
     "constant": lambda: np.arange(5)[:, None, None] * np.ones((48, 64)),
     "noiseless": lambda: np.array([clouds(), 2 * clouds()]),
     "noiseless, rounded": lambda: np.rint([20 * clouds(width=0.4), 900 * clouds()]),
@@ -108,10 +192,14 @@ def test_clean_frames_draw_no_warning_together_or_alone(name):
     assert not raw_faults(X[-1:]).untrusted.any()
 
 
-def test_real_frames_draw_no_warning(shared_data):
+def test_real_frames_draw_no_warning(shared_data, monkeypatch):
+    monkeypatch.setattr(compiled, "_twin", lambda plain: None)  # Spares compiling.
     series = np.load(shared_data / "ring" / "series.npz")
     for name in "atoms", "probe", "dark":
         assert not raw_faults(series[name]).untrusted.any()
+    light = series["probe"].astype(int)
+    for X in light - series["dark"], light - series["atoms"]:
+        assert not raw_faults(X).untrusted.any()
     for pattern in "ring/*.tiff", "formats/pims/*.spe", "formats/sif_parser/*.sif":
         for path in shared_data.glob(pattern):
             assert not raw_faults(open_shots(path)).untrusted.any()
@@ -147,6 +235,13 @@ def test_damage_all_through_the_training_run_is_found():
     assert frame_faults([SuperpixelBinner(4).fit(X)], X).damaged.all()
 
 
+def test_a_mask_that_follows_the_clouds_is_no_damage():
+    X = shoot(20, 3000)
+    for shot, frame in enumerate(X):
+        frame[shot : shot + 12] = 0
+    assert not findings(SuperpixelBinner(4).fit_transform, X)
+
+
 def test_a_blank_frame_is_damage_and_its_file_is_named(tmp_path):
     for shot, frame in enumerate(shoot(5, 3000)):
         np.save(tmp_path / f"shot_{shot}.npy", frame * (shot != 3))
@@ -171,11 +266,11 @@ def test_numba_and_numpy_find_the_same_faults(order, monkeypatch):
     frame = np.minimum(shoot(1, 5000, shape=(400, 520))[0], 4095).astype(np.uint16)
     frame[7, 101:125] = frame[30:48, 300] = frame[200, 3:20] = 0
     frame, window = np.asarray(frame, order=order), (2, 399, 1, 519)
-    compiled = pixels.inspect_frame(frame, window)
-    assert compiled.clipped == (frame == 4095).sum()
-    assert np.diff(compiled.fills).ravel().tolist() == [24, 18]
-    monkeypatch.setattr(blocks, "_compiled_kernel", lambda: None)
-    np.testing.assert_equal(tuple(pixels.inspect_frame(frame, window)), tuple(compiled))
+    fast = pixels.inspect_frame(frame, window)
+    assert fast.clipped == (frame == 4095).sum()
+    assert np.diff(fast.fills).ravel().tolist() == [24, 18]
+    monkeypatch.setattr(compiled, "_twin", lambda plain: None)
+    np.testing.assert_equal(tuple(pixels.inspect_frame(frame, window)), tuple(fast))
 
 
 @pytest.mark.parametrize("order", "CF")
