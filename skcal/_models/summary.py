@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skcal._models.interface import previous_regressor
+
 
 class Training(NamedTuple):
     """Each is the regressor's attribute of that name, or this default if it has none."""
@@ -28,4 +30,6 @@ class Training(NamedTuple):
 def training_of(regressor: Any) -> Training:
     """Return what the plots and the report tell of a fit."""
     defaults: Any = Training._field_defaults.items()
-    return Training(*(getattr(regressor, name, default) for name, default in defaults))
+    fit = Training(*(getattr(regressor, name, default) for name, default in defaults))
+    # A recalibration uses every shot, whatever the first fit left out.
+    return fit._replace(cutoff=0.0) if previous_regressor(regressor) else fit

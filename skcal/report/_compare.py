@@ -103,16 +103,18 @@ def compare(
         if cv is not None or needs_folds(model, everything):
             given = regressor.atom_number
             if previous_regressor(model) and in_atoms(regressor):
-                given = trained_atom_number(regressor)  # The old map sets the scale.
+                given = trained_atom_number(regressor)  # The old map knows the scale.
             cv = DEFAULT_FOLDS if cv is None else cv
             rest = others(given, read_y(model, y, len(everything.shots)))
             predictions, outcomes = _in_folds(result, model, X, cv, scan, rest)
         result.methods[name] = assess(predictions, stated, contrasts)
-    if not result.folds:
+    if not result.folds or previous_regressor(model):
         stated = _carried_over(result.own, stated)
+    if not result.folds:
         outcomes = others(stated.atom_number, everything.reference)
 
     known = {DriftWarning, FailedShotWarning, *map(type, found.heard)}
+    angle = result.own.angle is not None  # Every row must show the same figure.
     for method, outcome in outcomes.items():
         heard = Findings()
         try:
@@ -120,7 +122,9 @@ def compare(
                 raise outcome
             shots = outcome if result.folds else _within(predictions, outcome)
             with heard.listen():
-                result.methods[method] = assess(shots, stated, contrasts)
+                result.methods[method] = assess(
+                    shots, stated, contrasts, as_angle=angle
+                )
         except Exception as error:  # The model's own figures stand without it.
             result.remarks.append((f"No figure for {method}:", error))
         # A coarser method's outliers and trends are its own errors, and not the run's.
@@ -174,7 +178,10 @@ def _carried_over(own: Assessment, stated: Stated) -> Stated:
     if own.slope and not own.slope.scan and shots.reference.phase is None:
         contrast, contrast_error = own.slope.contrast
         stated = replace(stated, contrast=contrast, contrast_error=contrast_error)
-    own_scale = np.ptp(shots.reference.jz) > 0 and shots.scale.error != 0
+    # The few shots of a recalibration, which come in folds, give no scale.
+    own_scale = (
+        np.ptp(shots.reference.jz) and shots.scale.error and not shots.cross_validated
+    )
     if not np.isfinite(number) or (own_scale and stated.atom_number is None):
         return stated
     known = error if 1 <= error < np.inf else None

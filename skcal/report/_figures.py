@@ -42,7 +42,7 @@ _TRAIN_SIZES = (0.1, 0.25, 0.5, 1.0)
 
 
 def calibration_plots(
-    model: Any, X: Any, result: Comparison, previous: Any, projection: Any
+    model: Any, X: Any, result: Comparison, projection: Any
 ) -> Iterator[Plot]:
     """Yield every plot that applies."""
     own, shots = result.own, result.own.predictions
@@ -74,7 +74,7 @@ def calibration_plots(
         "constrain it.",
         partial(WeightMapDisplay.from_estimator, model),
     )
-    if (previous := previous or previous_regressor(model)) is not None:
+    if (previous := previous_regressor(model)) is not None:
         yield Plot(
             "How the map changed",
             "Each weight against that of the map from which this one was recalibrated. "

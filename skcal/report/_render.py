@@ -151,7 +151,7 @@ def _few_ticks(axis: Any) -> None:
     if axis.get_scale() == "log":
         low, high = axis.get_view_interval()
         steps = [1] if high > 300 * low else [1, 2, 5] if high > 5 * low else "all"
-        axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=7))
+        axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=6))
     if axis.get_scale() != "linear":
         axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         axis.set_minor_locator(ticker.NullLocator())

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skcal._docs import fill_doc
-from skcal._models.interface import trained_scale
+from skcal._models.interface import previous_regressor, trained_scale
 from skcal._models.summary import training_of
 from skcal._validation import check_flag
 from skcal.metrics._populations import Contrast
@@ -47,7 +47,7 @@ class Report:
     title: str
     settings: dict[str, Any]
     word: Wording
-    extras: tuple[Any, Any]  # The ``previous`` model and the ``projection``, to draw.
+    projection: Any  # The projection noise that set N, if it is to be drawn.
 
     @property
     def evaluations(self) -> dict[str, Any]:
@@ -78,12 +78,13 @@ class Report:
         """Draw the plots and write the page. Only a whole one replaces an earlier."""
         check_page(path)
         result, regressor = self.result, self.result.everything.measured.regressor
-        plots = calibration_plots(self.model, self.X, result, *self.extras)
+        plots = calibration_plots(self.model, self.X, result, self.projection)
         write_page(
             path,
             "calibration.html",
             **vars(self),
             with_them_lines=self._with_them(),
+            recalibrated=previous_regressor(self.model) is not None,
             in_atoms=np.isfinite(result.own.atom_number.value),
             number_given=trained_scale(regressor).error == 0
             or result.stated.atom_number,
@@ -110,7 +111,6 @@ def build_report(
     settings: Mapping[str, object] | None = None,
     warnings: Any = (),
     word: Wording = str,
-    previous: Any = None,
     projection: Any = None,
     **options: Any,
 ) -> Report:
@@ -124,8 +124,6 @@ def build_report(
     word : callable, default=str
         Turns a warning or an error into the text of the page and the table. A warning
         of skcal's has a ``finding``, and ``message_of`` gives the options it names.
-    previous : estimator, default=None
-        The model to draw the change from. By default the one it was recalibrated from.
     projection : ProjectionNoise, default=None
         The measurement behind ``atom_number``, to be shown.
     name : str, default="learned map"
@@ -163,7 +161,7 @@ def build_report(
         "Calibration report" if title is None else str(title),
         settings | {key: run[key] for key in run if key not in settings},
         word,
-        (previous, projection),
+        projection,
     )
 
 

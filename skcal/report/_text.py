@@ -12,7 +12,9 @@ from skcal.metrics._evaluation import response_text, slope_text, with_error
 UNKNOWN = "-"
 _NO_ATOM_NUMBER = Message(
     "Without a known atom number there is no projection noise limit and no squeezing. "
-    "Measure N, as from projection noise, and give ",
+    "Measure N, as by ",
+    Option("projection_noise"),
+    ", and give ",
     Option("atom_number"),
     ".",
 )

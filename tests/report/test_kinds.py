@@ -11,11 +11,13 @@ from skcal import (
     NeighborPenalizedPopulationRegressor,
     export_model,
     load_export,
+    recalibrate,
 )
 from skcal._findings import message_of
 from skcal.datasets import make_shots
-from skcal.metrics import evaluate, population_noise
+from skcal.metrics import evaluate, population_noise, projection_noise
 from skcal.report import build_report, write_report
+from tests.metrics.counted import STEPS, counted, counter
 from tests.plot.helpers import line
 
 SHARES = [0.2, 0.5, 0.3]
@@ -108,9 +110,9 @@ def test_shares_are_shown_against_their_multinomial_limits(fitted, plots):
     own, plain = report.evaluations.values()
     assert own == population_noise(model, run.X, run.y, **options)
     totals = np.array([run.X[:, model.labels_ == k].sum(axis=1) for k in range(3)])
-    counted = totals[1] / totals.sum(axis=0)
-    assert plain["share 1"].noise == pytest.approx(counted.std(ddof=1), rel=0.01)
-    assert plain["share 1"].mean == pytest.approx(counted.mean(), rel=1e-3)
+    share = totals[1] / totals.sum(axis=0)
+    assert plain["share 1"].noise == pytest.approx(share.std(ddof=1), rel=0.01)
+    assert plain["share 1"].mean == pytest.approx(share.mean(), rel=1e-3)
 
     m = own["m"]
     assert f"learned map m {m.mean:.5f} {1e6 * m.noise:,.0f} (" in plots.page(report)
@@ -179,3 +181,23 @@ def test_a_flop_is_drawn_with_its_decay(plots):
     assert f"its decay time is {model.decay_time_:.3g}" in plots.page(report)
     x, share = line(plots.axes("Fringe and residuals")[0], "Fitted").get_data()
     assert_allclose(share, 0.5 - 0.46 * np.exp(-x / 3) * np.cos(5 * x), atol=0.005)
+
+
+@pytest.mark.filterwarnings("ignore::skcal.exceptions.CalibrationWarning")
+def test_every_row_is_an_angle_if_a_fringe_is_recalibrated_without_phases(fitted):
+    X = fitted["angle"][2].X[:20]
+    report = build_report(recalibrate(fitted["fringe"][0], X), X, cv=2)
+    own, plain = report.evaluations.values()
+    assert plain.contrast == own.contrast
+    assert "plain counting" in report.table()
+
+
+def test_projection_noise_that_set_n_is_quoted_and_drawn(fitted, plots):
+    model, _, later = fitted["angle"]
+    noise = projection_noise(
+        counter(), counted(np.resize(STEPS, 2000)), detection_noise=0.1
+    )
+    report = build_report(model, later.X, contrast=1, baselines=False, projection=noise)
+    assert str(noise) in report.table()
+    plots.page(report)
+    assert "∝ N" in labels(plots.axes("Projection noise"))

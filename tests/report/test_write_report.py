@@ -1,5 +1,4 @@
 import base64
-import copy
 import io
 import re
 import subprocess
@@ -20,6 +19,7 @@ from skcal import (
     PlainCountRegressor,
     SuperpixelBinner,
     __version__,
+    recalibrate,
 )
 from skcal._stack.stack import stack_array
 from skcal.datasets import make_shots
@@ -153,14 +153,18 @@ def test_n_through_the_run_has_no_steps_between_the_folds(model, run, plots):
     assert np.std(drawn / truth) < 0.003
 
 
-def test_the_change_of_the_map_is_drawn_in_percent(model, run, plots):
-    earlier = copy.deepcopy(model)
-    earlier.coef_ = model.coef_ / np.linspace(0.98, 1.02, 192)
-    options = {"contrast": 0.92, "baselines": False, "previous": earlier}
-    plots.page(build_report(model, run.X[100:], **options))
+def test_a_recalibration_shows_its_change_and_lends_the_baselines_its_n(model, plots):
+    run = make_shots(10, aging=0.5, random_state=1)
+    with warnings.catch_warnings(action="ignore"):
+        new = recalibrate(model, run.X)
+        report = build_report(new, run.X, contrast=0.92)
+    assert "signal in them has been absorbed" in plots.page(report)
+    own, plain, _ = report.evaluations.values()
+    assert plain.qpn == pytest.approx(own.qpn)
+    assert plain.atom_number_error == pytest.approx(own.atom_number_error)
     mesh = plots.axes("How the map changed").collections[0]
-    assert_allclose(mesh.get_array().ravel(), np.linspace(-2, 2, 192))
-    assert sum(mesh.get_clim()) == 0
+    assert_allclose(mesh.get_array(), 100 * (new.coef_map_ / model.coef_map_ - 1))
+    assert mesh.get_clim()[1] == -mesh.get_clim()[0] > 0.1
 
 
 def test_page_says_how_shots_were_held_out_and_names_the_rejected(full):
