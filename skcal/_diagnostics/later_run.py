@@ -83,25 +83,12 @@ def _check_gain(counts: Floats, envelope: Envelope) -> Finding | None:
     Fewer atoms leave the noise per atom, and the noise of empty pixels, as they were.
     Another gain changes both, even if N happens to look right.
     """
-    clouds, usual = envelope.clouds, envelope.spread
+    clouds = envelope.clouds
     few_cells = clouds.used.sum() < _CELLS_FOR_NOISE * clouds.count
     if few_cells or min(len(counts), envelope.n_shots) < LEAST_SHOTS:
         return None
     counts = counts[evenly_spaced(len(counts), MOST_EXAMPLES)]
-    # A quick look at each cloud's quietest superpixels settles most runs.
-    spread = shape_spread(counts, clouds, counts.mean(axis=0))
-    regions = (np.flatnonzero(one * usual) for one in clouds.members)
-    quiet = (
-        one[usual[one] <= np.quantile(usual[one], _QUIETEST)]
-        for one in regions
-        if one.size
-    )
-    changes = [
-        abs(np.log(median(spread[one] / usual[one]) ** 2 + 1e-99)) for one in quiet
-    ]
-    if max(changes, default=0) < np.log(_GAIN_FACTOR) or not (
-        noise := envelope.camera_noise()
-    ):
+    if _dark_noise_is_alike(counts, envelope) or not (noise := envelope.camera_noise()):
         return None
     noises = fit_cloud_noise(counts, clouds, counts.mean(axis=0))
     before, after = noise.terms, np.array([(one.dark, one.gain) for one in noises])
@@ -125,6 +112,16 @@ def _check_gain(counts: Floats, envelope: Envelope) -> Finding | None:
     )
 
 
+def _dark_noise_is_alike(counts: Floats, envelope: Envelope) -> bool:
+    """Look at each cloud's quietest superpixels, which settles most runs."""
+    spread = shape_spread(counts, envelope.clouds, counts.mean(axis=0))
+    usual, ratios = envelope.spread, []
+    for region in filter(np.any, envelope.clouds.members * usual > 0):
+        quiet = region & (usual <= np.quantile(usual[region], _QUIETEST))
+        ratios.append(median(spread[quiet] / usual[quiet]) ** 2)
+    return all(1 / _GAIN_FACTOR < ratio < _GAIN_FACTOR for ratio in ratios)
+
+
 def check_aged(
     counts: Floats, populations: Floats, envelope: Envelope, *, was_good: bool
 ) -> Finding | None:
@@ -133,22 +130,17 @@ def check_aged(
     It may always have done so, and so the mean frame must have changed too: unless the
     map ``was_good``, by more than an ordinary day's move.
     """
-    clouds, total = envelope.clouds, populations.sum(axis=1)
-    if (
-        len(total) < 2 * LEAST_SHOTS
-        or total.min() <= 0
-        or not is_picture(envelope.mean, clouds)
-    ):
+    clouds, total = envelope.clouds, populations.sum(axis=1, keepdims=True)
+    enough = len(total) >= 2 * LEAST_SHOTS and total.min() > 0
+    if not (enough and is_picture(envelope.mean, clouds)):
         return None
-    shares = populations / total[:, None]
-    good, mean = ~stand_out(shares, total), counts.mean(axis=0)
+    good, mean = ~stand_out(populations / total, total[:, 0]), counts.mean(axis=0)
     bright = mean > _BRIGHT * clouds.paint((clouds.members * mean).max(axis=1))
-    jitter = shape_changes(counts * bright, clouds, mean * bright).reshape(
-        len(total), -1
-    )
+    jitter = shape_changes(counts * bright, clouds, mean * bright)
     x, y = (
-        one[good] - one[good].mean(axis=0) for one in (jitter / total[:, None], shares)
+        (one / total)[good] for one in (jitter.reshape(len(total), -1), populations)
     )
+    x, y = x - x.mean(axis=0), y - y.mean(axis=0)
     fit, _, n_terms, _ = np.linalg.lstsq(x, y, rcond=1e-6)
     freedom = len(y) - n_terms - 1
     if not (0 < y.std() < _STEADY and 0 < n_terms < freedom):
@@ -157,13 +149,11 @@ def check_aged(
     share = 1 - left * (len(y) - 1) / freedom
     frames = mean.reshape(clouds.grid), envelope.mean.reshape(clouds.grid)
     change, scales = leftover(mean[None], clouds, envelope.mean)
-    by_chance = np.sum((clouds.paint(scales) * envelope.spread) ** 2) * (
-        1 / len(y) + 1 / envelope.n_shots
-    )
+    scatter = np.sum((clouds.paint(scales) * envelope.spread) ** 2)
     if not (
         share > _AGED_SHARE + _SHOTS_FOR_JITTER / envelope.n_shots
         and special.betainc(freedom / 2, n_terms / 2, left) < _AGED_CHANCE
-        and np.sum(change**2) > _CHANGED * by_chance
+        and np.sum(change**2) > _CHANGED * scatter * (1 / len(y) + 1 / envelope.n_shots)
         and (was_good or misfit(*frames, clouds) > _EVIDENCE[0])
     ):
         return None

@@ -117,7 +117,8 @@ def check_background(
         used = clouds.labels[panel] != IGNORED
         levels[panel] = _pedestal(mean_map[panel], used, noise[panel])
     pedestals = clouds.totals(levels.ravel())
-    if (share := float(pedestals.clip(0).sum() / totals.sum())) > _BACKGROUND_SHARE:
+    shares = pedestals / totals.sum()
+    if (share := float(shares.clip(0).sum())) > _BACKGROUND_SHARE:
         return Finding(
             "background",
             BackgroundWarning,
@@ -127,9 +128,7 @@ def check_background(
             "SuperpixelBinner(background=...).",
             numbers={"share": share},
         )
-    if (
-        share := float(pedestals.clip(max=0).sum() / totals.sum())
-    ) < -_BACKGROUND_SHARE:
+    if (share := float(-shares.clip(max=0).sum())) > _BACKGROUND_SHARE:
         return Finding(
             "negative_background",
             BackgroundWarning,
@@ -137,7 +136,7 @@ def check_background(
             "biases N and Δθ.",
             "Check that the background is subtracted only once, and that the signal "
             "frame comes first in each pair.",
-            numbers={"share": -share},
+            numbers={"share": share},
         )
     # A pedestal that is little of all counts may be much of one cloud's.
     shares = np.abs(pedestals) / totals.clip(_EMPTY_CLOUD * totals.sum())

@@ -80,7 +80,7 @@ def test_an_aged_map_is_pointed_to_recalibration_which_mends_it(model):
 
 
 def test_a_map_that_never_cancelled_the_jitter_has_not_aged(train, unseen, later):
-    flat = NeighborPenalizedAngleRegressor(1e9).fit(train.X, train.y)
+    flat = NeighborPenalizedAngleRegressor(1e9, atom_number=390_000).fit(train.X)
     assert not compare_run(flat, unseen.X[:100]).findings
     assert not compare_run(
         PlainCountRegressor().fit(train.X, train.y), later.X
