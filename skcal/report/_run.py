@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from skcal._diagnostics.envelope import empty_shots, outside_envelope
 from skcal._findings import Findings, announce
-from skcal._imaging.faults import FrameFaults
+from skcal._imaging.frame_checks import FrameFaults
 from skcal._imaging.steps import frame_faults
 from skcal._models.comparison import RunComparison, compare_measured
 from skcal._models.interface import Measurement, envelope_of, measure, unwrap
@@ -149,8 +149,11 @@ def _flag(
     outside = outside_envelope(measured.counts, envelope) & ~empty
     marks = {"few or no atoms": empty, "outside the calibration's range": outside}
     if faults is not None:
-        marks["clipped pixels"] = faults.clipped > 0
-        marks["part of a frame is missing"] = faults.damaged
+        marks |= {
+            "clipped pixels": faults.clipped > 0,
+            "wrapped counts": faults.wrap > 0,
+            "part of a frame is missing": faults.damaged,
+        }
     shots = range(len(empty))
     return [[why for why in marks if marks[why][shot]] for shot in shots], ~empty
 

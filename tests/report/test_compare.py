@@ -12,7 +12,7 @@ from skcal import (
     PlainCountRegressor,
     SuperpixelBinner,
 )
-from skcal._imaging.binning import BinShot
+from skcal._imaging.frame_checks import BinShot
 from skcal.datasets import make_shots
 from skcal.exceptions import FailedShotWarning
 from skcal.metrics import evaluate, make_delta_theta_scorer
