@@ -98,7 +98,7 @@ class VersionedEstimator(BaseEstimator):
         if version < FORMAT_VERSION:
             # A parameter that came later has the default that keeps the old behaviour.
             for name, parameter in signature(type(self)).parameters.items():
-                vars(self).setdefault(name, parameter.default)
+                self.__dict__.setdefault(name, parameter.default)
             self._upgrade(version)
 
     def _upgrade(self, version: int) -> None:

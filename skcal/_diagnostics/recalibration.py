@@ -24,6 +24,8 @@ _MOST_DAMAGED = 0.3  # More than this share of odd frames is a change, not damag
 # Clouds that are displaced on purpose give an aged map a few times its old noise.
 _TIMES_FLOOR = 5.0
 _NOTABLE_GAIN = 0.04
+# Shots that clearly respond less than this do not follow the reference at all.
+_LEAST_RESPONSE, _SIGMAS = 0.2, 3.0
 
 
 def check_same_camera(counts: np.ndarray, envelope: Envelope) -> Finding | None:
@@ -116,7 +118,7 @@ def check_followed(choice: Choice, floor: float) -> Finding | None:
 
 
 def check_scale(factor: float, error: float, corrected: bool) -> Finding | None:
-    """Describe a response that has changed. Refuse one that has changed its sign."""
+    """Describe a response that has changed. Refuse one that is gone."""
     finding = Finding(
         "response",
         ResponseWarning,
@@ -130,6 +132,6 @@ def check_scale(factor: float, error: float, corrected: bool) -> Finding | None:
         ),
         numbers={"factor": factor, "error": error},
     )
-    if factor < error:
+    if factor + _SIGMAS * error < _LEAST_RESPONSE:
         raise FindingError(finding)
     return finding if abs(factor - 1) > _NOTABLE_GAIN else None

@@ -13,7 +13,9 @@ _NOTABLE = 0.04  # A slope that is off by this share moves the squeezing by 0.35
 # Below this share of the steepest slope, 1% in the contrast is 1 dB in the squeezing.
 _BLIND = 0.3
 _LEAST_SHOTS = 20
-_TIMES_READ_NOISE = 5.0  # It then flattens the response by at most 1%.
+# This share of the superpixels is empty. Its noise flattens the response by at most 1%
+# if the scatter of N is so many times larger.
+_EMPTY_FIELD, _TIMES_FIELD_NOISE = 0.3, 5.0
 # A sinusoid in another unit must leave this many times less of a misfit that matters.
 _TIMES_BETTER, _POOR_FIT = 4.0, 0.05
 _UNITS = {
@@ -120,17 +122,20 @@ def check_given_contrast(given: float, measured: float, error: float) -> Finding
     )
 
 
-def check_growth(mapped: Floats, plain: Floats, read_noise: float) -> Finding | None:
+def check_growth(mapped: Floats, counts: Floats) -> Finding | None:
     """Find a map whose N grows more slowly than the plain sum, over the run's scatter.
 
-    Noise in the plain sum would flatten a regression on it. So the plain sum is
-    regressed on the map's N, which can only overstate the map's response. But the two
-    share the ``read_noise`` of the plain sum, so its scatter must stand far above that.
+    Noise in the plain sum of the ``(shots, cells)`` would flatten a regression on it.
+    So it is regressed on the map's N, which can only overstate the map's response. But
+    the two share the noise of the empty field, so the scatter must stand above that.
     """
+    plain = counts.sum(axis=1)
     if len(plain) < _LEAST_SHOTS or min(plain.min(), mapped.min()) <= 0:
         return None
+    dimmest = counts.mean(axis=0).argsort()[: int(_EMPTY_FIELD * counts.shape[1])]
+    field_noise = counts[:, dimmest].sum(axis=1).std() / _EMPTY_FIELD
     (variance, shared), (_, other) = np.cov(np.log(mapped), np.log(plain))
-    if not shared > 1e-12 or plain.std() < _TIMES_READ_NOISE * read_noise:
+    if not shared > 1e-12 or plain.std() < _TIMES_FIELD_NOISE * field_noise:
         return None
     response = variance / shared
     error = response * np.sqrt(max(variance * other / shared**2 - 1, 0) / len(plain))

@@ -65,7 +65,7 @@ class PlainCountRegressor(_Baseline):
     """
 
     def _fit_shots(self, shots: Problem) -> None:
-        total = shots.mean_counts() @ shots.clouds.in_total
+        total = float(shots.mean_counts() @ shots.clouds.in_total)
         scale = total / self.atom_number if self.atom_number else self._slope(shots)
         self._store(shots, Solution(np.ones(shots.counts.shape[1]), _NO_OFFSETS, scale))
 

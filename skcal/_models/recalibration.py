@@ -133,7 +133,7 @@ def _corrected(measured: Measurement, y: Any) -> CountRegressor:
     new._remember_shots(measured.counts, True)
     new._previous = copy(old)
     new._previous._previous = None  # Or a model would hold all its forebears.
-    prints = [] if old._fingerprints is None else old._fingerprints
+    prints = np.empty(0) if old._fingerprints is None else old._fingerprints
     new._earlier_fingerprints = np.append(old._earlier_fingerprints, prints)
 
     mean_map = new.mean_counts_.reshape(good.clouds.grid)

@@ -170,7 +170,8 @@ class PhaseReference(Reference):
         phase = as_real_array(y, "y")
         phase = phase[:, 0] if phase.shape[1:] == (1,) else phase
         phase = check_per_shot(phase, "y, the phase,", n_shots)
-        return cls(**vars(cls.alike(n_shots)) | {"y": phase})
+        none = np.zeros(n_shots)
+        return cls(phase, none, two_shares(none), np.ones(n_shots))
 
     def on(self, fringe: Fringe, terms: Floats, n_trained: int) -> Self:
         """Return the reference with the shares and the noise of this fringe."""

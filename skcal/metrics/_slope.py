@@ -9,7 +9,6 @@ from skcal._diagnostics.failed_shots import Mask, failed_finding
 from skcal._findings import Finding, Message, Option
 from skcal._models.interface import (
     contrast_of,
-    envelope_of,
     fringe_figures,
     training_overlap,
 )
@@ -81,16 +80,14 @@ def check_slope(
     point, given = predictions.residuals.working_point, stated.contrast
     if slope.scan is None:
         measured = predictions.measured[good]
-        plain = measured.counts @ measured.clouds.in_total
+        counts = measured.counts[:, measured.clouds.in_total > 0]
         fringe = _fringes_contrast(predictions)
         error = float(np.hypot(fringe.error, stated.contrast_error or 0))
-        cells = measured.clouds.in_total > 0
-        spread = np.median(envelope_of(measured.regressor).spread[cells])
         mapped = predictions.steady_atom_number[good]
         return [
             guards.check_blind(slope.value, slope.contrast.value, point),
             guards.check_given_contrast(given or np.nan, fringe.value, error),
-            guards.check_growth(mapped, plain, spread * np.sqrt(cells.sum())),
+            guards.check_growth(mapped, counts),
         ]
     phase = slope.scan.curve.grid()
     steepest = np.abs(np.gradient(slope.scan.curve(phase), phase))

@@ -5,14 +5,17 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy.signal import lfilter
+from sklearn.pipeline import make_pipeline
 
 from skcal import (
     NeighborPenalizedAngleRegressor,
     NeighborPenalizedFringeRegressor,
     NeighborPenalizedPopulationRegressor,
+    OpticalDensity,
     PlainCountRegressor,
+    SuperpixelBinner,
 )
-from skcal.datasets import make_shots
+from skcal.datasets import make_absorption_shots, make_shots
 from skcal.metrics import evaluate, make_delta_theta_scorer
 from skcal.metrics._intervals import spread_interval
 from tests.other_lab import findings
@@ -224,6 +227,15 @@ def test_a_map_that_reads_the_width_of_a_swelling_cloud_is_found():
         with findings() as found:
             evaluate(model, swelling(1, exponent), contrast=CONTRAST)
         assert found.keys() == kinds
+
+
+def test_a_flickering_probe_is_not_taken_for_a_weak_response():
+    train, run = (make_absorption_shots(60, random_state=seed) for seed in (0, 1))
+    steps = OpticalDensity(train.i_sat), SuperpixelBinner(4)
+    with findings() as found:
+        model = make_pipeline(*steps, NeighborPenalizedAngleRegressor(atom_number=1e4))
+        evaluate(model.fit(train.X), run.X, contrast=0.92)
+    assert "weak_response" not in found
 
 
 def test_read_noise_is_not_taken_for_a_weak_response():
