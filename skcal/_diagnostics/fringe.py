@@ -9,7 +9,7 @@ from skcal._diagnostics.failed_shots import LEAST_SHOTS
 from skcal._diagnostics.shares import counting_noise
 from skcal._diagnostics.sinusoid import Trace, check_phase_slip, unsteady_share
 from skcal._findings import Finding, FindingError, Message, Option
-from skcal._numerics.curve import ALIKE, Curve, best_frequency
+from skcal._numerics.curve import ALIKE, Curve, best_frequency, error_of_sum
 from skcal._numerics.fringe import FREE, KNOWN
 from skcal._numerics.grid import Floats
 from skcal._numerics.pairing import LAGS, Pairing
@@ -104,12 +104,13 @@ def judge_gains(
     """
     bend, drift = plain.bend, np.linspace(0, 1, len(totals))[None]
     line = Pairing(totals / totals.mean(), plain.shares, totals != 0, drift).line
-    told = max(abs(line.slope - bend), abs(line.slope)) > _SIGMAS * line.error
+    wander = error_of_sum(line.miss) / (np.linalg.norm(line.miss) or 1)
+    told = max(abs(line.slope - bend), abs(line.slope)) > _SIGMAS * line.error * wander
     confirmed = told and line.slope * bend > bend**2 / 2
     clear, usual = abs(bend) > _SIGMAS * plain.error(), abs(bend) < _FAR_BEND
     fitted = clear and (confirmed or (usual and not told))
     if picture:  # Its smoothness tells of the ratio too.
-        fitted = usual or confirmed or not told
+        fitted = usual or confirmed or (clear and not told)
     ratio = None if fitted else 1.0
     if usual or confirmed or not clear:
         return ratio, None
@@ -281,7 +282,9 @@ def _unsteady(share: float) -> Finding:
 
 def _check_overshoot(scan: Scan) -> Finding | None:
     shares = scan.trace.fringe.share(scan.trace.x[scan.trace.good])
-    overshoot = float(np.abs(shares - 0.5).max() - 0.5)
+    # ↑ over the total passes 1 if ↑ is seen a little better, which leaves Δθ alone.
+    top = 0 if scan.shots.clouds.readout == "up_total" else shares.max() - 1
+    overshoot = float(max(top, -shares.min()))
     if overshoot < max(_SIGMAS * scan.contrast_error, _LEAST_OVERSHOOT):
         return None
     return Finding(

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
-from skcal._diagnostics.failed_shots import screen_frames
 from skcal._diagnostics.sinusoid import are_phases
 from skcal._docs import fill_doc
 from skcal._findings import Finding, FindingError
@@ -181,11 +180,11 @@ class NeighborPenalizedFringeRegressor(FringeMap, SelfTuningRegressor):
             frequency = check_number(self.frequency, name, above=0)
         if self.gain_ratio is not None:
             ratio = check_number(self.gain_ratio, "gain_ratio", above=0)
-        found = fit_scan(shots, screen_frames(shots), self._tune, frequency, ratio)
+        found = fit_scan(shots, self.alphas_, self.reject_outliers, frequency, ratio)
         fringe, self._noise_terms = found.fringe, found.terms
         self.midpoint_, self.frequency_ = found.midpoint, fringe.frequency
         self.contrast_, self.contrast_error_ = found.contrast, found.contrast_error
         self.phase_offset_ = fringe.phase_offset
-        self.decay_time_ = 1 / fringe.rate if fringe.rate > 0 else np.inf
+        self.decay_time_ = 1 / fringe.rate if fringe.rate else np.inf
         self._decaying = np.array(astuple(fringe)[:-1]) if fringe.rate else None
         return Learned(found.tuned, found.findings, found.linearise)

@@ -2,20 +2,27 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skcal._diagnostics import fringe as guards
-from skcal._diagnostics.failed_shots import LEAST_SHOTS, Screening, stand_out
+from skcal._diagnostics.failed_shots import (
+    LEAST_SHOTS,
+    Screening,
+    fit_good_shots,
+    screen_frames,
+    stand_out,
+)
 from skcal._diagnostics.sinusoid import Trace
 from skcal._findings import Finding
 from skcal._models.tuned import Tuned
 from skcal._numerics.curve import fit_curve
 from skcal._numerics.fringe import Fringe, crossed_share, fit_noise, linearise
 from skcal._numerics.grid import Floats
-from skcal._numerics.problem import Problem, shares_of
+from skcal._numerics.problem import Problem, Solution, shares_of
 from skcal._numerics.robust import median
+from skcal._numerics.selection import Choice, choose_alpha
 from skcal._numerics.shapes import is_picture
 
 _MOST_STEPS = 8
@@ -23,10 +30,8 @@ _SETTLED = 0.1  # A step that moves the shares by this part of their noise is th
 _FAR_SIGMAS = 6.0  # A shot this far from plain counting's fringe must prove itself.
 _WARM_UP = 0.05  # So must this share of the shots, at the start, and at least three.
 # A map's ratio of the gains has gone astray if it is further from 1 than plain
-# counting's, by two errors and this much.
+# counting's, by its error and this much.
 _ASTRAY = 0.05
-
-Tune = Callable[[Problem, Screening], Tuned]
 
 
 class ScanFit(NamedTuple):
@@ -44,8 +49,8 @@ class ScanFit(NamedTuple):
 
 def fit_scan(
     shots: Problem,
-    screening: Screening,
-    tune: Tune,
+    alphas: Floats,
+    reject_outliers: bool,
     frequency: float | None,
     gain_ratio: float | None,
 ) -> ScanFit:
@@ -62,6 +67,16 @@ def fit_scan(
     def shares(gamma: Floats) -> Floats:
         return shares_of(clouds.populations(shots.counts * gamma))[:, 1]
 
+    def solve(posed: Any) -> Choice:
+        """Keep the map, but not the step: that favours too high a contrast."""
+        choice = choose_alpha(posed, alphas)
+        gamma, step, scale = choice.solution
+        solution = Solution(posed.held(gamma), 0 * step, scale)
+        return choice._replace(
+            solution=solution, residuals=posed.residuals(solution) / choice.slack
+        )
+
+    screening = screen_frames(shots)
     # Plain counting gives the frequency and the kind of decay, and shows the gains.
     weights = shots.weights * (total / (median(total) or 1)).clip(0.1, 1)
     plain = _fit_plain(
@@ -74,7 +89,7 @@ def fit_scan(
         else guards.judge_gains(bent, total[plain.good], picture)
     )
     likely = np.exp(bent.bend)
-    leeway = abs(likely - 1) + 2 * bent.error() + _ASTRAY
+    leeway = abs(likely - 1) + bent.error() + _ASTRAY
 
     gamma = flat_map(ratio or likely)
     trace = plain._replace(
@@ -84,10 +99,14 @@ def fit_scan(
         pose = partial(
             linearise, fringe=trace.fringe, terms=trace.terms, gamma=gamma, ratio=ratio
         )
-        linear = pose(shots)
-        tuned = tune(linear, screening._replace(suspect=~trace.good))
-        choice, good, before = tuned.choice, ~tuned.failed, trace.shares
-        found = linear.select(good).held(choice.solution.gamma)
+        linear, before, failed = pose(shots), trace.shares, np.zeros(len(x), dtype=bool)
+        if reject_outliers:
+            choice, failed = fit_good_shots(
+                linear, solve, screening._replace(suspect=~trace.good)
+            )
+        else:
+            choice = solve(linear)
+        found, good = choice.solution.gamma, ~failed
         down, up = clouds.totals(mean * found) * clouds.totals(mean)[::-1]
         # Under much noise the cost can be least where one cloud weighs nothing.
         if not ratio and step < _MOST_STEPS - 1 and abs(down - up) > leeway * up:
@@ -129,8 +148,7 @@ def fit_scan(
     far = stand_out(
         (misses / trace.fringe.noise(x, trace.terms, misses))[:, None], total
     )
-    choice = choice._replace(solution=choice.solution._replace(gamma=gamma))
-    tuned = tuned._replace(choice=choice, suspect=far)
+    tuned = Tuned(choice, failed, far)
     return ScanFit(
         tuned,
         pose,

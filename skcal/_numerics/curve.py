@@ -18,8 +18,8 @@ _LEAST_WINDOW = 10  # Shots at the start of a scan, in which to seek a fast deca
 _ROBUST_SIGMAS = 2.0  # Beyond this, a robust fit counts a miss less and less.
 # The χ² that each kind of fit must gain: 3.5 σ for a decay, and 2 σ more for its sag.
 _COSTS = {FREE: 0, DECAYING: 12, SAGGING: 16}
-_LEAST_DECAY = 0.3  # Decay times in a scan. With fewer, a sag is only a drift.
 _GAIN_SPREAD = 0.1  # Before any shot, two clouds' gains differ by about this much.
+_LINEAR = np.array([1, 1, 1, 0, 0, 1])  # The others are ω and Γ, in units of 1/x.
 _ROUNDING = 1e-9  # No share is known better.
 
 
@@ -57,34 +57,42 @@ class Curve(NamedTuple):
         return float(chance) * (n_shots if n_free > KNOWN else 1)  # For each frequency.
 
     def varied(self, **changes: Any) -> Self:
-        """Change the fringe, and find its A, a and b by linear least squares."""
+        """Change the fringe, and find its A, a, b and sag by linear least squares."""
         fringe, root = replace(self.fringe, **changes), np.sqrt(self.weights)
-        waves, misses = fringe.waves(self.x), self.shares - fringe.share(self.x)
-        step = np.linalg.lstsq(waves * root[:, None], root * misses, rcond=1e-9)[0]
+        linear = fringe.gradients(self.x) * _LINEAR[: fringe.n_free] * root[:, None]
+        misses = root * (self.shares - fringe.share(self.x))
+        step = np.linalg.lstsq(linear, misses, rcond=1e-9)[0] * _LINEAR[: fringe.n_free]
         return self._replace(fringe=fringe.moved(step), bend=0.0)
 
     def fitted(self, *, bent: bool = False, robust: bool = False) -> Self:
         """Fit the fringe's free parameters and, if ``bent``, the ratio of the gains."""
         # A first fit gives the noise, which weighs the far misses and the bend's prior.
-        return (self._descend(bent, robust) if bent else self)._descend(bent, robust)
+        rough = (
+            self._descend(bent, robust, self.misses().std() + _ROUNDING)
+            if bent
+            else self
+        )
+        return rough._descend(bent, robust, rough.sigma())
 
-    def _descend(self, bent: bool, robust: bool) -> Self:
-        root, sigma = np.sqrt(self.weights), self.sigma()
+    def _descend(self, bent: bool, robust: bool, sigma: float) -> Self:
+        root = np.sqrt(self.weights)
         reach = _ROBUST_SIGMAS if robust else 1 / _ROUNDING
         # In these units every parameter is of order 1, whatever the unit of x.
-        units = np.array([1, 1, 1, *[1 / (np.ptp(self.x) or 1)] * 2, 1])
+        units = np.where(_LINEAR, 1, 1 / (np.ptp(self.x) or 1))
 
         def moved(values: Floats) -> Self:
             bend, step = values[0] - 1, (values[1:] - 1) * units[: len(values) - 1]
+            fringe = self.fringe.moved(step)
             return self._replace(
-                fringe=self.fringe.moved(step), bend=bent * np.clip(bend, -3, 3)
+                fringe=replace(fringe, rate=abs(fringe.rate)),
+                bend=bent * np.clip(bend, -2, 2),
             )
 
         def residuals(values: Floats) -> Floats:
             misses = reach * np.arcsinh(root * moved(values).misses() / sigma / reach)
             # The last rows hold what a scan of few settings leaves open.
             prior = np.arcsinh((values[0] - 1) / _GAIN_SPREAD)
-            return np.r_[misses, prior, 0.1 * (values[1:] - 1)]
+            return np.r_[misses, prior, 1e-3 * (values[1:] - 1)]
 
         # The values lie about 1, as the solver takes its differences relative to them.
         start = 1 + np.r_[self.bend, np.zeros(self.fringe.n_free)]
@@ -102,8 +110,8 @@ class Curve(NamedTuple):
     ) -> float:
         """Return the standard error of the bend, or of what has this gradient.
 
-        Each shot's own miss gives its noise, so the weights need not be right. Sums
-        over successive shots allow for noise that lasts. ``slack`` is 1 − leverage.
+        Each shot's own miss gives its noise, so the weights need not be right.
+        ``slack`` is 1 − leverage.
         """
         share, root = self.fringe.share(self.x), np.sqrt(self.weights)
         design = np.c_[self.fringe.gradients(self.x), bent * share * (1 - share)]
@@ -114,11 +122,9 @@ class Curve(NamedTuple):
         wanted = last if gradient is None else np.r_[gradient, 0]
         influence = wanted / norms @ np.linalg.pinv(design / norms)
         pulls = influence[:-1] * root * self.misses() / slack
-        length = int(np.ceil(np.sqrt(len(pulls)) / 2))
-        sums = np.convolve(pulls, np.ones(length))
-        variance = max(pulls @ pulls, sums @ sums / length)
-        variance *= len(pulls) / max(len(pulls) - self.fringe.n_free, 1)
-        return float(np.hypot(np.sqrt(variance), influence[-1] * self.sigma()))
+        freedom = max(len(pulls) - self.fringe.n_free, 1)
+        noise = error_of_sum(pulls) * np.sqrt(len(pulls) / freedom)
+        return float(np.hypot(noise, influence[-1] * self.sigma()))
 
     def first_oscillation(self, start: float) -> tuple[float, float, Floats]:
         """Return its midpoint, the contrast that it reaches, and that one's gradient.
@@ -139,6 +145,13 @@ class Curve(NamedTuple):
         return float(midpoint), float(np.ptp(shares)), high - low
 
 
+def error_of_sum(pulls: Floats) -> float:
+    """Return the error of a sum of noisy terms, whose noise may last for some shots."""
+    length = int(np.ceil(np.sqrt(len(pulls)) / 2))
+    sums = np.convolve(pulls, np.ones(length))
+    return float(np.sqrt(max(pulls @ pulls, sums @ sums / length)))
+
+
 def fit_curve(
     x: Floats, shares: Floats, weights: Floats, frequency: float | None
 ) -> Curve:
@@ -147,9 +160,9 @@ def fit_curve(
     origin = 0.0 if 0 < x.min() < np.ptp(x) / 2 else float(x.min())
     curve = Curve(x, shares, weights / weights.mean(), Fringe(origin=origin))
     if frequency or not np.ptp(x):
-        return _settle(curve.varied(frequency=frequency or 1.0))
+        return _settle(curve, frequency=frequency or 1.0)
 
-    curve = _settle(curve.varied(frequency=best_frequency(curve), n_free=FREE))
+    curve = _settle(curve, frequency=best_frequency(curve), n_free=FREE)
     # A fast decay shows only early in the scan, so look at ever shorter beginnings.
     starts, early = [(curve.fringe.frequency, np.ptp(x))], curve
     while len(early.x) >= _LEAST_WINDOW and (span := np.ptp(early.x)):
@@ -161,18 +174,17 @@ def fit_curve(
         starts.append((best_frequency(early._replace(shares=swing)), span))
         early = Curve(*(values[u < 1 / 3] for values in early[:3]), curve.fringe)
     fits = [
-        _settle(curve.varied(frequency=frequency, rate=1 / span, n_free=DECAYING))
-        for frequency, span in starts
+        _settle(curve, frequency=f, rate=1 / span, n_free=SAGGING) for f, span in starts
     ]
-    best = _likeliest(fits)
-    for power, n_free in (2, DECAYING), (1, SAGGING), (2, SAGGING):
-        fits.append(_settle(best.varied(power=power, n_free=n_free)))
+    best = _likeliest(fits).fringe
+    start = {"frequency": best.frequency, "rate": max(best.rate, 1 / np.ptp(x))}
+    for power, n_free in (1, DECAYING), (2, DECAYING), (2, SAGGING):
+        fits.append(_settle(curve, **start, power=power, n_free=n_free))
     return _likeliest([curve, *fits])
 
 
-def _settle(curve: Curve) -> Curve:
-    """Fit twice, as the first fit gives the noise that says which misses are far."""
-    return curve.fitted(bent=True, robust=True)
+def _settle(curve: Curve, **start: Any) -> Curve:
+    return curve.varied(**start).fitted(bent=True, robust=True)
 
 
 def _likeliest(fits: list[Curve]) -> Curve:
@@ -180,12 +192,7 @@ def _likeliest(fits: list[Curve]) -> Curve:
 
     def cost(fit: Curve) -> float:
         fringe, misses = fit.fringe, np.sqrt(fit.weights) * fit.misses()
-        # A fringe neither grows, nor is gone before it has turned.
-        if (
-            not _LEAST_DECAY * (fringe.n_free == SAGGING) / np.ptp(fit.x)
-            <= fringe.rate
-            < fringe.frequency
-        ):
+        if not fringe.rate < fringe.frequency:  # It would be gone before it turned.
             return np.inf
         misfit = len(misses) * np.log(np.mean(np.arcsinh(misses / reach) ** 2) + 1e-12)
         prior = np.arcsinh(fit.bend / _GAIN_SPREAD) ** 2 + 4 * np.log(fringe.frequency)

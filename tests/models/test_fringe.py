@@ -221,11 +221,12 @@ def test_a_held_ratio_still_gives_a_map_at_the_floor(frames, model, balanced):
         Fringe(gain_ratio=0).fit(frames[0], SORTED)
 
 
-def test_up_then_total_gives_the_same_fringe():
+@pytest.mark.parametrize(("held", "contrast"), [(None, 0.96), (1.2, 0.8)])
+def test_up_then_total_has_a_contrast_that_the_gains_scale(held, contrast):
     X = detectors(jittered(SORTED, 0.1), samples=5)
-    X[..., :5] += X[..., 5:]
-    model = Fringe(readout="up_total").fit(X, SORTED)
-    assert model.contrast_ == pytest.approx(0.8, abs=0.015)
+    X = np.dstack([X[..., :5] + X[..., 5:], 1.2 * X[..., 5:]])
+    model = Fringe(readout="up_total", gain_ratio=held).fit(X, SORTED)
+    assert model.contrast_ == pytest.approx(contrast, abs=0.015)
 
 
 def test_a_bent_fringe_is_named_only_where_it_spoils_a_map():
