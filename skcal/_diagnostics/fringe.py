@@ -47,7 +47,7 @@ class Scan(NamedTuple):
 
     shots: Problem  # The good ones.
     trace: Trace
-    plain: Trace  # The same, with plain counting's shares.
+    plain: Floats  # (shots,): plain counting's shares
     picture: bool  # Or else detectors or traces, which have little map to spoil.
     contrast: float
     contrast_error: float
@@ -242,11 +242,8 @@ def _check_frequency(curve: Curve) -> Finding | None:
 def _check_bend(scan: Scan, unsteady: float) -> Finding | None:
     """Find a misfit that goes with the share, and is not better called ``unsteady``."""
     # A map may mend a bend at the price of noise, so the plain counts are asked.
-    plain = (
-        scan.plain.curve()
-        .varied(n_free=max(FREE, scan.plain.fringe.n_free))
-        .fitted(bent=True)
-    )
+    plain = scan.trace._replace(shares=scan.plain).curve()
+    plain = plain.varied(n_free=max(FREE, plain.fringe.n_free)).fitted(bent=True)
     share = slow_share(
         plain.misses() * np.sqrt(plain.weights), plain.fringe.share(plain.x)
     )

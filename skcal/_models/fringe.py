@@ -181,10 +181,10 @@ class NeighborPenalizedFringeRegressor(FringeMap, SelfTuningRegressor):
         if self.gain_ratio is not None:
             ratio = check_number(self.gain_ratio, "gain_ratio", above=0)
         found = fit_scan(shots, self.alphas_, self.reject_outliers, frequency, ratio)
-        fringe, self._noise_terms = found.fringe, found.terms
+        fringe, self._noise_terms = found.trace.fringe, found.trace.terms
         self.midpoint_, self.frequency_ = found.midpoint, fringe.frequency
         self.contrast_, self.contrast_error_ = found.contrast, found.contrast_error
-        self.phase_offset_ = fringe.phase_offset
+        self.phase_offset_, self.alphas_ = fringe.phase_offset, found.alphas
         self.decay_time_ = 1 / fringe.rate if fringe.rate else np.inf
         self._decaying = np.array(astuple(fringe)[:-1]) if fringe.rate else None
         return Learned(found.tuned, found.findings, found.linearise)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from math import hypot
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from skcal._diagnostics import fringe as guards
 from skcal._diagnostics.failed_shots import (
     LEAST_SHOTS,
-    Screening,
+    Mask,
     fit_good_shots,
     screen_frames,
     stand_out,
@@ -17,8 +18,8 @@ from skcal._diagnostics.failed_shots import (
 from skcal._diagnostics.sinusoid import Trace
 from skcal._findings import Finding
 from skcal._models.tuned import Tuned
-from skcal._numerics.curve import fit_curve
-from skcal._numerics.fringe import Fringe, crossed_share, fit_noise, linearise
+from skcal._numerics.curve import Curve, fit_curve
+from skcal._numerics.fringe import crossed_share, fit_noise, linearise
 from skcal._numerics.grid import Floats
 from skcal._numerics.problem import Problem, Solution, shares_of
 from skcal._numerics.robust import median
@@ -32,15 +33,18 @@ _WARM_UP = 0.05  # So must this share of the shots, at the start, and at least t
 # A map's ratio of the gains has gone astray if it is further from 1 than plain
 # counting's, by its error and this much.
 _ASTRAY = 0.05
+_ROUGH_MISFIT = 0.02  # Of the variance: far more than uneven light leaves.
+_FLAT_ALPHAS = np.array([1e14])
+_LEAST_WEIGHT = 0.1  # A shot of few atoms counts less in the fringe, down to this.
 
 
 class ScanFit(NamedTuple):
     """What a scan gives."""
 
     tuned: Tuned  # The last linear solve, which holds the map.
+    alphas: Floats  # Its candidates.
     linearise: Callable[[Problem], Problem]  # Poses that solve for any shots.
-    fringe: Fringe
-    terms: Floats  # (3,): the weights of the fringe's three noises
+    trace: Trace
     midpoint: float  # Of the first oscillation, as is the contrast.
     contrast: float  # NaN if there is no fringe.
     contrast_error: float
@@ -55,132 +59,136 @@ def fit_scan(
     gain_ratio: float | None,
 ) -> ScanFit:
     """Fit the distinct shots of a scan, whose ``reference`` holds the scanned x."""
-    x, clouds, mean = shots.reference, shots.clouds, shots.mean_counts()
-    total, picture = shots.counts @ clouds.in_total, is_picture(mean, clouds)
+    x, clouds = shots.reference, shots.clouds
+    total = shots.counts @ clouds.in_total
+    picture = is_picture(shots.mean_counts(), clouds)
     if clouds.readout == "up_total":  # The ratio scales the share, and bends nothing.
         gain_ratio = gain_ratio or 1.0
 
-    def flat_map(ratio: float) -> Floats:
-        gamma = clouds.paint(np.array([ratio, 1]))
-        return gamma * shots.fixed_total / (mean * gamma @ clouds.in_total)
-
-    def shares(gamma: Floats) -> Floats:
-        return shares_of(clouds.populations(shots.counts * gamma))[:, 1]
-
-    def solve(posed: Any) -> Choice:
-        """Keep the map, but not the step: that favours too high a contrast."""
-        choice = choose_alpha(posed, alphas)
-        gamma, step, scale = choice.solution
-        solution = Solution(posed.held(gamma), 0 * step, scale)
-        return choice._replace(
-            solution=solution, residuals=posed.residuals(solution) / choice.slack
+    plain = _fit_plain(shots, frequency, gain_ratio or 1.0)
+    bent, ratio, doubt = plain.curve().fitted(bent=True), gain_ratio, None
+    if not gain_ratio:
+        ratio, doubt = guards.judge_gains(bent, total[plain.good], picture)
+    solve = partial(_solve, alphas=alphas, reject_outliers=reject_outliers)
+    choice, pose, trace = _descend(shots, solve, plain, bent, ratio)
+    ratio = ratio or np.exp(bent.bend)
+    flat = trace._replace(shares=_shares(shots, _flat_map(shots, ratio)))
+    if len(alphas) > 1 and _is_distorted(trace.curve(), flat.curve().fitted()):
+        alphas = _FLAT_ALPHAS
+        choice, pose, trace = _descend(
+            shots, partial(solve, alphas=alphas), plain, bent, ratio
         )
 
-    screening = screen_frames(shots)
-    # Plain counting gives the frequency and the kind of decay, and shows the gains.
-    weights = shots.weights * (total / (median(total) or 1)).clip(0.1, 1)
-    plain = _fit_plain(
-        x, shares(flat_map(gain_ratio or 1)), weights, screening, frequency
-    )
-    bent = plain.curve().fitted(bent=True)
-    ratio, doubt = (
-        (gain_ratio, None)
-        if gain_ratio
-        else guards.judge_gains(bent, total[plain.good], picture)
-    )
-    likely = np.exp(bent.bend)
-    leeway = abs(likely - 1) + bent.error() + _ASTRAY
-
-    gamma = flat_map(ratio or likely)
-    trace = plain._replace(
-        shares=shares(gamma), fringe=plain.fringe if ratio else bent.fringe
-    )
-    for step in range(_MOST_STEPS):
-        pose = partial(
-            linearise, fringe=trace.fringe, terms=trace.terms, gamma=gamma, ratio=ratio
-        )
-        linear, before, failed = pose(shots), trace.shares, np.zeros(len(x), dtype=bool)
-        if reject_outliers:
-            choice, failed = fit_good_shots(
-                linear, solve, screening._replace(suspect=~trace.good)
-            )
-        else:
-            choice = solve(linear)
-        found, good = choice.solution.gamma, ~failed
-        down, up = clouds.totals(mean * found) * clouds.totals(mean)[::-1]
-        # Under much noise the cost can be least where one cloud weighs nothing.
-        if not ratio and step < _MOST_STEPS - 1 and abs(down - up) > leeway * up:
-            ratio = likely
-            continue
-        gamma, slack = found, np.nan_to_num(choice.slack[:, 0], nan=1)
-        trace = trace._replace(shares=shares(gamma), good=good)
-        curve = trace.curve().fitted()
-        trace = trace._replace(fringe=curve.fringe)
-        if (
-            step > 1
-            and np.std((trace.shares - before)[good]) < _SETTLED * curve.sigma()
-        ):
-            break
-        if step < _MOST_STEPS // 2:  # Or weights and fringe chase each other.
-            sizes = curve.misses() / np.sqrt(slack)
-            trace = trace._replace(
-                terms=fit_noise(curve.fringe, curve.x, sizes, weights[good])
-            )
-
+    curve, fringe = trace.curve(), trace.fringe
     midpoint, contrast, gradient = curve.first_oscillation(x.min())
+    slack = np.nan_to_num(choice.slack[:, 0], nan=1)
     error = curve.error(gradient, bent=not gain_ratio, slack=slack)
-    scan = guards.Scan(
-        choice.problem,
-        trace,
-        trace._replace(shares=plain.shares),
-        picture,
-        contrast,
-        error,
-    )
+    scan = guards.Scan(choice.problem, trace, plain.shares, picture, contrast, error)
     if unfixed := guards.check_lag(plain, frequency) or guards.check_fixed(scan):
         contrast = np.nan
-    findings = [unfixed] if unfixed else guards.check_scan(scan, doubt)
-    error = np.hypot(
-        error, contrast * crossed_share(choice.problem.mean_counts(), clouds)
-    )
+    faults = [unfixed] if unfixed else guards.check_scan(scan, doubt)
+    lost = contrast * picture * crossed_share(choice.problem.mean_counts(), clouds)
 
-    misses = trace.shares - trace.fringe.share(x)
-    far = stand_out(
-        (misses / trace.fringe.noise(x, trace.terms, misses))[:, None], total
-    )
-    tuned = Tuned(choice, failed, far)
+    misses = trace.shares - fringe.share(x)
+    scaled = misses / fringe.noise(x, trace.terms, misses)
+    tuned = Tuned(choice, ~trace.good, suspect=stand_out(scaled[:, None], total))
     return ScanFit(
-        tuned,
-        pose,
-        trace.fringe,
-        trace.terms,
-        midpoint,
-        contrast,
-        float(error),
-        findings,
+        tuned, alphas, pose, trace, midpoint, contrast, hypot(error, lost), faults
     )
 
 
-def _fit_plain(
-    x: Floats,
-    shares: Floats,
-    weights: Floats,
-    screening: Screening,
-    frequency: float | None,
-) -> Trace:
-    """Return a first fringe, and as good the shots that lie near it."""
-    lit = ~screening.empty
+def _fit_plain(shots: Problem, frequency: float | None, ratio: float) -> Trace:
+    """Return plain counting's fringe, and as good the shots that lie near it."""
+    x, shares = shots.reference, _shares(shots, _flat_map(shots, ratio))
+    total, lit = shots.counts @ shots.clouds.in_total, ~screen_frames(shots).empty
+    weights = shots.weights * (total / (median(total) or 1)).clip(_LEAST_WEIGHT, 1)
     enough = lit.sum() >= LEAST_SHOTS
     warm = lit & (np.cumsum(lit) > enough * max(3, _WARM_UP * len(x)))
     curve = fit_curve(x[warm], shares[warm], weights[warm], frequency)
     guards.refuse_other_unit(curve, frequency)
     misses = curve._replace(x=x, shares=shares).misses()
     near = lit & (enough * np.abs(misses) < _FAR_SIGMAS * curve.sigma())
-    return Trace(
-        x,
-        shares,
-        near,
-        curve.fitted(robust=True).fringe,
-        np.array([1.0, 0, 0]),
-        weights,
+    fringe = curve.fitted(robust=True).fringe
+    return Trace(x, shares, near, fringe, np.array([1.0, 0, 0]), weights)
+
+
+def _descend(
+    shots: Problem,
+    solve: Callable[[Problem, Mask], tuple[Choice, Mask]],
+    plain: Trace,
+    bent: Curve,
+    ratio: float | None,
+) -> tuple[Choice, Callable[[Problem], Problem], Trace]:
+    """Fit the map, the fringe and its noise in turn. ``ratio`` holds the gains."""
+    clouds, mean, likely = shots.clouds, shots.mean_counts(), np.exp(bent.bend)
+    leeway = abs(likely - 1) + bent.error() + _ASTRAY
+    gamma, fringe = _flat_map(shots, ratio or likely), (plain if ratio else bent).fringe
+    trace = plain._replace(shares=_shares(shots, gamma), fringe=fringe)
+    for step in range(_MOST_STEPS):
+        pose = partial(
+            linearise, fringe=trace.fringe, terms=trace.terms, gamma=gamma, ratio=ratio
+        )
+        choice, failed = solve(pose(shots), ~trace.good)
+        down, up = (
+            clouds.totals(mean * choice.solution.gamma) * clouds.totals(mean)[::-1]
+        )
+        # Under much noise the cost can be least where one cloud weighs nothing.
+        if not ratio and step < _MOST_STEPS - 1 and abs(down - up) > leeway * up:
+            ratio = likely
+            continue
+        gamma, before = choice.solution.gamma, trace.shares[~failed]
+        trace = trace._replace(shares=_shares(shots, gamma), good=~failed)
+        curve = trace.curve().fitted()
+        trace = trace._replace(fringe=curve.fringe)
+        if step > 1 and np.std(curve.shares - before) < _SETTLED * curve.sigma():
+            break
+        if step < _MOST_STEPS // 2:  # Or weights and fringe chase each other.
+            sizes = curve.misses() / np.sqrt(choice.slack[:, 0])
+            terms = fit_noise(curve.fringe, curve.x, sizes, shots.weights[~failed])
+            trace = trace._replace(terms=terms)
+    return choice, pose, trace
+
+
+def _solve(
+    linear: Problem, doubtful: Mask, alphas: Floats, reject_outliers: bool
+) -> tuple[Choice, Mask]:
+    """Return the map of a linearised scan, and the shots that it left out."""
+
+    def fit(posed: Any) -> Choice:
+        # The step in the fringe favours too high a contrast, and would make the large
+        # shots look failed. So the residuals are those of the fringe as it stands.
+        choice = choose_alpha(posed, alphas)
+        gamma, step, scale = choice.solution
+        solution = Solution(posed.held(gamma), 0 * step, scale)
+        residuals = posed.residuals(solution) / choice.slack
+        return choice._replace(solution=solution, residuals=residuals)
+
+    if not reject_outliers:
+        return fit(linear), np.zeros_like(doubtful)
+    return fit_good_shots(linear, fit, screen_frames(linear)._replace(suspect=doubtful))
+
+
+def _is_distorted(mapped: Curve, flat: Curve) -> bool:
+    """Say whether a map has changed the contrast of a rough scan, and mended little.
+
+    Where the clouds' shapes tell their shares, it can flatten the fringe's tops. That
+    hides some phase noise, but counts wrongly.
+    """
+    (_, seen, _), (_, plain, gradient) = (
+        c.first_oscillation(c.x.min()) for c in (mapped, flat)
     )
+    moved = abs(seen - plain) > flat.error(gradient, bent=False)
+    return moved and _ROUGH_MISFIT < flat.misfit() < 2 * mapped.misfit()
+
+
+def _flat_map(shots: Problem, ratio: float) -> Floats:
+    gamma = shots.clouds.paint(np.array([ratio, 1]))
+    return (
+        gamma
+        * shots.fixed_total
+        / (shots.mean_counts() * gamma @ shots.clouds.in_total)
+    )
+
+
+def _shares(shots: Problem, gamma: Floats) -> Floats:
+    return shares_of(shots.clouds.populations(shots.counts * gamma))[:, 1]

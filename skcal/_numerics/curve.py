@@ -18,6 +18,7 @@ _LEAST_WINDOW = 10  # Shots at the start of a scan, in which to seek a fast deca
 _ROBUST_SIGMAS = 2.0  # Beyond this, a robust fit counts a miss less and less.
 # The χ² that each kind of fit must gain: 3.5 σ for a decay, and 2 σ more for its sag.
 _COSTS = {FREE: 0, DECAYING: 12, SAGGING: 16}
+_MOST_REGROWN = 0.1  # Back over failed shots, a decay is undone by at most this share.
 _GAIN_SPREAD = 0.1  # Before any shot, two clouds' gains differ by about this much.
 _LINEAR = np.array([1, 1, 1, 0, 0, 1])  # The others are ω and Γ, in units of 1/x.
 _ROUNDING = 1e-9  # No share is known better.
@@ -67,11 +68,8 @@ class Curve(NamedTuple):
     def fitted(self, *, bent: bool = False, robust: bool = False) -> Self:
         """Fit the fringe's free parameters and, if ``bent``, the ratio of the gains."""
         # A first fit gives the noise, which weighs the far misses and the bend's prior.
-        rough = (
-            self._descend(bent, robust, self.misses().std() + _ROUNDING)
-            if bent
-            else self
-        )
+        spread = self.misses().std() + _ROUNDING
+        rough = self._descend(bent, robust, spread) if bent else self
         return rough._descend(bent, robust, rough.sigma())
 
     def _descend(self, bent: bool, robust: bool, sigma: float) -> Self:
@@ -80,7 +78,7 @@ class Curve(NamedTuple):
         # In these units every parameter is of order 1, whatever the unit of x.
         units = np.where(_LINEAR, 1, 1 / (np.ptp(self.x) or 1))
 
-        def moved(values: Floats) -> Self:
+        def moved(values: Floats) -> Any:
             bend, step = values[0] - 1, (values[1:] - 1) * units[: len(values) - 1]
             fringe = self.fringe.moved(step)
             return self._replace(
@@ -129,15 +127,14 @@ class Curve(NamedTuple):
     def first_oscillation(self, start: float) -> tuple[float, float, Floats]:
         """Return its midpoint, the contrast that it reaches, and that one's gradient.
 
-        It begins at the scan's ``start``, or a quarter period before these shots.
+        It begins at the scan's ``start``, unless too many shots failed there.
         """
         fringe, period = self.fringe, 2 * np.pi / self.fringe.frequency
-        x = (
-            fringe.origin
-            + (np.arctan2(fringe.b, fringe.a) + np.array([0, np.pi])) / fringe.frequency
-        )
+        x = (fringe.phase_offset + np.array([0, np.pi])) / fringe.frequency
         if fringe.rate:
-            start = max(start, self.x.min() - period / 4)
+            start = max(
+                start, self.x.min() - min(period / 4, _MOST_REGROWN / fringe.rate)
+            )
             x = np.linspace(start, min(start + period, self.x.max()), 200)
         shares = fringe.share(x)
         high, low = fringe.gradients(x[[shares.argmax(), shares.argmin()]])
@@ -172,7 +169,10 @@ def fit_curve(
             early.shares - trend @ np.linalg.lstsq(trend, early.shares, rcond=1e-9)[0]
         )
         starts.append((best_frequency(early._replace(shares=swing)), span))
-        early = Curve(*(values[u < 1 / 3] for values in early[:3]), curve.fringe)
+        kept = u < 1 / 3
+        early = Curve(
+            early.x[kept], early.shares[kept], early.weights[kept], curve.fringe
+        )
     fits = [
         _settle(curve, frequency=f, rate=1 / span, n_free=SAGGING) for f, span in starts
     ]

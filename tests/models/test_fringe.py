@@ -229,6 +229,18 @@ def test_up_then_total_has_a_contrast_that_the_gains_scale(held, contrast):
     assert model.contrast_ == pytest.approx(contrast, abs=0.015)
 
 
+def test_a_map_does_not_flatten_the_tops_to_hide_phase_noise():
+    X = detectors(jittered(SORTED, 0.5), noise=0, samples=20)
+    X *= 1 + 0.15 * X / ATOMS * np.tile(
+        np.linspace(-1, 1, 20), 2
+    )  # Many atoms tilt it.
+    model, sums = (
+        Fringe().fit(one, SORTED) for one in (X, X.reshape(200, 1, 2, 20).sum(3))
+    )
+    assert model.contrast_ == pytest.approx(sums.contrast_, abs=0.005)
+    assert model.contrast_error_ == pytest.approx(sums.contrast_error_, rel=0.2)
+
+
 def test_a_bent_fringe_is_named_only_where_it_spoils_a_map():
     light = fringe_shares(SHUFFLED) ** 0.9
     found = fit(shoot(shares_of(light)).X, SHUFFLED)[1]
