@@ -279,9 +279,7 @@ def _unsteady(share: float) -> Finding:
 
 def _check_overshoot(scan: Scan) -> Finding | None:
     shares = scan.trace.fringe.share(scan.trace.x[scan.trace.good])
-    # ↑ over the total passes 1 if ↑ is seen a little better, which leaves Δθ alone.
-    top = 0 if scan.shots.clouds.readout == "up_total" else shares.max() - 1
-    overshoot = float(max(top, -shares.min()))
+    overshoot = float(np.abs(shares - 0.5).max() - 0.5)
     if overshoot < max(_SIGMAS * scan.contrast_error, _LEAST_OVERSHOOT):
         return None
     return Finding(
@@ -289,7 +287,12 @@ def _check_overshoot(scan: Scan) -> Finding | None:
         BackgroundWarning,
         "At one end of the fringe a cloud holds {share:.1%} of the atoms, which is "
         "impossible, so the contrast of {contrast:.3f} is too high.",
-        "Check that the background is subtracted in full and no more.",
+        Message(
+            "Check that the background is subtracted in full and no more. If ↑ is read "
+            "and then the total, check their ",
+            Option("gain_ratio"),
+            " too.",
+        ),
         numbers={"share": -overshoot, "contrast": scan.contrast},
     )
 

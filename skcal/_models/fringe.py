@@ -73,6 +73,10 @@ class FringeMap(CountRegressor):
         self.contrast_ *= abs(change)
         self.contrast_error_ = np.hypot(self.contrast_error_, error * self.contrast_)
         self.phase_offset_ = float(np.angle(change * np.exp(1j * self.phase_offset_)))
+        if self._decaying is not None:
+            midpoint, a, b, *rest = self._decaying
+            wave = change * complex(a, b)
+            self._decaying = np.array([midpoint, wave.real, wave.imag, *rest])
 
     def _fringe(self) -> Fringe:
         if self._decaying is not None:
@@ -115,6 +119,7 @@ class NeighborPenalizedFringeRegressor(FringeMap, SelfTuningRegressor):
     gain_ratio : float, default=None
         The counts that an atom gives in ↑ over those in ↓, if that is known. By default
         it is fitted to the sinusoid's bend, or held at 1 if the scan cannot fix it.
+        With ``readout="up_total"`` it is that of ↑ over the total, which no scan shows.
     {reject_outliers}
     {readout}
     {grid_shape}

@@ -18,7 +18,7 @@ from skcal._diagnostics.failed_shots import (
 from skcal._diagnostics.sinusoid import Trace
 from skcal._findings import Finding
 from skcal._models.tuned import Tuned
-from skcal._numerics.curve import Curve, fit_curve
+from skcal._numerics.curve import GAIN_SPREAD, Curve, fit_curve
 from skcal._numerics.fringe import crossed_share, fit_noise, linearise
 from skcal._numerics.grid import Floats
 from skcal._numerics.problem import Problem, Solution, shares_of
@@ -33,7 +33,7 @@ _WARM_UP = 0.05  # So must this share of the shots, at the start, and at least t
 # A map's ratio of the gains has gone astray if it is further from 1 than plain
 # counting's, by its error and this much.
 _ASTRAY = 0.05
-_ROUGH_MISFIT = 0.02  # Of the variance: far more than uneven light leaves.
+_ROUGH_MISFIT = 0.01  # Of the variance: far more than uneven light leaves.
 _FLAT_ALPHAS = np.array([1e14])
 _LEAST_WEIGHT = 0.1  # A shot of few atoms counts less in the fringe, down to this.
 
@@ -62,8 +62,10 @@ def fit_scan(
     x, clouds = shots.reference, shots.clouds
     total = shots.counts @ clouds.in_total
     picture = is_picture(shots.mean_counts(), clouds)
-    if clouds.readout == "up_total":  # The ratio scales the share, and bends nothing.
-        gain_ratio = gain_ratio or 1.0
+    # For ↑ over the total the ratio bends nothing, but scales the share. One detector
+    # has one gain, but two parts of a camera have two.
+    scales = clouds.readout == "up_total" and not gain_ratio
+    gain_ratio = 1.0 if scales else gain_ratio
 
     plain = _fit_plain(shots, frequency, gain_ratio or 1.0)
     bent, ratio, doubt = plain.curve().fitted(bent=True), gain_ratio, None
@@ -83,6 +85,7 @@ def fit_scan(
     midpoint, contrast, gradient = curve.first_oscillation(x.min())
     slack = np.nan_to_num(choice.slack[:, 0], nan=1)
     error = curve.error(gradient, bent=not gain_ratio, slack=slack)
+    error = hypot(error, scales * picture * GAIN_SPREAD * contrast)
     scan = guards.Scan(choice.problem, trace, plain.shares, picture, contrast, error)
     if unfixed := guards.check_lag(plain, frequency) or guards.check_fixed(scan):
         contrast = np.nan
@@ -178,7 +181,10 @@ def _is_distorted(mapped: Curve, flat: Curve) -> bool:
         c.first_oscillation(c.x.min()) for c in (mapped, flat)
     )
     moved = abs(seen - plain) > flat.error(gradient, bent=False)
-    return moved and _ROUGH_MISFIT < flat.misfit() < 2 * mapped.misfit()
+    left, before = (
+        c._replace(weights=np.ones_like(c.x)).misfit() for c in (mapped, flat)
+    )
+    return moved and _ROUGH_MISFIT < before < 2 * left
 
 
 def _flat_map(shots: Problem, ratio: float) -> Floats:

@@ -19,7 +19,7 @@ _ROBUST_SIGMAS = 2.0  # Beyond this, a robust fit counts a miss less and less.
 # The χ² that each kind of fit must gain: 3.5 σ for a decay, and 2 σ more for its sag.
 _COSTS = {FREE: 0, DECAYING: 12, SAGGING: 16}
 _MOST_REGROWN = 0.1  # Back over failed shots, a decay is undone by at most this share.
-_GAIN_SPREAD = 0.1  # Before any shot, two clouds' gains differ by about this much.
+GAIN_SPREAD = 0.1  # Before any shot, two clouds' gains differ by about this much.
 _LINEAR = np.array([1, 1, 1, 0, 0, 1])  # The others are ω and Γ, in units of 1/x.
 _ROUNDING = 1e-9  # No share is known better.
 
@@ -89,7 +89,7 @@ class Curve(NamedTuple):
         def residuals(values: Floats) -> Floats:
             misses = reach * np.arcsinh(root * moved(values).misses() / sigma / reach)
             # The last rows hold what a scan of few settings leaves open.
-            prior = np.arcsinh((values[0] - 1) / _GAIN_SPREAD)
+            prior = np.arcsinh((values[0] - 1) / GAIN_SPREAD)
             return np.r_[misses, prior, 1e-3 * (values[1:] - 1)]
 
         # The values lie about 1, as the solver takes its differences relative to them.
@@ -114,7 +114,7 @@ class Curve(NamedTuple):
         share, root = self.fringe.share(self.x), np.sqrt(self.weights)
         design = np.c_[self.fringe.gradients(self.x), bent * share * (1 - share)]
         last = np.eye(design.shape[1])[-1]  # The bend's prior counts as one more shot.
-        prior = last * self.sigma() / np.hypot(_GAIN_SPREAD, self.bend)
+        prior = last * self.sigma() / np.hypot(GAIN_SPREAD, self.bend)
         design = np.vstack([design * root[:, None], prior])
         norms = np.linalg.norm(design, axis=0).clip(1e-300)
         wanted = last if gradient is None else np.r_[gradient, 0]
@@ -195,7 +195,7 @@ def _likeliest(fits: list[Curve]) -> Curve:
         if not fringe.rate < fringe.frequency:  # It would be gone before it turned.
             return np.inf
         misfit = len(misses) * np.log(np.mean(np.arcsinh(misses / reach) ** 2) + 1e-12)
-        prior = np.arcsinh(fit.bend / _GAIN_SPREAD) ** 2 + 4 * np.log(fringe.frequency)
+        prior = np.arcsinh(fit.bend / GAIN_SPREAD) ** 2 + 4 * np.log(fringe.frequency)
         return float(misfit + prior + _COSTS[fringe.n_free])
 
     return min(fits, key=cost)

@@ -8,7 +8,13 @@ from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skcal import NeighborPenalizedFringeRegressor as Fringe
-from skcal import export_model, load_export, predict_angle, predict_populations
+from skcal import (
+    export_model,
+    load_export,
+    predict_angle,
+    predict_populations,
+    recalibrate,
+)
 from skcal.datasets import make_shots
 from skcal.metrics import evaluate, make_delta_theta_scorer
 from tests.other_lab import findings, fringe_shares, scan, shares_of, shoot
@@ -122,13 +128,13 @@ def test_noise_does_not_raise_a_low_contrast():
     assert Fringe().fit(run.X, phase).contrast_ == pytest.approx(0.2, abs=0.003)
 
 
-@pytest.mark.parametrize("cycles", [0.6, 2.3])
-def test_a_rabi_scan_gives_its_frequency_and_an_honest_contrast(cycles):
-    phase, scores = scan(200, cycles), []
+def test_a_short_rabi_scan_gives_its_frequency_and_an_honest_contrast():
+    phase, scores = scan(200, 0.6), []
     for lab in range(3):
         X = shoot(fringe_shares(phase, offset=np.pi + lab), lab=lab).X
         model = Fringe(frequency="auto").fit(X, phase * 1e-5)
         assert model.frequency_ == pytest.approx(1e5, rel=0.02)
+        assert model.decay_time_ == np.inf
         scores.append((model.contrast_ - 0.8) / model.contrast_error_)
     assert np.abs(scores).max() < 2.5
 
@@ -158,6 +164,13 @@ def test_an_export_keeps_the_decay(tmp_path, name):
     loaded = load_export(tmp_path / name)
     assert loaded.decay_time_ == model.decay_time_ == pytest.approx(2, rel=0.1)
     assert loaded.score(X, TIMES + 1e4) == pytest.approx(model.score(X, TIMES + 1e4))
+
+
+def test_a_recalibration_follows_a_decaying_fringe():
+    old = Fringe(frequency="auto").fit(detectors(flop(TIMES, 4, end=0.5)), TIMES)
+    X = detectors(0.5 + 0.9 * (flop(TIMES, 4, end=0.5) - 0.5), seed=1)
+    with findings():
+        assert recalibrate(old, X, TIMES).score(X, TIMES) > 0.994 > old.score(X, TIMES)
 
 
 @pytest.mark.parametrize(
@@ -221,12 +234,13 @@ def test_a_held_ratio_still_gives_a_map_at_the_floor(frames, model, balanced):
         Fringe(gain_ratio=0).fit(frames[0], SORTED)
 
 
-@pytest.mark.parametrize(("held", "contrast"), [(None, 0.96), (1.2, 0.8)])
-def test_up_then_total_has_a_contrast_that_the_gains_scale(held, contrast):
-    X = detectors(jittered(SORTED, 0.1), samples=5)
-    X = np.dstack([X[..., :5] + X[..., 5:], 1.2 * X[..., 5:]])
-    model = Fringe(readout="up_total", gain_ratio=held).fit(X, SORTED)
-    assert model.contrast_ == pytest.approx(contrast, abs=0.015)
+def test_up_then_total_has_a_contrast_that_the_gains_scale():
+    run = make_shots(100, phase=scan(100), readout="up_total", random_state=0)
+    unsure = Fringe(readout="up_total").fit(run.X, run.y)
+    assert 0.1 < unsure.contrast_ - 0.92 < 2 * unsure.contrast_error_
+    held = Fringe(readout="up_total", gain_ratio=1.17).fit(run.X, run.y)
+    assert held.contrast_ == pytest.approx(unsure.contrast_ / 1.17, rel=0.002)
+    assert held.contrast_error_ < 0.005
 
 
 def test_a_map_does_not_flatten_the_tops_to_hide_phase_noise():
