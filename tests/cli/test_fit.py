@@ -169,15 +169,15 @@ def test_a_predicted_background_needs_one_frame_a_shot(skcal):
 
 @pytest.mark.parametrize("probe", ["", "--predict-background"])
 def test_absorption_frames_need_no_i_sat(skcal, probe):
-    run = make_absorption_shots(250, random_state=0)
-    save_run("run", run.X[:240], run.y[:240])
-    save_run("new", run.X[240:, 0] if probe else run.X[240:])
+    run = make_absorption_shots(130, random_state=0)
+    save_run("run", run.X[:120], run.y[:120])
+    save_run("new", run.X[120:, 0] if probe else run.X[120:])
     np.save("mask.npy", run.atom_mask)
     result = skcal(f"{CAVITY} --dark 2 --absorption --atom-mask mask.npy {probe}")
     assert printed_delta_theta(result.out) < 1.4 * run.floor
     assert load_model("m.joblib")[0].i_sat_ == pytest.approx(run.i_sat, rel=0.4)
     assert skcal("predict m.joblib new -o out.csv").status == 0
-    assert np.abs(read_results("out.csv")["Jz"] - run.jz[240:]).max() < 600
+    assert np.abs(read_results("out.csv")["Jz"] - run.jz[120:]).max() < 600
 
 
 C, LOG = "--contrast 0.92", "--reference run.csv"

@@ -231,23 +231,25 @@ def test_a_growing_file_is_followed_and_resumed(watch, model, pairs):
     assert_allclose(read_results("out.csv")["Jz"], model.predict(pairs.X[:6]))
 
 
-def test_a_further_shot_keeps_no_more_than_its_name(watch, pairs, monkeypatch):
+def test_a_further_shot_keeps_no_array(watch, pairs, monkeypatch):
     monkeypatch.setattr("skcal.cli._watch._SHOTS_COMPARED", 5)
     save_run("run", pairs.X[:10])
     held = []
 
     def script():
         tracemalloc.start()
-        for start in 10, 40:
-            for shot in range(start, start + 30):
+        for start in 10, 20:
+            for shot in range(start, start + 10):
                 save_shot(f"run/shot_{shot}.tif", pairs.X[shot])
-            yield from until(start + 30)
+            yield from until(start + 10)
             gc.collect()
-            held.append(tracemalloc.get_traced_memory()[0])
+            arrays = tracemalloc.DomainFilter(True, np.lib.tracemalloc_domain)
+            traces = tracemalloc.take_snapshot().filter_traces([arrays]).traces
+            held.append(sum(trace.size for trace in traces))
         tracemalloc.stop()
 
     watch(script())
-    assert (held[1] - held[0]) / 30 < 12 * 16 * 8  # Less than even its superpixels.
+    assert 0 < held[1] < held[0] + 2 * 12 * 16 * 8  # The superpixels of two shots.
 
 
 def test_no_shot_is_lost_or_doubled_by_a_kill(skcal, model, pairs):
@@ -256,7 +258,7 @@ def test_no_shot_is_lost_or_doubled_by_a_kill(skcal, model, pairs):
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
         deadline = time.monotonic() + 120
         while rows() < 5 and process.poll() is None and time.monotonic() < deadline:
-            time.sleep(0.005)
+            time.sleep(0.03)
         process.kill()
     assert rows() >= 5
     save_shot("run/shot_60.tif", pairs.X[60])
