@@ -73,7 +73,7 @@ def test_a_scan_measures_the_slope_with_its_own_backgrounds(skcal, model):
 
 
 def test_an_unsqueezed_run_gives_the_atom_number(skcal, model):
-    steps = shoot(300, 3, atom_number=np.resize([1e4, 4e4, 1.5e5], 300), jz_spread=1).X
+    steps = shoot(600, 3, atom_number=np.resize([1e4, 4e4, 1.5e5], 600), jz_spread=1).X
     today = shoot(40, 4).X
     np.save("steps.npy", steps)
     np.save("today.npy", today)

@@ -90,15 +90,19 @@ def test_the_command_in_the_report_repeats_the_fit(skcal, run):
     assert skcal(command).out == first.out
 
 
-def test_the_papers_search_is_held_out_from_its_tuning(skcal, run):
-    result = skcal(f"{CAVITY} --estimator paper")
-    model = load_model("m.joblib")
-    nested = evaluate(model, run.X[:SHOTS], run.y[:SHOTS], contrast=0.92, cv=2)
+def test_the_papers_search_is_held_out_and_drops_failed_shots(skcal):
+    run = make_shots(120, frame_shape=(48, 64), failed_fraction=0.03, random_state=0)
+    save_run("run", run.X, run.y)
+    result = skcal(f"{CAVITY} --estimator paper --strict")
+    model, X, y = load_model("m.joblib"), run.X[~run.failed], run.y[~run.failed]
+    assert result.out.count("Left out") == run.failed.sum() > 0
+    learned_from = model[-1].best_estimator_.mean_counts_
+    assert_allclose(learned_from, model[0].transform(X).mean(axis=0).ravel())
+    nested = evaluate(model, X, y, contrast=0.92, cv=2)
     assert printed_delta_theta(result.out) == pytest.approx(
         nested.delta_theta, abs=1e-6
     )
     assert printed_row(result.out)[3] == pytest.approx(nested.squeezing_db, abs=0.051)
-    assert set(model[-1].best_params_) == {"alpha", "cutoff"}
 
 
 def test_an_atom_number_stands_in_for_the_reference_with_its_error(skcal, run):

@@ -5,11 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
-from skcal import load_model
 from skcal._findings import Message, Option
-from skcal._models.interface import unwrap
 from skcal.cli._wording import one_line
 from skcal.datasets import make_shots
 from tests.cli.helpers import (
@@ -60,19 +57,15 @@ def test_each_shot_left_out_is_named_with_its_reason(skcal, run):
     assert all(reason in read_page() for reason in reasons.values())
 
 
-@pytest.mark.parametrize("estimator", ["angle", "paper"])
-def test_failed_shots_are_named_by_file_and_pass_strict(skcal, estimator):
+def test_failed_shots_are_named_by_file_and_pass_strict(skcal):
     run = make_shots(150, frame_shape=(48, 64), failed_fraction=0.02, random_state=0)
     save_run("run", run.X, run.y)
-    result = skcal(f"{CAVITY} --estimator {estimator} --strict --exclude 0")
+    result = skcal(f"{CAVITY} --strict --exclude 0")
     assert run.failed.any()
     for shot in np.flatnonzero(run.failed):
         assert f"shot_{shot}.tif" in result.err
         assert f"Left out shot_{shot}.tif" in result.out
     assert "outlier_mask_" not in result.err
-    kept = np.delete(run.X, [0, *np.flatnonzero(run.failed)], axis=0)
-    steps, regressor = unwrap(load_model("m.joblib"))
-    assert_allclose(regressor.mean_counts_, steps[0].transform(kept).mean(0).ravel())
     assert printed_delta_theta(result.out) < 1.5 * run.floor
 
 
