@@ -56,7 +56,10 @@ class PopulationMap(CountRegressor):
         """
         shots = self._residuals(self._populations(self._read_counts(X)), y)
         weights = check_weights(sample_weight, len(shots.populations))
-        return -shots[weights > 0].resolution(1.0, weights[weights > 0])
+        shots, weights = shots[weights > 0], weights[weights > 0]
+        if len(weights) == 1 and not shots.without_atoms.any():  # It has no spread.
+            return -float(np.sqrt(np.mean(shots.errors**2)))
+        return -shots.resolution(1.0, weights)
 
     def _reference(self, y: Any, populations: Floats, as_in_fit: bool) -> Reference:
         if y is not None:

@@ -16,6 +16,7 @@ LEAST_TERMS = 3  # A sinusoid, or a parabola.
 # A readout bends smoothly, so only a wide scan can need more: a whole fringe gets nine
 # harmonics at most.
 _TERMS_A_RADIAN, _SHOTS_FOR_A_TERM = 2.6, 5
+_MOST_LEVERAGE = 4.0  # Nowhere may the curve be less sure than twice one shot's noise.
 _REACH = 1.1  # The curve is trusted this far, in half widths of the scan.
 _POINTS, _STEP = 2001, 1e-4  # Of the search for a level, and of a derivative.
 
@@ -54,6 +55,13 @@ class ResponseCurve:
     def _terms(self, phase: Floats) -> Floats:
         return _terms(phase - self.centre, self.half_width, len(self.coefficients))
 
+    def is_pinned(self, phase: Floats) -> bool:
+        """Say whether shots at these phases fix the curve between them too."""
+        between = self._terms(self.centre + self.half_width * np.linspace(-1, 1, 99))
+        _, sizes, directions = np.linalg.svd(self._terms(phase), full_matrices=False)
+        leverage = np.sum((between @ directions.T / sizes.clip(1e-12)) ** 2, axis=1)
+        return bool(leverage.max() < _MOST_LEVERAGE)
+
     def grid(self) -> Floats:
         """Return close phases over the range in which the curve is known."""
         reach = min(_REACH * self.half_width, np.pi)
@@ -90,18 +98,19 @@ def fit_series(phase: Floats, z: Floats) -> tuple[ResponseCurve, ResponseCurve]:
 
     The second tells what the terms that the noise hides could do to a slope.
     """
-    n_settings = len(np.unique((phase % (2 * np.pi)).round(6)))
-    width = 2 * ResponseCurve.fit(phase, z).half_width
-    most = min(
-        LEAST_TERMS + int(_TERMS_A_RADIAN * width),
-        len(z) // _SHOTS_FOR_A_TERM,
-        n_settings // 2 + 1,
-    )
-    sizes = range(LEAST_TERMS, max(most, LEAST_TERMS) + 1)
-    curves = [ResponseCurve.fit(phase, z, size) for size in sizes]
+    curves = [ResponseCurve.fit(phase, z, 2)]
+    by_width = LEAST_TERMS + int(_TERMS_A_RADIAN * 2 * curves[0].half_width)
+    most = max(min(by_width, len(z) // _SHOTS_FOR_A_TERM), LEAST_TERMS)
+    for size in range(3, most + 1):
+        if not (curve := ResponseCurve.fit(phase, z, size)).is_pinned(phase):
+            break
+        curves.append(curve)
     # The mean square of the scaled misses is that of the noise, if the curve suffices.
-    scores = [np.mean(curve.misses**2) for curve in curves]
-    best = int(np.argmin(scores * (1 + 2 * np.array(sizes) / len(z))))
+    scores = [
+        np.mean(curve.misses**2) * (1 + 2 * len(curve.coefficients) / len(z))
+        for curve in curves
+    ]
+    best = int(np.argmin(scores))
     return curves[best], curves[min(best + 4, len(curves) - 1)]
 
 

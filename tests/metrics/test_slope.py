@@ -57,6 +57,17 @@ def test_a_scan_takes_the_flattening_out_of_the_resolution(steps, point):
     assert "measured with a scan" in str(result)
 
 
+@pytest.mark.parametrize("readback", [0, 1e-4])
+@pytest.mark.parametrize(
+    "steps", [[0.6, 0.8], [0.6, 0.7, 0.8], np.arange(8) * np.pi / 4, np.arange(4) * 1.6]
+)
+def test_a_few_settings_that_are_repeated_serve_too(steps, readback):
+    phase = np.resize(steps, 80) + readback * np.random.default_rng(0).normal(size=80)
+    result = evaluate(counter(), detect(np.full(50, 0.7)), scan=scan_of(phase))
+    assert result.slope == pytest.approx(CONTRAST * np.cos(0.7), rel=0.02)
+    assert result.slope_error < 0.02
+
+
 def test_the_error_of_the_slope_is_honest_and_joins_both_intervals():
     X, steps, pulls = detect(np.zeros(3000)), np.linspace(-0.03, 0.03, 30), []
     for seed in range(40):
@@ -186,6 +197,7 @@ def test_score_agrees_with_both_where_it_is_a_noise():
     model = NeighborPenalizedPopulationRegressor(clouds=[[0, 1]]).fit(X[:100], y)
     expected = pytest.approx(-evaluate(model, X[100:], y, contrast=1).delta_theta)
     assert model.score(X[100:], y) == expected
+    assert -0.02 < model.score(X[-1:], y) < 0  # As in leave-one-out.
     assert make_delta_theta_scorer()(model, X[100:], y) == expected
 
 
