@@ -1,5 +1,6 @@
 """Reading a file without getting in the way of the program that writes it."""
 
+import ctypes
 import os
 import sys
 from io import BufferedReader
@@ -28,11 +29,12 @@ def _descriptor(path: str, flags: int) -> int:
     if sys.platform != "win32":
         return os.open(path, flags)
     # Python's own open forbids renaming and deleting for as long as it lasts.
-    import _winapi
     import msvcrt
 
-    try:
-        handle = _winapi.CreateFile(path, _READ, _SHARE_ALL, 0, _EXISTING, 0, 0)
-    except OSError as error:
-        raise OSError(None, error.strerror, path, error.winerror) from None
+    create = ctypes.WinDLL("kernel32", use_last_error=True).CreateFileW
+    create.restype = ctypes.c_ssize_t  # A handle is as wide as an address.
+    handle = create(path, ctypes.c_uint32(_READ), _SHARE_ALL, None, _EXISTING, 0, None)
+    if handle == -1:
+        code = ctypes.get_last_error()
+        raise OSError(None, ctypes.FormatError(code), path, code)
     return msvcrt.open_osfhandle(handle, flags)

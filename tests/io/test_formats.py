@@ -127,6 +127,7 @@ def test_truncated_run_never_passes_for_a_shorter_one(tmp_path, name, keep):
 
 
 @pytest.mark.parametrize("name", FRAME_WRITERS)
+@pytest.mark.usefixtures("rewriting")
 def test_file_replaced_by_another_shape_is_named_on_reading(tmp_path, name):
     FRAME_WRITERS[name](tmp_path / name, counts(12, 16))
     stack = open_shots(tmp_path / name)
@@ -137,6 +138,7 @@ def test_file_replaced_by_another_shape_is_named_on_reading(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", RUN_WRITERS)
+@pytest.mark.usefixtures("rewriting")
 def test_rewritten_run_gives_new_counts_and_a_new_stamp(tmp_path, name):
     RUN_WRITERS[name](tmp_path / name, counts(5, 12, 16))
     shot = shots_of(open_shots(tmp_path / name))[2]

@@ -302,3 +302,14 @@ def test_a_source_that_hdf5_does_not_find_is_not_zeros(path, tmp_path):
         file.create_virtual_dataset("frames", layout)
     with pytest.raises(ValueError, match="raw/part.h5.*missing"):
         open_shots(path)
+
+
+def test_the_end_of_a_path_is_completed_only_where_it_means_one_array(path):
+    writers.hdf5(path, tagged(1), "images/side/atoms")
+    writers.hdf5(path, [5.0], "results/no_atoms")
+    assert tags(open_shots(path, "Atoms")) == [1]
+    writers.hdf5(path.with_name("top.h5"), tagged(2), "atoms")
+    with h5py.File(path, "a") as file:
+        file["images/top"] = h5py.ExternalLink("top.h5", "/")
+    with pytest.raises(ValueError, match="several arrays"):
+        open_shots(path, "atoms")

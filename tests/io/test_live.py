@@ -17,6 +17,7 @@ from skcal.io._frames.pairing import partners_so_far
 from tests.io import writers
 from tests.io.writers import FRAME_WRITERS, counts, save_each, tagged
 
+pytestmark = pytest.mark.usefixtures("rewriting")
 FRAME = counts(12, 16) // 2 + 10_000
 
 
@@ -407,3 +408,26 @@ def test_files_are_taken_in_turn_as_they_come(tmp_path, monkeypatch):
 def test_a_watched_frame_is_split(tmp_path):
     np.save(tmp_path / "1.npy", np.vstack(tagged(1, 2)))
     assert new(Watcher(tmp_path, 1, 0, split=2)) == {"1.npy": [2, 1]}
+
+
+def test_a_shot_that_is_written_while_it_is_read_is_read_again(tmp_path, monkeypatch):
+    def overtaken(shot, read=readiness.JoinedShot.read):
+        counts = read(shot)
+        write(tmp_path / "1.npy", tagged(2)[0], 1)
+        return counts
+
+    write(tmp_path / "1.npy", tagged(1)[0], 0)
+    watcher = Watcher(tmp_path)
+    with monkeypatch.context() as meanwhile:
+        meanwhile.setattr(readiness.JoinedShot, "read", overtaken)
+        assert not new(watcher)
+    assert new(watcher) == {"1.npy": 2}
+
+
+def test_a_measured_shot_does_not_miss_its_background(tmp_path):
+    save(tmp_path, "a{}.npy", 1)
+    save(tmp_path, "b{}.npy", 1)
+    watcher = Watcher(tmp_path / "a*", background=tmp_path / "b*")
+    assert new(watcher)
+    (tmp_path / "b1.npy").unlink()
+    assert (new(watcher), watcher.waiting) == ({}, {})

@@ -121,6 +121,7 @@ def test_background_without_a_shot_is_reported(tmp_path):
         open_shots(first[:3], background=second)
 
 
+@pytest.mark.usefixtures("rewriting")
 def test_stamp_follows_the_background_file(tmp_path):
     first, second = save_each(tmp_path / "a", ATOMS), save_each(tmp_path / "b", PROBE)
     shots = shots_of(open_shots(first, background=second))

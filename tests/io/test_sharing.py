@@ -1,6 +1,7 @@
 """Reading a shot never stops the program that writes, renames or deletes it."""
 
 import builtins
+import ctypes
 import io
 import mmap
 import os
@@ -43,7 +44,9 @@ def test_files_are_opened_shared_never_mapped_and_closed(tmp_path, monkeypatch, 
 
 
 def test_a_file_that_is_being_read_can_be_rewritten_renamed_and_deleted(tmp_path):
-    path = tmp_path / "a.bin"
+    path = tmp_path / "Schuß ↑.bin"
+    with pytest.raises(FileNotFoundError, match="Schuß"):
+        _files.open_shared(str(path))
     path.write_bytes(b"old")
     with _files.open_shared(str(path)) as file:
         path.write_bytes(b"new")
@@ -53,14 +56,15 @@ def test_a_file_that_is_being_read_can_be_rewritten_renamed_and_deleted(tmp_path
 
 def test_on_windows_the_file_is_shared_with_those_who_delete(tmp_path, monkeypatch):
     def create_file(path, access, share, *_):
-        asked.append((access, share))
+        asked.append((access.value, share))
         return os.open(path, os.O_RDONLY)
 
     asked, path = [], tmp_path / "a.bin"
     path.write_bytes(b"counts")
     with monkeypatch.context() as windows:
         windows.setattr(sys, "platform", "win32")
-        windows.setitem(sys.modules, "_winapi", SimpleNamespace(CreateFile=create_file))
+        kernel = SimpleNamespace(CreateFileW=create_file)
+        windows.setattr(ctypes, "WinDLL", lambda *_, **__: kernel, raising=False)
         crt = SimpleNamespace(open_osfhandle=lambda handle, _: handle)
         windows.setitem(sys.modules, "msvcrt", crt)
         assert _files.read_bytes(str(path)) == b"counts"

@@ -53,11 +53,11 @@ class Folder:
     """Lists a run's files again and again, and stays quick however many there are."""
 
     def __init__(self, source: Any, signal: Choice, companions: dict[str, Any]) -> None:
-        self.source, self.signal, self.companions = source, signal, companions
+        self.source, self._asked = source, (source, signal, companions)
         self.choices: list[Choice] = []  # What to pick from the source's files.
         self.apart: dict[str, Any] = {}  # The exposures that have files of their own.
-        self.step: int | None = None  # The files of one shot, if they take turns.
         self.single: set[str] = set()  # Those of them that name one file.
+        self.step: int | None = None  # The files of one shot, if they take turns.
         self.piling_up: set[str] = set()  # Arguments with files that have no shot.
         self.copies: dict[str, str] = {}  # By name, why a file is taken for a copy.
         self._retired: dict[str, tuple[ShotFile, float]] = {}
@@ -68,9 +68,7 @@ class Folder:
         try:
             # Whether text names arrays or files can show only once there are files.
             if not started:
-                self.choices, self.apart = sort_companions(
-                    self.source, self.signal, self.companions
-                )
+                self.choices, self.apart = sort_companions(*self._asked)
         except (FileNotFoundError, EmptyFolderError):
             return []
         old = {path for file, _ in self._retired.values() for path in file.paths()}

@@ -84,7 +84,6 @@ class Watcher:
         # Shots that wait for a partner, in case that their file is written anew.
         self._held: dict[str, tuple[Arrival, Trace, float]] = {}
         self._seen: dict[str, Any] = {}  # Each file's state at the last look.
-        self._changed: dict[str, ShotFile] = {}
         self._started, self._next_number = False, 0
         self._older = {state_of(one) for one in companions.values() if is_path(one)}
         for name in sorted(done, key=natural_key):
@@ -95,9 +94,8 @@ class Watcher:
 
     def poll(self) -> Iterator[Arrival]:
         """Yield each new shot, in natural order. Only wrong arguments raise."""
-        if not self._holds_first:  # No other file matters until the first has settled.
-            self._changed = self._list_changed()
-        files = [self._changed[path] for path in repeats_in_order([*self._changed])]
+        changed = self._list_changed()
+        files = [changed[path] for path in repeats_in_order([*changed])]
         # Names that are used again say nothing of the order.
         files.sort(key=lambda f: state_of(f.path)[0] if f.name in self._traces else 0)
         for file in files:
@@ -159,10 +157,8 @@ class Watcher:
         recent, lap = Recent(), self._laps.get(file.name, 0)
         for position, entry in enumerate(entries):
             # A file's first shot has the file's bare name until a second one comes.
-            key = (
-                file.name if not position and file.name in self._traces else entry.name
-            )
-            before = self._traces.get(key)
+            bare = not position and file.name in self._traces
+            before = self._traces.get(key := file.name if bare else entry.name)
             # The first shot shows whether the file has only grown, or was begun anew.
             if position and before and before.lap >= lap:
                 continue
