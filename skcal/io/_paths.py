@@ -141,7 +141,7 @@ def repeats_in_order(paths: list[str]) -> list[str]:
     """
     if not any(map(repeat_number, paths)):
         return paths
-    times = accumulate(map(_run_time, paths), lambda before, own: own or before)
+    times: Any = accumulate(map(_run_time, paths), lambda last, own: own or last)
     by_time = sorted(paths, key=dict(zip(paths, times, strict=True)).__getitem__)
     # Where the clock was set back, a repeat can seem to precede its original.
     by_shot = [sorted(o, key=lambda p: _REPEAT.sub(r"\1", p)) for o in (paths, by_time)]

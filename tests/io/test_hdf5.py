@@ -261,8 +261,7 @@ def test_text_attributes_may_be_arrays(path, wrap):
 
 
 def test_sources_are_found_wherever_hdf5_finds_them(tmp_path):
-    layout = h5py.VirtualLayout((2, 6, 8), "u2")
-    layout[:] = h5py.VirtualSource("part.h5", "frames", (2, 6, 8))
+    layout = writers.virtual("part.h5")
     (tmp_path / "raw").mkdir()
     writers.hdf5(tmp_path / "raw" / "part.h5", tagged(0, 2))
     with h5py.File(tmp_path / "run.h5", "w") as file:
@@ -284,8 +283,7 @@ print([int(f.max()) for n in ("virtual", "linked") for f in open_shots("run.h5",
 
 @pytest.mark.skipif(os.name == "nt", reason="Links take special rights on Windows.")
 def test_hdf5_has_the_last_word_on_whether_a_source_is_there(path, tmp_path):
-    layout = h5py.VirtualLayout((2, 6, 8), "u2")
-    layout[:] = h5py.VirtualSource("part.h5", "frames", (2, 6, 8))
+    layout = writers.virtual("part.h5")
     writers.hdf5(tmp_path / "part.h5", tagged(1, 2))
     with h5py.File(path, "w") as file:
         file.create_virtual_dataset("frames", layout)
@@ -295,8 +293,7 @@ def test_hdf5_has_the_last_word_on_whether_a_source_is_there(path, tmp_path):
 
 
 def test_a_source_that_hdf5_does_not_find_is_not_zeros(path, tmp_path):
-    layout = h5py.VirtualLayout((2, 6, 8), "u2")
-    layout[:] = h5py.VirtualSource("raw/part.h5", "frames", (2, 6, 8))
+    layout = writers.virtual("raw/part.h5")
     writers.hdf5(tmp_path / "part.h5", tagged(1, 2))
     with h5py.File(path, "w") as file:
         file.create_virtual_dataset("frames", layout)

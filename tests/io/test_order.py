@@ -187,7 +187,7 @@ def test_a_lost_file_does_not_shift_the_turns(tmp_path, names, lost):
     paths = save_each(tmp_path, tagged(*range(12)), numbers=names)
     for n in lost if names is COUNTER else lost[:1]:
         paths[n].unlink()
-    with pytest.raises(ValueError, match="has lost the file for"):
+    with pytest.raises(ValueError, match="lacks its partner file for"):
         open_shots(tmp_path, **THIRDS)
     with pytest.warns(SkippedShotWarning):
         stack = open_shots(tmp_path, **THIRDS, skip_bad=True)

@@ -74,8 +74,7 @@ def test_on_windows_the_file_is_shared_with_those_who_delete(tmp_path, monkeypat
 @pytest.fixture
 def linked(tmp_path):
     """A file with frames of its own, behind a link, and from a virtual source."""
-    layout = h5py.VirtualLayout((2, 6, 8), "u2")
-    layout[:] = h5py.VirtualSource("source.h5", "frames", (2, 6, 8))
+    layout = writers.virtual("source.h5")
     for name in "source.h5", "linked.h5", "run.h5":
         writers.hdf5(tmp_path / name, tagged(1, 2))
     with h5py.File(tmp_path / "run.h5", "a") as file:

@@ -30,6 +30,13 @@ def hdf5(path, array, name="frames", **options):
         file.create_dataset(name, data=array, **options)
 
 
+def virtual(source):
+    """Lay out a virtual dataset of the two frames in the file ``source``."""
+    layout = h5py.VirtualLayout((2, 6, 8), "u2")
+    layout[:] = h5py.VirtualSource(source, "frames", (2, 6, 8))
+    return layout
+
+
 def labscript(path, failed=False, **frames):
     with h5py.File(path, "w") as file:
         camera = file.create_group("images/side")

@@ -98,9 +98,7 @@ def assemble(
         places, run, earlier = places_of(source), run_of(source), source.skipped
         at = {place.position: place for place in places}
         # Orphans come last, and are no fault here: the stack may be a selection.
-        placed = list(
-            zip(map(at.get, source.positions.tolist()), entries, strict=False)
-        )
+        placed = list(zip([at[n] for n in source.positions], entries, strict=False))
     else:
         placed = _give_places(entries)
         places, run, earlier = [place for place, _ in placed], None, {}

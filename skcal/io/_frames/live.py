@@ -23,6 +23,7 @@ from skcal.io._frames.shots import FileFrame
 from skcal.io._numbering import numbers_in_names
 from skcal.io._paths import is_path, natural_key, repeats_in_order
 
+_UNLIKE_ANY = -1  # The checksum of a frame that is gone unread.
 _TURNS = (
     " If the files take turns on one counter or clock, none is paired past a lost one: "
     "move its partner away."
@@ -120,9 +121,8 @@ class Watcher:
         """Return by path the files that need a look, and retire the finished ones."""
         for file in self._folder.revive():
             # An earlier watcher read it. Only HDF5 files are added to afterwards.
-            trace = self._traces[file.name]
-            if trace.checksum is None and not is_hdf5(file.path):
-                self._traces[file.name] = trace._replace(checksum=-1)
+            if self._traces[file.name].checksum is None and not is_hdf5(file.path):
+                self._traces[file.name] = Trace(checksum=_UNLIKE_ANY)
         files = self._folder.list_files(self._started)
         states = {file.name: file.states() for file in files}
         self.waiting = {n: why for n, why in self.waiting.items() if n in states}
@@ -132,7 +132,7 @@ class Watcher:
             for file in files
             if (trace := self._traces.get(name := file.name))
             and trace.lap == 1
-            and trace.checksum != -1
+            and trace.checksum != _UNLIKE_ANY
             and self._seen.get(name, states[name]) == states[name]
         )
         return {

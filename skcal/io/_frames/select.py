@@ -1,7 +1,7 @@
 """What is picked out of a file, and which of its arrays a name means."""
 
 from fnmatch import fnmatchcase
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from skcal._findings import Message, Option
 from skcal.io._errors import BadFileError, Keyword, listing, refusal
@@ -14,7 +14,7 @@ class Choice(NamedTuple):
 
     argument: str
     name: str | None = None
-    page: int | slice | None = None
+    page: Any = None  # A number or a slice.
     shot_axis: int | None = None
     split: int = 1  # The frames that lie one above the other in each stored one.
 

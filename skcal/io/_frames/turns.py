@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import Any
 
 from skcal._findings import Message
 from skcal.io._errors import BadFileError, Keyword, refusal
@@ -49,7 +50,7 @@ def scan_in_turn(
     paths: Sequence[str], step: int, choices: Sequence[Choice], patient: bool
 ) -> list[Entry]:
     """List the shots of a run in which each takes ``step`` files."""
-    turns = with_lost_files(paths, step)
+    turns: Any = with_lost_files(paths, step)
     if len(turns) % step and any(c.page.stop is None for c in choices):
         raise refusal(
             f"The {len(paths)} files do not make whole shots of {step}, and if one was "
@@ -58,13 +59,17 @@ def scan_in_turn(
         )
     found: dict[str | None, Entry] = {}
     for choice in choices:
-        own = list(filter(None, turns[choice.page]))
+        own = [path for path in turns[choice.page] if path]
         entries = scan_files(own, [choice._replace(page=None)], patient)
         found.update(zip(own, entries, strict=True))
     shots = []
     for files in filter(any, zip(*(turns[c.page] for c in choices), strict=False)):
         shots.append(shot := found[next(filter(None, files))])
         for choice, path in zip(choices, files, strict=True):
-            lost = f"{shot.name} has lost the file for ", Keyword(choice.argument), "."
+            lost = (
+                f"{shot.name} lacks its partner file for ",
+                Keyword(choice.argument),
+                ".",
+            )
             shot.attach(found.get(path) or Entry("", fault=Message(*lost)))
     return shots

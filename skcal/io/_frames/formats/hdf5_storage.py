@@ -166,7 +166,7 @@ def _source(node: Any, source: Any) -> _Source:
             short = inner.size < needed or inner.maxshape != inner.shape
             return _Source(slab, storage.everywhere, short or not storage.whole)
     # HDF5 has more ways to find a source, and the last word: let it read one frame.
-    first = [start for start, *_ in slab[:-2]]
+    first: list[Any] = [start for start, *_ in slab[:-2]]
     first += [
         slice(at, at + step * (n - 1) + block) for at, step, n, block in slab[-2:]
     ]
