@@ -57,7 +57,7 @@ def race(label, ours, peer, theirs, target, rounds=9):
 
 def without_numba():
     # A Mock in its place would itself take time on every call.
-    return mock.patch.object(compiled, "_twin", new=lambda plain: None)
+    return mock.patch.object(compiled, "_twin", new={}.get)
 
 
 def signal_frames(run):

@@ -11,11 +11,17 @@ from sklearn.utils.validation import check_is_fitted
 
 from skcal._estimator import all_or_nothing
 from skcal._findings import announce
-from skcal._imaging.basis import Bases, Coarse, Scaling, bases_key, learn_bases
+from skcal._imaging.background_basis import (
+    Bases,
+    Coarse,
+    Scaling,
+    bases_key,
+    learn_bases,
+)
 from skcal._imaging.conversion import ATOMS_OUTSIDE, Conversion, Tally
 from skcal._imaging.frame_checks import BinShot
-from skcal._imaging.steps import FrameStep
-from skcal._numerics.blocks import Block, Window, block_means
+from skcal._imaging.steps import FrameStep, fill_doc
+from skcal._numerics.blocks import Block, Window
 from skcal._numerics.grid import Floats
 from skcal._stack.cache import digest
 from skcal._stack.frames import (
@@ -36,7 +42,6 @@ from skcal._validation import check_number
 _MOST_VALUES = 9_000_000
 _FEWEST_FRAMES, _MOST_FRAMES = 64, 512
 _MOST_AUTO_RANK = 24
-LARGEST_UNBINNED = _MOST_VALUES // _FEWEST_FRAMES
 
 # The attribute that holds each field of the bases in a fitted, and a saved, predictor.
 _STORED_AS = {
@@ -55,6 +60,7 @@ _OUTSIDE_IN_THE_MEAN = replace(
 )
 
 
+@fill_doc
 class BackgroundPredictor(FrameStep):
     """Predict the background under the atoms, so that the second frame can go.
 
@@ -73,12 +79,7 @@ class BackgroundPredictor(FrameStep):
     rank : "auto" or int, default="auto"
         Components in each basis, besides the mean frame. ``"auto"`` picks up to 24, by
         how well each basis predicts the other half's frames under the mask.
-    n_jobs : int, default=None
-        Number of joblib workers that read the shots.
-    saturation_level : float, default=None
-        Warn about shots with a raw pixel at or above this level.
-    check_frames : bool, default=True
-        Warn about clipped and damaged frames, as :class:`SuperpixelBinner` does.
+    {frame_options}
 
     Attributes
     ----------
@@ -140,7 +141,7 @@ class BackgroundPredictor(FrameStep):
         -------
         self
         """
-        pairs = as_frames(X)
+        pairs = self._read(X)
         if pairs.ndim != 4 or pairs.shape[1] != 2:
             raise _too_few_pairs(pairs)
         if (panels := getattr(X, "panels", 1)) > 1:
@@ -206,7 +207,7 @@ class BackgroundPredictor(FrameStep):
         used = evenly_spaced(len(shots), most)
         binning = int(np.ceil(np.sqrt(len(used) * mask.size / _MOST_VALUES)))
         scaling, pairs = Scaling(mask.shape, binning, dark), shots[used]
-        mask = block_means(mask.view(np.uint8), binning) > 0
+        mask = Coarse(0, binning)(mask.view(np.uint8), "atom_mask") > 0
         check_mask(mask, mask.shape)
         ranks = self._ranks(len(used) // 2 - 1, int((~mask).sum()) // 4)
         kind = np.float64 if len(used) * mask.size < _MOST_VALUES / 2 else np.float32
@@ -219,15 +220,12 @@ class BackgroundPredictor(FrameStep):
             setattr(self, attribute, learned["fields"][field])
         self.smoothing_, self.cv_errors_ = learned["smoothing"], learned["errors"]
         self.rank_, self._key = self._bases.shape[1] - 1, learned["key"]
-        announce([_OUTSIDE_IN_THE_MEAN] * learned["leaking"])
+        announce([_OUTSIDE_IN_THE_MEAN] * learned["straying"])
         return used
 
     def _upgrade(self, version: int) -> None:
         if hasattr(self, "rank_"):
             self._key = bases_key(_bases_of(self))
-
-    def _window(self) -> Window:
-        return 0, self.mean_.shape[1], 0, self.mean_.shape[2]
 
     def _convert(self, X: Any, *, subtract: bool) -> Frames:
         return join_panels(
@@ -300,11 +298,11 @@ class _Background(Conversion):
     subtract: bool
 
     def convert(self, counts: NDArray[Any], name: str, out: Floats) -> Tally:
-        weights, leaking = self.weigh.of_raw(counts, name)
+        weights, straying = self.weigh.of_raw(counts, name)
         self.weigh.bases.write_frame(weights, out)
         if self.subtract:
             np.subtract(counts[0] if counts.ndim == 3 else counts, out, out=out)
-        return 0, leaking
+        return 0, straying
 
     def reducers(self, window: Window, block: Block) -> list[Reducer]:
         return [self.weigh, BinShot(window, block, first_only=True)]
@@ -312,7 +310,7 @@ class _Background(Conversion):
     def assemble(
         self, results: list[Any], window: Window, block: Block
     ) -> tuple[Floats, list[Tally]]:
-        weights, leaking = zip(*results[0], strict=True)
+        weights, straying = zip(*results[0], strict=True)
         sums = np.tensordot(weights, self.weigh.bases.block_sums(window, block), axes=1)
-        tallies = [(0, leaks) for leaks in leaking]
+        tallies = [(0, strays) for strays in straying]
         return np.array(results[1]) - sums if self.subtract else sums, tallies

@@ -8,7 +8,6 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -16,7 +15,7 @@ from skcal._estimator import all_or_nothing
 from skcal._findings import Finding, FindingError, Message, Option, announce
 from skcal._imaging.conversion import Conversion, expect_grid, is_converted
 from skcal._imaging.frame_checks import BinShot, FrameCheck
-from skcal._imaging.steps import FrameStep
+from skcal._imaging.steps import FrameStep, fill_doc
 from skcal._numerics.blocks import (
     Block,
     Grid,
@@ -46,6 +45,7 @@ _UNDEFINED = Finding(
 )
 
 
+@fill_doc
 class SuperpixelBinner(FrameStep):
     """Sum camera frames in blocks, and subtract the background.
 
@@ -65,16 +65,10 @@ class SuperpixelBinner(FrameStep):
         Counts to subtract from each pixel. Pairs of frames bring their own.
     flatten : bool, default=False
         Return ``(shots, rows * cols)``, with feature names, for other estimators.
-    n_jobs : int, default=None
-        Number of joblib workers that read and bin.
-    saturation_level : float, default=None
-        Warn about shots with a raw pixel at or above this level in the ``roi``.
     keep_pairs : bool, default=False
         Bin both frames of a pair and subtract nothing, for a
         :class:`BackgroundPredictor` that follows. Single frames are then accepted too.
-    check_frames : bool, default=True
-        Warn about frames that are clipped, at whatever level, and about runs of one
-        value, as from a lost packet, that the training frames do not share.
+    {frame_options}
 
     Attributes
     ----------
@@ -100,6 +94,8 @@ class SuperpixelBinner(FrameStep):
             [4., 4., 2.]]])
     """
 
+    background_sums_: Floats
+
     def __init__(
         self,
         block_size: int | tuple[int, int] = 128,
@@ -120,11 +116,6 @@ class SuperpixelBinner(FrameStep):
         self.saturation_level = saturation_level
         self.keep_pairs = keep_pairs
         self.check_frames = check_frames
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.three_d_array = True
-        return tags
 
     @all_or_nothing
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -221,19 +212,17 @@ class SuperpixelBinner(FrameStep):
         window, block, check = self.roi_, self.block_shape_, self._check()
         raw, conversion = _conversion_of(stack)
         if conversion and np.prod(self.grid_shape_) <= _MOST_BLOCKS_FROM_SUMS:
-            return conversion.bin(raw, window, block, check.inspect.level, self.n_jobs)
-        inspect = check.inspect
+            return conversion.bin(raw, window, block, check.level, self.n_jobs)
         if conversion or checked:  # The step before checks the raw frames.
-            inspect = replace(inspect, search=False)
-        check = replace(check, inspect=inspect)
+            check = replace(check, search=False)
         alone: list[Any] = [] if check.reducers else [self._binning()]
         (results,), findings = check.reduce(
             stack, alone, n_jobs=self.n_jobs, label="Binning"
         )
         return np.array(results if alone else [seen.sums for seen in results]), findings
 
-    def _check(self) -> FrameCheck:
-        return FrameCheck.of(self, self.roi_, self._binning())
+    def _check(self, *_: Any) -> FrameCheck:  # type: ignore[override]
+        return super()._check(self.roi_, self._binning())
 
     def _binning(self) -> BinShot:
         subtract = len(self.shot_shape_) == 3 and not self.keep_pairs

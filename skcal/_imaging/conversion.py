@@ -105,8 +105,8 @@ class Conversion(ABC):
         """
         expect_grid(raw, Grid(window, block))  # The folds of a search may follow.
         check = self.check
-        if level is not None and check.inspect.level is None:
-            check = replace(check, inspect=replace(check.inspect, level=level))
+        if check.level is None:
+            check = replace(check, level=level)
         results, findings = check.reduce(
             raw,
             self.reducers(window, block),
@@ -140,8 +140,8 @@ def expected_grids(raw: ShotStack) -> tuple[Grid, ...]:
 
 
 def _tally_findings(raw: ShotStack, tallies: list[Tally]) -> list[Finding | None]:
-    n_dark, leaking = np.array(tallies, dtype=int).reshape(-1, 2).T
+    n_dark, straying = np.array(tallies, dtype=int).reshape(-1, 2).T
     return [
         about_shots(_DARK_PIXELS, raw, n_dark > 0, pixels=int(n_dark.sum())),
-        about_shots(ATOMS_OUTSIDE, raw, leaking > 0),
+        about_shots(ATOMS_OUTSIDE, raw, straying > 0),
     ]

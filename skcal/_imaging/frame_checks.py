@@ -1,7 +1,7 @@
 """Frames that cannot be trusted: beyond the camera's range, or damaged on their way."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from skcal._findings import Finding, Message, Option
 from skcal._numerics import lost_pixels
-from skcal._numerics.blocks import Block, Window, add_rows, block_sums
+from skcal._numerics.blocks import Block, Window, add_rows, block_sums, whole_frame
 from skcal._numerics.grid import Floats
 from skcal._numerics.lost_pixels import NO_RUNS, Runs
 from skcal._numerics.pixels import Inspection, inspect_frame
@@ -18,7 +18,6 @@ from skcal._numerics.scan import SHORTEST_RUN, Scanner
 from skcal._stack.frames import about_shots, evenly_spaced
 from skcal._stack.stack import ShotStack
 from skcal._stack.sweep import Reducer, reduce_shots
-from skcal._validation import check_flag, check_number
 from skcal.exceptions import DamagedFrameWarning, SaturationWarning
 
 # What is constant in all of this many shots, from across the run, is the camera's.
@@ -71,7 +70,9 @@ class FrameFaults(NamedTuple):
     @classmethod
     def of_panels(cls, each: "Iterable[FrameFaults]") -> "FrameFaults":
         """Return the worst that any panel of each shot shows."""
-        return cls(*(np.max(field, axis=0) for field in zip(*each, strict=True)))
+        return cls(
+            *(np.max(each_panel, axis=0) for each_panel in zip(*each, strict=True))
+        )
 
     @property
     def damaged(self) -> NDArray[np.bool_]:
@@ -111,7 +112,7 @@ class BinShot(Reducer):
 
 
 class Seen(NamedTuple):
-    """What `Inspect` makes of a shot."""
+    """What a `FrameCheck` makes of a shot."""
 
     worst: tuple[float, int, float, int]  # Its peak, clipped pixels, level and wrap.
     exposures: tuple[Inspection, ...]  # Empty unless one has constant runs.
@@ -119,17 +120,19 @@ class Seen(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Inspect(Reducer):
-    """Look at every exposure of a shot, within a window."""
+class FrameCheck(Reducer):
+    """A step's checks on its raw frames. It looks at every exposure of a shot."""
 
-    window: Window
+    window: Window | None = None  # By default the whole frame.
     level: float | None = None  # Pixels from here up are clipped, whatever they show.
     search: bool = True  # Whether to look for anything else.
     # Binning in the same window shares the memory traffic, which sets the speed.
     binning: BinShot | None = None
+    # None if no training shots were seen. What a shot shows does not depend on it.
+    usual: Usual | None = field(default=None, compare=False)
 
     def __call__(self, counts: NDArray[Any], name: str) -> Seen:
-        top, bottom, left, right = self.window
+        top, bottom, left, right = window = self.window or whole_frame(counts.shape)
         found, scans = [], Scanner()
         # Words of 64 bits are binned in halves, which say nothing of the whole.
         fused = self.search and (counts.dtype.itemsize < 8 or counts.dtype.kind == "f")
@@ -137,7 +140,7 @@ class Inspect(Reducer):
         for frame, scan in zip_longest(counts if counts.ndim == 3 else [counts], scans):
             inside = frame[top:bottom, left:right]
             seen = (
-                inspect_frame(frame, self.window, scan)
+                inspect_frame(frame, window, scan)
                 if self.search
                 else Inspection(float(inside.max()))
             )
@@ -152,43 +155,23 @@ class Inspect(Reducer):
             (max(peaks), sum(counted), level, max(wraps)), tuple(found) * flat, sums
         )
 
-
-@dataclass(frozen=True)
-class FrameCheck:
-    """A step's checks on its raw frames."""
-
-    inspect: Inspect
-    usual: Usual | None = None  # None if no training shots were seen.
-
-    @classmethod
-    def of(
-        cls, step: Any, window: Window, binning: BinShot | None = None
-    ) -> "FrameCheck":
-        """Read a step's ``check_frames`` and ``saturation_level``."""
-        level = step.saturation_level
-        if level is not None:
-            level = check_number(level, "saturation_level")
-        search = check_flag(step.check_frames, "check_frames")
-        return cls(Inspect(window, level, search, binning), step._usual)
-
     @property
     def reducers(self) -> list[Reducer]:
         """What to add to a pass over the shots: nothing if all checks are off."""
-        idle = self.inspect.level is None and not self.inspect.search
-        return [] if idle else [self.inspect]
+        return [self] if self.search or self.level is not None else []
 
     def learn(self, stack: ShotStack) -> Usual | None:
         """Return what is usual in these training shots, from a few of them."""
-        if not self.inspect.search:
+        if not self.search:
             return None
         sample = stack[evenly_spaced(len(stack), _SHOTS_COMPARED)]
-        seen = [row[0] for row in reduce_shots(sample, [self.inspect])]
+        seen = [row[0] for row in reduce_shots(sample, [self])]
         if not any(shot.worst[0] for shot in seen):  # Blanks that only give the shape.
             return None
         return _find_usual(seen, stack.shape)
 
     def judge(self, seen: list[Any], shape: tuple[int, ...]) -> FrameFaults:
-        """Return the faults, from what ``inspect`` saw in a stack of this shape."""
+        """Return the faults, from what was seen in a stack of this shape."""
         lost = np.zeros(len(seen), dtype=np.intp)
         usual = self.usual
         for index in [index for index, shot in enumerate(seen) if shot.exposures]:
@@ -206,7 +189,7 @@ class FrameCheck:
 
     def faults(self, stack: ShotStack, n_jobs: int | None = None) -> FrameFaults:
         """Return the faults of these shots, reading only those not yet inspected."""
-        rows = reduce_shots(stack, [self.inspect], n_jobs=n_jobs, label="Checking")
+        rows = reduce_shots(stack, [self], n_jobs=n_jobs, label="Checking")
         return self.judge([seen for (seen,) in rows], stack.shape)
 
     def reduce(

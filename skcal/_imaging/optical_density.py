@@ -7,20 +7,18 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.validation import check_is_fitted
 
 from skcal._estimator import all_or_nothing
-from skcal._findings import announce
 from skcal._imaging.background import (
-    LARGEST_UNBINNED,
     BackgroundPredictor,
     fit_probe,
     weigher,
 )
-from skcal._imaging.basis import Coarse, sum_frames
+from skcal._imaging.background_basis import sum_frames
+from skcal._imaging.beer_lambert import Density, Exposures, term_reducers
 from skcal._imaging.conversion import expected_grids
-from skcal._imaging.density import Density, Exposures, term_reducers
-from skcal._imaging.saturation import fit_saturation
-from skcal._imaging.steps import FrameStep
+from skcal._imaging.i_sat import fit_saturation
+from skcal._imaging.steps import FrameStep, fill_doc
 from skcal._numerics.absorption import EmptyRegion
-from skcal._numerics.blocks import Grid, Window, grid_shape
+from skcal._numerics.blocks import Grid, grid_shape
 from skcal._numerics.grid import Floats
 from skcal._stack.cache import digest
 from skcal._stack.frames import Frames, as_frames, as_stack, check_mask, match_shots
@@ -34,6 +32,7 @@ _DARK_FRAMES = 64
 _BLOCKS_FOR_I_SAT = 16
 
 
+@fill_doc
 class OpticalDensity(FrameStep):
     """Turn atoms, probe and optional dark frames into optical density.
 
@@ -58,12 +57,7 @@ class OpticalDensity(FrameStep):
         enough for ``transform``.
     dark : float or array of shape (height, width), default=None
         Dark counts, for shots that bring no dark frame.
-    n_jobs : int, default=None
-        Number of joblib workers that read the shots.
-    saturation_level : float, default=None
-        Warn about shots with a raw pixel at or above this level.
-    check_frames : bool, default=True
-        Warn about clipped and damaged frames, as :class:`SuperpixelBinner` does.
+    {frame_options}
 
     Attributes
     ----------
@@ -88,6 +82,8 @@ class OpticalDensity(FrameStep):
     >>> OpticalDensity(i_sat=2000).fit_transform([[atoms, probe]]).round(3)
     array([[[0.943, 0.943]]])
     """
+
+    probe_: BackgroundPredictor | None
 
     def __init__(
         self,
@@ -124,7 +120,7 @@ class OpticalDensity(FrameStep):
         -------
         self
         """
-        shots = as_frames(X)
+        shots = self._read(X)
         if shots.ndim != 4 or shots.shape[1] not in (2, 3) or 0 in shots.shape:
             raise ValueError(
                 "X must hold an atoms, a probe and optionally a dark frame for each "
@@ -193,9 +189,6 @@ class OpticalDensity(FrameStep):
         advice = "Give the same exposures as in training."
         return match_shots(as_frames(X), shapes, advice)
 
-    def _window(self) -> Window:
-        return 0, self.shot_shape_[1], 0, self.shot_shape_[2]
-
     def _upgrade(self, version: int) -> None:
         if hasattr(self, "_empty"):
             self._key = digest(self._empty, self._dark)
@@ -213,7 +206,11 @@ class OpticalDensity(FrameStep):
             if self.probe is None:
                 return None
             some = stack[:: -(-len(stack) // _DARK_FRAMES)]
-            return remember(some, "dark", lambda: _mean_dark(some, self.n_jobs))
+            return remember(
+                some,
+                "dark",
+                lambda: np.divide(sum(sum_frames(some, 2, self.n_jobs)), len(some)),
+            )
         dark = as_real_array(0 if self.dark is None else self.dark, "dark").astype(
             float
         )
@@ -251,23 +248,9 @@ class OpticalDensity(FrameStep):
                 powers[shot] += row[0].power / len(steps)
             if len(steps) > 1:
                 part[2:] = x * part[1]
-        self.i_sat_, self.tilt_, axis, finding = fit_saturation(terms, powers, y)
+        self.i_sat_, self.tilt_, axis = fit_saturation(terms, powers, y)
         if len(steps) == 1:
             self._ramp = np.expand_dims(self._exposures().ramps[axis], 1 - axis)
         else:
             for step, x in zip(steps, places, strict=True):
                 step.i_sat_ = self.i_sat_ / (1 + self.tilt_ * x)
-        announce([finding])
-
-
-def _mean_dark(shots: ShotStack, n_jobs: int | None) -> Floats:
-    frames: Any
-    if np.prod(shots.shape[2:]) <= LARGEST_UNBINNED:  # Small enough to keep for folds.
-        frames = (dark for (dark,) in reduce_shots(shots, [Coarse(2)], n_jobs=n_jobs))
-    else:
-        frames = sum_frames([shots[0::2], shots[1::2]], 2, n_jobs)
-    total: NDArray[np.float64] = np.zeros(shots.shape[2:])
-    for frame in frames:
-        total += frame
-    total /= len(shots)
-    return total

@@ -1,19 +1,36 @@
 """What the steps that take raw frames share."""
 
+import math
 from contextvars import ContextVar
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import TransformerMixin, clone
+from sklearn.utils import Tags, check_array
 
+from skcal._docs import filler
 from skcal._estimator import VersionedEstimator
 from skcal._findings import announce, renumber
-from skcal._imaging.frame_checks import FrameCheck, FrameFaults, Inspect, Usual
+from skcal._imaging.frame_checks import BinShot, FrameCheck, FrameFaults, Usual
 from skcal._numerics.blocks import Window
 from skcal._stack.frames import Frames, as_frames, as_stack
 from skcal._stack.panels import split_panels
 from skcal._stack.stack import ShotStack
+from skcal._validation import check_flag, check_number
+
+fill_doc = filler(
+    {
+        "frame_options": """
+n_jobs : int, default=None
+    Number of joblib workers that read the shots.
+saturation_level : float, default=None
+    Warn about shots with a raw pixel at or above this level.
+check_frames : bool, default=True
+    Warn about counts that are clipped, at whatever level, or that wrap around, and
+    about runs of one value, as from a lost packet, that the training frames lack."""
+    }
+)
 
 _FRAMES = ("atom_mask", "background", "dark")  # The parameters that may be frames.
 _transform_follows = ContextVar("transform_follows", default=False)
@@ -36,9 +53,18 @@ class FrameStep(TransformerMixin, VersionedEstimator):
         """Return X as shots that this fitted step takes."""
         raise NotImplementedError
 
-    def _window(self) -> Window:
-        """Return the part of a frame that the result depends on."""
-        raise NotImplementedError
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = True
+        return tags
+
+    def _read(self, X: Any) -> Frames:
+        """Return the training shots. A table gets scikit-learn's usual errors."""
+        frames = as_frames(X)
+        if frames.ndim < 3:
+            check_array(frames, ensure_all_finite=False)
+        self.n_features_in_ = math.prod(frames.shape[1:][-2:])
+        return frames
 
     def _fit_panels(self, frames: Frames, panels: int, **settings: Any) -> list[Self]:
         """Fit a copy to each panel, with its part of each mask or background."""
@@ -57,8 +83,13 @@ class FrameStep(TransformerMixin, VersionedEstimator):
         steps = getattr(self, "panel_steps_", [self])
         return list(zip(steps, split_panels(frames, self.panels_), strict=True))
 
-    def _check(self) -> FrameCheck:
-        return FrameCheck.of(self, self._window())
+    def _check(
+        self, window: Window | None = None, binning: BinShot | None = None
+    ) -> FrameCheck:
+        level = self.saturation_level
+        level = None if level is None else check_number(level, "saturation_level")
+        search = check_flag(self.check_frames, "check_frames")
+        return FrameCheck(window, level, search, binning, self._usual)
 
     def _learn_usual(self, stack: ShotStack) -> None:
         self._usual = self._check().learn(stack)
@@ -107,5 +138,6 @@ def frame_faults(
 def raw_faults(X: Any, *, n_jobs: int | None = None) -> FrameFaults:
     """As `frame_faults`, for ``(shots, [exposures,] height, width)`` and no model."""
     panels = split_panels(as_frames(X), getattr(X, "panels", 1))
-    check = FrameCheck(Inspect((0, panels[0].shape[-2], 0, panels[0].shape[-1])))
-    return FrameFaults.of_panels(check.faults(as_stack(one), n_jobs) for one in panels)
+    return FrameFaults.of_panels(
+        FrameCheck().faults(as_stack(one), n_jobs) for one in panels
+    )

@@ -1,4 +1,7 @@
-"""What a Pipeline's ``y`` means to a step that does not know the regressor."""
+"""What a Pipeline's ``y`` means to a step that does not know the regressor.
+
+The kind of `Reference` has to be told from the data here, and only here.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,11 +11,11 @@ from skcal._numerics.curve import Curve, best_frequency
 from skcal._numerics.fringe import FREE, Fringe
 from skcal._numerics.grid import Floats
 from skcal._numerics.robust import deviations, median
-from skcal._validation import as_real_array, check_finite, check_reference
+from skcal._reference.kinds import JzReference, SharesReference
+from skcal._validation import as_real_array, wrong_shares
 
 # Plain counting reads two equal clouds as no further from balance than this.
 _NEARLY_BALANCED = 0.15
-_SHARE_SUM_TOLERANCE = 0.03
 # Jz is N/2 times the imbalance, and a phase about as large as the imbalance. So a
 # reading that would make N smaller than this is not Jz.
 _FEWEST_ATOMS = 30
@@ -36,11 +39,10 @@ def read_settings(y: ArrayLike | None, totals: Floats) -> Floats | None:
     imbalance = np.diff(totals).ravel() / np.where(usable, total, np.inf)
     values = np.zeros(n_shots) if y is None else as_real_array(y, "y").astype(float)
     if _are_shares(values, n_shots):
-        check_finite(values, "y")
-        shares = np.broadcast_to(values, (n_shots, values.shape[-1]))
+        shares = SharesReference.read(values, n_shots, values.shape[-1]).shares
         return _with_curvature(shares, imbalance, usable)
 
-    x = check_reference(values, n_shots)[0]
+    x = JzReference.read(values, n_shots).jz
     if not x.any():
         balanced = median(np.abs(imbalance)) < _NEARLY_BALANCED
         return None if balanced else np.empty((n_shots, 0))
@@ -48,18 +50,18 @@ def read_settings(y: ArrayLike | None, totals: Floats) -> Floats | None:
     if values.shape[1:] == (2,) or not usable.any():
         return None
     fringe = _scanned_fringe(x[usable], imbalance[usable])
-    if fringe is None:
-        return None
-    return _with_curvature(fringe.waves(x), imbalance, usable)
+    return (
+        None if fringe is None else _with_curvature(fringe.waves(x), imbalance, usable)
+    )
 
 
 def _are_shares(values: Floats, n_shots: int) -> bool:
     if values.ndim not in (1, 2) or (len(values) == n_shots) != (values.ndim == 2):
         return False
-    if values.ndim == 2 and values.shape[1] != 2:  # Only shares have more columns.
-        return bool(values.shape[1] > 2)
-    whole = np.abs(values.sum(axis=-1) - 1) < _SHARE_SUM_TOLERANCE
-    return bool(whole.all() and values.min() >= 0)
+    several = values.shape[1:] > (2,)  # Only shares have so many columns.
+    return several or (
+        values.shape[-1] > 1 and not wrong_shares(np.atleast_2d(values)).any()
+    )
 
 
 def _scanned_fringe(x: Floats, imbalance: Floats) -> Fringe | None:

@@ -47,6 +47,16 @@ AddRows = Callable[[Frame, Window, int, Frame], None]
 """`add_rows`, or something that does more in the same pass."""
 
 
+def whole_frame(shape: tuple[int, ...]) -> Window:
+    """Return the window that holds all pixels of frames of this shape."""
+    return 0, shape[-2], 0, shape[-1]
+
+
+def is_short(dtype: np.dtype[Any]) -> bool:
+    """Say whether 2**15 values of this type can be summed in 32 bits."""
+    return dtype.kind != "f" and dtype.itemsize <= 2
+
+
 def grid_shape(window: Window, block: Block) -> tuple[int, int]:
     """Return the rows and columns of blocks, counting partial ones at the edges."""
     top, bottom, left, right = window
@@ -84,12 +94,14 @@ def block_areas(window: Window, block: Block) -> NDArray[np.float64]:
     return np.outer(down, across).astype(np.float64)
 
 
-def block_means(frame: NDArray[Any], size: int) -> NDArray[np.float64]:
-    """Average a frame in square blocks, the partial ones at the edges included."""
-    if size == 1:
-        return frame.astype(np.float64)
-    window, block = (0, frame.shape[0], 0, frame.shape[1]), (size, size)
-    return block_sums(frame, window, block) / block_areas(window, block)
+@has_compiled_twin()
+def compose(
+    means: Frame, weights: Frame, coarse: Frame, factor: int, out: Frame
+) -> None:
+    """Write the two weighted ``means``, plus ``coarse`` enlarged by this factor."""
+    out[:] = coarse.repeat(factor, 1)[:, : out.shape[1]].repeat(factor, 0)[: len(out)]
+    for weight, mean in zip(weights, means, strict=True):
+        out += np.multiply(weight, mean, dtype=out.dtype)
 
 
 def enlarged_block_sums(
@@ -111,8 +123,8 @@ def _frame_sums(
         return _frame_sums(frame.T, (left, right, top, bottom), block[::-1], add_rows).T
 
     total = np.result_type(frame, np.float64 if frame.dtype.kind == "f" else np.int64)
-    # Narrow accumulators double the speed, and 2**15 values of 16 bits fit in them.
-    narrow = frame.dtype.kind != "f" and frame.dtype.itemsize <= 2 and block[0] < 2**15
+    # Narrow accumulators double the speed.
+    narrow = is_short(frame.dtype) and block[0] < 2**15
     n_bands = grid_shape(window, block)[0]
     bands = np.zeros((n_bands, right - left), dtype=np.int32 if narrow else total)
 

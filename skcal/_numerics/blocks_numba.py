@@ -1,4 +1,6 @@
-"""The compiled twin of the loop in blocks.py."""
+"""The compiled twins of the loops in blocks.py."""
+
+import numpy as np
 
 from skcal._numerics.blocks import Frame, Window
 from skcal._numerics.compiled import jit
@@ -21,3 +23,17 @@ def add_rows(frame: Frame, window: Window, step: int, bands: Frame) -> None:
             line = frame[row, left:]
             for x in range(len(band)):
                 band[x] += line[x]
+
+
+@jit(fastmath={"contract"})
+def compose(
+    means: Frame, weights: Frame, coarse: Frame, factor: int, out: Frame
+) -> None:
+    wide, first, second = np.empty(coarse.shape[1] * factor), weights[0], weights[1]
+    for row in range(len(out)):
+        for block in range(0 if row % factor else coarse.shape[1]):
+            for x in range(block * factor, (block + 1) * factor):
+                wide[x] = coarse[row // factor, block]
+        line, a, b = out[row], means[0, row], means[1, row]
+        for x in range(len(line)):
+            line[x] = wide[x] + first * a[x] + second * b[x]

@@ -80,18 +80,6 @@ def _blur_pieces(length: int, width: float) -> list[tuple[slice, slice, Floats]]
     return pieces
 
 
-def compose(
-    means: Floats, weights: Floats, coarse: Floats, binning: int, out: Floats
-) -> None:
-    """Write the two weighted ``means``, plus the enlarged ``coarse`` frame."""
-    np.einsum(
-        "k,kij->ij", weights.astype(out.dtype), means, out=out, casting="same_kind"
-    )
-    wide = coarse.repeat(binning, 1)[:, : out.shape[1]].astype(out.dtype)
-    for row in range(binning):
-        out[row::binning] += wide[: len(out[row::binning])]
-
-
 def amplitudes(gram: Floats, overlaps: Floats, noise: float) -> Floats:
     """Return the scale and the amplitudes, from products over the unmasked pixels."""
     ridge = np.full(len(gram), noise)

@@ -91,10 +91,11 @@ class PanelArray(np.ndarray[Any, Any]):
 
 def with_panels(array: NDArray[Any], panels: int) -> NDArray[Any]:
     """Return a view that knows its panels. An array of one panel stays plain."""
-    if panels > 1:
-        array = array.view(PanelArray)
-        array.panels = panels
-    return array
+    if panels == 1:
+        return array
+    marked = array.view(PanelArray)
+    marked.panels = panels
+    return marked
 
 
 def split_panels(frames: Frames, panels: int) -> Sequence[Frames]:

@@ -93,39 +93,31 @@ class ArrayShot(Shot):
         return self.counts
 
 
-ShotMap = Callable[[NDArray[Any], Shot, int], NDArray[Any]]
-"""A function of a shot's counts, the shot, and its index in the stack."""
+ShotMap = Callable[..., NDArray[Any]]
+"""A function of a shot's counts, the ``shot``, and its ``index`` in the stack."""
 
 
-class _MappedShot(Shot):
-    """A shot that passes through a function whenever it is read."""
+class _DerivedShot(Shot):
+    """A function of the counts of some shots, which is taken whenever it is read."""
 
-    def __init__(self, shot: Shot, index: int, function: ShotMap) -> None:
-        self.shot, self.index, self.function = shot, index, function
+    def __init__(self, function: Callable[..., NDArray[Any]], *shots: Shot) -> None:
+        self.function, self.shots, shot = function, shots, shots[0]
         self.name, self.position, self.path = shot.name, shot.position, shot.path
 
     def read(self) -> NDArray[Any]:
-        return self.function(self.shot.read(), self.shot, self.index)
-
-    def files(self) -> list[str]:
-        return self.shot.files()
-
-    def stamp(self) -> Hashable | None:
-        return self.shot.stamp()
-
-
-class _PanelShot(Shot):
-    """Shots of several states, read as one wide frame."""
-
-    def __init__(self, *shots: Shot) -> None:
-        self.shots, shot = shots, shots[0]
-        self.name, self.position, self.path = shot.name, shot.position, shot.path
-
-    def read(self) -> NDArray[Any]:
-        return np.concatenate([shot.read() for shot in self.shots], axis=-1)
+        return self.function(*(shot.read() for shot in self.shots))
 
     def files(self) -> list[str]:
         return [path for shot in self.shots for path in shot.files()]
+
+    def stamp(self) -> Hashable | None:
+        return stamp_of(self.shots)
+
+
+def stamp_of(shots: Sequence[Shot]) -> Hashable | None:
+    """Return one stamp for all these shots."""
+    stamps = tuple(shot.stamp() for shot in shots)
+    return None if None in stamps else stamps
 
 
 class ShotStack:
@@ -233,13 +225,17 @@ class ShotStack:
         return map_shots(view, crop, kept.shape, self.dtype)
 
 
-def _crop(key: tuple[Any, ...], counts: NDArray[Any], *_: Any) -> NDArray[Any]:
+def _crop(key: tuple[Any, ...], counts: NDArray[Any], **_: Any) -> NDArray[Any]:
     return np.asarray(counts[key])
+
+
+def _abreast(*counts: NDArray[Any]) -> NDArray[Any]:
+    return np.concatenate(counts, axis=-1)
 
 
 def join_stacks(panels: Sequence[ShotStack]) -> ShotStack:
     """Return stacks of one shape as the panels of a wider one."""
-    shots = list(map(_PanelShot, *map(shots_of, panels)))
+    shots = list(map(partial(_DerivedShot, _abreast), *map(shots_of, panels)))
     *others, width = panels[0]._shot_shape
     dtype = np.result_type(*(panel.dtype for panel in panels))
     skipped = {name: why for panel in panels for name, why in panel.skipped.items()}
@@ -283,7 +279,10 @@ def map_shots(
     stack: ShotStack, function: ShotMap, shot_shape: tuple[int, ...], dtype: DTypeLike
 ) -> ShotStack:
     """Return the lazy stack of ``function(counts, shot, index)`` for each shot."""
-    shots = [_MappedShot(shot, i, function) for i, shot in enumerate(stack._shots)]
+    shots = [
+        _DerivedShot(partial(function, shot=shot, index=i), shot)
+        for i, shot in enumerate(stack._shots)
+    ]
     mapped = ShotStack(shots, shot_shape, dtype, skipped=stack.skipped)
     mapped._run, mapped._origin = stack._run, (stack, function)
     return mapped

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, TypeVar
 from joblib import Parallel, delayed, effective_n_jobs
 
 from skcal._stack.cache import Results
-from skcal._stack.stack import Shot, ShotStack, cache_of, shots_of
+from skcal._stack.stack import Shot, ShotStack, cache_of, shots_of, stamp_of
 from skcal._stack.threads import in_threads, prefers_threads
 
 _T = TypeVar("_T")
@@ -31,19 +31,12 @@ class Reducer(ABC):
 
     at_once: ClassVar[int] = 512  # So many results may be under way at a time.
     worth_keeping: ClassVar[bool] = True  # False for a source that serves one pass.
+    sources: Any = ()  # Other reducers.
+    only_exposure: Any = None  # If it needs but one frame, it may be given just that.
 
     @property
     def key(self) -> Hashable:
         return self
-
-    @property
-    def sources(self) -> "Sequence[Reducer]":
-        return ()
-
-    @property
-    def only_exposure(self) -> int | None:
-        """The one frame that it needs, if so. It may then be given just that."""
-        return None
 
     @abstractmethod
     def __call__(self, counts: Any, name: str) -> Any:
@@ -65,8 +58,7 @@ def reduce_shots(
     A shot is read at most once, and not at all if the results are known and its files
     have not changed since.
     """
-    rows = _reduce(stack, reducers, n_jobs)
-    return with_progress(rows, len(stack), label)
+    return with_progress(_reduce(stack, reducers, n_jobs), len(stack), label)
 
 
 class Reader:
@@ -175,8 +167,7 @@ def remember(stack: ShotStack, key: Hashable, compute: Callable[[], _T]) -> _T:
     The candidates of a search meet the same training shots, and share the result.
     """
     results = cache_of(stack)
-    stamps = tuple(shot.stamp() for shot in shots_of(stack))
-    stamp, shots = None if None in stamps else stamps, stack.positions.tobytes()
+    stamp, shots = stamp_of(shots_of(stack)), stack.positions.tobytes()
     table = results.tables.setdefault(key, {})
     result = results.get(table, shots, stamp)
     if result is None:

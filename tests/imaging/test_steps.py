@@ -1,14 +1,16 @@
 """What holds for every step that takes frames."""
 
+import pickle
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skcal import BackgroundPredictor, OpticalDensity, SuperpixelBinner, load_model
 from skcal._imaging.steps import frame_faults
@@ -29,6 +31,61 @@ STEPS = {
 
 def shots_for(name):
     return RUN.X[:, : 2 if name in ("binner", "background") else 3].copy()
+
+
+# Each of these fits on a table, (shots, features), which holds no second exposure. The
+# test after theirs asks the same of frames.
+NEED_A_FIT_ON_A_TABLE = {
+    "check_dict_unchanged",
+    "check_dont_overwrite_parameters",
+    "check_dtype_object",
+    "check_estimators_dtypes",
+    "check_estimators_fit_returns_self",
+    "check_estimators_nan_inf",
+    "check_estimators_overwrite_params",
+    "check_estimators_pickle",
+    "check_f_contiguous_array_estimator",
+    "check_fit2d_1feature",
+    "check_fit2d_1sample",
+    "check_fit2d_predict1d",
+    "check_fit_check_is_fitted",
+    "check_fit_idempotent",
+    "check_fit_score_takes_y",
+    "check_methods_sample_order_invariance",
+    "check_methods_subset_invariance",
+    "check_n_features_in",
+    "check_n_features_in_after_fitting",
+    "check_pipeline_consistency",
+    "check_positive_only_tag_during_fit",
+    "check_readonly_memmap_input",
+    "check_transformer_data_not_an_array",
+    "check_transformer_general",
+    "check_transformer_preserve_dtypes",
+}
+
+
+@parametrize_with_checks([OpticalDensity(), BackgroundPredictor(((True, False),))])
+def test_estimator_checks_pass_unless_they_fit_on_a_table(estimator, check):
+    if check.func.__name__ not in NEED_A_FIT_ON_A_TABLE:
+        check(estimator)
+        return
+    with pytest.raises((ValueError, AssertionError)) as caught:
+        check(estimator)
+    assert "height, width); got" in f"{caught.value} {caught.value.__cause__}"
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_a_step_keeps_the_conventions_of_scikit_learn_on_frames(name):
+    X, step = shots_for(name), clone(STEPS[name])
+    X.flags.writeable, parameters = False, pickle.dumps(step.get_params())
+    assert step.fit(X, RUN.y) is step
+    assert pickle.dumps(step.get_params()) == parameters
+    assert step.n_features_in_ == 24 * 64
+    state, maps = dict(vars(step)), step.transform(X)
+    assert all(value is state[key] for key, value in vars(step).items())
+    assert_array_equal(pickle.loads(pickle.dumps(step)).transform(X[::-2]), maps[::-2])
+    for same in X.tolist(), np.asfortranarray(X, np.float32), X.astype(object):
+        assert_allclose(step.fit_transform(same), maps, atol=1e-8)
 
 
 @pytest.mark.parametrize(

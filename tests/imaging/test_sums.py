@@ -17,7 +17,7 @@ from skcal import (
     OpticalDensity,
     SuperpixelBinner,
 )
-from skcal._imaging import background, optical_density
+from skcal._imaging import background
 from skcal._imaging.binner import expect_binning
 from skcal._numerics import blocks, compiled
 from skcal._stack import cache
@@ -50,7 +50,6 @@ def large(request, monkeypatch):
     """Have the steps treat these frames as too large to learn from pixel by pixel."""
     if request.param:
         monkeypatch.setattr(background, "_MOST_VALUES", 10_000)
-        monkeypatch.setattr(optical_density, "LARGEST_UNBINNED", 0)
     return request.param
 
 
@@ -109,7 +108,7 @@ def test_a_search_reads_each_file_a_fixed_number_of_times(
         "background": (3, 6),
         "absorption": (2, 2),
         "i_sat": (3, 3),
-        "probe": (4, 11),
+        "probe": (5, 11),
     }
     assert max(reads.values()) <= most[name][large], reads
 

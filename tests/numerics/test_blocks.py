@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from skcal._numerics import compiled
-from skcal._numerics.blocks import block_sums
+from skcal._numerics.blocks import block_sums, compose
 
 TYPES = ["u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f2", "f4", "f8"]
 
@@ -72,3 +72,12 @@ def test_numba_and_numpy_agree_to_the_last_bit(kind, monkeypatch):
     fast = block_sums(*arguments)
     monkeypatch.setattr(compiled, "_twin", lambda plain: None)
     assert np.array_equal(fast, block_sums(*arguments))
+
+
+@pytest.mark.parametrize("twin", [compose, compose.__wrapped__], ids=["numba", "numpy"])
+def test_a_frame_is_composed_of_its_means_and_its_enlarged_blocks(twin):
+    rng, out = np.random.default_rng(0), np.empty((250, 251))
+    means, coarse = rng.normal(size=(2, 250, 251)), rng.normal(size=(84, 84))
+    twin(means, np.array([2.0, -3.0]), coarse, 3, out)
+    enlarged = np.kron(coarse, np.ones((3, 3)))[:250, :251]
+    assert np.allclose(out, 2 * means[0] - 3 * means[1] + enlarged)

@@ -8,7 +8,7 @@ atom number should not depend on the probe's power (Hueck et al., arXiv:1702.019
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,15 +16,15 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import minimize_scalar
 
 from skcal._diagnostics.failed_shots import find_empty, fit_good_shots, screen
-from skcal._findings import Finding, Message, Option
+from skcal._findings import Finding, Message, Option, announce
 from skcal._imaging.targets import read_settings
 from skcal._numerics.clouds import Clouds
 from skcal._numerics.grid import Floats
-from skcal._numerics.problem import Problem, merge_repeats
+from skcal._numerics.problem import merge_repeats
 from skcal._numerics.regions import region_signs
 from skcal._numerics.robust import deviations
 from skcal._numerics.selection import AUTO_ALPHAS, choose_alpha
-from skcal._validation import check_reference
+from skcal._reference.kinds import JzReference
 from skcal.exceptions import SaturationFitWarning
 
 # A share is the weight s/(1 + s) of the second term, with s the mean probe over I_sat.
@@ -57,13 +57,6 @@ _NO_CLOUDS = Message(
     Option("i_sat"),
     " as a number.",
 )
-
-
-class Saturation(NamedTuple):
-    i_sat: float
-    tilt: float
-    axis: int  # The one along which the clouds lie, and the tilt runs.
-    finding: Finding | None
 
 
 @dataclass(frozen=True)
@@ -99,10 +92,13 @@ class _ByMap:
     """Judges by the least angle variance, for two clouds of known Jz."""
 
     def __init__(self, terms: _Terms, clouds: Clouds, y: ArrayLike | None) -> None:
-        jz, shift = check_reference(y, len(terms.powers))
-        counts, atom_number = terms.density(_FIRST_SHARE, 0), None if jz.any() else 1.0
-        given = Problem.of_jz(counts, clouds, jz, shift, np.ones(len(jz)))
-        shots, place = merge_repeats(given.with_scale_held(atom_number))
+        reference = JzReference.read(y, n_shots := len(terms.powers))
+        given = reference.problem(
+            terms.density(_FIRST_SHARE, 0), clouds, np.ones(n_shots)
+        )
+        shots, place = merge_repeats(
+            given.with_scale_held(None if reference.jz.any() else 1.0)
+        )
         if choose_alpha(shots, AUTO_ALPHAS).solution.scale < 0:  # ↑ is the other one.
             shots = replace(shots, clouds=Clouds.from_signs(-clouds.signs))
         fit = partial(choose_alpha, alphas=AUTO_ALPHAS)
@@ -156,8 +152,10 @@ class _ByPlainCounts:
         return self.terms.dependence(self._unexplained(share, tilt)[1])
 
 
-def fit_saturation(sums: Floats, powers: Floats, y: ArrayLike | None) -> Saturation:
-    """Return the I_sat and tilt that suit these shots.
+def fit_saturation(
+    sums: Floats, powers: Floats, y: ArrayLike | None
+) -> tuple[float, float, int]:
+    """Return the I_sat that suits these shots, its tilt, and the axis of that.
 
     ``sums`` is ``(4, shots, rows, cols)``: the binned ln(I_probe/I_atoms) and
     I_probe − I_atoms, then the latter times x for each axis. ``powers`` is each shot's
@@ -191,12 +189,11 @@ def fit_saturation(sums: Floats, powers: Floats, y: ArrayLike | None) -> Saturat
     tried = [judge.cost_of_share(share, tilt) for share in _SHARES_TRIED]
     costs = CubicSpline(_SHARES_TRIED, tried)(_SHARES)
     share, allowed = _SHARES[costs.argmin()], _SHARES[costs < costs.min() + 2]
-    finding = None
     if np.ptp(allowed) > _LOOSEST_SHARE:
         low, high = map(terms.intensity, allowed[[-1, 0]])
-        finding = replace(_LOOSE, numbers={"low": low, "high": high})
+        announce([replace(_LOOSE, numbers={"low": low, "high": high})])
     tilt = best_tilt(share) if share else 0.0
-    return Saturation(terms.intensity(share), tilt, axis, finding)
+    return terms.intensity(share), tilt, axis
 
 
 def _two_sides(logs: Floats) -> Floats:

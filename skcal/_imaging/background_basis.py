@@ -14,7 +14,10 @@ from skcal._numerics.blocks import (
     Window,
     block_areas,
     block_sums,
+    compose,
     enlarged_block_sums,
+    is_short,
+    whole_frame,
 )
 from skcal._numerics.grid import Floats
 from skcal._stack.cache import digest
@@ -45,15 +48,10 @@ class Coarse(Reducer):
         frame = counts[self.exposure] if counts.ndim == 3 else counts
         if self.binning == 1:
             return check_pixels(frame.copy(), name)  # A view would keep the whole shot.
-        sums = block_sums(frame, _whole(frame.shape), (self.binning, self.binning))
-        short = frame.dtype.kind in "iu" and frame.dtype.itemsize <= 2
-        if short and self.binning <= 16:  # These sums stay below 2**24.
+        sums = block_sums(frame, whole_frame(frame.shape), (self.binning, self.binning))
+        if is_short(frame.dtype) and self.binning <= 16:  # These sums stay below 2**24.
             return sums.astype(np.float32)
         return check_pixels(sums, name)
-
-
-def _whole(shape: tuple[int, ...]) -> Window:
-    return 0, shape[-2], 0, shape[-1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +64,7 @@ class Scaling:
 
     @cached_property
     def _areas(self) -> Floats:
-        return block_areas(_whole(self.shape), (self.binning, self.binning))
+        return block_areas(whole_frame(self.shape), (self.binning, self.binning))
 
     @cached_property
     def _dark_sums(self) -> Any:
@@ -129,7 +127,7 @@ class Bases:
         tiles = stray_atoms.tiles(binned, self.mask)
         return weights, tiles - fitted.reshape(tiles.shape)
 
-    def leaks(self, misfit: Floats, sigmas: float) -> bool:
+    def shows_atoms(self, misfit: Floats, sigmas: float) -> bool:
         return stray_atoms.stands_out(
             misfit, max(sigmas * self.tile_noise, self._rounding)
         )
@@ -138,19 +136,18 @@ class Bases:
         """Return a frame's weights, and whether atoms show beyond the mask."""
         own = self.half_of.get(_fingerprint(binned))
         weights, misfit = self.fit(binned, None if own is None else 1 - own)
-        return weights, self.leaks(misfit, _SIGMAS_IN_A_SHOT)
+        return weights, self.shows_atoms(misfit, _SIGMAS_IN_A_SHOT)
 
     def write_frame(self, weights: Floats, out: Floats) -> None:
         """Write the background that has these weights."""
         if self.binning == 1:
             out[:] = np.tensordot(weights, self._flat, axes=1)
             return
-        weights = weights.reshape(2, -1)
-        coarse = np.zeros(self.mask.shape)
-        for amplitudes, images in zip(weights[:, 1:], self.images[:, 1:], strict=True):
-            if amplitudes.any():
+        halves, coarse = weights.reshape(2, -1), np.zeros(self.mask.shape)
+        for amplitudes, images in zip(halves[:, 1:], self.images[:, 1:], strict=True):
+            if amplitudes.any():  # A training shot uses one half only.
                 coarse += np.tensordot(amplitudes, images, axes=1)
-        lowrank.compose(self.means, weights[:, 0].copy(), coarse, self.binning, out)
+        compose(self.means, halves[:, 0].copy(), coarse, self.binning, out)
 
     def block_sums(self, window: Window, block: Block) -> Floats:
         """Return each image's sums in blocks of the frame's own pixels."""
@@ -165,20 +162,19 @@ def _fingerprint(binned: Floats) -> int:
     return zlib.crc32(binned.astype("<f4", order="C").data)
 
 
-def sum_frames(
-    groups: list[ShotStack], exposure: int, n_jobs: int | None
-) -> list[NDArray[Any]]:
-    """Return the sum of this exposure over each group of up to 2**15 shots."""
+def sum_frames(run: ShotStack, exposure: int, n_jobs: int | None) -> list[NDArray[Any]]:
+    """Return the sum of this exposure over the even shots, and over the odd ones."""
 
     def add_up(shots: ShotStack) -> NDArray[Any]:
-        short = shots.dtype.kind in "iu" and shots.dtype.itemsize <= 2
-        total = np.zeros(shots.shape[-2:], np.int32 if short else np.float64)
+        total = np.zeros(
+            shots.shape[-2:], np.int32 if is_short(shots.dtype) else np.float64
+        )
         reader = Reader(cache_of(shots))
         for shot in with_progress(shots_of(shots), len(shots), "Averaging"):
             total += reader.find(Coarse(exposure), shot)
         return total
 
-    return list(in_threads(add_up, groups, n_jobs))
+    return list(in_threads(add_up, [run[0::2], run[1::2]], n_jobs))
 
 
 def learn_bases(
@@ -238,28 +234,22 @@ def learn_bases(
     halves.clear()
     means: NDArray[Any] = images[:, 0].astype(kind)
     if scaling.binning > 1:
-        means = _mean_frames(pairs, scaling.dark, kind, n_jobs)
+        dark, sizes = (
+            0 if scaling.dark is None else scaling.dark,
+            (len(pairs) + 1, len(pairs)),
+        )
+        totals = zip(sum_frames(pairs, 1, n_jobs), sizes, strict=True)
+        means = np.array(
+            [(total / (n // 2) - dark).astype(kind) for total, n in totals]
+        )
+    bases = Bases(means=means, **fields)
     return {
         "fields": fields | {"means": means},
         "smoothing": smoothing,
         "errors": errors[lowrank.SMOOTHINGS.index(smoothing)],
-        "leaking": Bases(means=means, **fields).leaks(misfit, _SIGMAS_IN_THE_MEAN),
-        "key": bases_key(Bases(means=means, **fields)),
+        "straying": bases.shows_atoms(misfit, _SIGMAS_IN_THE_MEAN),
+        "key": bases_key(bases),
     }
-
-
-def _mean_frames(
-    pairs: ShotStack, dark: Floats | None, kind: type, n_jobs: int | None
-) -> NDArray[Any]:
-    halves = [pairs[0::2], pairs[1::2]]
-    means: NDArray[Any] = np.empty((2, *pairs.shape[-2:]), kind)
-    for mean, total, half in zip(
-        means, sum_frames(halves, 1, n_jobs), halves, strict=True
-    ):
-        np.divide(total, len(half), out=mean, casting="same_kind")
-        if dark is not None:
-            mean -= dark
-    return means
 
 
 def bases_key(bases: Bases) -> bytes:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skcal._imaging.background import Weigh
-from skcal._imaging.basis import Coarse
+from skcal._imaging.background_basis import Coarse
 from skcal._imaging.conversion import Conversion, Tally
 from skcal._numerics import absorption
 from skcal._numerics.absorption import Cells, EmptyRegion, Light, sum_cells
@@ -72,9 +72,9 @@ class Exposures:
         dark = check_pixels(counts[2], name) if self.dark is None else self._common_dark
         if self.probe is None:
             atoms, probe = check_pixels(counts[:2], name)
-            leaking = False
+            straying = False
         else:
-            weights, leaking = weighed or self.probe.of_raw(counts, name)
+            weights, straying = weighed or self.probe.of_raw(counts, name)
             atoms = counts[0] if counts.ndim == 3 else counts
             probe = np.empty(self.shape, self._precision)
             self.probe.bases.write_frame(weights, probe)
@@ -83,7 +83,7 @@ class Exposures:
             light = light._replace(
                 scale=absorption.probe_scale(atoms, light, self.empty)
             )
-        return atoms, light, leaking
+        return atoms, light, straying
 
 
 class Sums(NamedTuple):
@@ -109,8 +109,8 @@ class SumCells(Reducer):
 
     def __call__(self, counts: Any, name: str) -> tuple[Cells, bool]:
         counts, weighed = counts if self.exposures.probe else (counts, None)
-        atoms, light, leaking = self.exposures.light(counts, name, weighed)
-        return sum_cells(atoms, light, self.grids, self.exposures.ramps), leaking
+        atoms, light, straying = self.exposures.light(counts, name, weighed)
+        return sum_cells(atoms, light, self.grids, self.exposures.ramps), straying
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,9 +130,9 @@ class SumTerms(Reducer):
         return [self.cells]
 
     def __call__(self, counts: list[tuple[Cells, bool]], name: str) -> Sums:
-        [(cells, leaking)] = counts
+        [(cells, straying)] = counts
         terms, power, n_dark = cells.on(self.grid)
-        return Sums(terms, power, (n_dark, leaking))
+        return Sums(terms, power, (n_dark, straying))
 
 
 def term_reducers(exposures: Exposures, *grids: Grid) -> list[Reducer]:
@@ -151,10 +151,10 @@ class Density(Conversion):
     ramp: Floats  # 0, or one of the exposures' ramps as a column or a row.
 
     def convert(self, counts: NDArray[Any], name: str, out: Floats) -> Tally:
-        atoms, light, leaking = self.exposures.light(counts, name)
+        atoms, light, straying = self.exposures.light(counts, name)
         gains = np.ones(out.shape[0]), np.ones(out.shape[1])
         gains[self._axis][:] = np.ravel((1 + self.tilt * self.ramp) / self.i_sat)
-        return absorption.write_density(atoms, light, gains, out), leaking
+        return absorption.write_density(atoms, light, gains, out), straying
 
     @property
     def _axis(self) -> int:
