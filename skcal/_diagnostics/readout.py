@@ -4,6 +4,7 @@ import numpy as np
 
 from skcal._diagnostics.failed_shots import LEAST_SHOTS, find_empty
 from skcal._findings import Finding, Message, Option
+from skcal._numerics.curve import error_of_sum
 from skcal._numerics.problem import Problem, shares_of
 from skcal._numerics.robust import median, robust_std
 from skcal._numerics.shapes import is_picture
@@ -32,7 +33,8 @@ def check_readout(shots: Problem, atom_number: float) -> Finding | None:
         # Atoms that leave one cloud arrive in the other, but a total stays as it is.
         share, mean = share - share.mean(), regions.mean(axis=0).clip(1e-300)
         slopes = share @ regions / (share @ share)
-        errors = (regions - np.outer(share, slopes)).std(axis=0) / np.linalg.norm(share)
+        pulls = (regions - mean - np.outer(share, slopes)).T * share / (share @ share)
+        errors = np.array([error_of_sum(one) for one in pulls])  # N may wander.
         limits = (
             _STILL * np.abs(slopes[::-1]) * np.minimum(mean, mean[::-1]) / mean[::-1]
         )
