@@ -73,10 +73,6 @@ class FringeMap(CountRegressor):
         self.contrast_ *= abs(change)
         self.contrast_error_ = np.hypot(self.contrast_error_, error * self.contrast_)
         self.phase_offset_ = float(np.angle(change * np.exp(1j * self.phase_offset_)))
-        if self._decaying is not None:
-            midpoint, a, b, *rest = self._decaying
-            wave = change * complex(a, b)
-            self._decaying = np.array([midpoint, wave.real, wave.imag, *rest])
 
     def _fringe(self) -> Fringe:
         if self._decaying is not None:

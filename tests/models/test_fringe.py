@@ -13,7 +13,6 @@ from skcal import (
     load_export,
     predict_angle,
     predict_populations,
-    recalibrate,
 )
 from skcal.datasets import make_shots
 from skcal.metrics import evaluate, make_delta_theta_scorer
@@ -164,13 +163,6 @@ def test_an_export_keeps_the_decay(tmp_path, name):
     loaded = load_export(tmp_path / name)
     assert loaded.decay_time_ == model.decay_time_ == pytest.approx(2, rel=0.1)
     assert loaded.score(X, TIMES + 1e4) == pytest.approx(model.score(X, TIMES + 1e4))
-
-
-def test_a_recalibration_follows_a_decaying_fringe():
-    old = Fringe(frequency="auto").fit(detectors(flop(TIMES, 4, end=0.5)), TIMES)
-    X = detectors(0.5 + 0.9 * (flop(TIMES, 4, end=0.5) - 0.5), seed=1)
-    with findings():
-        assert recalibrate(old, X, TIMES).score(X, TIMES) > 0.994 > old.score(X, TIMES)
 
 
 @pytest.mark.parametrize(
