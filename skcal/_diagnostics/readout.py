@@ -6,7 +6,7 @@ from skcal._diagnostics.failed_shots import LEAST_SHOTS, find_empty
 from skcal._findings import Finding, Message, Option
 from skcal._numerics.curve import error_of_sum
 from skcal._numerics.problem import Problem, shares_of
-from skcal._numerics.robust import median, robust_std
+from skcal._numerics.robust import median
 from skcal._numerics.shapes import is_picture
 from skcal.exceptions import ResponseWarning
 
@@ -28,13 +28,18 @@ def check_readout(shots: Problem, atom_number: float) -> Finding | None:
     if clouds.count != 2 or used.sum() < LEAST_SHOTS or not atom_number > 0:
         return None
     share = shares_of(regions := regions[used])[:, 1]
-    usual, scatter = median(share), robust_std(share)
+    # The scatter is taken far out, since most shots of a decaying flop are alike too.
+    usual = median(share)
+    scatter = np.sort(np.abs(share - usual))[int(0.95 * (len(share) - 1))] / 1.96
     if scatter > _STEADY:
         # Atoms that leave one cloud arrive in the other, but a total stays as it is.
-        share, mean = share - share.mean(), regions.mean(axis=0).clip(1e-300)
-        slopes = share @ regions / (share @ share)
-        pulls = (regions - mean - np.outer(share, slopes)).T * share / (share @ share)
-        errors = np.array([error_of_sum(one) for one in pulls])  # N may wander.
+        # A slow change of N could make up for them, so none counts.
+        mean, both = regions.mean(axis=0).clip(1e-300), np.c_[share, regions]
+        slow = np.linalg.qr(np.vander(np.linspace(-1, 1, len(both)), 3))[0]
+        share, *changes = (both - slow @ (slow.T @ both)).T
+        slopes = changes @ share / (share @ share or np.inf)
+        pulls = (changes - np.outer(slopes, share)) * share / (share @ share or np.inf)
+        errors = np.array([error_of_sum(one) for one in pulls])
         limits = (
             _STILL * np.abs(slopes[::-1]) * np.minimum(mean, mean[::-1]) / mean[::-1]
         )
