@@ -71,27 +71,27 @@ def publish(
 
 def _as_json(report: Report, command: str, journal: Journal) -> str:
     (_, figures), *baselines = report.evaluations.items()
-    findings: list[Options] = [
-        {
-            "kind": found and found.kind,
-            "category": type(warning).__name__,
-            "serious": warning in journal.serious,
-            "message": describe(warning),
-            "shots": (found.names or found.shots) if found else [],
-            "numbers": found.numbers if found else {},
-        }
-        for warning in report.warnings
-        for found in [finding_in(warning)]
-    ]
     content = {
         "skcal_version": __version__,
         "command": command,
         "figures": figures,
         "baselines": dict(baselines),
-        "findings": findings,
+        "findings": [_as_entry(warning, journal) for warning in report.warnings],
         "left_out": {name: reason for name, reason, *_ in report.left_out},
     }
     return json.dumps(_plain(content), indent=2, allow_nan=False) + "\n"
+
+
+def _as_entry(warning: Warning, journal: Journal) -> Options:
+    found = finding_in(warning)  # Another library's warning has none.
+    return {
+        "kind": found and found.kind,
+        "category": type(warning).__name__,
+        "serious": warning in journal.serious,
+        "message": describe(warning),
+        "shots": (found.names or found.shots) if found else [],
+        "numbers": found.numbers if found else {},
+    }
 
 
 def _plain(value: Any) -> Any:

@@ -22,24 +22,22 @@ from skcal.io._numbering import shot_numbers
 from skcal.io._paths import find_files
 
 EXPOSURES = ("frame", "background", "dark")
-SELECTORS = (*EXPOSURES, "shot_axis", "split", *(f"next_{name}" for name in EXPOSURES))
+_OF_ONE_STATE = (*EXPOSURES, "shot_axis", "split")
+SELECTORS = (*_OF_ONE_STATE, *(f"next_{name}" for name in EXPOSURES))
 
 _PAGES = r"-?\d+|\d*(?::\d*){1,2}"
 
 
 def open_source(options: Options) -> ShotStack:
     """Open the shots that the command line describes."""
-    source, exclude = options["source"], options["exclude"] or None
-    first, *others = (
-        io.open_shots(
-            files_of(state.pop("source")),
-            skip_bad=options["skip_bad"],
-            exclude=exclude if same_files else None,  # The others follow the first.
-            **state,
-        )
-        for state in states_of(options)
-        for same_files in [state["source"] == source]
-    )
+    stacks = []
+    for state in states_of(options):
+        source = state.pop("source")
+        # A state in files of its own has other names, and follows the first.
+        exclude = options["exclude"] if source == options["source"] else ()
+        state |= {"skip_bad": options["skip_bad"], "exclude": exclude or None}
+        stacks.append(io.open_shots(files_of(source), **state))
+    first, *others = stacks
     for other in others:
         numbers = dict(zip(other.positions, shot_numbers(other), strict=True))
         ours = zip(first.positions, shot_numbers(first), strict=True)
@@ -53,7 +51,7 @@ def open_source(options: Options) -> ShotStack:
 
 def states_of(options: Options) -> list[Options]:
     """Return the arguments of ``open_shots`` for each state that has its own frames."""
-    first = {name: options[name] for name in ["source", *SELECTORS[:-3]]}
+    first = {name: options[name] for name in ("source", *_OF_ONE_STATE)}
     states = [first, *(dict(first) for _ in options["next_frame"] or ())]
     for name in EXPOSURES:
         values = options[f"next_{name}"] or ()

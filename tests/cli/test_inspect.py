@@ -161,3 +161,10 @@ def test_the_sure_clouds_are_taken_and_a_doubtful_one_is_named(skcal):
     result = skcal("inspect faint")
     assert "2 clouds are counted. There may be more at" in result.err
     assert "--clouds 2" in suggested(result)
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_counts_that_wrapped_round_are_named(skcal):
+    X = make_shots(6, frame_shape=(96, 128), random_state=0).X
+    save_run("run", (X * (2**16 / (0.8 * X.max()))).astype(int).astype(np.uint16))
+    assert "wrap" in skcal("inspect run").err
