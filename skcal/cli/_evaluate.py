@@ -3,6 +3,8 @@
 import os
 from typing import Any
 
+import click
+
 from skcal._models.interface import unwrap
 from skcal._stack.stack import ShotStack
 from skcal.cli._destinations import Outputs
@@ -101,4 +103,6 @@ def _moved(value: Any, source: str, other: str) -> Any:
     )
     if here != ours or theirs == ours:
         raise ValueError(f"{value} belongs to SOURCE. Give this run's own files.")
-    return os.path.join(theirs, os.path.basename(value))
+    moved = os.path.join(theirs, os.path.basename(value))
+    click.echo(f"{other} goes with {moved}.")
+    return moved

@@ -28,7 +28,7 @@ _CLASHES = {
     "from": [
         *["frequency", "gain_ratio", "readout", "estimator", "i_sat", "atom_mask"],
         *["regions", "clouds", "group", "labels", "block_size", "roi", "absorption"],
-        *["background_level", "saturation_level", "predict_background"],
+        *["background_level", "saturation_level", "predict_background", "atom_number"],
     ],
     "phase": [*OF_JZ, "estimator", "shares"],
     "shares": [*OF_JZ, "estimator", "regions"],
@@ -89,8 +89,7 @@ def run(options: Options) -> None:
             options,
             outputs,
             journal,
-            # A new regressor has been given it.
-            atom_number=options["atom_number"] if options["from"] else None,
+            atom_number=None,  # The regressor has it.
             cv=options["folds"],
             title=f"Calibration {output.stem}",
         )

@@ -79,7 +79,7 @@ def _as_json(report: Report, command: str, journal: Journal) -> str:
         "findings": [_as_entry(warning, journal) for warning in report.warnings],
         "left_out": {name: reason for name, reason, *_ in report.left_out},
     }
-    return json.dumps(_plain(content), indent=2, allow_nan=False) + "\n"
+    return json.dumps(_plain(content), indent=2, allow_nan=False, default=str) + "\n"
 
 
 def _as_entry(warning: Warning, journal: Journal) -> Options:

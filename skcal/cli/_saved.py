@@ -61,7 +61,8 @@ def recall(options: Options, remembered: Options) -> None:
         click.echo(f"The contrast is {remembered['contrast']:g}, as was given to fit.")
         names += ["contrast", "contrast_error"]
     options |= {name: remembered.get(name) for name in names if options[name] is None}
-    options["contrasts"] = options["contrasts"] or remembered.get("contrasts", {})
+    if not (options["contrasts"] or options["contrast"] or options.get("scan")):
+        options["contrasts"] = remembered.get("contrasts", {})
 
 
 def trained_shape(model: Any) -> tuple[int, ...]:
