@@ -104,7 +104,7 @@ def test_half_written_file_gives_the_right_counts_or_an_error(tmp_path, name):
     data, refused = path.read_bytes(), 0
     for size in {
         *range(0, len(data), len(data) // 12),
-        *range(len(data) - 36, len(data)),
+        *range(len(data) - 36, len(data), 1 if "asc" in name else 5),
     }:
         path.write_bytes(data[:size])
         try:

@@ -250,7 +250,7 @@ def test_a_description_names_gaps_and_lost_frames(tmp_path):
         "": (range(3, 5),),
         "c/*": (range(2, 3),),
     }
-    assert list(unreadable) == [str(tmp_path / "a.mat:c/2")]
+    assert list(unreadable) == [str(tmp_path / "a.mat") + ":c/2"]
 
 
 def test_errors_keep_their_arguments_for_the_command_to_spell(run, tmp_path):
