@@ -10,7 +10,7 @@ import tifffile
 from astropy.io import fits
 
 from skcal.exceptions import DriftWarning, SkippedShotWarning
-from skcal.io import open_shots, read_reference
+from skcal.io import open_shots, read_reference, side_by_side
 from skcal.io._frames import readiness
 from skcal.io._frames.live import Watcher
 from skcal.io._numbering import shot_numbers
@@ -193,6 +193,20 @@ def test_a_lost_file_does_not_shift_the_turns(tmp_path, names, lost):
         stack = open_shots(tmp_path, **THIRDS, skip_bad=True)
     assert tags(stack) == [[3 * n, 3 * n + 1] for n in stack.positions]
     assert len(stack) >= 2
+
+
+def test_states_that_lost_different_shots_stay_aligned(tmp_path):
+    numbers = sorted({*range(10)} - {2, 5})
+    save_each(tmp_path, tagged(*numbers), numbers=numbers)
+    with pytest.warns(SkippedShotWarning):
+        states = [
+            open_shots(tmp_path, slice(n, None, 2), skip_bad=True) for n in (0, 1)
+        ]
+    assert np.asarray(side_by_side(*states))[:, 0, ::8].tolist() == [
+        [0, 1],
+        [6, 7],
+        [8, 9],
+    ]
 
 
 def test_files_that_make_no_whole_shots_are_refused(tmp_path):

@@ -62,14 +62,16 @@ def scan_in_turn(
         own = [path for path in turns[choice.page] if path]
         entries = scan_files(own, [choice._replace(page=None)], patient)
         found.update(zip(own, entries, strict=True))
-    shots = []
-    for files in filter(any, zip(*(turns[c.page] for c in choices), strict=False)):
-        shots.append(shot := found[next(filter(None, files))])
-        for choice, path in zip(choices, files, strict=True):
-            lost = (
-                f"{shot.name} lacks its partner file for ",
-                Keyword(choice.argument),
-                ".",
-            )
-            shot.attach(found.get(path) or Entry("", fault=Message(*lost)))
+    shots, names = [], dict(zip(paths, short_names(paths), strict=True))
+    for places in zip(*(range(len(turns))[c.page] for c in choices), strict=False):
+        files, start = [turns[n] for n in places], places[0] - places[0] % step
+        # While any of its files is left, a shot keeps its place in every state.
+        if left := next(filter(None, files + turns[start : start + step]), None):
+            shots.append(shot := found.get(left) or Entry(names[left]))
+            for choice, path in zip(choices, files, strict=True):
+                lost = (
+                    f"{shot.name} lacks its partner file for ",
+                    Keyword(choice.argument),
+                )
+                shot.attach(found.get(path) or Entry("", fault=Message(*lost, ".")))
     return shots
