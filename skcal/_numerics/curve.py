@@ -18,6 +18,8 @@ _LEAST_WINDOW = 10  # Shots at the start of a scan, in which to seek a fast deca
 _ROBUST_SIGMAS = 2.0  # Beyond this, a robust fit counts a miss less and less.
 # The χ² that each kind of fit must gain: 3.5 σ for a decay, and 2 σ more for its sag.
 _COSTS = {FREE: 0, DECAYING: 12, SAGGING: 16}
+# A decay needs this many periods, and must take this share. Less is a drifting centre.
+_LEAST_TURNS, _LEAST_DECAY = 0.8, 0.01
 _MOST_REGROWN = 0.1  # Back over failed shots, a decay is undone by at most this share.
 GAIN_SPREAD = 0.1  # Before any shot, two clouds' gains differ by about this much.
 _LINEAR = np.array([1, 1, 1, 0, 0, 1])  # The others are ω and Γ, in units of 1/x.
@@ -180,7 +182,14 @@ def fit_curve(
     start = {"frequency": best.frequency, "rate": max(best.rate, 1 / np.ptp(x))}
     for power, n_free in (1, DECAYING), (2, DECAYING), (2, SAGGING):
         fits.append(_settle(curve, **start, power=power, n_free=n_free))
-    return _likeliest([curve, *fits])
+    return _likeliest([curve, *filter(_shows_decay, fits)])
+
+
+def _shows_decay(fit: Curve) -> bool:
+    """Within less than a period, a decay can mimic any bend."""
+    turns = float(fit.fringe.frequency * np.ptp(fit.x)) / (2 * np.pi)
+    lost = 1 - float(fit.fringe.envelope(fit.x).min())
+    return turns > _LEAST_TURNS and lost > _LEAST_DECAY
 
 
 def _settle(curve: Curve, **start: Any) -> Curve:
@@ -221,4 +230,5 @@ def best_frequency(curve: Curve) -> float:
         explained[rows] = (size * abs(seen) ** 2 - (skew.conj() * seen**2).real) / (
             size**2 - abs(skew) ** 2
         )
-    return float(grid[(explained >= ALIKE * explained.max()).argmax()])
+    peaks = explained >= np.r_[explained[1:], 0].clip(ALIKE * explained.max())
+    return float(grid[peaks.argmax()])
