@@ -1,9 +1,9 @@
-"""The squeezing of unsqueezed atoms under a readout that bends, with and without a scan.
+"""The squeezing of unsqueezed atoms under a readout that bends, by how it is found.
 
 python examples/benchmarks/slope.py [apparatus]
 
 The map is learned on 300 balanced shots, and evaluated on 1000 others. The truth is the
-map's noise on 4000 shots over its slope, from two runs 0.06 rad apart.
+map's noise on 4000 shots over its slope, from two runs 0.1 rad apart.
 """
 
 import sys
@@ -50,7 +50,8 @@ FLAWS = {
 
 def measure(flaw, apparatus, rows):
     options, spoil, point = FLAWS[flaw]
-    seeds, gain = count(100 * apparatus), 0.82 if flaw.startswith("gain") else 1
+    seeds = count(100 * apparatus + 10 * list(FLAWS).index(flaw))
+    gain = 0.82 if flaw.startswith("gain") else 1
 
     def frames(phase, gain=gain):
         """Return shots at these angles from mid-fringe."""
@@ -69,7 +70,7 @@ def measure(flaw, apparatus, rows):
 
     model = NeighborPenalizedAngleRegressor(atom_number=ATOMS)
     model.fit(frames(np.zeros(300), gain=1))
-    slope = (imbalance(0.03, 1000).mean() - imbalance(-0.03, 1000).mean()) / 0.06
+    slope = (imbalance(0.05, 200).mean() - imbalance(-0.05, 200).mean()) / 0.1
     truth = -20 * np.log10(imbalance(0, 4000).std() / slope * ATOMS**0.5)
     figure = partial(evaluate, model, frames(np.full(1000, point)), atom_number=ATOMS)
     results = {"assumed": figure(contrast=options.get("contrast", 0.92))}

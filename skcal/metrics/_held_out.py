@@ -143,8 +143,8 @@ def predict_held_out(
         return predict_in_folds(model, X, y, cv, shots, scan=scan)[0]
     measured = measure(model, X)
     if scan is not None:
-        X_scan, phase = split_scan(scan)
-        scan = Scan(measure(model, X_scan), phase)
+        X_scan, phase, names = split_scan(scan)
+        scan = Scan(measure(model, X_scan), phase, names)
     n_shots, regressor = len(measured.counts), measured.regressor
     return Predictions(
         measured,
@@ -177,7 +177,7 @@ def predict_in_folds(
     if not can_refit(model):
         raise ValueError("An export cannot be fitted again, so leave out cv.")
     X, rivals = as_frames(X), rivals or {}
-    X_scan, phase = (None, None) if scan is None else split_scan(scan)
+    X_scan, *log = [None] if scan is None else split_scan(scan)
     shots = np.arange(len(X)) if shots is None else shots
     y = read_y(model, y, len(X)).y
     folds = partition(split_shots(cv, len(X), [model], y), len(X))
@@ -208,19 +208,22 @@ def predict_in_folds(
                     outcomes[name] = error
     # Failed shots are left to the evaluation, which sees them all.
     announce(common_to_folds(heard, without=FailedShotWarning))
-    pooled = _pool(own, y, folds, shots, phase)
+    pooled = _pool(own, y, folds, shots, log)
     for name in rivals.keys() - outcomes.keys():
         try:
-            outcomes[name] = _pool(others[name], y, folds, shots, phase)
+            outcomes[name] = _pool(others[name], y, folds, shots, log)
         except ValueError as error:
             outcomes[name] = error
     return pooled, {name: outcomes[name] for name in rivals}
 
 
 def _pool(
-    refits: list[_Fold], y: Any, folds: Folds, shots: Indices, phase: Any
+    refits: list[_Fold], y: Any, folds: Folds, shots: Indices, log: list[Any]
 ) -> Predictions:
-    """Put the folds' held-out shots back in the order of the run."""
+    """Put the folds' held-out shots back in the order of the run.
+
+    ``log`` holds the phases and the names of a scan's shots, if there is one.
+    """
     parts = [one.held_out for one in refits]
     if len({part.populations.shape[1] for part in parts}) > 1:
         raise ValueError("The folds find different numbers of clouds: give the number.")
@@ -247,7 +250,7 @@ def _pool(
     scan = None
     if scans := [one.scan for one in refits if one.scan]:
         mean = np.mean([one.populations for one in scans], axis=0)
-        scan = Scan(replace(scans[-1], populations=mean), phase)
+        scan = Scan(replace(scans[-1], populations=mean), *log)
     fits = tuple(part.regressor for part in parts)
     return Predictions(measured, reference, shots, fits, fold, scale, by_fold, scan)
 

@@ -14,6 +14,7 @@ from skcal._numerics.grid import Floats
 from skcal._numerics.problem import shares_of
 from skcal._numerics.response_curve import LEAST_TERMS, ResponseCurve, fit_series
 from skcal._numerics.robust import deviations
+from skcal._stack.stack import ShotStack
 from skcal._validation import as_real_array, check_per_shot
 
 _LEAST_SHOTS = 8
@@ -27,6 +28,7 @@ class Scan(NamedTuple):
 
     measured: Measurement  # With folds, it holds the mean of their populations.
     phase: Floats  # (shots,), in radians
+    names: tuple[str, ...]  # What messages call them.
 
 
 class ScanSlope(NamedTuple):
@@ -41,14 +43,15 @@ class ScanSlope(NamedTuple):
     error: float
 
 
-def split_scan(scan: Any) -> tuple[Any, Floats]:
-    """Return the frames and the checked phases of a ``scan`` argument."""
+def split_scan(scan: Any) -> tuple[Any, Floats, tuple[str, ...]]:
+    """Return the frames, the checked phases and the shots' names of a ``scan`` argument."""
     if not isinstance(scan, tuple | list) or len(scan) != 2:
         remedy = " must be a pair: the scan's shots, and the phase of each in radians."
         raise ValueError(Message(Option("scan"), remedy))
     X, phase = scan[0], as_real_array(scan[1], "The scan's phase")
     phase = phase[:, 0] if phase.shape[1:] == (1,) else phase
-    return X, check_per_shot(phase, "The scan's phase", len(X))
+    names = X.names if isinstance(X, ShotStack) else map(str, range(len(X)))
+    return X, check_per_shot(phase, "The scan's phase", len(X)), tuple(names)
 
 
 def measure_slope(scan: Scan, working_point: float) -> ScanSlope:

@@ -1,12 +1,13 @@
 """The slope that turns a noise into Δθ: measured if it can be, and else assumed."""
 
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from skcal._diagnostics import slope as guards
 from skcal._diagnostics.failed_shots import Mask, failed_finding
-from skcal._findings import Finding, Message, Option
+from skcal._findings import Finding, Message, Option, name_shots
 from skcal._models.interface import (
     contrast_of,
     fringe_figures,
@@ -102,13 +103,13 @@ def check_slope(
 def _check_scan_shots(
     predictions: Predictions, scan: ScanSlope
 ) -> list[Finding | None]:
-    """Name the scan's own shots in words, as a finding's ``shots`` are the run's."""
+    """Call the scan's shots by name, as a finding's ``shots`` are the run's."""
     assert predictions.scan is not None
     found: list[Finding | None] = []
-    if failed := failed_finding("failed_shots_in_scan", ~scan.good, "", ""):
-        evidence = f"In the scan, {failed}They were left out of the slope."
-        remedy = "If they are many, check the scan's log."
-        found.append(Finding(failed.kind, failed.category, evidence, remedy))
+    fate = "They are the scan's, and were left out of its slope."
+    remedy = "If they are many, check the scan's log."
+    if failed := failed_finding("failed_shots_in_scan", ~scan.good, fate, remedy):
+        found.append(replace(name_shots(failed, predictions.scan.names), shots=()))
     seen = training_overlap(predictions.scan.measured).seen
     if seen.mean() > _MOST_SEEN:
         found.append(
