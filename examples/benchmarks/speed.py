@@ -1,8 +1,9 @@
 """Time skcal against its peers, in one run and on one thread.
 
-python examples/benchmarks/speed.py [files]
+python examples/benchmarks/speed.py [files] [binning] [absorbing] [fitting] [searching]
 
-The search writes that many frames of 6 MB to a temporary folder (default 500).
+The search writes that many frames of 6 MB to a temporary folder (default 500). Name
+some parts to run only those.
 """
 
 import sys
@@ -79,8 +80,8 @@ def binning(folder):
         return block_reduce(frames, (1, 128, 128))
 
     assert np.array_equal(ours(), reduce() - OFFSET * 128.0**2)
-    race("Binning 60 frames", ours, "block_reduce", reduce, "5x faster")
-    race("Binning 60 frames", ours, "frames.max()", frames.max, "1.5x the time")
+    race("Binning 60 frames", ours, "block_reduce", reduce, "4x faster")
+    race("Binning 60 frames", ours, "frames.max()", frames.max, "1.25x the time")
     bare = partial(unchecked.transform, frames)
     race("Binning without checks", bare, "frames.max()", frames.max, "none")
     with without_numba():
@@ -122,10 +123,11 @@ def absorbing():
     for mask, scaled in (None, ""), (run.atom_mask, ", probe scaled"):
         model = make_pipeline(OpticalDensity(i_sat, atom_mask=mask), SuperpixelBinner())
         model.fit(frames)
-        for (X, given), (loops, how, target) in product(
-            [(open_shots(frames), "a stack"), (frames, "an array")],
-            [(nullcontext, "", "3x faster"), (without_numba, ", no numba", "faster")],
+        for (X, given, lead), (loops, how) in product(
+            [(open_shots(frames), "a stack", 3), (frames, "an array", 2)],
+            [(nullcontext, ""), (without_numba, ", no numba")],
         ):
+            target = "none" if how else f"{lead}x faster"
             ours, theirs = partial(model.transform, X), partial(by_hand, mask)
             with loops():
                 assert np.allclose(ours(), theirs(), rtol=1e-4, atol=0.1)
@@ -165,7 +167,7 @@ def fitting(run):
         return lambda: Ridge().fit(shots.X.reshape(500, -1), shots.y[:, 0])
 
     race("Fit, 500 x 192", fit(paper, run), "BFGS", scipy_bfgs(run), "50x faster")
-    race("Fit, 500 x 192", fit(paper, run), "Ridge", ridge(run), "1.5x the time", 200)
+    race("Fit, 500 x 192", fit(paper, run), "Ridge", ridge(run), "2x the time", 200)
     race("Angle fit, 500 x 192", fit(angle, run), "Ridge", ridge(run), "none", 50)
     search = GridSearchCV(angle, {"alpha": angle.alphas_}, scoring=SCORER)
     race(
@@ -207,14 +209,18 @@ def searching(folder, n_files):
     race(label, whole, "bin once, then search", by_hand, "1.5x the time", 3)
 
 
-def main(n_files=500):
-    run = make_shots(500, random_state=0)
+def main(arguments):
+    n_files = next((int(word) for word in arguments if word.isdigit()), 500)
     with threadpool_limits(1), tempfile.TemporaryDirectory() as folder:
-        binning(Path(folder))
-        absorbing()
-        fitting(run)
-        searching(Path(folder), n_files)
+        parts = {
+            "binning": partial(binning, Path(folder)),
+            "absorbing": absorbing,
+            "fitting": lambda: fitting(make_shots(500, random_state=0)),
+            "searching": partial(searching, Path(folder), n_files),
+        }
+        for name in [word for word in arguments if not word.isdigit()] or parts:
+            parts[name]()
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(sys.argv[1:])

@@ -29,8 +29,9 @@ def bin_and_scan(
             sampled += down - 3
     for row in flat.nonzero()[0]:
         flat[row] = False
-        for x in range(0, right - left - 3, run - 3):
-            flat[row] = flat[row] or _run_length(frame[row, left:right], x) >= run
+        for x in range(left, right - 3, run - 3):
+            if frame[row, x] == frame[row, x + 3] and not flat[row]:
+                flat[row] = _run_length(frame[row, left:right], x - left) >= run
     rows, columns = flat.nonzero()[0], tall.nonzero()[0]
     place = _brightest(frame, left, right, peaks)
     cleared = not len(rows) + len(columns) and in_range(

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from skcal import SuperpixelBinner
 from skcal._imaging.steps import frame_faults, raw_faults
 from skcal._numerics import compiled, pixels
+from skcal._numerics.scan import Scanner, sampling
 from skcal.exceptions import (
     CalibrationWarning,
     DamagedFrameWarning,
@@ -271,6 +272,20 @@ def test_numba_and_numpy_find_the_same_faults(order, monkeypatch):
     assert np.diff(fast.fills).ravel().tolist() == [24, 18]
     monkeypatch.setattr(compiled, "_twin", lambda plain: None)
     np.testing.assert_equal(tuple(pixels.inspect_frame(frame, window)), tuple(fast))
+
+
+@pytest.mark.parametrize("width", [2051, 333])
+def test_the_shortest_run_is_found_wherever_it_starts(width):
+    shape = 100_001 // width + 200, width
+    frame = np.random.default_rng(0).integers(9, 250, shape).astype(np.uint16)
+    run, rows = 3 * sampling(width - 3), np.arange(shape[0] - 200, shape[0])
+    for shift, row in enumerate(rows):
+        frame[row, 3:][(shift // 2) * (-1) ** shift - (run if shift % 2 else 0) :][
+            :run
+        ] = 0
+    frame[5 : 5 + 3 * sampling(len(frame)), 7] = 0
+    scan = Scanner()(frame, (0, len(frame), 3, width))
+    assert (scan.flat_rows.tolist(), scan.flat_columns.tolist()) == (rows.tolist(), [4])
 
 
 @pytest.mark.parametrize("order", "CF")
