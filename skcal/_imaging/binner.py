@@ -25,7 +25,14 @@ from skcal._numerics.blocks import (
     grid_shape,
 )
 from skcal._numerics.grid import Floats
-from skcal._stack.frames import Frames, about_shots, as_frames, as_stack, match_shots
+from skcal._stack.frames import (
+    UNDEFINED_PIXELS,
+    Frames,
+    about_shots,
+    as_frames,
+    as_stack,
+    match_shots,
+)
 from skcal._stack.panels import with_panels
 from skcal._stack.stack import ShotStack, origin_of, panels_of
 from skcal._validation import (
@@ -37,12 +44,6 @@ from skcal._validation import (
 
 # On a finer grid, a conversion's sums would take more room than its map.
 _MOST_BLOCKS_FROM_SUMS = 2**17
-_UNDEFINED = Finding(
-    "undefined_pixels",
-    UserWarning,
-    "X contains NaN or infinity in {shots}.",
-    "Repair those pixels, leave them outside the roi, or drop the shots.",
-)
 
 
 @fill_doc
@@ -187,7 +188,7 @@ class SuperpixelBinner(FrameStep):
         sums -= self.background_sums_
 
         undefined: Any = ~np.isfinite(sums).reshape(len(sums), -1).all(axis=1)
-        if found := about_shots(_UNDEFINED, as_stack(frames), undefined):
+        if found := about_shots(UNDEFINED_PIXELS, as_stack(frames), undefined):
             raise FindingError(found)
         announce(finding for _, findings in binned for finding in findings)
         shape = (len(sums), -1) if self.flatten else sums.shape

@@ -11,7 +11,7 @@ from skcal._numerics.compiled import has_compiled_twin
 SHORTEST_RUN = 16
 # A frame is sampled so sparsely that a line gives about this many pixels.
 _SAMPLES_A_LINE = 64
-ROWS_SAMPLED = 16
+ROWS_SAMPLED, ROWS_ERODED = 16, 50
 # White noise zigzags in 5 of 12 places. Smooth profiles and fringes never do.
 _NOISY_ZIGZAGS = 0.05
 _NO_BANDS = np.empty((0, 0), np.int32)
@@ -47,20 +47,27 @@ def bin_and_scan(
     if len(bands):
         add_rows(frame, window, step, bands)
     frame = frame[window[0] : window[1], window[2] : window[3]]
-    peaks, rows = frame.max(axis=1), np.arange(len(frame) - 1)
-    # A few rows show how bright the light is at least. Dimmer ones cannot hold its top.
-    least = _eroded(frame, rows[::ROWS_SAMPLED]).max(initial=frame[0].min())
-    rows = rows[peaks[:-1] >= least]
-    tops = _eroded(frame, rows)
-    row, x = divmod(tops.argmax(), tops.shape[1]) if tops.size else (0, 0)
-    flat = map(_lines_with_runs, (frame, frame.T), strides[::-1])
-    return float(peaks.max()), False, peaks, *flat, (rows[row] if tops.size else 0, x)
+    peaks, flat = (
+        frame.max(axis=1),
+        map(_lines_with_runs, (frame, frame.T), strides[::-1]),
+    )
+    return float(peaks.max()), False, peaks, *flat, _brightest(frame, peaks)
 
 
-def _eroded(frame: Frame, rows: Any) -> Frame:
-    """Return these rows without hot pixels, columns or clusters: the least of three."""
-    line, below = frame[rows], frame[rows + 1]
-    return np.minimum(np.minimum(line[:, :-3], line[:, 3:]), below[:, 1:-2])
+def _brightest(frame: Frame, peaks: Frame) -> tuple[int, int]:
+    """Return where the least of three pixels is highest, which no hot cluster spans.
+
+    Some rows show how bright that is at least. Only brighter ones are looked at next.
+    """
+    best, place = frame[0].min(), (0, 0)
+    for _ in range(1 + (len(frame) > ROWS_ERODED)):
+        (rows,) = (peaks[:-1] > best).nonzero()
+        rows = rows[:: 1 + len(rows) // ROWS_ERODED]
+        line, below = frame[rows], frame[rows + 1, 1:-2]
+        tops = np.minimum(np.minimum(line[:, :-3], line[:, 3:]), below)
+        if tops.size and tops.flat[at := tops.argmax()] > best:
+            best, place = tops.flat[at], (rows[at // tops.shape[1]], at % tops.shape[1])
+    return place
 
 
 def sampling(length: int) -> int:

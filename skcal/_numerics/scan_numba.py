@@ -7,7 +7,7 @@ import numpy as np
 from skcal._numerics.blocks import Frame, Window
 from skcal._numerics.clipping_numba import in_range
 from skcal._numerics.compiled import jit
-from skcal._numerics.scan import ROWS_SAMPLED
+from skcal._numerics.scan import ROWS_ERODED
 
 
 @jit
@@ -107,19 +107,19 @@ def _run_length(line: Frame, x: int) -> int:
 
 @jit
 def _brightest(frame: Frame, left: int, right: int, peaks: Frame) -> tuple[int, int]:
-    floor, hottest = frame[0, left:right].min(), peaks.argmax()
+    floor, hottest = frame[0, left:right].min(), peaks.max()
     best, place = floor, (0, 0)
-    for start, step in (hottest, len(frame)), (0, ROWS_SAMPLED), (0, 1):
-        for row in range(start, len(frame) - 1, step):
-            if peaks[row] > best:
-                a, b = frame[row, left : max(right - 3, 0)], frame[row, left + 3 :]
-                c, top, x = frame[row + 1, left + 1 :], best, 0
-                for at in range(len(a)):
-                    top = max(top, min(a[at], b[at], c[at]))
-                if top > best:
-                    while min(a[x], b[x], c[x]) < top:
-                        x += 1
-                    best, place = top, (row, x)
-        if peaks[hottest] - best < (best - floor) / 64:  # The peak is no hot pixel.
+    for sweep in range(3):
+        (rows,) = (peaks[:-1] > best if sweep else peaks[:-1] == hottest).nonzero()
+        for row in rows[:: 1 + len(rows) // ROWS_ERODED]:
+            a, b = frame[row, left : max(right - 3, 0)], frame[row, left + 3 :]
+            c, top, x = frame[row + 1, left + 1 :], best, 0
+            for at in range(len(a)):
+                top = max(top, min(a[at], b[at], c[at]))
+            if top > best:
+                while min(a[x], b[x], c[x]) < top:
+                    x += 1
+                best, place = top, (row, x)
+        if hottest - best < (best - floor) / 64:  # The peak is no hot pixel.
             break
     return place

@@ -7,11 +7,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from skcal._findings import Finding, Message, Option
+from skcal._findings import Finding, FindingError, Message, Option
 from skcal._stack.stack import ShotStack, shots_of, stack_array
 from skcal._validation import as_real_array
 
 Frames = NDArray[Any] | ShotStack
+
+UNDEFINED_PIXELS = Finding(
+    "undefined_pixels",
+    UserWarning,
+    "X contains NaN or infinity in {shots}.",
+    "Repair those pixels, crop them away, or drop the shots.",
+)
 
 
 def as_frames(X: Any) -> Frames:
@@ -86,8 +93,7 @@ def _bad_mask(fault: str) -> ValueError:
 def check_pixels(counts: NDArray[Any], name: str) -> NDArray[Any]:
     """Return one shot's counts, refusing NaN and infinity."""
     if counts.dtype.kind == "f" and not np.isfinite(counts).all():
-        raise ValueError(
-            f"X contains NaN or infinity in {name}. Repair those pixels, or drop the "
-            "shot."
+        raise FindingError(
+            replace(UNDEFINED_PIXELS, names=(name.removeprefix("shot "),))
         )
     return counts
