@@ -1,6 +1,6 @@
 """Peak memory, and time, on files of 1536×2048 pixels. Linux only.
 
-python examples/benchmarks/memory.py [few shots] [many shots]
+python examples/benchmarks/memory.py [few shots] [many shots] [jobs, such as absorption]
 
 Each job fits a Pipeline in a new process, with two workers. The files are links to a
 few real ones, so they take little disk and are read from the page cache.
@@ -79,13 +79,14 @@ def measure(name, n_shots, folder):
     return peak - before
 
 
-def main(few=500, many=5000):
+def main(few=500, many=5000, *jobs):
+    few, many = int(few), int(many)
     with tempfile.TemporaryDirectory() as folder:
-        for scene in "fluorescence", "absorption":
+        for scene in {JOBS[name] for name in jobs or JOBS}:
             run = simulate(DISTINCT, absorption=scene == "absorption")
             write_run(run, Path(folder, scene), many)
             np.savez(Path(folder, scene), y=run.y, mask=run.atom_mask)
-        for name in JOBS:
+        for name in jobs or JOBS:
             low, high = (measure(name, n_shots, folder) for n_shots in (few, many))
             print(f"    {high / low:.2f}x the memory for {many / few:g}x the shots")
         measure("12,288 superpixels", few, folder)
@@ -95,4 +96,4 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--job"]:
         job(sys.argv[2], int(sys.argv[3]), Path(sys.argv[4]))
     else:
-        main(*map(int, sys.argv[1:]))
+        main(*sys.argv[1:])

@@ -18,10 +18,10 @@ from skcal._imaging.background_basis import (
     bases_key,
     learn_bases,
 )
-from skcal._imaging.conversion import ATOMS_OUTSIDE, Conversion, Tally
+from skcal._imaging.conversion import ATOMS_OUTSIDE, Assemble, Conversion, Tally
 from skcal._imaging.frame_checks import BinShot
 from skcal._imaging.steps import FrameStep, fill_doc
-from skcal._numerics.blocks import Block, Window
+from skcal._numerics.blocks import Grid
 from skcal._numerics.grid import Floats
 from skcal._stack.cache import digest
 from skcal._stack.frames import (
@@ -304,13 +304,11 @@ class _Background(Conversion):
             np.subtract(counts[0] if counts.ndim == 3 else counts, out, out=out)
         return 0, straying
 
-    def reducers(self, window: Window, block: Block) -> list[Reducer]:
-        return [self.weigh, BinShot(window, block, first_only=True)]
+    def binning(self, grid: Grid) -> tuple[list[Reducer], Assemble]:
+        images = self.weigh.bases.block_sums(*grid).swapaxes(0, 1)
 
-    def assemble(
-        self, results: list[Any], window: Window, block: Block
-    ) -> tuple[Floats, list[Tally]]:
-        weights, straying = zip(*results[0], strict=True)
-        sums = np.tensordot(weights, self.weigh.bases.block_sums(window, block), axes=1)
-        tallies = [(0, strays) for strays in straying]
-        return np.array(results[1]) - sums if self.subtract else sums, tallies
+        def assemble(weighed: Any, signal: Floats, *_: Any) -> tuple[Floats, Tally]:
+            sums = weighed[0] @ images
+            return signal - sums if self.subtract else sums, (0, weighed[1])
+
+        return [self.weigh, BinShot(*grid, first_only=True)], assemble

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from skcal._imaging.background import Weigh
 from skcal._imaging.background_basis import Coarse
-from skcal._imaging.conversion import Conversion, Tally
+from skcal._imaging.conversion import Assemble, Conversion, Tally
 from skcal._numerics import absorption
 from skcal._numerics.absorption import Cells, EmptyRegion, Light, sum_cells
-from skcal._numerics.blocks import Block, Grid, Window
+from skcal._numerics.blocks import Grid, Window
 from skcal._numerics.compiled import read_only
 from skcal._numerics.grid import Floats
 from skcal._stack.frames import check_pixels
@@ -160,14 +160,8 @@ class Density(Conversion):
     def _axis(self) -> int:
         return 0 if self.ramp.shape[1:] == (1,) else 1
 
-    def reducers(self, window: Window, block: Block) -> list[Reducer]:
-        return term_reducers(self.exposures, Grid(window, block))
-
-    def assemble(
-        self, results: list[Any], window: Window, block: Block
-    ) -> tuple[Floats, list[Tally]]:
+    def binning(self, grid: Grid) -> tuple[list[Reducer], Assemble]:
         mix = np.array([1, 1 / self.i_sat, 0, 0])
         mix[2 + self._axis] = self.tilt / self.i_sat
-        sums = [mix @ shot.terms.reshape(4, -1) for shot in results[0]]
-        grid = results[0][0].terms.shape[1:]
-        return np.reshape(sums, (-1, *grid)), [shot.tally for shot in results[0]]
+        reducers = term_reducers(self.exposures, grid)
+        return reducers, lambda shot, *_: (mix @ shot.terms.swapaxes(0, 1), shot.tally)

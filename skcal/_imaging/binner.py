@@ -210,17 +210,17 @@ class SuperpixelBinner(FrameStep):
     def _bin(
         self, stack: ShotStack, checked: bool
     ) -> tuple[Floats, list[Finding | None]]:
-        window, block, check = self.roi_, self.block_shape_, self._check()
+        grid, check = Grid(self.roi_, self.block_shape_), self._check()
         raw, conversion = _conversion_of(stack)
         if conversion and np.prod(self.grid_shape_) <= _MOST_BLOCKS_FROM_SUMS:
-            return conversion.bin(raw, window, block, check.level, self.n_jobs)
+            return conversion.bin(raw, grid, check.level, self.n_jobs)
         if conversion or checked:  # The step before checks the raw frames.
             check = replace(check, search=False)
         alone: list[Any] = [] if check.reducers else [self._binning()]
-        (results,), findings = check.reduce(
-            stack, alone, n_jobs=self.n_jobs, label="Binning"
+        sums, findings = check.reduce(
+            stack, alone, lambda one: one if alone else one.sums, self.n_jobs
         )
-        return np.array(results if alone else [seen.sums for seen in results]), findings
+        return np.array(sums), findings
 
     def _check(self, *_: Any) -> FrameCheck:  # type: ignore[override]
         return super()._check(self.roi_, self._binning())

@@ -1,6 +1,7 @@
 """Turning each shot into one map: now for an array, and later for a lazy stack."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 from weakref import WeakValueDictionary
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from skcal._findings import Finding, announce, renumber
 from skcal._imaging.frame_checks import FrameCheck
 from skcal._numerics.absorption import OPAQUE_TRANSMISSION
-from skcal._numerics.blocks import Block, Grid, Window
+from skcal._numerics.blocks import Grid
 from skcal._numerics.grid import Floats
 from skcal._stack.frames import Frames, about_shots, as_stack
 from skcal._stack.stack import Shot, ShotStack, cache_of, map_shots
@@ -37,6 +38,8 @@ ATOMS_OUTSIDE = Finding(
 Tally = tuple[int, bool]
 """A shot's number of pixels without light, and whether atoms show beyond the mask."""
 
+Assemble = Callable[..., tuple[Floats, Tally]]
+
 _converted: WeakValueDictionary[int, Floats] = WeakValueDictionary()
 
 
@@ -60,14 +63,8 @@ class Conversion(ABC):
         """Write one shot's map to ``out``."""
 
     @abstractmethod
-    def reducers(self, window: Window, block: Block) -> list[Reducer]:
-        """Return the sums of a raw shot from which its binned map follows."""
-
-    @abstractmethod
-    def assemble(
-        self, results: list[Any], window: Window, block: Block
-    ) -> tuple[Floats, list[Tally]]:
-        """Return the binned maps, from each reducer's results for all shots."""
+    def binning(self, grid: Grid) -> tuple[list[Reducer], Assemble]:
+        """Return the sums of a raw shot, and how its binned map follows from them."""
 
     def apply(self, frames: Frames) -> Frames:
         """Convert an array now, with one warning, or a lazy stack when it is read."""
@@ -94,8 +91,7 @@ class Conversion(ABC):
     def bin(
         self,
         raw: ShotStack,
-        window: Window,
-        block: Block,
+        grid: Grid,
         level: float | None,
         n_jobs: int | None,
     ) -> tuple[Floats, list[Finding | None]]:
@@ -103,18 +99,13 @@ class Conversion(ABC):
 
         ``level`` and ``n_jobs`` are the binner's, and stand in for those not set here.
         """
-        expect_grid(raw, Grid(window, block))  # The folds of a search may follow.
+        expect_grid(raw, grid)  # The folds of a search may follow.
         check = self.check
         if check.level is None:
             check = replace(check, level=level)
-        results, findings = check.reduce(
-            raw,
-            self.reducers(window, block),
-            n_jobs=n_jobs or self.n_jobs,
-            label="Binning",
-        )
-        sums, tallies = self.assemble(results, window, block)
-        return sums, findings + _tally_findings(raw, tallies)
+        done, findings = check.reduce(raw, *self.binning(grid), n_jobs or self.n_jobs)
+        sums, tallies = zip(*done, strict=True)
+        return np.array(sums), findings + _tally_findings(raw, tallies)
 
     def _convert_and_check(
         self, counts: NDArray[Any], name: str, out: Floats
@@ -139,7 +130,7 @@ def expected_grids(raw: ShotStack) -> tuple[Grid, ...]:
     return cache_of(raw).notes.get(expect_grid, ())  # type: ignore[no-any-return]
 
 
-def _tally_findings(raw: ShotStack, tallies: list[Tally]) -> list[Finding | None]:
+def _tally_findings(raw: ShotStack, tallies: Sequence[Tally]) -> list[Finding | None]:
     n_dark, straying = np.array(tallies, dtype=int).reshape(-1, 2).T
     return [
         about_shots(_DARK_PIXELS, raw, n_dark > 0, pixels=int(n_dark.sum())),

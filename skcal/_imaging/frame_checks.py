@@ -1,6 +1,6 @@
 """Frames that cannot be trusted: beyond the camera's range, or damaged on their way."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from itertools import zip_longest
 from typing import Any, NamedTuple
@@ -193,16 +193,25 @@ class FrameCheck(Reducer):
         return self.judge([seen for (seen,) in rows], stack.shape)
 
     def reduce(
-        self, stack: ShotStack, reducers: list[Reducer], **options: Any
+        self,
+        stack: ShotStack,
+        reducers: list[Reducer],
+        keep: Callable[..., Any],
+        n_jobs: int | None,
     ) -> tuple[list[Any], list[Finding | None]]:
-        """Return the findings, and the results of these reducers and then of ours."""
+        """Return what ``keep`` makes of each shot, and the findings, from one pass.
+
+        It is given the results of these reducers, and then of ours.
+        """
         if not len(stack):
             raise ValueError("X holds no shots.")
-        rows = reduce_shots(stack, reducers + self.reducers, **options)
-        columns: list[Any] = list(zip(*rows, strict=True))
-        if not self.reducers:
-            return columns, []
-        return columns, self.judge(columns[-1], stack.shape).findings(stack)
+        kept, seen = [], []
+        for row in reduce_shots(
+            stack, reducers + self.reducers, n_jobs=n_jobs, label="Binning"
+        ):
+            kept.append(keep(*row))
+            seen += row[len(reducers) :]
+        return kept, self.judge(seen, stack.shape).findings(stack)
 
 
 def _lost(frame: Inspection, usual: Runs) -> int:

@@ -1,5 +1,6 @@
 """Absorption frames to a map that is proportional to the atoms."""
 
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -21,7 +22,14 @@ from skcal._numerics.absorption import EmptyRegion
 from skcal._numerics.blocks import Grid, grid_shape
 from skcal._numerics.grid import Floats
 from skcal._stack.cache import digest
-from skcal._stack.frames import Frames, as_frames, as_stack, check_mask, match_shots
+from skcal._stack.frames import (
+    Frames,
+    as_frames,
+    as_stack,
+    check_mask,
+    evenly_spaced,
+    match_shots,
+)
 from skcal._stack.panels import join_panels
 from skcal._stack.stack import ShotStack
 from skcal._stack.sweep import reduce_shots, remember
@@ -30,6 +38,8 @@ from skcal._validation import as_real_array, check_number
 _DARK_FRAMES = 64
 # I_sat is fitted on this many superpixels along each side of the atoms' region.
 _BLOCKS_FOR_I_SAT = 16
+# More shots would add to the memory, and little to what is known of two numbers.
+_SHOTS_FOR_I_SAT = 600
 
 
 @fill_doc
@@ -220,7 +230,7 @@ class OpticalDensity(FrameStep):
             )
         return dark
 
-    def _fit_saturation(self, shots: Frames, y: ArrayLike | None) -> None:
+    def _fit_saturation(self, shots: Frames, y: Any) -> None:
         """Set I_sat and its tilt, which runs across the frame or the panels."""
         steps, panels = zip(*self._each_panel(shots), strict=True)
         boxes = np.array([step._exposures().atoms_box for step in steps])
@@ -230,10 +240,12 @@ class OpticalDensity(FrameStep):
             for n in (bottom - top, (right - left) * len(steps))
         )
         grid = Grid((top, bottom, left, right), (rows, columns))
+        n_shots, kept = len(shots), evenly_spaced(len(shots), _SHOTS_FOR_I_SAT)
+        y = np.asarray(y)[kept] if np.shape(y)[:1] == (n_shots,) else y
         terms = np.empty(
-            (4, len(shots), *np.multiply(grid_shape(*grid), (1, len(steps))))
+            (4, len(kept), *np.multiply(grid_shape(*grid), (1, len(steps))))
         )
-        powers, places = np.zeros(len(shots)), np.linspace(-1, 1, len(steps))
+        powers, places = np.zeros(len(kept)), np.linspace(-1, 1, len(steps))
         parts = np.split(terms, len(steps), axis=-1)
         for step, stack, part, x in zip(
             steps, map(as_stack, panels), parts, places, strict=True
@@ -241,9 +253,8 @@ class OpticalDensity(FrameStep):
             # What the binner and the checks will need is taken in the same pass.
             reducers = term_reducers(step._exposures(), grid, *expected_grids(stack))
             reducers += step._check().reducers
-            for shot, row in enumerate(
-                reduce_shots(stack, reducers, n_jobs=self.n_jobs)
-            ):
+            every = reduce_shots(stack, reducers, n_jobs=self.n_jobs)
+            for shot, row in enumerate(compress(every, np.isin(range(n_shots), kept))):
                 part[:, shot] = row[0].terms
                 powers[shot] += row[0].power / len(steps)
             if len(steps) > 1:

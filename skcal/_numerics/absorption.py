@@ -19,6 +19,7 @@ OPAQUE_TRANSMISSION = 1e-3
 # Where the probe has less than this share of its mean, its ratio is mostly noise.
 FAINT_PROBE = 0.1
 _STRIP_PIXELS = 2**15  # So many stay in the processor's cache.
+_LARGEST_LOG = 300  # Of a product that has stayed well within the range of a double.
 
 Ramps = tuple[Floats, Floats]
 """A value for each row of the frame, and one for each column."""
@@ -135,7 +136,10 @@ def cell_sums(
             1.0 * (band_of[rows] == bands[:, None]),
             wide[:, bands[0] :][:, : len(bands)],
         )
-        sums[0] += add @ np.log(ratios, ratios)
+        with np.errstate(over="ignore", under="ignore", divide="ignore"):
+            logs = np.log(ratios.prod(axis=0))  # One logarithm serves a whole column.
+        whole = len(bands) == 1 and np.abs(logs).max() < _LARGEST_LOG
+        sums[0] += logs if whole else add @ np.log(ratios, ratios)
         sums[1] += add @ missing
         sums[2] += add * ramps[0][rows] @ missing
         sums[3] += add @ probe

@@ -23,7 +23,7 @@ PROBE = np.linspace(500, 4000, 144).reshape(12, 12)
 
 @pytest.fixture(scope="module")
 def run():
-    return make_absorption_shots(700, random_state=0)
+    return make_absorption_shots(300, random_state=0)
 
 
 def test_it_undoes_the_propagation_of_a_saturating_probe():
@@ -105,6 +105,13 @@ def test_i_sat_is_found_whichever_way_the_clouds_lie_and_without_a_reference(run
     assert OpticalDensity("auto", atom_mask=mask).fit(X).i_sat_ == pytest.approx(
         run.i_sat, rel=0.3
     )
+
+
+def test_i_sat_of_a_long_run_comes_from_shots_across_it(run, monkeypatch):
+    density = OpticalDensity("auto", atom_mask=run.atom_mask)
+    expected = density.fit(run.X[:199:2], run.y[:199:2]).i_sat_
+    monkeypatch.setattr("skcal._imaging.optical_density._SHOTS_FOR_I_SAT", 100)
+    assert density.fit(run.X[:199], run.y[:199]).i_sat_ == expected
 
 
 def test_a_steady_probe_without_a_reference_cannot_tell_i_sat():
