@@ -34,6 +34,8 @@ _WARM_UP = 0.05  # So must this share of the shots, at the start, and at least t
 # counting's, by its error and this much.
 _ASTRAY = 0.05
 _ROUGH_MISFIT = 0.01  # Of the variance: far more than uneven light leaves.
+_CENTRING = 0.05  # The midpoint of a scan of the phase is ½ to within this share.
+_USUAL_RATIOS = 0.75, 1.33  # Beyond these the midpoint is truly off.
 _FLAT_ALPHAS = np.array([1e14])
 _LEAST_WEIGHT = 0.1  # A shot of few atoms counts less in the fringe, down to this.
 
@@ -64,8 +66,9 @@ def fit_scan(
     picture = is_picture(shots.mean_counts(), clouds)
     # For ↑ over the total the ratio bends nothing, but scales the share. One detector
     # has one gain, but two parts of a camera have two.
-    scales = clouds.readout == "up_total" and not gain_ratio
-    gain_ratio = 1.0 if scales else gain_ratio
+    guessed = clouds.readout == "up_total" and not gain_ratio
+    if guessed:
+        gain_ratio = _guess_ratio(shots, frequency) if picture else 1.0
 
     plain = _fit_plain(shots, frequency, gain_ratio or 1.0)
     bent, ratio, doubt = plain.curve().fitted(bent=True), gain_ratio, None
@@ -85,7 +88,8 @@ def fit_scan(
     midpoint, contrast, gradient = curve.first_oscillation(x.min())
     slack = np.nan_to_num(choice.slack[:, 0], nan=1)
     error = curve.error(gradient, bent=not gain_ratio, slack=slack)
-    error = hypot(error, scales * picture * GAIN_SPREAD * contrast)
+    spread = _CENTRING if frequency else GAIN_SPREAD
+    error = hypot(error, guessed * picture * spread * contrast)
     scan = guards.Scan(choice.problem, trace, plain.shares, picture, contrast, error)
     if unfixed := guards.check_lag(plain, frequency) or guards.check_fixed(scan):
         contrast = np.nan
@@ -113,6 +117,15 @@ def _fit_plain(shots: Problem, frequency: float | None, ratio: float) -> Trace:
     near = lit & (enough * np.abs(misses) < _FAR_SIGMAS * curve.sigma())
     fringe = curve.fitted(robust=True).fringe
     return Trace(x, shares, near, fringe, np.array([1.0, 0, 0]), weights)
+
+
+def _guess_ratio(shots: Problem, frequency: float | None) -> float:
+    """Centre a scan of the phase on ½. A flop need only stay below 1."""
+    curve = _fit_plain(shots, frequency, 1.0).curve().fitted()
+    top = max(1.0, curve.fringe.share(curve.x).max())
+    return float(
+        np.clip(2 * curve.fringe.midpoint, *_USUAL_RATIOS) if frequency else top
+    )
 
 
 def _descend(

@@ -228,11 +228,26 @@ def test_a_held_ratio_still_gives_a_map_at_the_floor(frames, model, balanced):
 
 def test_up_then_total_has_a_contrast_that_the_gains_scale():
     run = make_shots(100, phase=scan(100), readout="up_total", random_state=0)
-    unsure = Fringe(readout="up_total").fit(run.X, run.y)
-    assert 0.1 < unsure.contrast_ - 0.92 < 2 * unsure.contrast_error_
-    held = Fringe(readout="up_total", gain_ratio=1.17).fit(run.X, run.y)
-    assert held.contrast_ == pytest.approx(unsure.contrast_ / 1.17, rel=0.002)
+    centred = Fringe(readout="up_total").fit(run.X, run.y)
+    assert centred.contrast_ == pytest.approx(0.92, abs=0.003)
+    unsure = Fringe(readout="up_total", frequency="auto").fit(run.X, run.y)
+    assert unsure.midpoint_ + unsure.contrast_ / 2 == pytest.approx(1, abs=0.003)
+    assert centred.contrast_error_ < unsure.contrast_error_ < 0.1
+    held = Fringe(readout="up_total", gain_ratio=1.3).fit(run.X, run.y)
+    assert held.contrast_ == pytest.approx(0.92 * 1.17 / 1.3, rel=0.01)
     assert held.contrast_error_ < 0.005
+
+
+def test_noise_does_not_lead_the_gains_astray():
+    up = 0.3 + 0.05 * np.cos(scan(100)) + np.random.default_rng(1).normal(0, 0.02, 100)
+    model, _ = fit(shoot(np.c_[1 - up, up], seed=1).X, scan(100), alpha=100)
+    assert model.midpoint_ == pytest.approx(0.3, abs=0.03)
+
+
+def test_a_centre_that_drifts_is_no_decay():
+    X = detectors(0.5 + TIMES / 120 - 0.4 * np.cos(2 * np.pi * TIMES), noise=1e-4)
+    model, found = fit(X, TIMES, frequency="auto")
+    assert (model.decay_time_, list(found)) == (np.inf, ["fringe_shape"])
 
 
 def test_a_map_does_not_flatten_the_tops_to_hide_phase_noise():

@@ -21,7 +21,7 @@ PHASES = np.linspace(0, 2 * np.pi, 150)
     [
         (skcal.NeighborPenalizedAngleRegressor(), {}, 1.1),
         (skcal.NeighborPenalizedDifferenceRegressor(), {}, 1.1),
-        (skcal.NeighborPenalizedFringeRegressor(), {"phase": PHASES}, 1.25),
+        (skcal.NeighborPenalizedFringeRegressor(), {"phase": PHASES}, 1.1),
         (skcal.NeighborPenalizedPopulationRegressor(), {"shares": [0.3, 0.7]}, 1.1),
         (skcal.MeanPositionRegressor(), {}, 1.3),
         (skcal.PlainCountRegressor(), {}, 2.5),
