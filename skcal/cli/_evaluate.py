@@ -5,7 +5,6 @@ from typing import Any
 
 import click
 
-from skcal._models.interface import unwrap
 from skcal._stack.stack import ShotStack
 from skcal.cli._destinations import Outputs
 from skcal.cli._flags import NEEDS, OF_JZ, Options
@@ -16,7 +15,6 @@ from skcal.cli._saved import check_shape, open_model, recall
 from skcal.cli._source import (
     SELECTORS,
     names_files,
-    naming_undefined_pixels,
     open_source,
     tell_left_out,
     with_reference,
@@ -65,8 +63,7 @@ def run(options: Options) -> None:
             with journal.listen(names=shots.names):
                 known |= noise.for_run(model, shots) | {"projection": noise}
         title = f"Evaluation of {options['source'][0]} by {options['model'].name}"
-        with naming_undefined_pixels(shots, unwrap(model)[0]):
-            publish(model, shots, y, options, outputs, journal, title=title, **known)
+        publish(model, shots, y, options, outputs, journal, title=title, **known)
 
 
 def _open_other(

@@ -6,7 +6,6 @@ from typing import Any
 
 import click
 
-from skcal._models.interface import unwrap
 from skcal._models.recalibration import recalibrate
 from skcal._stack.stack import ShotStack
 from skcal._stack.threads import one_blas_thread
@@ -18,7 +17,7 @@ from skcal.cli._model import counts_shares, fit_pipeline
 from skcal.cli._options import named_contrasts, settle
 from skcal.cli._publish import publish
 from skcal.cli._saved import check_shape, open_model, recall, what_to_remember
-from skcal.cli._source import naming_undefined_pixels, open_source, with_reference
+from skcal.cli._source import open_source, with_reference
 from skcal.cli._states import grid_for
 
 # On fewer superpixels, BLAS's threads gain nothing, and on a busy computer lose much.
@@ -76,7 +75,7 @@ def run(options: Options) -> None:
             )
         if math.prod(grid_for(shots, options).grid_shape_) < _LARGE_GRID:
             limits.enter_context(one_blas_thread())
-        with journal.explaining(shots.names):
+        with journal.explaining(shots):
             if options["from"]:
                 model = _recalibrate(old, shots, y)
             else:
@@ -102,8 +101,7 @@ def _recalibrate(old: Any, shots: ShotStack, y: Any) -> Any:
             "Without --reference, the shots must be prepared as the old model's were: "
             "a real signal in them is absorbed into the map."
         )
-    with naming_undefined_pixels(shots, unwrap(old)[0]):
-        return recalibrate(old, shots, y)
+    return recalibrate(old, shots, y)
 
 
 def _settle(options: Options) -> None:

@@ -1,12 +1,15 @@
 """What a command makes of its warnings: each is printed once, and may end it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
 
 import click
+import numpy as np
 
 from skcal import exceptions
-from skcal._findings import Findings, finding_in, word
+from skcal._findings import FindingError, Findings, finding_in, word
 from skcal.cli._wording import describe
 
 # Faults that can wreck a fit. The first may bring on the others, but not the reverse.
@@ -45,13 +48,21 @@ class Journal(Findings):
         return sorted(found, key=lambda one: [*_FATAL, type(one)].index(type(one)))
 
     @contextmanager
-    def explaining(self, names: Sequence[str]) -> Iterator[None]:
+    def explaining(self, shots: Any) -> Iterator[None]:
         """Listen, and if the work fails after a warning that explains it, say so."""
+        names = getattr(shots, "names", ())
         try:
             with self.listen(names=names):
                 yield
         except ValueError as error:
             finding = finding_in(error)
+            if finding and finding.kind == "undefined_pixels" and not finding.shots:
+                # A step that converts frames stops at the first such shot.
+                frames = zip(names, shots, strict=True)
+                bad = tuple(name for name, one in frames if not np.isfinite(one).all())
+                raise FindingError(
+                    replace(finding, names=bad or finding.names)
+                ) from None
             symptom = finding if finding and finding.kind in _SYMPTOMS else None
             causes = [one for one in self.serious if symptom or type(one) in _FATAL]
             if not causes:

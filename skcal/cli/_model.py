@@ -17,7 +17,7 @@ from skcal._models.population import NeighborPenalizedPopulationRegressor
 from skcal._stack.stack import ShotStack
 from skcal._validation import check_size
 from skcal.cli._flags import Options
-from skcal.cli._source import jobs_of, naming_undefined_pixels
+from skcal.cli._source import jobs_of
 from skcal.cli._states import grid_for, label_states, read_image
 from skcal.cli._wording import flag
 from skcal.exceptions import CalibrationWarning
@@ -39,8 +39,7 @@ def fit_pipeline(shots: ShotStack, y: Any, options: Options) -> Pipeline:
     check_size(len(shots), math.prod(grid.grid_shape_))
     imaging = Pipeline(_imaging_steps(grid.block_shape_[0], options))
     expect_binning(imaging[-1], shots)
-    with naming_undefined_pixels(shots, [imaging[0]]):
-        maps = imaging.fit_transform(shots, y)
+    maps = imaging.fit_transform(shots, y)
     regressor = _regressor(y, label_states(maps, grid, options), options).fit(maps, y)
     if options["estimator"] == "paper":
         regressor = _refit_as_paper(regressor, maps, y, options["contrast"])

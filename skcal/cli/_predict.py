@@ -6,7 +6,6 @@ import click
 
 from skcal._findings import announce
 from skcal._models.comparison import compare_measured
-from skcal._models.interface import unwrap
 from skcal._stack.stack import shots_of
 from skcal.cli._console import print_table
 from skcal.cli._destinations import Outputs
@@ -15,7 +14,7 @@ from skcal.cli._journal import open_journal
 from skcal.cli._options import command_line, settle
 from skcal.cli._results import Predictor
 from skcal.cli._saved import check_shape
-from skcal.cli._source import naming_undefined_pixels, open_source, tell_left_out
+from skcal.cli._source import open_source, tell_left_out
 from skcal.cli._table import write_table
 from skcal.cli._watch import watch
 from skcal.cli._wording import describe
@@ -34,10 +33,7 @@ def run(options: Options) -> None:
         shots, model = open_source(options), predictor.model
         outputs.spare(shots)
         check_shape(model, shots.shape[1:])
-        with (
-            naming_undefined_pixels(shots, unwrap(model)[0]),
-            journal.listen(names=shots.names),
-        ):
+        with journal.explaining(shots):
             times = [os.stat(str(shot.path)).st_mtime for shot in shots_of(shots)]
             measured, columns = predictor.columns(
                 shots, shots.names, shot_numbers(shots), times

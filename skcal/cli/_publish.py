@@ -46,7 +46,7 @@ def publish(
     stated: Options = {name: options.get(name) for name in _STATED} | {
         "settings": {"Command": command}
     }
-    with journal.explaining(names):
+    with journal.explaining(X):
         report = build_report(model, X, y, word=describe, **stated | arguments)
     if options.get("strict") and journal.serious:
         reason = journal.quote(journal.serious[0])

@@ -1,14 +1,12 @@
 """From the options to the shots of a run, and to their reference."""
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from itertools import compress
 from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 from joblib import cpu_count
 
 from skcal import io
@@ -133,29 +131,6 @@ def _column(text: str | None) -> str | int | None:
 def jobs_of(options: Options) -> int:
     """Return the number of workers."""
     return options["jobs"] or min(cpu_count(), MOST_JOBS)
-
-
-@contextmanager
-def naming_undefined_pixels(shots: ShotStack, steps: list[Any]) -> Iterator[None]:
-    """If the work fails on frames with NaN or infinity, name all such shots."""
-    try:
-        yield
-    except ValueError as error:
-        frames = zip(shots.names, shots, strict=True) if shots.dtype.kind == "f" else ()
-        if bad := [name for name, one in frames if has_undefined_pixels(one, steps)]:
-            raise ValueError(
-                f"Pixels are NaN or infinite in {list_shots(bad)}. Repair them, or "
-                "name those shots in --exclude."
-            ) from error
-        raise
-
-
-def has_undefined_pixels(counts: Any, steps: list[Any]) -> bool:
-    """Say whether a shot has NaN or infinity where a model's first step reads it."""
-    first = next(iter(steps), None)
-    top, bottom, left, right = getattr(first, "roi_", (None,) * 4)
-    panels = np.split(counts, getattr(first, "panels_", 1), axis=-1)
-    return not np.isfinite(np.array(panels)[..., top:bottom, left:right]).all()
 
 
 def tell_left_out(reasons: dict[str, str]) -> None:

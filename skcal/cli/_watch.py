@@ -1,34 +1,35 @@
 """``skcal predict --watch``: a row for each shot as it arrives."""
 
+import math
 import re
 import time
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
-from itertools import zip_longest
+from itertools import islice, zip_longest
 from pathlib import Path
 
 import click
 import numpy as np
 
-from skcal._findings import announce
+from skcal._findings import announce, finding_in, word
 from skcal._models.comparison import compare_measured
-from skcal._models.interface import Measurement, unwrap
+from skcal._models.interface import Measurement
 from skcal._storage.atomic import check_destination
 from skcal.cli._console import print_table
 from skcal.cli._flags import Options
 from skcal.cli._journal import Journal
 from skcal.cli._results import Columns, Predictor
 from skcal.cli._saved import check_shape, trained_shape
-from skcal.cli._source import has_undefined_pixels, states_of, tell_left_out
+from skcal.cli._source import states_of, tell_left_out
 from skcal.cli._table import GrowingTable, Rows, read_rows, spare_file
 from skcal.cli._wording import describe, one_line
 from skcal.io._frames import readiness
 from skcal.io._frames.live import Arrival, Watcher
 
 _POLL_SECONDS = 0.1
-# A batch is read and measured in a small part of a second.
-_BATCH_SHOTS, _BATCH_BYTES = 32, 2**22
+# The guards cost as much for a batch as for one shot. This one is soon read.
+_BATCH_SHOTS, _BATCH_PIXELS = 32, 2**21
 # A file that is not ready after this long is worth a word.
 _LATE_SECONDS = 5.0
 # So many polls outlast any wait that the watcher imposes on a whole file.
@@ -60,11 +61,15 @@ def watch(predictor: Predictor, options: Options, journal: Journal) -> None:
 
     tally = _Tally(predictor, journal)
     patience = max(options["stop_after"] or np.inf, 2 * readiness.FIRST_PATIENCE)
+    size = min(
+        _BATCH_SHOTS, 1 + _BATCH_PIXELS // math.prod(trained_shape(predictor.model))
+    )
     quiet_since = np.inf
     with suppress(KeyboardInterrupt):
         while True:
             last_look = time.monotonic() - quiet_since > patience
-            for batch in _batches(watcher.poll()):
+            arrivals = watcher.poll()
+            while batch := list(islice(arrivals, size)):
                 for measured, columns in _measure(predictor, batch):
                     table.append(zip(*columns.values(), strict=True))
                     tally.add(measured, columns)
@@ -153,18 +158,6 @@ class _States:
                 self._due[name] = np.inf
 
 
-def _batches(arrivals: Iterable[Arrival]) -> Iterator[list[Arrival]]:
-    """Group the shots of a backlog: the guards cost as much for many as for one."""
-    batch: list[Arrival] = []
-    for arrival in arrivals:
-        batch.append(arrival)
-        if len(batch) >= min(_BATCH_SHOTS, _BATCH_BYTES / arrival.counts.nbytes):
-            yield batch
-            batch = []
-    if batch:
-        yield batch
-
-
 def _measure(
     predictor: Predictor, batch: list[Arrival], *, quiet: bool = False
 ) -> list[tuple[Measurement, Columns]]:
@@ -178,8 +171,8 @@ def _measure(
     except (ValueError, OSError) as error:
         if len(batch) > 1:
             return [each for one in batch for each in _measure(predictor, [one])]
-        undefined = has_undefined_pixels(frames[0], unwrap(predictor.model)[0])
-        why = "pixels are NaN or infinite." if undefined else describe(error)
+        found = finding_in(error)  # Its remedy would not serve in a watch.
+        why = one_line(word(found, "")) if found else describe(error)
         click.echo(f"Left out {names[0]}: {why}", err=True)
         return []
     if not quiet:

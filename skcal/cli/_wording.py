@@ -30,6 +30,7 @@ _REMEDIES = {
     "unclear_clouds": "Look at it with skcal inspect. Then give their number as "
     "--clouds or an image as --labels, lower --block-size if they merge, crop others "
     "away with --roi, or give --absorption if they are shadows.",
+    "undefined_pixels": "Repair them, or name those shots in --exclude.",
     "fringe_moved": "Keep the fringe steady through the scan, or scan faster.",
     "slipped_reference": "Look for a dropped or doubled frame or row there and mend "
     "the table of --reference, or give the shots that slipped to --exclude.",

@@ -133,11 +133,11 @@ def test_undefined_pixels_are_named_with_a_remedy_that_works(skcal, model, pairs
     frames[[3, 7], 0, 0, 0] = np.nan, np.inf
     save_run("run", frames, pairs.y[:12])
     predict = f"predict m.joblib run {PAIRS}"
-    for line in CAVITY, predict:
+    for line in CAVITY, f"{CAVITY} --absorption", predict:
         assert_one_line_error(skcal(line), "in shots shot_3.tif, shot_7.tif. Repair")
     assert "Wrote 10 shots" in skcal(f"{predict} --exclude 3,7").out
     watched = skcal(f"{predict} --watch --stop-after 0.01")
-    assert "Left out shot_3.tif: pixels are NaN" in watched.err
+    assert "Left out shot_3.tif: X contains NaN" in watched.err
     # Outside the roi they do no harm, and take no blame.
     outside = skcal(f"{CAVITY} --roi 4 48 0 64 --block-size 64")
     assert_one_line_error(outside, "cannot divide")
