@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from skcal._models.interface import measure
 from skcal._stack.stack import ShotStack
 from skcal.cli._destinations import Outputs
 from skcal.cli._flags import NEEDS, OF_JZ, Options
@@ -80,6 +81,7 @@ def _open_other(
             )
         shots, y = with_reference(open_source(other), other)
         check_shape(model, shots.shape[1:])
+        measure(model, shots)  # A bad frame is this run's. The stack keeps the sums.
     except (ValueError, OSError) as error:
         raise ValueError(
             f"In --{name}, whose own options begin with --{name}-: {describe(error)}"
