@@ -26,6 +26,7 @@ _EITHER_SIDE = np.array([[-4, -3, -2], [-1, 0, 0], [1, 2, 3]])
 _THREE, _MEAN_AND_BEND = np.c_[0:3], np.array([[1 / 3] * 3, [1, -2, 1]])
 # A top with so many times less noise than its flanks is worth a closer look.
 QUIETER = 2.3
+_NARROWEST = 32  # Fewer rows or columns give too few samples of both.
 # Noise that is so many times that in the dark is the light's own.
 _ABOVE_DARK = 2.5
 _SIGMA_IN_QUARTILES = 3.14  # A quarter of Gaussian noise is smaller than σ / 3.14.
@@ -40,25 +41,23 @@ def find_overflow(
     light. A healthy frame is cleared by a few rows, here or in `clipping_numba`.
     """
     (row, x), peak = brightest, peaks.max()
-    near = frame[max(row - 1, 0) : row + 3, max(x - 4, 0) : x + 8].astype(np.float64)
-    top = np.sort(frame[row : row + 2, x : x + 4], axis=None)[-2:][0]  # One may be hot.
+    near = frame[max(row - 1, 0) : row + 3, max(x - 4, 0) : x + 8]
+    top = sorted(frame[row : row + 2, x : x + 4].flat)[-2:][0]  # One may be hot.
     clipped, level = _count_piled(frame, peaks, peak), peak
     if not clipped and top < peak and np.count_nonzero(near == top) >= FEWEST_PIXELS:
         clipped, level = _count_piled(frame, peaks, top), top
-    top, peak, floor = float(top), float(peak), min(float(frame[row].min()), near.min())
+    top, peak, floor = float(top), float(peak), float(min(frame[row].min(), near.min()))
     if not _LEAST_RANGE <= peak - floor < np.inf:
         return clipped, float(level), 0
 
-    if (
-        not clipped
-        and len(frame) > 1
-        and _may_be_quiet(frame[row : row + 2].ravel(), floor, top)
-    ):
+    lines, wide = frame[row : row + 2].ravel(), min(frame.shape) >= _NARROWEST
+    if wide and not clipped and _may_be_quiet(lines, floor, top):
         clipped, level = _count_quiet_top(frame, row, top), top
     # A trace has no rows to tell its top from a hot pixel by.
     top = peak if len(frame) == 1 else top
-    steps = np.append(near[1:] - near[:-1], np.diff(frame[row].astype(np.float64)))
-    steep = np.abs(steps).max(initial=0) > (top - floor) / 2
+    near, line = near.astype(np.float64), frame[row].astype(np.float64)
+    steps = np.concatenate([(near[1:] - near[:-1]).ravel(), line[1:] - line[:-1]])
+    steep = np.count_nonzero(np.abs(steps) > (top - floor) / 2)
     wrap = _find_wrap(frame, peaks, top) if steep else 0
     # Counts below zero may be so few as to pass for hot pixels, but they differ.
     if top < peak / 2 and ((peaks < peak) & (peaks > peak * 15 / 16)).any():
@@ -72,12 +71,11 @@ def _count_piled(frame: Frame, peaks: Frame, peak: Any) -> int:
     A few hot pixels may read higher.
     """
     (rows,) = (peaks >= peak).nonzero()
-    ties = np.count_nonzero(frame[rows] == peak, axis=1)
-    tied = int(ties.sum())
+    tied = int(np.count_nonzero(ties := frame[rows] == peak))
     if tied < FEWEST_PIXELS or is_set_value(peak):
         return 0
     # A stuck pixel stands alone in the dark. Light rises towards a clipped one.
-    few, spread = some_rows(rows[ties > 0]), some_rows(frame)
+    few, spread = some_rows(rows[ties.any(axis=1)]), some_rows(frame)
     lines = frame[(few + _THREE - 1).clip(0, len(frame) - 1)]
     height = float(peak) - float(spread.min())
     bright = np.where((lines > peak - height / 2) & (lines != peak), lines, np.inf)

@@ -63,10 +63,13 @@ def _brightest(frame: Frame, peaks: Frame) -> tuple[int, int]:
     for _ in range(1 + (len(frame) > ROWS_ERODED)):
         (rows,) = (peaks[:-1] > best).nonzero()
         rows = rows[:: 1 + len(rows) // ROWS_ERODED]
-        line, below = frame[rows], frame[rows + 1, 1:-2]
-        tops = np.minimum(np.minimum(line[:, :-3], line[:, 3:]), below)
-        if tops.size and tops.flat[at := tops.argmax()] > best:
-            best, place = tops.flat[at], (rows[at // tops.shape[1]], at % tops.shape[1])
+        line, below = frame.take(rows, 0).ravel(), frame.take(rows + 1, 0).ravel()
+        tops = np.minimum(np.minimum(line[:-3], line[3:]), below[1:-2])
+        if tops.size and tops[at := int(tops.argmax())] > best:
+            best, place = (
+                tops[at],
+                (int(rows[at // frame.shape[1]]), at % frame.shape[1]),
+            )
     return place
 
 
