@@ -31,6 +31,7 @@ def baselines_for(
         # Only a fit that seeks the frequency looks for a decay.
         decays = np.isfinite(training.decay_time_)
         same["frequency"] = "auto" if decays else training.frequency_
+        same["gain_ratio"] = training.gain_ratio
         flat: Any = NeighborPenalizedFringeRegressor(regions=clouds.signs, **same)
     elif isinstance(regressor, PopulationMap) or (
         isinstance(regressor, FringeMap) and atom_number is None

@@ -18,6 +18,7 @@ class Training(NamedTuple):
     loo_curve_: Any = ()
     frequency_: float = 1.0
     decay_time_: float = np.inf
+    gain_ratio: float | None = None
     cutoff: float = 0.0
     clouds: Any = None
 

@@ -20,6 +20,7 @@ from skcal.plot._axes import matplotlib_module
 # Axes of 4.4 by 3 inches, with room for long names to the left and a legend above.
 _CANVAS_INCHES, _PANEL = (8.8, 4.8), (0.35, 0.15, 0.5, 0.625)
 _DPI, _MARGIN = 140, 8
+_PATIENCE = 0.3  # Seconds: about what the slowest plot takes.
 # Or every tick is measured to place a title, and every letter fitted to the pixels.
 _QUICK = {"axes.titley": 1.0, "text.hinting": "none"}
 
@@ -49,10 +50,11 @@ def draw_pictures(plots: Iterable[Plot]) -> list[Picture]:
         matplotlib_module("style").context(["default", _QUICK]),
     ):
         matplotlib_module("figure")
-        # Nothing waits for the twin, so one that fails or hangs only gains no time.
+        # The twin is awaited only for the plot that it has in hand, and briefly. So one
+        # that fails or hangs loses nothing.
         with suppress(EOFError, OSError), _twin_drawing(plots[::-1]) as twin:
-            while twin and len(first) + len(last) < len(plots):
-                if twin.poll():
+            while twin and (left := len(plots) - len(first) - len(last)):
+                if twin.poll(_PATIENCE if left == 1 else 0):
                     last.insert(0, twin.recv())
                 else:
                     first.append(_render(plots[len(first)]))

@@ -1,5 +1,7 @@
 """Reports on fringes, on any number of clouds, and on exports."""
 
+import copy
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -14,6 +16,7 @@ from skcal import (
     recalibrate,
 )
 from skcal._findings import message_of
+from skcal._models.rivals import baselines_for
 from skcal.datasets import make_shots
 from skcal.metrics import evaluate, population_noise, projection_noise
 from skcal.report import build_report, write_report
@@ -201,3 +204,8 @@ def test_projection_noise_that_set_n_is_quoted_and_drawn(fitted, plots):
     assert str(noise) in report.table()
     plots.page(report)
     assert "∝ N" in labels(plots.axes("Projection noise"))
+
+
+def test_plain_counting_holds_the_ratio_of_gains_that_the_model_was_given(fitted):
+    model = copy.copy(fitted["fringe"][0]).set_params(gain_ratio=1.2)
+    assert baselines_for(model, None, phases=True)["plain counting"].gain_ratio == 1.2
