@@ -6,7 +6,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import lru_cache, partial
-from types import EllipsisType
+from types import EllipsisType, NoneType
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from skcal._stack.cache import ResultCache, Results
 _TICK_NS, _COARSE_TICK_NS = 20_000_000, 2_100_000_000
 # A server's clock, or a FAT disk's time zone, is not further off than a day.
 _SURELY_OLD_NS = 86_400 * 10**9
-_WITHIN_A_SHOT = (int, np.integer, slice, EllipsisType)
+_WITHIN_A_SHOT = (int, np.integer, slice, EllipsisType, NoneType)
 
 
 def file_stamp(path: str) -> tuple[Hashable, ...]:

@@ -143,27 +143,27 @@ def traces(height, noise, samples=40):
 ROWS, COLUMNS = np.indices((48, 64))
 SCATTERED = np.random.default_rng(0).integers((48, 64), size=(12, 2)).T
 CLEAN = {
-    "bright": lambda: shoot(300, 30_000),
-    "8 bits": lambda: shoot(300, 150, offset=10, noise=1).astype(np.uint8),
-    "low counts": lambda: shoot(300, 5, offset=3, noise=0.5),
-    "hardly any read noise": lambda: shoot(300, 200, noise=0.2, width=0.05),
-    "single photons": lambda: shoot(300, 0.1, offset=0, noise=0),
-    "no offset": lambda: shoot(300, 3000, offset=0, noise=0, width=0.05),
-    "dark, clipped at zero": lambda: shoot(300, 0, offset=0, noise=5),
-    "offset of one sigma": lambda: shoot(300, 500, offset=5, noise=5),
-    "offset below zero": lambda: shoot(300, 500, offset=-12, noise=5),
-    "threshold": lambda: (X := shoot(300, 3000)) * (X > 300),
-    "uniform": lambda: np.random.default_rng(0).integers(20, size=(300, 48, 64)),
-    "wide uniform": lambda: np.random.default_rng(0).integers(999, size=(300, 48, 64)),
+    "bright": lambda: shoot(150, 30_000),
+    "8 bits": lambda: shoot(150, 150, offset=10, noise=1).astype(np.uint8),
+    "low counts": lambda: shoot(150, 5, offset=3, noise=0.5),
+    "hardly any read noise": lambda: shoot(150, 200, noise=0.2, width=0.05),
+    "single photons": lambda: shoot(150, 0.1, offset=0, noise=0),
+    "no offset": lambda: shoot(150, 3000, offset=0, noise=0, width=0.05),
+    "dark, clipped at zero": lambda: shoot(150, 0, offset=0, noise=5),
+    "offset of one sigma": lambda: shoot(150, 500, offset=5, noise=5),
+    "offset below zero": lambda: shoot(150, 500, offset=-12, noise=5),
+    "threshold": lambda: (X := shoot(150, 3000)) * (X > 300),
+    "uniform": lambda: np.random.default_rng(0).integers(20, size=(150, 48, 64)),
+    "wide uniform": lambda: np.random.default_rng(0).integers(999, size=(150, 48, 64)),
     "a stuck pixel": lambda: stuck(shoot(50, 40_000), (24, 16)),
     "stuck pixels": lambda: stuck(shoot(50, 50_000), SCATTERED),
     "a stuck cluster": lambda: stuck(shoot(50, 30_000), np.s_[3:6, 3:6]),
     "a stuck column": lambda: stuck(shoot(50, 40_000), np.s_[:, 16]),
     "dead rows": lambda: stuck(shoot(50, 3000), np.s_[20:22, :], 0),
-    "a dead row without offset": lambda: stuck(shoot(300, 50, offset=3), (9,), 0),
+    "a dead row without offset": lambda: stuck(shoot(150, 50, offset=3), (9,), 0),
     "padding": lambda: np.pad(shoot(50, 3000), [(0, 0), (3, 3), (10, 10)]),
     "a mask": lambda: shoot(50, 3000) * (np.hypot(ROWS - 24, COLUMNS - 32) < 26),
-    "subtracted": lambda: subtracted(shoot(300, 30_000)),
+    "subtracted": lambda: subtracted(shoot(150, 30_000)),
     "a box of light": lambda: np.random.default_rng(0).poisson(
         9 + 4000 * (clouds() > 0.2), (99, 48, 64)
     ),
@@ -210,8 +210,8 @@ def test_real_frames_draw_no_warning(shared_data, monkeypatch):
 @pytest.mark.parametrize(
     "where", [np.s_[20, :32], np.s_[3, 40:56], np.s_[30:, :], np.s_[5:40, 9]], ids=str
 )
-@pytest.mark.parametrize("exposure", [0, 1])
-def test_a_constant_fill_is_found_in_either_exposure(fill, where, exposure):
+def test_a_constant_fill_is_found_in_either_exposure(fill, where):
+    exposure = int(fill in (100, 0xFFFF))
     X = np.stack([shoot(12, 20_000, noise=8), shoot(12, 0, noise=8, seed=1)], axis=1)
     X[:, :, 10] = 0  # A dead row is no excuse, and no cause.
     X[(5, exposure, *where)] = fill

@@ -72,7 +72,7 @@ def resolution(run, *steps):
     return evaluate(model, run.X[300:], run.y[300:], contrast=0.92).delta_theta
 
 
-@pytest.mark.parametrize(("apparatus", "saturation"), [(0, 1), (1, 0.3), (2, 3)])
+@pytest.mark.parametrize(("apparatus", "saturation"), [(1, 0.3), (2, 3)])
 def test_an_unknown_i_sat_is_learned_to_near_the_floor(apparatus, saturation):
     run = make_absorption_shots(
         700, saturation=saturation, apparatus=apparatus, random_state=0

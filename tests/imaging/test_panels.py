@@ -35,6 +35,7 @@ def test_states_are_joined_lazily_with_the_first_on_the_left(tmp_path):
     assert_array_equal(both, np.concatenate([DOWN, up], axis=-1))
     assert both[2:].names[0] == "shot_2.npy"
     assert side_by_side(both, up).panels == 3
+    assert side_by_side(DOWN[:, 0, 0], open_shots(UP)[:, 0, 0]).shape == (6, 1, 74)
 
 
 def test_panels_last_until_the_columns_are_cut():

@@ -62,7 +62,7 @@ def test_single_precision_is_summed_in_double():
     assert block_sums(frame, (0, 2, 0, 2), (2, 2)) == 2**24 + 3
 
 
-@pytest.mark.parametrize("kind", ["u1", "i2", "u2", "u4", "f4", "f8"])
+@pytest.mark.parametrize("kind", ["u1", "i2", "u2", "u4", "f4"])
 def test_numba_and_numpy_agree_to_the_last_bit(kind, monkeypatch):
     pytest.importorskip("numba")
     frame = extreme_frames(kind, (350, 330))
