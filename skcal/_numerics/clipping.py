@@ -26,9 +26,14 @@ _EITHER_SIDE = np.array([[-4, -3, -2], [-1, 0, 0], [1, 2, 3]])
 _THREE, _MEAN_AND_BEND = np.c_[0:3], np.array([[1 / 3] * 3, [1, -2, 1]])
 # A top with so many times less noise than its flanks is worth a closer look.
 QUIETER = 2.3
+_CROWD = 1, 5, 29  # Ranks of the pixels near the top, whose spacings are compared.
+# Symmetry alone can make the brightest eight pixels of two clouds alike.
+_CROWDED = range(10, 100)
+NEAR = 7 / 8  # Of the height from which counts wrap around.
+_OFTEN = 0.02  # Of all steps. No camera has so many stuck pixels.
 _NARROWEST = 32  # Fewer rows or columns give too few samples of both.
 # Noise that is so many times that in the dark is the light's own.
-_ABOVE_DARK = 2.5
+_DARK_SIGMAS = 2.5
 _SIGMA_IN_QUARTILES = 3.14  # A quarter of Gaussian noise is smaller than σ / 3.14.
 
 
@@ -50,19 +55,20 @@ def find_overflow(
     if not _LEAST_RANGE <= peak - floor < np.inf:
         return clipped, float(level), 0
 
-    lines, wide = frame[row : row + 2].ravel(), min(frame.shape) >= _NARROWEST
-    if wide and not clipped and _may_be_quiet(lines, floor, top):
-        clipped, level = _count_quiet_top(frame, row, top), top
-    # A trace has no rows to tell its top from a hot pixel by.
-    top = peak if len(frame) == 1 else top
     near, line = near.astype(np.float64), frame[row].astype(np.float64)
     steps = np.concatenate([(near[1:] - near[:-1]).ravel(), line[1:] - line[:-1]])
-    steep = np.count_nonzero(np.abs(steps) > (top - floor) / 2)
-    wrap = _find_wrap(frame, peaks, top) if steep else 0
-    # Counts below zero may be so few as to pass for hot pixels, but they differ.
-    if top < peak / 2 and ((peaks < peak) & (peaks > peak * 15 / 16)).any():
-        wrap = wrap or _find_wrap(frame, peaks, peak)
-    return clipped, float(level), wrap
+    steep = np.count_nonzero(np.abs(steps) > (top - floor) / 2) or len(frame) == 1
+    # Counts below zero may be so few as to pass for hot pixels.
+    if steep or (top < NEAR * peak and np.count_nonzero(peaks > NEAR * peak) > 1):
+        for height in sorted({peak, top}):
+            if wrap := _find_wrap(frame, peaks, height):
+                return 0, 0.0, wrap
+    if not clipped and min(frame.shape) >= _NARROWEST and top - floor >= _LEAST_RANGE:
+        highest = np.sort(near, axis=None)[::-1].take(_CROWD, mode="clip")
+        crowded = 0 < highest[0] - highest[1] < (highest[1] - highest[2]) / _CROWD[2]
+        if crowded or _may_be_quiet(frame[row : row + 2].ravel(), floor, top):
+            clipped, level = _count_quiet_top(frame, row, top), top
+    return clipped, float(level), 0
 
 
 def _count_piled(frame: Frame, peaks: Frame, peak: Any) -> int:
@@ -150,14 +156,32 @@ def _count_quiet_top(frame: Frame, row: int, top: float) -> int:
     means, bends = _MEAN_AND_BEND @ fives[1:4]
     on_top = np.abs(means - top) < _SIGMA_IN_QUARTILES * quartile
     rough, dark = np.abs(bends[on_top]), np.abs(bends[means < low])
+    if not (len(dark) and top > high):
+        return 0
+    # A top too small to show its noise still has far more pixels than the levels below.
+    width = _DARK_SIGMAS * _sigma(dark)
+    places = np.nonzero(np.abs(lines - top) <= width)
+    crowd, extent = len(places[0]), sum(len(set(axis)) for axis in places)
+    below = np.sort(lines[lines < top - width])[-PIXELS_BELOW_PEAK:]
+    share = 1.5 * width / (top + width / 2 - below.min(initial=top - width) or 1)
+    chance = special.bdtrc(crowd - 2, crowd - 1 + len(below), share)
+    # A ridge along the pixels has as many, but they do not lie in a round patch or two.
+    patch = crowd in _CROWDED and extent <= 4 * crowd**0.5
+    if patch and chance < BY_CHANCE and width < _SIGMA_IN_QUARTILES * quartile:
+        return int(np.count_nonzero(np.abs(frame - top) <= 1.5 * width))
+
     quiet = np.count_nonzero(rough < np.sqrt(6) * quartile)
     # Neighbours share pixels, so only every other one counts.
     chance = special.bdtrc(quiet // 2 - 1, len(rough) // 2, 0.25)
-    if quiet < len(rough) / 2 or not (chance < BY_CHANCE and len(dark)):
+    if quiet < len(rough) / 2 or not chance < BY_CHANCE:
         return 0
-    level, noise = median(means[on_top]), MAD_TO_SIGMA * median(rough) / np.sqrt(6)
-    unlit = median(rough) <= _ABOVE_DARK * median(dark)
-    return unlit * int(np.count_nonzero(np.abs(frame - level) <= 3 * noise))
+    unlit, level = _sigma(rough) <= _DARK_SIGMAS * _sigma(dark), median(means[on_top])
+    return unlit * int(np.count_nonzero(np.abs(frame - level) <= 3 * _sigma(rough)))
+
+
+def _sigma(bends: Frame) -> float:
+    """Return a pixel's noise, from the sizes of second differences."""
+    return MAD_TO_SIGMA * median(bends) / 6**0.5
 
 
 def _find_wrap(frame: Frame, peaks: Frame, top: float) -> int:
@@ -166,7 +190,8 @@ def _find_wrap(frame: Frame, peaks: Frame, top: float) -> int:
     Their jumps then vanish if the range is taken off. Those of a hot or dead pixel,
     or of a sharp edge, do not.
     """
-    lines = some_rows(frame, np.flatnonzero(peaks >= top - abs(top) / 8)).astype(float)
+    high = peaks >= top - (1 - NEAR) * abs(top)
+    lines = some_rows(frame, np.flatnonzero(high)).astype(float)
     span = top - lines.min()
     if span < _LEAST_RANGE:
         return 0
@@ -179,8 +204,10 @@ def _find_wrap(frame: Frame, peaks: Frame, top: float) -> int:
     around = (columns[:, None, None] + _EITHER_SIDE).clip(0, bends.shape[1] - 1)
     before, across, after = bends[rows[:, None, None], around].max(axis=2).T
     # Random numbers bend everywhere, so there is a limit besides their own bends.
-    smooth = across <= np.minimum(2.5 * np.minimum(before, after) + 1, full / 5)
+    smooth = across <= np.minimum(2.5 * np.minimum(before, after) + 2, full / 5)
     # A stuck pixel, or a fill, has one value on its side of every jump.
     ends = np.sort([lines[rows, columns], lines[rows, columns + 1]], axis=0)[:, smooth]
     most = smooth.sum() >= max(FEWEST_PIXELS, 0.4 * len(smooth))
-    return full if most and np.ptp(ends, axis=1).all() else 0
+    # So has a difference of quiet frames, which steps from 0 to −1, but very often.
+    often = smooth.sum() * high.mean() > _OFTEN * steps.size and median(ends[0]) == 0
+    return full if most and (often or np.ptp(ends, axis=1).all()) else 0

@@ -7,7 +7,13 @@ few rows would take half as long as the whole frame.
 import numpy as np
 
 from skcal._numerics.blocks import Frame
-from skcal._numerics.clipping import FEWEST_PIXELS, FLANKS, PIXELS_BELOW_PEAK, QUIETER
+from skcal._numerics.clipping import (
+    FEWEST_PIXELS,
+    FLANKS,
+    NEAR,
+    PIXELS_BELOW_PEAK,
+    QUIETER,
+)
 from skcal._numerics.compiled import jit
 
 # So many ties are never a pile-up if the pixels below lie within so many counts.
@@ -28,7 +34,7 @@ def in_range(
             for value in frame[index, left:right]:
                 tied += value == peak
                 close += peak - _CLOSE < value < peak
-        elif top < peak / 2 and peaks[index] > peak * 15 / 16:
+        elif top < NEAR * peak < peaks[index]:
             return False
     near = frame[max(row - 1, 0) : row + 3, left:right][:, max(x - 4, 0) : x + 8]
     level = 0

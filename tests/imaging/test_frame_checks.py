@@ -125,6 +125,23 @@ def test_wrapped_counts_are_named(peak, full, convert):
     assert raw_faults(X).untrusted.tolist() == [True, False, True, True]
 
 
+def test_a_few_clipped_pixels_are_found_behind_a_background():
+    raw = shoot(40, 30_000, shape=(96, 128), width=0.07)
+    X = np.minimum(raw, np.sort(raw.reshape(40, -1))[:, -20, None, None])
+    faults = raw_faults(subtracted(X, shape=(96, 128)))
+    assert np.mean(faults.clipped > 0) > 0.8
+
+
+@pytest.mark.parametrize("noise", [0.3, 1])
+def test_a_difference_of_bytes_is_seen_to_wrap(noise):
+    atoms, dark = (
+        shoot(20, peak, offset=9, noise=noise, seed=peak) for peak in (200, 0)
+    )
+    faults = raw_faults(np.uint8(atoms) - np.uint8(dark))
+    assert faults.wrap.tolist() == [256] * 20
+    assert not faults.clipped.any()
+
+
 @pytest.mark.parametrize("offset", [100, -60_000, -8])
 def test_large_frames_are_seen_to_wrap(offset):
     X = shoot(2, 3000 if offset == -8 else 80_000, **LARGE) + np.int64(offset - 85)
@@ -173,6 +190,12 @@ CLEAN = {
     "hot pixels in the dark": lambda: stuck(shoot(50, 500, offset=3), SCATTERED),
     "hot pixels, little noise": lambda: stuck(shoot(50, 0, noise=0.25), SCATTERED),
     "dead pixels": lambda: stuck(shoot(50, 55_000), np.s_[22:27:2, 14:19:4], 0),
+    "a ridge": lambda: np.random.default_rng(0).normal(
+        3e4 * clouds()[24], 9, (30, 48, 64)
+    ),
+    "enlarged": lambda: np.random.default_rng(0).normal(
+        shoot(99, 30_000, shape=(6, 8)).repeat(8, 1).repeat(8, 2), 8
+    ),
     "traces": lambda: traces(4000, 3),
     "quiet traces": lambda: traces(250, 0.3, 200),
     "two detectors": lambda: traces(30_000, 50, 1)[..., ::2],
