@@ -27,6 +27,7 @@ _UNIT_CHI2, _OTHER_FREQUENCY, _TIMES_BETTER = 30.0, 0.15, 4.0
 _LEAST_SHOTS_FOR_UNIT = 12
 _SLIPPED_MISFIT = 0.25  # With less, most of the log is in step.
 _LEAST_COVERED = 2.0  # Radians. With less, the contrast would be an extrapolation.
+_MOST_CONTRAST = 1.5  # Background that is taken off too far gives less.
 _LEAST_STEPS = 3  # A period. With fewer, the next alias is under twice the frequency.
 _FAR_BEND = 0.25  # Uneven optics rarely put the log of the gains' ratio further from 0.
 # A bend, a free frequency or a fringe beyond 0 and 1 must be this many errors out.
@@ -163,6 +164,20 @@ def check_fixed(scan: Scan) -> Finding | None:
             "{covered:.2f} rad of it." + unknown,
             "Scan a whole fringe, in at least 10 steps.",
             numbers=numbers,
+        )
+    if scan.contrast - _SIGMAS * scan.contrast_error > _MOST_CONTRAST:
+        return Finding(
+            "impossible_contrast",
+            FringeWarning,
+            "The share of ↑ swings by {contrast:.2f}, which is impossible." + unknown,
+            Message(
+                "Check ",
+                Option("readout"),
+                ", ",
+                Option("regions"),
+                " and the background.",
+            ),
+            numbers={"contrast": scan.contrast},
         )
     if curve.chance() < _CHANCE and scan.contrast > 2 * scan.contrast_error:
         return None

@@ -5,11 +5,13 @@ import numpy as np
 from skcal._diagnostics.failed_shots import LEAST_SHOTS, find_empty
 from skcal._findings import Finding, Message, Option
 from skcal._numerics.curve import error_of_sum
+from skcal._numerics.grid import Floats
 from skcal._numerics.problem import Problem, shares_of
 from skcal._numerics.robust import median
 from skcal._numerics.shapes import is_picture
 from skcal.exceptions import ResponseWarning
 
+_SAME_SHARES = 0.01  # In the logarithm of their ratio.
 _STEADY = 0.03  # Shots whose share scatters by less were prepared alike.
 # One camera sees two regions alike to within the first factor, and rarely differs by
 # the second.
@@ -20,7 +22,7 @@ _TOO_QUIET = 0.33
 _STILL = 0.2  # Through a scan the total changes by less than this share of ↑'s change.
 
 
-def check_readout(shots: Problem, atom_number: float) -> Finding | None:
+def check_readout(shots: Problem, coef: Floats, atom_number: float) -> Finding | None:
     """Find two regions that hold something else than the ``readout`` says."""
     clouds, two_clouds = shots.clouds, shots.clouds.readout == "down_up"
     regions = clouds.totals(shots.counts)
@@ -52,14 +54,16 @@ def check_readout(shots: Problem, atom_number: float) -> Finding | None:
             abs(np.log(one * (1 / usual - 1))) for one in (up / (1 - up), up, 1 / up)
         ]
         # Detectors and panels have gains of their own, so there the noise must tell.
+        quiet = two_clouds and scatter < _TOO_QUIET / atom_number**0.5
+        picture = clouds.panels == 1 and is_picture(shots.mean_counts(), clouds)
         wrong = (
-            min(off) < _ALIKE
-            and off[0 if two_clouds else 1] > _UNLIKE
-            and (
-                (two_clouds and scatter < _TOO_QUIET / atom_number**0.5)
-                or (clouds.panels == 1 and is_picture(shots.mean_counts(), clouds))
-            )
+            min(off) < _ALIKE and off[1 - two_clouds] > _UNLIKE and (quiet or picture)
         )
+        if off[0] < _SAME_SHARES and not shots.reference.any():
+            # The shares are plain counting's own, so only two to one and quiet tells.
+            mapped = shares_of(clouds.totals(shots.counts[used] * coef))[:, 1]
+            quiet = two_clouds and mapped.std() < _TOO_QUIET / atom_number**0.5
+            wrong = quiet and abs(abs(np.log2(1 / usual - 1)) - 1) < 2 * _ALIKE
     if not wrong:
         return None
     return Finding(

@@ -1,18 +1,18 @@
 """Guards on a few new shots, which an old map helps to judge."""
 
 import numpy as np
-from scipy import optimize
 
 from skcal._diagnostics.envelope import Envelope, damaged_shots, empty_shots
 from skcal._diagnostics.failed_shots import Mask
 from skcal._diagnostics.later_run import check_camera
 from skcal._findings import Finding, FindingError, Message, Option
 from skcal._numerics.problem import Problem, Solution
-from skcal._numerics.robust import MAD_TO_SIGMA
+from skcal._numerics.robust import MAD_TO_SIGMA, least_deviations
 from skcal._numerics.selection import Choice
 from skcal.exceptions import (
     ChangedRunWarning,
     FailedShotWarning,
+    MirroredFramesWarning,
     ResponseWarning,
     UnrelatedReferenceWarning,
 )
@@ -23,6 +23,8 @@ _FAILED_SIGMAS, _FEW_SHOTS_SIGMAS, _SHOTS_IN_FLOOR = 4.5, 40.0, 10
 _MOST_DAMAGED = 0.3  # More than this share of odd frames is a change, not damage.
 # Clouds that are displaced on purpose give an aged map a few times its old noise.
 _TIMES_FLOOR = 5.0
+_MOST_AGEING = 1.6  # Of one cloud's gain over another's: an offset of 230 mrad.
+_HALF_TURN = 2.5  # Radians, or more.
 _NOTABLE_GAIN = 0.04
 # Shots that clearly respond less than this do not follow the reference at all.
 _LEAST_RESPONSE, _SIGMAS = 0.2, 3.0
@@ -68,9 +70,8 @@ def _far_out(shots: Problem, floor: float) -> Mask:
     no_offsets = np.zeros(shots.offsets.shape[1])
     misses = shots.residuals(Solution(shots.old_map, no_offsets, 1.0)) / root
     terms = np.column_stack([atoms, shots.offsets]) / root
-    for miss in misses.T:  # Least absolute deviations, which no failed shot can pull.
-        fit = optimize.linprog(-miss, A_eq=terms.T, b_eq=0 * terms[0], bounds=(-1, 1))
-        miss += terms @ fit.eqlin.marginals
+    for miss in misses.T:
+        miss -= terms @ least_deviations(terms, miss)
     # The fit has put one residual to 0 for each of its terms.
     sizes = np.sort(np.abs(misses), axis=0)[min(terms.shape[1], len(shots) - 1) :]
     sigma = np.fmax(MAD_TO_SIGMA * np.median(sizes), floor)
@@ -79,14 +80,51 @@ def _far_out(shots: Problem, floor: float) -> Mask:
     return np.abs(misses).max(axis=1) > max(limit, 1e-9)
 
 
-def check_absorbed(choice: Choice) -> Finding | None:
-    """Find a change of the readings that no reference vouches for."""
+def require_small_change(choice: Choice) -> None:
+    """Refuse a change of the clouds' relative gains that no ageing explains."""
+    shots = choice.problem
+    new, old = (
+        shots.clouds.totals(shots.mean_counts() * m)
+        for m in (choice.solution.gamma, shots.old_map)
+    )
+    factors = new[old > 0] / old[old > 0]
+    if shots.clouds.panels == 1 and factors.max() > _MOST_AGEING * factors.min():
+        raise FindingError(
+            Finding(
+                "not_the_same_scene",
+                MirroredFramesWarning,
+                "To suit these shots, the clouds' weights would have to change by the "
+                "factors {factors}, which no ageing explains.",
+                "Check that the frames are not mirrored, and that y is theirs. Without "
+                "y they must be prepared with no signal. Or calibrate afresh.",
+                numbers={"factors": factors.round(2).tolist()},
+            )
+        )
+
+
+def check_turn(change: complex) -> Finding | None:
+    """Find a fringe that has been multiplied by about −1."""
+    if abs(np.angle(change)) < _HALF_TURN:
+        return None
+    return Finding(
+        "fringe_inverted",
+        MirroredFramesWarning,
+        "The fringe's phase has moved by {turn:.1f} rad. Frames in which ↑ and ↓ have "
+        "changed places look the same.",
+        "If the phase cannot have drifted so far, restore the camera's orientation.",
+        numbers={"turn": float(abs(np.angle(change)))},
+    )
+
+
+def check_absorbed(choice: Choice, floor: float) -> Finding | None:
+    """Find a change of the readings, beyond their noise, that nothing vouches for."""
     shots = choice.problem
     assert shots.old_map is not None
     before = shots.residuals(choice.solution._replace(gamma=shots.old_map))
     change = before - shots.residuals(choice.solution)
     absorbed = 2 * np.sqrt(np.mean(change**2)) / shots.fixed_total
-    if not absorbed > choice.curve[choice.chosen]:
+    usual = 2 * floor / np.sqrt(shots.fixed_total)
+    if not absorbed > np.fmin(usual, choice.curve[choice.chosen]):
         return None
     return Finding(
         "absorbed_signal",

@@ -23,6 +23,8 @@ _UNITS = {
     "mrad": ("0.001", 1e-3),
     "turns": ("2π", 2 * np.pi),
     "units of π": ("π", np.pi),
+    "units of 2 radians": ("2", 2.0),
+    "units of ½ radian": ("½", 0.5),
 }
 _LEAST_DEGREES = 0.5  # A shorter scan may lie at a turning point, in radians.
 _STEEPEST = 1.3  # No contrast exceeds 1, and no readout adds more than this to it.
@@ -48,6 +50,9 @@ def require_radians(phase: Floats, z: Floats) -> None:
     unit = next(one for one in misfits if misfits[one] <= 1.5 * min(misfits.values()))
     if not misfit(1) > max(_POOR_FIT, _TIMES_BETTER * misfits[unit]):
         # Over small tilts any unit fits, but degrees give an impossibly low slope.
+        centre = ResponseCurve.fit(phase, z).centre
+        if np.ptp(around := (phase - centre + np.pi) % (2 * np.pi)) < _LEAST_DEGREES:
+            phase = around  # Tilts that were logged modulo a turn.
         line, unit = stats.linregress(phase, z), "degrees"
         rise = abs(line.slope) / _UNITS[unit][1]
         if not (
@@ -80,6 +85,15 @@ def check_blind(slope: float, steepest: float, imbalance: float) -> Finding | No
         Message("Work near mid-fringe, and check ", Option("contrast"), "."),
         numbers={"imbalance": imbalance, "share": slope / steepest},
     )
+
+
+COARSE_SCAN = Finding(
+    "coarse_scan",
+    FringeWarning,
+    "The scan has too few shots or settings to show whether the readout bends, so its "
+    "slope is little better than a sinusoid's, and its error too small.",
+    "Scan 40 shots or more, at 8 or more phases a fringe; or take small tilts.",
+)
 
 
 def check_against_contrast(

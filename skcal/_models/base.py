@@ -49,7 +49,8 @@ class CountRegressor(RegressorMixin, SuperpixelReader):
     # holds that result in their place.
     _examples: Floats | None = None
     _noise: tuple[Any, Any] | None = None
-    # The noise of a residual under a perfect map, over √N. NaN if it is not known.
+    # The noise of a residual under a perfect map, over √N, or NaN; and whether a
+    # reference Jz had taken the atoms' own noise out of it.
     _floor, _had_reference = np.nan, True
     # After a recalibration: the model before it, the shots of all earlier ones, and
     # how much of the change is still unknown, as 1/alpha.
@@ -110,9 +111,12 @@ class CountRegressor(RegressorMixin, SuperpixelReader):
         counts = frames.counts if clouds.used.all() else frames.counts * clouds.used
         reference = self._training_reference(y, frames._replace(counts=counts), clouds)
         self._remember_shots(frames.counts, frames.weights > 0)
-        self._had_reference, self._unresolved = y is not None, 0.0
+        self._had_reference, self._unresolved = bool(reference.jz.any()), 0.0
         given = reference.problem(counts, clouds, frames.weights)
-        faults = [*self._learn_map(given), check_readout(given, self._mean_atom_number)]
+        faults = [
+            *self._learn_map(given),
+            check_readout(given, self.coef_, self._mean_atom_number),
+        ]
         if self.atom_number or not self._in_atoms:
             self.response_, self.response_error_ = TRUSTED
 

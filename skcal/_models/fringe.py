@@ -40,7 +40,7 @@ class FringeMap(CountRegressor):
     decay_time_: float
     _noise_terms: Floats
     _decaying: Floats | None = None  # The fields of its `Fringe`, if that decays.
-    _kind_of_y = PhaseReference
+    _kind_of_y, _had_reference = PhaseReference, False
 
     def score(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None

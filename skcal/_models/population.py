@@ -25,7 +25,7 @@ class PopulationMap(CountRegressor):
     """A map that predicts each cloud's share of the atoms."""
 
     n_clouds_: int
-    _kind_of_y = SharesReference
+    _kind_of_y, _had_reference = SharesReference, False
 
     @fill_doc
     def predict(self, X: ArrayLike) -> Floats:

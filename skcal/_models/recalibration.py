@@ -35,8 +35,10 @@ from skcal._models.tuned import Tuned, first_shots, left_out_finding, store_erro
 from skcal._numerics.clouds import JZ
 from skcal._numerics.grid import Floats
 from skcal._numerics.path import RidgePath
-from skcal._numerics.problem import Problem, merge_repeats
+from skcal._numerics.problem import Problem, merge_repeats, shares_of
+from skcal._numerics.robust import least_deviations
 from skcal._numerics.selection import AUTO_ALPHAS, Choice, choose_alpha
+from skcal._numerics.shapes import leftover
 from skcal._reference.kinds import Reference, SharesReference
 
 _NO_CHANGE = 1e14  # Under this alpha no weight moves by a part in a million.
@@ -45,6 +47,10 @@ _ALPHAS = np.append(AUTO_ALPHAS[AUTO_ALPHAS >= 1], _NO_CHANGE)
 # change of the map. Where it is not known, the new shots' own scatter counts as the
 # second number, or the likeliest map of a few shots may be one that leaves no noise.
 _OLD_SHOTS, _STAND_IN_SHOTS = 20, 4
+# Jitter may change a mean frame by so many times its variance. The old one then keeps
+# this share.
+_CHANCE_CHANGE, _MOST_OLD = 2.0, 0.8
+_PROJECTION_NOISE = 0.5  # That of Jz, over √N.
 # A changed response corrects N if so many shots measure it to within this share.
 _LEAST_SHOTS_FOR_SCALE, _MOST_SCALE_ERROR = 6, 0.1
 
@@ -110,11 +116,15 @@ def _with_regressor(model: Any, regressor: CountRegressor) -> Any:
 def _corrected(measured: Measurement, y: Any) -> CountRegressor:
     old, envelope = measured.regressor, envelope_of(measured.regressor)
     gain = guards.check_same_camera(measured.counts, envelope)
+    measured, turned = _on_todays_fringe(measured, y)
     reference = _expected(measured, y)
     given = _pose(measured, reference)
     shots, place = merge_repeats(given)
-    # Against a reference, the noise is without that of the atoms themselves.
-    floor = old._floor if old._had_reference == (y is not None) else np.nan
+    # Against a reference Jz, the noise is without that of the atoms themselves.
+    floor = old._floor if old._had_reference == reference.jz.any() else np.nan
+    most_noise = np.hypot(
+        old._floor, _PROJECTION_NOISE * old._had_reference * (y is None)
+    )
     failed = guards.find_failed_shots(shots, envelope, floor)
     good = shots.select(~failed)
     counted = good.mean_counts() * good.clouds.in_total @ old.coef_
@@ -128,7 +138,8 @@ def _corrected(measured: Measurement, y: Any) -> CountRegressor:
         replace(p, reference=scale.value * p.reference) for p in (given, good)
     )
     choice = solve(good)
-    new = _updated(old, choice, scale)
+    guards.require_small_change(choice)
+    new = _updated(measured.regressor, choice, scale)
     _store_errors(new, given, place, Tuned(choice, failed, failed), alphas)
     new._remember_shots(measured.counts, True)
     new._previous = copy(old)
@@ -140,13 +151,28 @@ def _corrected(measured: Measurement, y: Any) -> CountRegressor:
     announce(
         [
             response or gain,
+            turned,
             check_background(mean_map, good.clouds, new.count_spread_, len(good)),
             left_out_finding(failed[place]),
-            guards.check_absorbed(choice) if y is None else None,
-            guards.check_followed(choice, floor),
+            guards.check_absorbed(choice, most_noise) if y is None else None,
+            guards.check_followed(choice, most_noise),
         ]
     )
     return new
+
+
+def _on_todays_fringe(shots: Measurement, y: Any) -> tuple[Measurement, Finding | None]:
+    """Move a model's fringe to these shots, as it tells which of them are quiet."""
+    reference = _expected(shots, y)
+    if not (drifts := reference.drifts()).size:
+        return shots, None
+    misses = shares_of(shots.populations)[:, 1] - reference.shares[:, 1]
+    step = least_deviations(np.c_[drifts, np.ones(len(misses))], misses)
+    moved = copy(shots.regressor)
+    moved._follow_fringe(step[:-1], 0.0)
+    return replace(shots, regressor=moved), guards.check_turn(
+        1 + step[0] + 1j * step[1]
+    )
 
 
 def _expected(measured: Measurement, y: Any) -> Reference:
@@ -219,6 +245,10 @@ def _updated(old: CountRegressor, choice: Choice, scale: Estimate) -> CountRegre
     # A few shots show little of the jitter, so the old range counts for as much.
     growth = new.mean_counts_.sum() / old.mean_counts_.sum()
     new.count_spread_ = np.hypot(new.count_spread_, growth * old.count_spread_) / 2**0.5
+    # Their mean is jittery too, so it takes the old shape as far as that still fits.
+    change = leftover(new.mean_counts_[None], shots.clouds, old.mean_counts_)[0][0]
+    chance = _CHANCE_CHANGE * np.sum(new.count_spread_**2) / len(shots)
+    new.mean_counts_ -= change * min(chance / (change @ change or np.inf), _MOST_OLD)
     if scale.error:
         new.response_error_ = np.nan_to_num(old.response_, nan=1) * scale.error / u
         return new

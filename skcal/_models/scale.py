@@ -30,15 +30,16 @@ def scale_from_plain_counts(
 
     The plain imbalance I rises with Jz/totals at 2 · gain · (1 − I²)/(1 − (2 Jz/N)²),
     and the true N is totals/gain. The last factor allows for clouds of unequal gain.
+    For ↑ over the total it is (1 + I)/(1 + 2 Jz/N).
     """
     if pairing is None or not pairing.line.error >= 0 or not atom_number > 0:
         return otherwise
     used = pairing.used
     totals = np.mean(1 / np.asarray(pairing.gain))
-    squares = np.square(
-        [pairing.measured[used].mean(), 2 * shots.reference[used].mean() / atom_number]
-    ).clip(max=0.9)
-    factor = atom_number / (2 * totals) * (1 - squares[1]) / (1 - squares[0])
+    true = 2 * shots.reference[used].mean() / atom_number
+    z = np.clip([pairing.measured[used].mean(), true], -0.95, 0.95)
+    seen, expected = 1 + z if shots.clouds.readout == "up_total" else 1 - z**2
+    factor = atom_number / (2 * totals) * expected / seen
     return Estimate(
         float(factor * pairing.line.slope), float(factor * pairing.line.error)
     )

@@ -9,7 +9,7 @@ from skcal._models.interface import previous_regressor
 
 
 class Training(NamedTuple):
-    """Each is the regressor's attribute of that name, or this default if it has none."""
+    """Each is the regressor's attribute of that name, or else this default."""
 
     outlier_mask_: Any = None
     map_noise_: float = 0.0

@@ -16,6 +16,7 @@ LEAST_TERMS = 3  # A sinusoid, or a parabola.
 # A readout bends smoothly, so only a wide scan can need more: a whole fringe gets nine
 # harmonics at most.
 _TERMS_A_RADIAN, _SHOTS_FOR_A_TERM = 2.6, 5
+_THREE_HARMONICS = 7  # Terms.
 _MOST_LEVERAGE = 4.0  # Nowhere may the curve be less sure than twice one shot's noise.
 _REACH = 1.1  # The curve is trusted this far, in half widths of the scan.
 _POINTS, _STEP = 2001, 1e-4  # Of the search for a level, and of a derivative.
@@ -67,6 +68,11 @@ class ResponseCurve:
         reach = min(_REACH * self.half_width, np.pi)
         return self.centre + np.linspace(-reach, reach, _POINTS)
 
+    def steepest(self) -> float:
+        """Return about the largest |dz/dφ|, without any flourish at the ends."""
+        phase = self.grid()
+        return float(np.quantile(np.abs(np.gradient(self(phase), phase)), 0.8))
+
     def crossings(self, level: float) -> Floats:
         """Return the phases at which z has this value."""
         phase = self.grid()
@@ -93,10 +99,11 @@ class ResponseCurve:
         return float(weights @ np.abs(slopes)), float(np.sqrt(variance))
 
 
-def fit_series(phase: Floats, z: Floats) -> tuple[ResponseCurve, ResponseCurve]:
+def fit_series(phase: Floats, z: Floats) -> tuple[ResponseCurve, ResponseCurve, bool]:
     """Return the curve that best predicts held-out shots, and a somewhat freer one.
 
-    The second tells what the terms that the noise hides could do to a slope.
+    The second tells what the terms that the noise hides could do to a slope. Also says
+    whether the scan is too coarse for the third harmonic, which a bend makes first.
     """
     curves = [ResponseCurve.fit(phase, z, 2)]
     by_width = LEAST_TERMS + int(_TERMS_A_RADIAN * 2 * curves[0].half_width)
@@ -111,7 +118,8 @@ def fit_series(phase: Floats, z: Floats) -> tuple[ResponseCurve, ResponseCurve]:
         for curve in curves
     ]
     best = int(np.argmin(scores))
-    return curves[best], curves[min(best + 4, len(curves) - 1)]
+    coarse = len(curves[-1].coefficients) < _THREE_HARMONICS <= by_width
+    return curves[best], curves[min(best + 4, len(curves) - 1)], coarse
 
 
 def _terms(angle: Floats, half_width: float, n_terms: int) -> Floats:

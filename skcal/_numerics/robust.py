@@ -1,6 +1,7 @@
 """Location and scale that failed shots cannot drag along."""
 
 import numpy as np
+from scipy import optimize
 
 from skcal._numerics.grid import Floats
 
@@ -25,3 +26,9 @@ def deviations(values: Floats) -> Floats:
     """
     distance = np.abs(values - median(values))
     return distance / (MAD_TO_SIGMA * median(distance) or np.inf)
+
+
+def least_deviations(terms: Floats, values: Floats) -> Floats:
+    """Return the mix of ``(shots, terms)`` with the least sum of absolute misses."""
+    dual = optimize.linprog(-values, A_eq=terms.T, b_eq=0 * terms[0], bounds=(-1, 1))
+    return -dual.eqlin.marginals

@@ -34,6 +34,7 @@ from skcal._validation import (
 )
 
 _PER_SHOT = "y", "jz", "shares", "noise"
+_LEAST_SHOWN = 0.05  # Of the contrast. A third of a fringe shows a drift that well.
 _LEAST_SWEEP = 1.0  # Radians. Shots within less sit at one point of the fringe.
 
 
@@ -200,9 +201,11 @@ class PhaseReference(Reference):
     def drifts(self) -> Floats:
         """A later scan of a steady fringe may have another contrast and phase."""
         fringe = self.fringes[0][0]
-        if fringe.rate or not self.sweeps:
-            return super().drifts()
-        return np.c_[self.shares[:, 1] - fringe.midpoint, fringe.slope(self.phase)]
+        drifts = np.c_[self.shares[:, 1] - fringe.midpoint, fringe.slope(self.phase)]
+        # Both must show, and apart from an offset: two opposite phases do not do.
+        weakest = np.linalg.eigvalsh(np.cov(drifts.T, bias=True))[0]
+        shown = weakest > (_LEAST_SHOWN * fringe.contrast) ** 2
+        return drifts if shown and not fringe.rate else super().drifts()
 
     def splitter(self, cv: Any) -> Any:
         """Deal the phases out like cards, as a stretch would be one of the fringe."""

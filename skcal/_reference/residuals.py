@@ -136,10 +136,10 @@ class Residuals:
         least = min(float(self.errors.std()) / contrast / 2, 1)
         return contrast * _unless_small(np.sqrt(max(1 - height**2, least, 1e-300)))
 
-    def angles(self, slope: float, contrast: float | None = None) -> Floats:
-        """Return the errors as angles. Their mean is taken over C, if that is known."""
+    def angles(self, slope: float, contrast: float) -> Floats:
+        """Return the errors as angles: their mean over C, the rest over the slope."""
         mean = self.errors.mean(axis=0)
-        return mean / (contrast or slope) + (self.errors - mean) / slope
+        return mean / contrast + (self.errors - mean) / slope
 
     def spread(self, weights: Floats | None = None) -> float:
         """Return the standard deviation of the errors, pooled over their columns."""

@@ -24,6 +24,9 @@ _COPY_MARK = re.compile(
     rf"|(?:[ _–—-]+{_COPY} ?\d*| ?\([^()]*\b{_COPY}\b[^()]*\)| ?\(\d+\))+$",
     re.IGNORECASE,
 )
+# Any words after a shot's number, as in "a_2_old" or "a_2-LAPTOP", but no repeat.
+_TAIL = re.compile(r"(?<=[\d)])(?: |[._-](?!rep\d)(?=[^\W\d_]))")
+_MOST_WITH_TAIL = 0.25  # More are a kind of file, and no accident.
 _COUNTED = re.compile(rf"^(?!.*{_COPY}[^/\\]*$).*\(\d+\)\.", re.IGNORECASE)
 # labscript names a shot SEQUENCE_NUMBER, and adds to that each time that it repeats.
 _REPEAT = re.compile(r"(\d+)_rep(\d{5,})(?=(?:\.h5)?$)")
@@ -112,15 +115,25 @@ def _listed(source: Any, exclude: Collection[str], mixed: bool) -> list[str]:
 
 def stray_copies(paths: Collection[str], older: Collection[str] = ()) -> dict[str, str]:
     """Return the reason for each file named as a copy, maybe of an ``older`` one."""
-    originals = {path: _original(path) for path in paths}
+    # Unlike commonpath, this allows files on several drives.
+    root = len(os.path.dirname(os.path.commonprefix([*paths, *older])))  # noqa: RUF071
+    originals = {path: path[:root] + _original(path[root:]) for path in paths}
     marked = [path for path in paths if originals[path] != path]
     # "shot (1)", "shot (2)" and so on may be all the counter that a camera has.
     counted = {path for path in marked if _COUNTED.search(path)}
     if len(counted) > 1 and len(set(originals.values())) == 1:
         marked = [path for path in marked if path not in counted]
+    tailed = {
+        path: shorter
+        for path in paths
+        for tail in _TAIL.finditer(stem(path), path.rfind(os.sep) + 1)
+        if (shorter := path[: tail.start()] + path[len(stem(path)) :]) in originals
+    }
+    if len(tailed) <= _MOST_WITH_TAIL * len(paths):
+        originals, marked = originals | tailed, [*marked, *tailed]
     return {
-        path: f"{os.path.basename(path)} is named like a copy of "
-        f"{os.path.basename(originals[path])}. If it is a shot of its own, rename it."
+        path: f"{path[root + 1 :]} is named like a copy of "
+        f"{originals[path][root + 1 :]}. If it is a shot of its own, rename it."
         for path in marked
         if originals[path] in originals
         or originals[path] in older
@@ -129,9 +142,9 @@ def stray_copies(paths: Collection[str], older: Collection[str] = ()) -> dict[st
 
 
 def _original(path: str) -> str:
-    """Return the path without the marks of a copy."""
-    folder, separator, name = stem(path).rpartition(os.sep)
-    return folder + separator + _COPY_MARK.sub("", name) + path[len(stem(path)) :]
+    """Return the path without the marks of a copy, of the file or of its folders."""
+    parts = (_COPY_MARK.sub("", part) for part in stem(path).split(os.sep))
+    return os.sep.join(parts) + path[len(stem(path)) :]
 
 
 def repeats_in_order(paths: list[str]) -> list[str]:

@@ -8,7 +8,7 @@ from skcal._diagnostics.failed_shots import Mask, failed_finding
 from skcal._diagnostics.later_run import check_camera
 from skcal._diagnostics.scene import check_background, check_dividing_line
 from skcal._findings import Finding, FindingError, announce, renumber
-from skcal._models.interface import envelope_of
+from skcal._models.interface import Measurement, envelope_of
 from skcal._numerics.clouds import plain_populations
 from skcal._numerics.grid import Floats
 from skcal._numerics.shapes import shape_spread
@@ -43,15 +43,19 @@ def failed_shots(predictions: Predictions, angles: Floats) -> Mask:
     return find_failed(angles, measured.atom_number, measured.counts, envelope)
 
 
+def background_in(shots: Measurement) -> Finding | None:
+    """Find background in these shots, or too much of it taken off."""
+    counts, clouds, mean = shots.counts, shots.clouds, shots.counts.mean(axis=0)
+    spread = shape_spread(counts, clouds, mean)
+    return check_background(mean.reshape(clouds.grid), clouds, spread, len(counts))
+
+
 def check_frames(predictions: Predictions) -> list[Finding | None]:
     """Return the findings on the camera and on the background."""
-    counts, clouds = predictions.measured.counts, predictions.measured.clouds
-    mean, envelope = counts.mean(axis=0), envelope_of(predictions.measured.regressor)
-    mean_map, spread = mean.reshape(clouds.grid), shape_spread(counts, clouds, mean)
-    return [
-        *([] if predictions.cross_validated else check_camera(counts, envelope)),
-        check_background(mean_map, clouds, spread, len(counts)),
-    ]
+    measured, refitted = predictions.measured, predictions.cross_validated
+    envelope = envelope_of(measured.regressor)
+    camera = [] if refitted else check_camera(measured.counts, envelope)
+    return [*camera, background_in(measured)]
 
 
 def check_shots(predictions: Predictions, failed: Mask) -> list[Finding | None]:

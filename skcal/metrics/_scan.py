@@ -41,10 +41,11 @@ class ScanSlope(NamedTuple):
     crossings: Floats  # (1 or 2,): the phases at which it has the run's z
     slope: float
     error: float
+    coarse: bool  # Too coarse to show how the readout bends between its settings.
 
 
 def split_scan(scan: Any) -> tuple[Any, Floats, tuple[str, ...]]:
-    """Return the frames, the checked phases and the shots' names of a ``scan`` argument."""
+    """Return the frames, the checked phases and the shots' names of a ``scan``."""
     if not isinstance(scan, tuple | list) or len(scan) != 2:
         remedy = " must be a pair: the scan's shots, and the phase of each in radians."
         raise ValueError(Message(Option("scan"), remedy))
@@ -69,11 +70,11 @@ def measure_slope(scan: Scan, working_point: float) -> ScanSlope:
             n_settings=n_settings,
         )
     require_radians(phase[lit], z[lit])
-    curve = freer = ResponseCurve.fit(phase[lit], z[lit])
+    curve = ResponseCurve.fit(phase[lit], z[lit])
     for _ in range(_PASSES):
         good = lit.copy()
         good[lit] = deviations((z - curve(phase))[lit]) < _FAILED_SIGMAS
-        curve, freer = fit_series(phase[good], z[good])
+        curve, freer, coarse = fit_series(phase[good], z[good])
     _require_signal(phase[good], z[good])
 
     crossings = curve.crossings(working_point)
@@ -94,8 +95,8 @@ def measure_slope(scan: Scan, working_point: float) -> ScanSlope:
     error = float(error * special.stdtrit(freedom, 0.975) / special.ndtri(0.975))
     if not error < _MOST_ERROR * slope:
         raise _too_noisy(f"its slope at the working point is {slope:.2g} ± {error:.2g}")
-    require_possible(slope, error)
-    return ScanSlope(phase, z, good, curve, crossings, slope, error)
+    require_possible(max(slope, curve.steepest()), error)
+    return ScanSlope(phase, z, good, curve, crossings, slope, error, coarse)
 
 
 def _require_signal(phase: Floats, z: Floats) -> None:

@@ -16,6 +16,7 @@ from skcal._models.interface import (
 from skcal._models.scale import Estimate
 from skcal._reference.residuals import Residuals
 from skcal.exceptions import TrainingShotsWarning
+from skcal.metrics._checks import background_in
 from skcal.metrics._held_out import Predictions
 from skcal.metrics._scan import ScanSlope, measure_slope
 from skcal.metrics._stated import Stated
@@ -36,7 +37,9 @@ class Slope(NamedTuple):
 
     def angles(self, residuals: Residuals) -> np.ndarray:
         """Return each shot's angle error θ, whose spread is Δθ."""
-        contrast = None if self.scan else self.contrast.value
+        # A scan gives the contrast of the sinusoid that has its slope here.
+        implied = np.hypot(self.value, residuals.working_point - residuals.midpoint)
+        contrast = implied if self.scan else self.contrast.value
         return residuals.angles(self.value, contrast)[:, 0]
 
     def flattened(self, by: Estimate) -> "Slope":
@@ -90,9 +93,10 @@ def check_slope(
             guards.check_given_contrast(given or np.nan, fringe.value, error),
             guards.check_growth(mapped, counts),
         ]
-    phase = slope.scan.curve.grid()
-    steepest = np.abs(np.gradient(slope.scan.curve(phase), phase))
-    found = [guards.check_blind(slope.value, np.quantile(steepest, 0.8), point)]
+    found = [
+        guards.check_blind(slope.value, slope.scan.curve.steepest(), point),
+        guards.COARSE_SCAN if slope.scan.coarse else None,
+    ]
     if given is not None:
         implied = predictions.residuals.sinusoid_slope(given)
         error = float(np.hypot(slope.error, slope.contrast.error))
@@ -110,6 +114,10 @@ def _check_scan_shots(
     remedy = "If they are many, check the scan's log."
     if failed := failed_finding("failed_shots_in_scan", ~scan.good, fate, remedy):
         found.append(replace(name_shots(failed, predictions.scan.names), shots=()))
+    if background := background_in(predictions.scan.measured):
+        found.append(
+            replace(background, evidence=f"In the scan: {background.evidence}")
+        )
     seen = training_overlap(predictions.scan.measured).seen
     if seen.mean() > _MOST_SEEN:
         found.append(

@@ -431,3 +431,21 @@ def test_a_measured_shot_does_not_miss_its_background(tmp_path):
     assert new(watcher)
     (tmp_path / "b1.npy").unlink()
     assert (new(watcher), watcher.waiting) == ({}, {})
+
+
+def test_a_background_in_the_same_file_is_waited_for(tmp_path):
+    watcher = Watcher(tmp_path / "last.h5", "atoms", "bg")
+    for name, shot in [("atoms", 1), ("bg", 1), ("atoms", 2), ("bg", 2)]:
+        with h5py.File(tmp_path / "last.h5", "a") as file:
+            dataset = file.require_dataset(name, FRAME.shape, FRAME.dtype)
+            dataset[...] = FRAME - FRAME[0, 0] + shot
+        if (name, shot) != ("atoms", 1):
+            assert list(new(watcher).values()) == [[shot, shot]] * (name == "bg")
+
+
+def test_a_shot_that_is_renamed_gets_no_second_row(tmp_path):
+    watcher = Watcher(tmp_path)
+    save(tmp_path, "new_{}.npy", 1)
+    assert len(new(watcher)) == 1
+    (tmp_path / "new_1.npy").rename(tmp_path / "shot_1.npy")
+    assert not new(watcher)

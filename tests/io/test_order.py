@@ -1,5 +1,6 @@
 """Which files make a run and in what order: repeats, times, copies and turns."""
 
+import re
 import shutil
 from datetime import datetime, timedelta
 
@@ -146,6 +147,29 @@ def test_a_stray_copy_is_named_and_changes_nothing(tmp_path, copy):
     )
     assert stack.positions.tolist() == [0, 1, 2]
     assert len(open_shots(**files, exclude=names)) == 3
+
+
+@pytest.mark.parametrize(
+    ("name", "copy"),
+    [
+        ("a_{}", "a_2_old"),
+        ("a_{}", "a_2-LAPTOP"),
+        ("a_{}", "a_2 2"),
+        ("a ({})", "a (2) (1)"),
+        ("shot_{}/a", "shot_2 - Copy/a"),
+    ],
+)
+def test_a_copy_under_any_other_name_is_left_out_too(tmp_path, name, copy):
+    for one in *map(name.format, range(1, 5)), copy:
+        (tmp_path / one).parent.mkdir(exist_ok=True)
+        np.save(tmp_path / f"{one}.npy", np.ones((3, 4)))
+    with pytest.warns(SkippedShotWarning, match=re.escape(copy)):
+        assert len(open_shots(tmp_path / "**" / "*.npy")) == 4
+
+
+def test_a_value_that_adds_digits_to_another_is_no_copy(tmp_path):
+    save_each(tmp_path, tagged(*range(5)), "a_{}.npy", [1, 1.5, 2, 3, 4])
+    assert len(open_shots(tmp_path)) == 5
 
 
 def test_a_copy_without_its_original_does_not_renumber_the_run(tmp_path):

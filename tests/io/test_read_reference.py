@@ -402,3 +402,11 @@ def test_lyses_dataframe_joins_by_filepath_without_globals_or_predictions(shots)
         assert read_reference(log, shots=shots, jz=jz).tolist() == [1, 2, 3]
     with pytest.raises(ValueError, match="no row for"):
         read_reference(log[1:2], shots=shots[:1])
+
+
+def test_series_in_a_mapping_are_joined_by_their_index(shots):
+    table = pd.DataFrame(LOG)
+    expected = read_reference(table, shots=shots)
+    backwards = table[::-1].set_index("shot")
+    for columns in dict(backwards), dict(table) | {"Jz": table["Jz"][::-1]}:
+        assert read_reference(columns, shots=shots).tolist() == expected.tolist()

@@ -48,12 +48,15 @@ def counter(power=1.0):
 
 
 @pytest.mark.parametrize("point", [0, 0.7])
-@pytest.mark.parametrize("steps", [FRINGE, TILTS, 2 * np.pi + 3 * FRINGE], ids=len)
+@pytest.mark.parametrize(
+    "steps", [FRINGE, TILTS, TILTS % (2 * np.pi), 2 * np.pi + 3 * FRINGE], ids=len
+)
 def test_a_scan_takes_the_flattening_out_of_the_resolution(steps, point):
     X = detect(np.full(6000, point), power=0.8)
     result = evaluate(counter(0.8), X, scan=scan_of(point + steps, power=0.8))
     assert result.delta_theta == pytest.approx(truth(point), rel=0.035)
     assert (result.slope_source, np.isnan(result.contrast)) == ("scan", True)
+    assert result.mean_angle == pytest.approx(np.sin(point), abs=0.12)
     assert "measured with a scan" in str(result)
 
 
@@ -63,7 +66,9 @@ def test_a_scan_takes_the_flattening_out_of_the_resolution(steps, point):
 )
 def test_a_few_settings_that_are_repeated_serve_too(steps, readback):
     phase = np.resize(steps, 80) + readback * np.random.default_rng(0).normal(size=80)
-    result = evaluate(counter(), detect(np.full(50, 0.7)), scan=scan_of(phase))
+    with findings() as found:
+        result = evaluate(counter(), detect(np.full(50, 0.7)), scan=scan_of(phase))
+    assert list(found) == ["coarse_scan"] * (len(steps) == 4)
     assert result.slope == pytest.approx(CONTRAST * np.cos(0.7), rel=0.02)
     assert result.slope_error < 0.02
 
@@ -91,6 +96,7 @@ def test_the_error_of_the_slope_is_honest_and_joins_both_intervals():
         ((detect(TILTS), np.degrees(TILTS)), "in degrees"),
         ((detect(TILTS / 10), np.degrees(TILTS / 10)), "in degrees"),
         ((detect(FRINGE), FRINGE / (2 * np.pi)), "in turns"),
+        ((detect(FRINGE, contrast=0.4), FRINGE / 2), "Multiply it by 2"),
         ((detect(TILTS), TILTS / np.pi), "no contrast exceeds 1"),
         (scan_of(np.zeros(40)), "at 1 phase"),
         (scan_of(TILTS[::10]), "has 4 shots"),
@@ -122,6 +128,14 @@ def test_a_slope_that_the_given_contrast_does_not_imply_is_reported():
         result = evaluate(counter(), X, contrast=0.9, scan=scan_of(FRINGE))
     assert found["slope_against_contrast"].numbers["implied"] == 0.9
     assert result.slope == pytest.approx(CONTRAST, rel=0.01)
+
+
+def test_background_that_steepens_a_scan_is_named(train, unseen):
+    model = NeighborPenalizedAngleRegressor().fit(train.X, train.y)
+    X = make_shots(40, angle=TILTS, random_state=1).X
+    with findings() as found:
+        evaluate(model, unseen.X[:50], scan=(X - 0.1 * X.mean(), TILTS))
+    assert str(found["negative_background"]).startswith("In the scan")
 
 
 def test_folds_measure_the_scan_with_each_refit():

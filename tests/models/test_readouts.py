@@ -11,6 +11,7 @@ from skcal.datasets import make_shots
 from skcal.io import side_by_side
 from skcal.metrics import evaluate
 from tests import oracle
+from tests.other_lab import findings
 
 ATOMS = 390_000
 PHASES = np.linspace(0, 2 * np.pi, 150)
@@ -51,6 +52,23 @@ def test_up_and_total_is_the_same_problem_with_another_table():
     assert_allclose(
         model.coef_, oracle.minimise(rows, held, [ATOMS, 1])[:-2], rtol=1e-6
     )
+
+
+def test_a_reference_gives_the_true_n_although_the_total_has_another_gain():
+    run = make_shots(300, readout="up_total", imbalance=0.005, random_state=0)
+    model = skcal.PlainCountRegressor(readout="up_total").fit(run.X, run.y)
+    counted = model.predict_atom_number(run.X).mean() / model.response_
+    assert counted == pytest.approx(ATOMS, rel=0.03)
+
+
+def test_a_total_that_is_taken_for_a_cloud_is_named():
+    X = make_shots(200, readout="up_total", jz_spread=1, random_state=0).X
+    scan = make_shots(150, readout="up_total", phase=PHASES, random_state=0).X
+    fringe = skcal.NeighborPenalizedFringeRegressor(readout="up_total", regions="left")
+    with findings() as found:
+        skcal.NeighborPenalizedPopulationRegressor(atom_number=ATOMS).fit(X)
+        assert np.isnan(fringe.fit(scan, PHASES).contrast_)
+    assert {"other_readout", "impossible_contrast"} <= found.keys()
 
 
 def test_an_unknown_readout_and_one_of_three_clouds_are_refused(train):

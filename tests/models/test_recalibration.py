@@ -138,12 +138,19 @@ def test_a_fringe_model_follows_a_new_contrast_and_phase():
 
     model = skcal.NeighborPenalizedFringeRegressor(atom_number=ATOMS)
     model.fit(*scan(200, 0, 0))
-    moved = {"contrast": 0.85, "phase_offset": model.phase_offset_ + 0.2}
+    moved = {"contrast": 0.85, "phase_offset": model.phase_offset_ + 1.2}
     new = recalibrate(model, *scan(12, 0.3, 1, **moved))
     assert new.contrast_ == pytest.approx(0.85, abs=3 * new.contrast_error_)
     assert new.phase_offset_ == pytest.approx(moved["phase_offset"], abs=0.005)
     balanced = shots(200, seed=3)
     assert figures(new, balanced)[1] < 1.5 < 3 < figures(model, balanced)[1]
+    assert figures(new, balanced)[0] < 1.1 * figures(model, balanced)[0]
+    with findings() as found:
+        recalibrate(model, *scan(12, 0, 1, phase_offset=model.phase_offset_ + 3))
+    assert found.keys() == {"fringe_inverted"}
+    slopes = model.phase_offset_ + np.resize([-np.pi / 2, np.pi / 2], 10)
+    kept = recalibrate(model, shots(10, 0, phase=slopes).X, slopes)
+    assert kept.contrast_ == model.contrast_  # These shots cannot show it.
 
 
 @pytest.mark.parametrize("known", [True, False])
@@ -179,6 +186,7 @@ def test_failed_shots_are_named_and_left_out(kind, train):
     [
         (lambda X, y: (X[:, ::-1], y), "mirrored top to bottom"),
         (lambda X, y: (X[:, :, ::-1], y), "mirrored left to right"),
+        (lambda X, y: (X * np.repeat([1, 2], 8), y), "no ageing explains"),
         (lambda X, y: (X[:, 1:], y), r"grid of \(12, 16\)"),
         (lambda X, y: (X[:2], y[:2]), "Only 2 of 2 shots"),
         (lambda X, y: (0 * X, y), "Only 0 of 10 shots"),
@@ -198,6 +206,24 @@ def test_a_signal_that_no_reference_vouches_for_is_said_to_be_absorbed(train):
         recalibrate(model, shots(10, 0).X)
         assert recalibrate(model, shots(10, 0, angle=0.01).X).n_shots_ == 10
     assert found["absorbed_signal"].numbers["absorbed_mrad"] == pytest.approx(9, abs=1)
+
+
+def test_a_forgotten_reference_is_named(old):
+    with findings() as found:
+        recalibrate(old, shots(10, 0, imbalance=0.02).X)
+    assert "unlike_calibration" in found
+
+
+def test_the_mean_frame_keeps_its_old_shape_unless_the_clouds_have_moved(old):
+    for shift, most in (0, 0.35), (0.02, 1):
+        run = shots(10, 0, cloud_shift=(shift, 0))
+        new, own = (
+            recalibrate(old, run.X, run.y).mean_counts_,
+            run.X.mean(axis=0).ravel(),
+        )
+        usual = old.mean_counts_ * own.sum() / old.mean_counts_.sum()
+        moved = np.linalg.norm(new - usual) / np.linalg.norm(own - usual)
+        assert most - 0.25 < moved < most
 
 
 def test_shots_that_do_not_follow_their_reference_are_named(old):

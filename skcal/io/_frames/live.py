@@ -81,6 +81,7 @@ class Watcher:
         self._folder = Folder(source, signal, companions)
         self._readiness = Readiness(shot_shape)
         self._traces: dict[str, Trace] = {}  # Of the last shot under each name.
+        self._first_names: dict[Any, str] = {}  # By what a renamed file keeps.
         self._laps: dict[str, int] = {}  # How often each file has been begun.
         # Shots that wait for a partner, in case that their file is written anew.
         self._held: dict[str, tuple[Arrival, Trace, float]] = {}
@@ -174,7 +175,13 @@ class Watcher:
                 trace = trace._replace(
                     lap=lap if lap and position else lap + 1, times=times
                 )
-                yield from self._take_if_new(file, entry, key, shot, trace)
+                # A file keeps its time and its number on the disk when it is renamed.
+                identity = trace.checksum, times[0], states[0][-1], position
+                if self._first_names.get(identity, key) != key:
+                    self._traces[key] = trace
+                for new in self._take_if_new(file, entry, key, shot, trace):
+                    self._first_names[identity] = key
+                    yield new
             except (BadFileError, OSError) as error:
                 self._wait(file, error)
                 if before and before.times[:1] in ((), times[:1]):
@@ -204,6 +211,13 @@ class Watcher:
         if before:
             trace = trace._replace(lap=max(trace.lap, before.lap + 1))
             patient = time.monotonic() - since < readiness.ODD_PATIENCE
+            if is_hdf5(file.path) and "background" not in file.partners:
+                # Its dataset may be written a moment after the signal's.
+                stale = bool(trace.background) and trace.background == before.background
+                trace = trace._replace(shares_background=stale)
+                if stale and patient and not before.shares_background:
+                    self._held[key] = shot, trace, since
+                    raise UnsettledError(_lacks(entry, "background"))
             for argument, cycles in zip(
                 file.partners, trace.ages(before), strict=False
             ):

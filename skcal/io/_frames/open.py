@@ -1,6 +1,5 @@
 """Open a run where it lies."""
 
-import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,7 +17,7 @@ from skcal.io._frames.scan import scan_arrays, scan_files, scan_stack
 from skcal.io._frames.select import Choice
 from skcal.io._frames.turns import files_per_shot, scan_in_turn
 from skcal.io._numbering import leave_out, places_of
-from skcal.io._paths import find_run, is_path
+from skcal.io._paths import find_run, is_path, short_names
 
 
 def open_shots(
@@ -140,6 +139,7 @@ def _scan(
     runs = {key: find_run(value) for key, value in apart.items() if is_files(value)}
     taken = {path for paths, _ in runs.values() for path in paths}
     copies = {path: why for _, found in runs.values() for path, why in found.items()}
+    own: list[str] = []
     if isinstance(source, ShotStack):
         if choices != [Choice("frame")]:
             raise refusal(
@@ -152,14 +152,14 @@ def _scan(
         entries = scan_stack(source, "frame")
         files = len({shot.path for shot in shots_of(source)} - {None})
     elif is_files(source):
-        paths, own_copies = find_run(source, exclude=taken.union(copies))
-        if both := [path for path in paths if path in taken]:
+        own, own_copies = find_run(source, exclude=taken.union(copies))
+        if both := [path for path in own if path in taken]:
             raise ValueError(f"{both[0]} is given both as a shot and as a background.")
-        files, copies = len(paths), own_copies | copies
-        if step := files_per_shot(paths, choices):
-            entries = scan_in_turn(paths, step, choices, patient)
+        files, copies = len(own), own_copies | copies
+        if step := files_per_shot(own, choices):
+            entries = scan_in_turn(own, step, choices, patient)
         else:
-            entries = scan_files(paths, choices, patient)
+            entries = scan_files(own, choices, patient)
     else:
         entries, files = scan_arrays(source, "source", choices), 0
     orphans = [entry for entry in entries if entry.orphan]
@@ -180,7 +180,9 @@ def _scan(
         else:
             _check_same_gaps(source, value, len(others), argument)
             pair_in_order(entries, others, argument)
-    return entries + orphans, {os.path.basename(p): why for p, why in copies.items()}
+    # The copy of a shot's folder is told from the shot by that folder's name.
+    copied = short_names([*copies, *own]) if copies else []
+    return entries + orphans, dict(zip(copied, copies.values(), strict=False))
 
 
 def _check_same_gaps(source: Any, other: Any, count: int, argument: str) -> None:

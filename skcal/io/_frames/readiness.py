@@ -30,6 +30,8 @@ class Trace(NamedTuple):
     checksum: int | None = None  # Of the signal frame. None if it was never read.
     last_row: int = 0  # Likewise, or 0 for a flat row, which any frame may have.
     times: tuple[float, ...] = ()  # Of the signal's file, and then of its partners.
+    background: int | None = None  # Its checksum, if the shot has one.
+    shares_background: bool = False  # With the shot before it.
 
     def ages(self, before: "Trace") -> list[int]:
         """Say of each partner when it was written, given the shot before this one.
@@ -57,7 +59,9 @@ def read_whole(entry: Entry, recent: Recent) -> tuple[NDArray[Any], Trace]:
         raise UnsettledError(f"{entry.name} is being written.")
     signal = np.ascontiguousarray(counts[0] if counts.ndim > 2 else counts)
     last_row = zlib.crc32(signal[-1].data) * bool((signal[-1] != signal[-1, 0]).any())
-    return counts, Trace(1, zlib.crc32(signal.data), last_row)
+    paired = counts.ndim > 2 and len(counts) > 1
+    background = zlib.crc32(counts[1].tobytes()) if paired else None
+    return counts, Trace(1, zlib.crc32(signal.data), last_row, background=background)
 
 
 class _Form(NamedTuple):

@@ -23,6 +23,9 @@ def read_columns(source: Any, where: str, key: Column | None) -> Table:
             f"{where} must hold columns of one length, with a value for each shot. "
             f"Their lengths are {lengths}."
         )
+    series = [column for _, column in pairs if hasattr(column, "to_frame")]
+    if isinstance(source, Mapping) and series:  # Their indexes say which shot is which.
+        return read_columns(type(series[0].to_frame())(dict(source)), where, key)
     labels = [_levels(label) for label, _ in pairs]
     names = ["/".join(filter(None, levels)) for levels in labels]
     nested = any(len(levels) > 1 for levels in labels)
