@@ -165,7 +165,7 @@ def check_fixed(scan: Scan) -> Finding | None:
             "Scan a whole fringe, in at least 10 steps.",
             numbers=numbers,
         )
-    if scan.contrast - _SIGMAS * scan.contrast_error > _MOST_CONTRAST:
+    if scan.contrast - 2 * scan.contrast_error > _MOST_CONTRAST:
         return Finding(
             "impossible_contrast",
             FringeWarning,

@@ -14,6 +14,7 @@ from skcal.exceptions import (
     FailedShotWarning,
     MirroredFramesWarning,
     ResponseWarning,
+    TrainingShotsWarning,
     UnrelatedReferenceWarning,
 )
 
@@ -100,6 +101,21 @@ def require_small_change(choice: Choice) -> None:
                 numbers={"factors": factors.round(2).tolist()},
             )
         )
+
+
+def check_new(seen: Mask) -> Finding | None:
+    """Find shots that the old map has learned from already."""
+    if not seen.any():
+        return None
+    return Finding(
+        "training_shots",
+        TrainingShotsWarning,
+        "The old model has been fitted on {n_seen} of these {n_shots} shots already. "
+        "They count twice, and no fold can hold them out, so Δθ on them is optimistic.",
+        "Recalibrate on new shots alone.",
+        tuple(np.flatnonzero(seen)),
+        {"n_seen": int(seen.sum()), "n_shots": len(seen)},
+    )
 
 
 def check_turn(change: complex) -> Finding | None:

@@ -29,6 +29,7 @@ from skcal._models.interface import (
     fringe_figures,
     measure,
     previous_regressor,
+    training_overlap,
 )
 from skcal._models.scale import TRUSTED, Estimate, conflict
 from skcal._models.tuned import Tuned, first_shots, left_out_finding, store_errors
@@ -150,6 +151,7 @@ def _corrected(measured: Measurement, y: Any) -> CountRegressor:
     mean_map = new.mean_counts_.reshape(good.clouds.grid)
     announce(
         [
+            guards.check_new(training_overlap(measured).seen),
             response or gain,
             turned,
             check_background(mean_map, good.clouds, new.count_spread_, len(good)),

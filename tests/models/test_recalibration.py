@@ -208,6 +208,16 @@ def test_a_signal_that_no_reference_vouches_for_is_said_to_be_absorbed(train):
     assert found["absorbed_signal"].numbers["absorbed_mrad"] == pytest.approx(9, abs=1)
 
 
+def test_shots_that_the_old_model_knows_are_named_also_in_folds(old, train):
+    X, y = train.X[:30], train.y[:30]
+    with findings() as found:
+        new = recalibrate(old, X, y)
+    with findings() as in_folds:
+        evaluate(new, X, y, contrast=0.92, cv=3)
+    assert found["training_shots"].numbers["n_seen"] == 30
+    assert in_folds["training_shots"].in_folds
+
+
 def test_a_forgotten_reference_is_named(old):
     with findings() as found:
         recalibrate(old, shots(10, 0, imbalance=0.02).X)
