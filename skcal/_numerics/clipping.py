@@ -31,7 +31,7 @@ _CROWD = 1, 5, 29  # Ranks of the pixels near the top, whose spacings are compar
 _CROWDED = range(10, 100)
 NEAR = 7 / 8  # Of the height from which counts wrap around.
 _OFTEN = 0.02  # Of all steps. No camera has so many stuck pixels.
-_NARROWEST = 32  # Fewer rows or columns give too few samples of both.
+_NARROWEST = 32  # In fewer pixels, as in superpixels, a cloud itself is all jumps.
 # Noise that is so many times that in the dark is the light's own.
 _DARK_SIGMAS = 2.5
 _SIGMA_IN_QUARTILES = 3.14  # A quarter of Gaussian noise is smaller than σ / 3.14.
@@ -193,12 +193,12 @@ def _find_wrap(frame: Frame, peaks: Frame, top: float) -> int:
     high = peaks >= top - (1 - NEAR) * abs(top)
     lines = some_rows(frame, np.flatnonzero(high)).astype(float)
     span = top - lines.min()
-    if span < _LEAST_RANGE:
+    if span < _LEAST_RANGE or frame.shape[1] < _NARROWEST:
         return 0
     full = 2 ** round(np.log2(span))
     steps = np.diff(lines)
     rows, columns = np.nonzero(np.abs(steps) > full / 2)
-    if min(len(rows), steps.shape[1]) < FEWEST_PIXELS or span > 1.05 * full:
+    if len(rows) < FEWEST_PIXELS or span > 1.05 * full:
         return 0
     bends = np.abs(np.diff(steps - full * np.rint(steps / full).clip(-1, 1)))
     around = (columns[:, None, None] + _EITHER_SIDE).clip(0, bends.shape[1] - 1)

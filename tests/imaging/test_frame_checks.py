@@ -148,6 +148,16 @@ def test_large_frames_are_seen_to_wrap(offset):
     assert raw_faults(X.astype(np.uint16)).wrap.tolist() == [65536] * 2
 
 
+def superpixels():
+    """Return clouds a pixel or so wide, of many sizes, at about 2**20 counts."""
+    rng = np.random.default_rng(0)
+    shapes = np.array(
+        [clouds((8, 14), width) for width in rng.uniform(0.02, 0.05, 300)]
+    )
+    shapes /= shapes.max(axis=(1, 2), keepdims=True)
+    return rng.normal(2**20 * shapes * rng.normal(1, 0.05, (300, 1, 1)), 2e4)
+
+
 def traces(height, noise, samples=40):
     """Return two flat pulses of a photodiode, with a gap, as frames of one row."""
     rng = np.random.default_rng(0)
@@ -196,6 +206,7 @@ CLEAN = {
     "enlarged": lambda: np.random.default_rng(0).normal(
         shoot(99, 30_000, shape=(6, 8)).repeat(8, 1).repeat(8, 2), 8
     ),
+    "superpixels": superpixels,
     "traces": lambda: traces(4000, 3),
     "quiet traces": lambda: traces(250, 0.3, 200),
     "two detectors": lambda: traces(30_000, 50, 1)[..., ::2],
