@@ -1,5 +1,6 @@
 """States that were imaged one after another, as the panels of one wide frame."""
 
+import re
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any
@@ -7,8 +8,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from skcal._stack.frames import Frames, as_frames, as_stack
-from skcal._stack.stack import ShotStack, join_stacks, panels_of
+from skcal._findings import Finding, announce
+from skcal._stack.frames import Frames, about_shots, as_frames, as_stack
+from skcal._stack.stack import ShotStack, join_stacks, panels_of, shots_of
+from skcal.exceptions import SkippedShotWarning
+
+_MISPAIRED = Finding(
+    "mispaired_states",
+    SkippedShotWarning,
+    "The states are joined in their order, but the files' numbers pair them otherwise "
+    "in {shots}. If one state lacks a shot, those after it are mixed up.",
+    "Give each state the same shots, unless they are numbered by different counters.",
+)
 
 
 def side_by_side(*stacks: Any) -> ShotStack:
@@ -58,6 +69,7 @@ def side_by_side(*stacks: Any) -> ShotStack:
             f"The states have {[len(state) for state in states]} shots. Give the same "
             "shots of each."
         )
+    announce(_check_numbers(states[0], other) for other in states[1:])
     return join_stacks(states)
 
 
@@ -70,6 +82,20 @@ def _shots_in_common(states: list[ShotStack]) -> list[ShotStack]:
             "Open each state as a run of its own, or repair the files."
         )
     return [state[np.isin(state.positions, common)] for state in states]
+
+
+def _check_numbers(first: ShotStack, other: ShotStack) -> Finding | None:
+    """Find shots whose number the other state has too, but in another place."""
+    place = {number: index for index, number in enumerate(_numbers(other))}
+    moved = [place.get(number, i) != i for i, number in enumerate(_numbers(first))]
+    return about_shots(_MISPAIRED, first, np.array(moved, dtype=bool))
+
+
+def _numbers(state: ShotStack) -> Sequence[int]:
+    """Return the last number in the files' names that tells all shots apart."""
+    each = [map(int, re.findall(r"\d+", s.name)) for s in shots_of(state) if s.path]
+    counters = [n for n in zip(*each, strict=False) if len(set(n)) == len(state) > 1]
+    return counters[-1] if counters else ()
 
 
 class PanelArray(np.ndarray[Any, Any]):

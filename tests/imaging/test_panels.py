@@ -14,6 +14,7 @@ from skcal._imaging.steps import frame_faults
 from skcal.datasets import make_absorption_shots
 from skcal.exceptions import DamagedFrameWarning
 from skcal.io import open_shots, side_by_side
+from tests.helpers import findings
 
 DOWN, UP = np.random.default_rng(0).poisson(500, (2, 6, 2, 20, 37))
 LEFT, RIGHT = (
@@ -126,3 +127,21 @@ def test_a_shot_that_one_state_skipped_is_left_out_of_all(tmp_path):
     assert_array_equal(side_by_side(*holed), np.tile(UP[[0, 2, 4, 5], 0], 2))
     with pytest.raises(ValueError, match="belong together"):
         side_by_side(holed[0][0:4:2], holed[0][1::2])
+
+
+@pytest.mark.parametrize(
+    ("numbers", "shots"),
+    [
+        ([1, 2, 3, 4], None),
+        ([7, 8, 9, 10], None),
+        ([2, 3, 4, 5], (1, 2, 3)),
+        ([1, 2, 4, 5], (3,)),
+    ],
+)
+def test_states_whose_numbers_pair_otherwise_draw_a_warning(tmp_path, numbers, shots):
+    for camera, series in enumerate([[1, 2, 3, 4], numbers]):
+        for number in series:
+            np.save(tmp_path / f"shot_{number}_cam{camera}.npy", UP[0, 0])
+    states = (open_shots(tmp_path / f"*cam{camera}.npy") for camera in (0, 1))
+    found = findings(side_by_side, *states).get("mispaired_states")
+    assert (found and found.shots) == shots
