@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from fnmatch import fnmatch
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -25,6 +26,7 @@ _ROLE_WORDS = {
 }
 # Frames take turns if their totals differ by turn this many times more than otherwise.
 _TURNS_STAND_OUT, _FRAMES_FOR_TURNS = 10.0, 12
+_REPEAT = re.compile(r"\*?_rep[\d*]+(?=\.h5$)")
 _LEAST_SIDE = 3  # A narrower array is a table.
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 _MOST_TABLES_TRIED = 5
@@ -44,8 +46,19 @@ def _role(holding: Holding, by_folder: bool) -> str:
     return "frame"
 
 
+def _with_repeats(holdings: list[Holding]) -> Iterator[Holding]:
+    """Give labscript's repeats and the shots that they repeat one pattern of files."""
+    patterns = {
+        _REPEAT.sub("*", one.files) for one in holdings if _REPEAT.search(one.files)
+    }
+    for one in holdings:
+        fitting = (files for files in patterns if fnmatch(one.files, files))
+        yield one._replace(files=next(fitting, one.files))
+
+
 def guess_layout(holdings: list[Holding]) -> Options:
     """Return SOURCE and its selectors: the most numerous frames, and their partners."""
+    holdings = list(_with_repeats(holdings))
     frames = [
         one
         for one in holdings
@@ -103,6 +116,7 @@ def guess_exposures(shots: ShotStack, name: str | None) -> Options:
             unlike = steps > _TURNS_STAND_OUT * totals.std(axis=0).mean()
             if unlike or casts_shadow(*turns.mean(axis=0)[:2]):
                 return pick_pages(name, (f"{k}::{count}" for k in range(count)))
+    for count in 2, 3:
         if frames.shape[1] % count == 0:
             atoms, probe, *_ = np.split(frames.mean(axis=0), count)
             if casts_shadow(atoms, probe):

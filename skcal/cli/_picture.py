@@ -57,10 +57,14 @@ def _missing_light(atoms: Floats, probe: Floats) -> tuple[Floats, Floats]:
 
     Unscaled, a probe that flickers leaves more of its beam than the atoms take out.
     """
-    dim, lit = probe <= np.quantile(probe, 0.1), probe >= probe.mean()
+    dim = probe <= np.quantile(probe, 0.1)
     floor, beam = np.median(atoms[dim]), probe - np.median(probe[dim])
-    scale = np.median((atoms[lit] - floor) / beam[lit].clip(1e-9))
-    probe = floor + np.clip(scale, 0.5, 2) * beam
+    lit = beam >= min(beam.mean() / 2, beam.max())
+    ratios = np.sort((atoms[lit] - floor) / beam[lit].clip(1e-9))
+    # Clouds may cover most of the beam, but only pixels without them agree closely.
+    span = len(ratios) // 5
+    start = np.argmin(ratios[span:] - ratios[: len(ratios) - span])
+    probe = floor + ratios[start + span // 2].clip(0.5, 2) * beam
     size = [1 + 2 * (side // 100) for side in atoms.shape]
     return uniform_filter(probe - atoms, size), probe
 

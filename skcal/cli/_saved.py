@@ -57,7 +57,7 @@ def open_model(path: Path, options: Options) -> tuple[Any, Options]:
 def recall(options: Options, remembered: Options) -> None:
     """Fill in what ``fit`` was told, unless the options state or measure it anew."""
     names = ["atom_number_error"] * (not options["atom_number"])
-    if remembered.get("contrast") and not (options["contrast"] or options.get("scan")):
+    if remembered.get("contrast") and not options["contrast"]:
         click.echo(f"The contrast is {remembered['contrast']:g}, as was given to fit.")
         names += ["contrast", "contrast_error"]
     options |= {name: remembered.get(name) for name in names if options[name] is None}

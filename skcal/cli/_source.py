@@ -11,7 +11,7 @@ from joblib import cpu_count
 
 from skcal import io
 from skcal._findings import list_shots
-from skcal._stack.stack import ShotStack
+from skcal._stack.stack import ShotStack, join_stacks
 from skcal._validation import wrong_shares
 from skcal.cli._flags import MOST_JOBS, Options
 from skcal.cli._wording import one_line
@@ -35,16 +35,34 @@ def open_source(options: Options) -> ShotStack:
         exclude = options["exclude"] if source == options["source"] else ()
         state |= {"skip_bad": options["skip_bad"], "exclude": exclude or None}
         stacks.append(io.open_shots(files_of(source), **state))
-    first, *others = stacks
-    for other in others:
-        numbers = dict(zip(other.positions, shot_numbers(other), strict=True))
-        ours = zip(first.positions, shot_numbers(first), strict=True)
-        if len({numbers[place] - n for place, n in ours if place in numbers}) > 1:
-            raise ValueError(
-                "The files of SOURCE and of --next-frame do not have the same gaps in "
-                "their numbers. Move away those that lack a partner."
-            )
-    return io.side_by_side(first, *others) if others else first
+    if any(map(names_files, options["next_frame"] or ())):
+        return _paired_by_number(stacks, skip_bad=options["skip_bad"])
+    return io.side_by_side(*stacks) if stacks[1:] else stacks[0]
+
+
+def _paired_by_number(stacks: list[ShotStack], *, skip_bad: bool) -> ShotStack:
+    """Join states from files of their own. By place, a lost file would shift them."""
+    places = [{n: i for i, n in enumerate(shot_numbers(one))} for one in stacks]
+    shared = [n for n in places[0] if all(n in place for place in places)]
+    names = zip(stacks[0].names, shot_numbers(stacks[0]), strict=True)
+    alone = [name for name, n in names if not all(n in place for place in places)]
+    repeated = any(len(p) < len(one) for p, one in zip(places, stacks, strict=True))
+    if len({one.shape[1:] for one in stacks}) > 1:
+        return io.side_by_side(*stacks)  # It refuses them, and says why.
+    if repeated or not shared or (alone and not skip_bad):
+        raise ValueError(
+            "--next-frame needs one file with the number of "
+            f"{list_shots(alone or stacks[0].names)}. Leave a few out with --skip-bad. "
+            "Take files on one counter in turn, as --frame 0::2 --next-frame 1::2."
+        )
+    joined = join_stacks(
+        [
+            one[[place[n] for n in shared]]
+            for one, place in zip(stacks, places, strict=True)
+        ]
+    )
+    joined.skipped |= dict.fromkeys(alone, "--next-frame has no frame of its number.")
+    return joined
 
 
 def states_of(options: Options) -> list[Options]:

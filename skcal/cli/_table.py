@@ -129,8 +129,8 @@ class GrowingTable:
                 raise
             if lines and not waited:
                 click.echo(
-                    f"Cannot write {self.path}: is it open in Excel? New rows wait in "
-                    f"{spare_file(self.path)}, and are added once it is closed.",
+                    f"Cannot write {self.path}: is it open in Excel, or gone? New rows "
+                    f"wait in {spare_file(self.path)} until it can be written.",
                     err=True,
                 )
 

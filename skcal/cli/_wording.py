@@ -31,6 +31,10 @@ _REMEDIES = {
     "--clouds or an image as --labels, lower --block-size if they merge, crop others "
     "away with --roi, or give --absorption if they are shadows.",
     "undefined_pixels": "Repair them, or name those shots in --exclude.",
+    "training_shots": "Give shots that took no part in the fit.",
+    "detection_noise_left_out": "Give --detection-noise.",
+    "swapped_regions": "Set --regions to the side of the ↑ cloud, reverse the order of "
+    "--group or --labels, or change the sign of the reference.",
     "fringe_moved": "Keep the fringe steady through the scan, or scan faster.",
     "slipped_reference": "Look for a dropped or doubled frame or row there and mend "
     "the table of --reference, or give the shots that slipped to --exclude.",

@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from skcal import load_model
+from skcal import load_model, save_model
 from skcal.datasets import make_shots
 from skcal.metrics import evaluate, projection_noise
 from tests.cli.helpers import (
@@ -68,6 +68,10 @@ def test_a_scan_measures_the_slope_with_its_own_backgrounds(skcal, model):
     assert figures["slope"] == pytest.approx(0.6, abs=0.01)
     assert figures["delta_theta"] == pytest.approx(expected.delta_theta)
     assert (figures["slope_source"], figures["contrast"]) == ("scan", None)
+    model.skcal_options_ = {"contrast": 0.92}
+    save_model(model, "m.joblib")
+    del model.skcal_options_
+    assert "contrast implies" in skcal(line).err
     same_folder = skcal(line.replace("tilts/shot_*", "today/shot_1*"))
     assert_one_line_error(same_folder, "bg_*.tif belongs to SOURCE")
 

@@ -168,3 +168,20 @@ def test_counts_that_wrapped_round_are_named(skcal):
     X = make_shots(6, frame_shape=(96, 128), random_state=0).X
     save_run("run", (X * (2**16 / (0.8 * X.max()))).astype(int).astype(np.uint16))
     assert "wrap" in skcal("inspect run").err
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_labscripts_repeats_belong_to_the_run(skcal, pairs):
+    for shot, (atoms, background) in enumerate(pairs.X[:6]):
+        repeat = f"_rep{shot // 2:05}" * (shot > 1)
+        with h5py.File(f"ramsey_{shot % 2}{repeat}.h5", "w") as file:
+            file["atoms"], file["background"] = atoms, background
+    result = skcal("inspect .")
+    assert "6 shots" in result.out
+    assert '"ramsey_*.h5" --frame atoms --background background' in suggested(result)
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_clouds_that_fill_the_beam_leave_no_ghost_beside_it(skcal):
+    np.save("run.npy", np.concatenate(make_absorption_shots(40, random_state=0).X))
+    assert re.search("--dark 2::3 --clouds 2 ", suggested(skcal("inspect run.npy")))

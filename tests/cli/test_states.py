@@ -89,10 +89,13 @@ def test_states_in_files_of_their_own_are_paired_by_number(skcal, pairs):
     assert_one_line_error(skcal("predict m.joblib down_*.tif -o o.csv"), "--next-frame")
     Path("down_3.tif").unlink()
     Path("up_9.tif").unlink()
-    assert_one_line_error(skcal(fit), "the same gaps")
+    assert_one_line_error(skcal(fit), "with the number of shot down_9.tif")
+    skipping = skcal(f"predict m.joblib {states} -o all.csv --skip-bad")
+    assert "Left out down_9.tif" in skipping.err
     watched = skcal(f"predict m.joblib {states} -o o.csv --watch --stop-after 0.01")
     assert "Left out down_9.tif: --next-frame" in watched.err
     assert read_results("o.csv")["shot"].tolist() == sorted({*range(30)} - {3, 9})
+    assert_allclose(read_results("all.csv")["Jz"], read_results("o.csv")["Jz"])
     save_shot("up_9.tif", pairs.X[9, ..., 32:])
     skcal(f"predict m.joblib {states} -o o.csv --watch --stop-after 0.01")
     assert read_results("o.csv")["shot"][-2:].tolist() == [29, 9]
