@@ -2,8 +2,8 @@
 
 python examples/benchmarks/recalibration.py [apparatus]
 
-The old map is learned on 500 shots. Each cell is the median of Δθ over the floor, and of
-the offset of the angle in mrad, on 1000 further shots.
+The old map is learned on 500 shots. Each cell is the median of Δθ over the floor, and
+of the offset of the angle in mrad, on 1000 further shots.
 """
 
 import sys

@@ -84,6 +84,7 @@ def _far_out(shots: Problem, floor: float) -> Mask:
 def require_small_change(choice: Choice) -> None:
     """Refuse a change of the clouds' relative gains that no ageing explains."""
     shots = choice.problem
+    assert shots.old_map is not None
     new, old = (
         shots.clouds.totals(shots.mean_counts() * m)
         for m in (choice.solution.gamma, shots.old_map)

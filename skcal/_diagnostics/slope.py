@@ -99,16 +99,16 @@ COARSE_SCAN = Finding(
 def check_against_contrast(
     slope: float, error: float, implied: float
 ) -> Finding | None:
-    """Find a scan whose slope is not the one that the given contrast implies."""
+    """Find a scan whose slope is not the one that the known contrast implies."""
     if abs(slope - implied) <= max(_NOTABLE * implied, _SIGMAS * error):
         return None
     return Finding(
         "slope_against_contrast",
         ResponseWarning,
-        "The scan's slope is {slope:.3f} ± {error:.3f}, where the given contrast "
+        "The scan's slope is {slope:.3f} ± {error:.3f}, where the contrast "
         "implies {implied:.3f}. The scan's was used.",
-        "Either the readout bends, or the scan has phase noise or another contrast "
-        "than the measured state.",
+        "Check that its phase is in radians. If so, either the readout bends, or the "
+        "scan has phase noise or another contrast than the measured state.",
         numbers={"slope": slope, "error": error, "implied": implied},
     )
 

@@ -82,10 +82,10 @@ def check_slope(
 ) -> list[Finding | None]:
     """Return the reasons to doubt a slope, as `find_slope` gave it."""
     point, given = predictions.residuals.working_point, stated.contrast
+    fringe = _fringes_contrast(predictions)
     if slope.scan is None:
         measured = predictions.measured[good]
         counts = measured.counts[:, measured.clouds.in_total > 0]
-        fringe = _fringes_contrast(predictions)
         error = float(np.hypot(fringe.error, stated.contrast_error or 0))
         mapped = predictions.steady_atom_number[good]
         return [
@@ -97,9 +97,10 @@ def check_slope(
         guards.check_blind(slope.value, slope.scan.curve.steepest(), point),
         guards.COARSE_SCAN if slope.scan.coarse else None,
     ]
-    if given is not None:
-        implied = predictions.residuals.sinusoid_slope(given)
-        error = float(np.hypot(slope.error, slope.contrast.error))
+    known = fringe if given is None else slope.contrast
+    if np.isfinite(known.value):
+        implied = predictions.residuals.sinusoid_slope(known.value)
+        error = float(np.hypot(slope.error, known.error))
         found.append(guards.check_against_contrast(slope.value, error, implied))
     return [*found, *_check_scan_shots(predictions, slope.scan)]
 

@@ -159,6 +159,15 @@ def test_a_scan_that_trained_the_map_is_named(fringe_model):
     assert found.keys() == {"training_shots_in_scan"}
 
 
+def test_a_scan_is_held_against_the_contrast_of_the_models_fringe(fringe_model):
+    scan = detect(TILTS, contrast=0.5), 0.7 * TILTS
+    with findings() as found:
+        evaluate(fringe_model[0], detect(np.zeros(50)), scan=scan)
+    assert found["slope_against_contrast"].numbers["implied"] == pytest.approx(
+        0.5, 0.01
+    )
+
+
 def test_a_given_contrast_that_the_fringe_contradicts_is_named(fringe_model):
     X = detect(np.zeros(50))
     evaluate(fringe_model[0], X, contrast=0.503)  # No warning.
