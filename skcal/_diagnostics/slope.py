@@ -4,6 +4,8 @@ import numpy as np
 from scipy import stats
 
 from skcal._findings import Finding, FindingError, Message, Option
+from skcal._numerics.curve import Curve
+from skcal._numerics.fringe import FREE, Fringe
 from skcal._numerics.grid import Floats
 from skcal._numerics.response_curve import ResponseCurve
 from skcal.exceptions import FringeWarning, ResponseWarning
@@ -26,6 +28,7 @@ _UNITS = {
     "units of 2 radians": ("2", 2.0),
     "units of ½ radian": ("½", 0.5),
 }
+_WHOLE_FRINGE = 2.2  # Radians to each side. Over less, a bend mimics another period.
 _LEAST_DEGREES = 0.5  # A shorter scan may lie at a turning point, in radians.
 _STEEPEST = 1.3  # No contrast exceeds 1, and no readout adds more than this to it.
 
@@ -62,6 +65,25 @@ def require_radians(phase: Floats, z: Floats) -> None:
     evidence = "The scan's phase seems to be in {unit}, and not in radians."
     remedy = f"Multiply it by {_UNITS[unit][0]}."
     raise refuse_scan("scan_unit", evidence, remedy, unit=unit)
+
+
+def check_period(phase: Floats, z: Floats) -> Finding | None:
+    """Find a whole fringe that does not repeat every 2π, as under a wrong scale."""
+    if ResponseCurve.fit(phase, z).half_width < _WHOLE_FRINGE:
+        return None
+    start = Curve(phase, (1 + z) / 2, np.ones(len(z)), Fringe(origin=phase.mean()))
+    curve = start.varied(n_free=FREE).fitted(bent=True)
+    frequency, error = curve.fringe.frequency, curve.error(np.eye(FREE)[-1])
+    if not abs(frequency - 1) > max(_NOTABLE, _SIGMAS * error):
+        return None
+    return Finding(
+        "scan_period",
+        FringeWarning,
+        "The scan's fringe repeats every {period:.3g} of its phase, and not every 2π. "
+        "If the phase's scale is off, so is the squeezing, by {decibels:+.1f} dB.",
+        f"Check the scale; multiplying the phase by {frequency:.3f} would mend it.",
+        numbers={"period": 2 * np.pi / frequency, "decibels": 20 * np.log10(frequency)},
+    )
 
 
 def require_possible(slope: float, error: float) -> None:

@@ -93,8 +93,10 @@ def check_slope(
             guards.check_given_contrast(given or np.nan, fringe.value, error),
             guards.check_growth(mapped, counts),
         ]
+    phase, imbalance, fitted = slope.scan.phase, slope.scan.imbalance, slope.scan.good
     found = [
         guards.check_blind(slope.value, slope.scan.curve.steepest(), point),
+        guards.check_period(phase[fitted], imbalance[fitted]),
         guards.COARSE_SCAN if slope.scan.coarse else None,
     ]
     known = fringe if given is None else slope.contrast

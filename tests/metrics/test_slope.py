@@ -130,6 +130,13 @@ def test_a_slope_that_the_given_contrast_does_not_imply_is_reported():
     assert result.slope == pytest.approx(CONTRAST, rel=0.01)
 
 
+@pytest.mark.parametrize("scale", [0.85, 1.1])
+def test_a_fringe_whose_phase_has_another_scale_is_named(scale):
+    with findings() as found:
+        evaluate(counter(), detect(np.zeros(50)), scan=(detect(FRINGE), scale * FRINGE))
+    assert found["scan_period"].numbers["period"] == pytest.approx(6.28 * scale, 0.01)
+
+
 def test_background_that_steepens_a_scan_is_named(train, unseen):
     model = NeighborPenalizedAngleRegressor().fit(train.X, train.y)
     X = make_shots(40, angle=TILTS, random_state=1).X

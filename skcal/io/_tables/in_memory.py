@@ -20,8 +20,8 @@ def read_columns(source: Any, where: str, key: Column | None) -> Table:
     lengths = {label: _length(column) for label, column in pairs}
     if len(set(lengths.values())) != 1 or not all(lengths.values()):
         raise ValueError(
-            f"{where} must hold columns of one length, with a value for each shot. "
-            f"Their lengths are {lengths}."
+            f"{where} must hold columns of one length, with a value for each shot: "
+            f"lists, arrays or Series. Their lengths are {lengths}."
         )
     series = [column for _, column in pairs if hasattr(column, "to_frame")]
     if isinstance(source, Mapping) and series:  # Their indexes say which shot is which.
