@@ -45,7 +45,7 @@ def test_a_reading_is_false_beyond_four_and_a_half_sigma(model, train, sigmas, f
 
 
 @pytest.mark.filterwarnings("ignore::skcal.exceptions.FailedShotWarning")
-def test_the_bootstrap_widens_the_interval_for_heavy_tails(model, unseen):
+def test_heavy_tails_widen_the_interval(model, unseen):
     y = unseen.y[:400].copy()
     y[::20, 0] += np.resize([450, -450], 20)
     widths = []
