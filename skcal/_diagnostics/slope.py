@@ -1,13 +1,9 @@
 """Guards on the slope dz/dφ, which turns a noise into a resolution."""
 
 import numpy as np
-from scipy import stats
 
-from skcal._findings import Finding, FindingError, Message, Option
-from skcal._numerics.curve import Curve
-from skcal._numerics.fringe import FREE, Fringe
+from skcal._findings import Finding, Message, Option
 from skcal._numerics.grid import Floats
-from skcal._numerics.response_curve import ResponseCurve
 from skcal.exceptions import FringeWarning, ResponseWarning
 
 _SIGMAS = 3.0
@@ -18,80 +14,8 @@ _LEAST_SHOTS = 20
 # This share of the superpixels is empty. Its noise flattens the response by at most 1%
 # if the scatter of N is so many times larger.
 _EMPTY_FIELD, _TIMES_FIELD_NOISE = 0.3, 5.0
-# A sinusoid in another unit must leave this many times less of a misfit that matters.
-_TIMES_BETTER, _POOR_FIT = 4.0, 0.05
-_UNITS = {
-    "degrees": ("π/180", np.pi / 180),
-    "mrad": ("0.001", 1e-3),
-    "turns": ("2π", 2 * np.pi),
-    "units of π": ("π", np.pi),
-    "units of 2 radians": ("2", 2.0),
-    "units of ½ radian": ("½", 0.5),
-}
-_WHOLE_FRINGE = 2.2  # Radians to each side. Over less, a bend mimics another period.
-_LEAST_DEGREES = 0.5  # A shorter scan may lie at a turning point, in radians.
-_STEEPEST = 1.3  # No contrast exceeds 1, and no readout adds more than this to it.
 
 _GIVE_A_SCAN = Message("Measure the slope with ", Option("scan"), ".")
-
-
-def refuse_scan(
-    kind: str, evidence: str, remedy: str, **numbers: object
-) -> FindingError:
-    """Return the error for a scan that gives no slope."""
-    return FindingError(Finding(kind, FringeWarning, evidence, remedy, numbers=numbers))
-
-
-def require_radians(phase: Floats, z: Floats) -> None:
-    """Refuse rotations that the shots follow far better in another unit."""
-
-    def misfit(factor: float) -> float:
-        misses = ResponseCurve.fit(factor * phase, z).misses
-        return float(np.mean(misses**2) / (z.var() or np.inf))
-
-    misfits = {unit: misfit(factor) for unit, (_, factor) in _UNITS.items()}
-    unit = next(one for one in misfits if misfits[one] <= 1.5 * min(misfits.values()))
-    if not misfit(1) > max(_POOR_FIT, _TIMES_BETTER * misfits[unit]):
-        # Over small tilts any unit fits, but degrees give an impossibly low slope.
-        centre = ResponseCurve.fit(phase, z).centre
-        if np.ptp(around := (phase - centre + np.pi) % (2 * np.pi)) < _LEAST_DEGREES:
-            phase = around  # Tilts that were logged modulo a turn.
-        line, unit = stats.linregress(phase, z), "degrees"
-        rise = abs(line.slope) / _UNITS[unit][1]
-        if not (
-            np.ptp(phase) > _LEAST_DEGREES and line.rvalue**2 > 0.5 and rise < _STEEPEST
-        ):
-            return
-    evidence = "The scan's phase seems to be in {unit}, and not in radians."
-    remedy = f"Multiply it by {_UNITS[unit][0]}."
-    raise refuse_scan("scan_unit", evidence, remedy, unit=unit)
-
-
-def check_period(phase: Floats, z: Floats) -> Finding | None:
-    """Find a whole fringe that does not repeat every 2π, as under a wrong scale."""
-    if ResponseCurve.fit(phase, z).half_width < _WHOLE_FRINGE:
-        return None
-    start = Curve(phase, (1 + z) / 2, np.ones(len(z)), Fringe(origin=phase.mean()))
-    curve = start.varied(n_free=FREE).fitted(bent=True)
-    frequency, error = curve.fringe.frequency, curve.error(np.eye(FREE)[-1])
-    if not abs(frequency - 1) > max(_NOTABLE, _SIGMAS * error):
-        return None
-    return Finding(
-        "scan_period",
-        FringeWarning,
-        "The scan's fringe repeats every {period:.3g} of its phase, and not every 2π. "
-        "If the phase's scale is off, so is the squeezing, by {decibels:+.1f} dB.",
-        f"Check the scale; multiplying the phase by {frequency:.3f} would mend it.",
-        numbers={"period": 2 * np.pi / frequency, "decibels": 20 * np.log10(frequency)},
-    )
-
-
-def require_possible(slope: float, error: float) -> None:
-    """Refuse a slope that no contrast can give."""
-    if slope - _SIGMAS * error > _STEEPEST:
-        evidence = "The scan's slope is {slope:.3g}, but no contrast exceeds 1."
-        remedy = "Give its phase in radians, not in turns or in units of π."
-        raise refuse_scan("scan_unit", evidence, remedy, slope=slope)
 
 
 def check_blind(slope: float, steepest: float, imbalance: float) -> Finding | None:
@@ -107,15 +31,6 @@ def check_blind(slope: float, steepest: float, imbalance: float) -> Finding | No
         Message("Work near mid-fringe, and check ", Option("contrast"), "."),
         numbers={"imbalance": imbalance, "share": slope / steepest},
     )
-
-
-COARSE_SCAN = Finding(
-    "coarse_scan",
-    FringeWarning,
-    "The scan has too few shots or settings to show whether the readout bends, so its "
-    "slope is little better than a sinusoid's, and its error too small.",
-    "Scan 40 shots or more, at 8 or more phases a fringe; or take small tilts.",
-)
 
 
 def check_against_contrast(

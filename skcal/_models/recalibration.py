@@ -32,14 +32,14 @@ from skcal._models.interface import (
     training_overlap,
 )
 from skcal._models.scale import TRUSTED, Estimate, conflict
-from skcal._models.tuned import Tuned, first_shots, left_out_finding, store_errors
+from skcal._models.successor import add_errors, remember, successor
+from skcal._models.tuned import Tuned, first_shots, left_out_finding
 from skcal._numerics.clouds import JZ
 from skcal._numerics.grid import Floats
 from skcal._numerics.path import RidgePath
 from skcal._numerics.problem import Problem, merge_repeats, shares_of
 from skcal._numerics.robust import least_deviations
 from skcal._numerics.selection import AUTO_ALPHAS, Choice, choose_alpha
-from skcal._numerics.shapes import leftover
 from skcal._reference.kinds import Reference, SharesReference
 
 _NO_CHANGE = 1e14  # Under this alpha no weight moves by a part in a million.
@@ -48,9 +48,6 @@ _ALPHAS = np.append(AUTO_ALPHAS[AUTO_ALPHAS >= 1], _NO_CHANGE)
 # change of the map. Where it is not known, the new shots' own scatter counts as the
 # second number, or the likeliest map of a few shots may be one that leaves no noise.
 _OLD_SHOTS, _STAND_IN_SHOTS = 20, 4
-# Jitter may change a mean frame by so many times its variance. The old one then keeps
-# this share.
-_CHANCE_CHANGE, _MOST_OLD = 2.0, 0.8
 _PROJECTION_NOISE = 0.5  # That of Jz, over √N.
 # A changed response corrects N if so many shots measure it to within this share.
 _LEAST_SHOTS_FOR_SCALE, _MOST_SCALE_ERROR = 6, 0.1
@@ -123,9 +120,8 @@ def _corrected(measured: Measurement, y: Any) -> CountRegressor:
     shots, place = merge_repeats(given)
     # Against a reference Jz, the noise is without that of the atoms themselves.
     floor = old._floor if old._had_reference == reference.jz.any() else np.nan
-    most_noise = np.hypot(
-        old._floor, _PROJECTION_NOISE * old._had_reference * (y is None)
-    )
+    lost_reference = old._had_reference and y is None
+    most_noise = np.hypot(old._floor, _PROJECTION_NOISE * lost_reference)
     failed = guards.find_failed_shots(shots, envelope, floor)
     good = shots.select(~failed)
     counted = good.mean_counts() * good.clouds.in_total @ old.coef_
@@ -135,18 +131,12 @@ def _corrected(measured: Measurement, y: Any) -> CountRegressor:
     solve = partial(_solve, alphas=alphas, floor=floor)
     jz = _answer(old, reference)[first_shots(place)][~failed]
     scale, response = _changed_scale(good, jz, solve)
-    given, good = (
-        replace(p, reference=scale.value * p.reference) for p in (given, good)
-    )
-    choice = solve(good)
+    given = replace(given, reference=scale.value * given.reference)
+    choice = solve(replace(good, reference=scale.value * good.reference))
     guards.require_small_change(choice)
-    new = _updated(measured.regressor, choice, scale)
-    _store_errors(new, given, place, Tuned(choice, failed, failed), alphas)
-    new._remember_shots(measured.counts, True)
-    new._previous = copy(old)
-    new._previous._previous = None  # Or a model would hold all its forebears.
-    prints = np.empty(0) if old._fingerprints is None else old._fingerprints
-    new._earlier_fingerprints = np.append(old._earlier_fingerprints, prints)
+    new = successor(measured.regressor, choice, scale)
+    add_errors(new, given, place, Tuned(choice, failed, failed), alphas)
+    remember(new, old, measured.counts)
 
     mean_map = new.mean_counts_.reshape(good.clouds.grid)
     announce(
@@ -172,9 +162,8 @@ def _on_todays_fringe(shots: Measurement, y: Any) -> tuple[Measurement, Finding 
     step = least_deviations(np.c_[drifts, np.ones(len(misses))], misses)
     moved = copy(shots.regressor)
     moved._follow_fringe(step[:-1], 0.0)
-    return replace(shots, regressor=moved), guards.check_turn(
-        1 + step[0] + 1j * step[1]
-    )
+    turned = guards.check_turn(complex(1 + step[0], step[1]))
+    return replace(shots, regressor=moved), turned
 
 
 def _expected(measured: Measurement, y: Any) -> Reference:
@@ -238,41 +227,3 @@ def _changed_scale(
         return TRUSTED, None
     precise = scale.error < _MOST_SCALE_ERROR * scale.value
     return scale if precise else TRUSTED, guards.check_scale(*scale, corrected=precise)
-
-
-def _updated(old: CountRegressor, choice: Choice, scale: Estimate) -> CountRegressor:
-    """Return a copy with the new map, the new range, and the error of its N."""
-    new, shots, u = copy(old), choice.problem, scale.value
-    new._store(shots, choice.solution._replace(scale=u), old.intercept_ * u)
-    # A few shots show little of the jitter, so the old range counts for as much.
-    growth = new.mean_counts_.sum() / old.mean_counts_.sum()
-    new.count_spread_ = np.hypot(new.count_spread_, growth * old.count_spread_) / 2**0.5
-    # Their mean is jittery too, so it takes the old shape as far as that still fits.
-    change = leftover(new.mean_counts_[None], shots.clouds, old.mean_counts_)[0][0]
-    chance = _CHANCE_CHANGE * np.sum(new.count_spread_**2) / len(shots)
-    new.mean_counts_ -= change * min(chance / (change @ change or np.inf), _MOST_OLD)
-    if scale.error:
-        new.response_error_ = np.nan_to_num(old.response_, nan=1) * scale.error / u
-        return new
-    if shots.offsets.size:
-        new._follow_fringe(choice.solution.offsets, choice.free_errors()[0, 0] ** 0.5)
-    # The change may have had a mean under the clouds, which these shots cannot see.
-    prior = np.sqrt(choice.path.noise_variance(choice.penalty) / choice.penalty)
-    unseen = prior * np.linalg.norm(choice.path.form.level_slope)
-    unseen *= shots.mean_counts().sum() / shots.fixed_total
-    new.response_error_ = float(np.hypot(old.response_error_, np.round(unseen, 5)))
-    return new
-
-
-def _store_errors(
-    new: Any, given: Problem, place: Any, tuned: Tuned, alphas: Floats
-) -> None:
-    """Add the errors of δ to those that the old map had, as far as it knew them."""
-    old_std, old_noise = (
-        getattr(new, "coef_std_", np.nan),
-        getattr(new, "map_noise_", 0),
-    )
-    store_errors(new, given, place, tuned, alphas)
-    new.coef_std_ = np.hypot(old_std, new.coef_std_)
-    new.map_noise_ = max(old_noise, new.map_noise_)
-    new._unresolved = float(np.nanmean(tuned.choice.slack)) / new.alpha_

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from skcal._diagnostics.failed_shots import Mask, find_empty
-from skcal._diagnostics.slope import refuse_scan, require_possible, require_radians
+from skcal._diagnostics.scan import refuse_scan, require_possible, require_radians
 from skcal._findings import Message, Option
 from skcal._models.interface import Measurement
 from skcal._numerics.clouds import JZ

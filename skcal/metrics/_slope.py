@@ -7,6 +7,7 @@ import numpy as np
 
 from skcal._diagnostics import slope as guards
 from skcal._diagnostics.failed_shots import Mask, failed_finding
+from skcal._diagnostics.scan import COARSE_SCAN, check_period
 from skcal._findings import Finding, Message, Option, name_shots
 from skcal._models.interface import (
     contrast_of,
@@ -96,8 +97,8 @@ def check_slope(
     phase, imbalance, fitted = slope.scan.phase, slope.scan.imbalance, slope.scan.good
     found = [
         guards.check_blind(slope.value, slope.scan.curve.steepest(), point),
-        guards.check_period(phase[fitted], imbalance[fitted]),
-        guards.COARSE_SCAN if slope.scan.coarse else None,
+        check_period(phase[fitted], imbalance[fitted]),
+        COARSE_SCAN if slope.scan.coarse else None,
     ]
     known = fringe if given is None else slope.contrast
     if np.isfinite(known.value):
