@@ -3,7 +3,7 @@
 python examples/benchmarks/slope.py [apparatus]
 
 The map is learned on 300 balanced shots, and evaluated on 1000 others. The truth is the
-map's noise on 4000 shots over its slope, from two runs 0.1 rad apart.
+map's noise on 12,000 shots over its slope, from two runs 0.1 rad apart.
 """
 
 import sys
@@ -71,7 +71,7 @@ def measure(flaw, apparatus, rows):
     model = NeighborPenalizedAngleRegressor(atom_number=ATOMS)
     model.fit(frames(np.zeros(300), gain=1))
     slope = (imbalance(0.05, 200).mean() - imbalance(-0.05, 200).mean()) / 0.1
-    truth = -20 * np.log10(imbalance(0, 4000).std() / slope * ATOMS**0.5)
+    truth = -20 * np.log10(imbalance(0, 12_000).std() / slope * ATOMS**0.5)
     figure = partial(evaluate, model, frames(np.full(1000, point)), atom_number=ATOMS)
     results = {"assumed": figure(contrast=options.get("contrast", 0.92))}
     for name, steps in SCANS.items():
