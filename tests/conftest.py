@@ -12,6 +12,7 @@ from skcal.datasets import make_shots
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
+os.environ["MPLBACKEND"] = "Agg"  # No test opens a window.
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=40
 )

@@ -78,6 +78,7 @@ def test_the_readme_links_every_page():
 
 
 def test_the_manual_builds_without_a_warning(tmp_path):
+    pytest.importorskip("myst_parser")
     command = [sys.executable, "-m", "sphinx", "-qW", ROOT / "docs", tmp_path]
     result = subprocess.run(command, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr

@@ -1,11 +1,9 @@
 """Guards on a scan of known rotations: are they in radians, and fine enough?"""
 
 import numpy as np
-from scipy import stats
+from scipy import optimize, stats
 
 from skcal._findings import Finding, FindingError
-from skcal._numerics.curve import Curve
-from skcal._numerics.fringe import FREE, Fringe
 from skcal._numerics.grid import Floats
 from skcal._numerics.response_curve import ResponseCurve
 from skcal.exceptions import FringeWarning
@@ -22,6 +20,8 @@ _UNITS = {
     "units of ½ radian": ("½", 0.5),
 }
 _WHOLE_FRINGE = 2.2  # Radians to each side. Over less, a bend mimics another period.
+# A period is tested on so many settings, beside a bend of so many terms, at this χ².
+_LEAST_SETTINGS, _BEND_TERMS, _PERIOD_CHI2 = 12, 6, 25.0
 _LEAST_DEGREES = 0.5  # A shorter scan may lie at a turning point, in radians.
 _STEEPEST = 1.3  # No contrast exceeds 1, and no readout adds more than this to it.
 
@@ -67,13 +67,25 @@ def require_radians(phase: Floats, z: Floats) -> None:
 
 
 def check_period(phase: Floats, z: Floats) -> Finding | None:
-    """Find a whole fringe that does not repeat every 2π, as under a wrong scale."""
-    if ResponseCurve.fit(phase, z).half_width < _WHOLE_FRINGE:
+    """Find a whole fringe that does not repeat every 2π, as under a wrong scale.
+
+    A bend would mimic that, so z may be any smooth function of the sinusoid.
+    """
+    sinusoid = ResponseCurve.fit(phase, z)
+    if sinusoid.half_width < _WHOLE_FRINGE or len(np.unique(phase)) < _LEAST_SETTINGS:
         return None
-    start = Curve(phase, (1 + z) / 2, np.ones(len(z)), Fringe(origin=phase.mean()))
-    curve = start.varied(n_free=FREE).fitted(bent=True)
-    frequency, error = curve.fringe.frequency, curve.error(np.eye(FREE)[-1])
-    if not abs(frequency - 1) > max(_NOTABLE, _SIGMAS * error):
+    grid, turn = sinusoid.grid(), phase - phase.mean()
+    top = grid[sinusoid(grid).argmax()]
+
+    def misses(values: Floats) -> Floats:
+        offset, stretch = np.append(values, 0)[:2]
+        powers = np.vander(np.cos(phase - top - offset + stretch * turn), _BEND_TERMS)
+        return z - powers @ np.linalg.lstsq(powers, z, rcond=None)[0]
+
+    held, free = (optimize.least_squares(misses, np.zeros(n)) for n in (1, 2))
+    frequency = 1 + free.x[1]
+    significant = held.cost > free.cost * np.exp(_PERIOD_CHI2 / len(z))
+    if not (significant and abs(frequency - 1) > _NOTABLE):
         return None
     return Finding(
         "scan_period",

@@ -106,6 +106,7 @@ def test_a_worker_keeps_its_sums_between_tasks(stack, reads):
     assert len(reads) == 200
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="There os.stat has no change time.")
 def test_a_changed_file_is_read_again_even_with_its_old_time(stack, reads, tmp_path):
     binner, path = SuperpixelBinner(4).fit(stack), tmp_path / "shot_7.npy"
     binner.transform(stack)

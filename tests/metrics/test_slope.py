@@ -49,7 +49,9 @@ def counter(power=1.0):
 
 @pytest.mark.parametrize("point", [0, 0.7])
 @pytest.mark.parametrize(
-    "steps", [FRINGE, TILTS, TILTS % (2 * np.pi), 2 * np.pi + 3 * FRINGE], ids=len
+    "steps",
+    [FRINGE, FRINGE + 1.5, TILTS, TILTS % (2 * np.pi), 2 * np.pi + 3 * FRINGE],
+    ids=len,
 )
 def test_a_scan_takes_the_flattening_out_of_the_resolution(steps, point):
     X = detect(np.full(6000, point), power=0.8)
