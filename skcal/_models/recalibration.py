@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
@@ -31,7 +30,7 @@ from skcal._models.interface import (
     previous_regressor,
     training_overlap,
 )
-from skcal._models.scale import TRUSTED, Estimate, conflict
+from skcal._models.scale import TRUSTED, Estimate, conflict, student_factor
 from skcal._models.successor import add_errors, remember, successor
 from skcal._models.tuned import Tuned, first_shots, left_out_finding
 from skcal._numerics.clouds import JZ
@@ -219,8 +218,7 @@ def _changed_scale(
     if not np.ptp(jz) or len(shots) < _LEAST_SHOTS_FOR_SCALE:
         return TRUSTED, None
     freed = solve(replace(shots, offsets=(jz.mean() - jz)[:, None]))
-    # The error from a few shots is itself uncertain, which Student's t allows for.
-    student = special.stdtrit(len(shots) - 2, special.ndtr(3)) / 3
+    student = student_factor(len(shots) - 2, sigmas=3)
     error = student * np.sqrt(freed.free_errors()[0, 0])
     scale = Estimate(1 + float(freed.solution.offsets[0]), float(error))
     if not conflict(TRUSTED, scale):

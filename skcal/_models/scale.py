@@ -3,12 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from skcal._numerics.pairing import Pairing
 from skcal._numerics.problem import Problem
 
 # Two estimates this many errors apart do not measure the same thing.
 _CONFLICT_SIGMAS = 3.0
+_SIGMAS_95 = float(special.ndtri(0.975))
 
 
 class Estimate(NamedTuple):
@@ -21,6 +23,14 @@ class Estimate(NamedTuple):
 TRUSTED = Estimate(1.0, 0.0)  # The user gave the atom number.
 UNCHECKED = Estimate(1.0, np.inf)  # No bias is known, and no error either.
 UNKNOWN = Estimate(np.nan, np.inf)  # A bias is known, but not its size.
+
+
+def student_factor(freedom: int, sigmas: float = _SIGMAS_95) -> float:
+    """Return how much to widen an error that few shots gave, by Student's t.
+
+    So many ``sigmas`` of the wider error then cover as they would of a known one.
+    """
+    return float(special.stdtrit(freedom, special.ndtr(sigmas)) / sigmas)
 
 
 def scale_from_plain_counts(

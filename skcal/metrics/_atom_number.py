@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
 from skcal._diagnostics.reference import check_response
 from skcal._diagnostics.slope import changed_response
 from skcal._findings import Finding, Message, Option
 from skcal._models.interface import in_atoms, trained_atom_number
-from skcal._models.scale import TRUSTED, Estimate, combine, conflict
+from skcal._models.scale import TRUSTED, Estimate, combine, conflict, student_factor
 from skcal._numerics.clouds import JZ
 from skcal.exceptions import ResponseWarning
 from skcal.metrics._held_out import Predictions, check_unseen
@@ -66,8 +66,7 @@ def best_scale(
         known = Estimate(counted / stated.atom_number, 0.0)
     n_good = 0 if good is None else len(good.shots)
     response = UNMEASURED if good is None else measure_response(good)
-    # The error from a few shots is itself uncertain, which Student's t allows for.
-    student = special.stdtrit(max(n_good - 2, 1), 0.975) / special.ndtri(0.975)
+    student = student_factor(max(n_good - 2, 1))
     response = Estimate(response.value, float(student * response.error))
 
     scale, flatness, finding = known, TRUSTED, None

@@ -3,12 +3,12 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from skcal._diagnostics.failed_shots import Mask, find_empty
 from skcal._diagnostics.scan import refuse_scan, require_possible, require_radians
 from skcal._findings import Message, Option
 from skcal._models.interface import Measurement
+from skcal._models.scale import student_factor
 from skcal._numerics.clouds import JZ
 from skcal._numerics.grid import Floats
 from skcal._numerics.problem import shares_of
@@ -92,7 +92,7 @@ def measure_slope(scan: Scan, working_point: float) -> ScanSlope:
     slope, error = curve.slope_at(crossings)
     error = np.hypot(error, freer.slope_at(crossings)[0] - slope)
     freedom = good.sum() - len(curve.coefficients)
-    error = float(error * special.stdtrit(freedom, 0.975) / special.ndtri(0.975))
+    error = float(error * student_factor(freedom))
     if not error < _MOST_ERROR * slope:
         raise _too_noisy(f"its slope at the working point is {slope:.2g} ± {error:.2g}")
     require_possible(max(slope, curve.steepest()), error)
