@@ -71,9 +71,11 @@ def measure_slope(scan: Scan, working_point: float) -> ScanSlope:
         )
     require_radians(phase[lit], z[lit])
     curve = ResponseCurve.fit(phase[lit], z[lit])
-    for _ in range(_PASSES):
-        good = lit.copy()
+    for refits in range(_PASSES):
+        last, good = good, lit.copy()
         good[lit] = deviations((z - curve(phase))[lit]) < _FAILED_SIGMAS
+        if refits and np.array_equal(good, last):
+            break  # The same shots would give the same curve.
         curve, freer, coarse = fit_series(phase[good], z[good])
     _require_signal(phase[good], z[good])
 
