@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from skcal._findings import Message, Option, list_shots
-from skcal._numerics.grid import Floats
+from skcal._statistics import Floats
 
 # δ is a few MHz and Δ a few GHz, so a real shift is a hundred times smaller.
 _LARGEST_FREQUENCY_SHIFT = 0.1

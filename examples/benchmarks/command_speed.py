@@ -26,7 +26,7 @@ from sklearn.pipeline import make_pipeline
 import skcal
 from skcal.cli import main as run_command
 from skcal.io import open_shots
-from skcal.io._frames.shots import FileArray
+from skcal.io._runs.shots import FileArray
 from skcal.metrics import make_delta_theta_scorer
 
 # For each command: its scene, its flags, and the most times the plain fit it may take.

@@ -33,7 +33,7 @@ from skcal import (
     load_model,
     save_model,
 )
-from skcal._numerics import compiled
+from skcal._frames import compiled
 from skcal.datasets import make_shots
 from skcal.io import open_shots
 from skcal.metrics import make_delta_theta_scorer

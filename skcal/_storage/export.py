@@ -8,12 +8,12 @@ import numpy as np
 from scipy.io import loadmat, savemat
 from sklearn.pipeline import Pipeline
 
+from skcal._calibration.baselines import MeanPositionRegressor
+from skcal._calibration.exported import ExportedMap, finite, from_arrays, to_arrays
+from skcal._calibration.interface import clouds_of, unwrap
 from skcal._estimator import refuse_newer
-from skcal._imaging.binner import SuperpixelBinner
-from skcal._models.baselines import MeanPositionRegressor
-from skcal._models.exported import ExportedMap, finite, from_arrays, to_arrays
-from skcal._models.interface import clouds_of, unwrap
-from skcal._stack.panels import with_panels
+from skcal._frames.panels import with_panels
+from skcal._frames.superpixels import SuperpixelBinner
 from skcal._storage.atomic import atomic_write
 
 EXPORT_VERSION = 3

@@ -3,8 +3,8 @@
 import click
 from sklearn.pipeline import Pipeline
 
-from skcal._imaging.binner import SuperpixelBinner
-from skcal._models.angle import NeighborPenalizedAngleRegressor
+from skcal._calibration.angle import NeighborPenalizedAngleRegressor
+from skcal._frames.superpixels import SuperpixelBinner
 from skcal.cli._destinations import Outputs
 from skcal.cli._flags import Options
 from skcal.cli._journal import open_journal

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import click
 
+from skcal._frames.stack import ShotStack, run_of
 from skcal._optional import require
-from skcal._stack.stack import ShotStack, run_of
 from skcal._storage.atomic import check_destination, drafts_of
 from skcal._storage.export import load_export
 from skcal.cli._flags import Options

@@ -5,8 +5,8 @@ from typing import Any
 
 import click
 
-from skcal._models.interface import measure
-from skcal._stack.stack import ShotStack
+from skcal._calibration.interface import measure
+from skcal._frames.stack import ShotStack
 from skcal.cli._destinations import Outputs
 from skcal.cli._flags import NEEDS, OF_JZ, Options
 from skcal.cli._journal import open_journal

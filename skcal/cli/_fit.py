@@ -6,9 +6,9 @@ from typing import Any
 
 import click
 
-from skcal._models.recalibration import recalibrate
-from skcal._stack.stack import ShotStack
-from skcal._stack.threads import one_blas_thread
+from skcal._calibration.recalibrate import recalibrate
+from skcal._frames.stack import ShotStack
+from skcal._frames.threads import one_blas_thread
 from skcal._storage.export import EXPORT_SUFFIXES, export_suffix
 from skcal.cli._destinations import Outputs
 from skcal.cli._flags import NEEDS, OF_JZ, Options

@@ -12,12 +12,12 @@ from pathlib import Path
 
 import numpy as np
 
-from skcal._stack.stack import ShotStack
+from skcal._frames.stack import ShotStack
 from skcal.cli._flags import Options
 from skcal.cli._picture import casts_shadow
 from skcal.cli._source import EXPOSURES
 from skcal.io import join_reference
-from skcal.io._frames.describe import Holding
+from skcal.io._runs.describe import Holding
 
 _ROLE_WORDS = {
     "dark": "dark",

@@ -8,15 +8,15 @@ from typing import Any
 import click
 import numpy as np
 
-from skcal._diagnostics.scene import check_background, label_clouds
+from skcal._checks.scene import check_background, label_clouds
 from skcal._findings import announce
-from skcal._imaging.binner import SuperpixelBinner
-from skcal._imaging.steps import raw_faults
-from skcal._numerics.clouds import Clouds
-from skcal._numerics.grid import Floats
-from skcal._numerics.regions import region_signs
-from skcal._stack.panels import with_panels
-from skcal._stack.stack import ShotStack
+from skcal._frames.clouds import Clouds
+from skcal._frames.panels import with_panels
+from skcal._frames.regions import region_signs
+from skcal._frames.stack import ShotStack
+from skcal._frames.steps import raw_faults
+from skcal._frames.superpixels import SuperpixelBinner
+from skcal._statistics import Floats
 from skcal._validation import check_size
 from skcal.cli._commands import fit
 from skcal.cli._destinations import Outputs
@@ -36,8 +36,8 @@ from skcal.cli._states import grid_for
 from skcal.cli._wording import one_line
 from skcal.exceptions import SkippedShotWarning
 from skcal.io._errors import listing
-from skcal.io._frames.describe import Contents, describe_source
 from skcal.io._numbering import numbering_gaps, shot_numbers
+from skcal.io._runs.describe import Contents, describe_source
 from skcal.report._text import count
 
 _MOST_LISTED = 20

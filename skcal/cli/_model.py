@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from sklearn.pipeline import Pipeline
 
-from skcal._imaging.background import BackgroundPredictor
-from skcal._imaging.binner import SuperpixelBinner, expect_binning
-from skcal._imaging.optical_density import OpticalDensity
-from skcal._models.angle import NeighborPenalizedAngleRegressor
-from skcal._models.fringe import NeighborPenalizedFringeRegressor
-from skcal._models.interface import adopt_failed_shots
-from skcal._models.population import NeighborPenalizedPopulationRegressor
-from skcal._stack.stack import ShotStack
+from skcal._calibration.angle import NeighborPenalizedAngleRegressor
+from skcal._calibration.fringe import NeighborPenalizedFringeRegressor
+from skcal._calibration.interface import adopt_failed_shots
+from skcal._calibration.population import NeighborPenalizedPopulationRegressor
+from skcal._frames.background import BackgroundPredictor
+from skcal._frames.optical_density import OpticalDensity
+from skcal._frames.stack import ShotStack
+from skcal._frames.superpixels import SuperpixelBinner, expect_binning
 from skcal._validation import check_size
 from skcal.cli._flags import Options
 from skcal.cli._source import jobs_of

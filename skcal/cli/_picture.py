@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import uniform_filter
 
-from skcal._imaging.binner import SuperpixelBinner
-from skcal._numerics.grid import Floats
-from skcal._stack.frames import evenly_spaced
-from skcal._stack.stack import ShotStack
-from skcal._stack.sweep import with_progress
+from skcal._frames.reading import evenly_spaced
+from skcal._frames.stack import ShotStack
+from skcal._frames.superpixels import SuperpixelBinner
+from skcal._frames.sweep import with_progress
+from skcal._statistics import Floats
 from skcal._storage.atomic import atomic_write
 from skcal.cli._destinations import PICTURE_MARK
 from skcal.plot import SuperpixelDisplay

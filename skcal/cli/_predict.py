@@ -4,9 +4,9 @@ import os
 
 import click
 
+from skcal._calibration.compare_run import compare_measured
 from skcal._findings import announce
-from skcal._models.comparison import compare_measured
-from skcal._stack.stack import shots_of
+from skcal._frames.stack import shots_of
 from skcal.cli._console import print_table
 from skcal.cli._destinations import Outputs
 from skcal.cli._flags import Options

@@ -7,8 +7,8 @@ from typing import Any
 import click
 import numpy as np
 
-from skcal._models.inference import measure_and_flag, predict_angle
-from skcal._models.interface import (
+from skcal._calibration.inference import measure_and_flag, predict_angle
+from skcal._calibration.interface import (
     Measurement,
     fringe_figures,
     in_atoms,

@@ -5,9 +5,9 @@ from typing import Any
 
 import click
 
-from skcal._imaging.background import BackgroundPredictor
-from skcal._imaging.steps import FrameStep
-from skcal._models.interface import unwrap
+from skcal._calibration.interface import unwrap
+from skcal._frames.background import BackgroundPredictor
+from skcal._frames.steps import FrameStep
 from skcal._storage.export import EXPORT_SUFFIXES, load_export
 from skcal._storage.persistence import load_model
 from skcal.cli._destinations import is_model

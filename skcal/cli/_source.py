@@ -11,13 +11,13 @@ from joblib import cpu_count
 
 from skcal import io
 from skcal._findings import list_shots
-from skcal._stack.stack import ShotStack, join_stacks
+from skcal._frames.stack import ShotStack, join_stacks
 from skcal._validation import wrong_shares
 from skcal.cli._flags import MOST_JOBS, Options
 from skcal.cli._wording import one_line
-from skcal.io._frames.formats import READERS, suffix
 from skcal.io._numbering import shot_numbers
 from skcal.io._paths import find_files
+from skcal.io._runs.formats import READERS, suffix
 
 EXPOSURES = ("frame", "background", "dark")
 _OF_ONE_STATE = (*EXPOSURES, "shot_axis", "split")

@@ -6,11 +6,11 @@ from typing import Any
 import click
 import numpy as np
 
-from skcal._diagnostics.scene import label_clouds
+from skcal._checks.scene import label_clouds
 from skcal._findings import announce
-from skcal._imaging.binner import SuperpixelBinner
-from skcal._numerics.clouds import IGNORED
-from skcal._stack.panels import with_panels
+from skcal._frames.clouds import IGNORED
+from skcal._frames.panels import with_panels
+from skcal._frames.superpixels import SuperpixelBinner
 from skcal.cli._flags import Options
 from skcal.io import open_shots
 

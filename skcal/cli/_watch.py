@@ -12,9 +12,9 @@ from pathlib import Path
 import click
 import numpy as np
 
+from skcal._calibration.compare_run import compare_measured
+from skcal._calibration.interface import Measurement
 from skcal._findings import announce, finding_in, word
-from skcal._models.comparison import compare_measured
-from skcal._models.interface import Measurement
 from skcal._storage.atomic import check_destination
 from skcal.cli._console import print_table
 from skcal.cli._flags import Options
@@ -24,8 +24,8 @@ from skcal.cli._saved import check_shape, trained_shape
 from skcal.cli._source import states_of, tell_left_out
 from skcal.cli._table import GrowingTable, Rows, read_rows, spare_file
 from skcal.cli._wording import describe, one_line
-from skcal.io._frames import readiness
-from skcal.io._frames.live import Arrival, Watcher
+from skcal.io._runs import readiness
+from skcal.io._runs.live import Arrival, Watcher
 
 _POLL_SECONDS = 0.1
 # The guards cost as much for a batch as for one shot. This one is soon read.

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import Bunch
 
-from skcal._numerics.grid import Floats
+from skcal._statistics import Floats
 from skcal._validation import check_shape
 from skcal.datasets._apparatus import (
     EXTENT,

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.signal import lfilter
 
-from skcal._numerics.grid import Floats
+from skcal._statistics import Floats
 
 EXTENT = (12.0, 16.0)
 # The optics resolve no more cells than this, however fine the sensor is.

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtr
 from sklearn.utils import Bunch
 
-from skcal._numerics.grid import Floats
+from skcal._statistics import Floats
 from skcal.datasets._apparatus import EXTENT, OPTICAL_CELLS, pixel_centres
 
 # These two give the paper's baselines, 1.86 and 0.81 mrad, for the median apparatus.

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
-from skcal._numerics.grid import Floats
+from skcal._statistics import Floats
 from skcal._validation import as_real_array, check_finite
 from skcal.datasets._apparatus import PAPER_ATOMS, drift
 from skcal.metrics import delta_theta

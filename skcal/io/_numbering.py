@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from skcal._stack.stack import Shot, ShotStack, run_of
+from skcal._frames.stack import Shot, ShotStack, run_of
 from skcal.io._paths import numbers_in, repeat_number
 
 _INDEXED = re.compile(r"shot \d+|.*\[\d+\]")

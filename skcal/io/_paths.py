@@ -10,8 +10,8 @@ from itertools import accumulate
 from typing import Any
 
 from skcal.io._errors import BadFileError, Keyword, blame, listing, refusal
-from skcal.io._frames.formats import READERS, suffix
-from skcal.io._frames.formats.hdf5_file import open_hdf5, recorded_time
+from skcal.io._runs.formats import READERS, suffix
+from skcal.io._runs.formats.hdf5_file import open_hdf5, recorded_time
 
 _STRAYS = {"thumbs.db", "desktop.ini", ".ds_store"}
 _ROLES = re.compile(

@@ -1,14 +1,14 @@
 """The angular resolution Δθ, and what follows from it. Angles are in radians."""
 
 from skcal._estimator import pickle_by_public_name as _pickle_by_public_name
+from skcal._squeezing.allan import AllanDeviation, allan_deviation
+from skcal._squeezing.evaluate import evaluate
+from skcal._squeezing.evaluation import Evaluation
+from skcal._squeezing.populations import PopulationNoise, population_noise
+from skcal._squeezing.projection_noise import ProjectionNoise, projection_noise
+from skcal._squeezing.resolution import delta_theta, squeezing_db
+from skcal._squeezing.scorer import DeltaThetaScorer, make_delta_theta_scorer
 from skcal._storage import class_paths as _class_paths
-from skcal.metrics._allan import AllanDeviation, allan_deviation
-from skcal.metrics._evaluate import evaluate
-from skcal.metrics._evaluation import Evaluation
-from skcal.metrics._populations import PopulationNoise, population_noise
-from skcal.metrics._projection_noise import ProjectionNoise, projection_noise
-from skcal.metrics._resolution import delta_theta, squeezing_db
-from skcal.metrics._scorer import DeltaThetaScorer, make_delta_theta_scorer
 
 __all__ = [
     "AllanDeviation",

@@ -5,8 +5,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skcal._squeezing.allan import allan_deviation
 from skcal._validation import check_number
-from skcal.metrics._allan import allan_deviation
 from skcal.plot._axes import (
     BLUE,
     LIMIT_STYLE,

@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcal.metrics._evaluation import Evaluation
-from skcal.metrics._folds import split_shots
-from skcal.metrics._populations import PopulationNoise
+from skcal._squeezing.evaluation import Evaluation
+from skcal._squeezing.folds import split_shots
+from skcal._squeezing.populations import PopulationNoise
 from skcal.plot._axes import (
     BLUE,
     DELTA_THETA_LABEL,

@@ -5,10 +5,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcal._models.interface import in_atoms
-from skcal._models.summary import training_of
-from skcal.metrics._held_out import Predictions, predict_unseen
-from skcal.metrics._scan import ScanSlope
+from skcal._calibration.interface import in_atoms
+from skcal._calibration.summary import training_of
+from skcal._squeezing.held_out import Predictions, predict_unseen
+from skcal._squeezing.scan import ScanSlope
 from skcal.plot._axes import (
     DOTS,
     LIMIT_STYLE,

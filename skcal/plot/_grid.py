@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skcal._imaging.binner import SuperpixelBinner
-from skcal._imaging.optical_density import OpticalDensity
-from skcal._numerics.grid import Floats
+from skcal._frames.optical_density import OpticalDensity
+from skcal._frames.superpixels import SuperpixelBinner
+from skcal._statistics import Floats
 from skcal.plot._axes import matplotlib_module
 
 Edges = tuple[Floats, Floats]

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from skcal._diagnostics.failed_shots import find_empty
+from skcal._calibration.failed_shots import find_empty
+from skcal._calibration.interface import can_refit, read_y
+from skcal._calibration.recalibrate import refit
+from skcal._calibration.summary import training_of
 from skcal._findings import Finding, Findings, announce, common_to_folds
-from skcal._models.interface import can_refit, read_y
-from skcal._models.recalibration import refit
-from skcal._models.summary import training_of
-from skcal._stack.frames import as_frames
+from skcal._frames.reading import as_frames
+from skcal._squeezing.assessment import resolution
+from skcal._squeezing.folds import Indices, split_shots
+from skcal._squeezing.held_out import predict_held_out
+from skcal._squeezing.stated import Stated
 from skcal.exceptions import FailedShotWarning
-from skcal.metrics._assessment import resolution
-from skcal.metrics._folds import Indices, split_shots
-from skcal.metrics._held_out import predict_held_out
-from skcal.metrics._stated import Stated
 from skcal.plot._axes import (
     BLUE,
     DELTA_THETA_LABEL,

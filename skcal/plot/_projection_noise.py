@@ -4,9 +4,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from skcal._numerics.variance import groups, powers
-from skcal.metrics._evaluation import with_error
-from skcal.metrics._projection_noise import ProjectionNoise, projection_noise
+from skcal._squeezing.evaluation import with_error
+from skcal._squeezing.projection_noise import ProjectionNoise, projection_noise
+from skcal._squeezing.variance import groups, powers
 from skcal.plot._axes import (
     BLUE,
     GREY,

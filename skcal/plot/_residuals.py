@@ -5,11 +5,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skcal._squeezing.assessment import assess
+from skcal._squeezing.evaluation import Evaluation
+from skcal._squeezing.held_out import predict_unseen
+from skcal._squeezing.stated import Stated
 from skcal._validation import check_reference
-from skcal.metrics._assessment import assess
-from skcal.metrics._evaluation import Evaluation
-from skcal.metrics._held_out import predict_unseen
-from skcal.metrics._stated import Stated
 from skcal.plot._axes import (
     BLUE,
     DOTS,

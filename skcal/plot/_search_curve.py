@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcal.metrics._scorer import DeltaThetaScorer
+from skcal._squeezing.scorer import DeltaThetaScorer
 from skcal.plot._axes import (
     BLUE,
     DELTA_THETA_LABEL,

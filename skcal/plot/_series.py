@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from skcal._numerics.grid import Floats
-from skcal.metrics._allan import allan_deviation
+from skcal._squeezing.allan import allan_deviation
+from skcal._statistics import Floats
 from skcal.plot._axes import BLUE, LIMIT_STYLE, MRAD, ORANGE, Display, mark_along_top
 
 # Beyond this many curves a legend would take the place of the plot.

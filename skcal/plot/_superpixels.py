@@ -5,8 +5,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcal._models.interface import measure, unwrap
-from skcal._stack.frames import as_frames
+from skcal._calibration.interface import measure, unwrap
+from skcal._frames.reading import as_frames
 from skcal._validation import check_number
 from skcal.plot._axes import (
     BLUE,

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from skcal._models.interface import clouds_of, in_atoms, predicts_shares, unwrap
-from skcal._numerics.clouds import IGNORED, Clouds
-from skcal._numerics.grid import Floats
+from skcal._calibration.interface import clouds_of, in_atoms, predicts_shares, unwrap
+from skcal._frames.clouds import IGNORED, Clouds
+from skcal._statistics import Floats
 from skcal.plot._axes import (
     Display,
     fill_doc,

@@ -2,12 +2,17 @@
 
 import numpy as np
 
-from skcal._models.base import CountRegressor
-from skcal._models.interface import Measurement, clouds_of, envelope_of, trained_scale
-from skcal._models.summary import training_of
-from skcal._numerics.grid import Floats
-from skcal._numerics.shapes import shape_changes, shape_spread
-from skcal.metrics._assessment import Assessment
+from skcal._calibration.base import CountRegressor
+from skcal._calibration.interface import (
+    Measurement,
+    clouds_of,
+    envelope_of,
+    trained_scale,
+)
+from skcal._calibration.summary import training_of
+from skcal._frames.shapes import shape_changes, shape_spread
+from skcal._squeezing.assessment import Assessment
+from skcal._statistics import Floats
 
 # Δθ raised by this share loses 0.7 dB, and an error of N this large is ±0.7 dB in the
 # interval of the squeezing. Less is not worth a new calibration.

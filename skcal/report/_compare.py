@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import GridSearchCV, PredefinedSplit
 
-from skcal._findings import Findings
-from skcal._models.difference import NeighborPenalizedDifferenceRegressor
-from skcal._models.interface import (
+from skcal._calibration.difference import NeighborPenalizedDifferenceRegressor
+from skcal._calibration.interface import (
     failed_in_training,
     in_atoms,
     measure,
@@ -17,20 +16,21 @@ from skcal._models.interface import (
     read_y,
     trained_atom_number,
 )
-from skcal._models.rivals import baselines_for
-from skcal._models.summary import training_of
-from skcal._stack.frames import as_frames
-from skcal.exceptions import DriftWarning, FailedShotWarning
-from skcal.metrics import make_delta_theta_scorer
-from skcal.metrics._assessment import Assessment, assess
-from skcal.metrics._folds import DEFAULT_FOLDS, Folds, split_shots
-from skcal.metrics._held_out import (
+from skcal._calibration.rivals import baselines_for
+from skcal._calibration.summary import training_of
+from skcal._findings import Findings
+from skcal._frames.reading import as_frames
+from skcal._squeezing.assessment import Assessment, assess
+from skcal._squeezing.folds import DEFAULT_FOLDS, Folds, split_shots
+from skcal._squeezing.held_out import (
     Predictions,
     needs_folds,
     predict_held_out,
     predict_in_folds,
 )
-from skcal.metrics._stated import Stated
+from skcal._squeezing.stated import Stated
+from skcal.exceptions import DriftWarning, FailedShotWarning
+from skcal.metrics import make_delta_theta_scorer
 from skcal.report._shots import file_names, read_once
 
 LEARNED = "learned map"

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from skcal._models.interface import previous_regressor, unwrap
-from skcal._models.summary import training_of
-from skcal.metrics._assessment import Assessment
+from skcal._calibration.interface import previous_regressor, unwrap
+from skcal._calibration.summary import training_of
+from skcal._squeezing.assessment import Assessment
 from skcal.plot import (
     AllanDeviationDisplay,
     ComparisonDisplay,

@@ -8,12 +8,12 @@ from warnings import WarningMessage
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skcal._calibration.interface import previous_regressor, trained_scale
+from skcal._calibration.summary import training_of
 from skcal._docs import fill_doc
-from skcal._models.interface import previous_regressor, trained_scale
-from skcal._models.summary import training_of
+from skcal._squeezing.populations import Contrast
+from skcal._squeezing.stated import Stated
 from skcal._validation import check_flag
-from skcal.metrics._populations import Contrast
-from skcal.metrics._stated import Stated
 from skcal.report import _text as text
 from skcal.report._advice import advise
 from skcal.report._compare import Comparison, compare

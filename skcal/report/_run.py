@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcal._diagnostics.envelope import empty_shots, outside_envelope
+from skcal._calibration.compare_run import RunComparison, compare_measured
+from skcal._calibration.interface import Measurement, envelope_of, measure, unwrap
+from skcal._checks.training_range import empty_shots, outside_envelope
 from skcal._findings import Findings, announce
-from skcal._imaging.frame_checks import FrameFaults
-from skcal._imaging.steps import frame_faults
-from skcal._models.comparison import RunComparison, compare_measured
-from skcal._models.interface import Measurement, envelope_of, measure, unwrap
+from skcal._frames.frame_checks import FrameFaults
+from skcal._frames.steps import frame_faults
+from skcal._squeezing.assessment import resolution
+from skcal._squeezing.atom_number import best_scale
+from skcal._squeezing.held_out import Predictions, predict_held_out
+from skcal._squeezing.slope import find_slope
+from skcal._squeezing.stated import Stated
 from skcal._validation import check_number
-from skcal.metrics._assessment import resolution
-from skcal.metrics._atom_number import best_scale
-from skcal.metrics._held_out import Predictions, predict_held_out
-from skcal.metrics._slope import find_slope
-from skcal.metrics._stated import Stated
 from skcal.plot import AllanDeviationDisplay
 from skcal.plot._axes import MRAD
 from skcal.plot._series import SeriesDisplay, ShareAllanDisplay

@@ -11,7 +11,7 @@ from sklearn import config_context
 from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
-from skcal._models.interface import unwrap
+from skcal._calibration.interface import unwrap
 
 _LIBRARIES = {
     "skcal": "skcal",

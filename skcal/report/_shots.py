@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skcal._diagnostics.failed_shots import find_empty, find_spikes
-from skcal._imaging.binner import SuperpixelBinner
-from skcal._imaging.steps import FrameStep
-from skcal._models.interface import unwrap
-from skcal._numerics.grid import Floats
-from skcal._stack.frames import as_frames
-from skcal._stack.stack import ArrayShot, ShotStack, shots_of
+from skcal._calibration.failed_shots import find_empty, find_spikes
+from skcal._calibration.interface import unwrap
+from skcal._frames.reading import as_frames
+from skcal._frames.stack import ArrayShot, ShotStack, shots_of
+from skcal._frames.steps import FrameStep
+from skcal._frames.superpixels import SuperpixelBinner
+from skcal._squeezing.assessment import Assessment
+from skcal._squeezing.held_out import Predictions
+from skcal._statistics import Floats
 from skcal.io._numbering import shot_numbers
-from skcal.metrics._assessment import Assessment
-from skcal.metrics._held_out import Predictions
 from skcal.report._page import Wording, worded
 
 

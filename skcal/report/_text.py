@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from skcal._calibration.summary import Training
 from skcal._findings import Message, Option
-from skcal._models.summary import Training
-from skcal.metrics._assessment import Assessment
-from skcal.metrics._evaluation import response_text, slope_text, with_error
+from skcal._squeezing.assessment import Assessment
+from skcal._squeezing.evaluation import response_text, slope_text, with_error
 
 UNKNOWN = "-"
 _NO_ATOM_NUMBER = Message(

@@ -16,7 +16,7 @@ from skcal import (
     predict_atom_number,
 )
 from skcal.datasets import make_absorption_shots, make_shots
-from skcal.io._frames.shots import JoinedShot
+from skcal.io._runs.shots import JoinedShot
 from skcal.metrics import evaluate
 from tests.cli.helpers import (
     CAVITY,

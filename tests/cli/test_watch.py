@@ -43,7 +43,7 @@ def watch(skcal, model, monkeypatch):
     """Run a watch, with a step of ``script`` after each poll and then Ctrl-C."""
     ticks = count()
     clock = SimpleNamespace(monotonic=lambda: 0.2 * next(ticks))
-    monkeypatch.setattr("skcal.io._frames.readiness.FIRST_PATIENCE", 0)
+    monkeypatch.setattr("skcal.io._runs.readiness.FIRST_PATIENCE", 0)
     monkeypatch.setattr("skcal.cli._watch.time", clock)
 
     def run(script, line=WATCH):

@@ -7,7 +7,7 @@ from skcal.io import read_reference
 def no_wait_for_file_times(request, monkeypatch):
     """Skip the wait on a fresh file, unless the test writes one that it has open."""
     if "rewriting" not in request.fixturenames:
-        monkeypatch.setattr("skcal._stack.stack._TICK_NS", 0)
+        monkeypatch.setattr("skcal._frames.stack._TICK_NS", 0)
 
 
 @pytest.fixture

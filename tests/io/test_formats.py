@@ -13,10 +13,10 @@ from astropy.io import fits
 from igor2 import binarywave
 from numpy.testing import assert_array_equal
 
-from skcal._stack.stack import shots_of
+from skcal._frames.stack import shots_of
 from skcal.exceptions import SkippedShotWarning
 from skcal.io import open_shots
-from skcal.io._frames.formats import layout, npz
+from skcal.io._runs.formats import layout, npz
 from tests.io import writers
 from tests.io.writers import FRAME_WRITERS, RUN_WRITERS, counts, truncate
 

@@ -12,8 +12,8 @@ from numpy.testing import assert_array_equal
 from skcal._findings import message_of
 from skcal.exceptions import SkippedShotWarning
 from skcal.io import join_reference, open_shots, read_reference
-from skcal.io._frames.describe import describe_source
 from skcal.io._numbering import numbering_gaps, numbers_in_names, shot_numbers
+from skcal.io._runs.describe import describe_source
 from tests.io import writers
 from tests.io.writers import counts, save_each, tagged, tags, truncate
 

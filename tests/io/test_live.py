@@ -11,9 +11,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from skcal.io import open_shots
-from skcal.io._frames import folder, readiness
-from skcal.io._frames.live import Watcher
-from skcal.io._frames.pairing import partners_so_far
+from skcal.io._runs import folder, readiness
+from skcal.io._runs.live import Watcher
+from skcal.io._runs.pairing import partners_so_far
 from tests.io import writers
 from tests.io.writers import FRAME_WRITERS, counts, save_each, tagged
 

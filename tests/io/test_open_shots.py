@@ -6,7 +6,7 @@ import pytest
 import scipy.io
 from numpy.testing import assert_array_equal
 
-from skcal._stack.stack import shots_of
+from skcal._frames.stack import shots_of
 from skcal.exceptions import SkippedShotWarning
 from skcal.io import open_shots
 from tests.io import writers

@@ -12,9 +12,9 @@ from astropy.io import fits
 
 from skcal.exceptions import DriftWarning, SkippedShotWarning
 from skcal.io import open_shots, read_reference, side_by_side
-from skcal.io._frames import readiness
-from skcal.io._frames.live import Watcher
 from skcal.io._numbering import shot_numbers
+from skcal.io._runs import readiness
+from skcal.io._runs.live import Watcher
 from tests.io import writers
 from tests.io.writers import save_each, tagged, tags
 

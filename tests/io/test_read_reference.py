@@ -7,7 +7,7 @@ import pytest
 import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
-from skcal._stack.stack import shots_of
+from skcal._frames.stack import shots_of
 from skcal.exceptions import SkippedShotWarning
 from skcal.io import join_reference, open_shots, read_reference
 from tests.io import writers

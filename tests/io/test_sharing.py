@@ -15,7 +15,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from skcal.io import _files, open_shots
-from skcal.io._frames.formats.hdf5_file import descend, open_hdf5
+from skcal.io._runs.formats.hdf5_file import descend, open_hdf5
 from tests.io import writers
 from tests.io.writers import FRAME_WRITERS, RUN_WRITERS, counts, tagged, tags
 

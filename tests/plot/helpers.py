@@ -1,4 +1,4 @@
-from skcal._stack.stack import ArrayShot, ShotStack
+from skcal._frames.stack import ArrayShot, ShotStack
 
 
 class FileShot(ArrayShot):

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skcal.plot import ProjectionNoiseDisplay
-from tests.metrics.counted import GAIN, STEPS, counted, counter
+from tests.squeezing.counted import GAIN, STEPS, counted, counter
 
 
 @pytest.mark.parametrize("detection_noise", [0, 0.1])

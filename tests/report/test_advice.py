@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from skcal import NeighborPenalizedAngleRegressor
-from skcal._models.interface import measure
+from skcal._calibration.interface import measure
 from skcal.datasets import make_shots
 from skcal.report import build_report
 from skcal.report._advice import movement

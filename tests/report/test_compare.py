@@ -12,11 +12,11 @@ from skcal import (
     PlainCountRegressor,
     SuperpixelBinner,
 )
-from skcal._imaging.frame_checks import BinShot
+from skcal._frames.frame_checks import BinShot
+from skcal._squeezing.stated import Stated
 from skcal.datasets import make_shots
 from skcal.exceptions import FailedShotWarning
 from skcal.metrics import evaluate, make_delta_theta_scorer
-from skcal.metrics._stated import Stated
 from skcal.report import build_report
 from skcal.report._compare import LEARNED, compare
 from tests.plot.helpers import line, logged_stack

@@ -15,13 +15,13 @@ from skcal import (
     load_export,
     recalibrate,
 )
+from skcal._calibration.rivals import baselines_for
 from skcal._findings import message_of
-from skcal._models.rivals import baselines_for
 from skcal.datasets import make_shots
 from skcal.metrics import evaluate, population_noise, projection_noise
 from skcal.report import build_report, write_report
-from tests.metrics.counted import STEPS, counted, counter
 from tests.plot.helpers import line
+from tests.squeezing.counted import STEPS, counted, counter
 
 SHARES = [0.2, 0.5, 0.3]
 KINDS = {

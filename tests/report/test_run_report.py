@@ -10,7 +10,7 @@ from skcal import (
     predict_angle,
     predict_populations,
 )
-from skcal._models.interface import measure
+from skcal._calibration.interface import measure
 from skcal.datasets import make_shots
 from skcal.exceptions import (
     CalibrationWarning,

@@ -21,11 +21,11 @@ from skcal import (
     __version__,
     recalibrate,
 )
-from skcal._stack.stack import stack_array
+from skcal._frames.stack import stack_array
+from skcal._squeezing.evaluation import with_error
 from skcal.datasets import make_shots
 from skcal.exceptions import BackgroundWarning, FailedShotWarning, SaturationWarning
 from skcal.metrics import allan_deviation, evaluate, make_delta_theta_scorer
-from skcal.metrics._evaluation import with_error
 from skcal.report import build_report, write_report
 from tests.plot.helpers import line, logged_stack
 from tests.report.helpers import text_of

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 from skcal._findings import Message, Option
 from skcal.io._errors import BadFileError, Keyword, listing, refusal
-from skcal.io._frames.formats import READERS, suffix
+from skcal.io._runs.formats import READERS, suffix
 from skcal.io._tables.join import whole_numbers
 from skcal.io._tables.table import Table
 from skcal.io._tables.units import HERTZ, RATIO, UNIT, with_unit

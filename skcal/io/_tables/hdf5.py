@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from skcal.io._frames.formats.hdf5 import missing_values, scaling_of
-from skcal.io._frames.formats.hdf5_file import (
+from skcal.io._numbering import numbers_in_names
+from skcal.io._paths import natural_key
+from skcal.io._runs.formats.hdf5 import missing_values, scaling_of
+from skcal.io._runs.formats.hdf5_file import (
     decoded,
     is_dataset,
     open_hdf5,
     text_attribute,
     walk,
 )
-from skcal.io._frames.formats.hdf5_storage import Storage, coding_fault
-from skcal.io._numbering import numbers_in_names
-from skcal.io._paths import natural_key
+from skcal.io._runs.formats.hdf5_storage import Storage, coding_fault
 from skcal.io._tables.table import Arrays, is_small, load_small, to_cell
 
 

@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import Any
 
 from skcal._findings import Message, Option
-from skcal._stack.stack import ShotStack, run_of, shots_of
+from skcal._frames.stack import ShotStack, run_of, shots_of
 from skcal.io._errors import listing, refusal
 from skcal.io._numbering import Place, is_indexed, number_fields, places_of
 from skcal.io._paths import natural_key, stem

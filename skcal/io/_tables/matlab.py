@@ -6,8 +6,8 @@ import numpy as np
 import scipy.io
 
 from skcal.io._files import open_shared
-from skcal.io._frames.formats.hdf5_file import open_hdf5, text_attribute
-from skcal.io._frames.formats.matlab import (
+from skcal.io._runs.formats.hdf5_file import open_hdf5, text_attribute
+from skcal.io._runs.formats.matlab import (
     CELL,
     hdf5_variables,
     is_array,

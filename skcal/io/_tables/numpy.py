@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skcal.io._files import open_shared
-from skcal.io._frames.formats import list_arrays
+from skcal.io._runs.formats import list_arrays
 from skcal.io._tables.table import Arrays, is_small, load_small
 
 

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from skcal._stack.stack import ShotStack, run_of
+from skcal._frames.stack import ShotStack, run_of
 from skcal.io._errors import refuse_or_skip
 from skcal.io._numbering import leave_out
 from skcal.io._paths import find_files, is_path

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from skcal._findings import Option
-from skcal._numerics.grid import Floats
+from skcal._statistics import Floats
 from skcal.io._errors import Keyword, refusal
 from skcal.io._tables.columns import Column, find_jz, find_key, find_named, find_shift
 from skcal.io._tables.table import Table

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from skcal.io._frames.formats.hdf5_file import decoded
-from skcal.io._frames.formats.layout import MAX_SHOTS
+from skcal.io._runs.formats.hdf5_file import decoded
+from skcal.io._runs.formats.layout import MAX_SHOTS
 from skcal.io._text import proven_points, to_number
 
 _MANY_ROWS = 20

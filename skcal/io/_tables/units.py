@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcal._findings import Option
-from skcal._numerics.grid import Floats
+from skcal._statistics import Floats
 from skcal.io._errors import Keyword, refusal
 
 HERTZ = re.compile(r"(?:(?<![a-zA-Z])[kKmMG]?[hH][zZ]|[kMG]?Hz)(?![a-zA-Z])")

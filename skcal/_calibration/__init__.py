@@ -1,0 +1,1 @@
+"""From superpixel counts to one weight for each."""

@@ -1,0 +1,207 @@
+"""A later run beside the calibration."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skcal._calibration.interface import (
+    Measurement,
+    contrast_of,
+    envelope_of,
+    in_atoms,
+    measure,
+)
+from skcal._checks import later_run as guards
+from skcal._checks.training_range import empty_shots, outside_envelope
+from skcal._findings import Finding, announce
+from skcal._frames.shapes import cloud_moments, is_picture
+from skcal._statistics import Floats
+
+# A cloud with less of the counts than this, over an equal part, has no sure position.
+_FAINTEST_CLOUD = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class RunSummary:
+    """The mean shot of a run. Two clouds come as (↓, ↑).
+
+    Attributes
+    ----------
+    n_shots : int
+        The number of shots, without the empty ones.
+    atom_number : float
+        N as the map counts it.
+    shares : ndarray of shape (clouds,)
+        Each cloud's share of N.
+    angle : float
+        Jz / (C N / 2) in radians. NaN without a contrast, or with more than two clouds.
+    positions, widths : ndarray of shape (clouds, 2)
+        Each cloud's centroid and standard deviation, down and across, in superpixels.
+        NaN for a cloud that is nearly empty, and for a trace.
+    """
+
+    n_shots: int
+    atom_number: float
+    shares: Floats
+    angle: float
+    positions: Floats
+    widths: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class RunComparison:
+    """The result of :func:`compare_run`. It prints as a table.
+
+    Attributes
+    ----------
+    calibration, run : RunSummary
+        Each has ``n_shots``, ``atom_number``, ``shares``, ``angle`` in radians, and the
+        clouds' ``positions`` and ``widths`` as ``(clouds, 2)``: down and across, in
+        superpixels. What is not known is NaN.
+    in_atoms : bool
+        Whether N is in atoms, and not in camera counts.
+    findings : tuple of Finding
+        What makes the map unfit for this run. Empty if nothing does.
+    """
+
+    calibration: RunSummary
+    run: RunSummary
+    in_atoms: bool
+    findings: tuple[Finding, ...]
+
+    def rows(self) -> list[tuple[str, str, str]]:
+        """Return the table as text: a name, the calibration's value and the run's."""
+        before, after = self._column(self.calibration), self._column(self.run)
+        return [(name, before[name], after[name]) for name in before]
+
+    @property
+    def _has_shapes(self) -> bool:
+        return bool(np.isfinite(self.calibration.positions).any())
+
+    def _column(self, summary: RunSummary) -> dict[str, str]:
+        count = len(summary.shares)
+        names = "↓↑" if count == 2 else [f"cloud {k}" for k in range(count)]
+        unit = "atoms" if self.in_atoms else "counts"
+        cells = {
+            "Shots": str(summary.n_shots),
+            f"N ({unit})": _text(float(f"{summary.atom_number:.3g}"), ",.0f"),
+        }
+        if np.isfinite(self.calibration.angle):
+            cells["Mean angle (mrad)"] = _text(1e3 * summary.angle, "z.1f")
+        else:
+            for name, share in zip(names, summary.shares, strict=True):
+                cells[f"Share of {name}"] = _text(share, "z.4f")
+        shapes = ("Position", summary.positions), ("Width", summary.widths)
+        for what, values in shapes if self._has_shapes else ():
+            for name, pair in zip(names, values, strict=True):
+                cells[f"{what} of {name}"] = _text(pair, ".2f")
+        return cells
+
+    def __str__(self) -> str:
+        rows = [("", "Calibration", "This run"), *self.rows()]
+        a, b, c = (max(map(len, column)) for column in zip(*rows, strict=True))
+        lines = [f"{name:<{a}}  {old:>{b}}  {new:>{c}}" for name, old, new in rows]
+        legend = ["Positions and widths: down, across, in superpixels."]
+        return "\n".join(lines + legend * self._has_shapes)
+
+
+def _text(values: Any, form: str) -> str:
+    if not np.isfinite(values).all():
+        return "-"
+    return ", ".join(format(value, form) for value in np.atleast_1d(values))
+
+
+def compare_run(model: Any, X: Any, *, contrast: float | None = None) -> RunComparison:
+    """Compare a later run with the calibration, and warn if the map is unfit for it.
+
+    It warns of frames that are mirrored, rotated or transposed, and of another gain. It
+    warns of clouds far from where the map was learned and of a map that has aged, which
+    :func:`recalibrate` mends. Another angle, somewhat fewer atoms and clouds that moved
+    a little are ordinary.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted regressor, Pipeline or search, or a loaded export.
+    X : array-like or ShotStack
+        What ``model.predict`` takes.
+    contrast : float, default=None
+        The Ramsey contrast, for the mean angle. A model that was fitted to a fringe has
+        its own. Without either, the table gives the clouds' shares.
+
+    Returns
+    -------
+    RunComparison
+
+    Examples
+    --------
+    >>> from skcal import NeighborPenalizedAngleRegressor
+    >>> from skcal.datasets import make_shots
+    >>> run = make_shots(200, random_state=0)
+    >>> model = NeighborPenalizedAngleRegressor().fit(run.X, run.y)
+    >>> later = make_shots(100, atom_number=240_000, angle=0.025, random_state=1)
+    >>> comparison = compare_run(model, later.X, contrast=0.92)
+    >>> round(comparison.run.angle, 3), comparison.findings
+    (0.025, ())
+    """
+    comparison = compare_measured(measure(model, X), contrast)
+    announce(comparison.findings)
+    return comparison
+
+
+def compare_measured(
+    measured: Measurement, contrast: float | None = None
+) -> RunComparison:
+    """As `compare_run`, for shots already measured. The caller announces findings."""
+    regressor, envelope = measured.regressor, envelope_of(measured.regressor)
+    if contrast is not None or np.isfinite(getattr(regressor, "contrast_", np.nan)):
+        contrast = contrast_of(regressor, contrast)
+    lit = ~empty_shots(measured.counts, envelope)
+    counts = measured.counts[lit]
+    mean = counts.mean(axis=0) if lit.any() else np.zeros_like(envelope.mean)
+    before = _summarize(measured, envelope.mean, envelope.n_shots, contrast)
+    after = _summarize(measured, mean, len(counts), contrast)
+
+    found: list[Finding | None] = [guards.no_atoms(len(lit))]
+    if lit.any():
+        moved = _largest((after.positions - before.positions) / before.widths)
+        resized = _largest(after.widths / before.widths - 1)
+        turned, gain = guards.check_camera(counts, envelope)
+        outside = outside_envelope(counts, envelope)
+        # A map that is tuned on shots at one setting comes close to the best there is.
+        was_good = hasattr(regressor, "map_noise_") and not hasattr(
+            regressor, "contrast_"
+        )
+        found = [
+            turned
+            or guards.check_in_range(outside, moved, resized)
+            or guards.check_aged(
+                counts, measured.populations[lit], envelope, was_good=was_good
+            ),
+            gain
+            or guards.check_atom_number(
+                measured.atom_number[lit], before.atom_number, before.n_shots
+            ),
+        ]
+    return RunComparison(before, after, in_atoms(regressor), tuple(filter(None, found)))
+
+
+def _summarize(
+    measured: Measurement, mean: Floats, n_shots: int, contrast: float | None
+) -> RunSummary:
+    clouds = measured.clouds
+    populations = measured.of_counts(mean[None]).populations[0]
+    total = float(populations.sum()) if n_shots else np.nan
+    shares = populations / (total or np.nan)
+    angle = (shares[1] - shares[0]) / (contrast or np.nan)
+
+    totals, *shape = cloud_moments(mean, clouds)
+    seen = (totals > _FAINTEST_CLOUD * totals.mean()) & is_picture(mean, clouds)
+    positions, widths = np.where(seen[:, None], shape, np.nan)
+    angle = float(angle) if clouds.count == 2 else np.nan
+    return RunSummary(n_shots, total, shares, angle, positions, widths)
+
+
+def _largest(changes: Floats) -> float:
+    return float(np.fmax.reduce(np.abs(changes), axis=None, initial=0))

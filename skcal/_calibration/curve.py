@@ -1,0 +1,232 @@
+"""Fitting a fringe to measured shares: its frequency, its decay and its errors."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy import optimize, special
+
+from skcal._calibration.fringe_model import DECAYING, FREE, KNOWN, SAGGING, Fringe
+from skcal._statistics import MAD_TO_SIGMA, Floats, median, slabs
+
+# The search for a frequency: its steps in cycles over the scan, and the most of those.
+_CYCLE_STEP, _MOST_CYCLES = 0.1, 200
+ALIKE = 0.97  # An alias explains this share of what the best frequency does.
+_LEAST_WINDOW = 10  # Shots at the start of a scan, in which to seek a fast decay.
+_ROBUST_SIGMAS = 2.0  # Beyond this, a robust fit counts a miss less and less.
+# The χ² that each kind of fit must gain: 3.5 σ for a decay, and 2 σ more for its sag.
+_COSTS = {FREE: 0, DECAYING: 12, SAGGING: 16}
+# A decay needs this many periods, and must take this share. Less is a drifting centre.
+_LEAST_TURNS, _LEAST_DECAY = 0.8, 0.01
+_MOST_REGROWN = 0.1  # Back over failed shots, a decay is undone by at most this share.
+GAIN_SPREAD = 0.1  # Before any shot, two clouds' gains differ by about this much.
+_LINEAR = np.array([1, 1, 1, 0, 0, 1])  # The others are ω and Γ, in units of 1/x.
+_ROUNDING = 1e-9  # No share is known better.
+
+
+class Curve(NamedTuple):
+    """Measured shares of ↑, and the fringe they follow. Arrays are ``(shots,)``."""
+
+    x: Floats
+    shares: Floats
+    weights: Floats  # Of mean 1.
+    fringe: Fringe
+    bend: float = 0.0  # The logarithm of the ratio of the gains in these shares.
+
+    def misses(self) -> Floats:
+        """Return the shares less the fringe, as the unequal gains bend it."""
+        share, ratio = self.fringe.share(self.x), np.exp(self.bend)
+        return self.shares - ratio * share / (1 + (ratio - 1) * share.clip(0, 1))
+
+    def sigma(self) -> float:
+        """Return the robust noise of a shot of weight 1."""
+        sizes = np.abs(self.misses()) * np.sqrt(self.weights)
+        return max(MAD_TO_SIGMA * median(sizes), _ROUNDING)
+
+    def misfit(self) -> float:
+        """Return the share of the variance that the fringe leaves unexplained."""
+        spread = self.shares - np.average(self.shares, weights=self.weights)
+        variance = self.weights @ spread**2
+        return float(self.weights @ self.misses() ** 2 / variance) if variance else 1.0
+
+    def chance(self) -> float:
+        """Return how often noise alone shows as clear a fringe, by Fisher's test."""
+        n_shots, n_free = len(self.x), self.fringe.n_free
+        chance = special.betainc(
+            (n_shots - n_free) / 2, (n_free - 1) / 2, self.misfit()
+        )
+        return float(chance) * (n_shots if n_free > KNOWN else 1)  # For each frequency.
+
+    def varied(self, **changes: Any) -> Self:
+        """Change the fringe, and find its A, a, b and sag by linear least squares."""
+        fringe, root = replace(self.fringe, **changes), np.sqrt(self.weights)
+        linear = fringe.gradients(self.x) * _LINEAR[: fringe.n_free] * root[:, None]
+        misses = root * (self.shares - fringe.share(self.x))
+        step = np.linalg.lstsq(linear, misses, rcond=1e-9)[0] * _LINEAR[: fringe.n_free]
+        return self._replace(fringe=fringe.moved(step), bend=0.0)
+
+    def fitted(self, *, bent: bool = False, robust: bool = False) -> Self:
+        """Fit the fringe's free parameters and, if ``bent``, the ratio of the gains."""
+        # A first fit gives the noise, which weighs the far misses and the bend's prior.
+        spread = self.misses().std() + _ROUNDING
+        rough = self._descend(bent, robust, spread) if bent else self
+        return rough._descend(bent, robust, rough.sigma())
+
+    def _descend(self, bent: bool, robust: bool, sigma: float) -> Self:
+        root = np.sqrt(self.weights)
+        reach = _ROBUST_SIGMAS if robust else 1 / _ROUNDING
+        # In these units every parameter is of order 1, whatever the unit of x.
+        units = np.where(_LINEAR, 1, 1 / (np.ptp(self.x) or 1))
+
+        def moved(values: Floats) -> Any:
+            bend, step = values[0] - 1, (values[1:] - 1) * units[: len(values) - 1]
+            fringe = self.fringe.moved(step)
+            return self._replace(
+                fringe=replace(fringe, rate=abs(fringe.rate)),
+                bend=bent * np.clip(bend, -2, 2),
+            )
+
+        def residuals(values: Floats) -> Floats:
+            misses = reach * np.arcsinh(root * moved(values).misses() / sigma / reach)
+            # The last rows hold what a scan of few settings leaves open.
+            prior = np.arcsinh((values[0] - 1) / GAIN_SPREAD)
+            return np.r_[misses, prior, 1e-3 * (values[1:] - 1)]
+
+        # The values lie about 1, as the solver takes its differences relative to them.
+        start = 1 + np.r_[self.bend, np.zeros(self.fringe.n_free)]
+        found = optimize.least_squares(
+            residuals, start, method="lm", ftol=1e-6, max_nfev=200
+        )
+        return moved(found.x)
+
+    def error(
+        self,
+        gradient: Floats | None = None,
+        *,
+        bent: bool = True,
+        slack: Floats | float = 1.0,
+    ) -> float:
+        """Return the standard error of the bend, or of what has this gradient.
+
+        Each shot's own miss gives its noise, so the weights need not be right.
+        ``slack`` is 1 − leverage.
+        """
+        share, root = self.fringe.share(self.x), np.sqrt(self.weights)
+        design = np.c_[self.fringe.gradients(self.x), bent * share * (1 - share)]
+        last = np.eye(design.shape[1])[-1]  # The bend's prior counts as one more shot.
+        prior = last * self.sigma() / np.hypot(GAIN_SPREAD, self.bend)
+        design = np.vstack([design * root[:, None], prior])
+        norms = np.linalg.norm(design, axis=0).clip(1e-300)
+        wanted = last if gradient is None else np.r_[gradient, 0]
+        influence = wanted / norms @ np.linalg.pinv(design / norms)
+        pulls = influence[:-1] * root * self.misses() / slack
+        freedom = max(len(pulls) - self.fringe.n_free, 1)
+        noise = error_of_sum(pulls) * np.sqrt(len(pulls) / freedom)
+        return float(np.hypot(noise, influence[-1] * self.sigma()))
+
+    def first_oscillation(self, start: float) -> tuple[float, float, Floats]:
+        """Return its midpoint, the contrast that it reaches, and that one's gradient.
+
+        It begins at the scan's ``start``, unless too many shots failed there.
+        """
+        fringe, period = self.fringe, 2 * np.pi / self.fringe.frequency
+        x = (fringe.phase_offset + np.array([0, np.pi])) / fringe.frequency
+        if fringe.rate:
+            start = max(
+                start, self.x.min() - min(period / 4, _MOST_REGROWN / fringe.rate)
+            )
+            x = np.linspace(start, min(start + period, self.x.max()), 200)
+        shares = fringe.share(x)
+        high, low = fringe.gradients(x[[shares.argmax(), shares.argmin()]])
+        midpoint = fringe.midpoint + fringe.sag * fringe.envelope(x).mean()
+        return float(midpoint), float(np.ptp(shares)), high - low
+
+
+def error_of_sum(pulls: Floats) -> float:
+    """Return the error of a sum of noisy terms, whose noise may last for some shots."""
+    length = int(np.ceil(np.sqrt(len(pulls)) / 2))
+    sums = np.convolve(pulls, np.ones(length))
+    return float(np.sqrt(max(pulls @ pulls, sums @ sums / length)))
+
+
+def fit_curve(
+    x: Floats, shares: Floats, weights: Floats, frequency: float | None
+) -> Curve:
+    """Fit robustly. Without a frequency find it, and any decay that shows."""
+    # A pulse's length counts from 0. A scan that lies far from 0 counts from its start.
+    origin = 0.0 if 0 < x.min() < np.ptp(x) / 2 else float(x.min())
+    curve = Curve(x, shares, weights / weights.mean(), Fringe(origin=origin))
+    if frequency or not np.ptp(x):
+        return _settle(curve, frequency=frequency or 1.0)
+
+    curve = _settle(curve, frequency=best_frequency(curve), n_free=FREE)
+    # A fast decay shows only early in the scan, so look at ever shorter beginnings.
+    starts, early = [(curve.fringe.frequency, np.ptp(x))], curve
+    while len(early.x) >= _LEAST_WINDOW and (span := np.ptp(early.x)):
+        u = (early.x - x.min()) / span
+        trend = np.vander(u, 3)  # A centre that sags would outweigh the oscillation.
+        swing = (
+            early.shares - trend @ np.linalg.lstsq(trend, early.shares, rcond=1e-9)[0]
+        )
+        starts.append((best_frequency(early._replace(shares=swing)), span))
+        kept = u < 1 / 3
+        early = Curve(
+            early.x[kept], early.shares[kept], early.weights[kept], curve.fringe
+        )
+    fits = [
+        _settle(curve, frequency=f, rate=1 / span, n_free=SAGGING) for f, span in starts
+    ]
+    best = _likeliest(fits).fringe
+    start = {"frequency": best.frequency, "rate": max(best.rate, 1 / np.ptp(x))}
+    for power, n_free in (1, DECAYING), (2, DECAYING), (2, SAGGING):
+        fits.append(_settle(curve, **start, power=power, n_free=n_free))
+    return _likeliest([curve, *filter(_shows_decay, fits)])
+
+
+def _shows_decay(fit: Curve) -> bool:
+    """Within less than a period, a decay can mimic any bend."""
+    turns = float(fit.fringe.frequency * np.ptp(fit.x)) / (2 * np.pi)
+    lost = 1 - float(fit.fringe.envelope(fit.x).min())
+    return turns > _LEAST_TURNS and lost > _LEAST_DECAY
+
+
+def _settle(curve: Curve, **start: Any) -> Curve:
+    return curve.varied(**start).fitted(bent=True, robust=True)
+
+
+def _likeliest(fits: list[Curve]) -> Curve:
+    reach = _ROBUST_SIGMAS * min(fit.sigma() for fit in fits)
+
+    def cost(fit: Curve) -> float:
+        fringe, misses = fit.fringe, np.sqrt(fit.weights) * fit.misses()
+        if not fringe.rate < fringe.frequency:  # It would be gone before it turned.
+            return np.inf
+        misfit = len(misses) * np.log(np.mean(np.arcsinh(misses / reach) ** 2) + 1e-12)
+        prior = np.arcsinh(fit.bend / GAIN_SPREAD) ** 2 + 4 * np.log(fringe.frequency)
+        return float(misfit + prior + _COSTS[fringe.n_free])
+
+    return min(fits, key=cost)
+
+
+def best_frequency(curve: Curve) -> float:
+    """Return the lowest alias of the highest peak in the periodogram.
+
+    The search runs from a fraction of a cycle up to two settings a cycle.
+    """
+    x, weights = curve.x - curve.x.mean(), curve.weights / curve.weights.sum()
+    cycles = np.clip((len(np.unique(x)) - 1) / 2, 1, _MOST_CYCLES)
+    grid = (
+        2 * np.pi / (np.ptp(x) or 1) * np.arange(2 * _CYCLE_STEP, cycles, _CYCLE_STEP)
+    )
+    signal = curve.shares.clip(*np.quantile(curve.shares, [0.02, 0.98]))  # Outliers.
+    explained = np.empty(len(grid))
+    for rows in slabs((len(grid), 4 * len(x))):
+        waves = np.exp(1j * np.outer(grid[rows], x))
+        waves -= (waves @ weights)[:, None]
+        seen, skew = waves @ (weights * signal), waves**2 @ weights
+        size = np.abs(waves) ** 2 @ weights + 1e-6  # Two settings a cycle show no sine.
+        explained[rows] = (size * abs(seen) ** 2 - (skew.conj() * seen**2).real) / (
+            size**2 - abs(skew) ** 2
+        )
+    peaks = explained >= np.r_[explained[1:], 0].clip(ALIKE * explained.max())
+    return float(grid[peaks.argmax()])

@@ -1,0 +1,294 @@
+"""Every rule that calls a shot failed: no atoms, a cosmic ray or a false reading.
+
+`screen` judges the shots before any map is learned, `fit_good_shots` by their held-out
+residuals, and `stand_out` when a model is evaluated. A σ here is always a robust
+standard deviation, which the failed shots themselves cannot inflate.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from skcal._calibration.cost import Problem
+from skcal._calibration.line_fit import Pairing
+from skcal._calibration.smoothing import Choice
+from skcal._findings import Finding
+from skcal._frames.clouds import Clouds
+from skcal._frames.shapes import displacements, leftover, shape_changes
+from skcal._statistics import MAD_TO_SIGMA, Floats, Mask, deviations, median, slabs
+from skcal.exceptions import FailedShotWarning
+
+LEAST_SHOTS = 20  # Fewer give no trustworthy σ.
+_MOST_FAILED = 0.4  # A rule that marks more has met the run's nature, not failures.
+_MOST_PASSES = 5
+
+# No atoms: under this share of the usual counts, unless such shots are common.
+_EMPTY_SHARE, _MOST_EMPTY = 0.05, 0.3
+# With background left in, or a steady atom number, a dim shot far out is empty too.
+_DIM_SHARE, _DIM_SIGMAS = 0.25, 5.0
+# A cosmic ray: one superpixel this far out, and this many times its neighbours.
+_SPIKE_SIGMAS, _SPIKE_OVER_NEIGHBOURS = 15.0, 6.0
+
+_EXTREME_SIGMAS = 5.0  # An imbalance or reading this far out must prove itself.
+_SUSPECT_SIGMAS = 7.0  # Plain counting is coarse, so it condemns only beyond this.
+_OUTLIER_SIGMAS = 4.5  # Held-out residuals: one good shot in 150,000 goes beyond.
+_EVALUATION_SIGMAS = 6.0  # These shots are only named, so the limit is cautious.
+_FEW_SHOTS_SIGMAS = 40.0  # Over the number of shots: added, as σ is then uncertain.
+_AGREEMENT = 0.7  # Frames that follow this share of a large reading confirm it.
+_LEAST_SLACK = 0.25  # An unusual shot is predicted less well, but only so much.
+# Beyond this many widths, a map's errors grow as the square of a cloud's displacement.
+# A damaged frame looks displaced too, so the limit grows by at most the second number.
+FAR_MOVE, _MOST_MOVED = 0.15, 4.0
+_LEAST_SIZE = 0.25  # Below this share of the usual N, the camera's noise stays.
+
+# False readings that are too mild to stand out: see `_lost_response`.
+_ORDINARY_SIGMAS, _FAR_SIGMAS = 2.0, 2.5
+_LEAST_ORDINARY_SHOTS, _LEAST_LOST_RESPONSE = 10, 0.05
+_LEAST_FREEDOM = 8  # Of the plain regression.
+_SHOTS_FOR_WIDTHS = 40  # With fewer, the clouds' widths would use up too much of that.
+
+
+class Screening(NamedTuple):
+    """A first look at the shots, which needs no learned map."""
+
+    empty: Mask  # No atoms.
+    extreme: Mask  # The imbalance or the reference is far out.
+    suspect: Mask  # Empty, or the two disagree by far.
+    pairing: Pairing | None = None  # Of the plain imbalance with the reference.
+
+
+def failed_finding(kind: str, shots: Mask, fate: str, remedy: str) -> Finding | None:
+    """Describe the marked shots, if there are any. ``fate`` is what became of them."""
+    if not shots.any():
+        return None
+    return Finding(
+        kind,
+        FailedShotWarning,
+        "{n_failed} of {n_shots} shots look failed (lost lock, no atoms or a cosmic "
+        "ray): {shots}. " + fate,
+        remedy,
+        tuple(np.flatnonzero(shots)),
+        {"n_failed": int(shots.sum()), "n_shots": len(shots)},
+    )
+
+
+def find_empty(totals: Floats, usual: float | None = None) -> Mask:
+    """Mark the shots without atoms, by their counts or their N.
+
+    They have under a twentieth of the ``usual``, such as a calibration's. Without one
+    the run is its own standard, provided that most of its shots have plenty.
+    """
+    if usual is not None:
+        return totals < _EMPTY_SHARE * usual
+    usual = median(totals)
+    if not (dim := totals < _DIM_SHARE * usual).any():
+        return dim
+    empty = find_empty(totals, usual) & (not _lost_in_noise(totals))
+    dim &= deviations(totals) > _DIM_SIGMAS
+    return (empty | dim) & (usual > 0 and empty.mean() <= _MOST_EMPTY)
+
+
+def _lost_in_noise(totals: Floats) -> bool:
+    """Say whether the camera's noise takes ordinary shots below zero."""
+    below = totals < -_EMPTY_SHARE * median(totals)
+    return bool(below.any() and deviations(totals)[below].min() < _DIM_SIGMAS)
+
+
+def find_spikes(counts: Floats, clouds: Clouds) -> Mask:
+    """Mark the shots in which one superpixel stands far out and its neighbours do not.
+
+    Jitter moves whole regions together; a cosmic ray does not.
+    """
+    some = counts[:: max(1, len(counts) // 60)]  # Enough for medians, and quicker.
+    usual = np.sort(some, axis=0)[len(some) // 2]
+    sizes = np.abs(leftover(some, clouds, usual)[0])
+    sigma = MAD_TO_SIGMA * np.sort(sizes, axis=0)[len(some) // 2]
+    # Sparse counts have no median spread: a share of the largest stands in.
+    sigma = np.maximum(sigma, max(median(sigma), 0.02 * sigma.max()))
+    spiked = np.zeros(len(counts), dtype=bool)
+    if sigma.min() <= 1e-9 * np.abs(usual).max():
+        return spiked
+    for rows in slabs(counts.shape):
+        left, scales = leftover(counts[rows], clouds, usual)
+        scores = left / (sigma * clouds.paint(scales).clip(1))  # Fuller jitters more.
+        for shot in np.flatnonzero(scores.max(axis=1) > _SPIKE_SIGMAS):
+            score, change = (one[shot].reshape(clouds.grid) for one in (scores, left))
+            around = ndimage.median_filter(np.abs(score), size=3, mode="mirror")
+            spike = score > np.maximum(_SPIKE_SIGMAS, _SPIKE_OVER_NEIGHBOURS * around)
+            if displacements(counts[rows][[shot]], clouds, usual)[0] > FAR_MOVE:
+                # A cloud that moved far lights its wing, but changes more beside it.
+                spike &= change >= ndimage.maximum_filter(np.abs(change), size=3)
+            spiked[rows.start + shot] = spike.any()
+    return spiked
+
+
+def screen_frames(shots: Problem) -> Screening:
+    """Find the empty shots, where there is no reference Jz to compare with."""
+    empty = find_empty(shots.counts @ shots.clouds.in_total)
+    return Screening(empty, empty, empty)
+
+
+def screen(shots: Problem, left_out: Mask | bool = False) -> Screening:
+    """Compare the plain imbalance of two clouds with the reference, shot by shot."""
+    down, up = shots.clouds.populations(shots.counts).T
+    empty = find_empty(totals := down + up)
+    if (lit := ~empty & (totals > 0)).sum() < LEAST_SHOTS:
+        return Screening(empty, empty, empty)
+
+    totals = np.where(lit, totals, median(totals[lit]))
+    shift = shots.shares[:, 1] - shots.shares[:, 0]
+    imbalance = (up - down) / totals - shift
+    far = np.maximum(deviations(shots.reference), deviations(imbalance))
+    used = lit & (far <= _EXTREME_SIGMAS) & np.logical_not(left_out)
+    # A map with hundreds of weights can fit any reference. With about ten terms for the
+    # clouds' motion this can be tested like any regression, and nothing shrinks it.
+    changes = shape_changes(shots.counts, shots.clouds, used @ shots.counts)
+    changes = changes[..., : 4 if used.sum() >= _SHOTS_FOR_WIDTHS else 2]
+    # The shift is in both imbalance and reading, even of an unrelated run.
+    nuisance = np.vstack(
+        [
+            changes.reshape(len(used), -1).T / totals,
+            shift / (shift[used].std() or np.inf),
+        ]
+    )
+    pairing = Pairing(imbalance, shots.reference, used, nuisance, 1 / totals)
+    if pairing.freedom < _LEAST_FREEDOM:
+        return Screening(empty, empty, empty)
+
+    miss, expected = np.abs(pairing.line.miss), np.abs(pairing.line.expected)
+    noise = _relative_noise(totals, shots.weights) / totals
+    sigma = MAD_TO_SIGMA * median((miss / noise)[used]) * used.sum() / pairing.freedom
+    limit = np.maximum(_SUSPECT_SIGMAS * sigma * noise, (1 - _AGREEMENT) * expected)
+    suspect = empty | (lit & (miss > np.maximum(limit, 1e-9)))
+    if 0 < (suspect & used).sum() < pairing.freedom:
+        pairing = replace(pairing, used=used & ~suspect)
+    return Screening(empty, ~used, suspect, pairing)
+
+
+def stand_out(angles: Floats, atom_number: Floats, moved: Floats | float = 0.0) -> Mask:
+    """Mark the evaluated shots that are empty, or far out in ``(shots, R)`` angles.
+
+    ``moved`` says by how many widths each shot's clouds are displaced.
+    """
+    failed, usual_move = find_empty(atom_number), np.median(moved)
+    if len(failed) < LEAST_SHOTS:
+        return failed
+    limit = _EVALUATION_SIGMAS + _FEW_SHOTS_SIGMAS / len(failed)
+    limit *= np.clip((moved / max(usual_move, FAR_MOVE)) ** 2, 1, _MOST_MOVED)
+    # Fewer atoms have a noisier angle.
+    root = np.sqrt((atom_number / median(atom_number)).clip(_LEAST_SIZE, 1))
+    sigmas = np.array([deviations((one - median(one)) * root) for one in angles.T])
+    if usual_move > FAR_MOVE:  # The map's errors then have heavy tails.
+        limit *= max(np.quantile(sigmas, 0.9) / 1.645, 1)
+    return failed | (sigmas > limit).any(axis=0)
+
+
+def fit_good_shots(
+    shots: Problem, fit: Callable[[Problem], Choice], screening: Screening
+) -> tuple[Choice, Mask]:
+    """Fit without every doubtful shot, then take back those that the fit explains.
+
+    Failed shots in a fit would hide one another, hence the cautious start. Returns the
+    last fit, and the shots that it left out.
+    """
+
+    def leaves_enough(failed: Mask) -> bool:
+        signal = not shots.free_scale or np.unique(shots.reference[~failed]).size > 1
+        return bool(failed.mean() <= _MOST_FAILED and signal)
+
+    certain = np.zeros(len(shots), dtype=bool)
+    if len(shots) < LEAST_SHOTS:
+        return fit(shots), certain
+    for marked in screening.empty, find_spikes(shots.counts, shots.clouds):
+        certain = certain | marked if leaves_enough(certain | marked) else certain
+    doubtful = certain | screening.extreme | screening.suspect
+    failed = doubtful if leaves_enough(doubtful) else certain
+
+    noise = _relative_noise(shots.counts @ shots.clouds.in_total, shots.weights)
+    mild_failures = False
+    for passes_left in reversed(range(_MOST_PASSES)):
+        choice = fit(shots.select(~failed))
+        residuals, slack = held_out_residuals(shots, choice, failed)
+        expected = choice.solution.scale * (shots.reference - median(shots.reference))
+        if shots.free_scale and (lost := _lost_response(residuals, expected, ~failed)):
+            mild_failures = True  # From here on, a far reading must prove itself.
+            residuals = residuals - lost * expected[:, None]
+            expected = (1 + lost) * expected
+        found = certain | _disagreeing(residuals, slack, noise, expected, ~failed)
+        if mild_failures:
+            found |= _unconfirmed(residuals[:, 0], expected, ~failed)
+        if (found == failed).all() or not leaves_enough(found) or not passes_left:
+            break
+        failed = found
+    return choice, failed
+
+
+def held_out_residuals(
+    shots: Problem, choice: Choice, left_out: Mask
+) -> tuple[Floats, Floats]:
+    """Return residuals and 1 − leverage as ``(shots, R)``, for left-out shots too."""
+    residuals, slack = np.empty((2, len(shots), shots.n_contrasts))
+    residuals[~left_out], slack[~left_out] = choice.residuals, choice.slack
+    residuals[left_out] = shots.residuals(choice.solution)[left_out]
+    slack[left_out] = median(choice.slack.ravel())
+    return residuals, slack
+
+
+def _relative_noise(totals: Floats, weights: Floats) -> Floats:
+    """Return the noise to expect of each shot's residual, over the usual shot's.
+
+    Projection noise grows as √N and jitter as N, and a light weight declares noise.
+    """
+    size = (totals / (median(totals) or np.inf)).clip(
+        1 if _lost_in_noise(totals) else _LEAST_SIZE
+    )
+    weight = np.minimum(weights / median(weights), 1)
+    return np.sqrt(size * np.maximum(1, (1 + size) / 2) / weight)
+
+
+def _disagreeing(
+    residuals: Floats, slack: Floats, noise: Floats, expected: Floats, fitted: Mask
+) -> Mask:
+    """Mark the shots with a held-out residual that is too large for noise.
+
+    ``expected`` is the Jz that the reference predicts, in the residuals' units.
+    """
+    sizes = np.abs(residuals)
+    scores = np.nan_to_num(sizes * np.sqrt(slack.clip(_LEAST_SLACK)) / noise[:, None])
+    sigma = MAD_TO_SIGMA * np.median(scores[fitted], axis=0)
+    # R residuals are R chances to go beyond, which the second term takes back.
+    sigmas = np.hypot(_OUTLIER_SIGMAS, np.sqrt(2 * np.log(sizes.shape[1])))
+    limit = (sigmas + _FEW_SHOTS_SIGMAS / fitted.sum()) * sigma
+    rounding = 1e-6 * np.abs(expected[fitted]).max()
+    unconfirmed = sizes > (1 - _AGREEMENT) * np.abs(expected[:, None])
+    return ((scores > np.maximum(limit, rounding)) & unconfirmed).any(axis=1)
+
+
+def _lost_response(residuals: Floats, expected: Floats, fitted: Mask) -> float:
+    """Return the share by which the ordinary shots respond more than the fit expects.
+
+    False readings that stay in a fit lower its response until they look like noise.
+    The result is 0 unless it is significant.
+    """
+    core = fitted & (deviations(expected) < _ORDINARY_SIGMAS)
+    if core.sum() < _LEAST_ORDINARY_SHOTS:
+        return 0.0
+    line = Pairing(residuals[:, 0], expected, core).line
+    return line.slope if line.slope > max(2 * line.error, _LEAST_LOST_RESPONSE) else 0.0
+
+
+def _unconfirmed(residuals: Floats, expected: Floats, fitted: Mask) -> Mask:
+    """Mark the far readings whose frames look more like an ordinary shot's."""
+    distance = deviations(expected)
+    core = fitted & (distance < _ORDINARY_SIGMAS)
+    miss, signal = (
+        np.abs(v - median(v[core])) for v in (residuals, residuals + expected)
+    )
+    return (
+        (distance > _FAR_SIGMAS)
+        & (miss * median(signal[core]) > signal * median(miss[core]))
+        & (miss > (1 - _AGREEMENT) * np.abs(expected))
+    )

@@ -1,0 +1,216 @@
+"""The estimator for any number of clouds."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils import Tags
+
+from skcal._calibration.base import CountRegressor
+from skcal._calibration.cost import Problem, merge_repeats
+from skcal._calibration.counts import Superpixels
+from skcal._calibration.reference import Reference, SharesReference
+from skcal._calibration.tuned import Alpha, Learned, SelfTuningRegressor
+from skcal._checks.scene import label_clouds
+from skcal._checks.shares import check_scatter, check_shares, screen_shares
+from skcal._docs import fill_doc
+from skcal._findings import Message, Option, announce
+from skcal._frames.clouds import IGNORED, Clouds, plain_populations
+from skcal._statistics import Floats
+from skcal._validation import check_number, check_size, check_weights
+
+
+class PopulationMap(CountRegressor):
+    """A map that predicts each cloud's share of the atoms."""
+
+    n_clouds_: int
+    _kind_of_y, _had_reference = SharesReference, False
+
+    @fill_doc
+    def predict(self, X: ArrayLike) -> Floats:
+        """Return each cloud's share of the atoms. A shot with N ≤ 0 gives NaN.
+
+        Parameters
+        ----------
+        {counts}
+
+        Returns
+        -------
+        ndarray of shape (shots, clouds)
+        """
+        populations = self._populations(self._read_counts(X))
+        total = populations.sum(axis=1, keepdims=True)
+        return populations / np.where(total > 0, total, np.nan)
+
+    def score(
+        self,
+        X: ArrayLike,
+        y: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> float:
+        """Return minus the noise of the shares, as an angle in radians at contrast 1.
+
+        This is the Δθ scorer's figure. Unsqueezed atoms under a perfect camera give
+        −1/√N, and a shot with N ≤ 0 gives −inf.
+        """
+        shots = self._residuals(self._populations(self._read_counts(X)), y)
+        weights = check_weights(sample_weight, len(shots.populations))
+        shots, weights = shots[weights > 0], weights[weights > 0]
+        if len(weights) == 1 and not shots.without_atoms.any():  # It has no spread.
+            return -float(np.sqrt(np.mean(shots.errors**2)))
+        return -shots.resolution(1.0, weights)
+
+    def _reference(self, y: Any, populations: Floats, as_in_fit: bool) -> Reference:
+        if y is not None:
+            return super()._reference(y, populations, as_in_fit)
+        atoms = populations.sum(axis=0).clip(1e-300)
+        return Reference.alike(len(populations), atoms / atoms.sum())
+
+
+@fill_doc
+class NeighborPenalizedPopulationRegressor(PopulationMap, SelfTuningRegressor):
+    """Learn one weight for each superpixel, to count the atoms in K clouds.
+
+    Cloud k of shot i holds n_ik atoms, and should hold the share p_ik of their sum N_i.
+    Minimises, with the mean atom number held fixed::
+
+        ¼ Σ_ik w_i (n_ik − p_ik N_i)² / p_ik  +  λ Σ_<a,b> (β_a − β_b)²
+
+    ``y`` holds the shares p, which sum to 1: a row for each shot, or one for all.
+    Without it the shots must all be prepared alike, and p is what plain counting
+    gives. The noise of the camera then goes, but the mean shares keep its bias.
+
+    Parameters
+    ----------
+    {alpha}
+    clouds : "auto", int or array of shape (rows, cols), default="auto"
+        ``"auto"`` finds the clouds in the mean frame, and a number takes that many of
+        the most prominent. They are numbered from the left, from the top, or row by
+        row. An array labels each superpixel from 0 to K − 1, or −1 to ignore it.
+    atom_number : float, default=None
+        The mean atom number of the training shots. Without it the model counts in
+        camera counts, and no multinomial limit follows from it.
+    {reject_outliers}
+    {readout}
+    {grid_shape}
+
+    Attributes
+    ----------
+    n_clouds_ : int
+        K.
+    {map_attributes}
+    {tuning_attributes}
+
+    Examples
+    --------
+    >>> from skcal.datasets import make_shots
+    >>> run = make_shots(200, shares=[0.2, 0.5, 0.3], random_state=0)
+    >>> model = NeighborPenalizedPopulationRegressor().fit(run.X, run.y)
+    >>> model.predict(run.X).mean(axis=0).round(2)
+    array([0.2, 0.5, 0.3])
+    """
+
+    def __init__(
+        self,
+        alpha: Alpha = "auto",
+        *,
+        clouds: Any = "auto",
+        atom_number: float | None = None,
+        reject_outliers: bool = True,
+        readout: str = "down_up",
+        grid_shape: tuple[int, int] | None = None,
+    ) -> None:
+        self.alpha = alpha
+        self.clouds = clouds
+        self.atom_number = atom_number
+        self.reject_outliers = reject_outliers
+        self.readout = readout
+        self.grid_shape = grid_shape
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = False
+        tags.target_tags.multi_output = True
+        tags.target_tags.single_output = False
+        return tags
+
+    def _find_labels(self, frames: Superpixels, y: Any) -> Any:
+        labels = _read_labels(self.clouds, frames.mean_map, y)
+        self.n_clouds_ = int(labels.max()) + 1
+        check_size(len(frames.counts) * (self.n_clouds_ - 1), labels.size)
+        if self.n_clouds_ > 2 and self.readout == "up_total":
+            remedy = f" needs two clouds, but there are {self.n_clouds_}. Set "
+            readout = Option("readout", "up_total")
+            raise ValueError(Message(readout, remedy, Option("clouds", 2), "."))
+        return labels
+
+    def _training_reference(
+        self, y: Any, frames: Superpixels, clouds: Clouds
+    ) -> Reference:
+        shares = _plain_shares(frames, clouds) if y is None else y
+        return SharesReference.read(shares, len(frames.counts), clouds.count)
+
+    def _solve(self, shots: Problem) -> Learned:
+        tuned = self._tune(shots, screen_shares(shots))
+        mapped = shots.clouds.populations(shots.counts * tuned.choice.solution.gamma)
+        plain = plain_populations(shots.counts, shots.clouds, mapped)
+        fault = check_shares(plain, mapped, shots.shares, ~tuned.failed)
+        return Learned(tuned, [fault or check_scatter(tuned.choice, self.atom_number)])
+
+
+def _plain_shares(frames: Superpixels, clouds: Clouds) -> Floats:
+    """Return the mean shares of plain counting, which no failed shot may move."""
+    equal = np.full((len(frames.counts), clouds.count), 1 / clouds.count)
+    given = Problem.of_shares(frames.counts, clouds, equal, frames.weights)
+    shots = merge_repeats(given)[0]
+    good = shots.select(~screen_shares(shots).suspect)
+    totals = clouds.populations(good.mean_counts())
+    if totals.min() <= 0:
+        raise ValueError(
+            Message(
+                f"Cloud {totals.argmin()} holds no counts. Check ",
+                Option("clouds"),
+                ", and that the background is subtracted only once.",
+            )
+        )
+    return totals / totals.sum()
+
+
+def _read_labels(clouds: Any, mean_map: Floats, y: Any) -> Any:
+    if mean_map.size < 2:
+        raise ValueError("X has 1 feature(s), but each cloud needs a superpixel.")
+    if isinstance(clouds, Integral):
+        number = check_number(clouds, "clouds", minimum=2, integer=True)
+        labels, doubt = label_clouds(mean_map, int(number))
+        announce([doubt])
+        return labels
+    if isinstance(clouds, str) and clouds == "auto":
+        shape = np.shape(np.asarray(y))
+        labels, doubt = label_clouds(mean_map, expected=shape[-1] if shape else None)
+        if labels.max() > 0:
+            announce([doubt])
+            return labels
+        raise ValueError(
+            Message(
+                "The mean frame shows only one cloud. Use a smaller ",
+                Option("block_size"),
+                ", or give ",
+                Option("clouds"),
+                " as a number or as labels.",
+            )
+        )
+    labels, shapes = np.asarray(clouds), [mean_map.shape, (mean_map.size,)]
+    if labels.dtype.kind not in "iuf" or labels.shape not in shapes:
+        raise ValueError(
+            "clouds must be 'auto', a whole number, or a label for each superpixel of "
+            f"the grid {mean_map.shape}; got "
+            f"{labels.shape if labels.ndim else clouds!r}."
+        )
+    present = set(np.unique(labels).tolist()) - {IGNORED}
+    if len(present) < 2 or present != set(range(len(present))):
+        raise ValueError(
+            "clouds must label at least two clouds 0, 1, 2 and so on, with -1 for "
+            f"ignored superpixels; got {np.unique(labels)[:8]}."
+        )
+    return labels.reshape(mean_map.shape).astype(np.intp)

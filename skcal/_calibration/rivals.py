@@ -1,0 +1,48 @@
+"""What a lab would do without a learned map, as unfitted regressors by name."""
+
+from typing import Any
+
+import numpy as np
+
+from skcal._calibration.baselines import MeanPositionRegressor, PlainCountRegressor
+from skcal._calibration.fringe import FringeMap, NeighborPenalizedFringeRegressor
+from skcal._calibration.interface import clouds_of
+from skcal._calibration.population import (
+    NeighborPenalizedPopulationRegressor,
+    PopulationMap,
+)
+from skcal._calibration.summary import training_of
+
+PLAIN, MEAN_POSITION = "plain counting", "mean-position correction"
+
+# Under this penalty the weights differ by less than a part in a million. Shots that
+# the coarser method alone would call failed stay in, as they do for the others.
+_FLAT_MAP: dict[str, Any] = {"alpha": 1e13, "reject_outliers": False}
+
+
+def baselines_for(
+    regressor: Any, atom_number: float | None, phases: bool
+) -> dict[str, Any]:
+    """Return the baselines on a fitted regressor's clouds, and with its readout.
+
+    ``atom_number`` is None if the reference sets it, or if nothing does. ``phases``
+    says that the shots scan a fringe.
+    """
+    clouds, training = clouds_of(regressor), training_of(regressor)
+    same: dict[str, Any] = {"atom_number": atom_number, "readout": clouds.readout}
+    if phases:
+        # Only a fit that seeks the frequency looks for a decay.
+        decays = np.isfinite(training.decay_time_)
+        same["frequency"] = "auto" if decays else training.frequency_
+        same["gain_ratio"] = training.gain_ratio
+        flat: Any = NeighborPenalizedFringeRegressor(regions=clouds.signs, **same)
+    elif isinstance(regressor, PopulationMap) or (
+        isinstance(regressor, FringeMap) and atom_number is None
+    ):
+        flat = NeighborPenalizedPopulationRegressor(clouds=clouds.labels, **same)
+    else:
+        return {
+            PLAIN: PlainCountRegressor(regions=clouds.signs, **same),
+            MEAN_POSITION: MeanPositionRegressor(regions=clouds.signs, **same),
+        }
+    return {PLAIN: flat.set_params(**_FLAT_MAP)}

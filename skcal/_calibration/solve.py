@@ -1,0 +1,162 @@
+"""The exact minimum of a `Problem`, by turning it into plain ridge regression.
+
+Write A for the design, with one row for each of the shots' residuals, so that
+
+    r = A γ − u y + O b
+
+1. The map is γ = γ0 + level · pivot + P z, where P comes from `SmoothBasis` and the
+   pivot is flat. The neighbour penalty is then λ|z|². γ0 is an old map, or else 0.
+2. If m·γ = N is held fixed, with m = mean(c), that sets the level for each z.
+3. What remains unpenalised (u if it is free, b, and each panel's level unless step 2
+   has fixed it) is the vector f, with columns F. For any z the best f is linear in z,
+   so F is projected out:
+
+    minimise |D z − t|² + λ|z|²,        f = f0 − S z
+"""
+
+import numpy as np
+from scipy import linalg
+
+from skcal._calibration.cost import Problem, Solution
+from skcal._calibration.grid import IdentityBasis, SmoothBasis
+from skcal._statistics import Floats, slabs
+
+# Beyond this ratio of trace to λ, squaring the design costs too many digits.
+CONDITION_LIMIT = 1e10
+
+
+class RidgeForm:
+    """A problem as ridge regression. Every row is multiplied by the root of its weight.
+
+    Without ``smooth``, P is the identity, which serves λ = 0.
+    """
+
+    design: Floats  # D, (rows, cells)
+    target: Floats  # t, (rows,)
+    root_weights: Floats  # (rows,)
+    pivot: Floats  # (cells,)
+    level_slope: Floats  # m·P / (m·pivot), (cells,); 0 if the level is free
+    start: Floats  # γ where z and f are 0, (cells,)
+    free_levels: Floats  # ∂γ/∂f for the last entries of f, (levels, cells)
+    free_basis: Floats  # Orthonormal columns that span F, (rows, rank of F)
+    free_inverse: Floats  # The pseudo-inverse of F, (free, rows)
+    free_at_zero: Floats  # f0, (free,)
+    free_slope: Floats  # S, (free, cells)
+    rounding: float  # Singular values this small are what the projection left.
+
+    def __init__(self, problem: Problem, *, smooth: bool = True) -> None:
+        self.problem, mean = problem, problem.held_counts
+        grid, panels = problem.clouds.grid, problem.clouds.panels
+        self.basis = SmoothBasis(grid, panels) if smooth else IdentityBasis()
+        n_cells = problem.counts.shape[1]
+        self.pivot = np.ones(n_cells) if smooth or mean is None else mean
+        self.start = np.zeros(n_cells) if problem.old_map is None else problem.old_map
+        self.level_slope = np.zeros(n_cells)
+        # Each panel's constant. Without a penalty, z holds those too.
+        levels = problem.clouds.in_panels[: panels * smooth]
+        if mean is not None:  # Step 2.
+            unit = self.pivot / (mean @ self.pivot)
+            self.start = self.start + (problem.fixed_total - mean @ self.start) * unit
+            self.level_slope = self.basis.project(mean) / (mean @ self.pivot)
+            levels = levels[1:] - np.outer(levels[1:] @ mean, unit)
+        self.free_levels = levels
+
+        design, responses = self._design(np.vstack([self.pivot, self.start, levels]))
+        if mean is not None:
+            _subtract_product(design, responses[:, :1], self.level_slope[None])
+        y = problem.reference.repeat(problem.n_contrasts)
+        target = (0 if problem.free_scale else y) - responses[:, 1]
+        offsets = problem.offsets.repeat(problem.n_contrasts, 0)
+        columns = np.column_stack(
+            [*[-y] * problem.free_scale, offsets, responses[:, 2:]]
+        )
+        self.root_weights = root = np.sqrt(problem.weights).repeat(problem.n_contrasts)
+        if (root != 1).any():
+            design *= root[:, None]
+        self._project_out(design, root * target, root[:, None] * columns)  # Step 3.
+
+    def _design(self, maps: Floats) -> tuple[Floats, Floats]:
+        """Return A P, and A times each of a few ``(any, cells)`` maps."""
+        n_shots, per_shot = len(self.problem), self.problem.n_contrasts
+        n_maps, n_cells = maps.shape
+        design = np.empty((n_shots, per_shot, n_cells))
+        responses = np.empty((n_shots, per_shot, n_maps))
+        for shots in slabs((n_shots, per_shot * n_cells)):
+            a = self.problem.design(shots)
+            design[shots] = self.basis.project(a).reshape(-1, per_shot, n_cells)
+            responses[shots] = (a @ maps.T).reshape(-1, per_shot, n_maps)
+        return design.reshape(-1, n_cells), responses.reshape(-1, n_maps)
+
+    def _project_out(self, design: Floats, target: Floats, columns: Floats) -> None:
+        self.free_basis, inverse = _orthonormalise(columns)
+        overlap = self.free_basis.T @ design
+        self.free_inverse = inverse @ self.free_basis.T
+        self.free_at_zero = self.free_inverse @ target
+        self.free_slope = inverse @ overlap
+        _subtract_product(design, self.free_basis, overlap)
+        self.design = design
+        self.target = target - self.free_basis @ (self.free_basis.T @ target)
+        size = float(np.linalg.norm(overlap))
+        self.rounding = max(design.shape) * float(np.finfo(float).eps) * size
+
+    def solution(self, modes: Floats) -> Solution:
+        """Return the γ, b and u that belong to the amplitudes z."""
+        free = self.free_at_zero - self.free_slope @ modes
+        gamma = self.start + self.basis.expand(modes)
+        gamma += free[self.n_terms :] @ self.free_levels
+        return Solution(
+            gamma=gamma - (self.level_slope @ modes) * self.pivot,
+            offsets=free[int(self.problem.free_scale) : self.n_terms],
+            scale=float(free[0]) if self.problem.free_scale else 1.0,
+        )
+
+    @property
+    def n_terms(self) -> int:
+        """How many entries of f are u and b. The free levels follow them."""
+        return self.problem.free_scale + self.problem.offsets.shape[1]
+
+    def gram(self) -> Floats:
+        """Return the smaller of the two Gram matrices: of shots, or of modes."""
+        design = self.design
+        return design @ design.T if self.is_wide else design.T @ design
+
+    @property
+    def is_wide(self) -> bool:
+        return self.design.shape[0] < self.design.shape[1]
+
+    def svd(self) -> tuple[Floats, Floats, Floats]:
+        """Return U, s and Vᵀ of the design, without its null directions."""
+        u, s, vt = np.linalg.svd(self.design, full_matrices=False)
+        keep = s > self.rounding + max(self.design.shape) * np.finfo(float).eps * s[0]
+        return u[:, keep], s[keep], vt[keep]
+
+
+def _subtract_product(matrix: Floats, left: Floats, right: Floats) -> None:
+    """Do ``matrix -= left @ right`` in slabs, as the matrix may be very large."""
+    for rows in slabs(matrix.shape):
+        matrix[rows] -= np.dot(left[rows], right)
+
+
+def _orthonormalise(columns: Floats) -> tuple[Floats, Floats]:
+    """Return an orthonormal Q and the R for which ``columns @ R`` is Q."""
+    norms = np.linalg.norm(columns, axis=0)
+    norms[norms == 0] = 1
+    u, s, vt = np.linalg.svd(columns / norms, full_matrices=False)
+    keep = s > 1e-12
+    return u[:, keep], vt[keep].T / s[keep] / norms[:, None]
+
+
+def solve_direct(problem: Problem, penalty: float) -> Solution:
+    """Return the exact minimum; with λ = 0, the one with the smallest |γ|."""
+    form = RidgeForm(problem, smooth=penalty > 0)
+    gram = form.gram()
+    if np.trace(gram) >= CONDITION_LIMIT * penalty:
+        u, s, vt = form.svd()
+        return form.solution(vt.T @ (s / (s**2 + penalty) * (u.T @ form.target)))
+    gram.flat[:: len(gram) + 1] += penalty
+    factor = np.linalg.cholesky(gram).T, False
+    if form.is_wide:
+        modes = linalg.cho_solve(factor, form.target, check_finite=False) @ form.design
+    else:
+        modes = linalg.cho_solve(factor, form.target @ form.design, check_finite=False)
+    return form.solution(modes)

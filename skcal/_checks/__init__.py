@@ -1,0 +1,1 @@
+"""Checks that only warn. Each returns findings, and changes no number."""

@@ -1,0 +1,98 @@
+"""Which superpixels belong to which cloud."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skcal._statistics import Floats
+
+IGNORED = -1
+JZ = np.array([-0.5, 0.5])
+"""The contrast whose product with the populations (↓, ↑) is Jz."""
+READOUTS = ("down_up", "up_total")
+_FROM_UP_TOTAL = np.array([[1.0, 0.0], [-1.0, 1.0]])  # (total, ↑) to (↓, ↑).
+
+
+@dataclass(frozen=True, eq=False)
+class Clouds:
+    """A label from 0 to K − 1 for each superpixel, or `IGNORED`.
+
+    Two clouds are ↓ and then ↑. What is measured from them is a *contrast*: one
+    coefficient for each cloud's population, such as `JZ`.
+
+    `members`, `paint` and `totals` describe the regions of the frame. Those
+    are the populations too, unless the readout is ``"up_total"``, where region 0 holds
+    all atoms. `table`, `populations` and `in_total` allow for that.
+    """
+
+    labels: NDArray[np.intp]  # (rows, cols)
+    readout: str = "down_up"
+    panels: int = 1  # Images side by side, whose superpixels are no neighbours.
+
+    @classmethod
+    def from_signs(cls, signs: Floats) -> Self:
+        """Read +1 as ↑, −1 as ↓ and 0 as ignored."""
+        return cls(np.where(signs == 0, IGNORED, signs > 0).astype(np.intp))
+
+    @property
+    def signs(self) -> Floats:
+        """The inverse of `from_signs`, on the grid."""
+        return self.paint(2 * JZ).reshape(self.grid)
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        rows, cols = self.labels.shape
+        return rows, cols
+
+    @cached_property
+    def count(self) -> int:
+        """K, the number of clouds."""
+        return int(self.labels.max()) + 1
+
+    @cached_property
+    def used(self) -> NDArray[np.bool_]:
+        """``(cells,)``: False where a superpixel is ignored."""
+        return self.labels.ravel() != IGNORED
+
+    @cached_property
+    def members(self) -> Floats:
+        """``(K, cells)``: 1 where a superpixel belongs to the cloud, and else 0."""
+        return (self.labels.ravel() == np.arange(self.count)[:, None]).astype(float)
+
+    @cached_property
+    def table(self) -> Floats:
+        """``(K, cells)``: how much each superpixel counts toward each population."""
+        if self.readout == "up_total":
+            return _FROM_UP_TOTAL.T @ self.members
+        return self.members
+
+    @cached_property
+    def in_total(self) -> Floats:
+        """``(cells,)``: 1 where a superpixel counts toward N, and else 0."""
+        return self.table.sum(axis=0)
+
+    @cached_property
+    def in_panels(self) -> Floats:
+        """``(panels, cells)``: 1 where a superpixel lies in the panel, and else 0."""
+        rows, cols = self.grid
+        return np.tile(np.eye(self.panels).repeat(cols // self.panels, axis=1), rows)
+
+    def populations(self, counts: Floats) -> Floats:
+        """Sum into each population: ``(..., cells)`` to ``(..., K)``."""
+        return counts @ self.table.T
+
+    def paint(self, values: Floats) -> Floats:
+        """Give each superpixel its cloud's value: ``(..., K)`` to ``(..., cells)``."""
+        return values @ self.members
+
+    def totals(self, counts: Floats) -> Floats:
+        """Sum over each cloud: ``(..., cells)`` to ``(..., K)``."""
+        return counts @ self.members.T
+
+
+def plain_populations(counts: Floats, clouds: Clouds, mapped: Floats) -> Floats:
+    """Return plain counting's populations, or a map's if each panel has its gain."""
+    return mapped if clouds.panels > 1 else clouds.populations(counts)

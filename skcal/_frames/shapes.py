@@ -1,0 +1,140 @@
+"""What the clouds' shapes say, before any map is learned."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from skcal._frames.clouds import Clouds
+from skcal._statistics import Floats
+
+# A line through a Gaussian cloud, to 2.8 widths on each side, is this full on average.
+_FULLEST_PROFILE = 0.45
+
+
+def is_picture(mean: Floats, clouds: Clouds) -> bool:
+    """Tell a picture of clouds from detectors or traces, which have no empty field.
+
+    Regions of one row or column are traces, unless one shows a cloud's profile: a
+    narrow peak near its middle, twice as high as the floor.
+    """
+    for region in clouds.members.reshape(-1, *clouds.grid) > 0:
+        line = mean.reshape(clouds.grid)[region]
+        if len(line) > max(region.sum(axis=0).max(), region.sum(axis=1).max()):
+            return True
+        above, middle = line - line.min(), (len(line) - 1) / 2
+        narrow = above.mean() < _FULLEST_PROFILE * above.max()
+        if (
+            narrow
+            and above.max() > line.min()
+            and abs(line.argmax() - middle) < middle / 2
+        ):
+            return True
+    return False
+
+
+def panel_columns(clouds: Clouds) -> list[tuple[slice, slice]]:
+    """Return the index of each panel in a ``(rows, cols)`` map."""
+    width = clouds.grid[1] // clouds.panels
+    return [np.s_[:, k * width : (k + 1) * width] for k in range(clouds.panels)]
+
+
+class Moments(NamedTuple):
+    """Where each cloud's region has its counts: down and across, in superpixels."""
+
+    totals: Floats  # (..., K)
+    centres: Floats  # (..., K, 2), NaN without counts
+    widths: Floats  # (..., K, 2), standard deviations, NaN if there is none
+
+
+@lru_cache(maxsize=8)
+def _places(grid: tuple[int, int]) -> Floats:
+    """Return each superpixel's row and column, as ``(2, cells)``."""
+    return np.indices(grid, dtype=np.float64).reshape(2, -1)
+
+
+def cloud_moments(counts: Floats, clouds: Clouds) -> Moments:
+    """Return the moments of ``(cells,)`` or of ``(shots, cells)``."""
+    places = _places(clouds.grid)
+    sums = _weighted_sums(counts, clouds, np.array([clouds.used, *places, *places**2]))
+    means = sums / np.where(sums[..., :1] > 0, sums[..., :1], np.nan)
+    variances = means[..., 3:] - means[..., 1:3] ** 2
+    widths = np.sqrt(np.where(variances > 1e-9, variances, np.nan))
+    return Moments(sums[..., 0], means[..., 1:3], widths)
+
+
+def shape_changes(counts: Floats, clouds: Clouds, mean: Floats) -> Floats:
+    """Return how each cloud differs from that in ``mean``, as ``(shots, K, 4)``.
+
+    These are its move down and across and its swelling down and across, in widths,
+    times its counts. So a nearly empty cloud, which has no position, gives about 0.
+    """
+    _, centres, widths = cloud_moments(mean, clouds)
+    places = (_places(clouds.grid) - centres[..., None]) / widths[..., None]
+    powers = np.concatenate([places, (places**2 - 1) / 2], axis=1)
+    return _weighted_sums(counts, clouds, np.where(np.isnan(powers), 0, powers))
+
+
+def _weighted_sums(counts: Floats, clouds: Clouds, weights: Floats) -> Floats:
+    """Sum over each region with ``([K,] M, cells)`` weights, to ``(..., K, M)``."""
+    kernels = (clouds.members[:, None] * weights).reshape(-1, counts.shape[-1])
+    return (counts @ kernels.T).reshape(*counts.shape[:-1], clouds.count, -1)
+
+
+def displacements(counts: Floats, clouds: Clouds, mean: Floats | None = None) -> Floats:
+    """Return by how many widths each shot's clouds have moved or swollen, rms.
+
+    They are compared with ``mean``, which is by default that of these shots.
+    """
+    changes = shape_changes(
+        counts, clouds, counts.mean(axis=0) if mean is None else mean
+    )
+    squares = np.sum(clouds.totals(counts).clip(0) ** 2, axis=1)
+    return np.sqrt(
+        np.sum(changes**2, axis=(1, 2)) / 2 / np.where(squares, squares, np.inf)
+    )
+
+
+def _scales(counts: Floats, clouds: Clouds, mean: Floats) -> Floats:
+    """Return each cloud's counts over those in ``mean``, as ``(shots, K)``."""
+    usual = clouds.totals(mean)
+    return clouds.totals(counts) / np.where(usual == 0, np.inf, usual)
+
+
+def leftover(counts: Floats, clouds: Clouds, mean: Floats) -> tuple[Floats, Floats]:
+    """Return the counts less each mean cloud, scaled to the shot, and those scales.
+
+    Neither the atom number nor the shares matter to what is left.
+    """
+    scales = _scales(counts, clouds, mean)
+    return counts - scales @ (clouds.members * mean), scales
+
+
+def shape_spread(counts: Floats, clouds: Clouds, mean: Floats) -> Floats:
+    """Return each superpixel's root-mean-square `leftover`, without forming those.
+
+    Rounding hides a spread below about 1e-7 of the counts, far under any shot noise.
+    """
+    shapes, scales = clouds.members * mean, _scales(counts, clouds, mean)
+    explained = shapes * (2 * scales.T @ counts - scales.T @ scales @ shapes)
+    squares = np.einsum("ij,ij->j", counts, counts) - explained.sum(axis=0)
+    return np.sqrt(squares.clip(0) / len(counts))
+
+
+def derivative(frame: Floats, axis: int) -> Floats:
+    """Differentiate to fourth order, as clouds are only a few superpixels wide."""
+    stencil = np.array([1, -8, 0, 8, -1]) / 12
+    return ndimage.correlate1d(frame, stencil, axis, mode="nearest")
+
+
+def fingerprints(counts: Floats) -> Floats:
+    """Return one number for each shot that no other shot is likely to share."""
+    return counts @ (2 + np.cos(np.arange(counts.shape[1]) ** 1.5))
+
+
+def match_fingerprints(new: Floats, known: Floats) -> NDArray[np.bool_]:
+    """Mark the new fingerprints that are known, to within rounding."""
+    known, slack = np.sort(known[~np.isnan(known)]), 1e-12 * np.abs(new)
+    return known.searchsorted(new - slack) < known.searchsorted(new + slack, "right")

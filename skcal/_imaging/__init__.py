@@ -1,1 +1,0 @@
-"""The transformers that turn frames into superpixels."""

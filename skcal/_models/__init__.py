@@ -1,1 +1,0 @@
-"""The regressors, which turn superpixels into atoms, and what they predict."""

@@ -1,1 +1,0 @@
-"""Arithmetic on arrays. Nothing here knows of estimators, files or plots."""

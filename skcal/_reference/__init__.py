@@ -1,1 +1,0 @@
-"""What each shot should show, and how far it is from that."""

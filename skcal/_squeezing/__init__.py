@@ -1,0 +1,1 @@
+"""From populations to Δθ and the squeezing in dB."""

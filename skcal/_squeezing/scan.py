@@ -1,0 +1,116 @@
+"""The slope at a working point, from shots with known rotations."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skcal._calibration.cost import shares_of
+from skcal._calibration.failed_shots import find_empty
+from skcal._calibration.interface import Measurement
+from skcal._checks.scan import refuse_scan, require_possible, require_radians
+from skcal._findings import Message, Option
+from skcal._frames.clouds import JZ
+from skcal._frames.stack import ShotStack
+from skcal._squeezing.response_curve import LEAST_TERMS, ResponseCurve, fit_series
+from skcal._statistics import Floats, Mask, deviations, student_factor
+from skcal._validation import as_real_array, check_per_shot
+
+_LEAST_SHOTS = 8
+# Phase noise is all on the slopes, so good shots reach far in robust σ of the whole.
+_FAILED_SIGMAS, _PASSES = 8.0, 3
+_MOST_ERROR = 0.15  # Of the slope. The interval of the squeezing is then ±2.6 dB.
+
+
+class Scan(NamedTuple):
+    """Shots with known rotations, as the model measures them."""
+
+    measured: Measurement  # With folds, it holds the mean of their populations.
+    phase: Floats  # (shots,), in radians
+    names: tuple[str, ...]  # What messages call them.
+
+
+class ScanSlope(NamedTuple):
+    """A scan with its fit. Arrays are ``(shots,)`` unless they say otherwise."""
+
+    phase: Floats
+    imbalance: Floats  # z
+    good: Mask  # Those that were fitted.
+    curve: ResponseCurve  # Call it on phases, such as ``curve.grid()``.
+    crossings: Floats  # (1 or 2,): the phases at which it has the run's z
+    slope: float
+    error: float
+    coarse: bool  # Too coarse to show how the readout bends between its settings.
+
+
+def split_scan(scan: Any) -> tuple[Any, Floats, tuple[str, ...]]:
+    """Return the frames, the checked phases and the shots' names of a ``scan``."""
+    if not isinstance(scan, tuple | list) or len(scan) != 2:
+        remedy = " must be a pair: the scan's shots, and the phase of each in radians."
+        raise ValueError(Message(Option("scan"), remedy))
+    X, phase = scan[0], as_real_array(scan[1], "The scan's phase")
+    phase = phase[:, 0] if phase.shape[1:] == (1,) else phase
+    names = X.names if isinstance(X, ShotStack) else map(str, range(len(X)))
+    return X, check_per_shot(phase, "The scan's phase", len(X)), tuple(names)
+
+
+def measure_slope(scan: Scan, working_point: float) -> ScanSlope:
+    """Fit z(φ) without the failed shots, and take its slope where z is the run's."""
+    counted, phase = scan.measured.atom_number, scan.phase
+    z = 2 * shares_of(scan.measured.populations) @ JZ
+    good = lit = ~find_empty(counted) & (counted > 0)
+    n_settings = len(np.unique(phase[lit]))
+    if lit.sum() < _LEAST_SHOTS or n_settings < 2:
+        raise refuse_scan(
+            "scan_too_short",
+            "The scan has {n_shots} shots with atoms, at {n_settings} phase(s).",
+            "Take a whole fringe, or a few dozen tilts about the working point.",
+            n_shots=int(lit.sum()),
+            n_settings=n_settings,
+        )
+    require_radians(phase[lit], z[lit])
+    curve = ResponseCurve.fit(phase[lit], z[lit])
+    for refits in range(_PASSES):
+        last, good = good, lit.copy()
+        good[lit] = deviations((z - curve(phase))[lit]) < _FAILED_SIGMAS
+        if refits and np.array_equal(good, last):
+            break  # The same shots would give the same curve.
+        curve, freer, coarse = fit_series(phase[good], z[good])
+    _require_signal(phase[good], z[good])
+
+    crossings = curve.crossings(working_point)
+    if not crossings.size:
+        raise refuse_scan(
+            "scan_misses_working_point",
+            "The scan does not reach the working point: it covers imbalances from "
+            "{low:.3f} to {high:.3f}, and the run's is {working_point:.3f}.",
+            "Scan to both sides of the working point. That cannot be a turning point "
+            "of the fringe, where the sensor is blind.",
+            low=curve(phase[good]).min(),
+            high=curve(phase[good]).max(),
+            working_point=working_point,
+        )
+    slope, error = curve.slope_at(crossings)
+    error = np.hypot(error, freer.slope_at(crossings)[0] - slope)
+    freedom = good.sum() - len(curve.coefficients)
+    error = float(error * student_factor(freedom))
+    if not error < _MOST_ERROR * slope:
+        raise _too_noisy(f"its slope at the working point is {slope:.2g} ± {error:.2g}")
+    require_possible(max(slope, curve.steepest()), error)
+    return ScanSlope(phase, z, good, curve, crossings, slope, error, coarse)
+
+
+def _require_signal(phase: Floats, z: Floats) -> None:
+    """Refuse a scan in which a free curve could find a steep slope by chance."""
+    left = np.mean(ResponseCurve.fit(phase, z).misses ** 2)
+    if not (len(z) - LEAST_TERMS) * (z.var(ddof=1) - left) * _MOST_ERROR**2 > left:
+        raise _too_noisy("the imbalance hardly follows its phase")
+
+
+def _too_noisy(how: str) -> Exception:
+    return refuse_scan(
+        "scan_too_noisy",
+        "The scan is too noisy to give a slope: {how}.",
+        "Take larger tilts or more shots, away from the fringe's turning points. Check "
+        "that the phases are these shots', in their order and in radians.",
+        how=how,
+    )

@@ -1,1 +1,0 @@
-"""The lazy stack of shots, one pass over it, and its cache."""

@@ -1,0 +1,155 @@
+"""FITS images and cubes, with rows in the order in which they are stored."""
+
+import gzip
+import io
+import os
+import re
+import warnings
+from collections import Counter
+from contextlib import suppress
+from itertools import takewhile
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skcal._optional import require
+from skcal.io._errors import FormatError
+from skcal.io._files import open_shared, read_bytes
+from skcal.io._runs.formats.layout import (
+    COLOUR,
+    LOSSY,
+    MAX_PIXELS,
+    Index,
+    Layout,
+    Raw,
+    check_nothing_follows,
+    parse_time,
+)
+
+_DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_BLOCK = 2880
+_PREVIEW = re.compile("PREVIEW|THUMB")
+
+
+def _fits() -> Any:
+    return require("astropy.io.fits", extra="io", purpose="Reading FITS files")
+
+
+def _unzip(path: str) -> bytes:
+    return gzip.decompress(read_bytes(path))
+
+
+def list_arrays(path: str, wanted: str | None) -> dict[str, Layout]:
+    with open_shared(path) as stream, warnings.catch_warnings():
+        zipped = stream.peek().startswith(b"\x1f\x8b")
+        file = io.BytesIO(_unzip(path)) if zipped else stream
+        # Cameras bend the standard in harmless ways, and lengths are checked here.
+        warnings.simplefilter("ignore")
+        with _fits().open(file, memmap=False) as opened:
+            units: list[Any] = []
+            with suppress(OSError):  # What follows the readable ones is judged apart.
+                units += takewhile(lambda unit: hasattr(unit, "is_image"), opened)
+            images = [(n, u) for n, u in enumerate(units) if u.is_image and u.shape]
+            uses = Counter(unit.name for _, unit in images)
+            arrays = {}
+            for number, unit in images:
+                array = _describe(path, file, unit, zipped)
+                array.rank, array.serial = number, unit.header.get("EXTVER")
+                array.time = _time(unit.header) or _time(units[0].header)
+                unique = unit.name and uses[unit.name] == 1
+                arrays[unit.name if unique else f"{unit.name or 'HDU'}{number}"] = array
+            _check_end(file, units, list(arrays.values()))
+    if not arrays and not all(unit.is_image for unit in units):
+        raise FormatError("holds only tables. Save the frames as images or a cube")
+    shots = {n: a for n, a in arrays.items() if n == wanted or not _PREVIEW.match(n)}
+    return shots or arrays
+
+
+def _time(header: Any) -> float | None:
+    """Return the time of the exposure, which older files give apart from its date."""
+    with suppress(_fits().VerifyError):
+        date = header.get("DATE-OBS") or header.get("FRAME")  # The latter is Andor's.
+        return parse_time(f"{date}T{header.get('TIME-OBS')}") or parse_time(date)
+    return None
+
+
+def _check_end(file: IO[bytes], units: list[Any], arrays: list[Layout]) -> None:
+    """Refuse a file with more or fewer frames than astropy would list in silence."""
+    place = units[-1].fileinfo()
+    end = place["datLoc"] + place["datSpan"]
+    rest = file.seek(0, os.SEEK_END) - end
+    file.seek(end)
+    ahead = file.read(8)
+    stated = units[0].header.get("NEXTEND")
+    if (ahead and b"XTENSION".startswith(ahead)) or (
+        isinstance(stated, int) and stated >= len(units)
+    ):
+        raise FormatError(f"is truncated after its unit {len(units) - 1}")
+    # Writers may pad a file with a block of nothing.
+    if arrays and (rest > _BLOCK or ahead.strip(b"\0 ")):
+        check_nothing_follows(arrays[-1], rest)
+
+
+def _describe(path: str, file: IO[bytes], unit: Any, zipped: bool) -> Layout:
+    header, place = unit.header, unit.fileinfo()
+    bits, zero = header["BITPIX"], header.get("BZERO", 0)
+    tiled = isinstance(unit, _fits().CompImageHDU)
+    if len(unit.shape) > 2 and "RGB" in (header.get("CTYPE3"), header.get("CSPACE")):
+        return Layout(path, unit.shape, obstacle=COLOUR)
+    if tiled and _is_lossy(file, place["hdrLoc"]):
+        return Layout(path, unit.shape, obstacle=LOSSY)
+    if header.get("BSCALE", 1) == 1 and not (tiled or zipped or "BLANK" in header):
+        if zero == 0:
+            return Raw(path, unit.shape, _DTYPES[bits], place["datLoc"])
+        if bits > 8 and zero == 2 ** (bits - 1):
+            return _Unsigned(path, unit.shape, f">u{bits // 8}", place["datLoc"])
+    if place["datLoc"] + place["datSpan"] - _BLOCK >= file.seek(0, os.SEEK_END):
+        raise FormatError("is truncated")
+    if np.prod(unit.shape[-2:], dtype=float) > MAX_PIXELS:
+        raise FormatError(f"claims frames beyond the limit of {MAX_PIXELS:,} pixels")
+    blank = header["BLANK"] + zero if "BLANK" in header else None
+    corner = unit.section[(slice(0, 1),) * len(unit.shape)]
+    section = _Section(path, unit.shape, corner.dtype)
+    section.zipped, section.blank = zipped, blank
+    return section
+
+
+def _is_lossy(file: IO[bytes], start: int) -> bool:
+    """Tell whether tiles hold rounded floats, or were scaled down by HCOMPRESS."""
+    file.seek(start)
+    header = _fits().Header.fromfile(file)
+    if "ZSCALE" in header or "ZSCALE" in header["TTYPE*"].values():
+        return bool(header["ZBITPIX"] < 0 and header.get("ZQUANTIZ") != "NONE")
+    return header.get("ZNAME1") == "SCALE" and header["ZVAL1"] != 0
+
+
+class _Unsigned(Raw):
+    """Unsigned counts, which FITS stores less half of their range."""
+
+    def read(self, index: Index, out: Any = None) -> NDArray[Any]:
+        frame = super().read(index, out)
+        frame ^= self.dtype.type(1 << (8 * self.dtype.itemsize - 1))
+        return frame
+
+
+class _Section(Layout):
+    """A scaled or compressed image, which astropy decodes."""
+
+    zipped: bool
+    blank: Any  # The value of an undefined pixel, if there is one.
+
+    def read(self, index: Index, out: Any = None) -> NDArray[Any]:
+        with (
+            io.BytesIO(self.hold("", lambda: _unzip(self.path)))
+            if self.zipped
+            else open_shared(self.path) as file,
+            _fits().open(file, memmap=False) as units,
+        ):
+            frame = units[self.rank].section[index].astype(self.dtype)
+        # astropy makes undefined pixels NaN, though not in every version and type.
+        if self.blank is not None and np.any(
+            np.isnan(frame) if frame.dtype.kind == "f" else frame == self.blank
+        ):
+            raise FormatError("has pixels that its header marks as undefined (BLANK)")
+        return frame
