@@ -11,9 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
+from skcal._findings import Finding, FindingError, Message, Option
 from skcal._frames.clean_frame import CleanFrame, clean_frames
 from skcal._frames.clouds import IGNORED
 from skcal._statistics import Floats
+from skcal.exceptions import DividingLineWarning
 
 Indices = NDArray[np.intp]
 
@@ -45,6 +47,35 @@ class _Peaks(NamedTuple):
     heights: Floats  # (peaks,)
     prominences: Floats  # (peaks,)
     passes: Indices  # (pairs, 2): neighbouring basins, the highest pass first
+
+
+def label_clouds(
+    mean_map: ArrayLike, n_clouds: int | None = None, *, expected: int | None = None
+) -> tuple[Indices, Finding | None]:
+    """Return the labels of `find_clouds`, and a finding on any peaks in doubt."""
+    give = Message("Give ", Option("clouds"), " as a number or as labels")
+    try:
+        labels, doubtful = find_clouds(mean_map, n_clouds, expected=expected)
+    except ValueError as error:
+        remedy = Message(
+            give,
+            ", or lower ",
+            Option("block_size"),
+            " if clouds merge. Atoms must be brighter than the field, so absorption "
+            "frames need their optical density.",
+        )
+        unclear = Finding("unclear_clouds", DividingLineWarning, str(error), remedy)
+        raise FindingError(unclear) from None
+    doubt = Finding(
+        "doubtful_cloud",
+        DividingLineWarning,
+        "{n_clouds} clouds are counted. There may be more at the superpixels (row, "
+        "column) {places}: a faint peak is left out, and one that is barely apart is "
+        "counted with its neighbour.",
+        Message(give, " to settle it."),
+        numbers={"n_clouds": int(labels.max()) + 1, "places": doubtful},
+    )
+    return labels, doubt if doubtful else None
 
 
 def find_clouds(

@@ -8,9 +8,10 @@ from typing import Any
 import click
 import numpy as np
 
-from skcal._checks.scene import check_background, label_clouds
+from skcal._checks.scene import check_background
 from skcal._findings import announce
 from skcal._frames.clouds import Clouds
+from skcal._frames.find_clouds import label_clouds
 from skcal._frames.panels import with_panels
 from skcal._frames.regions import region_signs
 from skcal._frames.stack import ShotStack

@@ -6,9 +6,9 @@ from typing import Any
 import click
 import numpy as np
 
-from skcal._checks.scene import label_clouds
 from skcal._findings import announce
 from skcal._frames.clouds import IGNORED
+from skcal._frames.find_clouds import label_clouds
 from skcal._frames.panels import with_panels
 from skcal._frames.superpixels import SuperpixelBinner
 from skcal.cli._flags import Options

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from skcal._checks.scene import label_clouds
+from skcal._frames.find_clouds import label_clouds
 from skcal.datasets import make_shots
 from tests.frames.scenes import cloud, fringe, kept, random_scene
 
