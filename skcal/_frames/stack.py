@@ -3,6 +3,7 @@
 import copy
 import os
 import time
+import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import lru_cache, partial
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from skcal._frames.cache import ResultCache, Results
+from skcal._frames.cache import Cache
 
 # File times advance in ticks of up to 16 ms on the usual disks, and of 2 s on FAT.
 _TICK_NS, _COARSE_TICK_NS = 20_000_000, 2_100_000_000
@@ -36,7 +37,7 @@ def file_stamp(path: str) -> tuple[Hashable, ...]:
     coarse = not (status.st_mtime_ns % 10**9 or status.st_ctime_ns % 10**7)
     if coarse and age < _SURELY_OLD_NS:
         watched = time.monotonic_ns() - _first_seen(path, stamp)
-        return stamp if watched > _COARSE_TICK_NS else (*stamp, object())
+        return stamp if watched > _COARSE_TICK_NS else (*stamp, uuid.uuid4())
     return stamp
 
 
@@ -149,7 +150,7 @@ class ShotStack:
         self._shots = list(shots)
         self._run = self._shots  # Views keep the whole run, to match tables against.
         self._shot_shape = tuple(shot_shape)
-        self._cache = ResultCache()
+        self._cache = Cache()
         self._origin: tuple[ShotStack, ShotMap] | None = None
         self._panels: list[ShotStack] = []
         self.dtype = np.dtype(dtype)
@@ -270,9 +271,9 @@ def place_in_run(stack: ShotStack, run: list[Shot]) -> None:
     stack._run = run
 
 
-def cache_of(stack: ShotStack) -> Results:
+def cache_of(stack: ShotStack) -> Cache:
     """Return the results that the stack shares with its views."""
-    return stack._cache.results
+    return stack._cache
 
 
 def map_shots(

@@ -2,15 +2,15 @@
 
 import sys
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import compress
 from typing import Any, ClassVar, TypeVar
 
 from joblib import Parallel, delayed, effective_n_jobs
 
-from skcal._frames.cache import Results
+from skcal._frames.cache import Cache
 from skcal._frames.stack import Shot, ShotStack, cache_of, shots_of, stamp_of
 from skcal._frames.threads import in_threads, prefers_threads
 
@@ -62,16 +62,10 @@ def reduce_shots(
 
 
 class Reader:
-    """Finds a reducer's result for a shot: in the cache, or else from its source.
+    """Finds a reducer's result for a shot: in the cache, or else from its source."""
 
-    A copy in another process has no cache, and computes everything.
-    """
-
-    def __init__(self, results: Results | None) -> None:
-        self.results = results
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Reader, (None,)
+    def __init__(self, cache: Cache) -> None:
+        self.cache = cache
 
     def find(self, reducer: Reducer, shot: Shot) -> Any:
         """Return a bulky result, which is kept only if it is needed time and again."""
@@ -80,10 +74,10 @@ class Reader:
     def complete(self, wanted: Sequence[Reducer], task: _Task) -> list[Any]:
         """Return the task's row, with the results that it lacks."""
         (shot, stamp, _), row = task, list(task[2])
-        known: dict[Hashable, Any] = {}
         lacking = [index for index, old in enumerate(row) if old is None]
-        if not all(wanted[index].sources for index in lacking):
-            known[None] = shot.read()  # One reading then serves the sources too.
+        # If the shot must be read whole, that one reading serves the sources too.
+        whole = not all(wanted[index].sources for index in lacking)
+        known: dict[Hashable, Any] = {None: shot.read()} if whole else {}
         # The checks are last in a row. Run first, they stream it into the CPU's cache.
         for index in reversed(lacking):
             row[index] = self._compute(wanted[index], shot, stamp, known)
@@ -92,57 +86,49 @@ class Reader:
     def _compute(
         self, reducer: Reducer, shot: Shot, stamp: Hashable, known: dict[Hashable, Any]
     ) -> Any:
-        if not (sources := reducer.sources):
-            if None not in known:
-                if (exposure := reducer.only_exposure) is not None:
-                    return reducer(shot.read_exposure(exposure), shot.name)
-                known[None] = shot.read()
-            return reducer(known[None], shot.name)
-        for source in sources:
-            if source.key not in known:
-                known[source.key] = self._source(source, shot, stamp, known)
-        return reducer([known[source.key] for source in sources], shot.name)
+        if sources := reducer.sources:
+            found = [self._source(source, shot, stamp, known) for source in sources]
+            return reducer(found, shot.name)
+        if None not in known:
+            if (exposure := reducer.only_exposure) is not None:
+                return reducer(shot.read_exposure(exposure), shot.name)
+            known[None] = shot.read()
+        return reducer(known[None], shot.name)
 
     def _source(
         self, reducer: Reducer, shot: Shot, stamp: Hashable, known: dict[Hashable, Any]
     ) -> Any:
-        results = self.results
-        if results is None or stamp is None or not reducer.worth_keeping:
-            return self._compute(reducer, shot, stamp, known)
-        table = results.tables.setdefault(reducer.key, {})
-        result = results.get(table, shot.position, stamp)
+        table = self.cache.table(key := reducer.key, type(reducer))
+        result = known.get(key, table.get(shot.position, stamp))
         if result is None:
-            result = self._compute(reducer, shot, stamp, known)
-            times = results.notes.setdefault(("times", reducer.key), Counter())
-            times[shot.position] += 1
-            asked_for = ("wanted", reducer.key) in results.notes
-            if asked_for or times[shot.position] >= _KEPT_FROM:
-                results.put(table, shot.position, stamp, result)
+            known[key] = result = self._compute(reducer, shot, stamp, known)
+            table.times[shot.position] += 1
+            if reducer.worth_keeping and table.times[shot.position] >= _KEPT_FROM:
+                table.put(shot.position, stamp, result)
         return result
 
 
 def _reduce(
     stack: ShotStack, wanted: Sequence[Reducer], n_jobs: int | None
 ) -> Iterator[list[Any]]:
-    results, shots = cache_of(stack), shots_of(stack)
-    tables = [results.tables.setdefault(reducer.key, {}) for reducer in wanted]
-    results.notes.update({("wanted", reducer.key): True for reducer in wanted})
+    cache, shots = cache_of(stack), shots_of(stack)
+    tables = [cache.table(reducer.key, type(reducer)) for reducer in wanted]
     wave = min(reducer.at_once for reducer in wanted)
     for start in range(0, len(shots), wave):
-        rows = []
-        for shot in shots[start : start + wave]:
-            # The stamp comes before the reading, so a change meanwhile shows later.
-            stamp, position = shot.stamp(), shot.position
-            row = [results.get(table, position, stamp) for table in tables]
-            rows.append((shot, stamp, row, any(old is None for old in row)))
-        tasks = [row[:3] for row in rows if row[3]]
-        computed = _compute(partial(Reader(results).complete, wanted), tasks, n_jobs)
-        for shot, stamp, row, incomplete in rows:
+        # The stamp comes before the reading, so a change meanwhile shows later.
+        stamped = ((shot, shot.stamp()) for shot in shots[start : start + wave])
+        tasks = [
+            (shot, stamp, [table.get(shot.position, stamp) for table in tables])
+            for shot, stamp in stamped
+        ]
+        lacks = [any(old is None for old in row) for *_, row in tasks]
+        complete = partial(Reader(cache).complete, wanted)
+        computed = _compute(complete, list(compress(tasks, lacks)), n_jobs)
+        for (shot, stamp, row), incomplete in zip(tasks, lacks, strict=True):
             if incomplete:
-                for index, result in enumerate(next(computed)):
-                    if row[index] is None:
-                        results.put(tables[index], shot.position, stamp, result)
-                        row[index] = result
+                row[:] = next(computed)
+                for table, result in zip(tables, row, strict=True):
+                    table.put(shot.position, stamp, result)
             yield row
         next(computed, None)  # Lets the workers see that all was collected.
 
@@ -166,16 +152,10 @@ def remember(stack: ShotStack, key: Hashable, compute: Callable[[], _T]) -> _T:
 
     The candidates of a search meet the same training shots, and share the result.
     """
-    results = cache_of(stack)
     stamp, shots = stamp_of(shots_of(stack)), stack.positions.tobytes()
-    table = results.tables.setdefault(key, {})
-    result = results.get(table, shots, stamp)
-    if result is None:
-        result = compute()
-        # Writing it to disk pays only if it is asked for again, as by a search.
-        again = ("computed", key, shots) in results.notes
-        results.notes["computed", key, shots] = True
-        results.put(table, shots, stamp, result, to_disk=again)
+    table = cache_of(stack).table(key, ShotStack)
+    if (result := table.get(shots, stamp)) is None:
+        table.put(shots, stamp, result := compute())
     return result  # type: ignore[no-any-return]
 
 

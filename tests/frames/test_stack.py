@@ -1,8 +1,10 @@
+import gc
 import io
 import os
 import pickle
 import sys
 import time
+import weakref
 
 import joblib
 import numpy as np
@@ -12,10 +14,11 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import train_test_split
+from sklearn.pipeline import make_pipeline
 
 from skcal import SuperpixelBinner
 from skcal._frames import sweep as _sweep
-from skcal._frames.stack import stack_array
+from skcal._frames.stack import cache_of, stack_array
 from skcal.io import ShotStack, open_shots
 from skcal.io._runs.shots import FileArray
 from tests.calibration.test_search import make_search
@@ -139,6 +142,48 @@ def test_coarse_file_times_give_no_stale_sums(
     reads.clear()
     assert binner.transform(shots) == binner.transform(shots)
     assert len(reads) == 1
+
+
+@pytest.mark.parametrize("mapped", [False, True])
+def test_a_pipelines_memory_does_not_outlast_the_frames(tmp_path, mapped):
+    path, frames = tmp_path / "run.npy", np.ones((3, 4, 4))
+    np.save(path, frames)
+    source = np.load(path, mmap_mode="r+") if mapped else path
+    shots = open_shots(source, shot_axis=0)
+    model = make_pipeline(SuperpixelBinner(4), "passthrough", memory=str(tmp_path))
+    for _ in range(3):
+        assert (model.fit_transform(shots) == 16).all()
+    if mapped:
+        source *= 2
+    else:
+        np.save(path, 2 * frames)
+    assert (model.fit_transform(shots) == 32).all()
+
+
+def test_bulky_results_do_not_crowd_out_the_sums(stack, reads, monkeypatch):
+    class Copy(_sweep.Reducer):
+        def __call__(self, counts, name):
+            return counts
+
+    monkeypatch.setattr("skcal._frames.cache._ROOM", 100 * (stack[0].nbytes + 100))
+    copy = Copy()
+    for expected in 200, 100:
+        reads.clear()
+        list(_sweep.reduce_shots(stack, [copy]))
+        assert len(reads) == expected
+    sums = SuperpixelBinner(4).fit_transform(stack)
+    reads.clear()
+    assert_array_equal(SuperpixelBinner(4).fit_transform(stack), sums)
+    assert not reads
+
+
+def test_the_sums_go_with_the_stack(stack, tmp_path):
+    binner = SuperpixelBinner(4).fit(shots := open_shots(tmp_path))
+    binner.transform(shots[:5])
+    cache = weakref.ref(cache_of(shots))
+    del shots
+    gc.collect()
+    assert cache() is None
 
 
 def test_an_array_changed_in_place_is_binned_again():

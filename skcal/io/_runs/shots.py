@@ -1,5 +1,7 @@
 """The shots that :func:`open_shots` puts in a stack."""
 
+import os
+import uuid
 from collections.abc import Hashable
 from typing import Any
 
@@ -23,6 +25,11 @@ class FileArray:
     def __init__(self, layout: Layout, label: str, seen: Hashable | None) -> None:
         self.layout, self.label, self.seen = layout, label, seen
         self.path, self.shape, self.dtype = layout.path, layout.shape, layout.dtype
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Pipeline(memory=) knows a stack by its pickle, so that must follow the data.
+        known = self.layout.cacheable and os.path.exists(self.path)
+        return vars(self) | {"stamp": file_stamp(self.path) if known else uuid.uuid4()}
 
     def read(self, index: Index, out: NDArray[Any] | None = None) -> NDArray[Any]:
         """Return one frame: maybe in ``out``, which spares a copy."""
