@@ -145,3 +145,9 @@ def test_states_whose_numbers_pair_otherwise_draw_a_warning(tmp_path, numbers, s
     states = (open_shots(tmp_path / f"*cam{camera}.npy") for camera in (0, 1))
     found = findings(side_by_side, *states).get("mispaired_states")
     assert (found and found.shots) == shots
+
+
+def test_binned_counts_that_format_3_pickled_keep_their_panels():
+    array = pickle.dumps(np.arange(8.0).reshape(1, 2, 4), protocol=0)[:-1]
+    counts = pickle.loads(b"cskcal._stack.panels\nwith_panels\n(" + array + b"I2\ntR.")
+    assert (counts.panels, counts.sum()) == (2, 28)

@@ -1,0 +1,1 @@
+"""Where pickles of format 3 look for the function that rebuilds binned panels."""
