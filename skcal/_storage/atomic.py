@@ -1,5 +1,6 @@
 """Writing a file so that a failure leaves the earlier one whole."""
 
+import errno
 import os
 import shutil
 import stat
@@ -8,6 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
+
+_NO_ROOM = errno.ENOSPC, errno.EFBIG, errno.EDQUOT
 
 
 def check_destination(
@@ -77,6 +80,14 @@ def drafts_of(*paths: str | os.PathLike[str]) -> Iterator[list[Path]]:
                 if os.name == "nt":  # There a write-protected file cannot be replaced.
                     target.chmod(stat.S_IWRITE)
             os.replace(draft, target)
+    except OSError as error:
+        # The system names the draft, or no file at all. The user knows only the path.
+        names = dict(zip(map(str, drafts), map(str, paths), strict=True))
+        if error.filename is None and error.errno in _NO_ROOM:
+            error.filename = " or ".join(names.values())
+        elif str(error.filename) in names:
+            error.filename = names[str(error.filename)]
+        raise
     finally:
         for draft in drafts:
             draft.unlink(missing_ok=True)

@@ -15,7 +15,8 @@ from skcal._storage.atomic import atomic_write
 Rows = list[dict[str, str]]
 
 _COLUMN = re.compile(
-    r"file|Jz|N|angle_rad|out_of_range|shot|file_time|N_(down|up|\d+)|contrast_\w+"
+    r"file|Jz|N|(angle|differential)_rad|out_of_range|shot|file_time"
+    r"|N_(down|up|(down_|up_)?\d+)|share_\d+|contrast_\w+"
 )
 _LONGEST_HEADER = 2**16
 # Where a cell may begin for a spreadsheet that splits on semicolons or tabs, and what

@@ -10,6 +10,7 @@ from skcal.io._files import read_bytes
 _SPELLINGS = str.maketrans(
     {"−": "-", "–": "-", "'": " ", "’": " ", "\xa0": " ", "\u202f": " ", "\u2009": " "}
 )
+_WORKBOOKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # How xlsx and ods begin, and xls.
 _TAIL = 8000  # Characters at the end of a file that show how long its numbers are.
 _FEWEST_TO_COMPARE = 100
 _PLAIN = re.compile(r"-?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?")
@@ -25,6 +26,11 @@ _NUMBERS = {
 def read_text(path: str) -> str:
     """Return the text of a file, whatever its encoding and line ends."""
     data = read_bytes(path)
+    if data.startswith(_WORKBOOKS):
+        raise FormatError(
+            "is a spreadsheet's workbook or an archive, not a text file. Save the "
+            "table as CSV. In Python, the result of pandas.read_excel serves as well"
+        )
     encoding = json.detect_encoding(data)  # By its mark, or by where the zeros lie.
     try:
         text = data.decode(encoding)
