@@ -8,12 +8,10 @@ from skcal import metrics as metrics
 from skcal._calibration.angle import (
     NeighborPenalizedAngleRegressor as NeighborPenalizedAngleRegressor,
 )
-from skcal._calibration.baselines import MeanPositionRegressor as MeanPositionRegressor
-from skcal._calibration.baselines import PlainCountRegressor as PlainCountRegressor
+from skcal._calibration.columns import as_jz as as_jz
+from skcal._calibration.columns import as_phase as as_phase
+from skcal._calibration.columns import as_shares as as_shares
 from skcal._calibration.compare_run import compare_run as compare_run
-from skcal._calibration.difference import (
-    NeighborPenalizedDifferenceRegressor as NeighborPenalizedDifferenceRegressor,
-)
 from skcal._calibration.exported import (
     ExportedFringeMap,  # noqa: F401
     ExportedMap,  # noqa: F401
@@ -26,6 +24,11 @@ from skcal._calibration.inference import flag_out_of_range as flag_out_of_range
 from skcal._calibration.inference import predict_angle as predict_angle
 from skcal._calibration.inference import predict_atom_number as predict_atom_number
 from skcal._calibration.inference import predict_populations as predict_populations
+from skcal._calibration.paper import MeanPositionRegressor as MeanPositionRegressor
+from skcal._calibration.paper import (
+    NeighborPenalizedDifferenceRegressor as NeighborPenalizedDifferenceRegressor,
+)
+from skcal._calibration.paper import PlainCountRegressor as PlainCountRegressor
 from skcal._calibration.population import (
     NeighborPenalizedPopulationRegressor as NeighborPenalizedPopulationRegressor,
 )

@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 
 from sklearn.base import BaseEstimator
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """Raise this when fitted attributes change, and migrate in ``_upgrade``."""
 
 _KEY = "_skcal_format_version"

@@ -1,4 +1,4 @@
-"""The equations of docs/method.md, solved the slow and obvious way."""
+"""The equations of docs/explanation/method.md, solved the slow and obvious way."""
 
 import numpy as np
 from scipy.linalg import null_space

@@ -12,7 +12,7 @@ LAYERS = [
     ["_findings", "_optional"],
     ["exceptions", "_validation", "_estimator"],
     ["_frames", "_calibration", "_squeezing", "_checks"],
-    ["io", "_storage"],
+    ["io", "_storage", "_stack"],
     ["metrics"],
     ["datasets"],
     ["plot"],

@@ -10,7 +10,7 @@ from skcal._calibration.failed_shots import screen
 from skcal._calibration.tuned import Alpha, Learned, SelfTuningRegressor
 from skcal._checks.reference import check_reference_fit
 from skcal._docs import fill_doc
-from skcal._statistics import Estimate
+from skcal._statistics import Floats
 from skcal._validation import check_flag
 
 
@@ -77,23 +77,20 @@ class NeighborPenalizedAngleRegressor(SelfTuningRegressor):
         self.readout = readout
         self.grid_shape = grid_shape
 
-    def _pose(self, given: Problem) -> Problem:
+    def _fix_scale(self, given: Problem) -> Problem:
         require_scale(given, self.atom_number)
         given = given.with_intercept(check_flag(self.fit_intercept, "fit_intercept"))
         return given.with_scale_held(self.atom_number)
 
-    def _solve(self, shots: Problem) -> Learned:
+    def _solve(self, shots: Problem, alphas: Floats) -> Learned:
         screening = screen(shots)
-        tuned = self._tune(shots, screening)
+        tuned = self._tune(shots, alphas, screening)
         if tuned.failed.any():
             screening = screen(shots, tuned.failed)
-        choice, order = tuned.choice, np.arange(len(shots))
-        atom_number = choice.problem.fixed_total / (choice.solution.scale or np.inf)
+        solution, order = tuned.choice.solution, np.arange(len(shots))
+        scale = solution.scale or np.inf
+        atom_number = tuned.choice.problem.fixed_total / scale
         fault = check_reference_fit(screening, order, atom_number)
-        return Learned(tuned, [fault], intercept=choice.solution.offsets.sum())
-
-    def _scale_of_format_1(self) -> Estimate:
-        # The best-known weight is no surer than the scale that all weights share.
-        used = self.coef_ != 0
-        relative = self.coef_std_[used] / np.abs(self.coef_[used])
-        return Estimate(1.0, float(np.fmin.reduce(relative, initial=np.inf)))
+        return Learned(
+            tuned, [fault], {"intercept": float(solution.offsets.sum() / scale)}
+        )

@@ -1,8 +1,9 @@
-"""What every regressor shares: one fit with its guards, and predicting from a map."""
+"""What every regressor shares: one fit with its checks, and predicting from a map."""
 
 import warnings
-from dataclasses import astuple
-from typing import Any, ClassVar, Self
+from copy import copy
+from dataclasses import asdict, replace
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,53 +11,72 @@ from sklearn.base import RegressorMixin
 from sklearn.exceptions import DataConversionWarning
 from sklearn.metrics import r2_score
 from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
 
-from skcal._calibration.cost import Problem, Solution
-from skcal._calibration.counts import SuperpixelReader, Superpixels
-from skcal._calibration.reference import JzReference, Reference
+from skcal._calibration.calibration import Calibration
+from skcal._calibration.columns import IN_WORDS
+from skcal._calibration.cost import Problem
+from skcal._calibration.counts import Superpixels, read_counts, read_training_counts
+from skcal._calibration.old_formats import GONE, from_attributes
+from skcal._calibration.reference import KINDS, Reference, later_reference
 from skcal._calibration.residuals import Residuals
-from skcal._calibration.scale import TRUSTED, UNCHECKED
 from skcal._checks.readout import check_readout
 from skcal._checks.scene import check_background, check_dividing_line
-from skcal._checks.streaks import MOST_EXAMPLES, CameraNoise, measure_noise
 from skcal._docs import fill_doc
-from skcal._estimator import all_or_nothing
+from skcal._estimator import VersionedEstimator, all_or_nothing
 from skcal._findings import Finding, Message, Option, announce
-from skcal._frames.clouds import JZ, READOUTS, Clouds
-from skcal._frames.reading import evenly_spaced
-from skcal._frames.regions import region_signs
-from skcal._frames.shapes import fingerprints, shape_spread
-from skcal._statistics import Estimate, Floats
+from skcal._frames.clouds import JZ, READOUTS, Clouds, region_signs
+from skcal._frames.shapes import fingerprints
+from skcal._statistics import Floats
 from skcal._validation import check_number, check_weights
 
+Fitted = tuple[Calibration, list[Finding | None]]
+"""What a fit has learned, and what is wrong with the shots that it was given."""
 
-class CountRegressor(RegressorMixin, SuperpixelReader):
+# The fitted attributes, and the field of the `Calibration` that each one reads.
+ATTRIBUTES = {
+    "coef_": "weights",
+    "coef_std_": "weight_errors",
+    "outlier_mask_": "failed",
+    "labels_": "labels",
+    "intercept_": "intercept",
+    "mean_position_": "mean_position",
+    "position_coef_": "position_coef",
+    "response_": "response",
+    "response_error_": "response_error",
+    "mean_counts_": "mean_counts",
+    "count_spread_": "count_spread",
+    "n_shots_": "n_shots",
+    "n_shots_fitted_": "n_shots_fitted",
+    "alpha_": "alpha",
+    "alphas_": "alphas",
+    "loo_curve_": "loo_curve",
+    "loo_residuals_": "loo_residuals",
+    "map_noise_": "map_noise",
+    "contrast_": "contrast",
+    "contrast_error_": "contrast_error",
+    "midpoint_": "midpoint",
+    "phase_offset_": "phase_offset",
+    "frequency_": "frequency",
+    "frequency_error_": "frequency_error",
+    "decay_time_": "decay_time",
+}
+
+
+class CountRegressor(RegressorMixin, VersionedEstimator):
     """A map β that turns superpixel counts into the populations of the clouds.
 
-    A subclass says what its ``y`` is, and how `_learn_map` finds the map. Code outside
-    this package uses a regressor through `skcal._calibration.interface`.
+    A subclass says what its ``y`` is, and how `_learn_map` finds the map. Once it is
+    fitted, all that it does follows from its `Calibration`.
     """
 
     atom_number: float | None
     regions: Any
     readout: str
+    grid_shape: tuple[int, int] | None
 
-    _kind_of_y: ClassVar[type[Reference]] = JzReference
-    _readout, _n_panels = "down_up", 1  # As they were in the fit.
-    _in_atoms = True  # Or else in camera counts.
-    _fingerprints: Floats | None = None  # Of the shots given to fit; NaN if unused.
-    # Some fitted shots, whose noise is worked out only if it is asked for. A pickle
-    # holds that result in their place.
-    _examples: Floats | None = None
-    _noise: tuple[Any, Any] | None = None
-    # The noise of a residual under a perfect map, over √N, or NaN; and whether a
-    # reference Jz had taken the atoms' own noise out of it.
-    _floor, _had_reference = np.nan, True
-    # After a recalibration: the model before it, the shots of all earlier ones, and
-    # how much of the change is still unknown, as 1/alpha.
-    _previous: "CountRegressor | None" = None
-    _earlier_fingerprints: Floats = np.empty(0)
-    _unresolved = 0.0
+    _takes = "jz"  # What y means to `fit`.
+    _calibration_: Calibration
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -67,19 +87,7 @@ class CountRegressor(RegressorMixin, SuperpixelReader):
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "coef_")
-
-    @property
-    def coef_map_(self) -> Floats:
-        """β on the grid of superpixels, in atoms per count."""
-        return self.coef_.reshape(self.labels_.shape)
-
-    @property
-    def signs_(self) -> Floats:
-        """+1 for ↑, −1 for ↓ and 0 for ignored superpixels, if there are two clouds."""
-        if self.labels_.max() != 1:
-            raise AttributeError("signs_ describes two clouds. Use labels_.")
-        return self._clouds.signs
+        return "_calibration_" in vars(self)
 
     @all_or_nothing
     def fit(
@@ -106,33 +114,40 @@ class CountRegressor(RegressorMixin, SuperpixelReader):
         self
         """
         self._check_parameters(y)
-        frames = self._read_superpixels(X, sample_weight)
-        clouds = Clouds(self._find_labels(frames, y), self.readout, frames.panels)
+        frames = read_training_counts(self, X, sample_weight)
+        clouds = self._find_clouds(frames, y)
         counts = frames.counts if clouds.used.all() else frames.counts * clouds.used
         reference = self._training_reference(y, frames._replace(counts=counts), clouds)
-        self._remember_shots(frames.counts, frames.weights > 0)
-        self._had_reference, self._unresolved = bool(reference.jz.any()), 0.0
         given = reference.problem(counts, clouds, frames.weights)
-        faults = [
-            *self._learn_map(given),
-            check_readout(given, self.coef_, self._mean_atom_number),
-        ]
-        if self.atom_number or not self._in_atoms:
-            self.response_, self.response_error_ = TRUSTED
-
-        mean_map = frames.mean_map
-        background = check_background(
-            mean_map, clouds, self.count_spread_, self.n_shots_
+        learned, faults = self._learn_map(given)
+        learned = replace(
+            learned,
+            takes=self._takes,
+            takes_flat=frames.flat,
+            atom_number_given=self.atom_number,
+            had_reference=bool(reference.jz[frames.weights > 0].any()),
+            fingerprints=np.where(frames.weights, fingerprints(frames.counts), np.nan),
         )
-        announce([background, check_dividing_line(mean_map, clouds)])
+        if self.atom_number or not learned.in_atoms:
+            learned = replace(learned, response=1.0, response_error=0.0)
+
+        faults.append(check_readout(given, learned.weights, learned.atom_number))
+        background = check_background(
+            frames.mean_map, clouds, learned.count_spread, learned.n_shots
+        )
+        announce([background, check_dividing_line(frames.mean_map, clouds)])
         # What the map makes of leftover background is the same fault.
         named = background and background.category
         announce(fault for fault in faults if fault and fault.category is not named)
+        self._calibration_ = learned
         return self
 
     @fill_doc
     def predict(self, X: ArrayLike) -> Floats:
         """Return Jz, half the population difference, in atoms.
+
+        A population regressor gives each cloud's share of the atoms instead, and NaN
+        for a shot with N ≤ 0.
 
         Parameters
         ----------
@@ -140,9 +155,10 @@ class CountRegressor(RegressorMixin, SuperpixelReader):
 
         Returns
         -------
-        ndarray of shape (shots,)
+        ndarray of shape (shots,) or (shots, clouds)
         """
-        return self._populations(self._read_counts(X)) @ JZ
+        populations = self._populations(X)
+        return KINDS[self._calibration_.takes].predict(populations, self._calibration_)
 
     @fill_doc
     def predict_atom_number(self, X: ArrayLike) -> Floats:
@@ -156,24 +172,62 @@ class CountRegressor(RegressorMixin, SuperpixelReader):
         -------
         ndarray of shape (shots,)
         """
-        return self._populations(self._read_counts(X)).sum(axis=1)
+        return self._populations(X).sum(axis=1)
 
     def score(
-        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+        self,
+        X: ArrayLike,
+        y: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
     ) -> float:
-        """Return R² of Jz against what ``y`` predicts.
+        """Return R² of Jz against what ``y`` predicts; −inf if a scan had no fringe.
 
-        R² rewards a map that shrinks, so tune with the Δθ scorer instead.
+        R² rewards a map that shrinks, so tune with the Δθ scorer instead. A population
+        regressor gives that scorer's figure itself: minus the noise of the shares, as
+        an angle in radians at contrast 1. It is −1/√N for unsqueezed atoms under a
+        perfect camera, and −inf if a shot has N ≤ 0.
         """
-        shots = self._residuals(self._populations(self._read_counts(X)), y)
-        expected = shots.reference.jz + shots.reference.shares @ JZ * shots.atom_number
-        weights = check_weights(sample_weight, len(expected))
-        return float(r2_score(expected, shots.populations @ JZ, sample_weight=weights))
+        populations, learned = self._populations(X), self._calibration_
+        if learned.takes == "phase" and not learned.has_fringe:
+            return -np.inf
+        weights = check_weights(sample_weight, len(populations))
+        shots = residuals_of(learned, populations, y)
+        shots, weights = shots[weights > 0], weights[weights > 0]
+        if learned.takes != "shares":
+            expected = shots.reference.shares @ JZ * shots.atom_number
+            expected, jz = expected + shots.reference.jz, shots.populations @ JZ
+            return float(r2_score(expected, jz, sample_weight=weights))
+        if len(weights) == 1 and not shots.without_atoms.any():  # It has no spread.
+            return -float(np.sqrt(np.mean(shots.errors**2)))
+        return -shots.resolution(1.0, weights)
+
+    @property
+    def coef_map_(self) -> Floats:
+        """β on the grid of superpixels, in atoms per count."""
+        return self.coef_.reshape(self.labels_.shape)
+
+    @property
+    def coef_std_map_(self) -> Floats:
+        """``coef_std_`` on the grid of superpixels."""
+        return self.coef_std_.reshape(self.labels_.shape)
+
+    @property
+    def n_clouds_(self) -> int:
+        """K, the number of clouds."""
+        return self._calibration_.clouds.count
+
+    @property
+    def signs_(self) -> Floats:
+        """+1 for ↑, −1 for ↓ and 0 for ignored superpixels, if there are two clouds."""
+        if self.n_clouds_ != 2:
+            raise AttributeError("signs_ describes two clouds. Use labels_.")
+        return self._calibration_.clouds.signs
 
     # What a subclass may change.
 
-    def _find_labels(self, frames: Superpixels, y: Any) -> Any:
-        return Clouds.from_signs(region_signs(self.regions, frames.mean_map)).labels
+    def _find_clouds(self, frames: Superpixels, y: Any) -> Clouds:
+        labels = Clouds.from_signs(region_signs(self.regions, frames.mean_map)).labels
+        return Clouds(labels, self.readout, frames.panels)
 
     def _training_reference(
         self, y: Any, frames: Superpixels, clouds: Clouds
@@ -181,45 +235,16 @@ class CountRegressor(RegressorMixin, SuperpixelReader):
         if np.shape(np.asarray(y))[1:] == (1,):  # As scikit-learn's estimators do.
             warnings.warn(
                 "A column-vector y was passed when a 1d array was expected. It is "
-                f"taken as {self._kind_of_y.meaning}.",
+                f"taken as {IN_WORDS[self._takes]}.",
                 DataConversionWarning,
                 stacklevel=4,
             )
-        return self._kind_of_y.read(y, len(frames.counts), clouds.count)
+        return KINDS[self._takes].read(y, len(frames.counts), clouds.count)
 
-    def _learn_map(self, given: Problem) -> list[Finding | None]:
-        """Find the map and `_store` it. Return what is wrong with the given shots."""
+    def _learn_map(self, given: Problem) -> Fitted:
         raise NotImplementedError
 
-    def _populations(self, counts: Floats) -> Floats:
-        """Return the atoms in each cloud, ``(shots, K)``, for flat counts."""
-        populations = counts @ (self._clouds.table * self.coef_).T
-        populations[:, :2] += 2 * self.intercept_ * JZ
-        return populations
-
-    def _reference(self, y: Any, populations: Floats, as_in_fit: bool) -> Reference:
-        """Read the ``y`` of new shots. Some maps take more kinds than their fit did."""
-        return self._kind_of_y.read(y, *populations.shape)
-
-    def _fringe_figures(self) -> tuple[Estimate | None, float]:
-        """Return the contrast that the fit measured, if any, and z at mid-fringe."""
-        return None, 0.0
-
-    def _follow_fringe(self, drifts: Floats, error: float) -> None:
-        """Take over the sizes of `Reference.drifts`, and the error of the first."""
-
-    def _scale_of_format_1(self) -> Estimate:
-        return UNCHECKED
-
     # What they share.
-
-    @property
-    def _clouds(self) -> Clouds:
-        return Clouds(self.labels_, self._readout, self._n_panels)
-
-    @property
-    def _mean_atom_number(self) -> float:
-        return float(self.mean_counts_ * self._clouds.in_total @ self.coef_)
 
     def _check_parameters(self, y: Any) -> None:
         if self.atom_number is not None:
@@ -233,45 +258,65 @@ class CountRegressor(RegressorMixin, SuperpixelReader):
                 "NeighborPenalizedAngleRegressor(atom_number=...)."
             )
 
-    def _residuals(self, populations: Floats, y: Any) -> Residuals:
-        reference = self._reference(y, populations, as_in_fit=False)
-        refuse_jz_in_counts(reference, self._in_atoms)
-        return Residuals(populations, reference, self._fringe_figures()[1])
+    def _counts(self, X: Any) -> Floats:
+        check_is_fitted(self)
+        return read_counts(self, X, self._calibration_)
 
-    def _remember_shots(self, counts: Floats, used: Any) -> None:
-        """Note which shots the map is learned from, and forget any earlier ones."""
-        self._fingerprints = np.where(used, fingerprints(counts), np.nan)
-        self._previous, self._earlier_fingerprints = None, np.empty(0)
+    def _populations(self, X: Any) -> Floats:
+        counts = self._counts(X)
+        return self._calibration_.populations(counts)
 
-    def _store(self, shots: Problem, solution: Solution, intercept: float = 0) -> None:
-        """Keep the map, and the range of the shots that it was learned from."""
-        scale, clouds = solution.scale or np.inf, shots.clouds  # N = 0 then warns.
-        self.labels_, self._readout, self._n_panels = astuple(clouds)
-        self.mean_counts_ = shots.weights @ shots.counts / shots.weights.sum()
-        self.count_spread_ = shape_spread(shots.counts, clouds, self.mean_counts_)
-        self.n_shots_ = len(shots)
-        self._examples = shots.counts[evenly_spaced(len(shots), MOST_EXAMPLES)]
-        self.intercept_ = float(intercept / scale)
-        self.coef_ = np.where(clouds.used, solution.gamma / scale, 0)
-
-    def _camera_noise(self) -> CameraNoise | None:
-        if self._examples is None:
-            return None if self._noise is None else CameraNoise(*self._noise)
-        return measure_noise(self._examples, self._clouds, self.mean_counts_)
+    def _with(self, learned: Calibration) -> Self:
+        twin = copy(self)
+        twin._calibration_ = learned
+        return twin
 
     def __getstate__(self) -> dict[str, Any]:
+        """Store plain fields, so that no pickle depends on where our classes live."""
         state = super().__getstate__()
-        if state.pop("_examples", None) is not None and self.__sklearn_is_fitted__():
-            noise = self._camera_noise()
-            state["_noise"] = noise and tuple(noise)
+        if "_calibration_" in state:
+            state["_calibration_"] = asdict(self._calibration_)
         return state
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if fields := state.get("_calibration_"):
+            previous = fields["previous"] and Calibration(**fields["previous"])
+            self._calibration_ = Calibration(**fields | {"previous": previous})
+
     def _upgrade(self, version: int) -> None:
-        if "signs_" in vars(self):  # Format 1, and fitted.
-            self.labels_ = Clouds.from_signs(self.__dict__.pop("signs_")).labels
-            self.response_, self.response_error_ = (
-                TRUSTED if self.atom_number else self._scale_of_format_1()
+        state, gone = vars(self), {*ATTRIBUTES, *GONE}
+        self.__dict__ = {name: state[name] for name in state if name not in gone}
+        if "coef_" in state:
+            self._calibration_ = from_attributes(state, ATTRIBUTES)
+
+
+def _fitted_attribute(name: str, field: str) -> property:
+    def read(regressor: CountRegressor) -> Any:
+        if (
+            value := getattr(vars(regressor).get("_calibration_"), field, None)
+        ) is None:
+            raise AttributeError(
+                f"This {type(regressor).__name__} has no {name}: it is not fitted, or "
+                "its kind of fit gives none."
             )
+        return value
+
+    def write(regressor: CountRegressor, value: Any) -> None:
+        regressor._calibration_ = replace(regressor._calibration_, **{field: value})
+
+    return property(read, write)
+
+
+for _name, _field in ATTRIBUTES.items():
+    setattr(CountRegressor, _name, _fitted_attribute(_name, _field))
+
+
+def residuals_of(learned: Calibration, populations: Floats, y: Any) -> Residuals:
+    """Set shots that this calibration has measured beside their ``y``."""
+    reference = later_reference(learned, populations, y)
+    refuse_jz_in_counts(reference, learned.in_atoms)
+    return Residuals(populations, reference, learned.mid_fringe)
 
 
 def refuse_jz_in_counts(reference: Reference, in_atoms: bool) -> None:

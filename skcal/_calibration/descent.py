@@ -1,11 +1,19 @@
 """The paper's way to the minimum of its cost."""
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, sparse
 
 from skcal._calibration.cost import Problem, Solution
-from skcal._calibration.grid import neighbor_steps
 from skcal._statistics import Floats
+
+
+def neighbor_steps(shape: tuple[int, int], panels: int = 1) -> sparse.csr_array:
+    """Return the matrix that takes a flat map to its step across each shared edge."""
+    cell = np.arange(shape[0] * shape[1]).reshape(shape[0], panels, -1)
+    first = np.concatenate([cell[..., :-1].ravel(), cell[:-1].ravel()])
+    second = np.concatenate([cell[..., 1:].ravel(), cell[1:].ravel()])
+    identity = sparse.csr_array(sparse.identity(cell.size))
+    return identity[first] - identity[second]
 
 
 def solve_bfgs(problem: Problem, penalty: float) -> tuple[Solution, bool]:

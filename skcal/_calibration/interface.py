@@ -1,24 +1,25 @@
-"""All that the rest of the package may ask of a model."""
+"""Reaching the calibration within any model, and measuring shots with it."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from sklearn.base import BaseEstimator
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from skcal._calibration.base import CountRegressor
+from skcal._calibration.base import CountRegressor, residuals_of
+from skcal._calibration.calibration import Calibration
 from skcal._calibration.exported import ExportedMap
-from skcal._calibration.population import PopulationMap
-from skcal._calibration.reference import JzReference, Reference
+from skcal._calibration.reference import KINDS, Reference, later_reference
 from skcal._calibration.residuals import Residuals
 from skcal._checks.training_range import Envelope
 from skcal._findings import Message, Option
 from skcal._frames.clouds import JZ, Clouds
 from skcal._frames.panels import with_panels
 from skcal._frames.shapes import fingerprints, match_fingerprints
-from skcal._statistics import Estimate, Floats
+from skcal._statistics import Estimate, Floats, Mask
 from skcal._validation import check_contrast
 
 
@@ -34,13 +35,65 @@ def unwrap(model: Any) -> tuple[list[Any], CountRegressor]:
     return transformers, regressor
 
 
+def calibration_of(model: Any) -> Calibration:
+    """Return what a fitted regressor, Pipeline or search has learned."""
+    return unwrap(model)[1]._calibration_
+
+
+def inner(model: Any) -> Any:
+    """Return what a frozen model or a fitted search predicts with, or else None."""
+    if isinstance(model, FrozenEstimator):
+        return model.estimator
+    return (
+        vars(model).get("best_estimator_") if isinstance(model, BaseEstimator) else None
+    )
+
+
 def _steps(model: Any) -> list[Any]:
-    if hasattr(model, "best_estimator_"):
-        return _steps(model.best_estimator_)
     if isinstance(model, Pipeline):
         active = [step for _, step in model.steps if step not in (None, "passthrough")]
-        return [inner for step in active for inner in _steps(step)]
-    return [model]
+        return [each for step in active for each in _steps(step)]
+    return [model] if inner(model) is None else _steps(inner(model))
+
+
+def _wrappers(model: Any) -> list[Any]:
+    """Return a model, what its last step is, and so on down to the regressor."""
+    within = inner(model)
+    if isinstance(model, Pipeline):
+        within = [step for _, step in model.steps if step not in (None, "passthrough")][
+            -1
+        ]
+    elif within is None:  # A search that has not been run.
+        within = getattr(model, "estimator", None)
+    return [model] if within is None else [model, *_wrappers(within)]
+
+
+def last_step(model: Any) -> Any:
+    """Return the regressor of a model that need not be fitted."""
+    return _wrappers(model)[-1]
+
+
+def read_y(model: Any, y: Any, n_shots: int) -> Reference:
+    """Read ``y`` as the fit of a model would. The model need not be fitted."""
+    last = last_step(model)
+    return KINDS[last._takes if isinstance(last, CountRegressor) else "jz"].read(
+        y, n_shots
+    )
+
+
+def recalibrated_from(model: Any) -> Calibration | None:
+    """Return the calibration that a model was recalibrated from, if it was."""
+    last = _steps(model)[-1]
+    fitted = isinstance(last, CountRegressor) and last.__sklearn_is_fitted__()
+    return last._calibration_.previous if fitted else None
+
+
+def can_refit(model: Any) -> bool:
+    """Say whether a model can learn its map again: an export or a frozen one cannot."""
+    if any(isinstance(one, FrozenEstimator) for one in _wrappers(model)):
+        return False
+    exported = isinstance(last_step(model), ExportedMap)
+    return not exported or recalibrated_from(model) is not None
 
 
 @dataclass(frozen=True)
@@ -56,14 +109,19 @@ class Measurement:
         return replace(self, counts=counts, populations=populations)
 
     @property
+    def calibration(self) -> Calibration:
+        return self.regressor._calibration_
+
+    @property
     def clouds(self) -> Clouds:
-        return clouds_of(self.regressor)
+        return self.calibration.clouds
 
     @property
     def maps(self) -> Floats:
         """The counts as ``(shots, rows, cols)``, which the regressor accepts."""
         clouds = self.clouds
-        return with_panels(self.counts.reshape(-1, *clouds.grid), clouds.panels)
+        maps = self.counts.reshape(-1, *clouds.grid)
+        return maps if clouds.panels == 1 else with_panels(maps, clouds.panels)
 
     @property
     def atom_number(self) -> Floats:
@@ -76,15 +134,17 @@ class Measurement:
 
     def of_counts(self, counts: Floats) -> "Measurement":
         """Measure other ``(shots, cells)`` with the same regressor."""
-        return Measurement(self.regressor, counts, self.regressor._populations(counts))
+        return Measurement(self.regressor, counts, self.calibration.populations(counts))
 
     def reference(self, y: Any, *, as_in_fit: bool = False) -> Reference:
         """Read ``y`` as this regressor means it."""
-        return self.regressor._reference(y, self.populations, as_in_fit)
+        return later_reference(
+            self.calibration, self.populations, y, as_in_fit=as_in_fit
+        )
 
     def residuals(self, y: Any) -> Residuals:
         """Set the shots beside ``y``."""
-        return self.regressor._residuals(self.populations, y)
+        return residuals_of(self.calibration, self.populations, y)
 
 
 def measure(model: Any, X: Any) -> Measurement:
@@ -92,8 +152,8 @@ def measure(model: Any, X: Any) -> Measurement:
     transformers, regressor = unwrap(model)
     for transformer in transformers:
         X = transformer.transform(X)
-    counts = regressor._read_counts(X)
-    return Measurement(regressor, counts, regressor._populations(counts))
+    counts = regressor._counts(X)
+    return Measurement(regressor, counts, regressor._calibration_.populations(counts))
 
 
 def require_two_clouds(populations: Floats) -> None:
@@ -106,111 +166,42 @@ def require_two_clouds(populations: Floats) -> None:
         )
 
 
-def last_step(model: Any) -> Any:
-    """Return the regressor of a model that need not be fitted."""
-    step = _steps(model)[-1]
-    return last_step(step.estimator) if hasattr(step, "estimator") else step
-
-
-def read_y(model: Any, y: Any, n_shots: int) -> Reference:
-    """Read ``y`` as the fit of a model would. The model need not be fitted."""
-    return getattr(last_step(model), "_kind_of_y", JzReference).read(y, n_shots)
-
-
-def previous_regressor(model: Any) -> CountRegressor | None:
-    """Return the regressor that a model was recalibrated from, if it was."""
-    return getattr(last_step(model), "_previous", None)
-
-
-def can_refit(model: Any) -> bool:
-    """Say whether a model, fitted or not, is more than a loaded export."""
-    exported = isinstance(last_step(model), ExportedMap)
-    return not exported or previous_regressor(model) is not None
-
-
-def clouds_of(regressor: CountRegressor) -> Clouds:
-    """Return which superpixels count toward which population."""
-    return regressor._clouds
-
-
-def predicts_shares(regressor: CountRegressor) -> bool:
-    """Say whether ``predict`` gives each cloud's share, and not Jz."""
-    return isinstance(regressor, PopulationMap)
-
-
-def in_atoms(regressor: CountRegressor) -> bool:
-    """Say whether the populations are atoms, and not camera counts."""
-    return regressor._in_atoms
-
-
-def trained_scale(regressor: CountRegressor) -> Estimate:
-    """Return the map's N over the true N, as far as the training shots tell."""
-    return Estimate(regressor.response_, regressor.response_error_)
-
-
-def envelope_of(regressor: CountRegressor) -> Envelope:
-    """Return the range of the training shots."""
-    return Envelope(
-        regressor._clouds,
-        regressor.coef_,
-        regressor.mean_counts_,
-        regressor.count_spread_,
-        regressor.n_shots_,
-        regressor._camera_noise,
-    )
-
-
-def trained_atom_number(regressor: CountRegressor) -> float:
-    """Return the mean N of the training shots, as the map counts it."""
-    return regressor._mean_atom_number
-
-
-def fringe_figures(regressor: CountRegressor) -> tuple[Estimate | None, float]:
-    """Return the contrast that the fit measured, and the imbalance at mid-fringe.
-
-    The contrast is None if the fit saw no scan, and NaN if that showed no fringe.
-    """
-    return regressor._fringe_figures()
-
-
-def contrast_of(regressor: CountRegressor, given: float | None) -> float:
+def contrast_of(model: Any, given: float | None) -> float:
     """Return the contrast that was given, or else the one that a fringe measured."""
     if given is not None:
         return check_contrast(given)
-    measured = fringe_figures(regressor)[0]
-    if measured is None or np.isnan(measured.value):
+    measured = calibration_of(model).contrast
+    if measured is None or np.isnan(measured):
         why = "measures none" if measured is None else "could not fix its fringe"
         raise ValueError(Message(f"The model {why}: give ", Option("contrast"), "."))
-    return float(measured.value)
+    return measured
 
 
 class Overlap(NamedTuple):
     """How some shots relate to a regressor's training set."""
 
-    seen: NDArray[np.bool_]  # (shots,): it was fitted on these.
+    seen: Mask  # (shots,): it was fitted on these.
     n_trained: int
     whole: bool  # They are the training set, with or without its unused shots.
 
 
 def training_overlap(measured: Measurement) -> Overlap:
     """Find the training shots among the measured ones, in any order."""
-    regressor, counts = measured.regressor, measured.counts
-    known = regressor._fingerprints
-    if known is None:
-        whole = _has_the_training_mean(regressor, counts)
-        return Overlap(np.full(len(counts), whole), regressor.n_shots_, whole)
-    prints = fingerprints(counts)
+    learned, counts = measured.calibration, measured.counts
+    if (known := learned.fingerprints) is None:
+        whole = _has_the_training_mean(learned, counts)
+        return Overlap(np.full(len(counts), whole), learned.n_shots, whole)
+    prints, n_trained = fingerprints(counts), int((~np.isnan(known)).sum())
     seen = match_fingerprints(prints, known)
-    trained = ~np.isnan(known)
-    whole = len(counts) == len(known) and seen.sum() >= trained.sum()
-    seen |= match_fingerprints(prints, regressor._earlier_fingerprints)
-    return Overlap(seen, int(trained.sum()), bool(whole))
+    whole = len(counts) in (len(known), n_trained) and seen.sum() >= n_trained
+    if learned.earlier_fingerprints is not None:
+        seen |= match_fingerprints(prints, learned.earlier_fingerprints)
+    return Overlap(seen, n_trained, bool(whole))
 
 
-def failed_in_training(measured: Measurement) -> NDArray[np.bool_]:
+def failed_in_training(measured: Measurement) -> Mask:
     """Mark those of the training shots, in any order, that the fit left out."""
-    known = measured.regressor._fingerprints
-    failed = getattr(measured.regressor, "outlier_mask_", None)
+    known, failed = measured.calibration.fingerprints, measured.calibration.failed
     if failed is None or not failed.any():
         return np.zeros(len(measured.counts), dtype=bool)
     if known is None:  # Format 1 knows them only by their place.
@@ -218,17 +209,59 @@ def failed_in_training(measured: Measurement) -> NDArray[np.bool_]:
     return match_fingerprints(fingerprints(measured.counts), known[failed])
 
 
-def adopt_failed_shots(regressor: Any, judge: Any) -> None:
+def adopt_failed_shots(regressor: CountRegressor, judge: CountRegressor) -> None:
     """Record that a regressor was fitted on just the shots that ``judge`` kept."""
-    regressor.outlier_mask_ = judge.outlier_mask_
-    regressor._fingerprints = judge._fingerprints
+    own, judged = regressor._calibration_, judge._calibration_
+    regressor._calibration_ = replace(
+        own, failed=judged.failed, fingerprints=judged.fingerprints
+    )
 
 
-def _has_the_training_mean(regressor: CountRegressor, counts: Floats) -> bool:
+def _has_the_training_mean(learned: Calibration, counts: Floats) -> bool:
     """Recognise the training set of a model of format 1, which kept only its mean."""
-    rejected = getattr(regressor, "outlier_mask_", ())
-    if len(rejected) == len(counts):
-        counts = counts[~np.asarray(rejected)]
-    used = regressor._clouds.used
-    difference = (counts.mean(axis=0) - regressor.mean_counts_)[used]
+    if learned.failed is not None and len(learned.failed) == len(counts):
+        counts = counts[~learned.failed]
+    difference = (counts.mean(axis=0) - learned.mean_counts)[learned.clouds.used]
     return bool(np.abs(difference).max() <= 1e-11 * np.abs(counts).max())
+
+
+# These go once their callers read the `Calibration` itself.
+
+
+def previous_regressor(model: Any) -> Any:
+    previous = recalibrated_from(model)
+    return previous and unwrap(model)[1]._with(previous)
+
+
+def clouds_of(regressor: CountRegressor) -> Clouds:
+    return regressor._calibration_.clouds
+
+
+def predicts_shares(regressor: CountRegressor) -> bool:
+    return regressor._calibration_.takes == "shares"
+
+
+def in_atoms(regressor: CountRegressor) -> bool:
+    return regressor._calibration_.in_atoms
+
+
+def trained_scale(regressor: CountRegressor) -> Estimate:
+    return regressor._calibration_.scale
+
+
+def envelope_of(regressor: CountRegressor) -> Envelope:
+    c = regressor._calibration_
+    return Envelope(
+        c.clouds, c.weights, c.mean_counts, c.count_spread, c.n_shots, lambda: None
+    )
+
+
+def trained_atom_number(regressor: CountRegressor) -> float:
+    return regressor._calibration_.atom_number
+
+
+def fringe_figures(regressor: CountRegressor) -> tuple[Estimate | None, float]:
+    c: Any = regressor._calibration_
+    return None if c.contrast is None else Estimate(
+        c.contrast, c.contrast_error
+    ), c.mid_fringe

@@ -3,8 +3,7 @@
 import numpy as np
 
 from skcal._calibration.cost import Problem, Solution
-from skcal._calibration.grid import SmoothBasis
-from skcal._calibration.solve import CONDITION_LIMIT, RidgeForm
+from skcal._calibration.solve import CONDITION_LIMIT, RidgeForm, SmoothBasis
 from skcal._statistics import Floats, slabs
 
 _LEAST_SLACK = 1e-14

@@ -4,72 +4,23 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
-from skcal._calibration.base import CountRegressor
 from skcal._calibration.cost import Problem, merge_repeats
 from skcal._calibration.counts import Superpixels
 from skcal._calibration.reference import Reference, SharesReference
 from skcal._calibration.tuned import Alpha, Learned, SelfTuningRegressor
-from skcal._checks.scene import label_clouds
 from skcal._checks.shares import check_scatter, check_shares, screen_shares
 from skcal._docs import fill_doc
 from skcal._findings import Message, Option, announce
 from skcal._frames.clouds import IGNORED, Clouds, plain_populations
+from skcal._frames.find_clouds import label_clouds
 from skcal._statistics import Floats
-from skcal._validation import check_number, check_size, check_weights
-
-
-class PopulationMap(CountRegressor):
-    """A map that predicts each cloud's share of the atoms."""
-
-    n_clouds_: int
-    _kind_of_y, _had_reference = SharesReference, False
-
-    @fill_doc
-    def predict(self, X: ArrayLike) -> Floats:
-        """Return each cloud's share of the atoms. A shot with N ≤ 0 gives NaN.
-
-        Parameters
-        ----------
-        {counts}
-
-        Returns
-        -------
-        ndarray of shape (shots, clouds)
-        """
-        populations = self._populations(self._read_counts(X))
-        total = populations.sum(axis=1, keepdims=True)
-        return populations / np.where(total > 0, total, np.nan)
-
-    def score(
-        self,
-        X: ArrayLike,
-        y: ArrayLike | None = None,
-        sample_weight: ArrayLike | None = None,
-    ) -> float:
-        """Return minus the noise of the shares, as an angle in radians at contrast 1.
-
-        This is the Δθ scorer's figure. Unsqueezed atoms under a perfect camera give
-        −1/√N, and a shot with N ≤ 0 gives −inf.
-        """
-        shots = self._residuals(self._populations(self._read_counts(X)), y)
-        weights = check_weights(sample_weight, len(shots.populations))
-        shots, weights = shots[weights > 0], weights[weights > 0]
-        if len(weights) == 1 and not shots.without_atoms.any():  # It has no spread.
-            return -float(np.sqrt(np.mean(shots.errors**2)))
-        return -shots.resolution(1.0, weights)
-
-    def _reference(self, y: Any, populations: Floats, as_in_fit: bool) -> Reference:
-        if y is not None:
-            return super()._reference(y, populations, as_in_fit)
-        atoms = populations.sum(axis=0).clip(1e-300)
-        return Reference.alike(len(populations), atoms / atoms.sum())
+from skcal._validation import check_number, check_size
 
 
 @fill_doc
-class NeighborPenalizedPopulationRegressor(PopulationMap, SelfTuningRegressor):
+class NeighborPenalizedPopulationRegressor(SelfTuningRegressor):
     """Learn one weight for each superpixel, to count the atoms in K clouds.
 
     Cloud k of shot i holds n_ik atoms, and should hold the share p_ik of their sum N_i.
@@ -111,6 +62,8 @@ class NeighborPenalizedPopulationRegressor(PopulationMap, SelfTuningRegressor):
     array([0.2, 0.5, 0.3])
     """
 
+    _takes = "shares"
+
     def __init__(
         self,
         alpha: Alpha = "auto",
@@ -135,15 +88,15 @@ class NeighborPenalizedPopulationRegressor(PopulationMap, SelfTuningRegressor):
         tags.target_tags.single_output = False
         return tags
 
-    def _find_labels(self, frames: Superpixels, y: Any) -> Any:
-        labels = _read_labels(self.clouds, frames.mean_map, y)
-        self.n_clouds_ = int(labels.max()) + 1
-        check_size(len(frames.counts) * (self.n_clouds_ - 1), labels.size)
-        if self.n_clouds_ > 2 and self.readout == "up_total":
-            remedy = f" needs two clouds, but there are {self.n_clouds_}. Set "
+    def _find_clouds(self, frames: Superpixels, y: Any) -> Clouds:
+        labels = read_labels(self.clouds, frames.mean_map, y)
+        clouds = Clouds(labels, self.readout, frames.panels)
+        check_size(len(frames.counts) * (clouds.count - 1), labels.size)
+        if clouds.count > 2 and self.readout == "up_total":
+            remedy = f" needs two clouds, but there are {clouds.count}. Set "
             readout = Option("readout", "up_total")
             raise ValueError(Message(readout, remedy, Option("clouds", 2), "."))
-        return labels
+        return clouds
 
     def _training_reference(
         self, y: Any, frames: Superpixels, clouds: Clouds
@@ -151,12 +104,13 @@ class NeighborPenalizedPopulationRegressor(PopulationMap, SelfTuningRegressor):
         shares = _plain_shares(frames, clouds) if y is None else y
         return SharesReference.read(shares, len(frames.counts), clouds.count)
 
-    def _solve(self, shots: Problem) -> Learned:
-        tuned = self._tune(shots, screen_shares(shots))
+    def _solve(self, shots: Problem, alphas: Floats) -> Learned:
+        tuned = self._tune(shots, alphas, screen_shares(shots))
         mapped = shots.clouds.populations(shots.counts * tuned.choice.solution.gamma)
         plain = plain_populations(shots.counts, shots.clouds, mapped)
         fault = check_shares(plain, mapped, shots.shares, ~tuned.failed)
-        return Learned(tuned, [fault or check_scatter(tuned.choice, self.atom_number)])
+        fault = fault or check_scatter(tuned.choice, self.atom_number)
+        return Learned(tuned, [fault], {"found_clouds": np.isscalar(self.clouds)})
 
 
 def _plain_shares(frames: Superpixels, clouds: Clouds) -> Floats:
@@ -177,7 +131,8 @@ def _plain_shares(frames: Superpixels, clouds: Clouds) -> Floats:
     return totals / totals.sum()
 
 
-def _read_labels(clouds: Any, mean_map: Floats, y: Any) -> Any:
+def read_labels(clouds: Any, mean_map: Floats, y: Any) -> Any:
+    """Return each superpixel's cloud, for the ``clouds`` parameter."""
     if mean_map.size < 2:
         raise ValueError("X has 1 feature(s), but each cloud needs a superpixel.")
     if isinstance(clouds, Integral):
@@ -214,3 +169,6 @@ def _read_labels(clouds: Any, mean_map: Floats, y: Any) -> Any:
             f"ignored superpixels; got {np.unique(labels)[:8]}."
         )
     return labels.reshape(mean_map.shape).astype(np.intp)
+
+
+PopulationMap = NeighborPenalizedPopulationRegressor

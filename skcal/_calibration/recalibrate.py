@@ -17,27 +17,27 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
-from skcal._calibration.base import CountRegressor, refuse_jz_in_counts
+from skcal._calibration.base import refuse_jz_in_counts
+from skcal._calibration.calibration import Calibration
 from skcal._calibration.cost import Problem, merge_repeats, shares_of
 from skcal._calibration.interface import (
     Measurement,
     envelope_of,
-    fringe_figures,
+    inner,
     measure,
-    previous_regressor,
+    recalibrated_from,
     training_overlap,
 )
 from skcal._calibration.path import RidgePath
-from skcal._calibration.reference import Reference, SharesReference
-from skcal._calibration.scale import TRUSTED
+from skcal._calibration.reference import Reference, SharesReference, later_reference
 from skcal._calibration.smoothing import AUTO_ALPHAS, Choice, choose_alpha
-from skcal._calibration.successor import add_errors, remember, successor
-from skcal._calibration.tuned import Tuned, first_shots, left_out_finding
+from skcal._calibration.tuned import Tuned, errors_of_fit, first_shots, left_out_finding
 from skcal._checks import recalibration as guards
 from skcal._checks.scene import check_background
 from skcal._docs import fill_doc
 from skcal._findings import Finding, announce
 from skcal._frames.clouds import JZ
+from skcal._frames.shapes import fingerprints, leftover
 from skcal._statistics import (
     Estimate,
     Floats,
@@ -52,6 +52,10 @@ _ALPHAS = np.append(AUTO_ALPHAS[AUTO_ALPHAS >= 1], _NO_CHANGE)
 # change of the map. Where it is not known, the new shots' own scatter counts as the
 # second number, or the likeliest map of a few shots may be one that leaves no noise.
 _OLD_SHOTS, _STAND_IN_SHOTS = 20, 4
+# Jitter may change a mean frame by so many times its variance. The old one then keeps
+# this share.
+_CHANCE_CHANGE, _MOST_OLD = 2.0, 0.8
+_SAME_SCALE = Estimate(1.0, 0.0)
 _PROJECTION_NOISE = 0.5  # That of Jz, over √N.
 # A changed response corrects N if so many shots measure it to within this share.
 _LEAST_SHOTS_FOR_SCALE, _MOST_SCALE_ERROR = 6, 0.1
@@ -92,63 +96,69 @@ def recalibrate(model: Any, X: Any, y: ArrayLike | None = None) -> Any:
     >>> recalibrate(model, today.X, today.y).n_shots_
     10
     """
-    return _with_regressor(model, _corrected(measure(model, X), y))
+    return _with_calibration(model, _corrected(measure(model, X), y))
 
 
 def refit(model: Any, X: Any, y: Any) -> Any:
     """Return what the model would be, had it been made from these shots."""
-    previous = previous_regressor(model)
-    if previous is None:
+    if (previous := recalibrated_from(model)) is None:
         return clone(model).fit(X, y)
-    return recalibrate(_with_regressor(model, previous), X, y)
+    return recalibrate(_with_calibration(model, previous), X, y)
 
 
-def _with_regressor(model: Any, regressor: CountRegressor) -> Any:
-    """Copy the steps of a model that come before its regressor, and add this one."""
-    if hasattr(model, "best_estimator_"):
-        return _with_regressor(model.best_estimator_, regressor)
+def _with_calibration(model: Any, learned: Calibration) -> Any:
+    """Return a copy of a model, or of a search's best, that holds this calibration."""
+    if inner(model) is not None:
+        return _with_calibration(inner(model), learned)
     if not isinstance(model, Pipeline):
-        return regressor
+        return model._with(learned)
     *steps, (name, last) = model.steps
     new = copy(model)
-    new.steps = [*deepcopy(steps), (name, _with_regressor(last, regressor))]
+    new.steps = [*deepcopy(steps), (name, _with_calibration(last, learned))]
     return new
 
 
-def _corrected(measured: Measurement, y: Any) -> CountRegressor:
-    old, envelope = measured.regressor, envelope_of(measured.regressor)
-    gain = guards.check_same_camera(measured.counts, envelope)
-    measured, turned = _on_todays_fringe(measured, y)
-    reference = _expected(measured, y)
-    given = _pose(measured, reference)
+def _corrected(measured: Measurement, y: Any) -> Calibration:
+    before, envelope = measured.calibration, envelope_of(measured.regressor)
+    counts, populations = measured.counts, measured.populations
+    gain = guards.check_same_camera(counts, envelope)
+    old, turned = _on_todays_fringe(before, populations, y)
+    reference = _expected(old, populations, y)
+    given = _problem(old, measured, reference)
     shots, place = merge_repeats(given)
     # Against a reference Jz, the noise is without that of the atoms themselves.
-    floor = old._floor if old._had_reference == reference.jz.any() else np.nan
-    lost_reference = old._had_reference and y is None
-    most_noise = np.hypot(old._floor, _PROJECTION_NOISE * lost_reference)
+    floor = old.floor if old.had_reference == reference.jz.any() else np.nan
+    lost_reference = old.had_reference and y is None
+    most_noise = np.hypot(old.floor, _PROJECTION_NOISE * lost_reference)
     failed = guards.find_failed_shots(shots, envelope, floor)
     good = shots.select(~failed)
-    counted = good.mean_counts() * good.clouds.in_total @ old.coef_
+    counted = good.mean_counts() * good.clouds.in_total @ old.weights
     good = good.with_scale_held(float(counted))
 
-    alphas = 1 / (1 / _ALPHAS + old._unresolved)
-    solve = partial(_solve, alphas=alphas, floor=floor)
+    solve = partial(_solve, alphas=1 / (1 / _ALPHAS + old.unresolved), floor=floor)
     jz = _answer(old, reference)[first_shots(place)][~failed]
     scale, response = _changed_scale(good, jz, solve)
     given = replace(given, reference=scale.value * given.reference)
     choice = solve(replace(good, reference=scale.value * good.reference))
     guards.require_small_change(choice)
-    new = successor(measured.regressor, choice, scale)
-    add_errors(new, given, place, Tuned(choice, failed, failed), alphas)
-    remember(new, old, measured.counts)
+    errors = errors_of_fit(given, place, Tuned(choice, failed, failed))
+    earlier = [old.earlier_fingerprints, old.fingerprints, np.empty(0)]
+    new = replace(
+        _with_change(old, choice, scale, errors),
+        fingerprints=fingerprints(counts),
+        earlier_fingerprints=np.concatenate(
+            [one for one in earlier if one is not None]
+        ),
+        previous=replace(before, previous=None),  # Or it would hold all earlier ones.
+    )
 
-    mean_map = new.mean_counts_.reshape(good.clouds.grid)
+    mean_map = new.mean_counts.reshape(good.clouds.grid)
     announce(
         [
             guards.check_new(training_overlap(measured).seen),
             response or gain,
             turned,
-            check_background(mean_map, good.clouds, new.count_spread_, len(good)),
+            check_background(mean_map, good.clouds, new.count_spread, len(good)),
             left_out_finding(failed[place]),
             guards.check_absorbed(choice, most_noise) if y is None else None,
             guards.check_followed(choice, most_noise),
@@ -157,46 +167,103 @@ def _corrected(measured: Measurement, y: Any) -> CountRegressor:
     return new
 
 
-def _on_todays_fringe(shots: Measurement, y: Any) -> tuple[Measurement, Finding | None]:
+def _with_change(
+    old: Calibration, choice: Choice, scale: Estimate, errors: dict[str, Any]
+) -> Calibration:
+    """Return the new map over ``scale``, with its range and its errors."""
+    shots, u = choice.problem, scale.value
+    fit = Calibration.of_fit(shots, choice.solution._replace(scale=u))
+    # A few shots show little of the jitter, so the old range counts for as much.
+    growth = fit.mean_counts.sum() / old.mean_counts.sum()
+    spread = np.hypot(fit.count_spread, growth * old.count_spread) / 2**0.5
+    # Their mean is jittery too, so it takes the old shape as far as that still fits.
+    change = leftover(fit.mean_counts[None], shots.clouds, old.mean_counts)[0][0]
+    chance = _CHANCE_CHANGE * np.sum(spread**2) / len(shots)
+    kept = min(chance / (change @ change or np.inf), _MOST_OLD)
+    if shots.offsets.size:
+        old = _moved_fringe(
+            old, choice.solution.offsets, choice.free_errors()[0, 0] ** 0.5
+        )
+    scale_error = np.nan_to_num(old.response, nan=1) * scale.error / u
+    old_errors = np.nan if old.weight_errors is None else old.weight_errors
+    return replace(
+        replace(old, **errors),
+        weights=fit.weights,
+        mean_counts=fit.mean_counts - kept * change,
+        count_spread=spread,
+        n_shots=len(shots),
+        n_shots_fitted=old.n_shots_fitted and len(shots),
+        cutoff=0.0,
+        response_error=float(
+            scale_error or np.hypot(old.response_error, _unseen_gain(choice))
+        ),
+        weight_errors=np.hypot(old_errors, errors["weight_errors"]),
+        map_noise=max(old.map_noise or 0, errors["map_noise"]),
+        unresolved=float(np.nanmean(choice.slack)) / errors["alpha"],
+    )
+
+
+def _unseen_gain(choice: Choice) -> float:
+    """Return how far the change may have moved N, which these shots cannot see."""
+    shots, path = choice.problem, choice.path
+    kappa = np.sqrt(path.noise_variance(choice.penalty) / choice.penalty)
+    mean_weight = shots.fixed_total / shots.mean_counts().sum()
+    # Rounding leaves exactly 0 if no change was made.
+    return round(float(kappa * np.linalg.norm(path.form.level_slope) / mean_weight), 5)
+
+
+def _on_todays_fringe(
+    old: Calibration, populations: Floats, y: Any
+) -> tuple[Calibration, Finding | None]:
     """Move a model's fringe to these shots, as it tells which of them are quiet."""
-    reference = _expected(shots, y)
+    reference = _expected(old, populations, y)
     if not (drifts := reference.drifts()).size:
-        return shots, None
-    misses = shares_of(shots.populations)[:, 1] - reference.shares[:, 1]
+        return old, None
+    misses = shares_of(populations)[:, 1] - reference.shares[:, 1]
     step = least_deviations(np.c_[drifts, np.ones(len(misses))], misses)
-    moved = copy(shots.regressor)
-    moved._follow_fringe(step[:-1], 0.0)
     turned = guards.check_turn(complex(1 + step[0], step[1]))
-    return replace(shots, regressor=moved), turned
+    return _moved_fringe(old, step[:-1], 0.0), turned
 
 
-def _expected(measured: Measurement, y: Any) -> Reference:
+def _moved_fringe(old: Any, drifts: Floats, error: float) -> Calibration:
+    """Take over the sizes of `Reference.drifts`, and the error of the first."""
+    change = complex(1 + drifts[0], -drifts[1])
+    contrast = old.contrast * abs(change)
+    return replace(
+        old,
+        contrast=contrast,
+        contrast_error=float(np.hypot(old.contrast_error, error * contrast)),
+        phase_offset=float(np.angle(change * np.exp(1j * old.phase_offset))),
+    )
+
+
+def _expected(old: Calibration, populations: Floats, y: Any) -> Reference:
     """Read ``y``. Without it, expect what the old model takes for no signal."""
-    old = measured.regressor
     if y is not None:
-        reference = measured.reference(y, as_in_fit=True)
-        refuse_jz_in_counts(reference, old._in_atoms)
+        reference = later_reference(old, populations, y, as_in_fit=True)
+        refuse_jz_in_counts(reference, old.in_atoms)
         return reference
-    shares = measured.of_counts(old.mean_counts_[None]).reference(None).shares[0]
-    shares[:2] += JZ * fringe_figures(old)[1]
-    return SharesReference.read(shares, len(measured.counts))
+    usual = old.populations(old.mean_counts[None])
+    shares = later_reference(old, usual, None).shares[0]
+    shares[:2] += JZ * old.mid_fringe
+    return SharesReference.read(shares, len(populations))
 
 
-def _pose(measured: Measurement, reference: Reference) -> Problem:
+def _problem(old: Calibration, measured: Measurement, reference: Reference) -> Problem:
     """Return the problem whose residuals are the old model's, if δ is 0."""
-    old, clouds = measured.regressor, measured.clouds
+    clouds = old.clouds
     counts, weights = measured.counts * clouds.used, np.ones(len(measured.counts))
     given = reference.problem(counts, clouds, weights)
     # An intercept or a correction for the position stays as it is.
-    kept = measured.populations - clouds.populations(counts * old.coef_)
+    kept = measured.populations - clouds.populations(counts * old.weights)
     expected = _answer(old, reference) - np.sum(given.slopes()[:, 0] * kept, axis=1)
     offsets = -reference.drifts() * (measured.atom_number / reference.noise)[:, None]
-    return replace(given, reference=expected, offsets=offsets, old_map=old.coef_)
+    return replace(given, reference=expected, offsets=offsets, old_map=old.weights)
 
 
-def _answer(old: CountRegressor, reference: Reference) -> Floats:
+def _answer(old: Calibration, reference: Reference) -> Floats:
     """Return the Jz to expect of a map that may be known to be too small."""
-    return np.nan_to_num(old.response_, nan=1) * reference.jz
+    return np.nan_to_num(old.response, nan=1) * reference.jz
 
 
 def _solve(shots: Problem, alphas: Floats, floor: float) -> Choice:
@@ -221,12 +288,14 @@ def _changed_scale(
     Only the changes of ``jz`` count, as an aged map has an offset of its own.
     """
     if not np.ptp(jz) or len(shots) < _LEAST_SHOTS_FOR_SCALE:
-        return TRUSTED, None
+        return _SAME_SCALE, None
     freed = solve(replace(shots, offsets=(jz.mean() - jz)[:, None]))
     student = student_factor(len(shots) - 2, sigmas=3)
     error = student * np.sqrt(freed.free_errors()[0, 0])
     scale = Estimate(1 + float(freed.solution.offsets[0]), float(error))
-    if not conflict(TRUSTED, scale):
-        return TRUSTED, None
+    if not conflict(_SAME_SCALE, scale):
+        return _SAME_SCALE, None
     precise = scale.error < _MOST_SCALE_ERROR * scale.value
-    return scale if precise else TRUSTED, guards.check_scale(*scale, corrected=precise)
+    return scale if precise else _SAME_SCALE, guards.check_scale(
+        *scale, corrected=precise
+    )

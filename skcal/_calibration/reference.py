@@ -16,14 +16,16 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.model_selection import PredefinedSplit
 
+from skcal._calibration.calibration import Calibration
+from skcal._calibration.columns import Column, meaning_of, require_meaning
 from skcal._calibration.cost import Problem, shares_of, two_shares
 from skcal._calibration.failed_shots import LEAST_SHOTS
 from skcal._calibration.fringe_model import Fringe
 from skcal._calibration.line_fit import Pairing
 from skcal._checks.reference import check_order
 from skcal._checks.shares import check_shares
-from skcal._checks.sinusoid import Trace, check_later_scan
-from skcal._findings import Finding
+from skcal._checks.sinusoid import Trace, are_phases, check_later_scan
+from skcal._findings import Finding, FindingError
 from skcal._frames.clouds import JZ, Clouds
 from skcal._statistics import Floats, Mask
 from skcal._validation import (
@@ -32,10 +34,18 @@ from skcal._validation import (
     check_reference,
     read_shares,
 )
+from skcal.exceptions import FringeWarning
 
 _PER_SHOT = "y", "jz", "shares", "noise"
 _LEAST_SHOWN = 0.05  # Of the contrast. A third of a fringe shows a drift that well.
 _LEAST_SWEEP = 1.0  # Radians. Shots within less sit at one point of the fringe.
+
+_NO_FRINGE = Finding(
+    "no_fringe",
+    FringeWarning,
+    "The fit did not fix the fringe, so the phases cannot be compared with it.",
+    "With cv, y must be the phases of a whole fringe.",
+)
 
 
 @dataclass(frozen=True)
@@ -47,7 +57,7 @@ class Reference:
     shares: Floats  # (shots, K)
     noise: Floats  # (shots,): the noise to expect, over that at balance
 
-    meaning: ClassVar[str] = "nothing"  # Of one column of y, for messages.
+    name: ClassVar[str]  # Its key in `KINDS`.
 
     @staticmethod
     def alike(
@@ -57,9 +67,23 @@ class Reference:
         rows = np.tile(shares, (n_shots, 1))
         return Reference(None, np.zeros(n_shots), rows, np.ones(n_shots))
 
+    @staticmethod
+    def predict(populations: Floats, learned: Calibration) -> Floats:
+        """Return what ``predict`` gives for a model that takes this kind: Jz."""
+        return populations @ JZ
+
+    @classmethod
+    def later(
+        cls, learned: Calibration, populations: Floats, y: Any, as_in_fit: bool
+    ) -> "Reference":
+        """Read the ``y`` of later shots. Some maps take more kinds than their fit."""
+        return cls.read(y, *populations.shape)
+
     @classmethod
     def read(cls, y: Any, n_shots: int, n_clouds: int | None = None) -> "Reference":
         """Check ``y`` as this kind. None stands for balanced shots."""
+        if isinstance(y, Column):
+            require_meaning(y, cls.name)
         return cls.alike(n_shots) if y is None else cls._read(y, n_shots, n_clouds)
 
     @classmethod
@@ -120,7 +144,7 @@ class Reference:
 class JzReference(Reference):
     """A reading of Jz. The frequency shift δ/Δ moves the shares off balance."""
 
-    meaning = "Jz"
+    name = "jz"
 
     @classmethod
     def _read(cls, y: Any, n_shots: int, n_clouds: int | None) -> Self:
@@ -143,7 +167,21 @@ class JzReference(Reference):
 class SharesReference(Reference):
     """Known shares. One row of them serves all shots."""
 
-    meaning = "shares"
+    name = "shares"
+
+    @staticmethod
+    def predict(populations: Floats, learned: Calibration) -> Floats:
+        total = populations.sum(axis=1, keepdims=True)
+        return populations / np.where(total > 0, total, np.nan)
+
+    @classmethod
+    def later(
+        cls, learned: Calibration, populations: Floats, y: Any, as_in_fit: bool
+    ) -> Reference:
+        if y is not None:
+            return cls.read(y, *populations.shape)
+        atoms = populations.sum(axis=0).clip(1e-300)
+        return cls.alike(len(populations), atoms / atoms.sum())
 
     @classmethod
     def _read(cls, y: Any, n_shots: int, n_clouds: int | None) -> Self:
@@ -164,7 +202,23 @@ class PhaseReference(Reference):
     # Each fringe with its noise terms and its number of shots: one, or one a fold.
     fringes: tuple[tuple[Fringe, Floats, int], ...] = ()
 
-    meaning: ClassVar[str] = "the phase"
+    name: ClassVar[str] = "phase"
+
+    @classmethod
+    def later(
+        cls, learned: Calibration, populations: Floats, y: Any, as_in_fit: bool
+    ) -> Reference:
+        """Unless ``y`` is marked, one column holds phases if the shots agree."""
+        stated = meaning_of(y)
+        if y is None or stated == "jz" or (not stated and np.shape(y)[1:] == (2,)):
+            return JzReference.read(y, len(populations))
+        phases: Any = cls.read(y, len(populations))
+        if not learned.has_fringe:
+            raise FindingError(_NO_FRINGE)
+        x, fringe = phases.phase, fringe_of(learned)
+        if stated or as_in_fit or are_phases(x, populations, fringe, learned.in_atoms):
+            return phases.on(fringe, learned.fringe_noise, learned.n_shots)
+        return JzReference.read(y, len(populations))
 
     @classmethod
     def _read(cls, y: Any, n_shots: int, n_clouds: int | None) -> Self:
@@ -226,3 +280,21 @@ class PhaseReference(Reference):
             return None
         trace = Trace(self.phase, shares_of(mapped)[:, 1], good, fringe, terms)
         return check_later_scan(trace, n_trained)
+
+
+KINDS = {kind.name: kind for kind in (JzReference, SharesReference, PhaseReference)}
+
+
+def later_reference(
+    learned: Calibration, populations: Floats, y: Any, *, as_in_fit: bool = False
+) -> Reference:
+    """Read ``y`` as this calibration means it; with ``as_in_fit``, without a guess."""
+    return KINDS[learned.takes].later(learned, populations, y, as_in_fit)
+
+
+def fringe_of(learned: Any) -> Fringe:
+    """Return the fringe that a calibration holds."""
+    if learned.fringe_decay is not None:
+        return Fringe(*learned.fringe_decay.tolist())
+    offset, frequency = learned.phase_offset, learned.frequency
+    return Fringe.of(learned.midpoint, learned.contrast, offset, frequency)

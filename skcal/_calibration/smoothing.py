@@ -27,7 +27,8 @@ class Choice(NamedTuple):
 
     path: RidgePath
     penalty: float  # λ
-    chosen: int  # Its place among the candidates.
+    alphas: Floats  # The candidates.
+    chosen: int  # Its place among them.
     solution: Solution
     curve: Floats  # (alphas,): root-mean-square held-out angle, at contrast 1
     residuals: Floats  # (shots, R), each held out
@@ -110,6 +111,7 @@ def choose_alpha(
     return Choice(
         path,
         float(penalties[index]),
+        alphas,
         index,
         solutions[index],
         curve,

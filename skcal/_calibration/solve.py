@@ -12,13 +12,19 @@ Write A for the design, with one row for each of the shots' residuals, so that
    so F is projected out:
 
     minimise |D z − t|² + λ|z|²,        f = f0 − S z
+
+In the penalty, each pair of cells that share an edge counts once, and nothing wraps
+around. It is then diagonal in the basis of the type-II cosine transform, and P is those
+cosines, each divided by the root of its eigenvalue. No edge crosses the seam between
+two panels, so each panel has its own cosines and its own constant.
 """
 
+from functools import lru_cache
+
 import numpy as np
-from scipy import linalg
+from scipy import fft, linalg
 
 from skcal._calibration.cost import Problem, Solution
-from skcal._calibration.grid import IdentityBasis, SmoothBasis
 from skcal._statistics import Floats, slabs
 
 # Beyond this ratio of trace to λ, squaring the design costs too many digits.
@@ -160,3 +166,57 @@ def solve_direct(problem: Problem, penalty: float) -> Solution:
     else:
         modes = linalg.cho_solve(factor, form.target @ form.design, check_finite=False)
     return form.solution(modes)
+
+
+@lru_cache(maxsize=8)
+def _cosines(length: int) -> Floats:
+    return fft.dct(np.eye(length), axis=0, norm="ortho")
+
+
+class SmoothBasis:
+    """The matrix P, applied without forming it. Its constant columns are zero."""
+
+    def __init__(self, shape: tuple[int, int], panels: int = 1) -> None:
+        self.shape, self.panel = shape, (shape[0], shape[1] // panels)
+        down, across = (
+            4 * np.sin(np.pi * np.arange(n) / (2 * n)) ** 2 for n in self.panel
+        )
+        eigenvalues = down[:, None] + across
+        eigenvalues[0, 0] = np.inf
+        self.scale = np.tile(eigenvalues**-0.5, panels)
+
+    def project(self, maps: Floats) -> Floats:
+        """Return ``maps @ P`` for one flat map, or one in each row."""
+        modes = self._transform(maps.reshape(-1, *self.shape), inverse=False)
+        modes *= self.scale
+        return modes.reshape(maps.shape)
+
+    def expand(self, modes: Floats) -> Floats:
+        """Return ``modes @ P.T``: the flat maps with these amplitudes."""
+        scaled = modes.reshape(-1, *self.shape) * self.scale
+        return self._transform(scaled, inverse=True).reshape(modes.shape)
+
+    def row_norms_squared(self) -> Floats:
+        """Return the diagonal of ``P @ P.T``."""
+        down, across = (_cosines(n) ** 2 for n in self.panel)
+        return ((down.T @ self.scale**2).reshape(-1, len(across)) @ across).ravel()
+
+    def _transform(self, grids: Floats, *, inverse: bool) -> Floats:
+        rows, cols = self.panel
+        if max(rows, cols) > 256:
+            transform = fft.idctn if inverse else fft.dctn
+            by_panel = grids.reshape(len(grids), rows, -1, cols)
+            return transform(by_panel, axes=(1, 3), norm="ortho").reshape(grids.shape)
+        # On short axes two matrix products are quicker than the fast transform.
+        down, across = (_cosines(n).T if inverse else _cosines(n) for n in self.panel)
+        return down @ (grids.reshape(-1, cols) @ across.T).reshape(grids.shape)
+
+
+class IdentityBasis:
+    """P = 1, for the unpenalised problem, whose ties go to the smallest |β|."""
+
+    def project(self, maps: Floats) -> Floats:
+        return maps
+
+    def expand(self, modes: Floats) -> Floats:
+        return modes

@@ -1,13 +1,15 @@
 """The base of the regressors that tune themselves and leave out failed shots."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skcal._calibration.base import CountRegressor
+from skcal._calibration.base import CountRegressor, Fitted
+from skcal._calibration.calibration import Calibration
 from skcal._calibration.cost import Problem, merge_repeats
 from skcal._calibration.failed_shots import (
     Screening,
@@ -37,8 +39,9 @@ class Learned(NamedTuple):
 
     tuned: Tuned
     faults: Sequence[Finding | None]  # They number the distinct shots.
-    pose: Callable[[Problem], Problem] = lambda shots: shots  # As in the last solve.
-    intercept: float = 0
+    fields: Mapping[str, Any]  # Further fields of the `Calibration`.
+    # Turns any shots into the linear problem that was solved last.
+    linearise: Callable[[Problem], Problem] = lambda shots: shots
 
 
 class SelfTuningRegressor(CountRegressor):
@@ -46,89 +49,76 @@ class SelfTuningRegressor(CountRegressor):
 
     alpha: Alpha
     reject_outliers: bool
-    coef_std_: Floats
-    loo_curve_: Floats
-    outlier_mask_: Mask
-    map_noise_: float
 
-    @property
-    def coef_std_map_(self) -> Floats:
-        """``coef_std_`` on the grid of superpixels."""
-        return self.coef_std_.reshape(self.labels_.shape)
-
-    def _pose(self, given: Problem) -> Problem:
+    def _fix_scale(self, given: Problem) -> Problem:
         """Fix the mean N: to ``atom_number``, or else to the mean of the counts."""
-        self._in_atoms = self.atom_number is not None
         counted = float(given.mean_counts() @ given.clouds.in_total)
         return given.with_scale_held(self.atom_number or counted)
 
-    def _solve(self, shots: Problem) -> Learned:
+    def _solve(self, shots: Problem, alphas: Floats) -> Learned:
         """Call `_tune` as often as this kind of reference needs."""
         raise NotImplementedError
 
-    def _learn_map(self, given: Problem) -> list[Finding | None]:
-        self.alphas_ = _candidates(self.alpha)
+    def _learn_map(self, given: Problem) -> Fitted:
+        alphas = _candidates(self.alpha)
         check_flag(self.reject_outliers, "reject_outliers")
-        given = self._pose(given)
+        given = self._fix_scale(given)
         shots, place = merge_repeats(given)
-        tuned, faults, pose, intercept = self._solve(shots)
-        choice = tuned.choice
-        self._store(choice.problem, choice.solution, intercept)
-        store_errors(self, pose(given), place, tuned, self.alphas_)
-        self.response_, self.response_error_ = 1.0, choice.scale_error()
-        self._store_floor()
-        return [
+        tuned, faults, fields, linearise = self._solve(shots, alphas)
+        choice, errors = tuned.choice, errors_of_fit(linearise(given), place, tuned)
+        learned = Calibration.of_fit(
+            choice.problem,
+            choice.solution,
+            in_atoms=given.free_scale or self.atom_number is not None,
+            response_error=choice.scale_error(),
+            **errors | dict(fields),
+        )
+        failed = left_out_finding(errors["failed"])
+        if not self.reject_outliers:
+            failed = failed_finding(
+                "failed_shots_kept",
+                (place >= 0) & tuned.suspect[place],
+                "They were kept, and can ruin the map.",
+                "Set reject_outliers=True.",
+            )
+        return replace(learned, floor=learned.noise_floor()), [
             check_faint_excess(choice.faint_excess),
-            self._check_failed((place >= 0) & tuned.suspect[place]),
+            failed,
             *(renumber(fault, first_shots(place)) for fault in faults if fault),
         ]
 
-    def _tune(self, shots: Problem, screening: Screening) -> Tuned:
-        fit = partial(choose_alpha, alphas=self.alphas_)
+    def _tune(self, shots: Problem, alphas: Floats, screening: Screening) -> Tuned:
+        fit = partial(choose_alpha, alphas=alphas)
         if self.reject_outliers:
             return Tuned(*fit_good_shots(shots, fit, screening), screening.suspect)
         return Tuned(fit(shots), np.zeros(len(shots), dtype=bool), screening.suspect)
 
-    def _check_failed(self, suspect: Mask) -> Finding | None:
-        if self.reject_outliers:
-            return left_out_finding(self.outlier_mask_)
-        fate = "They were kept, and can ruin the map."
-        remedy = "Set reject_outliers=True."
-        return failed_finding("failed_shots_kept", suspect, fate, remedy)
 
-    def _store_floor(self) -> None:
-        """Note the noise that no map removes, which a recalibration starts from."""
-        angle = self.loo_curve_[self.alphas_ == self.alpha_][0] / (1 + self.map_noise_)
-        self._floor = float(angle * np.sqrt(abs(self._mean_atom_number)) / 2)
+def errors_of_fit(
+    given: Problem, place: NDArray[np.intp], tuned: Tuned
+) -> dict[str, Any]:
+    """Return the fields of a `Calibration` that say how good a tuned fit is.
 
-    def _upgrade(self, version: int) -> None:
-        super()._upgrade(version)
-        if hasattr(self, "map_noise_"):
-            self._store_floor()
-
-
-def store_errors(
-    regressor: Any,
-    given: Problem,
-    place: NDArray[np.intp],
-    tuned: Tuned,
-    alphas: Floats,
-) -> None:
-    """Keep how good the fit is. ``place`` takes each shot to a distinct one, or −1."""
+    ``place`` takes each given shot to a distinct one, or to −1.
+    """
     choice, good = tuned.choice, tuned.choice.problem
-    regressor.coef_std_ = choice.path.map_deviation(choice.penalty) * good.clouds.used
-    regressor.alphas_, regressor.alpha_ = alphas, float(alphas[choice.chosen])
-    regressor.loo_curve_ = choice.curve
-    regressor.outlier_mask_ = (place >= 0) & tuned.failed[place]
-    left_out = (place < 0) | regressor.outlier_mask_
+    failed = (place >= 0) & tuned.failed[place]
+    left_out = (place < 0) | failed
     rows = (np.cumsum(~tuned.failed) - 1)[place[~left_out]]
     repeated = choice._replace(
         residuals=choice.residuals[rows], slack=choice.slack[rows]
     )
     angles = 2 * held_out_residuals(given, repeated, left_out)[0] / good.fixed_total
-    regressor.loo_residuals_ = angles[:, 0] if good.n_contrasts == 1 else angles
-    # A held-out residual's variance is that of the noise over 1 − leverage.
-    regressor.map_noise_ = float(np.sqrt(np.mean(1 / choice.slack)) - 1)
+    return {
+        "weight_errors": choice.path.map_deviation(choice.penalty) * good.clouds.used,
+        "alphas": choice.alphas,
+        "alpha": float(choice.alphas[choice.chosen]),
+        "loo_curve": choice.curve,
+        "loo_residuals": angles[:, 0] if good.n_contrasts == 1 else angles,
+        "failed": failed,
+        # A held-out residual's variance is that of the noise over 1 − leverage.
+        "map_noise": float(np.sqrt(np.mean(1 / choice.slack)) - 1),
+    }
 
 
 def left_out_finding(failed: Mask) -> Finding | None:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,8 @@ JZ = np.array([-0.5, 0.5])
 """The contrast whose product with the populations (↓, ↑) is Jz."""
 READOUTS = ("down_up", "up_total")
 _FROM_UP_TOTAL = np.array([[1.0, 0.0], [-1.0, 1.0]])  # (total, ↑) to (↓, ↑).
+# For each ↑ side: the axis that is divided, and the sign of its far end.
+SIDES = {"right": (1, 1), "left": (1, -1), "bottom": (0, 1), "top": (0, -1)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,3 +98,64 @@ class Clouds:
 def plain_populations(counts: Floats, clouds: Clouds, mapped: Floats) -> Floats:
     """Return plain counting's populations, or a map's if each panel has its gain."""
     return mapped if clouds.panels > 1 else clouds.populations(counts)
+
+
+def region_signs(regions: Any, mean_map: Floats) -> Floats:
+    """Return the sign of each superpixel for the ``regions`` parameter."""
+    if not isinstance(regions, str):
+        return _checked_array(regions, mean_map.shape)
+    if regions == "auto":
+        axis, split = _valley(mean_map)
+        return np.where(np.indices(mean_map.shape)[axis] >= split, 1.0, -1.0)
+    if regions not in SIDES:
+        raise ValueError(
+            f"regions must be one of {[*SIDES, 'auto']}, or an array of +1, -1 and 0; "
+            f"got {regions!r}."
+        )
+    axis, sign = SIDES[regions]
+    length = mean_map.shape[axis]
+    if length < 2:
+        raise ValueError(
+            f"The regions cannot divide a grid of shape {mean_map.shape} at the "
+            f"{regions}: it has 1 feature(s) along that axis. Use smaller blocks, or "
+            "another side."
+        )
+    # The middle line of an odd grid straddles the centre, so it gets the sign 0.
+    return sign * np.sign(np.indices(mean_map.shape)[axis] - (length - 1) / 2)
+
+
+def _checked_array(regions: Any, shape: tuple[int, ...]) -> Floats:
+    signs = np.array(regions)
+    if signs.shape not in [shape, (int(np.prod(shape)),)]:
+        raise ValueError(
+            f"regions has shape {signs.shape}, but the grid of superpixels is {shape}. "
+            "Give one value for each superpixel."
+        )
+    if signs.dtype.kind not in "iuf" or set(np.unique(signs)) - {0} != {1, -1}:
+        raise ValueError(
+            "regions must hold +1 for the ↑ cloud, -1 for the ↓ cloud, and nothing "
+            f"else but 0 for ignored superpixels; got {np.unique(signs)[:6]}."
+        )
+    return signs.reshape(shape).astype(np.float64)
+
+
+def _valley(mean_map: Floats) -> tuple[int, int]:
+    """Return the axis with the deepest valley, and the first index beyond it."""
+    best = (0.0, 0, 0)
+    for axis in (1, 0):
+        profile = mean_map.sum(axis=1 - axis)
+        span = np.ptp(profile)
+        if len(profile) < 3 or span == 0:
+            continue
+        before = np.maximum.accumulate(profile)[:-1]
+        after = np.maximum.accumulate(profile[::-1])[::-1][1:]
+        depth = (np.minimum(before, after) - (profile[:-1] + profile[1:]) / 2) / span
+        # A wide, empty valley is divided in its middle, not where noise is lowest.
+        floor = np.flatnonzero(depth > depth.max() - 1e-3)
+        best = max(best, (depth.max(), axis, int(floor[len(floor) // 2]) + 1))
+    if best[0] < 0.1:
+        raise ValueError(
+            "The mean frame shows no valley between two clouds. Use smaller blocks, "
+            "or state the regions, as by the side of the ↑ cloud."
+        )
+    return best[1], best[2]

@@ -8,15 +8,14 @@ import numpy as np
 from scipy.io import loadmat, savemat
 from sklearn.pipeline import Pipeline
 
-from skcal._calibration.baselines import MeanPositionRegressor
-from skcal._calibration.exported import ExportedMap, finite, from_arrays, to_arrays
-from skcal._calibration.interface import clouds_of, unwrap
-from skcal._estimator import refuse_newer
+from skcal._calibration.exported import ExportedMap
+from skcal._calibration.interface import calibration_of, unwrap
+from skcal._estimator import FORMAT_VERSION, refuse_newer
 from skcal._frames.panels import with_panels
 from skcal._frames.superpixels import SuperpixelBinner
+from skcal._storage.arrays import finite, from_arrays, to_arrays
 from skcal._storage.atomic import atomic_write
 
-EXPORT_VERSION = 3
 EXPORT_SUFFIXES = (".npz", ".mat")
 
 
@@ -33,7 +32,8 @@ def export_model(model: Any, path: str | os.PathLike[str]) -> None:
     """
     suffix = export_suffix(path)
     transformers, regressor = unwrap(model)
-    if isinstance(regressor, MeanPositionRegressor) or [
+    learned = calibration_of(regressor)
+    if learned.mean_position is not None or [
         type(step) for step in transformers
     ] not in ([], [SuperpixelBinner]):
         steps = ", ".join(type(step).__name__ for step in [*transformers, regressor])
@@ -42,7 +42,7 @@ def export_model(model: Any, path: str | os.PathLike[str]) -> None:
             f"{steps}. Use save_model."
         )
     grid = regressor.labels_.shape
-    data: dict[str, Any] = {"format_version": EXPORT_VERSION} | to_arrays(regressor)
+    data: dict[str, Any] = {"format_version": FORMAT_VERSION} | to_arrays(learned)
     for binner in transformers:
         if binner.grid_shape_ != grid:
             raise ValueError(
@@ -64,7 +64,13 @@ def export_model(model: Any, path: str | os.PathLike[str]) -> None:
         if suffix == ".npz":
             np.savez(file, **data)
         else:  # MATLAB's integers round whatever they touch, so all is double.
-            savemat(file, {key: np.asarray(data[key], dtype=float) for key in data})
+            savemat(
+                file,
+                {
+                    k: v if isinstance(v, str) else np.asarray(v, dtype=float)
+                    for k, v in data.items()
+                },
+            )
 
 
 def load_export(path: str | os.PathLike[str]) -> Any:
@@ -87,9 +93,11 @@ def load_export(path: str | os.PathLike[str]) -> Any:
             version = int(data["format_version"].item())
         except Exception as error:  # Each library has its own errors for bad bytes.
             raise _not_an_export(path, error) from error
-    refuse_newer(version, EXPORT_VERSION, str(path))
+    refuse_newer(version, FORMAT_VERSION, str(path))
     try:
-        regressor = from_arrays(data)
+        learned = from_arrays(data)
+        regressor = ExportedMap(grid_shape=learned.clouds.grid)._with(learned)
+        regressor.n_features_in_ = learned.weights.size
         if "roi" not in data:
             return regressor
         return Pipeline([("bin", _binner(data, regressor)), ("reg", regressor)])
@@ -125,7 +133,7 @@ def _binner(data: dict[str, Any], regressor: ExportedMap) -> SuperpixelBinner:
     )
     pair = (2,) if data["frames_per_shot"].item() == 2 else ()
     blank = np.broadcast_to(np.uint8(0), (1, *pair, *frame))
-    binner.fit(with_panels(blank, clouds_of(regressor).panels))
+    binner.fit(with_panels(blank, calibration_of(regressor).panels))
     if binner.grid_shape_ != regressor.labels_.shape:
         raise ValueError("roi and block_size do not give the grid of the weights")
     binner.background_sums_ = finite(data, "background", binner.grid_shape_)

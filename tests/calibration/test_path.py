@@ -7,9 +7,9 @@ from scipy.linalg import null_space
 from scipy.stats import multivariate_normal
 
 from skcal._calibration.cost import Problem
-from skcal._calibration.grid import SmoothBasis, neighbor_steps
+from skcal._calibration.descent import neighbor_steps
 from skcal._calibration.path import RidgePath
-from skcal._calibration.solve import solve_direct
+from skcal._calibration.solve import SmoothBasis, solve_direct
 from skcal._frames.clouds import Clouds
 from tests import oracle
 

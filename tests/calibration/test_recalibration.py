@@ -284,4 +284,4 @@ def test_folds_recalibrate_again_and_fit_starts_afresh(old, train, today):
     result = evaluate(new, today.X, today.y, contrast=0.92, cv=10)
     assert result.delta_theta == pytest.approx(expected, rel=0.03)
     assert_array_equal(new.fit(train.X, train.y).coef_, old.coef_)
-    assert new._previous is None
+    assert new._calibration_.previous is None
