@@ -6,22 +6,21 @@ standard deviation, which the failed shots themselves cannot inflate.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from skcal._calibration.cost import Problem
-from skcal._calibration.line_fit import Pairing
+from skcal._calibration.cost import Problem, shares_of
+from skcal._calibration.line_fit import ROUNDING, LineFit
 from skcal._calibration.smoothing import Choice
+from skcal._checks.rule import LEAST_SHOTS
 from skcal._findings import Finding
 from skcal._frames.clouds import Clouds
 from skcal._frames.shapes import displacements, leftover, shape_changes
 from skcal._statistics import MAD_TO_SIGMA, Floats, Mask, deviations, median, slabs
 from skcal.exceptions import FailedShotWarning
 
-LEAST_SHOTS = 20  # Fewer give no trustworthy σ.
 _MOST_FAILED = 0.4  # A rule that marks more has met the run's nature, not failures.
 _MOST_PASSES = 5
 
@@ -37,8 +36,7 @@ _SUSPECT_SIGMAS = 7.0  # Plain counting is coarse, so it condemns only beyond th
 _OUTLIER_SIGMAS = 4.5  # Held-out residuals: one good shot in 150,000 goes beyond.
 _EVALUATION_SIGMAS = 6.0  # These shots are only named, so the limit is cautious.
 _FEW_SHOTS_SIGMAS = 40.0  # Over the number of shots: added, as σ is then uncertain.
-_AGREEMENT = 0.7  # Frames that follow this share of a large reading confirm it.
-_LEAST_SLACK = 0.25  # An unusual shot is predicted less well, but only so much.
+_MOST_MISSED = 0.3  # Frames that miss a large reading by a smaller share confirm it.
 # Beyond this many widths, a map's errors grow as the square of a cloud's displacement.
 # A damaged frame looks displaced too, so the limit grows by at most the second number.
 FAR_MOVE, _MOST_MOVED = 0.15, 4.0
@@ -57,7 +55,11 @@ class Screening(NamedTuple):
     empty: Mask  # No atoms.
     extreme: Mask  # The imbalance or the reference is far out.
     suspect: Mask  # Empty, or the two disagree by far.
-    pairing: Pairing | None = None  # Of the plain imbalance with the reference.
+    line: LineFit | None = None  # Of the plain imbalance on the reference.
+
+    @property
+    def pairing(self) -> LineFit | None:
+        return self.line
 
 
 def failed_finding(kind: str, shots: Mask, fate: str, remedy: str) -> Finding | None:
@@ -154,18 +156,32 @@ def screen(shots: Problem, left_out: Mask | bool = False) -> Screening:
             shift / (shift[used].std() or np.inf),
         ]
     )
-    pairing = Pairing(imbalance, shots.reference, used, nuisance, 1 / totals)
-    if pairing.freedom < _LEAST_FREEDOM:
+    weights = used * shots.weights
+    line = LineFit(imbalance, shots.reference, weights, nuisance, 1 / totals)
+    if line.freedom < _LEAST_FREEDOM:
         return Screening(empty, empty, empty)
 
-    miss, expected = np.abs(pairing.line.miss), np.abs(pairing.line.expected)
-    noise = _relative_noise(totals, shots.weights) / totals
-    sigma = MAD_TO_SIGMA * median((miss / noise)[used]) * used.sum() / pairing.freedom
-    limit = np.maximum(_SUSPECT_SIGMAS * sigma * noise, (1 - _AGREEMENT) * expected)
-    suspect = empty | (lit & (miss > np.maximum(limit, 1e-9)))
-    if 0 < (suspect & used).sum() < pairing.freedom:
-        pairing = replace(pairing, used=used & ~suspect)
-    return Screening(empty, ~used, suspect, pairing)
+    noise, telling = _relative_noise(totals, shots.weights)
+    scores, n_used = np.abs(line.miss) * totals / noise, np.sum(used & telling)
+    sigma = MAD_TO_SIGMA * median(scores[used & telling]) * n_used
+    sigma /= max(n_used - len(nuisance) - 2, 1)
+    suspect = (scores > _SUSPECT_SIGMAS * sigma) & _unconfirmed(
+        line.miss, line.expected
+    )
+    suspect = empty | (lit & suspect)
+    if 0 < (suspect & used).sum() < line.freedom:
+        weights = weights * ~suspect
+        line = LineFit(imbalance, shots.reference, weights, nuisance, 1 / totals)
+    return Screening(empty, ~used, suspect, line)
+
+
+def screen_shares(shots: Problem) -> Screening:
+    """Find the empty shots and, of shots prepared alike, those far from the rest."""
+    empty, plain = screen_frames(shots).empty, shots.clouds.populations(shots.counts)
+    totals, far = plain.sum(axis=1), empty.copy()
+    if (lit := ~empty & (totals > 0)).any() and not np.ptp(shots.shares, axis=0).any():
+        far[lit] = stand_out(shares_of(plain)[lit], totals[lit])
+    return Screening(empty, far, far)
 
 
 def stand_out(angles: Floats, atom_number: Floats, moved: Floats | float = 0.0) -> Mask:
@@ -187,12 +203,16 @@ def stand_out(angles: Floats, atom_number: Floats, moved: Floats | float = 0.0) 
 
 
 def fit_good_shots(
-    shots: Problem, fit: Callable[[Problem], Choice], screening: Screening
+    shots: Problem,
+    fit: Callable[[Problem], Choice],
+    screening: Screening,
+    sound: Mask | bool = False,
 ) -> tuple[Choice, Mask]:
     """Fit without every doubtful shot, then take back those that the fit explains.
 
-    Failed shots in a fit would hide one another, hence the cautious start. Returns the
-    last fit, and the shots that it left out.
+    Failed shots in a fit would hide one another, hence the cautious start. Those marked
+    as ``sound`` stay, unless they are empty or hold a cosmic ray. Returns the last fit,
+    and the shots that it left out.
     """
 
     def leaves_enough(failed: Mask) -> bool:
@@ -204,22 +224,27 @@ def fit_good_shots(
         return fit(shots), certain
     for marked in screening.empty, find_spikes(shots.counts, shots.clouds):
         certain = certain | marked if leaves_enough(certain | marked) else certain
-    doubtful = certain | screening.extreme | screening.suspect
+    judged = np.logical_not(sound)
+    doubtful = certain | (screening.extreme | screening.suspect) & judged
     failed = doubtful if leaves_enough(doubtful) else certain
 
-    noise = _relative_noise(shots.counts @ shots.clouds.in_total, shots.weights)
-    mild_failures = False
+    totals = shots.counts @ shots.clouds.in_total
+    (noise, telling), mild_failures = _relative_noise(totals, shots.weights), False
     for passes_left in reversed(range(_MOST_PASSES)):
-        choice = fit(shots.select(~failed))
+        choice, fitted = fit(shots.select(~failed)), ~failed & telling
         residuals, slack = held_out_residuals(shots, choice, failed)
         expected = choice.solution.scale * (shots.reference - median(shots.reference))
-        if shots.free_scale and (lost := _lost_response(residuals, expected, ~failed)):
+        if shots.free_scale and (lost := _lost_response(residuals, expected, fitted)):
             mild_failures = True  # From here on, a far reading must prove itself.
             residuals = residuals - lost * expected[:, None]
             expected = (1 + lost) * expected
-        found = certain | _disagreeing(residuals, slack, noise, expected, ~failed)
+        # An unusual shot is predicted less well, but only so much.
+        scores = np.abs(residuals) * np.sqrt(slack.clip(_LEAST_SIZE)) / noise[:, None]
+        found = _far_out(np.nan_to_num(scores), fitted)
         if mild_failures:
-            found |= _unconfirmed(residuals[:, 0], expected, ~failed)
+            found |= _looks_ordinary(residuals[:, 0], expected, fitted)
+        found &= judged & _unconfirmed(np.abs(residuals).max(axis=1), expected)
+        found |= certain
         if (found == failed).all() or not leaves_enough(found) or not passes_left:
             break
         failed = found
@@ -237,34 +262,31 @@ def held_out_residuals(
     return residuals, slack
 
 
-def _relative_noise(totals: Floats, weights: Floats) -> Floats:
-    """Return the noise to expect of each shot's residual, over the usual shot's.
+def _relative_noise(totals: Floats, weights: Floats) -> tuple[Floats, Mask]:
+    """Return each shot's noise over the usual shot's, and which shots tell of σ.
 
-    Projection noise grows as √N and jitter as N, and a light weight declares noise.
+    Projection noise grows as √N and jitter as N, and a light weight declares noise. A
+    shot of next to no weight tells nothing.
     """
-    size = (totals / (median(totals) or np.inf)).clip(
-        1 if _lost_in_noise(totals) else _LEAST_SIZE
-    )
-    weight = np.minimum(weights / median(weights), 1)
-    return np.sqrt(size * np.maximum(1, (1 + size) / 2) / weight)
+    least = 1 if _lost_in_noise(totals) else _LEAST_SIZE
+    size = (totals / (median(totals) or np.inf)).clip(least)
+    telling = weights > np.sort(weights)[-1 - len(weights) // 10] / 100
+    weight = np.minimum(weights / median(weights[telling]), 1)
+    return np.sqrt(size * np.maximum(1, (1 + size) / 2) / weight), telling
 
 
-def _disagreeing(
-    residuals: Floats, slack: Floats, noise: Floats, expected: Floats, fitted: Mask
-) -> Mask:
-    """Mark the shots with a held-out residual that is too large for noise.
-
-    ``expected`` is the Jz that the reference predicts, in the residuals' units.
-    """
-    sizes = np.abs(residuals)
-    scores = np.nan_to_num(sizes * np.sqrt(slack.clip(_LEAST_SLACK)) / noise[:, None])
+def _far_out(scores: Floats, fitted: Mask) -> Mask:
+    """Mark the shots with one of their ``(shots, R)`` scores too large for noise."""
     sigma = MAD_TO_SIGMA * np.median(scores[fitted], axis=0)
     # R residuals are R chances to go beyond, which the second term takes back.
-    sigmas = np.hypot(_OUTLIER_SIGMAS, np.sqrt(2 * np.log(sizes.shape[1])))
-    limit = (sigmas + _FEW_SHOTS_SIGMAS / fitted.sum()) * sigma
-    rounding = 1e-6 * np.abs(expected[fitted]).max()
-    unconfirmed = sizes > (1 - _AGREEMENT) * np.abs(expected[:, None])
-    return ((scores > np.maximum(limit, rounding)) & unconfirmed).any(axis=1)
+    sigmas = np.hypot(_OUTLIER_SIGMAS, np.sqrt(2 * np.log(scores.shape[1])))
+    return (scores > (sigmas + _FEW_SHOTS_SIGMAS / fitted.sum()) * sigma).any(axis=1)
+
+
+def _unconfirmed(miss: Floats, expected: Floats) -> Mask:
+    """Mark the readings that the frames miss by a good part of their size."""
+    least = ROUNDING * np.abs(expected).max() + ROUNDING**2
+    return np.abs(miss) > np.maximum(_MOST_MISSED * np.abs(expected), least)
 
 
 def _lost_response(residuals: Floats, expected: Floats, fitted: Mask) -> float:
@@ -276,19 +298,16 @@ def _lost_response(residuals: Floats, expected: Floats, fitted: Mask) -> float:
     core = fitted & (deviations(expected) < _ORDINARY_SIGMAS)
     if core.sum() < _LEAST_ORDINARY_SHOTS:
         return 0.0
-    line = Pairing(residuals[:, 0], expected, core).line
+    line = LineFit(residuals[:, 0], expected, core)
     return line.slope if line.slope > max(2 * line.error, _LEAST_LOST_RESPONSE) else 0.0
 
 
-def _unconfirmed(residuals: Floats, expected: Floats, fitted: Mask) -> Mask:
+def _looks_ordinary(residuals: Floats, expected: Floats, fitted: Mask) -> Mask:
     """Mark the far readings whose frames look more like an ordinary shot's."""
     distance = deviations(expected)
     core = fitted & (distance < _ORDINARY_SIGMAS)
     miss, signal = (
         np.abs(v - median(v[core])) for v in (residuals, residuals + expected)
     )
-    return (
-        (distance > _FAR_SIGMAS)
-        & (miss * median(signal[core]) > signal * median(miss[core]))
-        & (miss > (1 - _AGREEMENT) * np.abs(expected))
-    )
+    nearer = miss * median(signal[core]) > signal * median(miss[core])
+    return (distance > _FAR_SIGMAS) & nearer

@@ -1,51 +1,51 @@
-"""Guards on an angle that changes through a run, or with the atom number."""
+"""Checks on an angle that changes through a run, or with the atom number."""
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from skcal._checks.rule import LEAST_SHOTS, as_sigmas, cost_of_share, matters
 from skcal._findings import Finding
 from skcal._statistics import Floats
 from skcal.exceptions import DriftWarning, ResponseWarning
 
-# How many slow terms are fitted, and the share of the variance that they must hold to
-# matter. A quick wander needs more, since many sound references have a little of it.
-_TERMS_AND_SHARES = ((1, 0.1), (4, 0.2), (16, 0.3))
+_SLOW_TERMS = 1, 4, 16  # A straight line, a slow wander and a quicker one.
 _SHOTS_FOR_A_TERM = 10
-_CHANCE = 5e-4  # Of a false alarm, for each number of terms.
-# Noise that lasts a few shots is as strong in the next quicker terms. A drift is not.
-_QUICKER_TERMS, _CHANCE_AMONG_QUICKER = 32, 2e-3
-_OFFSET_SHARE, _LEAST_SHOTS_FOR_OFFSET = 0.2, 20  # That share of Δθ² costs 1 dB.
+# Sound runs drift a little too: by this share of their variance, times √terms.
+_ORDINARY_SHARE = 0.05
+# Noise that lasts a few shots is as strong in the next quicker terms. A drift is not,
+# but for this chance.
+_CHANCE_AMONG_QUICKER = 2e-3
 
 
 def slow_share(values: Floats, places: Floats, known: Floats | None = None) -> float:
     """Return the share of the variance that varies slowly with ``places``.
 
-    It is 0 unless it is both significant and large enough to matter. What follows a
-    ``known`` series in proportion does not count.
+    It is 0 unless it matters. What follows a ``known`` series in proportion does not
+    count.
     """
     n_shots, values = len(values), values - values.mean()
-    most = min(_TERMS_AND_SHARES[-1][0], n_shots // _SHOTS_FOR_A_TERM)
+    most = min(_SLOW_TERMS[-1], n_shots // _SHOTS_FOR_A_TERM)
     if not (most and values.any() and np.ptp(places)):
         return 0.0
-    x = (places - places.min()) / np.ptp(places)
+    x, n_quicker = (places - places.min()) / np.ptp(places), 2 * _SLOW_TERMS[-1]
     fixed = [x**0] if known is None or not np.ptp(known) else [x**0, known]
-    waves = np.cos(np.pi * np.outer(np.arange(2, most + _QUICKER_TERMS + 1), x))
-    # The commonest drift is a straight line.
+    waves = np.cos(np.pi * np.outer(np.arange(2, most + n_quicker + 1), x))
     basis = np.linalg.qr(np.vstack([*fixed, x, waves]).T)[0]
-    fixed_power, power = np.split((values @ basis) ** 2, [len(fixed)])
-    total, share, found = values @ values, 0.0, False
-    for n_terms, least in _TERMS_AND_SHARES:
-        n_terms = min(n_terms, most)
-        slow, quicker = power[:n_terms], power[n_terms:][:_QUICKER_TERMS]
+    power = (values @ basis) ** 2 / (values @ values)
+    share, found = 0.0, False
+    for n_terms in np.minimum(_SLOW_TERMS, most):
+        _, slow, quicker, _ = np.split(
+            power, np.cumsum([len(fixed), n_terms, n_quicker])
+        )
         freedom = n_shots - len(fixed) - n_terms
-        noise = (total - fixed_power.sum() - slow.sum()) / freedom
-        ratios = slow.mean() / np.maximum([noise, quicker.mean()], 1e-20 * total)
-        chances = special.fdtrc(n_terms, [freedom, len(quicker)], ratios)
-        if (chances < [_CHANCE, _CHANCE_AMONG_QUICKER]).all():
-            share = max(share, own := (slow.sum() - n_terms * noise) / total)
-            found |= own > least
-    return float(share) if found else 0.0
+        noise = (1 - power[: len(fixed) + n_terms].sum()) / freedom
+        ratios = slow.mean() / np.maximum([noise, quicker.mean()], np.finfo(float).eps)
+        chance, among_quicker = special.fdtrc(n_terms, [freedom, len(quicker)], ratios)
+        if matters(as_sigmas(chance), 1) and among_quicker < _CHANCE_AMONG_QUICKER:
+            share = max(share, own := slow.sum() - n_terms * noise)
+            found |= matters(1, 0, cost_of_share(own - _ORDINARY_SHARE * n_terms**0.5))
+    return float(share * found)
 
 
 def check_drift(
@@ -59,8 +59,7 @@ def check_drift(
     The ``reported`` Δθ exceeds their spread if the drift also set the folds apart. A
     map that responds a little too much to a sorted ``reference`` is not drifting.
     """
-    share = slow_share(angles, shots.astype(float), reference)
-    if not share:
+    if not (share := slow_share(angles, shots.astype(float), reference)):
         return None
     seen = float(angles.std(ddof=1))
     spread = 1e3 * max(seen, reported or 0)
@@ -86,24 +85,22 @@ def check_offset(
     angles: Floats, atom_number: Floats, reference: Floats
 ) -> Finding | None:
     """Find angles that go as 1/N, as a constant number of atoms in Jz makes them."""
-    n_shots = len(angles)
-    if n_shots < _LEAST_SHOTS_FOR_OFFSET or not np.ptp(reference):
-        return None
     x, angles = (one - one.mean() for one in (1 / atom_number, angles))
-    # Each shot's own miss gives the error, as few atoms have a noisier angle.
-    if not (x @ x and angles.any()):
+    if len(x) < LEAST_SHOTS or not (np.ptp(reference) and x @ x and angles.any()):
         return None
     left = angles - x * (x @ angles) / (x @ x)
-    misses = x * left / (1 - x**2 / (x @ x))
+    # Each shot's own miss gives the error, as few atoms have a noisier angle.
+    error = float(np.linalg.norm(x * left / (1 - x**2 / (x @ x))))
     share = 1 - (left @ left) / (angles @ angles)
-    limit = special.stdtrit(n_shots - 2, _CHANCE / 2) ** 2
-    if not (share > _OFFSET_SHARE and (x @ angles) ** 2 > limit * (misses @ misses)):
+    # A map that is a little too small or too large leaves some of this in any run.
+    cost = cost_of_share(share - 3 * _ORDINARY_SHARE)
+    if not matters(x @ angles, error, cost, freedom=len(x) - 2):
         return None
     return Finding(
         "offset",
         ResponseWarning,
-        "The angle depends on the atom number, which makes up {share:.0%} of Δθ². A "
-        "constant offset between the reference and the frames' Jz does that.",
+        "The angle depends on the atom number, which makes up {share:.0%} of Δθ². That "
+        "happens if the reference and the frames' Jz differ by a constant.",
         "Subtract the reference's offset, and check the background; or fit an "
         "intercept.",
         numbers={"share": float(share)},

@@ -4,14 +4,16 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
+from skcal._checks.rule import LEAST_SHOTS
 from skcal._frames.clouds import Clouds
-from skcal._statistics import Floats
+from skcal._statistics import Floats, Mask, median
 
 # A line through a Gaussian cloud, to 2.8 widths on each side, is this full on average.
 _FULLEST_PROFILE = 0.45
+_BRIGHT = 0.03  # Of a cloud's peak. Fainter superpixels show mostly the camera's noise.
+_SHOTS_FOR_NOISE = 100  # So many tell a cloud's noise to a few percent.
 
 
 def is_picture(mean: Floats, clouds: Clouds) -> bool:
@@ -26,11 +28,8 @@ def is_picture(mean: Floats, clouds: Clouds) -> bool:
             return True
         above, middle = line - line.min(), (len(line) - 1) / 2
         narrow = above.mean() < _FULLEST_PROFILE * above.max()
-        if (
-            narrow
-            and above.max() > line.min()
-            and abs(line.argmax() - middle) < middle / 2
-        ):
+        central = abs(line.argmax() - middle) < middle / 2
+        if narrow and central and above.max() > line.min():
             return True
     return False
 
@@ -98,9 +97,12 @@ def displacements(counts: Floats, clouds: Clouds, mean: Floats | None = None) ->
 
 
 def _scales(counts: Floats, clouds: Clouds, mean: Floats) -> Floats:
-    """Return each cloud's counts over those in ``mean``, as ``(shots, K)``."""
-    usual = clouds.totals(mean)
-    return clouds.totals(counts) / np.where(usual == 0, np.inf, usual)
+    """Return each cloud's counts over those in ``mean``, as ``(shots, K)``.
+
+    Superpixels below zero have no say, as they could cancel a faint cloud.
+    """
+    lit = clouds.members * (mean > 0)
+    return counts @ lit.T / np.where(lit.any(axis=1), lit @ mean, np.inf)
 
 
 def leftover(counts: Floats, clouds: Clouds, mean: Floats) -> tuple[Floats, Floats]:
@@ -112,15 +114,48 @@ def leftover(counts: Floats, clouds: Clouds, mean: Floats) -> tuple[Floats, Floa
     return counts - scales @ (clouds.members * mean), scales
 
 
-def shape_spread(counts: Floats, clouds: Clouds, mean: Floats) -> Floats:
+def shape_spread(
+    counts: Floats, clouds: Clouds, mean: Floats, weights: Floats | None = None
+) -> Floats:
     """Return each superpixel's root-mean-square `leftover`, without forming those.
 
     Rounding hides a spread below about 1e-7 of the counts, far under any shot noise.
     """
+    if weights is not None and np.ptp(weights):
+        counts = counts * np.sqrt(weights / weights.mean())[:, None]
     shapes, scales = clouds.members * mean, _scales(counts, clouds, mean)
     explained = shapes * (2 * scales.T @ counts - scales.T @ scales @ shapes)
     squares = np.einsum("ij,ij->j", counts, counts) - explained.sum(axis=0)
     return np.sqrt(squares.clip(0) / len(counts))
+
+
+def cloud_jitter(counts: Floats, clouds: Clouds) -> tuple[Floats, Mask]:
+    """Return `shape_changes` from the run's bright superpixels, and which those are."""
+    mean = counts.mean(axis=0)
+    bright = mean > _BRIGHT * clouds.paint((clouds.members * mean).max(axis=1))
+    return shape_changes(counts * bright, clouds, mean * bright), bright
+
+
+def noise_terms(counts: Floats, clouds: Clouds) -> Floats:
+    """Return each cloud's dark variance and counts per atom, as ``(K, 2)``.
+
+    Once the cloud may fill, move and swell, a superpixel keeps the variance
+    dark + (counts per atom) · mean. What the shots do not show is NaN.
+    """
+    counts = counts[:: -(-len(counts) // _SHOTS_FOR_NOISE)]
+    terms = np.full((clouds.count, 2), np.nan)
+    jitter, bright = cloud_jitter(counts, clouds)
+    for k, region in enumerate(clouds.members > 0):
+        own, lit = counts[:, region], bright[region]
+        smooth = np.column_stack([own @ lit, jitter[:, k]])
+        # Each smooth change takes the noise of one superpixel, and of one shot.
+        n_cells, n_shots = lit.sum() - smooth.shape[1], len(own) - smooth.shape[1] - 1
+        if len(own) >= LEAST_SHOTS and min(n_cells, np.sum(~lit)) > smooth.shape[1]:
+            basis = np.linalg.qr(np.c_[np.ones(len(own)), smooth])[0]
+            variance = np.sum((own - basis @ (basis.T @ own)) ** 2, axis=0) / n_shots
+            dark, mean = median(variance[~lit]), own.mean(axis=0)
+            terms[k] = dark, np.sum((variance - dark)[lit] / mean[lit]) / n_cells
+    return np.where(terms > 0, terms, np.nan)
 
 
 def derivative(frame: Floats, axis: int) -> Floats:
@@ -134,7 +169,7 @@ def fingerprints(counts: Floats) -> Floats:
     return counts @ (2 + np.cos(np.arange(counts.shape[1]) ** 1.5))
 
 
-def match_fingerprints(new: Floats, known: Floats) -> NDArray[np.bool_]:
+def match_fingerprints(new: Floats, known: Floats) -> Mask:
     """Mark the new fingerprints that are known, to within rounding."""
     known, slack = np.sort(known[~np.isnan(known)]), 1e-12 * np.abs(new)
     return known.searchsorted(new - slack) < known.searchsorted(new + slack, "right")
