@@ -8,10 +8,11 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import h5py
-import matplotlib
 import pytest
+from sklearn.pipeline import make_pipeline
 
-from skcal import load_model
+from skcal import NeighborPenalizedDifferenceRegressor, SuperpixelBinner, load_model
+from skcal.metrics import evaluate
 from tests.io.writers import labscript
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -72,10 +73,16 @@ def test_learned_absorption_reaches_the_floor(example):
     assert predicted < learned < 1.1 * floor < plain
 
 
-def test_the_picture_is_drawn(example):
-    matplotlib.use("Agg")
-    example("picture.py")
-    assert Path("calibration.png").stat().st_size > 10_000
+def test_plain_numpy_gives_the_same_weights_and_squeezing():
+    by_hand = SimpleNamespace(**runpy.run_path(str(EXAMPLES / "by_hand.py")))
+    run, train, test = by_hand.run, by_hand.train, by_hand.test
+    regressor = NeighborPenalizedDifferenceRegressor(cutoff=200, atom_number=390_000)
+    model = make_pipeline(SuperpixelBinner(4), regressor)
+    model.fit(run.X[train], run.y[train])
+    result = evaluate(model, run.X[test], run.y[test], contrast=0.92)
+    assert regressor.coef_ == pytest.approx(by_hand.beta, rel=1e-8)
+    assert result.delta_theta == pytest.approx(by_hand.delta_theta, rel=1e-8)
+    assert result.squeezing_db == pytest.approx(by_hand.squeezing, abs=1e-6)
 
 
 def test_real_frames_beat_plain_counting(example, shared_data):

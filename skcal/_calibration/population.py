@@ -101,8 +101,9 @@ class NeighborPenalizedPopulationRegressor(SelfTuningRegressor):
     def _training_reference(
         self, y: Any, frames: Superpixels, clouds: Clouds
     ) -> Reference:
-        shares = _plain_shares(frames, clouds) if y is None else y
-        return SharesReference.read(shares, len(frames.counts), clouds.count)
+        if y is not None:
+            return SharesReference.read(y, len(frames.counts), clouds.count)
+        return SharesReference.steady(len(frames.counts), _plain_counts(frames, clouds))
 
     def _solve(self, shots: Problem, alphas: Floats) -> Learned:
         tuned = self._tune(shots, alphas, screen_shares(shots))
@@ -113,22 +114,19 @@ class NeighborPenalizedPopulationRegressor(SelfTuningRegressor):
         return Learned(tuned, [fault], {"found_clouds": np.isscalar(self.clouds)})
 
 
-def _plain_shares(frames: Superpixels, clouds: Clouds) -> Floats:
-    """Return the mean shares of plain counting, which no failed shot may move."""
+def _plain_counts(frames: Superpixels, clouds: Clouds) -> Floats:
+    """Return the mean counts of each cloud, which no failed shot may move."""
     equal = np.full((len(frames.counts), clouds.count), 1 / clouds.count)
     given = Problem.of_shares(frames.counts, clouds, equal, frames.weights)
     shots = merge_repeats(given)[0]
     good = shots.select(~screen_shares(shots).suspect)
     totals = clouds.populations(good.mean_counts())
-    if totals.min() <= 0:
+    if totals.sum() <= 0:
         raise ValueError(
-            Message(
-                f"Cloud {totals.argmin()} holds no counts. Check ",
-                Option("clouds"),
-                ", and that the background is subtracted only once.",
-            )
+            "The clouds hold no counts. Check that the background is subtracted only "
+            "once."
         )
-    return totals / totals.sum()
+    return totals
 
 
 def read_labels(clouds: Any, mean_map: Floats, y: Any) -> Any:

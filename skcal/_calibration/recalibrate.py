@@ -246,7 +246,7 @@ def _expected(old: Calibration, populations: Floats, y: Any) -> Reference:
     usual = old.populations(old.mean_counts[None])
     shares = later_reference(old, usual, None).shares[0]
     shares[:2] += JZ * old.mid_fringe
-    return SharesReference.read(shares, len(populations))
+    return SharesReference.steady(len(populations), shares)
 
 
 def _problem(old: Calibration, measured: Measurement, reference: Reference) -> Problem:

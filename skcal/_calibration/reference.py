@@ -180,8 +180,17 @@ class SharesReference(Reference):
     ) -> Reference:
         if y is not None:
             return cls.read(y, *populations.shape)
-        atoms = populations.sum(axis=0).clip(1e-300)
-        return cls.alike(len(populations), atoms / atoms.sum())
+        return cls.steady(len(populations), populations.sum(axis=0))
+
+    @classmethod
+    def steady(cls, n_shots: int, atoms: Floats) -> Self:
+        """Expect the shares of these ``(K,)`` atoms in every shot.
+
+        A faint cloud on a background below 0 keeps its negative share. Any other would
+        make the map count that background as atoms.
+        """
+        atoms = atoms if atoms.sum() > 0 else np.ones_like(atoms)
+        return cls(**vars(cls.alike(n_shots, atoms / atoms.sum())))
 
     @classmethod
     def _read(cls, y: Any, n_shots: int, n_clouds: int | None) -> Self:

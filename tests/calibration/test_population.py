@@ -12,6 +12,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from skcal import NeighborPenalizedPopulationRegressor as Population
 from skcal import predict_angle, predict_populations
+from skcal.datasets import make_shots
 from skcal.metrics import make_delta_theta_scorer
 from tests.other_lab import findings, fringe_shares, scan, shares_of, shoot
 
@@ -240,3 +241,17 @@ def test_a_search_rejects_a_flat_map_and_a_wild_one(run, y, scoring):
         search = GridSearchCV(Population(), grid, scoring=scoring, cv=2).fit(run.X, y)
     assert search.best_params_ == {"alpha": 1e3}
     assert -search.best_score_ == pytest.approx(1e5**-0.5, rel=0.25)
+
+
+@pytest.mark.filterwarnings("ignore::skcal.exceptions.BackgroundWarning")
+@pytest.mark.parametrize("faint", [0, 2])
+def test_a_faint_cloud_that_sums_below_zero_does_not_refuse_the_run(faint):
+    shares = np.roll([0.002, 0.598, 0.4], faint)
+    run = make_shots(120, shares=shares, random_state=0)
+    labels = np.tile(np.repeat([0, 1, 2], run.X.shape[2] // 3), (run.X.shape[1], 1))
+    dip = 0.004 * run.X[0].sum() / np.sum(labels == faint) * (labels == faint)
+    model = Population(clouds=labels).fit(run.X - dip)
+    counted = model.predict(run.X - dip).mean(axis=0)
+    plain = np.bincount(labels.ravel(), (run.X - dip).mean(axis=0).ravel())
+    assert plain[faint] < 0
+    assert counted == pytest.approx(plain / plain.sum(), abs=1e-4)

@@ -1,6 +1,7 @@
 """An old map, corrected by a few new shots."""
 
 import pickle
+from dataclasses import replace
 from pathlib import Path
 
 import joblib
@@ -80,7 +81,7 @@ def test_daily_recalibration_neither_wanders_nor_falls_behind(old):
         run = shots(10, 0.06 * day, day)
         drifting = recalibrate(drifting, run.X, run.y)
         forgetful = recalibrate(forgetful, run.X, run.y)
-        forgetful._unresolved = 0.0
+        forgetful = forgetful._with(replace(forgetful._calibration_, unresolved=0.0))
     assert figures(steady, unseen)[0] < 1.02 * figures(old, unseen)[0]
     last = shots(400, 0.9, 99)
     assert figures(drifting, last)[0] < min(1.25, figures(forgetful, last)[0])
