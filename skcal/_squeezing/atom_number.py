@@ -1,37 +1,113 @@
-"""The true atom number behind a squeezing figure: s, the map's N over the true N."""
+"""The true atom number behind a squeezing figure.
+
+A map that is too small by a factor s counts s N atoms, and would overstate the
+squeezing by −10 log10(s). So the figure uses N = (the map's N) / s. The first source
+that exists gives s. A reference Jz tests it, since the map's Jz moves s times as far as
+the reference does: that slope is the response.
+
+=====================  ===================  ========================================
+Source of N            s                    If the response contradicts it
+=====================  ===================  ========================================
+Given to `evaluate`    map's N / given N    N stands. A weak response lowers the
+                                            slope, as the readout must be flat.
+Given to the fit       1                    The response gives s.
+The fit's reference    measured in the fit  The response gives s. If the two agree,
+                                            they are averaged.
+=====================  ===================  ========================================
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
-from skcal._calibration.interface import in_atoms, trained_atom_number
-from skcal._calibration.scale import TRUSTED, combine
-from skcal._checks.reference import check_response
-from skcal._checks.slope import changed_response
-from skcal._findings import Finding, Message, Option
+from skcal._checks.rule import cost_of_factor, matters
 from skcal._frames.clouds import JZ
-from skcal._squeezing.held_out import Predictions, check_unseen
-from skcal._squeezing.stated import Stated
-from skcal._statistics import Estimate, conflict, student_factor
-from skcal.exceptions import ResponseWarning
+from skcal._squeezing.held_out import HeldOutShots, Stated
+from skcal._squeezing.noise import UNMEASURED
+from skcal._statistics import Estimate, student_factor
 
-UNMEASURED = Estimate(np.nan, np.nan)
-
-_LEAST_SHOTS = 6  # Fewer give a response that overrules nothing.
+_ONE = Estimate(1.0, 0.0)
+# An s that was never measured is tested as if it were 1 with this error. The 17% by
+# which the paper's estimator is low then draws no warning.
+_UNCHECKED_ERROR = 0.06
 _NOISE_OF_N = 0.003  # Relative, of one shot: clouds jitter under uneven light.
 
 
 class Scale(NamedTuple):
-    """What the training, the user and these shots' reference say of s."""
+    """The best estimate of s, and what the response had to say of it."""
 
-    estimate: Estimate  # NaN in camera counts.
-    own_error: float = 0.0  # Without the error of a given N.
-    flatness: Estimate = TRUSTED  # The share of the assumed slope that Jz shows.
-    finding: Finding | None = None
+    value: float = np.nan  # NaN in camera counts.
+    error: float = np.nan  # As far as the shots tell,
+    stated_error: float = 0.0  # and from the error that the user gave for N.
+    flatness: Estimate = _ONE  # The share of the assumed slope that Jz shows.
+    contradiction: Estimate | None = None  # The response over the source's s, if so.
+    gain: float = 1.0  # The factor by which s has given way to it.
+
+    def true_number(self, counted: float) -> Estimate:
+        """Return the true N of shots in which the map counts so many atoms."""
+        number = counted / self.value
+        relative = np.hypot(self.error, self.stated_error) / self.value
+        return Estimate(number, float(number * relative))
 
 
-def measure_response(shots: Predictions) -> Estimate:
+def best_scale(shots: HeldOutShots, stated: Stated, good: HeldOutShots) -> Scale:
+    """Return s by the table above. Only the ``good`` shots measure the response."""
+    fit, counted = shots.calibration, shots.mean_atom_number
+    if stated.atom_number:
+        source, basis = Estimate(counted / stated.atom_number, 0.0), stated.atom_number
+    elif fit.in_atoms:
+        source = shots.scale
+        basis = fit.atom_number_given or counted / source.value
+    else:
+        return Scale()
+    relative_error = (stated.atom_number_error or 0) / basis
+
+    response, freedom = measure_response(good), max(len(good.numbers) - 2, 1)
+    ratio = _contradiction(response, source, relative_error, freedom)
+    response = Estimate(response.value, response.error * student_factor(freedom))
+
+    scale, flatness = source, _ONE
+    if stated.atom_number:
+        flatness = ratio if ratio and 0 < ratio.value < 1 and not shots.scan else _ONE
+    elif fit.atom_number_given and ratio and ratio.value > 0:
+        # A weak response means a lower gain or a flat readout, and a scan has allowed
+        # for the second. The gain cannot have fallen by more than the counts have.
+        least = min(counted / fit.atom_number, 1) * source.value if shots.scan else 0
+        scale = response if response.value > least else Estimate(least, source.error)
+    elif not fit.atom_number_given and (shots.are_new or source.error == np.inf):
+        scale = response if ratio else _average(source, response)
+    if not scale.value > 0:
+        return Scale(error=np.inf, contradiction=ratio)
+    stated_error = scale.value * np.nan_to_num(relative_error)
+    return Scale(*scale, stated_error, flatness, ratio, scale.value / source.value)
+
+
+def _contradiction(
+    response: Estimate, source: Estimate, stated_error: float, freedom: int
+) -> Estimate | None:
+    """Return the response over the s of the source, if that is clearly not 1."""
+    if not (source.value > 0 and np.isfinite(source.error)):
+        source = Estimate(1.0, _UNCHECKED_ERROR)
+    ratio = Estimate(response.value / source.value, response.error / source.value)
+    known = np.hypot(source.error / source.value, np.nan_to_num(stated_error))
+    error, cost = np.hypot(ratio.error, known), cost_of_factor(ratio.value)
+    return ratio if matters(ratio.value - 1, error, cost, freedom=freedom) else None
+
+
+def _average(trained: Estimate, tested: Estimate) -> Estimate:
+    """Weigh two measurements by their errors. If they differ much, the error grows."""
+    if not np.isfinite([trained.error, tested.error]).all():
+        return tested if np.isfinite(tested.error) else trained
+    spread = np.hypot(trained.error, tested.error) or np.inf
+    tension = abs(trained.value - tested.value) / spread
+    weight = 1 - (trained.error / spread) ** 2
+    value = weight * trained.value + (1 - weight) * tested.value
+    error = trained.error * weight**0.5 * max(tension / 2, 1)
+    return Estimate(float(value), float(error))
+
+
+def measure_response(shots: HeldOutShots) -> Estimate:
     """Return the slope of Jz on the reference, and its error."""
     reference, atom_number = shots.reference.jz, shots.measured.atom_number
     if np.unique(reference).size < 2:
@@ -55,75 +131,14 @@ def measure_response(shots: Predictions) -> Estimate:
     return Estimate(float(line.slope), float(error) if len(jz) > 2 else np.nan)
 
 
-def best_scale(
-    predictions: Predictions, stated: Stated, good: Predictions | None = None
-) -> Scale:
-    """Weigh what was known of s against the response of the ``good`` shots."""
-    regressor, counted = predictions.measured.regressor, predictions.mean_atom_number
-    if stated.atom_number is None and not in_atoms(regressor):
-        return Scale(UNMEASURED)
-    known, trained = predictions.scale, trained_atom_number(regressor)
-    if stated.atom_number is not None:
-        known = Estimate(counted / stated.atom_number, 0.0)
-    n_good = 0 if good is None else len(good.shots)
-    response = UNMEASURED if good is None else measure_response(good)
-    student = student_factor(max(n_good - 2, 1))
-    response = Estimate(response.value, float(student * response.error))
+def shared_error(shots: HeldOutShots, scale: Scale) -> float:
+    """Return the covariance of ln N and ln Δθ², where these shots measure both.
 
-    scale, flatness, finding = known, TRUSTED, None
-    given = known.error == 0 or regressor.atom_number is not None
-    if not given:
-        same_shots = predictions.cross_validated or check_unseen(predictions)
-        if not same_shots or not np.isfinite(known.error):
-            scale = combine(known, response)
-    elif n_good >= _LEAST_SHOTS and response.value > 0 and conflict(known, response):
-        # Less gain lowers the counts too, and a flatter readout does not.
-        most = min(counted / trained, 1.0) if predictions.scan else 0.0
-        scale, flatness = _apportion(known, response, stated, most)
-        ratio = np.divide(response, known.value).tolist()
-        finding = changed_response(ratio[0], ratio[1], scale.value / known.value)
-    if finding is None and n_good >= _LEAST_SHOTS:
-        expected = known if known.value > 0 else TRUSTED
-        error = np.hypot(response.error, np.nan_to_num(expected.error, posinf=0))
-        finding = check_response(response.value, float(error), expected.value)
-    if not scale.value > 0:
-        return Scale(UNMEASURED, finding=finding or _NO_SCALE)
-
-    # A stated error is that of the N which was given: here, or else to the fit.
-    basis = regressor.atom_number or trained if given else counted / scale.value
-    added = (
-        scale.value * (stated.atom_number_error or 0) / (stated.atom_number or basis)
-    )
-    estimate = Estimate(scale.value, float(np.hypot(scale.error, added)))
-    unknown = None if np.isfinite(scale.error) else _NO_SCALE
-    return Scale(estimate, scale.error, flatness, finding or unknown)
-
-
-def _apportion(
-    known: Estimate, response: Estimate, stated: Stated, least_gain: float
-) -> tuple[Estimate, Estimate]:
-    """Divide a response that a given N does not explain between s and the slope.
-
-    An N that was stated for these very shots stands. One that was given to the fit
-    gives way, down to ``least_gain``. No slope gets steeper than the contrast's.
+    A map too small by s leaves (s − 1) y in its errors. So the chance that raises the
+    response, and with it lowers N, lowers Δθ too.
     """
-    ratio = response.value / known.value
-    gain = 1.0 if stated.atom_number else max(ratio, least_gain)
-    if gain == ratio:
-        return response, TRUSTED
-    scale = Estimate(gain * known.value, known.error)
-    flatness = Estimate(ratio / gain, response.error / scale.value)
-    return scale, flatness if flatness.value < 1 else TRUSTED
-
-
-_NO_SCALE = Finding(
-    "unknown_atom_number",
-    ResponseWarning,
-    "Neither the model nor these shots tell how far the map's N is from the true one, "
-    "so the squeezing has no interval, or no figure at all.",
-    Message(
-        "Give a reference that varies, or ",
-        Option("atom_number"),
-        "; or fit the model again, on at least 20 shots.",
-    ),
-)
+    variance = shots.residuals.errors.var(ddof=1)
+    if not (0 < scale.value < 1 and variance and np.isfinite(scale.error)):
+        return 0.0
+    signal = (2 * shots.reference.jz / shots.measured.atom_number).var()
+    return float(2 * (1 / scale.value - 1) * scale.error**2 * signal / variance)

@@ -1,31 +1,22 @@
-"""A model's figures of merit on a set of shots."""
+"""From a model and its shots to Δθ and the squeezing: `analyse_angle` is the path."""
 
+from collections.abc import Callable, Iterable
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from skcal._calibration.interface import require_two_clouds
+from skcal._calibration.interface import measure, require_two_clouds
+from skcal._checks.slope import check_scale, check_slope
 from skcal._docs import fill_doc
-from skcal._findings import Finding
-from skcal._frames.clouds import JZ
-from skcal._squeezing.atom_number import Scale, best_scale, measure_response
-from skcal._squeezing.evaluation import Evaluation
-from skcal._squeezing.held_out import Predictions, predict_held_out
-from skcal._squeezing.intervals import decibels, over_slope, spread_interval
-from skcal._squeezing.run_checks import (
-    check_shots,
-    check_time,
-    failed_shots,
-    require_atoms,
-    tell,
-)
-from skcal._squeezing.slope import Slope, check_slope, find_slope
-from skcal._squeezing.stated import Stated
-from skcal._statistics import Estimate, Mask
-
-# The folds are compared on shots that most of them fitted, where they agree best.
-_UNSEEN_DISAGREEMENT, _MOST_FOLD_LOSS = 2.0, 0.9
+from skcal._findings import Finding, announce, renumber
+from skcal._squeezing.atom_number import best_scale, measure_response, shared_error
+from skcal._squeezing.cross_validation import cross_validate, fold_loss
+from skcal._squeezing.evaluation import Analysis, Evaluation
+from skcal._squeezing.held_out import HeldOutShots, Stated, measure_scan
+from skcal._squeezing.noise import Residuals, Squeezing
+from skcal._squeezing.run_checks import check_shots, check_time, failed_shots
+from skcal._squeezing.slope import find_slope
+from skcal._statistics import Estimate, Floats, Mask
 
 
 @fill_doc
@@ -86,103 +77,85 @@ def evaluate(
     True
     """
     stated = Stated(contrast, contrast_error, atom_number, atom_number_error)
-    predictions = predict_held_out(model, X, y, cv, scan=scan).in_atoms(atom_number)
-    return assess_angle(predictions, stated, max_abs_jz)[0]
+    return analyse_angle(hold_out(model, X, y, cv, scan), stated, max_abs_jz).figures
 
 
-def assess_angle(
-    predictions: Predictions, stated: Stated, max_abs_jz: float | None = None
-) -> tuple[Evaluation, Slope]:
-    """Return the figures of merit of two clouds, and run the guards on all shots."""
-    require_two_clouds(predictions.measured.populations)
-    require_atoms(predictions)
-    used = predictions.residuals.near_balance(max_abs_jz)
-    chosen = predictions.select(used)
-    slope = find_slope(chosen, stated)
-    good, findings = _judge_shots(predictions, slope, used)
-    # Failed shots bend the response, but bias no N.
-    scale = best_scale(predictions, stated, predictions.select(good))
-    findings += check_slope(chosen, stated, slope, good[used])
-    tell(predictions, [*findings, scale.finding])
+def hold_out(
+    model: Any, X: Any, y: Any = None, cv: Any = None, scan: Any = None
+) -> HeldOutShots:
+    """Measure the shots with the fitted model or, given ``cv``, with its refits."""
+    if cv is not None:
+        return cross_validate(model, X, y, cv, scan)[0]
+    return HeldOutShots.of(measure(model, X), y, measure_scan(model, scan))
+
+
+def analyse_angle(
+    run: HeldOutShots, stated: Stated, max_abs_jz: float | None = None
+) -> Analysis:
+    """Return Δθ and the squeezing of two clouds. All shots are checked, used or not."""
+    require_two_clouds(run.measured.populations)
+    run = run.in_atoms(stated.atom_number)
+    run.require_angles()
+    used = run.residuals.near_balance(max_abs_jz)
+    shots = run[used]
+
+    slope = find_slope(shots, stated)
+    good, findings = check_run(run, slope.angles, used)
+    scale = best_scale(run, stated, run[good])
+    findings += check_slope(shots, stated, slope, good[used])
+    warn(run, [*findings, check_scale(scale)])
 
     slope = slope.flattened(scale.flatness)
-    angles, s = slope.angles(chosen.residuals), scale.estimate
-    spread, of_shots = float(angles.std(ddof=1)), spread_interval(angles)
-    with_slope = over_slope(spread, of_shots, Estimate(slope.value, slope.error))
-    true_number, variance = (
-        chosen.mean_atom_number / s.value,
-        (slope.value * spread) ** 2,
+    result = Squeezing(
+        shots.residuals.errors[:, 0],
+        Estimate(slope.value, slope.error),
+        scale.true_number(shots.mean_atom_number),
+        covariance=shared_error(shots, scale),
+        fold_loss=fold_loss(shots) if shots.cross_validated else 0.0,
     )
-    squeezing, squeezing_interval = decibels(
-        spread,
-        with_slope,
-        true_number**-0.5,
-        s,
-        covariance=_shared_error(chosen, scale, variance),
-        fold_loss=_fold_loss(chosen, variance),
-    )
-    response = measure_response(chosen)
-    return Evaluation(
-        delta_theta=spread,
-        interval=of_shots if slope.source == "assumed" else with_slope,
-        squeezing_db=squeezing,
-        qpn=true_number**-0.5,
-        atom_number=chosen.mean_atom_number,
+    angles, response = slope.angles(shots.residuals), measure_response(shots)
+    figures = Evaluation(
+        delta_theta=result.delta_theta,
+        interval=result.interval(with_slope=slope.source != "assumed"),
+        squeezing_db=result.decibels,
+        squeezing_interval=result.decibel_interval(),
+        qpn=result.limit,
+        atom_number=shots.mean_atom_number,
+        unbiased_atom_number=result.atom_number.value,
+        atom_number_error=result.atom_number.error,
         mean_angle=float(angles.mean()),
         response=response.value,
-        n_shots=len(angles),
         response_error=response.error,
-        squeezing_interval=squeezing_interval,
-        unbiased_atom_number=true_number,
-        atom_number_error=true_number * s.error / s.value,
+        n_shots=len(angles),
         contrast=slope.contrast.value,
         contrast_error=slope.contrast.error,
         slope=slope.value,
         slope_error=slope.error,
         slope_source=slope.source,
-    ), slope
+    )
+    return Analysis(shots, figures, result.atom_number, slope.angles, slope)
 
 
-def _judge_shots(
-    predictions: Predictions, slope: Slope, used: Mask
+def check_run(
+    run: HeldOutShots,
+    angles_of: Callable[[Residuals], Floats],
+    used: Mask | bool = True,
 ) -> tuple[Mask, list[Finding | None]]:
-    """Return the shots that have not failed, and the findings on all of them."""
-    steady = slope.angles(predictions.without_fold_steps())
-    even = (
-        steady / predictions.reference.noise
-    )  # Each by the noise that it should have.
-    good = ~failed_shots(predictions, even[:, None])
-    findings = check_shots(predictions, ~good & used)
+    """Return the shots that have not failed, and the findings on the run as a whole.
+
+    ``angles_of`` turns residuals into ``(shots, R)`` errors in radians.
+    """
+    steady = angles_of(run.without_fold_steps())
+    even = steady / run.reference.noise[:, None]  # Each by the noise it should have.
+    good = ~failed_shots(run, even)
+    findings = check_shots(run, ~good & used)
     if good.sum() > 1 and steady[good].std():
         even *= steady[good].std() / even[good].std()
-        reported = slope.angles(predictions.residuals)[good].std(ddof=1)
-        findings.append(check_time(predictions, even[:, None], good, reported))
+        reported = angles_of(run.residuals)[good].std(axis=0, ddof=1).min()
+        findings.append(check_time(run, even, good, reported))
     return good, findings
 
 
-def _shared_error(shots: Predictions, scale: Scale, variance: float) -> float:
-    """Return the covariance of ln N and ln Δθ². ``variance`` is that of z.
-
-    A map too small by s leaves (s − 1) y in its errors. So the chance that raises the
-    response, and with it lowers N, lowers Δθ too.
-    """
-    s, error = scale.estimate.value, scale.own_error
-    if not (0 < s < 1 and variance and np.isfinite(error)):
-        return 0.0
-    signal = (2 * shots.reference.jz / shots.measured.atom_number).var()
-    return float(2 * (1 / s - 1) * error**2 * signal / variance)
-
-
-def _fold_loss(shots: Predictions, variance: float) -> float:
-    """Return at most how much of the pooled ``variance`` of z is due to the folds.
-
-    Each has fewer shots than the final fit, and a scale of its own. That shows in how
-    their maps disagree on the same shots.
-    """
-    if not shots.cross_validated or not variance:
-        return 0.0
-    counted = shots.by_fold.sum(axis=2)
-    counted = np.where(counted > 0, counted, shots.measured.atom_number)
-    errors = 2 * (shots.by_fold @ JZ - shots.reference.jz) / counted
-    disagreement = np.var(errors, axis=0, ddof=1).mean() / variance
-    return float(min(_UNSEEN_DISAGREEMENT * disagreement, _MOST_FOLD_LOSS))
+def warn(run: HeldOutShots, findings: Iterable[Finding | None]) -> None:
+    """Announce findings, with their shots numbered as the user numbers them."""
+    announce(renumber(finding, run.numbers) for finding in findings if finding)

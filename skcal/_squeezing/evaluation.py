@@ -1,10 +1,16 @@
-"""The record of a model's figures of merit, and how its numbers are written."""
+"""The records of a model's figures of merit, and how their numbers are written."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-UNKNOWN_INTERVAL = (np.nan, np.nan)
+from skcal._squeezing.held_out import HeldOutShots
+from skcal._squeezing.noise import Residuals
+from skcal._squeezing.slope import Slope
+from skcal._statistics import Estimate, Floats
+
 _SOURCES = {
     "assumed": "assumed from the contrast",
     "reference": "measured against the reference",
@@ -63,7 +69,7 @@ class Evaluation:
     response: float
     n_shots: int
     response_error: float = np.nan
-    squeezing_interval: tuple[float, float] = UNKNOWN_INTERVAL
+    squeezing_interval: tuple[float, float] = (np.nan, np.nan)
     unbiased_atom_number: float = np.nan
     atom_number_error: float = np.nan
     contrast: float = np.nan
@@ -73,23 +79,83 @@ class Evaluation:
     slope_source: str = "assumed"
 
     def __str__(self) -> str:
-        low, high = (1e3 * limit for limit in self.interval)
-        parts = [
-            f"Δθ = {1e3 * self.delta_theta:.3f} mrad (95%: {low:.3f} to {high:.3f})"
-        ]
-        if np.isnan(self.squeezing_db):
-            parts.append("no squeezing figure without an atom number")
-        else:
-            parts.append(
-                f"squeezing {decibel_text(self.squeezing_db, self.squeezing_interval)}"
-            )
-        if np.isfinite(self.unbiased_atom_number):
-            parts.append(f"N = {atom_number_text(self)}")
-        if np.isfinite(self.response):
-            parts.append(f"response {response_text(self)}")
-        if np.isfinite(self.slope):
-            parts.append(f"slope {slope_text(self)}")
-        return ", ".join([*parts, f"{self.n_shots} shots"])
+        mrad = (1e3 * angle for angle in (self.delta_theta, *self.interval))
+        squeezing = decibel_text(self.squeezing_db, self.squeezing_interval)
+        number = with_error(self.unbiased_atom_number, self.atom_number_error)
+        parts = {
+            "Δθ = {:.3f} mrad (95%: {:.3f} to {:.3f})".format(*mrad): True,
+            "no squeezing figure without an atom number": np.isnan(self.squeezing_db),
+            f"squeezing {squeezing}": not np.isnan(self.squeezing_db),
+            f"N = {number}": np.isfinite(self.unbiased_atom_number),
+            f"response {response_text(self)}": np.isfinite(self.response),
+            f"slope {slope_text(self)}": np.isfinite(self.slope),
+            f"{self.n_shots} shots": True,
+        }
+        return ", ".join(part for part, known in parts.items() if known)
+
+
+@dataclass(frozen=True)
+class PopulationNoise:
+    """One share or contrast, from :func:`population_noise`. Intervals hold 95%.
+
+    Attributes
+    ----------
+    mean : float
+        Its mean over the shots.
+    noise : float
+        Its standard deviation about what was expected.
+    interval : (float, float)
+        The interval of ``noise``.
+    limit : float
+        The noise of uncorrelated atoms under a perfect camera: √(p(1 − p)/N) for a
+        share p. NaN if the model counts in camera counts.
+    squeezing_db : float
+        The number squeezing 20 log10(limit/noise): positive below the limit. No Ramsey
+        contrast C enters it. Wineland's figure, which :func:`evaluate` gives, is lower
+        by 20 log10(1/C) at mid-fringe.
+    squeezing_interval : (float, float)
+        Its interval, with the error of N.
+    n_shots : int
+        The number of shots.
+    """
+
+    mean: float
+    noise: float
+    interval: tuple[float, float]
+    limit: float
+    squeezing_db: float
+    squeezing_interval: tuple[float, float]
+    n_shots: int
+
+    def __str__(self) -> str:
+        text = "mean {:.5f}, noise {:.3g} (95%: {:.3g} to {:.3g})"
+        text = text.format(self.mean, self.noise, *self.interval)
+        if np.isnan(self.limit):
+            return f"{text}, no limit without an atom number"
+        squeezing = decibel_text(self.squeezing_db, self.squeezing_interval)
+        return f"{text}, limit {self.limit:.3g}, number squeezing {squeezing}"
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """A public result, with what a plot or a report needs to show how it came about."""
+
+    shots: HeldOutShots  # In atoms, if a stated N allows it.
+    figures: Any  # What `evaluate` or `population_noise` returns.
+    atom_number: Estimate  # The true mean N. NaN in camera counts.
+    # For any shots: their angles as (shots, 1), or the errors of their K shares.
+    errors_of: Callable[[Residuals], Floats]
+    slope: Slope | None = None  # None for shares.
+
+    @property
+    def errors(self) -> Floats:
+        """The errors of the analysed shots."""
+        return self.errors_of(self.shots.residuals)
+
+    @property
+    def angle(self) -> Evaluation | None:
+        """The figures, if they are those of an angle."""
+        return self.figures if isinstance(self.figures, Evaluation) else None
 
 
 def slope_text(result: Evaluation) -> str:
@@ -108,11 +174,6 @@ def decibel_text(value: float, interval: tuple[float, float]) -> str:
     """Return a figure in dB with its interval, if that is known."""
     known = not np.isnan(interval).any()
     return f"{value:z.1f} dB" + " (95%: {:z.1f} to {:z.1f})".format(*interval) * known
-
-
-def atom_number_text(result: Evaluation) -> str:
-    """Return the unbiased N with its error."""
-    return with_error(result.unbiased_atom_number, result.atom_number_error)
 
 
 def with_error(value: float, error: float) -> str:

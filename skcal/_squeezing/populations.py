@@ -1,72 +1,25 @@
 """The noise of K clouds' shares, against the multinomial limit."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from skcal._calibration.cost import share_errors
+from skcal._checks.slope import check_scale
 from skcal._docs import fill_doc
-from skcal._squeezing.atom_number import best_scale
-from skcal._squeezing.evaluation import decibel_text
-from skcal._squeezing.held_out import Predictions, predict_held_out
-from skcal._squeezing.intervals import decibels, spread_interval
-from skcal._squeezing.run_checks import (
-    check_shots,
-    check_time,
-    failed_shots,
-    require_atoms,
-    tell,
-)
-from skcal._squeezing.stated import Stated
+from skcal._squeezing.atom_number import best_scale, shared_error
+from skcal._squeezing.evaluate import check_run, hold_out, warn
+from skcal._squeezing.evaluation import Analysis, PopulationNoise
+from skcal._squeezing.held_out import HeldOutShots, Stated
+from skcal._squeezing.noise import TINY, Squeezing
 from skcal._statistics import Estimate, Floats
 from skcal._validation import as_real_array
 
 Contrast = ArrayLike | Callable[[Floats], Floats]
 
 _STEP = 1e-6  # Of a share, for the slopes of a contrast.
-
-
-@dataclass(frozen=True)
-class PopulationNoise:
-    """One share or contrast, from :func:`population_noise`. Intervals hold 95%.
-
-    Attributes
-    ----------
-    mean : float
-        Its mean over the shots.
-    noise : float
-        Its standard deviation about what was expected.
-    interval : (float, float)
-        The interval of ``noise``.
-    limit : float
-        The noise of uncorrelated atoms under a perfect camera: √(p(1 − p)/N) for a
-        share p. NaN if the model counts in camera counts.
-    squeezing_db : float
-        20 log10(limit/noise): positive below the limit. No contrast enters it.
-    squeezing_interval : (float, float)
-        Its interval, with the error of N.
-    n_shots : int
-        The number of shots.
-    """
-
-    mean: float
-    noise: float
-    interval: tuple[float, float]
-    limit: float
-    squeezing_db: float
-    squeezing_interval: tuple[float, float]
-    n_shots: int
-
-    def __str__(self) -> str:
-        text = "mean {:.5f}, noise {:.3g} (95%: {:.3g} to {:.3g})"
-        text = text.format(self.mean, self.noise, *self.interval)
-        if np.isnan(self.limit):
-            return f"{text}, no limit without an atom number"
-        squeezing = decibel_text(self.squeezing_db, self.squeezing_interval)
-        return f"{text}, limit {self.limit:.3g}, squeezing {squeezing}"
 
 
 @fill_doc
@@ -83,9 +36,13 @@ def population_noise(
 ) -> dict[str, PopulationNoise]:
     """Measure the noise of each cloud's share, and of any contrast between them.
 
-    The guards of :func:`evaluate` run too, and no shot is dropped. A map that was
-    fitted without known shares keeps plain counting's bias: a cloud that it counts 10%
-    too low looks up to 0.4 dB quieter than it is, and no interval includes that.
+    The figure in dB is number squeezing: it leaves out the Ramsey contrast, and so it
+    flatters a sensor. For the gain in phase resolution, use :func:`evaluate`.
+
+    The checks and the atom number are those of :func:`evaluate`, and no shot is
+    dropped. Without known shares, a map cannot tell a dim cloud from a small one. A
+    cloud that it counts 10% too low looks up to 0.4 dB quieter than it is, and no
+    interval includes that.
 
     Parameters
     ----------
@@ -115,38 +72,53 @@ def population_noise(
     0.00113
     """
     stated = Stated(atom_number=atom_number, atom_number_error=atom_number_error)
-    predictions = predict_held_out(model, X, y, cv).in_atoms(atom_number)
-    return assess_shares(predictions, stated, contrasts)[0]
+    return analyse_shares(hold_out(model, X, y, cv), stated, contrasts).figures
 
 
-def assess_shares(
-    predictions: Predictions, stated: Stated, contrasts: Mapping[str, Contrast] | None
-) -> tuple[dict[str, PopulationNoise], Estimate]:
-    """Return the noise of the shares and the true mean N, and run the guards."""
-    require_atoms(predictions)
-    shots, scale = predictions.residuals, best_scale(predictions, stated)
-    functions = _read_contrasts(contrasts, shots.populations.shape[1])
-    angles = share_errors(predictions.without_fold_steps().populations, shots.actual)
-    failed = failed_shots(predictions, angles)
-    in_time = check_time(predictions, angles, ~failed)
-    tell(predictions, [*check_shots(predictions, failed), in_time, scale.finding])
+def analyse_shares(
+    shots: HeldOutShots, stated: Stated, contrasts: Mapping[str, Contrast] | None
+) -> Analysis:
+    """Return the noise and the number squeezing of each share and contrast.
 
-    results, s = {}, scale.estimate
+    Number squeezing is the squeezing that a perfect fringe would give. On one, a share
+    p has the slope √(p(1 − p)), which is √N times its multinomial limit.
+    """
+    shots = shots.in_atoms(stated.atom_number)
+    shots.require_angles()
+    residuals, counted = shots.residuals, shots.mean_atom_number
+    functions = _read_contrasts(contrasts, residuals.populations.shape[1])
+    good, findings = check_run(shots, lambda r: share_errors(r.populations, r.actual))
+    scale = best_scale(shots, stated, shots[good])
+    warn(shots, [*findings, check_scale(scale)])
+
+    figures, number = {}, scale.true_number(counted)
     for name, function in functions.items():
-        values = function(shots.shares)
-        errors = values - function(shots.expected)
-        if values.shape != failed.shape or not np.isfinite(errors).all():
+        values = function(residuals.shares)
+        errors = values - function(residuals.expected)
+        if values.shape != good.shape or not np.isfinite(errors).all():
             raise ValueError(f"Contrast {name!r} must give one finite value a shot.")
         # The limit belongs to the shares that the atoms have, whatever was expected.
-        variance = _multinomial_variance(function, shots.actual) / shots.atom_number
-        noise, interval = float(errors.std(ddof=1)), spread_interval(errors)
-        limit = float(np.sqrt(variance.mean() * s.value))
-        squeezing = decibels(noise, interval, limit, s)
-        results[name] = PopulationNoise(
-            float(values.mean()), noise, interval, limit, *squeezing, len(values)
+        variance = _multinomial_variance(function, residuals.actual)
+        slope = max(np.mean(variance * counted / residuals.atom_number), TINY) ** 0.5
+        result = Squeezing(
+            errors,
+            Estimate(*np.multiply(slope, scale.flatness).tolist()),
+            number,
+            covariance=shared_error(shots, scale),
         )
-    number = predictions.mean_atom_number / s.value
-    return results, Estimate(number, number * s.error / s.value)
+        low, high = (
+            result.slope.value * end for end in result.interval(with_slope=False)
+        )
+        figures[name] = PopulationNoise(
+            float(values.mean()),
+            result.noise,
+            (low, high),
+            result.slope.value * result.limit,
+            result.decibels,
+            result.decibel_interval(),
+            len(values),
+        )
+    return Analysis(shots, figures, number, lambda residuals: residuals.misses)
 
 
 def _multinomial_variance(

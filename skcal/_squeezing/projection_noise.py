@@ -7,17 +7,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skcal._calibration.failed_shots import failed_finding
-from skcal._calibration.interface import measure, unwrap
+from skcal._calibration.interface import calibration_of, measure
 from skcal._checks.projection import (
     DETECTION_NOISE_LEFT_OUT,
     check_curve,
     check_significance,
-    fit_good_variance,
 )
 from skcal._findings import Finding, announce
+from skcal._squeezing.evaluate import hold_out
 from skcal._squeezing.evaluation import with_error
-from skcal._squeezing.held_out import Predictions, check_unseen, predict_held_out
+from skcal._squeezing.held_out import HeldOutShots, check_unseen
 from skcal._squeezing.run_checks import check_frames
+from skcal._squeezing.variance import fit_good_variance
 from skcal._statistics import Floats
 from skcal._validation import check_number
 
@@ -82,8 +83,7 @@ class ProjectionNoise:
         dict
             ``atom_number`` and ``atom_number_error``, in atoms.
         """
-        weights = unwrap(model)[1].coef_
-        if not np.array_equal(weights, self.weights):
+        if not np.array_equal(calibration_of(model).weights, self.weights):
             raise ValueError(
                 "The scale was measured for another map. Give the same fitted model, "
                 "or call projection_noise again with this one."
@@ -102,7 +102,8 @@ class ProjectionNoise:
             caveat = DETECTION_NOISE_LEFT_OUT.evidence
         return (
             f"The true N is {with_error(self.scale, self.scale_error)} times the "
-            f"model's, from {np.sum(~self.failed)} shots. {caveat}"
+            f"model's, by the projection noise of {np.sum(~self.failed)} shots. "
+            f"{caveat}"
         )
 
 
@@ -132,7 +133,10 @@ def projection_noise(
         N may be stepped or scanned, best over a range of 20 or more.
     detection_noise : float, default=0
         The variance of the detection that grows as N, as a share of the projection
-        noise: photon shot noise, and atoms that scatter unequal amounts.
+        noise. Photon shot noise adds 1/(photoelectrons per atom), or twice that with an
+        EMCCD. With ``readout="up_total"`` it adds three times as much, because the
+        difference is then 2 n↑ − N, from two noisy pictures. Atoms that scatter unequal
+        amounts add the square of their relative spread.
     detection_noise_error : float, default=0
         Its standard error, which is added to ``scale_error``.
 
@@ -159,11 +163,11 @@ def projection_noise(
     """
     share = check_number(detection_noise, "detection_noise", minimum=0)
     error = check_number(detection_noise_error, "detection_noise_error", minimum=0)
-    predictions = predict_held_out(model, X, None, None)
-    measured = predictions.measured
+    shots = hold_out(model, X)
+    measured = shots.measured
     atom_number = measured.atom_number
     # These come first, as they may be why the fit is refused.
-    announce([_check_unseen(predictions), *check_frames(predictions)])
+    announce([_check_unseen(shots), *check_frames(shots)])
     fit, lit, used = fit_good_variance(2 * measured.jz, atom_number)
 
     failed, residuals = np.ones(len(lit), dtype=bool), np.full(len(lit), np.nan)
@@ -193,12 +197,12 @@ def projection_noise(
         residuals=residuals,
         failed=failed,
         balance=float(fit.balance[used].mean()),
-        weights=measured.regressor.coef_.copy(),
+        weights=measured.calibration.weights.copy(),
     )
 
 
-def _check_unseen(predictions: Predictions) -> Finding | None:
-    seen = check_unseen(predictions)
+def _check_unseen(shots: HeldOutShots) -> Finding | None:
+    seen = check_unseen(shots)
     return seen and replace(
         seen,
         evidence="{n_seen} of these {n_shots} are shots that the model was fitted on. "

@@ -4,8 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skcal._calibration.reference import JzReference
-from skcal._calibration.residuals import Residuals
 from skcal._frames.clouds import JZ
+from skcal._squeezing.noise import Residuals, Squeezing, decibels
+from skcal._statistics import Estimate
 from skcal._validation import check_contrast, check_number, check_per_shot
 
 
@@ -43,7 +44,7 @@ def delta_theta(
     populations = half + np.outer(check_per_shot(jz, "jz", n_shots), 2 * JZ)
     shots = Residuals(populations, JzReference.read(y, n_shots))
     shots.require_spread()
-    return float(np.std(2 * shots.misses @ JZ, ddof=1) / contrast)
+    return Squeezing(2 * shots.misses @ JZ, Estimate(contrast, 0.0)).delta_theta
 
 
 def squeezing_db(delta_theta: float, atom_number: float) -> float:
@@ -66,5 +67,4 @@ def squeezing_db(delta_theta: float, atom_number: float) -> float:
     7.3
     """
     delta_theta = check_number(delta_theta, "delta_theta", above=0)
-    atom_number = check_number(atom_number, "atom_number", above=0)
-    return float(-20 * np.log10(delta_theta * np.sqrt(atom_number)))
+    return decibels(delta_theta, check_number(atom_number, "atom_number", above=0))

@@ -8,35 +8,14 @@ from skcal._checks.drift import check_drift, check_offset
 from skcal._checks.later_run import check_camera
 from skcal._checks.scene import check_background, check_dividing_line
 from skcal._checks.training_range import find_failed
-from skcal._findings import Finding, FindingError, announce, renumber
+from skcal._findings import Finding
 from skcal._frames.clouds import plain_populations
 from skcal._frames.shapes import shape_spread
-from skcal._squeezing.held_out import Predictions, check_unseen
+from skcal._squeezing.held_out import HeldOutShots, check_unseen
 from skcal._statistics import Floats, Mask
-from skcal.exceptions import FailedShotWarning
 
 
-def require_atoms(predictions: Predictions) -> None:
-    """Refuse shots that have no spread to give: fewer than two, or with N ≤ 0."""
-    empty = predictions.residuals.without_atoms
-    lit_folds = np.unique(predictions.fold[~empty])
-    in_lost_fold = ~np.isin(predictions.fold, lit_folds)
-    if lit_folds.size and in_lost_fold.sum() > 1:
-        raise FindingError(
-            Finding(
-                "starved_fold",
-                FailedShotWarning,
-                "The fit without {shots} gives them a negative atom number, so Δθ is "
-                "undefined.",
-                "Unless those shots are empty, the others are too few to set the "
-                "scale: use more folds, more shots or a lower cutoff.",
-                tuple(predictions.shots[in_lost_fold]),
-            )
-        )
-    predictions.residuals.require_spread(predictions.shots)
-
-
-def failed_shots(predictions: Predictions, angles: Floats) -> Mask:
+def failed_shots(predictions: HeldOutShots, angles: Floats) -> Mask:
     """Mark the shots that look failed, by their ``(shots, R)`` angles."""
     measured = predictions.measured
     envelope = envelope_of(measured.regressor)
@@ -50,7 +29,7 @@ def background_in(shots: Measurement) -> Finding | None:
     return check_background(mean.reshape(clouds.grid), clouds, spread, len(counts))
 
 
-def check_frames(predictions: Predictions) -> list[Finding | None]:
+def check_frames(predictions: HeldOutShots) -> list[Finding | None]:
     """Return the findings on the camera and on the background."""
     measured, refitted = predictions.measured, predictions.cross_validated
     envelope = envelope_of(measured.regressor)
@@ -58,7 +37,7 @@ def check_frames(predictions: Predictions) -> list[Finding | None]:
     return [*camera, background_in(measured)]
 
 
-def check_shots(predictions: Predictions, failed: Mask) -> list[Finding | None]:
+def check_shots(predictions: HeldOutShots, failed: Mask) -> list[Finding | None]:
     """Return the findings on training shots, camera, scene and failed shots."""
     measured = predictions.measured
     return [
@@ -75,7 +54,7 @@ def check_shots(predictions: Predictions, failed: Mask) -> list[Finding | None]:
 
 
 def check_time(
-    predictions: Predictions, angles: Floats, good: Mask, reported: float | None = None
+    predictions: HeldOutShots, angles: Floats, good: Mask, reported: float | None = None
 ) -> Finding | None:
     """Find a reference that slips or, failing that, ``(shots, R)`` angles that drift.
 
@@ -92,12 +71,7 @@ def check_time(
     for column in angles[good].T:
         fault = (
             fault
-            or check_drift(column, predictions.shots[good], reported, signal)
+            or check_drift(column, predictions.numbers[good], reported, signal)
             or check_offset(column, measured.atom_number[good], reference.jz[good])
         )
     return fault
-
-
-def tell(predictions: Predictions, findings: list[Finding | None]) -> None:
-    """Announce findings, with their shots numbered as the user numbers them."""
-    announce(renumber(finding, predictions.shots) for finding in findings if finding)

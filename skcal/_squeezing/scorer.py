@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from skcal._calibration.failed_shots import failed_finding, find_empty
-from skcal._calibration.interface import fringe_figures, measure
+from skcal._calibration.interface import measure
 from skcal._findings import Finding, Message, Option, announce
 from skcal._validation import check_contrast, check_number, check_weights
 from skcal.exceptions import SwappedRegionsWarning
@@ -39,7 +39,7 @@ class DeltaThetaScorer:
     ) -> float:
         # An exception would become NaN, which not every search ranks last: hence −inf.
         measured = measure(estimator, X)
-        fitted = (fringe_figures(measured.regressor)[0] or [1.0])[0]
+        fitted = measured.calibration.contrast or 1.0
         if np.isnan(fitted):  # The fit has said why.
             return -np.inf
         shots = measured.residuals(y)
@@ -57,10 +57,14 @@ class DeltaThetaScorer:
         return -shots[scored].resolution(contrast, weights[scored])
 
     def get_metadata_routing(self) -> MetadataRequest:
-        """Ask for ``sample_weight``, which a search passes anyway without routing."""
+        """Ask for ``sample_weight``, where metadata routing is on."""
         request = MetadataRequest(owner=type(self).__name__)
         request.score.add_request(param="sample_weight", alias=True)
         return request
+
+    def _accept_sample_weight(self) -> bool:
+        """Without routing, a search asks this of each scorer in a dict."""
+        return True
 
 
 def make_delta_theta_scorer(
@@ -72,6 +76,9 @@ def make_delta_theta_scorer(
     the same shots, whatever its own cutoff, and one that gives N ≤ 0 scores −inf. With
     more than two clouds it is the noise of the shares, scaled so that projection noise
     alone gives 1/√N.
+
+    A search hands its ``sample_weight`` on to the scorer from scikit-learn 1.7. Before
+    that, it does so only with metadata routing switched on.
 
     Parameters
     ----------

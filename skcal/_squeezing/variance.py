@@ -10,15 +10,35 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import stats
 
-from skcal._statistics import MAD_TO_SIGMA, Floats, median
+from skcal._calibration.failed_shots import find_empty
+from skcal._findings import Finding, FindingError
+from skcal._statistics import MAD_TO_SIGMA, Floats, Mask, median, robust_std
+from skcal.exceptions import ProjectionNoiseWarning
 
 _SHOTS_PER_PIECE, _MOST_PIECES = 40, 10  # Of the mean, and of the groups.
 _MOST_STEPS, _SETTLED = 50, 1e-6
 # N that jumps by this factor from one shot to the next larger has another setting.
 _GAP = 1.15
 _ROUNDING = 1e-10
+# Beyond a third, an error no longer describes 1/v1, and N is not worth having.
+LARGEST_ERROR = 1 / 3
+# A measured error may exceed that by chance, but not this: v1 is then 2σ from nothing.
+_LARGEST_MEASURED_ERROR = 0.5
+# The error times √shots. It is 5 for a range of 20, and this for a range of 6.
+_NARROW = 12.0
+_LEAST_SHOTS = 30
+# Held to this, a first look leaves out few good shots, and the fit takes them back.
+_FIRST_SIGMAS = 3.5
+_FAILED_SIGMAS = 4.5  # Gaussian noise has 0.02% of its variance beyond.
+_MOST_PASSES = 8
+_FEW_ATOMS_SIGMAS = 6.0  # An N of so many times the least noise is few atoms, not none.
+
+_RANGE = "Take 2000 shots at five or more atom numbers, over a range of 20 or more."
+MORE_SIGNAL = (
+    "Prepare all shots alike, with a steady pulse. Take more of them, over a wider "
+    "range of N, and at lower N if technical noise is large."
+)
 
 
 class VarianceFit(NamedTuple):
@@ -30,18 +50,98 @@ class VarianceFit(NamedTuple):
     influence: Floats  # (shots, 3): on the terms, of one more variance in a square.
 
 
+def fit_good_variance(
+    difference: Floats, atom_number: Floats
+) -> tuple[VarianceFit, Mask, Mask]:
+    """Fit without the empty shots and those far off balance, or refuse.
+
+    Returns the fit to the shots with atoms, which those are, and which were used.
+    """
+    lit = ~_empty(difference, atom_number)
+    difference, atom_number = difference[lit], atom_number[lit]
+    _require_range(atom_number)
+    used = _rough_scores(difference, atom_number) < _FIRST_SIGMAS
+    for passes_left in reversed(range(_MOST_PASSES)):
+        _require_range(atom_number[used])
+        fit = _fit_variance(difference, atom_number, used)
+        good = fit.residuals**2 < _FAILED_SIGMAS**2 * fit.variance
+        if (good == used).all() or not passes_left:
+            break
+        used = good
+
+    # Failed shots that are too mild to see add to the error. About as many lie within
+    # the limit, evenly spread, as between it and twice it.
+    near = ~used & (fit.residuals**2 < (2 * _FAILED_SIGMAS) ** 2 * fit.variance)
+    shift = (_FAILED_SIGMAS**2 / 3 - 1) * fit.influence[near].sum(axis=0)
+    fit = fit._replace(covariance=fit.covariance + np.outer(shift, shift))
+    linear, error = fit.terms[1], np.sqrt(fit.covariance[1, 1])
+    if not error < _LARGEST_MEASURED_ERROR * linear:
+        raise _refusal(
+            "no_projection_noise",
+            "No noise that grows as N stands out from the camera's and the technical "
+            "noise: v1 = {linear:.2g} ± {error:.2g}.",
+            MORE_SIGNAL,
+            linear=float(linear),
+            error=float(error),
+        )
+    return fit, lit, used
+
+
+def _empty(difference: Floats, atom_number: Floats) -> Mask:
+    """Mark the shots without atoms. Few atoms, on purpose, stand above the noise."""
+    if (usual := median(atom_number) if len(atom_number) else 0) <= 0:
+        return atom_number <= 0
+    fewest = np.argsort(atom_number)[:_LEAST_SHOTS]
+    full = atom_number >= usual
+    imbalance = median(difference[full] / atom_number[full])
+    left = (difference - imbalance * atom_number)[fewest]
+    noise = robust_std(left)
+    return find_empty(atom_number, usual) & (atom_number <= _FEW_ATOMS_SIGMAS * noise)
+
+
+def _require_range(atom_number: Floats) -> None:
+    n_shots = len(atom_number)
+    if n_shots < _LEAST_SHOTS:
+        evidence = "{n_shots} shots with atoms are too few to measure a variance."
+        raise _refusal("too_few_shots", evidence, _RANGE, n_shots=n_shots)
+    error = _best_error(atom_number)
+    if error <= LARGEST_ERROR:
+        return
+    if error * np.sqrt(n_shots) > _NARROW:
+        low, high = np.quantile(atom_number, [0.02, 0.98])
+        raise _refusal(
+            "narrow_atom_numbers",
+            "The range of N, a factor of {factor:.3g}, is too narrow or has too few "
+            "settings to separate projection noise from camera and technical noise.",
+            _RANGE,
+            factor=float(high / low),
+        )
+    raise _refusal(
+        "too_few_shots",
+        "{n_shots} shots are too few: N would be uncertain by {error:.0%}.",
+        "Take more shots. The error falls as their square root.",
+        n_shots=n_shots,
+        error=error,
+    )
+
+
+def _refusal(kind: str, evidence: str, remedy: str, **numbers: float) -> FindingError:
+    finding = Finding(kind, ProjectionNoiseWarning, evidence, remedy, numbers=numbers)
+    return FindingError(finding)
+
+
 def powers(atom_number: Floats, balance: Floats | float = 1.0) -> Floats:
     """Return what v0, v1 and v2 multiply, as ``(shots, 3)``."""
     return np.column_stack([atom_number**0, balance * atom_number, atom_number**2])
 
 
-def best_error(atom_number: Floats) -> float:
+def _best_error(atom_number: Floats) -> float:
     """Return the relative error of v1 if there were nothing but projection noise."""
     sizes = atom_number / median(atom_number)
     design = powers(sizes) / sizes[:, None]
     others = design[:, [0, 2]]
     apart = design[:, 1] - others @ np.linalg.lstsq(others, design[:, 1], rcond=None)[0]
-    return float(np.sqrt(2 / max(float(apart @ apart), 1e-300)))
+    return float(np.sqrt(2 / max(float(apart @ apart), _ROUNDING)))
 
 
 def groups(atom_number: Floats) -> list[NDArray[np.intp]]:
@@ -60,7 +160,7 @@ def groups(atom_number: Floats) -> list[NDArray[np.intp]]:
     return found
 
 
-def rough_scores(difference: Floats, atom_number: Floats) -> Floats:
+def _rough_scores(difference: Floats, atom_number: Floats) -> Floats:
     """Return each shot's distance from those of like N, in their robust σ."""
     scores = np.zeros(len(difference))
     for group in groups(atom_number):
@@ -70,9 +170,7 @@ def rough_scores(difference: Floats, atom_number: Floats) -> Floats:
     return scores
 
 
-def fit_variance(
-    difference: Floats, atom_number: Floats, used: NDArray[np.bool_]
-) -> VarianceFit:
+def _fit_variance(difference: Floats, atom_number: Floats, used: Mask) -> VarianceFit:
     """Maximise the likelihood of the used shots, by Fisher scoring.
 
     Holding v0 or v2 at 0 would bias v1, so a term may come out negative. It is left out
@@ -114,7 +212,7 @@ def fit_variance(
     )
 
 
-def _pieces(sizes: Floats, used: NDArray[np.bool_]) -> Floats:
+def _pieces(sizes: Floats, used: Mask) -> Floats:
     """Return a basis in which each group has a straight line of its own."""
     parts = [sizes[used][group] for group in groups(sizes[used])]
     edges = [np.sqrt(low.max() * high.min()) for low, high in pairwise(parts)]
@@ -125,7 +223,7 @@ def _pieces(sizes: Floats, used: NDArray[np.bool_]) -> Floats:
 
 
 def _remove_mean(
-    difference: Floats, pieces: Floats, used: NDArray[np.bool_], variance: Floats
+    difference: Floats, pieces: Floats, used: Mask, variance: Floats
 ) -> tuple[Floats, Floats]:
     root = np.sqrt(variance)
     weighted = pieces[used] / root[:, None]
@@ -135,17 +233,3 @@ def _remove_mean(
     leverage = np.einsum("ij,ji->i", weighted, inverse)
     residuals[used] /= np.sqrt((1 - leverage).clip(_ROUNDING))
     return mean, residuals
-
-
-def misfit_chance(ratios: Floats, atom_number: Floats) -> float:
-    """Return the chance that the groups stray so far from the curve.
-
-    ``ratios`` are the squared residuals over the fitted variance.
-    """
-    parts = groups(atom_number)
-    if len(parts) <= 3:
-        return 1.0
-    means = np.array([ratios[part].mean() for part in parts])
-    deviance = np.array(list(map(len, parts))) @ (means - 1 - np.log(means))
-    within = np.mean([ratios[part].var() for part in parts] / means**2)
-    return float(stats.chi2.sf(deviance / max(within / 2, 1), len(parts) - 3))

@@ -14,7 +14,7 @@ from skcal.plot._axes import (
     Display,
     fill_doc,
 )
-from skcal.plot._residuals import assess_unseen
+from skcal.plot._residuals import analyse_unseen
 
 
 @fill_doc
@@ -83,8 +83,8 @@ class AllanDeviationDisplay(Display):
         -------
         AllanDeviationDisplay
         """
-        result = assess_unseen(model, X, y, contrast, cv, scan)
-        angles, qpn = result.errors()[:, 0], result.figures.qpn
+        result = analyse_unseen(model, X, y, contrast, cv, scan)
+        angles, qpn = result.errors[:, 0], result.figures.qpn
         return cls(angles, qpn=qpn, cycle_time=cycle_time).plot(ax=ax)
 
     def _draw(self, ax: Any) -> None:

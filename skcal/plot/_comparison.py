@@ -6,9 +6,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcal._squeezing.evaluation import Evaluation
-from skcal._squeezing.folds import split_shots
-from skcal._squeezing.populations import PopulationNoise
+from skcal._squeezing.cross_validation import split_shots
+from skcal._squeezing.evaluation import Evaluation, PopulationNoise
 from skcal.plot._axes import (
     BLUE,
     DELTA_THETA_LABEL,
@@ -19,7 +18,7 @@ from skcal.plot._axes import (
     fill_doc,
     literal,
 )
-from skcal.plot._residuals import assess_unseen
+from skcal.plot._residuals import analyse_unseen
 
 
 @fill_doc
@@ -83,7 +82,7 @@ class ComparisonDisplay(Display):
         )
         folds = None if cv is None else split_shots(cv, len(X), models.values(), y)
         evaluations = {
-            name: assess_unseen(model, X, y, contrast, folds, scan).figures
+            name: analyse_unseen(model, X, y, contrast, folds, scan).figures
             for name, model in models.items()
         }
         return cls(evaluations).plot(ax=ax)
@@ -139,7 +138,12 @@ def _draw_intervals(
     ``labels`` name the value and the limit, and ``form`` is the value's format.
     """
     figures = unit * np.array(list(named.values()))
-    rows, (values, low, high, limits) = np.arange(len(figures)), figures.T
+    # An interval without an upper end runs off the plot.
+    edge = 1.15 * figures[np.isfinite(figures)].max(initial=0) or 1
+    rows, (values, low, high, limits) = (
+        np.arange(len(figures)),
+        figures.clip(max=edge).T,
+    )
     ax.plot(values, rows, "o", color=BLUE, markersize=5, label=labels[0])
     ax.hlines(rows, low, high, color=BLUE, label="95% interval")
     if np.isfinite(limits).any():
@@ -155,4 +159,4 @@ def _draw_intervals(
             fontsize="small",
         )
     ax.set_yticks(rows, [literal(name) for name in named])
-    ax.set(xlim=(0, 1.15 * np.nanmax(figures) or 1), ylim=(len(rows) - 0.5, -0.5))
+    ax.set(xlim=(0, edge), ylim=(len(rows) - 0.5, -0.5))

@@ -5,9 +5,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcal._calibration.interface import in_atoms
-from skcal._calibration.summary import training_of
-from skcal._squeezing.held_out import Predictions, predict_unseen
+from skcal._squeezing.analysis import hold_out_unseen
+from skcal._squeezing.held_out import HeldOutShots
 from skcal._squeezing.scan import ScanSlope
 from skcal.plot._axes import (
     DOTS,
@@ -83,23 +82,22 @@ class FringeDisplay(Display):
         -------
         FringeDisplay
         """
-        predictions = predict_unseen(model, X, y, cv)
-        if predictions.reference.phase is None:
+        shots = hold_out_unseen(model, X, y, cv)
+        if shots.reference.phase is None:
             raise ValueError(
                 "A fringe takes a NeighborPenalizedFringeRegressor, and the phase of "
                 "each shot as y. For any other reference, use ResidualDisplay."
             )
-        predictions.residuals.require_spread()
-        measured = predictions.measured
-        number = measured.atom_number.mean() if in_atoms(measured.regressor) else None
-        return cls._of(predictions, number).plot(ax=ax)
+        shots.residuals.require_spread()
+        number = shots.mean_atom_number if shots.calibration.in_atoms else None
+        return cls._of(shots, number).plot(ax=ax)
 
     @classmethod
-    def _of(cls, shots: Predictions, atom_number: float | None) -> Self:
+    def _of(cls, shots: HeldOutShots, atom_number: float | None) -> Self:
         """With folds, the curve is the mean of theirs."""
         phase: Any = shots.reference.phase
         x = np.linspace(phase.min(), phase.max(), _CURVE_POINTS)
-        in_radians = training_of(shots.regressors[0]).frequency_ == 1
+        in_radians = shots.calibration.frequency == 1
         return cls(
             phase,
             share=shots.residuals.shares[:, 1],

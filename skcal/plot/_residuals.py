@@ -5,10 +5,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcal._squeezing.assessment import assess
-from skcal._squeezing.evaluation import Evaluation
-from skcal._squeezing.held_out import predict_unseen
-from skcal._squeezing.stated import Stated
+from skcal._squeezing.analysis import hold_out_unseen
+from skcal._squeezing.evaluate import analyse_angle
+from skcal._squeezing.evaluation import Analysis, Evaluation
+from skcal._squeezing.held_out import Stated
 from skcal._validation import check_reference
 from skcal.plot._axes import (
     BLUE,
@@ -20,12 +20,12 @@ from skcal.plot._axes import (
 )
 
 
-def assess_unseen(
+def analyse_unseen(
     model: Any, X: Any, y: Any, contrast: float | None, cv: Any, scan: Any
-) -> Any:
-    """Return the `Assessment` of the angle. The training set is cross-validated."""
+) -> Analysis:
+    """Analyse the angle. The training set is cross-validated unasked."""
     stated = Stated(contrast)
-    return assess(predict_unseen(model, X, y, cv, scan=scan), stated, as_angle=True)
+    return analyse_angle(hold_out_unseen(model, X, y, cv, scan), stated)
 
 
 @fill_doc
@@ -93,9 +93,9 @@ class ResidualDisplay(Display):
         -------
         ResidualDisplay
         """
-        result = assess_unseen(model, X, y, contrast, cv, scan)
-        jz = None if y is None else result.predictions.reference.jz
-        return cls(result.errors()[:, 0], evaluation=result.figures, y=jz).plot(ax=ax)
+        result = analyse_unseen(model, X, y, contrast, cv, scan)
+        jz = None if y is None else result.shots.reference.jz
+        return cls(result.errors[:, 0], evaluation=result.figures, y=jz).plot(ax=ax)
 
     def _draw(self, ax: Any) -> None:
         reference = check_reference(self.y, len(self.angles))[0]

@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcal._calibration.interface import measure, unwrap
+from skcal._calibration.interface import calibration_of, measure, unwrap
 from skcal._frames.reading import as_frames
 from skcal._validation import check_number
 from skcal.plot._axes import (
@@ -93,8 +93,7 @@ class SuperpixelDisplay(Display):
 
     @classmethod
     def _of(cls, model: Any, X: Any, shot: int) -> Self:
-        transformers, regressor = unwrap(model)
-        grid = regressor.labels_.shape
+        transformers, grid = unwrap(model)[0], calibration_of(model).clouds.grid
         layout = find_layout(transformers, grid)
         first = transformers[0] if transformers else None
         one = _choose_shot(X, shot, getattr(first, "shot_shape_", grid))

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from skcal._calibration.interface import clouds_of, in_atoms, predicts_shares, unwrap
+from skcal._calibration.interface import calibration_of, unwrap
 from skcal._frames.clouds import IGNORED, Clouds
 from skcal._statistics import Floats
 from skcal.plot._axes import (
@@ -109,19 +109,18 @@ class WeightMapDisplay(Display):
 
     @classmethod
     def _of(cls, model: Any) -> Self:
-        transformers, regressor = unwrap(model)
-        weights = regressor.coef_map_
-        layout = find_layout(transformers, weights.shape)
-        numbered = predicts_shares(regressor)
+        fit = calibration_of(model)
+        clouds, numbered = fit.clouds, fit.takes not in ("jz", "phase")
+        layout = find_layout(unwrap(model)[0], clouds.grid)
         return cls(
-            weights,
-            atoms=weights * regressor.mean_counts_.reshape(weights.shape),
-            signs=None if numbered else regressor.signs_,
-            labels=regressor.labels_ if numbered else None,
+            fit.weights.reshape(clouds.grid),
+            atoms=(fit.weights * fit.mean_counts).reshape(clouds.grid),
+            signs=None if numbered else clouds.signs,
+            labels=clouds.labels if numbered else None,
             edges=layout.edges,
             unit=layout.unit,
-            in_atoms=in_atoms(regressor),
-            readout=clouds_of(regressor).readout,
+            in_atoms=fit.in_atoms,
+            readout=clouds.readout,
         )
 
     def _check(self) -> None:
@@ -167,9 +166,10 @@ class MapChangeDisplay(WeightMapDisplay):
     """By how much each weight differs from that of an earlier map."""
 
     @classmethod
-    def between(cls, earlier: Any, model: Any) -> Self:
-        """Return the display, with the atoms of the later model."""
-        display, old = cls._of(model), unwrap(earlier)[1].coef_map_
+    def between(cls, earlier: Floats, model: Any) -> Self:
+        """Return the display of the model's weights against the ``earlier`` ones."""
+        display = cls._of(model)
+        old = earlier.reshape(display.weights.shape)
         display.weights = 100 * (display.weights - old) / np.where(old, old, np.inf)
         return display
 

@@ -1,17 +1,11 @@
-"""What to change when a calibration is limited by too little leverage."""
+"""What to change when the training shots varied too little to fix the map or N."""
 
 import numpy as np
 
-from skcal._calibration.base import CountRegressor
-from skcal._calibration.interface import (
-    Measurement,
-    clouds_of,
-    envelope_of,
-    trained_scale,
-)
-from skcal._calibration.summary import training_of
+from skcal._calibration.calibration import Calibration
+from skcal._calibration.interface import Measurement
 from skcal._frames.shapes import shape_changes, shape_spread
-from skcal._squeezing.assessment import Assessment
+from skcal._squeezing.evaluation import Analysis
 from skcal._statistics import Floats
 
 # Δθ raised by this share loses 0.7 dB, and an error of N this large is ±0.7 dB in the
@@ -26,54 +20,51 @@ _MOST_UNCOUNTED = 0.02
 
 
 def advise(
-    regressor: CountRegressor, own: Assessment, *, number_given: bool
+    fit: Calibration, own: Analysis, *, number_given: bool
 ) -> tuple[list[str], list[str]]:
     """Return notes on how to read the figures, and advice on what limits the fit."""
-    notes, advice, fit, shots = [], [], training_of(regressor), own.predictions
-    mean, clouds = shots.measured.counts.mean(axis=0), clouds_of(regressor)
+    notes, advice, shots = [], [], own.shots
+    mean, clouds = shots.measured.counts.mean(axis=0), fit.clouds
     uncounted = mean[~clouds.used].sum() / mean.sum()
-    if fit.chose_clouds and uncounted > _MOST_UNCOUNTED:
+    if fit.found_clouds and uncounted > _MOST_UNCOUNTED:
         notes.append(
             f"{uncounted:.0%} of the counts lie outside the {clouds.count} clouds, and "
             "are in neither N nor the shares. If the frames show more clouds, "
             "check that these are the ones you meant."
         )
-    if fit.map_noise_ > _MOST_LOSS:
-        if (moved := movement(regressor, shots.measured)) < _LEAST_MOVEMENT:
+    if (fit.map_noise or 0) > _MOST_LOSS:
+        if (moved := movement(fit, shots.measured)) < _LEAST_MOVEMENT:
             advice.append(
-                "Too little leverage on the map: its errors raise the noise by about "
-                f"{fit.map_noise_:.0%}, and in training the clouds moved by less than "
-                f"{_LEAST_MOVEMENT:.0%} of their width. Displace and resize them on "
+                f"The clouds moved by less than {_LEAST_MOVEMENT:.0%} of their width "
+                "during training, so the map is poorly known. Its errors raise the "
+                f"noise by about {fit.map_noise:.0%}. Displace and resize them on "
                 "purpose, by 3 to 5 times their jitter, or take more shots."
             )
-        elif shots.cross_validated and moved >= _LEAST_MOVEMENT:
+        elif shots.cross_validated and np.isfinite(moved):
             notes.append(
                 f"The clouds moved by {moved:.0%} of their width, which makes these "
                 "shots hard to predict. Shots that move less will do better: measure "
                 "the noise on those."
             )
     # Later shots may have reduced the error, and the user may have added to it.
-    error = np.min(
-        [one.error / one.value for one in (own.atom_number, trained_scale(regressor))]
-    )
+    error = np.min([one.error / one.value for one in (own.atom_number, fit.scale)])
     if not number_given and _MOST_LOSS < error < np.inf:
         advice.append(
-            f"Too little leverage on N: it is known only to {error:.0%}. Vary the "
-            "imbalance on purpose, by about 2% of N where the reference follows it, or "
-            "take more shots."
+            f"The reference varied so little that N is known only to {error:.0%}. "
+            "Vary the imbalance on purpose, by about 2% of N where the reference "
+            "follows it, or take more shots."
         )
     return notes, advice
 
 
-def movement(regressor: CountRegressor, shots: Measurement) -> float:
+def movement(fit: Calibration, shots: Measurement) -> float:
     """Return the rms displacement of the clouds in training, over their width.
 
     It is measured on ``shots``. If those are not the training shots, the difference
     follows from how much the shapes scatter: a Gaussian cloud that moves by a share ε
     of its width along each axis changes its counts by ε of their root-mean-square.
     """
-    trained = envelope_of(regressor)
-    clouds, counts, mean = trained.clouds, shots.counts, shots.counts.mean(axis=0)
+    clouds, counts, mean = fit.clouds, shots.counts, shots.counts.mean(axis=0)
     bright = mean > _BRIGHT * clouds.paint((clouds.members * mean).max(axis=1))
 
     def scatter(spread: Floats, usual: Floats) -> float:
@@ -83,6 +74,6 @@ def movement(regressor: CountRegressor, shots: Measurement) -> float:
     moves = shape_changes(counts * bright, clouds, mean * bright)[..., :2]
     with np.errstate(divide="ignore", invalid="ignore"):
         here = np.sum(moves**2) / 2 / np.sum(clouds.totals(counts * bright) ** 2)
-        more = scatter(trained.spread, trained.mean)
+        more = scatter(fit.count_spread, fit.mean_counts)
         more -= scatter(shape_spread(counts, clouds, mean), mean)
     return float(np.sqrt(np.maximum(here + more, 0)))

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from skcal._calibration.interface import previous_regressor, unwrap
-from skcal._calibration.summary import training_of
-from skcal._squeezing.assessment import Assessment
+from skcal._calibration.interface import calibration_of, unwrap
+from skcal._squeezing.cross_validation import DEFAULT_FOLDS
+from skcal._squeezing.evaluation import Analysis
+from skcal._squeezing.learning_curve import learning_curve_of
+from skcal._squeezing.methods_compared import MethodsCompared
 from skcal.plot import (
     AllanDeviationDisplay,
     ComparisonDisplay,
@@ -24,11 +26,9 @@ from skcal.plot import (
 from skcal.plot._axes import PPM
 from skcal.plot._fringe import ScanDisplay
 from skcal.plot._grid import draw_labels, edges_or_indices, find_layout
-from skcal.plot._learning_curve import Fold
 from skcal.plot._search_curve import all_results
 from skcal.plot._series import SeriesDisplay, ShareAllanDisplay
 from skcal.plot._weight_map import MapChangeDisplay
-from skcal.report._compare import Comparison
 from skcal.report._render import Plot
 from skcal.report._settings import find_searches
 from skcal.report._shots import names_and_numbers
@@ -38,21 +38,24 @@ ALLAN_CAPTION = (
     "over. The last few rest on very few averages, and gaps in the run are closed up."
 )
 _FOLDS_DIFFER = " With few shots, the steps between the folds' maps look like drift."
-_TRAIN_SIZES = (0.1, 0.25, 0.5, 1.0)
 
 
 def calibration_plots(
-    model: Any, X: Any, result: Comparison, projection: Any
+    model: Any,
+    X: Any,
+    result: MethodsCompared,
+    projection: Any,
+    cycle_time: float | None,
 ) -> Iterator[Plot]:
     """Yield every plot that applies."""
-    own, shots = result.own, result.own.predictions
-    names, numbers = names_and_numbers(X, len(result.everything.shots))
-    numbers, allan = numbers[shots.shots], ALLAN_CAPTION
-    allan += _FOLDS_DIFFER * bool(result.folds)
+    own, shots = result.own, result.own.shots
+    names, numbers = names_and_numbers(X, len(result.everything.numbers))
+    numbers, allan = numbers[shots.numbers], ALLAN_CAPTION
+    allan += _FOLDS_DIFFER * bool(result.refits)
     if own.angle:
-        yield from _angle_plots(result, own.angle, numbers, allan)
+        yield from _angle_plots(result, own.angle, numbers, allan, cycle_time)
     else:
-        yield from _share_plots(model, own, numbers, allan)
+        yield from _share_plots(model, own, numbers, allan, cycle_time)
     counted, label = shots.steady_atom_number, "Camera counts"
     if np.isfinite(number := own.atom_number.value):
         counted, label = counted * number / counted.mean(), "Atom number N"
@@ -74,15 +77,15 @@ def calibration_plots(
         "constrain it.",
         partial(WeightMapDisplay.from_estimator, model),
     )
-    if (previous := previous_regressor(model)) is not None:
+    if (previous := result.everything.calibration.previous) is not None:
         yield Plot(
             "How the map changed",
             "Each weight against that of the map from which this one was recalibrated. "
             "It is blank if the new shots showed no change.",
-            MapChangeDisplay.between(previous, model).plot,
+            MapChangeDisplay.between(previous.weights, model).plot,
         )
     # The shot with the median total is a typical one, where the first may be empty.
-    typical = int(shots.shots[np.argsort(counted)[len(counted) // 2]])
+    typical = int(shots.numbers[np.argsort(counted)[len(counted) // 2]])
     superpixels = SuperpixelDisplay._of(model, X, typical)
     yield Plot(
         "A typical shot",
@@ -94,10 +97,14 @@ def calibration_plots(
 
 
 def _angle_plots(
-    result: Comparison, one: Any, numbers: Any, allan: str
+    result: MethodsCompared,
+    one: Any,
+    numbers: Any,
+    allan: str,
+    cycle_time: float | None,
 ) -> Iterator[Plot]:
-    own, angles = result.own, result.own.errors()[:, 0]
-    reference = own.predictions.reference
+    own, angles = result.own, result.own.errors[:, 0]
+    reference = own.shots.reference
     if own.slope and own.slope.scan:
         yield Plot(
             "The scan and the working point",
@@ -112,7 +119,7 @@ def _angle_plots(
             "Fringe and residuals",
             "Held-out shots. A wave in the residuals means that the scan is no pure "
             "fringe; scatter that grows on the slopes is phase noise.",
-            FringeDisplay._of(own.predictions, own.atom_number.value).plot,
+            FringeDisplay._of(own.shots, own.atom_number.value).plot,
             panels=2,
         )
     limit = (
@@ -142,43 +149,49 @@ def _angle_plots(
     yield Plot(
         "Allan deviation",
         allan,
-        lambda ax: AllanDeviationDisplay(angles, qpn=one.qpn).plot(ax=ax),
+        lambda ax: AllanDeviationDisplay(
+            angles, qpn=one.qpn, cycle_time=cycle_time
+        ).plot(ax=ax),
         optional=True,
     )
 
 
 def _share_plots(
-    model: Any, own: Assessment, numbers: Any, allan: str
+    model: Any, own: Analysis, numbers: Any, allan: str, cycle_time: float | None
 ) -> Iterator[Plot]:
-    errors, number = own.errors(), own.atom_number.value
+    errors, number = own.errors, own.atom_number.value
     yield Plot(
         "The clouds",
         "The mean shot, with the superpixels that each cloud is given.",
-        partial(_draw_clouds, model, own.predictions.measured.maps.mean(axis=0)),
+        partial(_draw_clouds, model, own.shots.measured.maps.mean(axis=0)),
     )
     limit = " The dashed line is the limit for uncorrelated atoms."
     yield Plot(
         "Noise of the shares",
         "On held-out shots." + limit * bool(np.isfinite(number)),
-        PopulationNoiseDisplay(own.noises).plot,
+        PopulationNoiseDisplay(own.figures).plot,
     )
     yield Plot(
         "Shares through the run",
         "Each held-out share, less what was expected. A trend is a drift.",
         SeriesDisplay(numbers, PPM * errors, "Error of the share (ppm)").plot,
     )
-    shares = ShareAllanDisplay(errors, own.predictions.residuals.shares, number)
+    shares = ShareAllanDisplay(errors, own.shots.residuals.shares, number, cycle_time)
     yield Plot("Allan deviation", allan, shares.plot, optional=True)
 
 
 def _draw_clouds(model: Any, mean: Any, ax: Any) -> None:
-    steps, regressor = unwrap(model)
-    *_, edges, unit = find_layout(steps, mean.shape)
+    *_, edges, unit = find_layout(unwrap(model)[0], mean.shape)
     shown = SuperpixelDisplay(mean, edges=edges, unit=unit).plot(ax=ax)
-    draw_labels(shown.ax_, regressor.labels_, mean, edges_or_indices(edges, mean.shape))
+    draw_labels(
+        shown.ax_,
+        calibration_of(model).labels,
+        mean,
+        edges_or_indices(edges, mean.shape),
+    )
 
 
-def _tuning_plots(model: Any, result: Comparison) -> Iterator[Plot]:
+def _tuning_plots(model: Any, result: MethodsCompared) -> Iterator[Plot]:
     for search in find_searches(model):
         candidates = all_results(search)["params"]
         for param in sorted({name for candidate in candidates for name in candidate}):
@@ -190,12 +203,11 @@ def _tuning_plots(model: Any, result: Comparison) -> Iterator[Plot]:
                     partial(SearchCurveDisplay.from_search, search, param),
                     optional=True,
                 )
-    fit, slope = training_of(unwrap(model)[1]), result.own.slope
+    fit, slope = result.everything.calibration, result.own.slope
     as_angle = " Δθ is the noise of the shares as an angle." * (slope is None)
-    if len(fit.alphas_) > 1 and fit.alpha_ in fit.alphas_:
-        alphas, curve = np.array(
-            sorted(zip(fit.alphas_, fit.loo_curve_, strict=True))
-        ).T
+    if fit.alphas is not None and len(fit.alphas) > 1 and fit.alpha in fit.alphas:
+        order = fit.alphas.argsort()
+        alphas, curve = fit.alphas[order], np.take(np.asarray(fit.loo_curve), order)
         yield Plot(
             "Leave-one-out curve",
             "The root-mean-square leave-one-out angle of the training shots. The "
@@ -203,12 +215,12 @@ def _tuning_plots(model: Any, result: Comparison) -> Iterator[Plot]:
             + as_angle,
             SearchCurveDisplay(
                 "alpha",
-                values=alphas,
+                values=alphas.tolist(),
                 delta_theta=curve / (slope.value if slope else 1),
-                chosen=alphas.tolist().index(fit.alpha_),
+                chosen=alphas.tolist().index(fit.alpha),
             ).plot,
         )
-    if result.folds:
+    if result.refits:
         yield Plot(
             "Learning curve",
             "Each fold's regressor, refitted on part of that fold's superpixels. Bands "
@@ -219,11 +231,7 @@ def _tuning_plots(model: Any, result: Comparison) -> Iterator[Plot]:
         )
 
 
-def _draw_learning_curve(result: Comparison, ax: Any) -> None:
-    """The imaging steps and the tuning are each fold's own, so nothing leaks."""
-    shots = result.own.predictions
-    parts = zip(shots.regressors, result.fold_maps, result.folds, strict=False)
-    folds = [Fold(fit, maps, *fold, fitted=True) for fit, maps, fold in parts]
-    scan = shots.scan and (shots.scan.measured.maps, shots.scan.phase)
-    given = shots.reference.y, result.stated.contrast, scan
-    LearningCurveDisplay._of(folds, _TRAIN_SIZES, *given).plot(ax=ax)
+def _draw_learning_curve(result: MethodsCompared, ax: Any) -> None:
+    y = result.own.shots.reference.y
+    curve = learning_curve_of(result.refits[:DEFAULT_FOLDS], y, result.stated)
+    LearningCurveDisplay(curve[0], training=curve[1], validation=curve[2]).plot(ax=ax)

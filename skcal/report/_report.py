@@ -8,15 +8,14 @@ from warnings import WarningMessage
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcal._calibration.interface import previous_regressor, trained_scale
-from skcal._calibration.summary import training_of
 from skcal._docs import fill_doc
+from skcal._squeezing.held_out import Stated
+from skcal._squeezing.left_out import WithThem, put_back
+from skcal._squeezing.methods_compared import MethodsCompared, compare_methods
 from skcal._squeezing.populations import Contrast
-from skcal._squeezing.stated import Stated
-from skcal._validation import check_flag
+from skcal._validation import check_flag, check_number
 from skcal.report import _text as text
 from skcal.report._advice import advise
-from skcal.report._compare import Comparison, compare
 from skcal.report._figures import calibration_plots
 from skcal.report._page import (
     Path,
@@ -29,7 +28,7 @@ from skcal.report._page import (
 )
 from skcal.report._render import draw_pictures
 from skcal.report._settings import describe
-from skcal.report._shots import LeftOut, WithThem, failed_shots, skipped_shots
+from skcal.report._shots import LeftOut, names_and_numbers, skipped_shots
 
 
 @dataclass(frozen=True)
@@ -38,16 +37,17 @@ class Report:
 
     model: Any
     X: Any
-    result: Comparison
+    result: MethodsCompared
     warnings: list[Warning]  # Those given, and then the evaluation's, each once.
     left_out: list[LeftOut]  # The shots that were skipped, and those that failed.
     with_them: WithThem | None
     notes: list[str]  # Under the table: the slope, the limit, and remarks.
-    advice: list[str]  # What to change, if too little leverage limits the fit.
+    advice: list[str]  # What to change, if the training shots varied too little.
     title: str
     settings: dict[str, Any]
     word: Wording
     projection: Any  # The projection noise that set N, if it is to be drawn.
+    cycle_time: float | None
 
     @property
     def evaluations(self) -> dict[str, Any]:
@@ -61,11 +61,11 @@ class Report:
         """
         result = self.result
         how = "given as held out from fitting and tuning"
-        if result.folds:
-            how = f"each held out of fitting and tuning ({len(result.folds)} folds)"
+        if result.refits:
+            how = f"each held out of fitting and tuning ({len(result.refits)} folds)"
         return "\n".join(
             [
-                f"{text.count(len(result.own.predictions.shots), 'shot')}, {how}",
+                f"{text.count(len(result.own.shots.numbers), 'shot')}, {how}",
                 *text.aligned(text.method_rows(result.methods)),
                 *self.notes,
                 *(f"Left out {name}: {reason}" for name, reason, _ in self.left_out),
@@ -77,18 +77,19 @@ class Report:
     def write(self, path: Path) -> None:
         """Draw the plots and write the page. Only a whole one replaces an earlier."""
         check_page(path)
-        result, regressor = self.result, self.result.everything.measured.regressor
-        plots = calibration_plots(self.model, self.X, result, self.projection)
+        result, fit = self.result, self.result.everything.calibration
+        plots = calibration_plots(
+            self.model, self.X, result, self.projection, self.cycle_time
+        )
         write_page(
             path,
             "calibration.html",
             **vars(self),
             with_them_lines=self._with_them(),
-            recalibrated=previous_regressor(self.model) is not None,
+            recalibrated=fit.previous is not None,
             in_atoms=np.isfinite(result.own.atom_number.value),
-            number_given=trained_scale(regressor).error == 0
-            or result.stated.atom_number,
-            failed_in_training=np.flatnonzero(training_of(regressor).outlier_mask_),
+            number_given=fit.atom_number_given or result.stated.atom_number,
+            failed_in_training=np.flatnonzero(np.asarray(fit.failed)),
             pictures=draw_pictures(plots),
         )
 
@@ -107,6 +108,7 @@ def build_report(
     atom_number: float | None = None,
     atom_number_error: float | None = None,
     baselines: bool = True,
+    cycle_time: float | None = None,
     title: str | None = None,
     settings: Mapping[str, object] | None = None,
     warnings: Any = (),
@@ -134,16 +136,19 @@ def build_report(
     """
     stated = Stated(contrast, contrast_error, atom_number, atom_number_error)
     baselines = check_flag(baselines, "baselines")
+    if cycle_time is not None:
+        check_number(cycle_time, "cycle_time", above=0)
     settings, earlier = read_given(settings, warnings)
-    result = compare(model, X, y, stated, baselines=baselines, **options)
-    own, regressor = result.own, result.everything.measured.regressor
-    failed, with_them = failed_shots(own, result.everything, X)
-    caveats, advice = advise(regressor, own, number_given=bool(atom_number))
+    result = compare_methods(model, X, y, stated, baselines=baselines, **options)
+    own, fit = result.own, result.everything.calibration
+    reasons, with_them = (
+        put_back(own, result.everything) if len(result.rejected) else ({}, None)
+    )
+    names = names_and_numbers(X, len(result.everything.numbers))[0]
+    failed = [LeftOut(names[shot], reason, shot) for shot, reason in reasons.items()]
+    caveats, advice = advise(fit, own, number_given=bool(atom_number))
     notes = [
-        *(
-            worded(line, word)
-            for line in text.basis_lines(own, contrast, training_of(regressor))
-        ),
+        *(worded(line, word) for line in text.basis_lines(own, contrast, fit)),
         *([] if projection is None else [str(projection)]),
         *caveats,
         *(f"{lead} {word(said)}" for lead, said in result.remarks),
@@ -162,10 +167,13 @@ def build_report(
         settings | {key: run[key] for key in run if key not in settings},
         word,
         projection,
+        cycle_time,
     )
 
 
-def _arguments(result: Comparison, X: Any, cv: Any, contrasts: Any) -> dict[str, Any]:
+def _arguments(
+    result: MethodsCompared, X: Any, cv: Any, contrasts: Any
+) -> dict[str, Any]:
     """Return what it takes to repeat the evaluation."""
     y, scan = result.everything.reference.y, result.everything.scan
     given = vars(result.stated) | {
@@ -174,7 +182,7 @@ def _arguments(result: Comparison, X: Any, cv: Any, contrasts: Any) -> dict[str,
     }
     folds = "folds given by index"
     return {key: value for key, value in given.items() if value not in (None, {})} | {
-        "cv": folds if np.iterable(cv) else describe(cv or len(result.folds) or None),
+        "cv": folds if np.iterable(cv) else describe(cv or len(result.refits) or None),
         "shape of X": getattr(X, "shape", None) or np.shape(X),
         "shape of y": None if y is None else y.shape,
     }
@@ -195,6 +203,7 @@ def write_report(
     contrasts: Mapping[str, Contrast] | None = None,
     cv: Any = None,
     baselines: bool = True,
+    cycle_time: float | None = None,
     title: str | None = None,
     settings: Mapping[str, object] | None = None,
     warnings: Iterable[Warning | WarningMessage | str] = (),
@@ -229,6 +238,9 @@ def write_report(
         Add plain counting and the mean-position correction, cross-validated on the
         model's superpixels; plain counting alone for a fringe or for shares. One that
         fails is named on the page and left out.
+    cycle_time : float, default=None
+        Seconds from one shot to the next, for the averaging time τ of the Allan
+        deviation. By default τ is counted in shots.
     title : str, default=None
         The heading of the page.
     settings : mapping, default=None
@@ -256,6 +268,7 @@ def write_report(
         contrasts=contrasts,
         cv=cv,
         baselines=baselines,
+        cycle_time=cycle_time,
         title=title,
         settings=settings,
         warnings=warnings,

@@ -1,7 +1,7 @@
 """A page on a later run: how it went, and whether the calibration still fits it."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,11 +12,9 @@ from skcal._checks.training_range import empty_shots, outside_envelope
 from skcal._findings import Findings, announce
 from skcal._frames.frame_checks import FrameFaults
 from skcal._frames.steps import frame_faults
-from skcal._squeezing.assessment import resolution
-from skcal._squeezing.atom_number import best_scale
-from skcal._squeezing.held_out import Predictions, predict_held_out
-from skcal._squeezing.slope import find_slope
-from skcal._squeezing.stated import Stated
+from skcal._squeezing.analysis import RunFigures, unchecked_run
+from skcal._squeezing.held_out import HeldOutShots, Stated
+from skcal._squeezing.methods_compared import file_names, read_once
 from skcal._validation import check_number
 from skcal.plot import AllanDeviationDisplay
 from skcal.plot._axes import MRAD
@@ -33,9 +31,7 @@ from skcal.report._page import (
 from skcal.report._render import Plot, draw_pictures
 from skcal.report._shots import (
     LeftOut,
-    file_names,
     names_and_numbers,
-    read_once,
     skipped_shots,
 )
 
@@ -114,8 +110,7 @@ def write_run_report(
     used = lit & ~flagged if flagged[lit].sum() < lit.sum() / 2 else lit
     figures, plots = None, []
     if used.any():
-        shots = predict_held_out(measured.regressor, measured.maps, None, None)
-        figures = _figures(shots.select(used), stated, comparison)
+        figures = unchecked_run(HeldOutShots.of(measured, None)[used], stated)
         plots = [*_plots(figures, numbers, flagged, cycle_time)]
     write_page(
         path,
@@ -158,41 +153,14 @@ def _flag(
     return [[why for why in marks if marks[why][shot]] for shot in shots], ~empty
 
 
-class _Figures(NamedTuple):
-    """What the shots that are used show. N is NaN in camera counts."""
-
-    shots: Predictions
-    label: str  # Of the map's own N.
-    atom_number: float
-    atom_number_error: float
-    angles: Any = None  # As ``predict_angle`` gives them, if there is a contrast.
-    errors: Any = None  # The same over the slope at the working point.
-    scatter: float | None = None
-
-
-def _figures(shots: Predictions, stated: Stated, run: RunComparison) -> _Figures:
-    scale = best_scale(shots, stated).estimate
-    number = shots.mean_atom_number / scale.value
-    label = "N as the map counts it" if run.in_atoms else "Camera counts"
-    figures = _Figures(shots, label, number, number * scale.error / scale.value)
-    if np.isnan(run.calibration.angle):
-        return figures
-    slope = find_slope(shots, stated)
-    return figures._replace(
-        angles=np.diff(shots.residuals.shares)[:, 0] / slope.contrast.value,
-        errors=slope.angles(shots.residuals),
-        scatter=resolution(shots, stated) if len(shots.shots) > 1 else None,
-    )
-
-
 def _plots(
-    run: _Figures, numbers: Any, flagged: Any, cycle_time: float | None
+    run: RunFigures, numbers: Any, flagged: Any, cycle_time: float | None
 ) -> Iterator[Plot]:
-    shares, number = run.shots.residuals.shares, run.atom_number
+    shares, number = run.shots.residuals.shares, run.atom_number.value
 
     def series(title: str, values: Any, label: str) -> Plot:
         whole = np.full((len(numbers), *values.shape[1:]), np.nan)
-        whole[run.shots.shots] = values
+        whole[run.shots.numbers] = values
         caption = "Crosses mark the flagged shots." * bool(flagged.any())
         return Plot(
             title, caption, SeriesDisplay(numbers, whole, label, numbers[flagged]).plot
@@ -202,13 +170,16 @@ def _plots(
         yield series("Shares through the run", shares, "Share of the atoms")
     else:
         yield series("Angle through the run", MRAD * run.angles, "Angle θ (mrad)")
-    yield series("N through the run", run.shots.measured.atom_number, run.label)
+    label = (
+        "N as the map counts it" if run.shots.calibration.in_atoms else "Camera counts"
+    )
+    yield series("N through the run", run.shots.measured.atom_number, label)
     if len(shares) > 2:
         allan = (
             ShareAllanDisplay(shares, shares, number, cycle_time)
-            if run.errors is None
+            if run.scatter is None
             else AllanDeviationDisplay(
-                run.errors, qpn=number**-0.5, cycle_time=cycle_time
+                run.errors, qpn=run.scatter.limit, cycle_time=cycle_time
             )
         )
         yield Plot("Allan deviation", ALLAN_CAPTION, allan.plot)

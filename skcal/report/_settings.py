@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from sklearn import config_context
 from sklearn.base import BaseEstimator
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
-from skcal._calibration.interface import unwrap
+from skcal._calibration.interface import inner, unwrap
 
 _LIBRARIES = {
     "skcal": "skcal",
@@ -26,8 +27,10 @@ _LARGEST_ARRAY_SHOWN = 256
 
 def find_searches(model: Any) -> list[Any]:
     """Return the fitted searches in a model, whether round a Pipeline or inside it."""
-    if hasattr(model, "best_estimator_"):
-        return [model, *find_searches(model.best_estimator_)]
+    if (within := inner(model)) is not None:
+        return [model] * (not isinstance(model, FrozenEstimator)) + find_searches(
+            within
+        )
     if isinstance(model, Pipeline):
         return [search for _, step in model.steps for search in find_searches(step)]
     return []

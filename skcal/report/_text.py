@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from skcal._calibration.summary import Training
+from skcal._calibration.calibration import Calibration
 from skcal._findings import Message, Option
-from skcal._squeezing.assessment import Assessment
-from skcal._squeezing.evaluation import response_text, slope_text, with_error
+from skcal._squeezing.evaluation import Analysis, response_text, slope_text, with_error
 
 UNKNOWN = "-"
 _NO_ATOM_NUMBER = Message(
@@ -20,9 +19,9 @@ _NO_ATOM_NUMBER = Message(
 )
 _SLOPE_CAVEATS = {
     "scan": "The scan must have the measured state's own contrast.",
-    "reference": "It still rests on the contrast. A scan would measure it whole.",
-    "assumed": "Whatever flattens the readout passes for squeezing until a scan "
-    "measures it.",
+    "reference": "It still rests on the contrast, which a scan would not need.",
+    "assumed": "A readout that is flatter than this would pass for squeezing. A scan "
+    "would measure it.",
 }
 
 
@@ -51,7 +50,7 @@ def _ranged(value: float, interval: tuple[float, float], show: Any) -> str:
     return UNKNOWN if np.isnan(value) else text
 
 
-def contrast_text(own: Assessment) -> str:
+def contrast_text(own: Analysis) -> str:
     """Return the contrast behind the slope, or nothing if there is none."""
     if not own.slope or own.slope.scan:
         return ""
@@ -59,36 +58,41 @@ def contrast_text(own: Assessment) -> str:
     return with_error(value, error) if error else f"{value:g}"
 
 
-def method_rows(methods: dict[str, Assessment]) -> list[list[str]]:
+def method_rows(methods: dict[str, Analysis]) -> list[list[str]]:
     """Return the heading and the rows, without the columns that no method fills."""
     rows = [
-        {"Method": method} | _cells(one, name)
-        for method, one in methods.items()
-        for name in one.noises
+        {"Method": name} | row for name, one in methods.items() for row in _rows(one)
     ]
     shown = [key for key in rows[0] if any(row[key] != UNKNOWN for row in rows)]
     return [shown, *([row[key] for key in shown] for row in rows)]
 
 
-def _cells(result: Assessment, name: str) -> dict[str, str]:
-    one, angle = result.noises[name], result.angle
-    squeezing = _ranged(one.squeezing_db, one.squeezing_interval, decibels)
-    if angle is None:
-        return {
-            "Of": name,
-            "Mean": f"{one.mean:z.5f}",
-            "Noise in ppm (95%)": _ranged(one.noise, one.interval, _ppm),
-            "Limit in ppm": _ppm(one.limit),
-            "Squeezing in dB (95%)": squeezing,
-        }
+def _rows(result: Analysis) -> list[dict[str, str]]:
+    if not (angle := result.angle):
+        return [
+            {
+                "Of": name,
+                "Mean": f"{one.mean:z.5f}",
+                "Noise in ppm (95%)": _ranged(one.noise, one.interval, _ppm),
+                "Limit in ppm": _ppm(one.limit),
+                "Number squeezing in dB (95%)": _squeezing(one),
+            }
+            for name, one in result.figures.items()
+        ]
     measured = np.nan if angle.slope_source == "assumed" else angle.slope
-    return {
-        "Δθ in mrad (95%)": _ranged(one.noise, one.interval, mrad),
-        "Squeezing in dB (95%)": squeezing,
-        "N": with_error(*result.atom_number),
-        "Response": response_text(angle),
-        "Measured slope": with_error(measured, angle.slope_error),
-    }
+    return [
+        {
+            "Δθ in mrad (95%)": _ranged(angle.delta_theta, angle.interval, mrad),
+            "Squeezing in dB (95%)": _squeezing(angle),
+            "N": with_error(*result.atom_number),
+            "Response": response_text(angle),
+            "Measured slope": with_error(measured, angle.slope_error),
+        }
+    ]
+
+
+def _squeezing(figures: Any) -> str:
+    return _ranged(figures.squeezing_db, figures.squeezing_interval, decibels)
 
 
 def aligned(rows: list[list[str]]) -> list[str]:
@@ -100,26 +104,34 @@ def aligned(rows: list[list[str]]) -> list[str]:
     ]
 
 
-def basis_lines(own: Assessment, contrast: float | None, fit: Training) -> list[str]:
+def basis_lines(own: Analysis, contrast: float | None, fit: Calibration) -> list[str]:
     """Return what the table's figures are measured against."""
     lines, atoms = [], f"N = {with_error(*own.atom_number)}"
     if contrast is None and contrast_text(own):
         lines.append(f"The fringe gives the contrast C = {contrast_text(own)}.")
-    if fit.frequency_ != 1:
-        decay = f", and its decay time is {fit.decay_time_:.3g} such units"
+    if fit.frequency not in (None, 1):
+        decay_time = fit.decay_time or np.inf
+        decay = f", and its decay time is {decay_time:.3g} such units"
         lines.append(
-            f"The fringe's frequency is {fit.frequency_:.5g} rad per unit of the "
-            f"scanned value{decay if np.isfinite(fit.decay_time_) else ''}."
+            f"The fringe's frequency is {fit.frequency:.5g} rad per unit of the "
+            f"scanned value{decay if np.isfinite(decay_time) else ''}."
         )
-    limit = f"The limits are multinomial, at {atoms}."
+    limit = (
+        f"The limits are those of uncorrelated atoms, at {atoms}. Number squeezing "
+        "leaves out the Ramsey contrast."
+    )
     if angle := own.angle:
         caveat = _SLOPE_CAVEATS[angle.slope_source]
-        lines.append(f"The slope is {slope_text(angle)}. {caveat}")
+        beyond = "" if own.shots.reference.y is None else ", less what was expected,"
+        lines += [
+            f"The mean angle{beyond} is {mrad(angle.mean_angle)} mrad.",
+            f"The slope is {slope_text(angle)}. {caveat}",
+        ]
         limit = f"The QPN limit is {mrad(angle.qpn)} mrad, at {atoms}."
     return [*lines, limit if np.isfinite(own.atom_number.value) else _NO_ATOM_NUMBER]
 
 
-def with_them_line(own: Assessment, n_failed: int, with_them: Any) -> str:
+def with_them_line(own: Analysis, n_failed: int, with_them: Any) -> str:
     """Give the noise with the failed shots put back."""
     noise, n_without_angle, if_lit, n_empty = with_them
     what, show, unit = (

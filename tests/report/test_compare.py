@@ -13,12 +13,12 @@ from skcal import (
     SuperpixelBinner,
 )
 from skcal._frames.frame_checks import BinShot
-from skcal._squeezing.stated import Stated
+from skcal._squeezing.held_out import Stated
+from skcal._squeezing.methods_compared import LEARNED, compare_methods
 from skcal.datasets import make_shots
 from skcal.exceptions import FailedShotWarning
 from skcal.metrics import evaluate, make_delta_theta_scorer
 from skcal.report import build_report
-from skcal.report._compare import LEARNED, compare
 from tests.plot.helpers import line, logged_stack
 
 BASELINES = {
@@ -28,7 +28,7 @@ BASELINES = {
 
 
 def run_compare(model, X, y=None, cv=None, baselines=True):
-    return compare(model, X, y, Stated(0.92), cv=cv, baselines=baselines)
+    return compare_methods(model, X, y, Stated(0.92), cv=cv, baselines=baselines)
 
 
 def figures(result):

@@ -1,7 +1,5 @@
 """Reports on fringes, on any number of clouds, and on exports."""
 
-import copy
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -15,8 +13,9 @@ from skcal import (
     load_export,
     recalibrate,
 )
-from skcal._calibration.rivals import baselines_for
+from skcal._calibration.interface import calibration_of
 from skcal._findings import message_of
+from skcal._squeezing.plain_methods import baselines_for
 from skcal.datasets import make_shots
 from skcal.metrics import evaluate, population_noise, projection_noise
 from skcal.report import build_report, write_report
@@ -167,7 +166,7 @@ def test_baselines_read_up_and_then_the_total_as_the_model_does(kind, plots):
     truth = run.populations[:, 1] / run.atom_number
     for method in report.result.methods.values():
         # Taken for two clouds, the total and half of it give a share of 1/3.
-        share = method.predictions.residuals.shares[:, 1]
+        share = method.shots.residuals.shares[:, 1]
         assert share.mean() == pytest.approx(truth.mean(), rel=0.2)
     assert "plain counting" in report.evaluations
     plots.page(report)
@@ -206,6 +205,8 @@ def test_projection_noise_that_set_n_is_quoted_and_drawn(fitted, plots):
     assert "∝ N" in labels(plots.axes("Projection noise"))
 
 
+@pytest.mark.filterwarnings("ignore::skcal.exceptions.CalibrationWarning")
 def test_plain_counting_holds_the_ratio_of_gains_that_the_model_was_given(fitted):
-    model = copy.copy(fitted["fringe"][0]).set_params(gain_ratio=1.2)
-    assert baselines_for(model, None, phases=True)["plain counting"].gain_ratio == 1.2
+    model, run, _ = fitted["fringe"]
+    fit = calibration_of(clone(model).set_params(gain_ratio=1.001).fit(run.X, run.y))
+    assert baselines_for(fit, None, phases=True)["plain counting"].gain_ratio == 1.001

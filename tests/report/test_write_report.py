@@ -147,7 +147,7 @@ def test_n_through_the_run_has_no_steps_between_the_folds(model, run, plots):
     report = build_report(model, run.X[:100], run.y[:100], contrast=0.92)
     plots.page(report)
     truth = run.atom_number[:100]
-    by_fold = report.result.own.predictions.measured.atom_number
+    by_fold = report.result.own.shots.measured.atom_number
     drawn = plots.axes("N through the run").lines[0].get_ydata()
     assert np.std(by_fold / truth) > 0.02
     assert np.std(drawn / truth) < 0.003

@@ -15,7 +15,7 @@ from skcal import (
     PlainCountRegressor,
     SuperpixelBinner,
 )
-from skcal._squeezing.intervals import spread_interval
+from skcal._squeezing.noise import spread_interval
 from skcal.datasets import make_absorption_shots, make_shots
 from skcal.metrics import evaluate, make_delta_theta_scorer
 from tests.other_lab import findings

@@ -10,6 +10,7 @@ from skcal import (
     PlainCountRegressor,
 )
 from skcal.datasets import make_shots
+from skcal.exceptions import ResponseWarning
 from skcal.metrics import delta_theta, evaluate, squeezing_db
 from tests.helpers import findings
 
@@ -120,7 +121,8 @@ def test_a_change_of_gain_after_training_is_followed_and_announced(train, unseen
 
 def test_later_shots_that_conflict_with_training_alone_set_n(train, unseen):
     model = NeighborPenalizedAngleRegressor().fit(train.X, train.y)
-    result = evaluate(model, 0.8 * unseen.X, unseen.y, contrast=0.92)
+    with pytest.warns(ResponseWarning, match="N has been corrected"):
+        result = evaluate(model, 0.8 * unseen.X, unseen.y, contrast=0.92)
     expected = result.atom_number / result.response
     assert result.unbiased_atom_number == pytest.approx(expected, rel=1e-3)
 

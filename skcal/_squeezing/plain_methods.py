@@ -5,13 +5,9 @@ from typing import Any
 import numpy as np
 
 from skcal._calibration.baselines import MeanPositionRegressor, PlainCountRegressor
-from skcal._calibration.fringe import FringeMap, NeighborPenalizedFringeRegressor
-from skcal._calibration.interface import clouds_of
-from skcal._calibration.population import (
-    NeighborPenalizedPopulationRegressor,
-    PopulationMap,
-)
-from skcal._calibration.summary import training_of
+from skcal._calibration.calibration import Calibration
+from skcal._calibration.fringe import NeighborPenalizedFringeRegressor
+from skcal._calibration.population import NeighborPenalizedPopulationRegressor
 
 PLAIN, MEAN_POSITION = "plain counting", "mean-position correction"
 
@@ -21,24 +17,25 @@ _FLAT_MAP: dict[str, Any] = {"alpha": 1e13, "reject_outliers": False}
 
 
 def baselines_for(
-    regressor: Any, atom_number: float | None, phases: bool
+    fit: Calibration, atom_number: float | None, phases: bool
 ) -> dict[str, Any]:
-    """Return the baselines on a fitted regressor's clouds, and with its readout.
+    """Return the baselines on a calibration's clouds, and with its readout.
 
     ``atom_number`` is None if the reference sets it, or if nothing does. ``phases``
     says that the shots scan a fringe.
     """
-    clouds, training = clouds_of(regressor), training_of(regressor)
+    clouds = fit.clouds
     same: dict[str, Any] = {"atom_number": atom_number, "readout": clouds.readout}
     if phases:
         # Only a fit that seeks the frequency looks for a decay.
-        decays = np.isfinite(training.decay_time_)
-        same["frequency"] = "auto" if decays else training.frequency_
-        same["gain_ratio"] = training.gain_ratio
-        flat: Any = NeighborPenalizedFringeRegressor(regions=clouds.signs, **same)
-    elif isinstance(regressor, PopulationMap) or (
-        isinstance(regressor, FringeMap) and atom_number is None
-    ):
+        decays = np.isfinite(fit.decay_time or np.inf)
+        flat: Any = NeighborPenalizedFringeRegressor(
+            frequency="auto" if decays else fit.frequency or 1.0,
+            gain_ratio=fit.gain_ratio,
+            regions=clouds.signs,
+            **same,
+        )
+    elif fit.takes == "shares" or (fit.takes == "phase" and atom_number is None):
         flat = NeighborPenalizedPopulationRegressor(clouds=clouds.labels, **same)
     else:
         return {

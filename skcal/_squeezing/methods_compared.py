@@ -1,0 +1,189 @@
+"""The held-out figures of a model, beside those of other methods on the same shots."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn.model_selection import PredefinedSplit
+
+from skcal._calibration.interface import failed_in_training, unwrap
+from skcal._findings import Findings
+from skcal._frames.reading import as_frames
+from skcal._frames.stack import ArrayShot, ShotStack, shots_of
+from skcal._frames.steps import FrameStep
+from skcal._frames.superpixels import SuperpixelBinner
+from skcal._squeezing.analysis import analyse
+from skcal._squeezing.cross_validation import (
+    DEFAULT_FOLDS,
+    Refit,
+    cross_validate,
+    needs_folds,
+    pool,
+    split_shots,
+)
+from skcal._squeezing.evaluate import analyse_angle, hold_out
+from skcal._squeezing.evaluation import Analysis
+from skcal._squeezing.held_out import HeldOutShots, Stated
+from skcal._squeezing.plain_methods import baselines_for
+from skcal.exceptions import DriftWarning, FailedShotWarning
+
+LEARNED = "learned map"
+
+
+@dataclass(frozen=True)
+class MethodsCompared:
+    """Each method's figures, and the shots behind them."""
+
+    everything: HeldOutShots  # All of X, by the model as it was given.
+    stated: Stated
+    refits: list[Refit]  # One for each fold, if the model was cross-validated.
+    methods: dict[str, Analysis]  # The model's own comes first.
+    found: Findings  # Of the model alone.
+    remarks: list[tuple[str, Exception]]  # On the other methods.
+
+    @property
+    def own(self) -> Analysis:
+        """The model's own figures."""
+        return next(iter(self.methods.values()))
+
+    @property
+    def rejected(self) -> Any:
+        """The indices in X of the shots that were not evaluated."""
+        return np.setdiff1d(self.everything.numbers, self.own.shots.numbers)
+
+
+def compare_methods(
+    model: Any,
+    X: Any,
+    y: Any,
+    stated: Stated,
+    *,
+    cv: Any = None,
+    scan: Any = None,
+    baselines: bool = True,
+    contrasts: Any = None,
+    rivals: Mapping[str, Any] | None = None,
+    name: str = LEARNED,
+) -> MethodsCompared:
+    """Evaluate the model and the other methods. Warnings are collected, not issued."""
+    X, found, refits = read_once(model, X), Findings(), list[Refit]()
+    if isinstance(scan, tuple | list) and len(scan) == 2:  # Any other is refused below.
+        scan = read_once(model, scan[0]), scan[1]
+    with found.listen(names=file_names(X)):
+        shots = everything = hold_out(model, X, y, None, scan)
+        if cv is not None or needs_folds(model, everything):
+            cv = DEFAULT_FOLDS if cv is None else cv
+            shots, refits = _cross_validate_good(model, X, everything, cv, scan)
+        own = analyse(shots, stated, contrasts)
+    result = MethodsCompared(everything, stated, refits, {name: own}, found, [])
+
+    fit = everything.calibration
+    atom_number = fit.atom_number_given
+    if fit.previous or not refits:  # These shots alone do not tell all that it knows.
+        stated = _carried_over(own, stated)
+        atom_number = fit.atom_number if refits and fit.in_atoms else stated.atom_number
+    simple = baselines_for(fit, atom_number, shots.reference.phase is not None)
+    # A coarser method's outliers and trends are its own errors, and not the run's.
+    known = {DriftWarning, FailedShotWarning, *map(type, found.heard)}
+    for method, regressor in {
+        **(rivals or {}),
+        **(simple if baselines else {}),
+    }.items():
+        try:
+            other = _by_other_method(regressor, shots, refits)
+            with (its := Findings()).listen():  # Every row must show the same figure.
+                result.methods[method] = (
+                    analyse_angle(other, stated)
+                    if own.slope
+                    else analyse(other, stated, contrasts)
+                )
+            new = [said for said in its.distinct() if type(said) not in known]
+            result.remarks.extend((f"For {method} only:", said) for said in new)
+        except Exception as error:  # The model's own figures stand without it.
+            result.remarks.append((f"No figure for {method}:", error))
+    return result
+
+
+def _cross_validate_good(
+    model: Any, X: Any, everything: HeldOutShots, cv: Any, scan: Any
+) -> tuple[HeldOutShots, list[Refit]]:
+    """Cross-validate on the training shots that did not fail."""
+    judged, n_shots = everything.calibration.failed, len(everything.numbers)
+    if judged is not None and len(judged) != n_shots:
+        raise ValueError(
+            f"With cv, X must be the model's training shots, but X has {n_shots} and "
+            f"the model's outlier_mask_ has {len(judged)}. Give the training shots, or "
+            "leave out cv if these are held out."
+        )
+    kept = ~failed_in_training(everything.measured)
+    if isinstance(cv, PredefinedSplit) or np.iterable(cv):
+        # Folds that are written out number the shots as X does, failed ones included.
+        place = np.cumsum(kept) - 1
+        cv = [
+            (place[train[kept[train]]], place[test[kept[test]]])
+            for train, test in split_shots(cv, n_shots)
+            if kept[test].any()
+        ]
+    X, y = X if kept.all() else as_frames(X)[kept], everything.reference[kept].y
+    return cross_validate(model, X, y, cv, scan, np.flatnonzero(kept))
+
+
+def _by_other_method(
+    regressor: Any, shots: HeldOutShots, refits: list[Refit]
+) -> HeldOutShots:
+    """Cross-validate a regressor on the model's superpixels, in its folds if any."""
+    y = shots.reference.y
+    if refits:
+        return pool([one.again(regressor, y) for one in refits], y, shots.numbers)
+    scan = shots.scan and (shots.scan.measured.maps, shots.scan.phase)
+    cv = min(DEFAULT_FOLDS, len(shots.numbers))
+    with Findings().listen():
+        return hold_out(regressor, shots.measured.maps, y, cv, scan)
+
+
+def _carried_over(own: Analysis, stated: Stated) -> Stated:
+    """Add what the model knows of later shots, and the other methods cannot learn.
+
+    The regressor's ``atom_number`` describes the training shots. These may hold
+    another number, and it is the model that carries the scale over to them.
+    """
+    shots, (number, error) = own.shots, own.atom_number
+    if own.slope and not own.slope.scan and shots.reference.phase is None:
+        contrast, contrast_error = own.slope.contrast
+        stated = replace(stated, contrast=contrast, contrast_error=contrast_error)
+    # The few shots of a recalibration, which come in folds, give no scale.
+    own_scale = (
+        np.ptp(shots.reference.jz) and shots.scale.error and not shots.cross_validated
+    )
+    if not np.isfinite(number) or (own_scale and stated.atom_number is None):
+        return stated
+    known = error if 1 <= error < np.inf else None
+    return replace(stated, atom_number=number, atom_number_error=known)
+
+
+class _UnchangingShot(ArrayShot):
+    def stamp(self) -> int:
+        return 0
+
+
+def read_once(model: Any, X: Any) -> Any:
+    """Present frames in memory as a stack that keeps its sums for the next fold.
+
+    Nothing changes the array while it is evaluated, and the stack goes after that.
+    """
+    for step in unwrap(model)[0]:
+        if not isinstance(step, FrameStep):
+            break  # Another library's step may need an array.
+        frames = as_frames(X)
+        if isinstance(frames, ShotStack) or frames.ndim < 3:
+            return X if frames.ndim < 3 else frames
+        if isinstance(step, SuperpixelBinner) and step.panels_ == 1:
+            shots = [_UnchangingShot(counts, i) for i, counts in enumerate(frames)]
+            return ShotStack(shots, frames.shape[1:], frames.dtype)
+    return X
+
+
+def file_names(X: Any) -> list[str]:
+    """Return the names of the shots of X, if they come from files."""
+    return X.names if isinstance(X, ShotStack) and shots_of(X)[0].path else []
