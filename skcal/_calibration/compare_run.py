@@ -5,15 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from skcal._calibration.interface import (
-    Measurement,
-    contrast_of,
-    envelope_of,
-    in_atoms,
-    measure,
-)
-from skcal._checks import later_run as guards
-from skcal._checks.training_range import empty_shots, outside_envelope
+from skcal._calibration.failed_shots import empty_shots
+from skcal._calibration.interface import Measurement, contrast_of, measure
+from skcal._checks.later_run import check_later_run
+from skcal._checks.scene import check_repeats
 from skcal._findings import Finding, announce
 from skcal._frames.shapes import cloud_moments, is_picture
 from skcal._statistics import Floats
@@ -115,7 +110,7 @@ def _text(values: Any, form: str) -> str:
 def compare_run(model: Any, X: Any, *, contrast: float | None = None) -> RunComparison:
     """Compare a later run with the calibration, and warn if the map is unfit for it.
 
-    It warns of frames that are mirrored, rotated or transposed, and of another gain. It
+    It warns of frames that repeat or are mirrored or rotated, and of another gain. It
     warns of clouds far from where the map was learned and of a map that has aged, which
     :func:`recalibrate` mends. Another angle, somewhat fewer atoms and clouds that moved
     a little are ordinary.
@@ -154,37 +149,17 @@ def compare_measured(
     measured: Measurement, contrast: float | None = None
 ) -> RunComparison:
     """As `compare_run`, for shots already measured. The caller announces findings."""
-    regressor, envelope = measured.regressor, envelope_of(measured.regressor)
-    if contrast is not None or np.isfinite(getattr(regressor, "contrast_", np.nan)):
-        contrast = contrast_of(regressor, contrast)
-    lit = ~empty_shots(measured.counts, envelope)
-    counts = measured.counts[lit]
-    mean = counts.mean(axis=0) if lit.any() else np.zeros_like(envelope.mean)
-    before = _summarize(measured, envelope.mean, envelope.n_shots, contrast)
-    after = _summarize(measured, mean, len(counts), contrast)
-
-    found: list[Finding | None] = [guards.no_atoms(len(lit))]
-    if lit.any():
-        moved = _largest((after.positions - before.positions) / before.widths)
-        resized = _largest(after.widths / before.widths - 1)
-        turned, gain = guards.check_camera(counts, envelope)
-        outside = outside_envelope(counts, envelope)
-        # A map that is tuned on shots at one setting comes close to the best there is.
-        was_good = hasattr(regressor, "map_noise_") and not hasattr(
-            regressor, "contrast_"
-        )
-        found = [
-            turned
-            or guards.check_in_range(outside, moved, resized)
-            or guards.check_aged(
-                counts, measured.populations[lit], envelope, was_good=was_good
-            ),
-            gain
-            or guards.check_atom_number(
-                measured.atom_number[lit], before.atom_number, before.n_shots
-            ),
-        ]
-    return RunComparison(before, after, in_atoms(regressor), tuple(filter(None, found)))
+    learned = measured.calibration
+    if contrast is not None or learned.has_fringe:
+        contrast = contrast_of(measured.regressor, contrast)
+    lit = measured.counts[~empty_shots(measured.counts, learned)]
+    repeats = check_repeats(measured.counts, learned.clouds, learned.count_spread)
+    return RunComparison(
+        _summarize(measured, learned.mean_counts, learned.n_shots, contrast),
+        _summarize(measured, lit.sum(axis=0) / max(len(lit), 1), len(lit), contrast),
+        learned.in_atoms,
+        tuple(filter(None, [repeats, *check_later_run(measured)])),
+    )
 
 
 def _summarize(
@@ -201,7 +176,3 @@ def _summarize(
     positions, widths = np.where(seen[:, None], shape, np.nan)
     angle = float(angle) if clouds.count == 2 else np.nan
     return RunSummary(n_shots, total, shares, angle, positions, widths)
-
-
-def _largest(changes: Floats) -> float:
-    return float(np.fmax.reduce(np.abs(changes), axis=None, initial=0))

@@ -1,25 +1,44 @@
 """Every rule that calls a shot failed: no atoms, a cosmic ray or a false reading.
 
 `screen` judges the shots before any map is learned, `fit_good_shots` by their held-out
-residuals, and `stand_out` when a model is evaluated. A σ here is always a robust
-standard deviation, which the failed shots themselves cannot inflate.
+residuals, `find_failed` when a model is evaluated, and `out_of_range` one by one. A σ
+here is a robust standard deviation, which the failed shots themselves cannot inflate.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from skcal._calibration.cost import Problem, shares_of
-from skcal._calibration.line_fit import ROUNDING, LineFit
+from skcal._calibration.calibration import Calibration
+from skcal._calibration.cost import Problem, Solution, shares_of
 from skcal._calibration.smoothing import Choice
-from skcal._checks.rule import LEAST_SHOTS
-from skcal._findings import Finding
+from skcal._checks.rule import LEAST_SHOTS, threshold
+from skcal._findings import Finding, FindingError
 from skcal._frames.clouds import Clouds
-from skcal._frames.shapes import displacements, leftover, shape_changes
-from skcal._statistics import MAD_TO_SIGMA, Floats, Mask, deviations, median, slabs
+from skcal._frames.shapes import (
+    displacements,
+    find_repeats,
+    is_picture,
+    leftover,
+    shape_changes,
+)
+from skcal._statistics import (
+    MAD_TO_SIGMA,
+    ROUNDING,
+    Floats,
+    LineFit,
+    Mask,
+    deviations,
+    least_deviations,
+    median,
+    slabs,
+)
 from skcal.exceptions import FailedShotWarning
+
+if TYPE_CHECKING:
+    from skcal._calibration.interface import Measurement
 
 _MOST_FAILED = 0.4  # A rule that marks more has met the run's nature, not failures.
 _MOST_PASSES = 5
@@ -41,6 +60,9 @@ _MOST_MISSED = 0.3  # Frames that miss a large reading by a smaller share confir
 # A damaged frame looks displaced too, so the limit grows by at most the second number.
 FAR_MOVE, _MOST_MOVED = 0.15, 4.0
 _LEAST_SIZE = 0.25  # Below this share of the usual N, the camera's noise stays.
+# A shot is out of the training range if one superpixel is so many spreads out.
+_RANGE_SPREADS = 8.0
+_SHOTS_IN_FLOOR = 10  # An old model's noise tells as much of σ as so many new shots.
 
 # False readings that are too mild to stand out: see `_lost_response`.
 _ORDINARY_SIGMAS, _FAR_SIGMAS = 2.0, 2.5
@@ -111,7 +133,7 @@ def find_spikes(counts: Floats, clouds: Clouds) -> Mask:
     # Sparse counts have no median spread: a share of the largest stands in.
     sigma = np.maximum(sigma, max(median(sigma), 0.02 * sigma.max()))
     spiked = np.zeros(len(counts), dtype=bool)
-    if sigma.min() <= 1e-9 * np.abs(usual).max():
+    if sigma.min() <= ROUNDING**2 * np.abs(usual).max():
         return spiked
     for rows in slabs(counts.shape):
         left, scales = leftover(counts[rows], clouds, usual)
@@ -311,3 +333,72 @@ def _looks_ordinary(residuals: Floats, expected: Floats, fitted: Mask) -> Mask:
     )
     nearer = miss * median(signal[core]) > signal * median(miss[core])
     return (distance > _FAR_SIGMAS) & nearer
+
+
+def find_failed(measured: "Measurement", angles: Floats) -> Mask:
+    """Mark the evaluated shots that look failed, by their ``(shots, R)`` angles."""
+    picture = is_picture(measured.calibration.mean_counts, measured.clouds)
+    moved = displacements(measured.counts, measured.clouds) * picture
+    return stand_out(angles, measured.atom_number, moved)
+
+
+def empty_shots(counts: Floats, learned: Calibration) -> Mask:
+    """Mark the shots that hold next to nothing of the training shots' counts."""
+    in_total = learned.clouds.in_total
+    return find_empty(counts @ in_total, float(learned.mean_counts @ in_total))
+
+
+def out_of_range(counts: Floats, learned: Calibration) -> Mask:
+    """Mark the shots that are empty, repeated, or of a shape unknown to training."""
+    repeated = find_repeats(counts, learned.clouds, learned.count_spread)
+    return empty_shots(counts, learned) | repeated | unknown_shape(counts, learned)
+
+
+def unknown_shape(counts: Floats, learned: Calibration) -> Mask:
+    """Mark the shots with a superpixel far beyond its spread in the training shots."""
+    clouds, mean, spread = learned.clouds, learned.mean_counts, learned.count_spread
+    left, scales = leftover(counts, clouds, mean)
+    # The dimmest superpixels show the noise that does not scale with the atoms. The
+    # rest grows as N² (jitter), and shrinks no faster than N (shot noise).
+    floor = median(spread[clouds.used]) ** 2 + (ROUNDING * np.abs(mean).max()) ** 2
+    scale = clouds.paint(scales).clip(0)
+    variance = floor * np.maximum(scale, 1) + spread**2 * np.maximum(scale, scale**2)
+    # Spreads from few shots are uncertain, and each superpixel is a try.
+    limit = threshold(max(learned.n_shots - 1, 1), clouds.used.sum())
+    beyond = left**2 > max(_RANGE_SPREADS, limit) ** 2 * variance
+    return beyond[:, clouds.used].any(axis=1)
+
+
+def failed_in_recalibration(shots: Problem, old: Calibration, floor: float) -> Mask:
+    """Mark the shots that are empty, damaged, or far from the others by the old map.
+
+    ``floor`` is the old model's noise over √N, or NaN. Too few good shots are refused.
+    """
+    failed, odd = empty_shots(shots.counts, old), unknown_shape(shots.counts, old)
+    failed |= odd & (np.mean(odd & ~failed) <= _MOST_EMPTY)  # More are a true change.
+    least = 3 + shots.offsets.shape[1]
+    if (~failed).sum() >= least:
+        lit = shots.select(~failed)
+        atoms = np.abs(lit.counts * lit.clouds.in_total @ old.weights)[:, None]
+        unchanged = Solution(old.weights, np.zeros(lit.offsets.shape[1]), 1.0)
+        misses = lit.residuals(unchanged) / np.sqrt(atoms)
+        # Age has given the old map an offset, which is no failure of a shot.
+        terms = np.c_[atoms, lit.offsets] / np.sqrt(atoms)
+        sizes = np.abs([one - terms @ least_deviations(terms, one) for one in misses.T])
+        free = np.sort(sizes)[:, terms.shape[1] :]  # Each term has put one miss to 0.
+        n_telling = free.shape[1] + _SHOTS_IN_FLOOR * np.isfinite(floor)
+        sigma = np.fmax(MAD_TO_SIGMA * np.median(free), floor) + ROUNDING
+        limit = (_OUTLIER_SIGMAS + _FEW_SHOTS_SIGMAS / n_telling) * sigma
+        failed[~failed] = sizes.max(axis=0) > limit
+    if (n_good := int((~failed).sum())) >= least:
+        return failed
+    raise FindingError(
+        Finding(
+            "too_few_shots",
+            FailedShotWarning,
+            f"A recalibration needs at least {least} good shots that differ, but got "
+            "{n_good}." + f" Another {failed.sum()} look failed." * bool(failed.any()),
+            "Take ten or more with atoms, as the calibration's were taken.",
+            numbers={"n_good": n_good, "n_shots": len(shots)},
+        )
+    )

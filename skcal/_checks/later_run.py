@@ -1,69 +1,182 @@
-"""Guards that compare a later run, as a whole, with the calibration."""
+"""Checks on shots that a calibration measures: do they still suit it?
+
+`check_later_run` is the one comparison of a run with its calibration. `compare_run`
+gives it alone, and `check_evaluated` adds what a figure of merit needs besides.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import special
+from numpy.typing import NDArray
+from scipy import ndimage, special
 
-from skcal._calibration.failed_shots import LEAST_SHOTS, stand_out
-from skcal._checks.cloud_noise import fit_cloud_noise
-from skcal._checks.orientation import misfit, turned_misfits
-from skcal._checks.streaks import MOST_EXAMPLES
-from skcal._checks.training_range import Envelope, empty_shots
+from skcal._calibration.calibration import Calibration
+from skcal._calibration.cost import shares_of
+from skcal._calibration.failed_shots import (
+    empty_shots,
+    find_empty,
+    stand_out,
+    unknown_shape,
+)
+from skcal._calibration.reference import Reference
+from skcal._checks.drift import check_drift, check_offset
+from skcal._checks.rule import LEAST_SHOTS, as_sigmas, cost_of_share, matters
+from skcal._checks.scene import background_in, check_dividing_line, check_repeats
 from skcal._findings import Finding, Message, Option
-from skcal._frames.reading import evenly_spaced
-from skcal._frames.shapes import is_picture, leftover, shape_changes, shape_spread
-from skcal._statistics import Floats, Mask, median
+from skcal._frames.clouds import JZ, Clouds, plain_populations
+from skcal._frames.shapes import (
+    cloud_jitter,
+    cloud_moments,
+    is_picture,
+    noise_terms,
+    panel_columns,
+    shape_spread,
+)
+from skcal._statistics import ROUNDING, Floats, Mask
 from skcal.exceptions import ChangedRunWarning, MirroredFramesWarning
 
-# The least misfit that aligning cannot leave by itself, and how many times better the
-# run must fit when turned back. Clouds that cover few superpixels align poorly.
-_EVIDENCE, _COARSE_EVIDENCE = (0.01**2, 3.0), (0.04**2, 12.0)
-_CELLS_FOR_SHAPE = 5.0
+if TYPE_CHECKING:
+    from skcal._calibration.interface import Measurement
+
+# What a camera may have done to a frame, and how to undo it.
+_UNDO: dict[str, Callable[[Floats], Floats]] = {
+    "mirrored left to right": np.fliplr,
+    "mirrored top to bottom": np.flipud,
+    "rotated by 180°": np.flip,
+    "transposed": np.transpose,
+    "transposed about the other diagonal": lambda frame: np.flip(frame).T,
+    "rotated by 90° clockwise": np.rot90,
+    "rotated by 90° anticlockwise": lambda frame: np.rot90(frame, -1),
+}
+_ALIGNING_STEPS = 3
 _CELLS_FOR_ALIGNING = 8  # With fewer for each cloud, any frame can be made to fit.
-# Of the jitter in two means, about this share can pass for a mirror image.
+# Aligning may leave this misfit by itself, and a run that is turned back must fit so
+# many times better. Clouds that cover few superpixels need four times either.
+_LEAST_MISFIT, _TIMES_BETTER, _CELLS_FOR_SHAPE = 0.01, 3.0, 5.0
+# Of the jitter in a mean frame, about this share is no motion of all clouds together.
 _OWN_JITTER = 0.15
 # A day with 40% fewer atoms is ordinary. A camera's gain changes in steps of 2.
 # Where N scatters, the limit grows by two errors of the means, up to the second.
 _ATOM_NUMBER_FACTOR, _MOST_ATOM_NUMBER_FACTOR = 1.75, 1.9
 # Between runs at one gain, the two measures of noise never both change by this much.
-_GAIN_FACTOR = 1.3
-_CELLS_FOR_NOISE = 24  # On fewer, a cloud's smooth changes leave no noise to see.
-_QUIETEST = 0.1  # This share of the superpixels holds next to no atoms.
-# Failed shots are fewer than this share of a run that is worth keeping.
-_MOST_OUTSIDE = 0.25
-# A map has aged if it lets the clouds' jitter make this share of the variance, beyond
-# what its errors do: the second number over its training shots. By chance, seldom.
-_AGED_SHARE, _SHOTS_FOR_JITTER, _AGED_CHANCE = 0.06, 8, 1e-3
-_CHANGED = 3.0  # Times the squared change of the mean frame that jitter leaves.
-_STEADY = 0.01  # Shares that scatter by more hold a signal, which may swell the clouds.
-_BRIGHT = 0.05  # Of a cloud's peak. Fainter superpixels show mostly the camera's noise.
+_GAIN_FACTOR = 1.25
+# A map that was learned from n shots leaves this over n of the variance to the jitter.
+_SHOTS_FOR_JITTER = 8
+_STEADY = 0.02  # Radians. More noise is a signal, with which the clouds may swell.
 
 _RECALIBRATE = Message(
-    Option("skcal.recalibrate"), " corrects the map from ten or more of these shots"
+    Option("skcal.recalibrate"), " corrects the map from ten or more of these shots."
 )
 
 
-def check_camera(counts: Floats, envelope: Envelope) -> list[Finding | None]:
+def check_evaluated(
+    measured: "Measurement",
+    reference: Reference,
+    angles: Floats,
+    failed: Mask,
+    *,
+    numbers: NDArray[np.intp],
+    mapped: Floats,
+    reported: float | None = None,
+    later: bool = True,
+    atom_number_known: bool = False,
+) -> list[Finding | None]:
+    """Return what is wrong with the shots behind a figure of merit.
+
+    ``angles`` are their ``(shots, R)`` errors against the reference, in radians, and
+    ``numbers`` their places in the run. ``mapped`` holds their populations without the
+    steps between folds, which only the ``reported`` Δθ includes. Shots that were held
+    out in folds are not ``later`` than the calibration. If the figure does not rest on
+    the map's N, the ``atom_number_known`` may be any.
+    """
+    good, fault = ~failed, None
+    if good.sum() > 1:
+        plain = plain_populations(measured.counts, measured.clouds, mapped)
+        fault = reference.check(plain, mapped, good)
+        atom_number, jz = measured.atom_number[good], reference.jz[good]
+        told = reference.shares[good]
+        told[:, :2] += np.outer(jz / atom_number, 2 * JZ)
+        signal = told[:, told.std(axis=0).argmax()]
+        for column in angles[good].T:
+            fault = fault or check_drift(column, numbers[good], reported, signal)
+            fault = fault or check_offset(column, atom_number, jz)
+    changes = check_later_run(measured, angles, atom_number_known) if later else []
+    return [*_check_scene(measured), *changes, fault]
+
+
+def check_frames(measured: "Measurement") -> list[Finding | None]:
+    """Return what is wrong with the frames of a run whose N varies on purpose."""
+    camera = check_camera(measured.counts, measured.calibration)
+    return [*_check_scene(measured), *camera]
+
+
+def _check_scene(measured: "Measurement") -> list[Finding | None]:
+    counts, clouds = measured.counts, measured.clouds
+    return [
+        check_repeats(counts, clouds, measured.calibration.count_spread),
+        background_in(measured),
+        check_dividing_line(counts.mean(axis=0).reshape(clouds.grid), clouds),
+    ]
+
+
+def check_later_run(
+    measured: "Measurement",
+    angles: Floats | None = None,
+    atom_number_known: bool = False,
+) -> list[Finding | None]:
+    """Return what has changed since the calibration: in the clouds, and in the gain.
+
+    ``(shots, R)`` errors of the ``angles`` against a reference show an aged map far
+    sooner than the shares alone, which hold the atoms' own noise.
+    """
+    learned = measured.calibration
+    turned, gain = check_camera(measured.counts, learned)
+    if not (gain or atom_number_known):
+        gain = _check_atom_number(measured)
+    if turned or not (lit := _with_atoms(measured.counts, learned)).any():
+        return [turned, gain]
+    run, with_figure = measured[lit], angles is not None
+    angles = 2 * shares_of(run.populations) if angles is None else angles[lit]
+    changed = _check_in_range(run.counts, learned, with_figure)
+    return [changed or _check_aged(run, angles), gain]
+
+
+def _with_atoms(counts: Floats, learned: Calibration) -> Mask:
+    """Mark the shots with atoms. A run that is dim throughout is its own standard."""
+    totals, lit = counts @ learned.clouds.in_total, ~empty_shots(counts, learned)
+    dim = lit.mean() < 0.5 and np.quantile(totals, 1 / 4) > 2 * totals.std()
+    return ~find_empty(totals) if dim else lit
+
+
+def check_camera(counts: Floats, learned: Calibration) -> list[Finding | None]:
     """Return the findings on the orientation and the gain of ``(shots, cells)``."""
-    counts = counts[~empty_shots(counts, envelope)]
-    if not (len(counts) and is_picture(envelope.mean, envelope.clouds)):
+    counts = counts[_with_atoms(counts, learned)]
+    if not (len(counts) and is_picture(learned.mean_counts, learned.clouds)):
         return [None, None]
-    return [_check_orientation(counts, envelope), _check_gain(counts, envelope)]
+    return [_check_orientation(counts, learned), _check_gain(counts, learned)]
 
 
-def _check_orientation(counts: Floats, envelope: Envelope) -> Finding | None:
+def _check_orientation(counts: Floats, learned: Calibration) -> Finding | None:
     """Find shots whose mean fits the calibration's better if it is turned."""
-    clouds, usual = envelope.clouds, envelope.mean
-    frames = counts.mean(axis=0).reshape(clouds.grid), usual.reshape(clouds.grid)
+    clouds, usual = learned.clouds, learned.mean_counts
+    mean = counts.mean(axis=0).reshape(clouds.grid)
     covered = usual.sum() ** 2 / (usual @ usual or np.inf) / clouds.count
+    coarse = 1 if covered > _CELLS_FOR_SHAPE else 4
     if not covered or clouds.used.sum() < _CELLS_FOR_ALIGNING * clouds.count:
         return None
-    least, better = _EVIDENCE if covered > _CELLS_FOR_SHAPE else _COARSE_EVIDENCE
-    if (as_given := misfit(*frames, clouds)) < least:
+    if (as_given := _misfit(mean, usual, clouds)) < (coarse * _LEAST_MISFIT) ** 2:
         return None
-    how, turned = min(turned_misfits(*frames, clouds).items(), key=lambda item: item[1])
-    jitter = np.sum(envelope.spread**2) / (usual @ usual)
-    chance = _OWN_JITTER * jitter * (1 / len(counts) + 1 / envelope.n_shots)
-    if as_given < better * turned + chance:
+    # Each panel turns by itself, and only a square one can have been transposed.
+    panels = [mean[panel] for panel in panel_columns(clouds)]
+    turned, how = min(
+        (_misfit(np.hstack([undo(panel) for panel in panels]), usual, clouds), name)
+        for name, undo in _UNDO.items()
+        if undo(panels[0]).shape == panels[0].shape
+    )
+    jitter = _own_jitter(usual, learned.count_spread)
+    chance = jitter * (1 / len(counts) + 1 / learned.n_shots)
+    if as_given < coarse * _TIMES_BETTER * turned + chance:
         return None
     return Finding(
         "mirrored_frames",
@@ -76,108 +189,85 @@ def _check_orientation(counts: Floats, envelope: Envelope) -> Finding | None:
     )
 
 
-def _check_gain(counts: Floats, envelope: Envelope) -> Finding | None:
+def _misfit(frame: Floats, usual: Floats, clouds: Clouds) -> float:
+    """Return the share of Σ frame² that ``usual`` does not explain.
+
+    Each cloud may have any number of atoms, and all may move and swell together.
+    """
+    shapes = (clouds.members * usual).reshape(-1, *clouds.grid)
+    target, amounts = frame.ravel()[clouds.used], np.ones(clouds.count)
+    shift = np.zeros(2)
+    for step in range(_ALIGNING_STEPS + 1):  # The first finds the amounts alone.
+        moved = [ndimage.shift(shape, shift, mode="nearest") for shape in shapes]
+        whole = np.tensordot(amounts, moved, axes=1)
+        slopes = [_derivative(whole, axis) for axis in (0, 1)]
+        swelling = [_derivative(slopes[axis], axis) for axis in (0, 1)]
+        columns = np.reshape([*moved, *slopes, *swelling], (-1, frame.size))
+        basis = columns[: None if step else clouds.count, clouds.used].T
+        fit = np.linalg.lstsq(basis, target, rcond=None)[0]
+        amounts[:] = fit[: clouds.count]
+        shift -= fit[clouds.count :][:2].clip(-1, 1) if step else 0
+    return float(np.sum((target - basis @ fit) ** 2) / (target @ target or np.inf))
+
+
+def _derivative(frame: Floats, axis: int) -> Floats:
+    """Differentiate to fourth order, as clouds are only a few superpixels wide."""
+    stencil = np.array([1, -8, 0, 8, -1]) / 12
+    return ndimage.correlate1d(frame, stencil, axis, mode="nearest")
+
+
+def _own_jitter(mean: Floats, spread: Floats) -> float:
+    """Return the `_misfit` that one shot has by chance."""
+    return float(_OWN_JITTER * (spread @ spread) / (mean @ mean or np.nan))
+
+
+def _check_gain(counts: Floats, learned: Calibration) -> Finding | None:
     """Find another gain, from the noise of ``(shots, cells)`` that all hold atoms.
 
     Fewer atoms leave the noise per atom, and the noise of empty pixels, as they were.
     Another gain changes both, even if N happens to look right.
     """
-    clouds = envelope.clouds
-    few_cells = clouds.used.sum() < _CELLS_FOR_NOISE * clouds.count
-    if few_cells or min(len(counts), envelope.n_shots) < LEAST_SHOTS:
+    if learned.noise_terms is None:
         return None
-    counts = counts[evenly_spaced(len(counts), MOST_EXAMPLES)]
-    if _dark_noise_is_alike(counts, envelope) or not (noise := envelope.camera_noise()):
+    logs = np.log(noise_terms(counts, learned.clouds) / learned.noise_terms)
+    if not len(logs := logs[np.isfinite(logs).all(axis=1)]):
         return None
-    noises = fit_cloud_noise(counts, clouds, counts.mean(axis=0))
-    before, after = noise.terms, np.array([(one.dark, one.gain) for one in noises])
-    if not (len(before) and len(after) and before.all() and after.all()):
-        return None
-    if clouds.panels == 1 or len(before) != len(after):  # Panels have their own gains.
-        before, after = (
-            np.median(one, axis=0, keepdims=True) for one in (before, after)
-        )
-    dark, gain = ratios = max(after / before, key=lambda one: abs(np.log(one)).min())
+    if learned.clouds.panels == 1:  # Panels have their own gains.
+        logs = np.median(logs, axis=0, keepdims=True)
+    dark, gain = ratios = np.exp(logs[np.abs(logs).min(axis=1).argmax()])
     if not (ratios.min() > _GAIN_FACTOR or ratios.max() < 1 / _GAIN_FACTOR):
         return None
     return Finding(
         "other_gain",
         ChangedRunWarning,
-        "The noise says that an atom now gives about {gain:.2g} times the counts that "
-        "it gave in the calibration. N and Jz are off by that factor, and so the "
+        "Judging by the noise, an atom now gives about {gain:.2g} times the counts "
+        "that it gave in the calibration. N and Jz are off by that factor, and so the "
         "squeezing is wrong.",
         "Restore the gain, the exposure and the imaging light, or calibrate again.",
         numbers={"gain": float(gain), "dark_variance": float(dark)},
     )
 
 
-def _dark_noise_is_alike(counts: Floats, envelope: Envelope) -> bool:
-    """Look at each cloud's quietest superpixels, which settles most runs."""
-    spread = shape_spread(counts, envelope.clouds, counts.mean(axis=0))
-    usual, ratios = envelope.spread, []
-    for region in filter(np.any, envelope.clouds.members * usual > 0):
-        quiet = region & (usual <= np.quantile(usual[region], _QUIETEST))
-        ratios.append(median(spread[quiet] / usual[quiet]) ** 2)
-    return all(1 / _GAIN_FACTOR < ratio < _GAIN_FACTOR for ratio in ratios)
-
-
-def check_aged(
-    counts: Floats, populations: Floats, envelope: Envelope, *, was_good: bool
-) -> Finding | None:
-    """Find a map whose shares follow the jitter of the clouds, which it should cancel.
-
-    It may always have done so, and so the mean frame must have changed too: unless the
-    map ``was_good``, by more than an ordinary day's move.
-    """
-    clouds, total = envelope.clouds, populations.sum(axis=1, keepdims=True)
-    enough = len(total) >= 2 * LEAST_SHOTS and total.min() > 0
-    if not (enough and is_picture(envelope.mean, clouds)):
-        return None
-    good, mean = ~stand_out(populations / total, total[:, 0]), counts.mean(axis=0)
-    bright = mean > _BRIGHT * clouds.paint((clouds.members * mean).max(axis=1))
-    jitter = shape_changes(counts * bright, clouds, mean * bright)
-    x, y = (
-        (one / total)[good] for one in (jitter.reshape(len(total), -1), populations)
-    )
-    x, y = x - x.mean(axis=0), y - y.mean(axis=0)
-    fit, _, n_terms, _ = np.linalg.lstsq(x, y, rcond=1e-6)
-    freedom = len(y) - n_terms - 1
-    if not (0 < y.std() < _STEADY and 0 < n_terms < freedom):
-        return None
-    left = max((y - x @ fit).var() / y.var(), 1e-300)
-    share = 1 - left * (len(y) - 1) / freedom
-    frames = mean.reshape(clouds.grid), envelope.mean.reshape(clouds.grid)
-    change, scales = leftover(mean[None], clouds, envelope.mean)
-    scatter = np.sum((clouds.paint(scales) * envelope.spread) ** 2)
-    if not (
-        share > _AGED_SHARE + _SHOTS_FOR_JITTER / envelope.n_shots
-        and special.betainc(freedom / 2, n_terms / 2, left) < _AGED_CHANCE
-        and np.sum(change**2) > _CHANGED * scatter * (1 / len(y) + 1 / envelope.n_shots)
-        and (was_good or misfit(*frames, clouds) > _EVIDENCE[0])
-    ):
-        return None
-    return Finding(
-        "aged_map",
-        ChangedRunWarning,
-        "The map no longer cancels the jitter of the clouds, which makes up "
-        "{share:.0%} of the variance of these shots. The efficiency has changed, or "
-        "the clouds have moved, so the mean is probably off too.",
-        Message(_RECALIBRATE, "."),
-        numbers={"share": float(share)},
-    )
-
-
-def check_atom_number(
-    atom_numbers: Floats, usual: float, n_trained: int
-) -> Finding | None:
-    """Find a run's N far from ``usual``, the mean of ``n_trained`` like shots."""
-    if not usual > 0:
-        return None
-    ratio = atom_numbers.mean() / usual
-    scatter = atom_numbers.std() / (abs(atom_numbers.mean()) or np.inf)
-    chance = 2 * scatter * np.sqrt(1 / len(atom_numbers) + 1 / n_trained)
+def _check_atom_number(measured: "Measurement") -> Finding | None:
+    """Find a run whose N is far from that of the training shots."""
+    learned = measured.calibration
+    if not (lit := ~empty_shots(measured.counts, learned)).any():
+        return Finding(
+            "run_without_atoms",
+            ChangedRunWarning,
+            "All {n_shots} shots have less than a twentieth of the calibration's "
+            "counts. Either they hold no atoms, or the gain is far lower.",
+            "Check that these are the frames with atoms, that the signal comes before "
+            "the background, and that the gain is the calibration's.",
+            numbers={"n_shots": len(lit)},
+        )
+    # The populations may have been scaled to a stated N, so they are counted anew.
+    numbers = learned.populations(measured.counts[lit]).sum(axis=1)
+    ratio = numbers.mean() / (learned.atom_number or np.nan)
+    scatter = numbers.std() / (abs(numbers.mean()) or np.inf)
+    chance = 2 * scatter * np.sqrt(1 / len(numbers) + 1 / learned.n_shots)
     limit = min(_ATOM_NUMBER_FACTOR * (1 + chance), _MOST_ATOM_NUMBER_FACTOR)
-    if 1 / limit < ratio < limit:
+    if not learned.atom_number > 0 or 1 / limit < ratio < limit:
         return None
     return Finding(
         "other_atom_number",
@@ -190,13 +280,24 @@ def check_atom_number(
     )
 
 
-def check_in_range(outside: Mask, moved: float, resized: float) -> Finding | None:
-    """Find a run with many shots ``outside`` the calibration's range.
+def _check_in_range(
+    counts: Floats, learned: Calibration, with_figure: bool
+) -> Finding | None:
+    """Find a run in which over a quarter of the shots lie outside the training range.
 
-    The clouds have ``moved`` by so many widths, and are ``resized`` by this share.
+    Clouds that only jitter more add noise, which a figure shows by itself. So
+    ``with_figure`` the mean frame must lie outside too.
     """
-    if outside.mean() <= _MOST_OUTSIDE:
+    means = np.array([learned.mean_counts, counts.mean(axis=0)])
+    if with_figure and not unknown_shape(means, learned)[1]:
         return None
+    if (outside := unknown_shape(counts, learned)).mean() <= 1 / 4:
+        return None
+    totals, centres, widths = cloud_moments(means, learned.clouds)
+    changes = np.abs([centres[1] - centres[0], widths[1] - widths[0]]) / widths[0]
+    seen = (totals > totals.max() / 100).all(axis=0)
+    seen &= is_picture(learned.mean_counts, learned.clouds)
+    moved, resized = np.fmax.reduce(changes[:, seen], axis=(1, 2), initial=0).tolist()
     return Finding(
         "run_out_of_range",
         ChangedRunWarning,
@@ -207,7 +308,6 @@ def check_in_range(outside: Mask, moved: float, resized: float) -> Finding | Non
         Message(
             "Look at the frames for stray light or damage. If the change is to stay, ",
             _RECALIBRATE,
-            ".",
         ),
         numbers={
             "n_outside": int(outside.sum()),
@@ -218,13 +318,43 @@ def check_in_range(outside: Mask, moved: float, resized: float) -> Finding | Non
     )
 
 
-def no_atoms(n_shots: int) -> Finding:
-    """Describe a run in which every shot is empty."""
+def _check_aged(run: "Measurement", angles: Floats) -> Finding | None:
+    """Find ``(shots, R)`` angles that follow the jitter, which the map should cancel.
+
+    It may always have done so. So the map must have been learned, and the mean frame
+    must have changed by more than a move of the clouds.
+    """
+    learned, clouds, total = run.calibration, run.clouds, run.atom_number
+    usual, weights = learned.mean_counts, learned.weights[clouds.used]
+    flat = np.ptp(weights) < np.abs(weights).max() / 100
+    enough = len(total) >= 2 * LEAST_SHOTS and total.min() > 0
+    if flat or not (enough and is_picture(usual, clouds)):
+        return None
+    good = ~stand_out(angles, total)
+    counts, y = run.counts[good], angles[good] - angles[good].mean(axis=0)
+    x = cloud_jitter(counts, clouds)[0].reshape(len(y), -1) / total[good, None]
+    fit, _, n_terms, _ = np.linalg.lstsq(x := x - x.mean(axis=0), y, rcond=ROUNDING)
+    freedom = len(y) - n_terms - 1
+    if not (0 < y.std() < _STEADY and 0 < n_terms < freedom):
+        return None
+    left = (y - x @ fit).var() / y.var()
+    share = 1 - left * (len(y) - 1) / freedom
+    sigmas = as_sigmas(special.betainc(freedom / 2, n_terms / 2, left))
+    if not matters(
+        sigmas, 1, cost_of_share(share - _SHOTS_FOR_JITTER / learned.n_shots)
+    ):
+        return None
+    mean = counts.mean(axis=0)
+    chance = _own_jitter(usual, learned.count_spread) / learned.n_shots
+    chance += _own_jitter(mean, shape_spread(counts, clouds, mean)) / len(y)
+    if not _misfit(mean, usual, clouds) > _TIMES_BETTER * chance:
+        return None
     return Finding(
-        "run_without_atoms",
+        "aged_map",
         ChangedRunWarning,
-        "None of the {n_shots} shots holds atoms, by the calibration's standard.",
-        "Check that these are the frames with atoms, that the signal comes before the "
-        "background, and that the gain is the calibration's.",
-        numbers={"n_shots": n_shots},
+        "The map has aged: it no longer cancels the jitter of the clouds, which now "
+        "makes up {share:.0%} of the variance of these shots. The camera's efficiency "
+        "has changed, or the clouds have moved, so the mean is probably off too.",
+        _RECALIBRATE,
+        numbers={"share": float(share)},
     )

@@ -1,106 +1,48 @@
-"""Guards on a few new shots, which an old map helps to judge."""
+"""Checks on the few new shots of a recalibration, and on what they did to the map."""
+
+from typing import Any
 
 import numpy as np
 
-from skcal._calibration.cost import Problem, Solution
+from skcal._calibration.failed_shots import failed_in_recalibration as find_failed_shots  # noqa: F401
 from skcal._calibration.smoothing import Choice
 from skcal._checks.later_run import check_camera
-from skcal._checks.training_range import Envelope, damaged_shots, empty_shots
+from skcal._checks.rule import cost_of_factor, matters
 from skcal._findings import Finding, FindingError, Message, Option
-from skcal._statistics import MAD_TO_SIGMA, Mask, least_deviations
+from skcal._statistics import Mask
 from skcal.exceptions import (
     ChangedRunWarning,
-    FailedShotWarning,
     MirroredFramesWarning,
     ResponseWarning,
     TrainingShotsWarning,
     UnrelatedReferenceWarning,
 )
 
-_LEAST_SHOTS = 3
-# A shot has failed beyond so many σ. More are added where few shots must tell σ.
-_FAILED_SIGMAS, _FEW_SHOTS_SIGMAS, _SHOTS_IN_FLOOR = 4.5, 40.0, 10
-_MOST_DAMAGED = 0.3  # More than this share of odd frames is a change, not damage.
 # Clouds that are displaced on purpose give an aged map a few times its old noise.
 _TIMES_FLOOR = 5.0
 _MOST_AGEING = 1.6  # Of one cloud's gain over another's: an offset of 230 mrad.
 _HALF_TURN = 2.5  # Radians, or more.
-_NOTABLE_GAIN = 0.04
-# Shots that clearly respond less than this do not follow the reference at all.
-_LEAST_RESPONSE, _SIGMAS = 0.2, 3.0
 
 
-def check_same_camera(counts: np.ndarray, envelope: Envelope) -> Finding | None:
-    """Refuse frames that are turned, and find another gain."""
-    turned, gain = check_camera(counts, envelope)
-    if turned:
-        raise FindingError(turned)
-    return gain
-
-
-def find_failed_shots(shots: Problem, envelope: Envelope, floor: float) -> Mask:
-    """Mark the shots that are empty, damaged, or far from the others by the old map.
-
-    ``floor`` is the old model's noise over √N, or NaN.
-    """
-    assert shots.old_map is not None
-    failed = empty_shots(shots.counts, envelope)
-    damaged = damaged_shots(shots.counts, envelope)
-    failed |= damaged & (damaged[~failed].sum() <= _MOST_DAMAGED * len(shots))
-    if (~failed).sum() >= _LEAST_SHOTS:
-        failed[~failed] = _far_out(shots.select(~failed), floor)
-    if (n_good := int((~failed).sum())) < _LEAST_SHOTS + shots.offsets.shape[1]:
-        raise FindingError(
-            Finding(
-                "too_few_shots",
-                FailedShotWarning,
-                "Only {n_good} of {n_shots} shots are fit for a recalibration.",
-                "Take ten or more with atoms, as the calibration's were taken.",
-                numbers={"n_good": n_good, "n_shots": len(shots)},
-            )
-        )
-    return failed
-
-
-def _far_out(shots: Problem, floor: float) -> Mask:
-    """Judge the old map's residuals, less the offset that its age has given them."""
-    assert shots.old_map is not None
-    atoms = np.abs(shots.counts * shots.clouds.in_total @ shots.old_map)
-    root = np.sqrt(atoms)[:, None]
-    no_offsets = np.zeros(shots.offsets.shape[1])
-    misses = shots.residuals(Solution(shots.old_map, no_offsets, 1.0)) / root
-    terms = np.column_stack([atoms, shots.offsets]) / root
-    for miss in misses.T:
-        miss -= terms @ least_deviations(terms, miss)
-    # The fit has put one residual to 0 for each of its terms.
-    sizes = np.sort(np.abs(misses), axis=0)[min(terms.shape[1], len(shots) - 1) :]
-    sigma = np.fmax(MAD_TO_SIGMA * np.median(sizes), floor)
-    n_telling = len(sizes) + _SHOTS_IN_FLOOR * np.isfinite(floor)
-    limit = (_FAILED_SIGMAS + _FEW_SHOTS_SIGMAS / n_telling) * sigma
-    return np.abs(misses).max(axis=1) > max(limit, 1e-9)
-
-
-def require_small_change(choice: Choice) -> None:
-    """Refuse a change of the clouds' relative gains that no ageing explains."""
+def check_small_change(choice: Choice) -> Finding | None:
+    """Find a change of the clouds' relative gains that no ageing explains."""
     shots = choice.problem
-    assert shots.old_map is not None
-    new, old = (
-        shots.clouds.totals(shots.mean_counts() * m)
-        for m in (choice.solution.gamma, shots.old_map)
+    maps = np.array([choice.solution.gamma, shots.old_map])
+    new, old = shots.clouds.totals(shots.mean_counts() * maps)
+    # A faint cloud's sum is a small difference, which any change of the map upsets.
+    bright = old >= min(old.max() / 100, old.max())
+    factors = new[bright] / old[bright]
+    if shots.clouds.panels > 1 or not factors.max() > _MOST_AGEING * factors.min():
+        return None
+    return Finding(
+        "not_the_same_scene",
+        MirroredFramesWarning,
+        "To suit these shots, the clouds' weights would have to change by the factors "
+        "{factors}. A camera does not age so much.",
+        "Check that the frames are not mirrored, and that y is theirs. Without y they "
+        "must be prepared with no signal. Or calibrate afresh.",
+        numbers={"factors": factors.round(2).tolist()},
     )
-    factors = new[old > 0] / old[old > 0]
-    if shots.clouds.panels == 1 and factors.max() > _MOST_AGEING * factors.min():
-        raise FindingError(
-            Finding(
-                "not_the_same_scene",
-                MirroredFramesWarning,
-                "To suit these shots, the clouds' weights would have to change by the "
-                "factors {factors}, which no ageing explains.",
-                "Check that the frames are not mirrored, and that y is theirs. Without "
-                "y they must be prepared with no signal. Or calibrate afresh.",
-                numbers={"factors": factors.round(2).tolist()},
-            )
-        )
 
 
 def check_new(seen: Mask) -> Finding | None:
@@ -145,9 +87,9 @@ def check_absorbed(choice: Choice, floor: float) -> Finding | None:
     return Finding(
         "absorbed_signal",
         ChangedRunWarning,
-        "The new map reads these shots {absorbed_mrad:.1f} mrad otherwise than the old "
-        "one. Without a reference that is put down to the camera, so any real signal "
-        "in them has been absorbed into the map.",
+        "On these shots the new map's angle differs from the old map's by "
+        "{absorbed_mrad:.1f} mrad. Without a reference, skcal takes that for a change of "
+        "the camera, so any real signal in them has been absorbed into the map.",
         "Make sure that they were prepared as the calibration's were, with no signal; "
         "or give a reference.",
         numbers={"absorbed_mrad": 1e3 * float(absorbed)},
@@ -171,13 +113,15 @@ def check_followed(choice: Choice, floor: float) -> Finding | None:
     )
 
 
-def check_scale(factor: float, error: float, corrected: bool) -> Finding | None:
-    """Describe a response that has changed. Refuse one that is gone."""
-    finding = Finding(
+def check_new_response(factor: float, error: float, corrected: bool) -> Finding | None:
+    """Find a response to the reference that is not the old map's."""
+    if not matters(factor - 1, 0, cost_of_factor(max(factor, 0) ** 0.5)):
+        return None
+    return Finding(
         "response",
         ResponseWarning,
-        "These shots respond to the reference by {factor:.2f} ± {error:.2f} of what "
-        "the old map expects. N has "
+        "In these shots the frames' Jz moves {factor:.2f} ± {error:.2f} times as far "
+        "with the reference as it did in the calibration. N has "
         + ("been corrected for that." if corrected else "not been corrected."),
         Message(
             "Check the camera's gain, the reference's unit and order, and ",
@@ -186,6 +130,25 @@ def check_scale(factor: float, error: float, corrected: bool) -> Finding | None:
         ),
         numbers={"factor": factor, "error": error},
     )
-    if factor + _SIGMAS * error < _LEAST_RESPONSE:
-        raise FindingError(finding)
-    return finding if abs(factor - 1) > _NOTABLE_GAIN else None
+
+
+# These go once `recalibrate` raises by itself.
+
+
+def check_same_camera(counts: Any, learned: Any) -> Finding | None:
+    turned, gain = check_camera(counts, learned)
+    if turned:
+        raise FindingError(turned)
+    return gain
+
+
+def require_small_change(choice: Choice) -> None:
+    if found := check_small_change(choice):
+        raise FindingError(found)
+
+
+def check_scale(factor: float, error: float, corrected: bool) -> Finding | None:
+    found = check_new_response(factor, error, corrected)
+    if found and factor + 3 * error < 0.2:
+        raise FindingError(found)
+    return found

@@ -6,14 +6,12 @@ from scipy import optimize, special
 
 from skcal._calibration.cost import Problem, share_errors, shares_of
 from skcal._calibration.failed_shots import Screening
-from skcal._calibration.line_fit import ROUNDING, LineFit
 from skcal._calibration.smoothing import Choice
 from skcal._checks.rule import LEAST_SHOTS, SIGMAS, matters
 from skcal._findings import Finding, Message, Option, renumber
 from skcal._frames.shapes import is_picture, leftover
-from skcal._statistics import MAD_TO_SIGMA, Floats, Mask, median
+from skcal._statistics import MAD_TO_SIGMA, ROUNDING, Floats, LineFit, Mask, median
 from skcal.exceptions import (
-    ResponseWarning,
     SwappedRegionsWarning,
     UnrelatedReferenceWarning,
 )
@@ -314,28 +312,3 @@ def counting_noise(shots: Problem) -> float:
     noisy = usual + clouds.populations(leftover(shots.counts, clouds, mean)[0] * board)
     errors = share_errors(noisy, np.broadcast_to(usual / usual.sum(), noisy.shape))
     return float(np.sqrt(np.mean(errors**2)))
-
-
-_RESPONSE_TOLERANCE = 0.22
-
-
-def check_response(response: float, error: float, expected: float) -> Finding | None:
-    """Find a slope of Jz on the reference that the calibration does not account for.
-
-    ``expected`` is the map's N over the true one, as far as training could tell.
-    """
-    if not abs(response / expected - 1) > _RESPONSE_TOLERANCE + 2 * error / expected:
-        return None
-    return Finding(
-        "response",
-        ResponseWarning,
-        "Jz responds to the reference with slope {response:.2f} ± {error:.2f}, not "
-        "{expected:.2f}, so N is biased by about that ratio, and the QPN limit and the "
-        "squeezing are in doubt.",
-        Message(
-            "Check the reference's units and order, the camera's gain and any ",
-            Option("atom_number"),
-            " that you gave.",
-        ),
-        numbers={"response": response, "error": error, "expected": expected},
-    )

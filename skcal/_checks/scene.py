@@ -1,63 +1,84 @@
-"""Guards on the mean frame: unclear clouds, background, and a line through a cloud."""
+"""Checks on what the frames show: repeats, background, and the clouds' regions."""
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from skcal._findings import Finding, FindingError, Message, Option
+from skcal._calibration.calibration import Calibration
+from skcal._calibration.cost import Problem, shares_of
+from skcal._calibration.curve import error_of_sum
+from skcal._calibration.failed_shots import find_empty
+from skcal._checks.rule import LEAST_SHOTS, SIGMAS, cost_of_factor, matters
+from skcal._findings import Finding, Message, Option
 from skcal._frames.clouds import IGNORED, Clouds
-from skcal._frames.find_clouds import find_clouds
-from skcal._frames.shapes import is_picture, panel_columns
-from skcal._statistics import Floats, median, robust_std
-from skcal.exceptions import BackgroundWarning, DividingLineWarning
+from skcal._frames.shapes import find_repeats, is_picture, panel_columns, shape_spread
+from skcal._statistics import Floats, LineFit, Mask, median, robust_std
+from skcal.exceptions import (
+    BackgroundWarning,
+    DamagedFrameWarning,
+    DividingLineWarning,
+    ResponseWarning,
+)
 
-# Half of the 5% that must be caught, as uneven background is underestimated.
-_BACKGROUND_SHARE = 0.025
-# In one of several clouds, this much fakes 0.2 dB. A cloud that is nearly empty is
-# judged as if it had the second share of all counts.
-_BACKGROUND_OF_CLOUD, _EMPTY_CLOUD = 0.05, 0.005
-# With few atoms, the camera's noise would pass for a pedestal. So this many errors
-# are taken off the plateau's mean, and this many of one superpixel's off the corners.
-_NOISE_SIGMAS, _CORNER_SIGMAS = 3.5, 1.3
+if TYPE_CHECKING:
+    from skcal._calibration.interface import Measurement
+
+_EMPTY_CLOUD = 0.005  # No cloud is judged as having a smaller share of all counts.
+_CORNER_SIGMAS = 1.3  # So much of a superpixel's noise is taken off the corners.
 # Twice what alpha="auto" allows, so it is met only by a forced or a hopeless fit.
 _FAINT_EXCESS = 0.04
 # A Gaussian cloud is at this share of its peak 2 widths out, beyond which lie 2%.
 _DENSITY_AT_LINE = 0.13
-# Two clouds on fewer superpixels show no gap, and on this many show it clearly.
-_LEAST_ACROSS, _FINE_ACROSS = 6, 12
+# Two clouds on fewer superpixels show no gap, and on twice as many show it clearly.
+_LEAST_ACROSS = 6
 _AROUND = np.array([[1.0, 1, 1], [1, 0, 1], [1, 1, 1]])
-_GIVE_CLOUDS = Message("Give ", Option("clouds"), " as a number or as labels")
+
+_SAME_SHARES = 0.01  # In the logarithm of their ratio.
+_STEADY = 0.03  # Shots whose share scatters by less were prepared alike.
+# One camera sees two regions alike to within this factor, and rarely twice as far off.
+_ALIKE = np.log(1.26)
+# A share of unsqueezed atoms scatters by 0.22/√N if the total is taken for ↓, and by
+# 0.44/√N between two detectors whose gains differ twofold.
+_TOO_QUIET = 0.33
+_STILL = 0.2  # Through a scan the total changes by less than this share of ↑'s change.
 
 
-def label_clouds(
-    mean_map: Floats, n_clouds: int | None = None, *, expected: int | None = None
-) -> tuple[NDArray[np.intp], Finding | None]:
-    """Return the labels of `find_clouds`, and a finding on any peaks in doubt."""
-    try:
-        labels, doubtful = find_clouds(mean_map, n_clouds, expected=expected)
-    except ValueError as error:
-        remedy = Message(
-            _GIVE_CLOUDS,
-            ", or lower ",
-            Option("block_size"),
-            " if clouds merge. Atoms must be brighter than the field, so absorption "
-            "frames need their optical density.",
-        )
-        unclear = Finding("unclear_clouds", DividingLineWarning, str(error), remedy)
-        raise FindingError(unclear) from None
-    doubt = Finding(
-        "doubtful_cloud",
-        DividingLineWarning,
-        "{n_clouds} clouds are counted. There may be more at the superpixels (row, "
-        "column) {places}: a faint peak is left out, and one that is barely apart is "
-        "counted with its neighbour.",
-        Message(_GIVE_CLOUDS, " to settle it."),
-        numbers={"n_clouds": int(labels.max()) + 1, "places": doubtful},
+def check_repeats(
+    counts: Floats, clouds: Clouds, spread: Floats | None = None
+) -> Finding | None:
+    """Find ``(shots, cells)`` that repeat. ``spread`` is the calibration's, if any."""
+    if not (repeats := find_repeats(counts, clouds, spread)).any():
+        return None
+    return Finding(
+        "repeated_shots",
+        DamagedFrameWarning,
+        "{n_repeats} of {n_shots} shots are identical to an earlier one: {shots}. Real "
+        "frames never repeat exactly, so the camera has handed back an old picture or "
+        "a file was copied. Repeats add no information and can pass for squeezing.",
+        "Check the camera's buffer and trigger, and drop the repeated shots. To count "
+        "a shot twice on purpose, use sample_weight.",
+        tuple(np.flatnonzero(repeats)),
+        {"n_repeats": int(repeats.sum()), "n_shots": len(repeats)},
     )
-    return labels, doubt if doubtful else None
 
 
-def _pedestal(mean_map: Floats, used: NDArray[np.bool_], noise: Floats) -> float:
+def check_scene(learned: Calibration, mean_map: Floats) -> list[Finding | None]:
+    """Return the findings on the background and the dividing line of a fit."""
+    spread, clouds = learned.count_spread, learned.clouds
+    background = check_background(mean_map, clouds, spread, learned.n_shots)
+    return [background, check_dividing_line(mean_map, clouds)]
+
+
+def background_in(shots: "Measurement") -> Finding | None:
+    """Find background in measured shots, or too much of it taken off."""
+    counts, clouds, mean = shots.counts, shots.clouds, shots.counts.mean(axis=0)
+    spread = shape_spread(counts, clouds, mean)
+    return check_background(mean.reshape(clouds.grid), clouds, spread, len(counts))
+
+
+def _pedestal(mean_map: Floats, used: Mask, noise: Floats) -> float:
     """Return the level that surely lies under the clouds, of either sign.
 
     A pedestal shows as a plateau among the dimmest superpixels, whereas the tails of
@@ -70,24 +91,29 @@ def _pedestal(mean_map: Floats, used: NDArray[np.bool_], noise: Floats) -> float
     # The last row and column may be remainders, smaller than the other blocks.
     full = maps[:, *(slice(-1 if n > 4 else None) for n in maps[0].shape)]
     values, around, noise = full[:, ~np.isnan(full[0])]
-    if len(values) < 12 or any(1 < n < 5 for n in maps[0].shape):
+    if len(values) < 2 * _LEAST_ACROSS or any(1 < n <= 4 for n in maps[0].shape):
         return 0.0  # So coarse a grid has no superpixel without atoms.
     dark = np.argsort(around)[: len(values) // 4]
     level = median(values[dark])
-    error = np.sort(noise[dark])[len(dark) // 5]  # Without the jitter of any tails.
-    dimmest, dim = np.sort(values)[[len(values) // 20, len(dark)]]
+    error = np.sort(noise[dark])[len(dark) // 4]  # Without the jitter of any tails.
+    dimmest, dim = _dim_levels(values)
     low, high = dimmest - (dim - dimmest) / 4 - 2 * error, dim + 3 * error
     # With few atoms that is too coarse. A plateau that is as flat as its noise allows
     # can be averaged, but for the noise that all its superpixels share.
     scatter = robust_std(values[dark]) ** 2
     if scatter < 2 * error**2:
         shared = max(error**2 - 2 * scatter, 0)
-        doubt = _NOISE_SIGMAS * np.sqrt(error**2 / len(dark) + shared / 2)
+        doubt = SIGMAS * np.sqrt(error**2 / len(dark) + shared / 2)
         low, high = max(low, level - doubt), min(high, level + doubt)
-    if min(full[0].shape) > 6:  # A sloping one is judged by its flat corners.
+    if min(full[0].shape) > _LEAST_ACROSS:  # A slope is judged by its flat corners.
         corners = np.fmax(_flat_corners(maps[0]), _flat_corners(full[0]))
         low = max(low, corners.mean() - _CORNER_SIGMAS * error)
     return float(high if high < 0 else max(low, 0))
+
+
+def _dim_levels(values: Floats) -> Floats:
+    """Return the levels under which lie a twentieth and a quarter of the values."""
+    return np.sort(values, axis=None)[[values.size // 20, values.size // 4]]
 
 
 def _flat_corners(mean_map: Floats) -> Floats:
@@ -101,23 +127,16 @@ def check_background(
     mean_map: Floats, clouds: Clouds, spread: Floats, n_shots: int
 ) -> Finding | None:
     """Find background in the counts, or too much of it taken off, in any panel."""
-    totals = np.abs(clouds.totals(mean_map.ravel()))
-    simple, n_cells = clouds.count == 2 and clouds.panels == 1, mean_map.size
-    if not (totals.any() and is_picture(mean_map, clouds)):
-        return None
-    # A quick look at the dim superpixels and the corners settles most pairs of clouds.
-    dim = np.sort(mean_map, axis=None)[[n_cells // 20, n_cells // 4]]
-    corners = mean_map[*(slice(None, None, max(n - 2, 1)) for n in clouds.grid)]
-    most = max(np.abs(dim).max(), corners.max()) * n_cells / totals.sum()
-    if simple and clouds.used.all() and most < _BACKGROUND_SHARE:
+    signed = clouds.totals(mean_map.ravel())
+    if not ((total := np.abs(signed).sum()) and is_picture(mean_map, clouds)):
         return None
     noise, levels = spread.reshape(clouds.grid) / n_shots**0.5, np.empty(clouds.grid)
     for panel in panel_columns(clouds):
         used = clouds.labels[panel] != IGNORED
         levels[panel] = _pedestal(mean_map[panel], used, noise[panel])
+    # These are less their errors already. Counts that are no atoms flatten the slope.
     pedestals = clouds.totals(levels.ravel())
-    shares = pedestals / totals.sum()
-    if (share := float(shares.clip(0).sum())) > _BACKGROUND_SHARE:
+    if matters(share := pedestals.clip(0).sum() / total, 0, cost_of_factor(1 - share)):
         return Finding(
             "background",
             BackgroundWarning,
@@ -125,29 +144,36 @@ def check_background(
             "so Δθ reads too small: squeezing that is not there.",
             "Subtract it: give signal and background pairs, or "
             "SuperpixelBinner(background=...).",
-            numbers={"share": share},
+            numbers={"share": float(share)},
         )
-    if (share := float(-shares.clip(max=0).sum())) > _BACKGROUND_SHARE:
+    if matters(
+        share := (-pedestals).clip(0).sum() / total, 0, cost_of_factor(1 + share)
+    ):
         return Finding(
             "negative_background",
             BackgroundWarning,
-            "Empty superpixels are negative, by {share:.0%} of all counts, which "
-            "biases N and Δθ.",
+            "The superpixels without atoms are below zero, by {share:.0%} of all "
+            "counts. That biases N and Δθ.",
             "Check that the background is subtracted only once, and that the signal "
             "frame comes first in each pair.",
-            numbers={"share": share},
+            numbers={"share": float(share)},
         )
-    # A pedestal that is little of all counts may be much of one cloud's.
-    shares = np.abs(pedestals) / totals.clip(_EMPTY_CLOUD * totals.sum())
-    if simple or shares.max() <= _BACKGROUND_OF_CLOUD:
+    # A pedestal that is little of all counts may be much of one cloud's, and may even
+    # take its sum below zero. The noise to expect of a cloud goes as its root.
+    several = clouds.count > 2 or clouds.panels > 1
+    below = -signed - SIGMAS * clouds.totals(noise.ravel())
+    shares = np.maximum(np.abs(pedestals) * several, below)
+    shares /= np.abs(signed).clip(_EMPTY_CLOUD * total)
+    if not matters(share := shares.max(), 0, cost_of_factor(np.sqrt(1 + share))):
         return None
     return Finding(
         "cloud_background",
         BackgroundWarning,
-        "Background, left in or taken off too far, makes up {share:.0%} of cloud "
-        "{cloud}. That biases its share, and can pass for squeezing.",
-        "Subtract the background in full, or give tighter labels.",
-        numbers={"share": float(shares.max()), "cloud": int(shares.argmax())},
+        "The counts of cloud {cloud} are off by at least {share:.0%}, because "
+        "background was left in or too much was subtracted. That biases its share, and "
+        "can pass for squeezing.",
+        "Subtract the background in full and no more, or give tighter labels.",
+        numbers={"share": float(share), "cloud": int(shares.argmax())},
     )
 
 
@@ -167,7 +193,7 @@ def check_faint_excess(share: float) -> Finding | None:
 
 def check_dividing_line(mean_map: Floats, clouds: Clouds) -> Finding | None:
     """Find many atoms where the regions of two clouds meet."""
-    low, dim = np.sort(mean_map, axis=None)[[mean_map.size // 20, mean_map.size // 4]]
+    low, dim = _dim_levels(mean_map)
     # Noise reaches about as far above the empty field as it does below zero.
     density = (mean_map - max(dim, 0) - 2 * max(min(dim, 0) - low, 0)).clip(0)
     worst = max(
@@ -212,6 +238,72 @@ def _density_at_line(density: Floats, labels: NDArray[np.intp]) -> float:
             density[both].max() or np.inf
         )
         # Coarse blocks carry the clouds' tails up to the line.
-        limit = _DENSITY_AT_LINE * max(_FINE_ACROSS / across, 1)
+        limit = _DENSITY_AT_LINE * max(2 * _LEAST_ACROSS / across, 1)
         worst = max(worst, share * (across >= _LEAST_ACROSS and share > limit))
     return worst
+
+
+def check_readout(shots: Problem, coef: Floats, atom_number: float) -> Finding | None:
+    """Find two regions that hold something else than the ``readout`` says."""
+    clouds, two_clouds = shots.clouds, shots.clouds.readout == "down_up"
+    regions = clouds.totals(shots.counts)
+    used = ~find_empty(regions.sum(axis=1)) & (shots.weights > 0)
+    if clouds.count != 2 or used.sum() < LEAST_SHOTS or not atom_number > 0:
+        return None
+    share = shares_of(regions[used])[:, 1]
+    # The scatter is taken far out, since most shots of a decaying flop are alike too.
+    scatter = np.sort(np.abs(share - median(share)))[-2 - len(share) // LEAST_SHOTS] / 2
+    if scatter > _STEADY:
+        wrong = two_clouds and _one_region_stays(regions[used], share)
+    else:
+        up = median((shots.shares[:, 1] + shots.reference / atom_number)[used])
+        up, usual = np.clip([up, median(share)], _SAME_SHARES, 1 - _SAME_SHARES)
+        # The regions' ratio: of two clouds, of ↑ to all atoms, and of those swapped.
+        off = np.abs(np.log(np.array([up / (1 - up), up, 1 / up]) * (1 / usual - 1)))
+        # Detectors and panels have gains of their own, so there the noise must tell.
+        quiet = two_clouds * _TOO_QUIET / atom_number**0.5
+        telling = scatter < quiet or (
+            clouds.panels == 1 and is_picture(shots.mean_counts(), clouds)
+        )
+        wrong = telling and off.min() < _ALIKE and off[1 - two_clouds] > 2 * _ALIKE
+        if off[0] < _SAME_SHARES and not shots.reference.any():
+            # The shares are plain counting's own, so only two to one and quiet tells.
+            mapped = shares_of(clouds.totals(shots.counts[used] * coef))[:, 1]
+            two_to_one = abs(abs(np.log2(1 / usual - 1)) - 1) < 2 * _ALIKE
+            wrong = two_to_one and mapped.std() < quiet
+    if not wrong:
+        return None
+    return Finding(
+        "other_readout",
+        ResponseWarning,
+        "One region seems to hold all atoms, and the other ↑. Taken for two clouds, "
+        "unsqueezed atoms then show up to 6 dB of squeezing."
+        if two_clouds
+        else "The regions do not seem to hold all atoms and ↑, in that order.",
+        Message(
+            "Give ",
+            Option("readout", "up_total"),
+            " if, and only if, one region holds all atoms, and set ",
+            Option("regions"),
+            " to the side of ↑.",
+        ),
+    )
+
+
+def _one_region_stays(regions: Floats, share: Floats) -> bool:
+    """Say whether one of ``(shots, 2)`` stays as the share changes, as a total does.
+
+    Atoms that leave one cloud arrive in the other. A slow change of N could make up for
+    them, so none counts.
+    """
+    slow = np.linspace(-1, 1, len(share)) ** np.array([[1], [2]])
+    lines = [LineFit(one, share, np.ones(len(share)), slow) for one in regions.T]
+    slopes, mean = np.abs([line.slope for line in lines]), regions.mean(axis=0)
+    # N may wander from shot to shot, which a line's own error does not allow for.
+    errors = [
+        error_of_sum(line.miss * line.expected * line.slope) / np.sum(line.expected**2)
+        for line in lines
+        if abs(line.slope) > 0
+    ]
+    limits = _STILL * slopes[::-1] * mean.min() / mean[::-1].clip(np.finfo(float).tiny)
+    return len(errors) < 2 or bool((slopes + SIGMAS * np.array(errors) < limits).any())

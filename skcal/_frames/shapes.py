@@ -4,15 +4,15 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from skcal._checks.rule import LEAST_SHOTS
 from skcal._frames.clouds import Clouds
-from skcal._statistics import Floats, Mask, median
+from skcal._statistics import ROUNDING, Floats, Mask, median
 
 # A line through a Gaussian cloud, to 2.8 widths on each side, is this full on average.
 _FULLEST_PROFILE = 0.45
 _BRIGHT = 0.03  # Of a cloud's peak. Fainter superpixels show mostly the camera's noise.
+_FEW_COUNTS = 100  # A shot of fewer whole counts may repeat by nature.
 _SHOTS_FOR_NOISE = 100  # So many tell a cloud's noise to a few percent.
 
 
@@ -48,7 +48,7 @@ class Moments(NamedTuple):
     widths: Floats  # (..., K, 2), standard deviations, NaN if there is none
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=4)
 def _places(grid: tuple[int, int]) -> Floats:
     """Return each superpixel's row and column, as ``(2, cells)``."""
     return np.indices(grid, dtype=np.float64).reshape(2, -1)
@@ -60,7 +60,7 @@ def cloud_moments(counts: Floats, clouds: Clouds) -> Moments:
     sums = _weighted_sums(counts, clouds, np.array([clouds.used, *places, *places**2]))
     means = sums / np.where(sums[..., :1] > 0, sums[..., :1], np.nan)
     variances = means[..., 3:] - means[..., 1:3] ** 2
-    widths = np.sqrt(np.where(variances > 1e-9, variances, np.nan))
+    widths = np.sqrt(np.where(variances > ROUNDING, variances, np.nan))
     return Moments(sums[..., 0], means[..., 1:3], widths)
 
 
@@ -158,12 +158,6 @@ def noise_terms(counts: Floats, clouds: Clouds) -> Floats:
     return np.where(terms > 0, terms, np.nan)
 
 
-def derivative(frame: Floats, axis: int) -> Floats:
-    """Differentiate to fourth order, as clouds are only a few superpixels wide."""
-    stencil = np.array([1, -8, 0, 8, -1]) / 12
-    return ndimage.correlate1d(frame, stencil, axis, mode="nearest")
-
-
 def fingerprints(counts: Floats) -> Floats:
     """Return one number for each shot that no other shot is likely to share."""
     return counts @ (2 + np.cos(np.arange(counts.shape[1]) ** 1.5))
@@ -171,5 +165,42 @@ def fingerprints(counts: Floats) -> Floats:
 
 def match_fingerprints(new: Floats, known: Floats) -> Mask:
     """Mark the new fingerprints that are known, to within rounding."""
-    known, slack = np.sort(known[~np.isnan(known)]), 1e-12 * np.abs(new)
+    known, slack = np.sort(known[~np.isnan(known)]), ROUNDING**2 * np.abs(new)
     return known.searchsorted(new - slack) < known.searchsorted(new + slack, "right")
+
+
+def find_repeats(counts: Floats, clouds: Clouds, spread: Floats | None = None) -> Mask:
+    """Mark the shots that equal an earlier one, where noise rules that out.
+
+    ``spread`` is the calibration's `shape_spread`. Blank shots are never marked.
+    """
+    repeats, prints = np.zeros(len(counts), dtype=bool), np.sort(fingerprints(counts))
+    if not (np.diff(prints) <= ROUNDING**2 * np.abs(prints[1:])).any():
+        return repeats  # A quick look settles nearly every run.
+    shots = np.flatnonzero(np.ptp(counts, axis=1))
+    keys = [hash(shot.tobytes()) for shot in counts[shots]]
+    _, firsts, copies = np.unique(keys, return_index=True, return_counts=True)
+    if len(firsts) < len(shots):
+        pairs = copies @ (copies - 1) / (len(shots) * (len(shots) - 1))
+        chance = _chance_of_repeat(counts[np.sort(shots[firsts])], clouds, spread)
+        repeats[np.delete(shots, firsts)] = pairs > 100 * chance
+    return repeats
+
+
+def _chance_of_repeat(shots: Floats, clouds: Clouds, spread: Floats | None) -> float:
+    """Return about how likely two sound shots are to be equal, from distinct ones."""
+    if spread is None and len(shots) > 1:
+        spread = shape_spread(shots, clouds, shots.mean(axis=0))
+    # Without noise, all shots are mixtures of a few shapes, such as one for each cloud.
+    some = shots[:LEAST_SHOTS, shots[:LEAST_SHOTS].any(axis=0)]
+    sizes, wide = np.linalg.svd(some, compute_uv=False), some.shape[1] > clouds.count
+    rigid = wide and spread is not None and spread.max() < ROUNDING * np.abs(some).max()
+    if rigid or sizes[-1] < ROUNDING * sizes[0]:
+        return 1.0
+    if len(shots) == 1:
+        return float(np.abs(some).sum() < _FEW_COUNTS and (some == some.round()).all())
+    # A detector that counts few atoms has few values to choose from: its spread over
+    # its smallest step.
+    steps = np.diff(np.sort(shots, axis=0), axis=0)
+    step = np.where(steps > 0, steps, np.inf).min(axis=0)
+    return float(np.prod(1 / (1 + shots.std(axis=0) / step)))
