@@ -6,15 +6,40 @@ import sys
 import warnings
 from pathlib import Path
 
-import matplotlib
 import pytest
 import tifffile
 
+from docs import refresh
 from skcal import exceptions
 from tests.cli.helpers import read_results, suits_every_shell
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+NUMBER = r"-?\d+(?:,\d{3})*(?:\.\d+)?"
+
+# The text before a printed number, what the simulator was given or a perfect map would
+# read, and about four standard errors plus what a learned map loses.
+TRUTHS = {
+    "cavity": [
+        ("plain counting:", 1.86, 0.35),
+        ("the paper:", 0.69, 0.2),
+        ("angle regressor:", 0.69, 0.13),
+        ("squeezing", 7.3, 1.6),
+        ("N =", 390_000, 45_000),
+        ("slope", 0.92, 0.01),
+    ],
+    "clock": [
+        ("C =", 0.85, 0.002),
+        ("squeezing", 4.0, 2.0),
+        ("N =", 200_000, 60_000),
+    ],
+    "tomography": [
+        ("best angle", 25, 1.6),
+        (r"\nsqueezing(?= \S+ ±)", 5.4, 1.6),
+        ("antisqueezing", 13.0, 0.8),
+    ],
+    "later-runs": [(r"Mean angle \(mrad\)\s+\S+\s", 25, 1)],
+}
 
 
 def blocks(page, language):
@@ -23,17 +48,39 @@ def blocks(page, language):
     )
 
 
+def name(page):
+    return page.stem
+
+
+def outputs(text):
+    return "".join(block["output"] or "" for block in refresh.BLOCK.finditer(text))
+
+
+def words(text):
+    return re.sub(NUMBER, "#", text).split()
+
+
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda p: p.name
+    "page", [page for page in PAGES if blocks(page, "python")], ids=name
 )
-def test_a_pages_code_runs_in_order_without_a_warning(page, tmp_path, monkeypatch):
-    matplotlib.use("Agg")
+def test_a_pages_code_runs_and_prints_what_the_page_shows(
+    page, tmp_path, monkeypatch, capsys
+):
     monkeypatch.chdir(tmp_path)
-    names = {}
     with warnings.catch_warnings(record=True) as caught:
-        for block in blocks(page, "python"):
-            exec(compile(block, page.name, "exec"), names)
+        printed = outputs(refresh.run_page(page))
     assert not [str(w.message) for w in caught if "skcal" in w.filename]
+    assert not capsys.readouterr().err
+
+    # Another NumPy may draw other shots, so the numbers are held to the truth instead.
+    text = page.read_text("utf-8")
+    assert words(printed) == words(outputs(text)), "Run docs/refresh.py."
+    for before, truth, tolerance in TRUTHS[page.stem] if printed else []:
+        for output in printed, outputs(text):
+            number = re.search(rf"{before}\s*({NUMBER})", output)[1].replace(",", "")
+            assert float(number) == pytest.approx(truth, abs=tolerance), before
+    for picture in re.findall(r"\]\(\.\./pictures/(.+?)\)", text):
+        assert Path(picture).is_file()
 
 
 def test_the_documented_commands_make_a_model_and_a_table(skcal, pairs, monkeypatch):
@@ -45,7 +92,8 @@ def test_the_documented_commands_make_a_model_and_a_table(skcal, pairs, monkeypa
         for shot, pair in enumerate(pairs.X[shots]):
             tifffile.imwrite(f"{folder}/atoms_{shot}.tif", pair[0])
             tifffile.imwrite(f"{folder}/bg_{shot}.tif", pair[1])
-    lines = [line for p in PAGES for b in blocks(p, "sh") for line in b.splitlines()]
+    pages = [page for page in PAGES if page.parent.name != "tutorials"]
+    lines = [line for p in pages for b in blocks(p, "sh") for line in b.splitlines()]
     for line in dict.fromkeys(lines):
         if line.startswith("skcal "):
             result = skcal(line.removeprefix("skcal "))
@@ -67,13 +115,13 @@ def test_the_documented_commands_suit_every_shell():
 
 
 def test_each_warning_has_an_entry():
-    page = (ROOT / "docs" / "troubleshooting.md").read_text("utf-8")
+    page = (ROOT / "docs/reference/troubleshooting.md").read_text("utf-8")
     entries = re.findall(r"^## (\w+)", page, re.M)
     assert {*entries, "CalibrationWarning", "Finding"} == set(exceptions.__all__)
 
 
 def test_the_readme_links_every_page():
-    linked = re.findall(r"\(docs/([\w-]+\.md)", PAGES[0].read_text("utf-8"))
+    linked = re.findall(r"\(docs/(?:[\w-]+/)?([\w-]+\.md)", PAGES[0].read_text("utf-8"))
     assert set(linked) == {page.name for page in PAGES[1:]} - {"index.md"}
 
 
@@ -82,4 +130,4 @@ def test_the_manual_builds_without_a_warning(tmp_path):
     command = [sys.executable, "-m", "sphinx", "-qW", ROOT / "docs", tmp_path]
     result = subprocess.run(command, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
-    assert "loo_residuals_" in (tmp_path / "api.html").read_text("utf-8")
+    assert "loo_residuals_" in (tmp_path / "reference/api.html").read_text("utf-8")
