@@ -43,6 +43,11 @@ def run_command(line):
             raise RuntimeError(f"This command failed: {line}") from stop
 
 
+def wrap(text):
+    """Break each line that is too long for the page after a comma or a full stop."""
+    return re.sub(r"(?=.{81})(.{1,79}[,.]) ", "\\1\n", text)
+
+
 def run_page(page):
     """Run a page's code in the current folder, and return it with the fresh output.
 
@@ -62,7 +67,7 @@ def run_page(page):
         if block["output"] is None:
             return block[0]
         head = block[0][: block.start("output") - block.start()]
-        return f"{head}{printed.getvalue()}```\n"
+        return f"{head}{wrap(printed.getvalue())}```\n"
 
     try:
         return BLOCK.sub(run, page.read_text("utf-8"))

@@ -71,7 +71,9 @@ def tomography(seeds):
 
     def write(path, n_shots, **state):
         camera = {"frame_shape": (24, 32), "atom_number": 100_000, "contrast": 0.9}
-        np.save(path, make_shots(n_shots, random_state=next(seeds), **camera, **state).X)
+        np.save(
+            path, make_shots(n_shots, random_state=next(seeds), **camera, **state).X
+        )
 
     write("unsqueezed.npy", 500, jz_spread=1)
     tilts = np.random.default_rng(next(seeds)).permutation(np.linspace(-0.3, 0.3, 100))
