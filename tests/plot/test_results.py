@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -84,3 +86,10 @@ def test_display_makes_its_own_figure(model, held_out):
     display = ResidualDisplay.from_estimator(model, held_out.X, contrast=0.92)
     assert display.figure_.axes == [display.ax_]
     pyplot.close(display.figure_)
+
+
+def test_an_interval_without_an_end_runs_off_the_plot(model, held_out, ax):
+    result = evaluate(model, held_out.X, held_out.y, contrast=0.92)
+    endless = replace(result, interval=(result.interval[0], np.inf))
+    ComparisonDisplay({"a": result, "b": endless}).plot(ax=ax)
+    assert ax.collections[0].get_segments()[1][1, 0] == ax.get_xlim()[1] < 3

@@ -201,7 +201,8 @@ def test_projection_noise_that_set_n_is_quoted_and_drawn(fitted, plots):
     )
     report = build_report(model, later.X, contrast=1, baselines=False, projection=noise)
     assert str(noise) in report.table()
-    plots.page(report)
+    assert "N was measured from the projection noise" in (page := plots.page(report))
+    assert "atom number that was given" not in page
     assert "∝ N" in labels(plots.axes("Projection noise"))
 
 
@@ -210,3 +211,21 @@ def test_plain_counting_holds_the_ratio_of_gains_that_the_model_was_given(fitted
     model, run, _ = fitted["fringe"]
     fit = calibration_of(clone(model).set_params(gain_ratio=1.001).fit(run.X, run.y))
     assert baselines_for(fit, None, phases=True)["plain counting"].gain_ratio == 1.001
+
+
+@pytest.mark.parametrize("kind", ["angle", "shares"])
+def test_a_cycle_time_gives_tau_in_seconds(fitted, kind, plots):
+    model, _, later = fitted[kind]
+    options = {"contrast": 0.92} if kind == "angle" else {}
+    plots.page(build_report(model, later.X, cycle_time=2.5, baselines=False, **options))
+    allan = plots.axes("Allan deviation")
+    assert allan.get_xlabel().endswith("(s)")
+    assert_allclose(allan.lines[0].get_xdata()[:2], [2.5, 5])
+
+
+def test_the_mean_angle_has_its_unit_on_the_page_and_in_the_table(fitted, plots):
+    X = make_shots(40, angle=0.02, random_state=1).X
+    report = build_report(fitted["angle"][0], X, contrast=0.92, baselines=False)
+    mean = f"{1e3 * report.evaluations['learned map'].mean_angle:.3f} mrad"
+    assert f"The mean angle is {mean}." in report.table()
+    assert f"mean θ {mean}" in plots.page(report)

@@ -1,5 +1,8 @@
 import numpy as np
 import pytest
+from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
 from skcal import (
@@ -10,10 +13,12 @@ from skcal import (
     SuperpixelBinner,
     export_model,
     load_export,
+    predict_atom_number,
 )
 from skcal.datasets import make_absorption_shots, make_shots
 from skcal.exceptions import TrainingShotsWarning
-from skcal.metrics import evaluate, population_noise
+from skcal.metrics import delta_theta, evaluate, population_noise
+from skcal.report import build_report
 
 
 def test_a_sorted_scan_is_cross_validated_as_well_as_a_shuffled_one():
@@ -55,3 +60,63 @@ def test_folds_are_compared_each_through_its_own_imaging_steps():
     )
     result = evaluate(model, run.X, run.y, contrast=run.contrast, cv=5)  # No drift.
     assert result.squeezing_interval[1] < result.squeezing_db + 2.5
+
+
+@pytest.mark.filterwarnings("ignore::skcal.exceptions.CalibrationWarning")
+def test_folds_may_choose_different_superpixels():
+    run = make_shots(90, frame_shape=(24, 32), random_state=0)
+    regressor = NeighborPenalizedAngleRegressor(20, atom_number=390_000)
+    pipeline = make_pipeline(SuperpixelBinner(), regressor)
+    search = GridSearchCV(
+        pipeline, {"superpixelbinner__block_size": [2, 4]}, cv=2, scoring=by_turns
+    )
+    folds = [(np.arange(40, 90), np.arange(40)), (np.arange(40), np.arange(40, 90))]
+    jz, atoms, grids = np.empty(90), np.empty(90), set()
+    for train, test in folds:
+        best = clone(search).fit(run.X[train], run.y[train]).best_estimator_
+        jz[test], atoms[test] = (
+            best.predict(run.X[test]),
+            predict_atom_number(best, run.X[test]),
+        )
+        grids.add(best[-1].coef_map_.shape)
+    assert len(grids) == 2
+    expected = delta_theta(run.y, jz, atoms, contrast=0.92)
+    result = evaluate(search, run.X, run.y, contrast=0.92, cv=folds)
+    assert result.delta_theta == pytest.approx(expected)
+    report = build_report(
+        search.fit(run.X, run.y), run.X, run.y, contrast=0.92, cv=folds
+    )
+    assert len(report.evaluations) == 3
+
+
+def by_turns(model, X, y):
+    """Prefer the finer grid on 20 shots, and the coarser on more."""
+    return model[-1].coef_.size * (1 if len(X) == 20 else -1)
+
+
+@pytest.mark.parametrize("wrap", [lambda model: model, make_pipeline])
+def test_a_frozen_model_is_not_passed_off_as_cross_validated(train, wrap):
+    model = wrap(
+        FrozenEstimator(NeighborPenalizedAngleRegressor().fit(train.X, train.y))
+    )
+    with pytest.raises(ValueError, match="frozen"):
+        evaluate(model, train.X, train.y, contrast=0.92, cv=3)
+    with pytest.warns(TrainingShotsWarning):
+        build_report(model, train.X, train.y, contrast=0.92, baselines=False)
+
+
+def test_a_frozen_imaging_step_stays_while_the_map_is_refitted():
+    run = make_shots(60, frame_shape=(24, 32), random_state=0)
+    binner = SuperpixelBinner(2).fit(run.X)
+    regressor = NeighborPenalizedAngleRegressor(atom_number=390_000)
+    frozen, free = (
+        evaluate(make_pipeline(step, regressor), run.X, run.y, contrast=0.92, cv=3)
+        for step in (FrozenEstimator(binner), binner)
+    )
+    assert frozen == free
+
+
+def test_training_shots_without_their_reference_are_refused_as_such(train):
+    model = NeighborPenalizedAngleRegressor().fit(train.X, train.y)
+    with pytest.raises(ValueError, match="These are the training shots.*Give y"):
+        build_report(model, train.X, contrast=0.92)

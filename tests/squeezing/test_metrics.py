@@ -1,6 +1,7 @@
 import dataclasses
 import pickle
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,7 +10,13 @@ from sklearn.model_selection import GridSearchCV, KFold, ShuffleSplit
 from skcal import NeighborPenalizedAngleRegressor, NeighborPenalizedDifferenceRegressor
 from skcal.datasets import make_shots
 from skcal.exceptions import FailedShotWarning, TrainingShotsWarning
-from skcal.metrics import delta_theta, evaluate, make_delta_theta_scorer, squeezing_db
+from skcal.metrics import (
+    delta_theta,
+    evaluate,
+    make_delta_theta_scorer,
+    population_noise,
+    squeezing_db,
+)
 
 
 @pytest.fixture(scope="module")
@@ -169,3 +176,27 @@ def test_the_scorer_warns_of_an_empty_shot(model, unseen):
     X[3] *= 1e-3
     with pytest.warns(FailedShotWarning, match="shot 3"):
         make_delta_theta_scorer(contrast=0.92)(model, X, unseen.y)
+
+
+def test_the_scorer_scores_alike_alone_and_in_a_dict(train):
+    scorer, weights = make_delta_theta_scorer(), np.resize([1.0, 2.0, 0.0], 90)
+
+    def scores(scoring):
+        regressor, grid = NeighborPenalizedDifferenceRegressor(), {"alpha": [2, 20]}
+        search = GridSearchCV(regressor, grid, scoring=scoring, refit=False, cv=2)
+        with warnings.catch_warnings(action="ignore"):
+            search.fit(train.X[:90], train.y[:90, 0], sample_weight=weights)
+        return search.cv_results_["mean_test_score"].tolist()
+
+    assert scores({"score": scorer, "r2": "r2"}) == scores(scorer)
+
+
+@pytest.mark.parametrize("reading", [-9999, 1e6, 2**31 - 1, 9.91e37, -1e150])
+@pytest.mark.parametrize("figure", [partial(evaluate, contrast=0.92), population_noise])
+def test_an_instruments_error_code_is_named_with_its_shot(
+    model, unseen, figure, reading
+):
+    y = unseen.y[:200].copy()
+    y[137, 0] = reading
+    with pytest.raises((ValueError, FailedShotWarning), match=r"shot 137\b"):
+        figure(model, unseen.X[:200], y)

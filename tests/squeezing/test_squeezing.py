@@ -11,8 +11,9 @@ from skcal import (
 )
 from skcal.datasets import make_shots
 from skcal.exceptions import ResponseWarning
-from skcal.metrics import delta_theta, evaluate, squeezing_db
+from skcal.metrics import delta_theta, evaluate, population_noise, squeezing_db
 from tests.helpers import findings
+from tests.squeezing.counted import counted, counter
 
 ATOMS = 390_000
 
@@ -42,9 +43,9 @@ def test_the_figure_is_unbiased_and_covered(model, cv, many_apparatus):
     for run in many_apparatus:
         model.fit(run.X[:300], run.y[:300])
         X, y = run.X[300:], run.y[300:]
-        counted = model.predict_atom_number(X)
+        atoms = model.predict_atom_number(X)
         truth = squeezing_db(
-            delta_theta(y, model.predict(X), counted, contrast=0.92), ATOMS
+            delta_theta(y, model.predict(X), atoms, contrast=0.92), ATOMS
         )
         shots = slice(300) if cv else slice(300, 400)
         result = evaluate(model, run.X[shots], run.y[shots], contrast=0.92, cv=cv)
@@ -167,3 +168,54 @@ def test_a_fold_with_a_negative_scale_is_refused_as_such(train):
     y[30:, 0] *= -1
     with pytest.raises(ValueError, match="fit without shots 0, 1, 2.*more folds"):
         evaluate(NeighborPenalizedDifferenceRegressor(), X, y, contrast=0.92, cv=2)
+
+
+@pytest.mark.filterwarnings("ignore::skcal.exceptions.ResponseWarning")
+@pytest.mark.parametrize(
+    ("fit", "stated"), [(None, None), (ATOMS, None), (None, ATOMS), (ATOMS, 300_000)]
+)
+def test_number_squeezing_is_the_squeezing_at_contrast_one(train, unseen, fit, stated):
+    model = NeighborPenalizedAngleRegressor(atom_number=fit).fit(train.X, train.y)
+    shots = model, 0.8 * unseen.X, unseen.y
+    angle = evaluate(*shots, contrast=1, atom_number=stated)
+    share = population_noise(*shots, atom_number=stated)["share 1"]
+    assert share.squeezing_db == pytest.approx(angle.squeezing_db, abs=0.03)
+    assert share.squeezing_interval == pytest.approx(angle.squeezing_interval, abs=0.03)
+    assert "number squeezing" in str(share)
+
+
+@pytest.mark.parametrize("factor", [0.88, 1.12])
+@pytest.mark.parametrize("given_to_fit", [False, True])
+def test_an_atom_number_within_its_stated_error_stands(train, factor, given_to_fit):
+    told, run = factor * ATOMS, make_shots(200, imbalance=0.005, random_state=1)
+    model = NeighborPenalizedAngleRegressor(atom_number=told if given_to_fit else None)
+    shots = model.fit(train.X, train.y), run.X, run.y
+    stated = {"contrast": 0.92, "atom_number": None if given_to_fit else told}
+    result = evaluate(*shots, atom_number_error=0.12 * ATOMS, **stated)  # No warning.
+    assert result.unbiased_atom_number == pytest.approx(told, rel=0.02)
+    assert result.atom_number_error == pytest.approx(0.12 * ATOMS, rel=0.02)
+    assert result.slope == 0.92
+    with pytest.warns(ResponseWarning):
+        evaluate(*shots, atom_number_error=0.01 * ATOMS, **stated)
+
+
+def test_the_contrasts_error_grows_as_c_over_the_slope_away_from_mid_fringe():
+    X = counted(np.full(500, 1e5), share=lambda _: 0.8, technical=0)
+    shots = counter(), X
+    result = evaluate(*shots, contrast=0.8, contrast_error=0.004)
+    low, high = (evaluate(*shots, contrast=0.8 + step) for step in (-0.004, 0.004))
+    assert result.slope_error == pytest.approx((high.slope - low.slope) / 2, rel=1e-3)
+    assert result.slope_error > 1.4 * 0.004
+    plain = evaluate(*shots, contrast=0.8)
+    added = np.sqrt(half_widths(result) ** 2 - half_widths(plain) ** 2).mean()
+    moved = (high.squeezing_db - low.squeezing_db) / 2
+    assert added == pytest.approx(1.96 * moved, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "spoil", [lambda X: X * np.nan, lambda X: X[..., 1:], lambda X: X[:0]]
+)
+def test_bad_frames_of_a_scan_are_blamed_on_the_scan(known, unseen, spoil):
+    X = spoil(unseen.X[:40])
+    with pytest.raises(ValueError, match="scan"):
+        evaluate(known, unseen.X, scan=(X, np.linspace(-0.1, 0.1, len(X))))
