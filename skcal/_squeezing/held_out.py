@@ -197,6 +197,8 @@ def measure_scan(model: Any, scan: Any) -> Scan | None:
     if scan is None:
         return None
     (X, phase, names), found = split_scan(scan), Findings()
+    if not len(phase):
+        raise ValueError("The scan holds no shots.")
     try:
         with found.listen():
             measured = measure(model, X)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import PredefinedSplit
 
-from skcal._calibration.interface import failed_in_training, unwrap
+from skcal._calibration.interface import Measurement, failed_in_training, unwrap
 from skcal._findings import Findings
 from skcal._frames.reading import as_frames
 from skcal._frames.stack import ArrayShot, ShotStack, shots_of
@@ -46,6 +46,11 @@ class MethodsCompared:
     def own(self) -> Analysis:
         """The model's own figures."""
         return next(iter(self.methods.values()))
+
+    @property
+    def measured(self) -> Measurement:
+        """The evaluated shots on the model's own superpixels, which a fold's may not be."""
+        return self.everything.measured[self.own.shots.numbers]
 
     @property
     def rejected(self) -> Any:

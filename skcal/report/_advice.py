@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from skcal._calibration.calibration import Calibration
 from skcal._calibration.interface import Measurement
 from skcal._frames.shapes import shape_changes, shape_spread
-from skcal._squeezing.evaluation import Analysis
+from skcal._squeezing.methods_compared import MethodsCompared
 from skcal._statistics import Floats
 
 # Δθ raised by this share loses 0.7 dB, and an error of N this large is ±0.7 dB in the
@@ -19,12 +18,11 @@ _BRIGHT = 0.02
 _MOST_UNCOUNTED = 0.02
 
 
-def advise(
-    fit: Calibration, own: Analysis, *, number_given: bool
-) -> tuple[list[str], list[str]]:
+def advise(result: MethodsCompared) -> tuple[list[str], list[str]]:
     """Return notes on how to read the figures, and advice on what limits the fit."""
-    notes, advice, shots = [], [], own.shots
-    mean, clouds = shots.measured.counts.mean(axis=0), fit.clouds
+    notes, advice, own, shots = [], [], result.own, result.measured
+    fit = shots.calibration
+    mean, clouds = shots.counts.mean(axis=0), fit.clouds
     uncounted = mean[~clouds.used].sum() / mean.sum()
     if fit.found_clouds and uncounted > _MOST_UNCOUNTED:
         notes.append(
@@ -33,14 +31,14 @@ def advise(
             "check that these are the ones you meant."
         )
     if (fit.map_noise or 0) > _MOST_LOSS:
-        if (moved := movement(fit, shots.measured)) < _LEAST_MOVEMENT:
+        if (moved := movement(shots)) < _LEAST_MOVEMENT:
             advice.append(
                 f"The clouds moved by less than {_LEAST_MOVEMENT:.0%} of their width "
                 "during training, so the map is poorly known. Its errors raise the "
                 f"noise by about {fit.map_noise:.0%}. Displace and resize them on "
                 "purpose, by 3 to 5 times their jitter, or take more shots."
             )
-        elif shots.cross_validated and np.isfinite(moved):
+        elif result.refits and np.isfinite(moved):
             notes.append(
                 f"The clouds moved by {moved:.0%} of their width, which makes these "
                 "shots hard to predict. Shots that move less will do better: measure "
@@ -48,7 +46,7 @@ def advise(
             )
     # Later shots may have reduced the error, and the user may have added to it.
     error = np.min([one.error / one.value for one in (own.atom_number, fit.scale)])
-    if not number_given and _MOST_LOSS < error < np.inf:
+    if not result.stated.atom_number and _MOST_LOSS < error < np.inf:
         advice.append(
             f"The reference varied so little that N is known only to {error:.0%}. "
             "Vary the imbalance on purpose, by about 2% of N where the reference "
@@ -57,13 +55,14 @@ def advise(
     return notes, advice
 
 
-def movement(fit: Calibration, shots: Measurement) -> float:
+def movement(shots: Measurement) -> float:
     """Return the rms displacement of the clouds in training, over their width.
 
     It is measured on ``shots``. If those are not the training shots, the difference
     follows from how much the shapes scatter: a Gaussian cloud that moves by a share ε
     of its width along each axis changes its counts by ε of their root-mean-square.
     """
+    fit = shots.calibration
     clouds, counts, mean = fit.clouds, shots.counts, shots.counts.mean(axis=0)
     bright = mean > _BRIGHT * clouds.paint((clouds.members * mean).max(axis=1))
 

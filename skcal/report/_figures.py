@@ -8,7 +8,6 @@ import numpy as np
 
 from skcal._calibration.interface import calibration_of, unwrap
 from skcal._squeezing.cross_validation import DEFAULT_FOLDS
-from skcal._squeezing.evaluation import Analysis
 from skcal._squeezing.learning_curve import learning_curve_of
 from skcal._squeezing.methods_compared import MethodsCompared
 from skcal.plot import (
@@ -55,7 +54,7 @@ def calibration_plots(
     if own.angle:
         yield from _angle_plots(result, own.angle, numbers, allan, cycle_time)
     else:
-        yield from _share_plots(model, own, numbers, allan, cycle_time)
+        yield from _share_plots(model, result, numbers, allan, cycle_time)
     counted, label = shots.steady_atom_number, "Camera counts"
     if np.isfinite(number := own.atom_number.value):
         counted, label = counted * number / counted.mean(), "Atom number N"
@@ -157,13 +156,18 @@ def _angle_plots(
 
 
 def _share_plots(
-    model: Any, own: Analysis, numbers: Any, allan: str, cycle_time: float | None
+    model: Any,
+    result: MethodsCompared,
+    numbers: Any,
+    allan: str,
+    cycle_time: float | None,
 ) -> Iterator[Plot]:
+    own = result.own
     errors, number = own.errors, own.atom_number.value
     yield Plot(
         "The clouds",
         "The mean shot, with the superpixels that each cloud is given.",
-        partial(_draw_clouds, model, own.shots.measured.maps.mean(axis=0)),
+        partial(_draw_clouds, model, result.measured.maps.mean(axis=0)),
     )
     limit = " The dashed line is the limit for uncorrelated atoms."
     yield Plot(

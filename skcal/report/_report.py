@@ -146,7 +146,7 @@ def build_report(
     )
     names = names_and_numbers(X, len(result.everything.numbers))[0]
     failed = [LeftOut(names[shot], reason, shot) for shot, reason in reasons.items()]
-    caveats, advice = advise(fit, own, number_given=bool(atom_number))
+    caveats, advice = advise(result)
     notes = [
         *(worded(line, word) for line in text.basis_lines(own, contrast, fit)),
         *([] if projection is None else [str(projection)]),

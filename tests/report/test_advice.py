@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from skcal import NeighborPenalizedAngleRegressor
-from skcal._calibration.interface import calibration_of, measure
+from skcal._calibration.interface import measure
 from skcal.datasets import make_shots
 from skcal.report import build_report
 from skcal.report._advice import movement
@@ -56,6 +56,4 @@ def test_movement_is_the_displacement_over_the_width():
     model = NeighborPenalizedAngleRegressor(1e3, atom_number=1e5).fit(X)
     still = rng.poisson(X.mean(axis=0), X.shape)
     for shots in X, still:
-        assert movement(calibration_of(model), measure(model, shots)) == pytest.approx(
-            0.2, rel=0.1
-        )
+        assert movement(measure(model, shots)) == pytest.approx(0.2, rel=0.1)

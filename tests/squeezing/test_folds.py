@@ -63,7 +63,7 @@ def test_folds_are_compared_each_through_its_own_imaging_steps():
 
 
 @pytest.mark.filterwarnings("ignore::skcal.exceptions.CalibrationWarning")
-def test_folds_may_choose_different_superpixels():
+def test_folds_may_choose_different_superpixels(tmp_path):
     run = make_shots(90, frame_shape=(24, 32), random_state=0)
     regressor = NeighborPenalizedAngleRegressor(20, atom_number=390_000)
     pipeline = make_pipeline(SuperpixelBinner(), regressor)
@@ -87,6 +87,7 @@ def test_folds_may_choose_different_superpixels():
         search.fit(run.X, run.y), run.X, run.y, contrast=0.92, cv=folds
     )
     assert len(report.evaluations) == 3
+    report.write(tmp_path / "page.html")
 
 
 def by_turns(model, X, y):
