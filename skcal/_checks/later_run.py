@@ -26,11 +26,12 @@ from skcal._checks.scene import background_in, check_dividing_line, check_repeat
 from skcal._findings import Finding, Message, Option
 from skcal._frames.clouds import JZ, Clouds, plain_populations
 from skcal._frames.shapes import (
-    cloud_jitter,
+    bright_cells,
     cloud_moments,
     is_picture,
     noise_terms,
     panel_columns,
+    shape_changes,
     shape_spread,
 )
 from skcal._statistics import ROUNDING, Floats, Mask
@@ -59,10 +60,11 @@ _OWN_JITTER = 0.15
 # A day with 40% fewer atoms is ordinary. A camera's gain changes in steps of 2.
 # Where N scatters, the limit grows by two errors of the means, up to the second.
 _ATOM_NUMBER_FACTOR, _MOST_ATOM_NUMBER_FACTOR = 1.75, 1.9
-# Between runs at one gain, the two measures of noise never both change by this much.
+# Between runs at one gain, the noise per atom does not change by this much.
 _GAIN_FACTOR = 1.25
 # A map that was learned from n shots leaves this over n of the variance to the jitter.
 _SHOTS_FOR_JITTER = 8
+_TIMES_CHANCE = 5.0  # The mean frames of sound runs seldom differ by more.
 _STEADY = 0.02  # Radians. More noise is a signal, with which the clouds may swell.
 
 _RECALIBRATE = Message(
@@ -224,18 +226,26 @@ def _own_jitter(mean: Floats, spread: Floats) -> float:
 def _check_gain(counts: Floats, learned: Calibration) -> Finding | None:
     """Find another gain, from the noise of ``(shots, cells)`` that all hold atoms.
 
-    Fewer atoms leave the noise per atom, and the noise of empty pixels, as they were.
-    Another gain changes both, even if N happens to look right.
+    Fewer atoms leave the noise per atom as it was. Another gain changes it, and either
+    the counts by as much, or the noise of empty superpixels the same way.
     """
-    if learned.noise_terms is None:
-        return None
-    logs = np.log(noise_terms(counts, learned.clouds) / learned.noise_terms)
-    if not len(logs := logs[np.isfinite(logs).all(axis=1)]):
-        return None
-    if learned.clouds.panels == 1:  # Panels have their own gains.
-        logs = np.median(logs, axis=0, keepdims=True)
-    dark, gain = ratios = np.exp(logs[np.abs(logs).min(axis=1).argmax()])
-    if not (ratios.min() > _GAIN_FACTOR or ratios.max() < 1 / _GAIN_FACTOR):
+    clouds, usual, mean = learned.clouds, learned.mean_counts, counts.mean(axis=0)
+    before = np.nan if learned.noise_terms is None else learned.noise_terms
+    # Panels have their own gains. One camera's is the mean over its clouds.
+    ratios = np.log(noise_terms(counts, clouds) / before)
+    known = clouds.in_panels @ clouds.members.T * np.isfinite(ratios).all(axis=1)
+    logs = known @ np.nan_to_num(ratios) / known.sum(axis=1, keepdims=True).clip(1)
+    panel, limit = np.abs(logs[:, 1]).argmax(), np.log(_GAIN_FACTOR)
+    (dark, gain), cells = logs[panel], clouds.in_total
+    in_counts = (
+        abs(np.exp(gain) * (usual @ cells) - mean @ cells) < limit / 2 * mean @ cells
+    )
+    # Clouds that are displaced far raise both noises too.
+    jitter = _own_jitter(mean, shape_spread(counts, clouds, mean))
+    alike = 1 / 4 < jitter / (_own_jitter(usual, learned.count_spread) or np.nan) < 4
+    if not (
+        abs(gain) > limit and (in_counts or (alike and dark * np.sign(gain) > limit))
+    ):
         return None
     return Finding(
         "other_gain",
@@ -244,7 +254,7 @@ def _check_gain(counts: Floats, learned: Calibration) -> Finding | None:
         "that it gave in the calibration. N and Jz are off by that factor, and so the "
         "squeezing is wrong.",
         "Restore the gain, the exposure and the imaging light, or calibrate again.",
-        numbers={"gain": float(gain), "dark_variance": float(dark)},
+        numbers={"gain": float(np.exp(gain)), "dark_variance": float(np.exp(dark))},
     )
 
 
@@ -332,7 +342,9 @@ def _check_aged(run: "Measurement", angles: Floats) -> Finding | None:
         return None
     good = ~stand_out(angles, total)
     counts, y = run.counts[good], angles[good] - angles[good].mean(axis=0)
-    x = cloud_jitter(counts, clouds)[0].reshape(len(y), -1) / total[good, None]
+    bright = bright_cells(mean := counts.mean(axis=0), clouds)
+    x = shape_changes(counts * bright, clouds, mean * bright)
+    x = x.reshape(len(y), -1) / total[good, None]
     fit, _, n_terms, _ = np.linalg.lstsq(x := x - x.mean(axis=0), y, rcond=ROUNDING)
     freedom = len(y) - n_terms - 1
     if not (0 < y.std() < _STEADY and 0 < n_terms < freedom):
@@ -340,14 +352,16 @@ def _check_aged(run: "Measurement", angles: Floats) -> Finding | None:
     left = (y - x @ fit).var() / y.var()
     share = 1 - left * (len(y) - 1) / freedom
     sigmas = as_sigmas(special.betainc(freedom / 2, n_terms / 2, left))
-    if not matters(
-        sigmas, 1, cost_of_share(share - _SHOTS_FOR_JITTER / learned.n_shots)
-    ):
+    # A map's own errors grow with the noise of the shots that it was learned from.
+    trained = np.fmax(4 * learned.floor**2 / learned.atom_number / y.var(), 1)
+    allowed = trained * _SHOTS_FOR_JITTER / (learned.n_shots_fitted or learned.n_shots)
+    if not matters(sigmas, 1, cost_of_share(share - allowed)):
         return None
-    mean = counts.mean(axis=0)
-    chance = _own_jitter(usual, learned.count_spread) / learned.n_shots
-    chance += _own_jitter(mean, shape_spread(counts, clouds, mean)) / len(y)
-    if not _misfit(mean, usual, clouds) > _TIMES_BETTER * chance:
+    before = _own_jitter(usual, learned.count_spread)
+    now = _own_jitter(mean, shape_spread(counts, clouds, mean))
+    # More jitter also blurs the mean frame.
+    chance = before / learned.n_shots + now / len(y) + max(now - before, 0) ** 2
+    if not _misfit(mean, usual, clouds) > _TIMES_CHANCE * chance:
         return None
     return Finding(
         "aged_map",

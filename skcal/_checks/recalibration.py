@@ -30,7 +30,7 @@ def check_small_change(choice: Choice) -> Finding | None:
     maps = np.array([choice.solution.gamma, shots.old_map])
     new, old = shots.clouds.totals(shots.mean_counts() * maps)
     # A faint cloud's sum is a small difference, which any change of the map upsets.
-    bright = old >= min(old.max() / 100, old.max())
+    bright = old > np.abs(old).max() / 100
     factors = new[bright] / old[bright]
     if shots.clouds.panels > 1 or not factors.max() > _MOST_AGEING * factors.min():
         return None
@@ -88,8 +88,8 @@ def check_absorbed(choice: Choice, floor: float) -> Finding | None:
         "absorbed_signal",
         ChangedRunWarning,
         "On these shots the new map's angle differs from the old map's by "
-        "{absorbed_mrad:.1f} mrad. Without a reference, skcal takes that for a change of "
-        "the camera, so any real signal in them has been absorbed into the map.",
+        "{absorbed_mrad:.1f} mrad. Without a reference, skcal takes that for a change "
+        "of the camera, so any real signal in them has been absorbed into the map.",
         "Make sure that they were prepared as the calibration's were, with no signal; "
         "or give a reference.",
         numbers={"absorbed_mrad": 1e3 * float(absorbed)},

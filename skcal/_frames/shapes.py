@@ -13,6 +13,7 @@ from skcal._statistics import ROUNDING, Floats, Mask, median
 _FULLEST_PROFILE = 0.45
 _BRIGHT = 0.03  # Of a cloud's peak. Fainter superpixels show mostly the camera's noise.
 _FEW_COUNTS = 100  # A shot of fewer whole counts may repeat by nature.
+_CUBIC = np.array([(i, j) for i in range(4) for j in range(4 - i)])  # Down, across.
 _SHOTS_FOR_NOISE = 100  # So many tell a cloud's noise to a few percent.
 
 
@@ -129,32 +130,34 @@ def shape_spread(
     return np.sqrt(squares.clip(0) / len(counts))
 
 
-def cloud_jitter(counts: Floats, clouds: Clouds) -> tuple[Floats, Mask]:
-    """Return `shape_changes` from the run's bright superpixels, and which those are."""
-    mean = counts.mean(axis=0)
-    bright = mean > _BRIGHT * clouds.paint((clouds.members * mean).max(axis=1))
-    return shape_changes(counts * bright, clouds, mean * bright), bright
+def bright_cells(mean: Floats, clouds: Clouds) -> Mask:
+    """Mark the superpixels that show more of their cloud than of the camera's noise."""
+    peaks = clouds.paint((clouds.members * mean).max(axis=1))
+    return clouds.used & (mean > _BRIGHT * peaks.clip(0))
 
 
 def noise_terms(counts: Floats, clouds: Clouds) -> Floats:
     """Return each cloud's dark variance and counts per atom, as ``(K, 2)``.
 
-    Once the cloud may fill, move and swell, a superpixel keeps the variance
-    dark + (counts per atom) · mean. What the shots do not show is NaN.
+    A cloud that fills, moves or swells changes log(counts) by a smooth polynomial. What
+    is left of a superpixel has the variance dark + (counts per atom) · mean. What the
+    shots do not show is NaN.
     """
     counts = counts[:: -(-len(counts) // _SHOTS_FOR_NOISE)]
-    terms = np.full((clouds.count, 2), np.nan)
-    jitter, bright = cloud_jitter(counts, clouds)
-    for k, region in enumerate(clouds.members > 0):
-        own, lit = counts[:, region], bright[region]
-        smooth = np.column_stack([own @ lit, jitter[:, k]])
-        # Each smooth change takes the noise of one superpixel, and of one shot.
-        n_cells, n_shots = lit.sum() - smooth.shape[1], len(own) - smooth.shape[1] - 1
-        if len(own) >= LEAST_SHOTS and min(n_cells, np.sum(~lit)) > smooth.shape[1]:
-            basis = np.linalg.qr(np.c_[np.ones(len(own)), smooth])[0]
-            variance = np.sum((own - basis @ (basis.T @ own)) ** 2, axis=0) / n_shots
-            dark, mean = median(variance[~lit]), own.mean(axis=0)
-            terms[k] = dark, np.sum((variance - dark)[lit] / mean[lit]) / n_cells
+    mean, terms = counts.mean(axis=0), np.full((clouds.count, 2), np.nan)
+    regions, variance = clouds.members > 0, counts.var(axis=0)
+    for k, lit in enumerate(regions & bright_cells(mean, clouds)):
+        if len(counts) < LEAST_SHOTS or lit.sum() < len(_CUBIC) + 4:
+            continue
+        root, ratios = np.sqrt(mean[lit]), (counts[:, lit] / mean[lit]).clip(_BRIGHT)
+        powers = np.prod(_places(clouds.grid)[:, lit] ** _CUBIC[..., None], axis=1)
+        smooth = np.linalg.qr((root * powers).T)[0]
+        left = root * (np.log(ratios) - np.log(ratios).mean(axis=0))
+        squares = np.sum((left - left @ smooth @ smooth.T) ** 2 * ratios, axis=1)
+        kept = 1 - np.sum(smooth**2, axis=1)  # The share of its noise that each keeps.
+        dark = np.sort(variance[regions[k]])[regions[k].sum() // 10]
+        of_atoms = median(squares) - (of_dark := dark * kept @ root**-2)
+        terms[k] = dark, of_atoms / kept.sum() * (of_atoms > of_dark / 2)
     return np.where(terms > 0, terms, np.nan)
 
 
