@@ -128,6 +128,21 @@ def real_like(scene, n_scans):
     return *np.median(rows, axis=0)[:2], *np.mean(rows, axis=0)[2:]
 
 
+def dephasing(cause, n_scans):
+    """Return the frequency's miss and error, its coverage, and sound shots lost."""
+    rows = []
+    for seed in range(1000, 1000 + n_scans):
+        flop = real_scans.dephasing_flop(seed, cause) if cause else real_scans.flop(seed)
+        with warnings.catch_warnings(action="ignore"):
+            model = NeighborPenalizedFringeRegressor(frequency="auto")
+            model.fit(flop.X, flop.y)
+        miss = abs(model.frequency_ / flop.frequency - 1)
+        error = model.frequency_error_ / flop.frequency
+        lost = model.outlier_mask_[flop.n_failed :].any()
+        rows.append([miss, error, miss < 1.96 * error, miss < 3 * error, lost])
+    return *np.median(rows, axis=0)[:2], *np.mean(rows, axis=0)[2:]
+
+
 def main(n_apparatus=20):
     table, extras = defaultdict(list), defaultdict(list)
     for apparatus in range(1000, 1000 + n_apparatus):
@@ -150,6 +165,12 @@ def main(n_apparatus=20):
     for name, scene in REAL_LIKE.items():
         figures = real_like(scene, 10 * n_apparatus)
         print(f"{name:26}" + ("{:7.4f} " * 2 + "{:7.1%} " * 4).format(*figures))
+
+    print(f"\nThe mean Rabi frequency of flops that die, {5 * n_apparatus} of each.")
+    print(f"{'':29}miss   error covered  in 3 σ  sound shots left out")
+    for cause in (*real_scans.CAUSES, None):
+        figures = dephasing(cause, 5 * n_apparatus)
+        print(f"{cause or 'the flops above':26}" + ("{:7.1%} " * 5).format(*figures))
 
 
 if __name__ == "__main__":

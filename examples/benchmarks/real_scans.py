@@ -88,6 +88,46 @@ def flop(seed):
     return _scene(rng, unit * (time + offset), share, warm_up, **truth)
 
 
+def ensemble(cause, size, rng, n_atoms=4000):
+    """Return each atom's Rabi frequency, of mean 2π, and its detuning.
+
+    The larger the ``size``, from 0 to 1, the sooner the flop dies. At 1 it lasts about
+    one period. None of these decays is exponential or Gaussian.
+    """
+    normal, thermal = rng.normal(size=(2, n_atoms)), rng.exponential(size=n_atoms)
+    rabi, detuning = {
+        "Doppler shifts": (1 + 0.2 * size * normal[0], 1.5 * size * normal[1]),
+        "thermal motion in a trap": (1 - 0.25 * size * thermal, 0),
+        "a Gaussian beam": (np.exp(-0.4 * size * thermal), 0),
+        "an intensity gradient": (1 + 0.4 * size * rng.uniform(-1, 1, n_atoms), 0),
+        "speckle": (np.exp(0.25 * size * normal[0]), 0),
+    }[cause]
+    return 2 * np.pi * rabi / rabi.mean(), 2 * np.pi * detuning
+
+
+CAUSES = (
+    "Doppler shifts",
+    "thermal motion in a trap",
+    "a Gaussian beam",
+    "an intensity gradient",
+    "speckle",
+)
+
+
+def dephasing_flop(seed, cause):
+    """A flop of atoms that turn at different rates. Every shot is sound."""
+    rng = np.random.default_rng([seed, 3])
+    rabi, detuning = ensemble(cause, rng.uniform(0.15, 1), rng)
+    time = np.linspace(
+        rng.uniform(0, 0.1), rng.uniform(2, 5), rng.choice([40, 80, 160])
+    )
+    turning = np.hypot(rabi, detuning)
+    excited = (rabi / turning * np.sin(np.outer(time, turning) / 2)) ** 2
+    share = 0.03 + rng.uniform(0.6, 0.94) * excited.mean(axis=1)
+    X = read_out(share + rng.normal(0, rng.uniform(0.002, 0.015), len(time)), rng)
+    return SimpleNamespace(X=X, y=time, n_failed=0, frequency=2 * np.pi, stated="auto")
+
+
 def least_squares(X, y, stated):
     """Return the contrast and the frequency that a damped sinusoid gives plain sums."""
     down, up = (half.sum(axis=(1, 2)) for half in np.split(X, 2, axis=2))

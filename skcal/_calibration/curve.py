@@ -1,27 +1,30 @@
 """Fitting a fringe to measured shares: its frequency, its decay and its errors."""
 
 from dataclasses import replace
+from math import hypot
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import optimize, special
 
 from skcal._calibration.fringe_model import DECAYING, FREE, KNOWN, SAGGING, Fringe
-from skcal._statistics import MAD_TO_SIGMA, Floats, median, slabs
+from skcal._checks.rule import SIGMAS
+from skcal._statistics import MAD_TO_SIGMA, Floats, Mask, median, slabs
 
 # The search for a frequency: its steps in cycles over the scan, and the most of those.
 _CYCLE_STEP, _MOST_CYCLES = 0.1, 200
 ALIKE = 0.97  # An alias explains this share of what the best frequency does.
 _LEAST_WINDOW = 10  # Shots at the start of a scan, in which to seek a fast decay.
 _ROBUST_SIGMAS = 2.0  # Beyond this, a robust fit counts a miss less and less.
-# The χ² that each kind of fit must gain: 3.5 σ for a decay, and 2 σ more for its sag.
-_COSTS = {FREE: 0, DECAYING: 12, SAGGING: 16}
+# The χ² that each kind of fit must gain: a significant decay, and 2 σ more for a sag.
+_COSTS = {FREE: 0, DECAYING: SIGMAS**2, SAGGING: SIGMAS**2 + 2**2}
 # A decay needs this many periods, and must take this share. Less is a drifting centre.
 _LEAST_TURNS, _LEAST_DECAY = 0.8, 0.01
 _MOST_REGROWN = 0.1  # Back over failed shots, a decay is undone by at most this share.
 GAIN_SPREAD = 0.1  # Before any shot, two clouds' gains differ by about this much.
 _LINEAR = np.array([1, 1, 1, 0, 0, 1])  # The others are ω and Γ, in units of 1/x.
-_ROUNDING = 1e-9  # No share is known better.
+FAR_SIGMAS = 6.0  # A shot this far from a robust fit may have failed.
+ROUNDING = 1e-9  # No share is known better.
 
 
 class Curve(NamedTuple):
@@ -33,6 +36,10 @@ class Curve(NamedTuple):
     fringe: Fringe
     bend: float = 0.0  # The logarithm of the ratio of the gains in these shares.
 
+    def select(self, shots: Mask) -> Self:
+        x, shares, weights = self.x[shots], self.shares[shots], self.weights[shots]
+        return self._replace(x=x, shares=shares, weights=weights)
+
     def misses(self) -> Floats:
         """Return the shares less the fringe, as the unequal gains bend it."""
         share, ratio = self.fringe.share(self.x), np.exp(self.bend)
@@ -41,7 +48,7 @@ class Curve(NamedTuple):
     def sigma(self) -> float:
         """Return the robust noise of a shot of weight 1."""
         sizes = np.abs(self.misses()) * np.sqrt(self.weights)
-        return max(MAD_TO_SIGMA * median(sizes), _ROUNDING)
+        return max(MAD_TO_SIGMA * median(sizes), ROUNDING)
 
     def misfit(self) -> float:
         """Return the share of the variance that the fringe leaves unexplained."""
@@ -62,19 +69,22 @@ class Curve(NamedTuple):
         fringe, root = replace(self.fringe, **changes), np.sqrt(self.weights)
         linear = fringe.gradients(self.x) * _LINEAR[: fringe.n_free] * root[:, None]
         misses = root * (self.shares - fringe.share(self.x))
-        step = np.linalg.lstsq(linear, misses, rcond=1e-9)[0] * _LINEAR[: fringe.n_free]
+        step = (
+            np.linalg.lstsq(linear, misses, rcond=ROUNDING)[0]
+            * _LINEAR[: fringe.n_free]
+        )
         return self._replace(fringe=fringe.moved(step), bend=0.0)
 
     def fitted(self, *, bent: bool = False, robust: bool = False) -> Self:
         """Fit the fringe's free parameters and, if ``bent``, the ratio of the gains."""
         # A first fit gives the noise, which weighs the far misses and the bend's prior.
-        spread = self.misses().std() + _ROUNDING
+        spread = self.misses().std() + ROUNDING
         rough = self._descend(bent, robust, spread) if bent else self
         return rough._descend(bent, robust, rough.sigma())
 
     def _descend(self, bent: bool, robust: bool, sigma: float) -> Self:
         root = np.sqrt(self.weights)
-        reach = _ROBUST_SIGMAS if robust else 1 / _ROUNDING
+        reach = _ROBUST_SIGMAS if robust else 1 / ROUNDING
         # In these units every parameter is of order 1, whatever the unit of x.
         units = np.where(_LINEAR, 1, 1 / (np.ptp(self.x) or 1))
 
@@ -104,22 +114,22 @@ class Curve(NamedTuple):
         gradient: Floats | None = None,
         *,
         bent: bool = True,
-        slack: Floats | float = 1.0,
+        leverage: Floats | float = 0.0,
     ) -> float:
         """Return the standard error of the bend, or of what has this gradient.
 
         Each shot's own miss gives its noise, so the weights need not be right.
-        ``slack`` is 1 − leverage.
+        A map has hidden the share ``leverage`` of each miss.
         """
         share, root = self.fringe.share(self.x), np.sqrt(self.weights)
         design = np.c_[self.fringe.gradients(self.x), bent * share * (1 - share)]
         last = np.eye(design.shape[1])[-1]  # The bend's prior counts as one more shot.
         prior = last * self.sigma() / np.hypot(GAIN_SPREAD, self.bend)
         design = np.vstack([design * root[:, None], prior])
-        norms = np.linalg.norm(design, axis=0).clip(1e-300)
+        norms = np.linalg.norm(design, axis=0).clip(ROUNDING**2)
         wanted = last if gradient is None else np.r_[gradient, 0]
         influence = wanted / norms @ np.linalg.pinv(design / norms)
-        pulls = influence[:-1] * root * self.misses() / slack
+        pulls = influence[:-1] * root * self.misses() / (1 - leverage)
         freedom = max(len(pulls) - self.fringe.n_free, 1)
         noise = error_of_sum(pulls) * np.sqrt(len(pulls) / freedom)
         return float(np.hypot(noise, influence[-1] * self.sigma()))
@@ -135,11 +145,51 @@ class Curve(NamedTuple):
             start = max(
                 start, self.x.min() - min(period / 4, _MOST_REGROWN / fringe.rate)
             )
-            x = np.linspace(start, min(start + period, self.x.max()), 200)
+            x = np.linspace(start, min(start + period, self.x.max()), 1000)
         shares = fringe.share(x)
         high, low = fringe.gradients(x[[shares.argmax(), shares.argmin()]])
         midpoint = fringe.midpoint + fringe.sag * fringe.envelope(x).mean()
         return float(midpoint), float(np.ptp(shares)), high - low
+
+
+class ScannedShots(NamedTuple):
+    """All shots of a scan beside a fringe. Arrays are ``(shots,)``, in their order."""
+
+    x: Floats  # The phase, or whatever was scanned.
+    shares: Floats  # Of ↑, as the map measures it, or 0 for an empty shot.
+    good: Mask  # Those that have not failed.
+    fringe: Fringe
+    noise_terms: Floats  # (3,): the weights of the fringe's three noises
+    weights: Floats | float = 1.0
+
+    def curve(self) -> Curve:
+        """Return the good shots, each weighted by one over its variance."""
+        weights = self.weights / self.fringe.noise(self.x, self.noise_terms) ** 2
+        weights = weights / weights[self.good].mean()
+        return Curve(self.x, self.shares, weights, self.fringe).select(self.good)
+
+
+def frequency_error(curve: Curve) -> float:
+    """Return the standard error of a fitted frequency, with the choice of decay in it.
+
+    To the noise come two doubts. Another shape of decay gives another frequency. And a
+    flop that dies because its atoms turn at different rates does not keep one
+    frequency: it starts at their mean rate, and ends at their commonest.
+    """
+    fringe, x, root = curve.fringe, curve.x, np.sqrt(curve.weights)
+    noise = curve.error(np.eye(fringe.n_free)[FREE - 1])
+    if not fringe.rate:
+        return noise
+    others = (curve.varied(power=k, n_free=SAGGING).fitted().fringe for k in (1, 2))
+    choice = max(abs(other.frequency - fringe.frequency) for other in others)
+    # Let the phase shift by κ exp(−Γu). The frequency at the start is then ω − κΓ.
+    shift = fringe.slope(x) * np.exp(-fringe.rate * (x - fringe.origin))
+    columns = np.c_[fringe.gradients(x), shift] * root[:, None]
+    norms = np.linalg.norm(columns, axis=0).clip(ROUNDING**2)
+    step = np.linalg.lstsq(columns / norms, curve.misses() * root, ROUNDING)[0] / norms
+    # Noise can make that absurd, but the atoms' rates are only about 2Γ apart.
+    chirp = min(abs(step[FREE - 1] - step[-1] * fringe.rate), 2 * fringe.rate)
+    return hypot(noise, choice, chirp)
 
 
 def error_of_sum(pulls: Floats) -> float:
@@ -166,13 +216,11 @@ def fit_curve(
         u = (early.x - x.min()) / span
         trend = np.vander(u, 3)  # A centre that sags would outweigh the oscillation.
         swing = (
-            early.shares - trend @ np.linalg.lstsq(trend, early.shares, rcond=1e-9)[0]
+            early.shares
+            - trend @ np.linalg.lstsq(trend, early.shares, rcond=ROUNDING)[0]
         )
         starts.append((best_frequency(early._replace(shares=swing)), span))
-        kept = u < 1 / 3
-        early = Curve(
-            early.x[kept], early.shares[kept], early.weights[kept], curve.fringe
-        )
+        early = early.select(u < 1 / 3)
     fits = [
         _settle(curve, frequency=f, rate=1 / span, n_free=SAGGING) for f, span in starts
     ]
@@ -201,7 +249,9 @@ def _likeliest(fits: list[Curve]) -> Curve:
         fringe, misses = fit.fringe, np.sqrt(fit.weights) * fit.misses()
         if not fringe.rate < fringe.frequency:  # It would be gone before it turned.
             return np.inf
-        misfit = len(misses) * np.log(np.mean(np.arcsinh(misses / reach) ** 2) + 1e-12)
+        misfit = len(misses) * np.log(
+            np.mean(np.arcsinh(misses / reach) ** 2) + ROUNDING
+        )
         prior = np.arcsinh(fit.bend / GAIN_SPREAD) ** 2 + 4 * np.log(fringe.frequency)
         return float(misfit + prior + _COSTS[fringe.n_free])
 

@@ -1,9 +1,7 @@
 """The estimator that takes a scanned fringe as its reference."""
 
-from dataclasses import astuple
 from typing import Any
 
-import numpy as np
 from sklearn.utils import Tags
 
 from skcal._calibration.cost import Problem
@@ -59,8 +57,10 @@ class NeighborPenalizedFringeRegressor(SelfTuningRegressor):
         φ0, the phase of the fringe's top, between −π and π.
     midpoint_ : float
         A, the share of ↑ halfway up the fringe, or up its first oscillation.
-    frequency_ : float
-        ω.
+    frequency_, frequency_error_ : float
+        ω and its standard error, which is 0 if ω was given. For a decaying flop the
+        error includes how far ω moves with the shape of the decay, and how far it
+        changes while the flop dies.
     decay_time_ : float
         In the unit of ``y``: the oscillation falls to 1/e in that time. It is infinite
         if the scan shows no decay.
@@ -111,20 +111,4 @@ class NeighborPenalizedFringeRegressor(SelfTuningRegressor):
             frequency = check_number(self.frequency, name, above=0)
         if self.gain_ratio is not None:
             ratio = check_number(self.gain_ratio, "gain_ratio", above=0)
-        found = fit_scan(shots, alphas, self.reject_outliers, frequency, ratio)
-        fringe = found.trace.fringe
-        fields = {
-            "contrast": found.contrast,
-            "contrast_error": found.contrast_error,
-            "midpoint": found.midpoint,
-            "phase_offset": fringe.phase_offset,
-            "frequency": fringe.frequency,
-            "decay_time": 1 / fringe.rate if fringe.rate else np.inf,
-            "fringe_decay": np.array(astuple(fringe)[:-1]) if fringe.rate else None,
-            "fringe_noise": found.trace.terms,
-            "gain_ratio": ratio,
-        }
-        return Learned(found.tuned, found.findings, fields, found.linearise)
-
-
-FringeMap = NeighborPenalizedFringeRegressor
+        return fit_scan(shots, alphas, self.reject_outliers, frequency, ratio)

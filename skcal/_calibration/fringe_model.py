@@ -14,13 +14,14 @@ from skcal._statistics import Floats
 # No shot counts as quieter than this share of the variance at balance.
 _LEAST_VARIANCE = 3e-3
 _NOISE_STEPS = 100
+MOST_CONTRAST = 1.3  # No contrast exceeds 1, and no readout adds more than this to it.
 _FEW_SHOTS = 5  # So few cannot show that any shot is quieter than another.
 _WIDTHS_TO_LINE = 4  # From a cloud's centre to the dividing line, roughly.
 
 PARAMETERS = "midpoint", "a", "b", "frequency", "rate", "sag"
 # A fit frees so many of them: at a known frequency, at an unknown one, with a decay,
 # and with a centre that moves as the fringe decays.
-KNOWN, FREE, DECAYING, SAGGING = 3, 4, 5, 6
+KNOWN, FREE, DECAYING, SAGGING = range(3, len(PARAMETERS) + 1)
 
 
 @dataclass(frozen=True)
@@ -65,11 +66,8 @@ class Fringe:
         return np.column_stack([np.ones_like(x), wave.real, wave.imag])
 
     def share(self, x: Floats) -> Floats:
-        return self.waves(x) @ [
-            self.midpoint,
-            self.a,
-            self.b,
-        ] + self.sag * self.envelope(x)
+        sag = self.sag * self.envelope(x)
+        return self.waves(x) @ [self.midpoint, self.a, self.b] + sag
 
     def slope(self, x: Floats) -> Floats:
         """Return the change of the share for each radian of phase."""
@@ -120,7 +118,7 @@ def fit_noise(fringe: Fringe, x: Floats, residuals: Floats, weights: Floats) -> 
     for _ in range(_NOISE_STEPS):
         inverse = 1 / (shapes @ terms + _LEAST_VARIANCE**2)
         seen, expected = weighted @ (squares * inverse**2), weighted @ inverse
-        terms *= np.sqrt(seen / expected.clip(1e-300))
+        terms *= np.sqrt(seen / np.where(expected, expected, 1))
     # Much phase noise reaches the tops too. Tops that happen to be quiet are also high.
     spread = 4 * variance / (fringe.contrast**2 or np.inf)
     terms[0] += terms.sum() * ((_FEW_SHOTS / len(squares)) ** 2 + spread)

@@ -1,54 +1,63 @@
 """Learning a map and a fringe together, one linear solve after another."""
 
 from collections.abc import Callable
+from dataclasses import astuple, replace
 from functools import partial
 from math import hypot
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from skcal._calibration.cost import Problem, Solution, shares_of
-from skcal._calibration.curve import GAIN_SPREAD, Curve, fit_curve
-from skcal._calibration.failed_shots import (
-    LEAST_SHOTS,
-    fit_good_shots,
-    screen_frames,
-    stand_out,
+from skcal._calibration.curve import (
+    FAR_SIGMAS,
+    Curve,
+    ScannedShots,
+    best_frequency,
+    fit_curve,
+    frequency_error,
 )
-from skcal._calibration.fringe_model import crossed_share, fit_noise, linearise
+from skcal._calibration.failed_shots import fit_good_shots, screen_frames, stand_out
+from skcal._calibration.fringe_model import (
+    KNOWN,
+    MOST_CONTRAST,
+    Fringe,
+    crossed_share,
+    fit_noise,
+    linearise,
+)
+from skcal._calibration.gain_ratio import guess_gains, judge_gains
+from skcal._calibration.period import compare_period
 from skcal._calibration.smoothing import Choice, choose_alpha
-from skcal._calibration.tuned import Tuned
-from skcal._checks import fringe as guards
-from skcal._checks.sinusoid import Trace
-from skcal._findings import Finding
+from skcal._calibration.tuned import Learned, Tuned
+from skcal._checks import fringe as checks
+from skcal._checks.reference import LAGS
+from skcal._checks.rule import LEAST_SHOTS, SIGMAS, as_sigmas, matters
+from skcal._findings import Finding, Message, Option
 from skcal._frames.shapes import is_picture
-from skcal._statistics import Floats, Mask, median
+from skcal._statistics import Estimate, Floats, Mask, median
+from skcal.exceptions import FringeWarning
 
 _MOST_STEPS = 8
 _SETTLED = 0.1  # A step that moves the shares by this part of their noise is the last.
-_FAR_SIGMAS = 6.0  # A shot this far from plain counting's fringe must prove itself.
-_WARM_UP = 0.05  # So must this share of the shots, at the start, and at least three.
+_WARM_UP = 0.05  # This share of the shots, at the start, must prove that they are good.
 # A map's ratio of the gains has gone astray if it is further from 1 than plain
 # counting's, by its error and this much.
 _ASTRAY = 0.05
 _ROUGH_MISFIT = 0.01  # Of the variance: far more than uneven light leaves.
-_CENTRING = 0.05  # The midpoint of a scan of the phase is ½ to within this share.
-_USUAL_RATIOS = 0.75, 1.33  # Beyond these the midpoint is truly off.
 _FLAT_ALPHAS = np.array([1e14])
 _LEAST_WEIGHT = 0.1  # A shot of few atoms counts less in the fringe, down to this.
+_LEAST_COVERED = 2.0  # Radians. With less, the contrast would be an extrapolation.
 
-
-class ScanFit(NamedTuple):
-    """What a scan gives."""
-
-    tuned: Tuned  # The last linear solve, which holds the map.
-    alphas: Floats  # Its candidates.
-    linearise: Callable[[Problem], Problem]  # Poses that solve for any shots.
-    trace: Trace
-    midpoint: float  # Of the first oscillation, as is the contrast.
-    contrast: float  # NaN if there is no fringe.
-    contrast_error: float
-    findings: list[Finding]  # They number the shots as `fit_scan` got them.
+_UNKNOWN = " The contrast is unknown, and the map unreliable."
+_NOISY = Finding(
+    "noisy_scan",
+    FringeWarning,
+    "The scan shows no fringe above its noise: the best one leaves {misfit:.0%} of the "
+    "shares' variance unexplained." + _UNKNOWN,
+    "Check that the phases are this run's, in radians and in the order of the shots; "
+    "or lower the phase noise, or take more shots.",
+)
 
 
 def fit_scan(
@@ -57,92 +66,112 @@ def fit_scan(
     reject_outliers: bool,
     frequency: float | None,
     gain_ratio: float | None,
-) -> ScanFit:
+) -> Learned:
     """Fit the distinct shots of a scan, whose ``reference`` holds the scanned x."""
     x, clouds = shots.reference, shots.clouds
     total = shots.counts @ clouds.in_total
-    picture = is_picture(shots.mean_counts(), clouds)
-    # For ↑ over the total the ratio bends nothing, but scales the share. One detector
-    # has one gain, but two parts of a camera have two.
-    guessed = clouds.readout == "up_total" and not gain_ratio
-    if guessed:
-        gain_ratio = _guess_ratio(shots, frequency) if picture else 1.0
+    picture, lit = is_picture(shots.mean_counts(), clouds), ~screen_frames(shots).empty
+    plain, period = _fit_plain(shots, lit, frequency, gain_ratio or 1.0), None
+    if frequency:
+        period = compare_period(x[lit], plain.shares[lit], Fringe(frequency=frequency))
 
-    plain = _fit_plain(shots, frequency, gain_ratio or 1.0)
-    bent, ratio, doubt = plain.curve().fitted(bent=True), gain_ratio, None
-    if not gain_ratio:
-        ratio, doubt = guards.judge_gains(bent, total[plain.good], picture)
-    solve = partial(_solve, alphas=alphas, reject_outliers=reject_outliers)
-    choice, pose, trace = _descend(shots, solve, plain, bent, ratio)
-    ratio = ratio or np.exp(bent.bend)
-    flat = trace._replace(shares=_shares(shots, _flat_map(shots, ratio)))
-    if len(alphas) > 1 and _is_distorted(trace.curve(), flat.curve().fitted()):
-        alphas = _FLAT_ALPHAS
-        choice, pose, trace = _descend(
-            shots, partial(solve, alphas=alphas), plain, bent, ratio
+    # For ↑ over the total, one detector has one gain, but a camera may have two.
+    held = gain_ratio or (1.0 if clouds.readout == "up_total" else None)
+    scale_error, doubt = 0.0, None
+    if held and picture and not gain_ratio:
+        (held, error), doubt = guess_gains(
+            plain.curve().fitted(), bool(frequency), clouds.panels > 1
         )
+        plain, scale_error = _fit_plain(shots, lit, frequency, held), error / held
+    bent, ratio = plain.curve().fitted(bent=True), held
+    if not held:
+        ratio, doubt = judge_gains(bent, total[plain.good], picture)
 
-    curve, fringe = trace.curve(), trace.fringe
+    descend = partial(_descend, shots, plain, bent, reject_outliers)
+    choice, linearised, scan = descend(alphas, ratio)
+    ratio = ratio or np.exp(bent.bend)
+    flat = scan._replace(shares=_shares(shots, _flat_map(shots, ratio)))
+    if len(alphas) > 1 and _is_distorted(scan.curve(), flat.curve().fitted()):
+        choice, linearised, scan = descend(_FLAT_ALPHAS, ratio)
+
+    curve, fringe = scan.curve(), scan.fringe
     midpoint, contrast, gradient = curve.first_oscillation(x.min())
-    slack = np.nan_to_num(choice.slack[:, 0], nan=1)
-    error = curve.error(gradient, bent=not gain_ratio, slack=slack)
-    spread = _CENTRING if frequency else GAIN_SPREAD
-    error = hypot(error, guessed * picture * spread * contrast)
-    scan = guards.Scan(choice.problem, trace, plain.shares, picture, contrast, error)
-    if unfixed := guards.check_lag(plain, frequency) or guards.check_fixed(scan):
+    leverage = np.nan_to_num(1 - choice.slack[:, 0])
+    error = curve.error(gradient, bent=not held, leverage=leverage)
+    error = hypot(error, scale_error * contrast)
+    faults = [_out_of_step(plain, frequency) or _unfixed(curve, contrast, error)]
+    if faults[0]:
         contrast = np.nan
-    faults = [unfixed] if unfixed else guards.check_scan(scan, doubt)
+    else:
+        faults = checks.check_fringe(
+            scan,
+            plain.shares,
+            choice.problem,
+            Estimate(contrast, error),
+            period or doubt,
+        )
     lost = contrast * picture * crossed_share(choice.problem.mean_counts(), clouds)
 
-    misses = trace.shares - fringe.share(x)
-    scaled = misses / fringe.noise(x, trace.terms, misses)
-    tuned = Tuned(choice, ~trace.good, suspect=stand_out(scaled[:, None], total))
-    return ScanFit(
-        tuned, alphas, pose, trace, midpoint, contrast, hypot(error, lost), faults
-    )
+    misses = scan.shares - fringe.share(x)
+    scaled = misses / fringe.noise(x, scan.noise_terms, misses)
+    suspect = stand_out(scaled[:, None], total) & ~(lit & _within_decay(scan))
+    fields = {
+        "contrast": contrast,
+        "contrast_error": hypot(error, lost),
+        "midpoint": midpoint,
+        "phase_offset": fringe.phase_offset,
+        "frequency": fringe.frequency,
+        "frequency_error": 0.0 if frequency else frequency_error(curve),
+        "decay_time": 1 / fringe.rate if fringe.rate else np.inf,
+        "fringe_decay": np.array(astuple(fringe)[:-1]) if fringe.rate else None,
+        "fringe_noise": scan.noise_terms,
+        "gain_ratio": gain_ratio,
+    }
+    tuned = Tuned(choice, ~scan.good, suspect=suspect)
+    return Learned(tuned, faults, fields, linearised)
 
 
-def _fit_plain(shots: Problem, frequency: float | None, ratio: float) -> Trace:
-    """Return plain counting's fringe, and as good the shots that lie near it."""
+def _fit_plain(
+    shots: Problem, lit: Mask, frequency: float | None, ratio: float
+) -> ScannedShots:
+    """Return plain counting's fringe, and as good the ``lit`` shots near it."""
     x, shares = shots.reference, _shares(shots, _flat_map(shots, ratio))
-    total, lit = shots.counts @ shots.clouds.in_total, ~screen_frames(shots).empty
+    total = shots.counts @ shots.clouds.in_total
     weights = shots.weights * (total / (median(total) or 1)).clip(_LEAST_WEIGHT, 1)
     enough = lit.sum() >= LEAST_SHOTS
     warm = lit & (np.cumsum(lit) > enough * max(3, _WARM_UP * len(x)))
     curve = fit_curve(x[warm], shares[warm], weights[warm], frequency)
-    guards.refuse_other_unit(curve, frequency)
     misses = curve._replace(x=x, shares=shares).misses()
-    near = lit & (enough * np.abs(misses) < _FAR_SIGMAS * curve.sigma())
+    near = lit & (enough * np.abs(misses) < FAR_SIGMAS * curve.sigma())
     fringe = curve.fitted(robust=True).fringe
-    return Trace(x, shares, near, fringe, np.array([1.0, 0, 0]), weights)
-
-
-def _guess_ratio(shots: Problem, frequency: float | None) -> float:
-    """Centre a scan of the phase on ½. A flop need only stay below 1."""
-    curve = _fit_plain(shots, frequency, 1.0).curve().fitted()
-    top = max(1.0, curve.fringe.share(curve.x).max())
-    return float(
-        np.clip(2 * curve.fringe.midpoint, *_USUAL_RATIOS) if frequency else top
-    )
+    return ScannedShots(x, shares, near, fringe, np.array([1.0, 0, 0]), weights)
 
 
 def _descend(
     shots: Problem,
-    solve: Callable[[Problem, Mask], tuple[Choice, Mask]],
-    plain: Trace,
+    plain: ScannedShots,
     bent: Curve,
+    reject_outliers: bool,
+    alphas: Floats,
     ratio: float | None,
-) -> tuple[Choice, Callable[[Problem], Problem], Trace]:
-    """Fit the map, the fringe and its noise in turn. ``ratio`` holds the gains."""
+) -> tuple[Choice, Callable[[Problem], Problem], ScannedShots]:
+    """Fit the map, the fringe and its noise in turn. ``ratio`` holds the gains.
+
+    Returns the last linear solve, the function that sets it up, and its shares.
+    """
     clouds, mean, likely = shots.clouds, shots.mean_counts(), np.exp(bent.bend)
     leeway = abs(likely - 1) + bent.error() + _ASTRAY
     gamma, fringe = _flat_map(shots, ratio or likely), (plain if ratio else bent).fringe
-    trace = plain._replace(shares=_shares(shots, gamma), fringe=fringe)
+    scan = plain._replace(shares=_shares(shots, gamma), fringe=fringe)
     for step in range(_MOST_STEPS):
-        pose = partial(
-            linearise, fringe=trace.fringe, terms=trace.terms, gamma=gamma, ratio=ratio
+        linearised = partial(
+            linearise,
+            fringe=scan.fringe,
+            terms=scan.noise_terms,
+            gamma=gamma,
+            ratio=ratio,
         )
-        choice, failed = solve(pose(shots), ~trace.good)
+        choice, failed = _solve(linearised(shots), scan, alphas, reject_outliers)
         down, up = (
             clouds.totals(mean * choice.solution.gamma) * clouds.totals(mean)[::-1]
         )
@@ -150,36 +179,95 @@ def _descend(
         if not ratio and step < _MOST_STEPS - 1 and abs(down - up) > leeway * up:
             ratio = likely
             continue
-        gamma, before = choice.solution.gamma, trace.shares[~failed]
-        trace = trace._replace(shares=_shares(shots, gamma), good=~failed)
-        curve = trace.curve().fitted()
-        trace = trace._replace(fringe=curve.fringe)
+        gamma, before = choice.solution.gamma, scan.shares[~failed]
+        scan = scan._replace(shares=_shares(shots, gamma), good=~failed)
+        curve = scan.curve().fitted()
+        scan = scan._replace(fringe=curve.fringe)
         if step > 1 and np.std(curve.shares - before) < _SETTLED * curve.sigma():
             break
         if step < _MOST_STEPS // 2:  # Or weights and fringe chase each other.
             sizes = curve.misses() / np.sqrt(choice.slack[:, 0])
             terms = fit_noise(curve.fringe, curve.x, sizes, shots.weights[~failed])
-            trace = trace._replace(terms=terms)
-    return choice, pose, trace
+            scan = scan._replace(noise_terms=terms)
+    return choice, linearised, scan
 
 
 def _solve(
-    linear: Problem, doubtful: Mask, alphas: Floats, reject_outliers: bool
+    linear: Problem, scan: ScannedShots, alphas: Floats, reject_outliers: bool
 ) -> tuple[Choice, Mask]:
     """Return the map of a linearised scan, and the shots that it left out."""
 
-    def fit(posed: Any) -> Choice:
+    def fit(linear: Any) -> Choice:
         # The step in the fringe favours too high a contrast, and would make the large
         # shots look failed. So the residuals are those of the fringe as it stands.
-        choice = choose_alpha(posed, alphas)
+        choice = choose_alpha(linear, alphas)
         gamma, step, scale = choice.solution
-        solution = Solution(posed.held(gamma), 0 * step, scale)
-        residuals = posed.residuals(solution) / choice.slack
+        solution = Solution(linear.held(gamma), 0 * step, scale)
+        residuals = linear.residuals(solution) / choice.slack
         return choice._replace(solution=solution, residuals=residuals)
 
     if not reject_outliers:
-        return fit(linear), np.zeros_like(doubtful)
-    return fit_good_shots(linear, fit, screen_frames(linear)._replace(suspect=doubtful))
+        return fit(linear), np.zeros_like(scan.good)
+    screening = screen_frames(linear)._replace(suspect=~scan.good)
+    return fit_good_shots(linear, fit, screening, _within_decay(scan))
+
+
+def _within_decay(scan: ScannedShots) -> Mask:
+    """Mark the shots whose miss may be the fault of the curve, and not their own.
+
+    Real flops die in other ways than the fitted ones, and the faster they die, the more
+    that matters: by up to about 2Γ/ω of the contrast that is left.
+    """
+    x, fringe = scan.x, scan.fringe
+    swing = min(fringe.contrast, 1) * fringe.envelope(x)
+    return (
+        np.abs(scan.shares - fringe.share(x))
+        < 2 * swing * fringe.rate / fringe.frequency
+    )
+
+
+def _out_of_step(plain: ScannedShots, frequency: float | None) -> Finding | None:
+    """Say why there is no fringe, if most frames follow the phases of other rows."""
+    misfit, n_shots = plain.curve().misfit(), plain.good.sum()
+    if n_shots < LEAST_SHOTS or misfit < 0.5:
+        return None
+    lagged = (plain._replace(x=np.roll(plain.x, -lag)).curve() for lag in LAGS)
+    fits = (one.varied(frequency=frequency or best_frequency(one)) for one in lagged)
+    best = min(fits, key=Curve.misfit)
+    if best.misfit() > misfit * np.exp(-((2 * SIGMAS) ** 2) / n_shots):
+        return None
+    slip = checks.check_phase_slip(plain._replace(fringe=best.fringe))
+    return slip or replace(_NOISY, numbers={"misfit": misfit})
+
+
+def _unfixed(curve: Curve, contrast: float, error: float) -> Finding | None:
+    """Say why there is no fringe, if the scan is too short, too noisy or impossible."""
+    phases = np.unique((curve.fringe.frequency * curve.x % (2 * np.pi)).round(6))
+    covered = 2 * np.pi - np.diff(phases, append=phases[0] + 2 * np.pi).max()
+    n_settings, misfit = len(np.unique(curve.x)), curve.misfit()
+    numbers = {"covered": float(covered), "n_settings": n_settings, "misfit": misfit}
+    # Any frequency would pass through as many settings as there are unknowns.
+    needed = curve.fringe.n_free + (curve.fringe.n_free > KNOWN)
+    if len(phases) < KNOWN or n_settings < needed or covered < _LEAST_COVERED:
+        return Finding(
+            "short_scan",
+            FringeWarning,
+            "The scan is too short to fix the fringe: its {n_settings} settings cover "
+            "{covered:.2f} rad of it." + _UNKNOWN,
+            "Scan a whole fringe, in at least 10 steps.",
+            numbers=numbers,
+        )
+    if contrast - 2 * error > MOST_CONTRAST:
+        options = Option("readout"), ", ", Option("regions")
+        return Finding(
+            "impossible_contrast",
+            FringeWarning,
+            "The share of ↑ swings by {contrast:.2f}, which is impossible." + _UNKNOWN,
+            Message("Check ", *options, " and the background."),
+            numbers={"contrast": contrast},
+        )
+    shown = matters(as_sigmas(min(curve.chance(), 1)), 1) and contrast > 2 * error
+    return None if shown else replace(_NOISY, numbers=numbers)
 
 
 def _is_distorted(mapped: Curve, flat: Curve) -> bool:

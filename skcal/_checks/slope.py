@@ -5,7 +5,6 @@ import numpy as np
 from skcal._calibration.failed_shots import failed_finding
 from skcal._calibration.interface import training_overlap
 from skcal._checks.rule import LEAST_SHOTS, cost_of_factor, matters
-from skcal._checks.scan import COARSE_SCAN, check_period
 from skcal._findings import Finding, Message, Option
 from skcal._squeezing.atom_number import Scale
 from skcal._squeezing.held_out import MOST_SEEN, HeldOutShots, Stated, in_scan
@@ -168,8 +167,7 @@ def _check_scan(scan: Scan, fit: ScanSlope) -> list[Finding | None]:
         numbers={"n_seen": int(seen.sum()), "n_shots": len(seen)},
     )
     return [
-        check_period(fit.phase[fit.good], fit.imbalance[fit.good]),
-        COARSE_SCAN if fit.coarse else None,
+        *fit.doubts,
         in_scan(failed, scan.names),
         in_scan(background_in(scan.measured), scan.names),
         trained if seen.mean() > MOST_SEEN else None,

@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 
+from skcal._calibration.curve import ROUNDING
 from skcal._statistics import Floats
 
 LEAST_TERMS = 3  # A sinusoid, or a parabola.
@@ -38,13 +39,13 @@ class ResponseCurve:
         # The scan is what its widest gap leaves of the circle.
         around = np.sort(phase % (2 * np.pi))
         gaps = np.diff(around, append=around[0] + 2 * np.pi)
-        half_width = max(np.pi - gaps.max() / 2, 1e-9)
+        half_width = max(np.pi - gaps.max() / 2, ROUNDING)
         centre = around[gaps.argmax()] - half_width
         centre += 2 * np.pi * np.round((phase.mean() - centre) / (2 * np.pi))
         terms = _terms(phase - centre, half_width, n_terms)
-        inverse = np.linalg.pinv(terms, 1e-10)
-        slack = (1 - np.einsum("it,ti->i", terms, inverse)).clip(1e-9)
-        misses = (z - terms @ (inverse @ z)) / np.sqrt(slack)
+        inverse = np.linalg.pinv(terms, ROUNDING)
+        leverage = np.einsum("it,ti->i", terms, inverse).clip(max=1 - ROUNDING)
+        misses = (z - terms @ (inverse @ z)) / np.sqrt(1 - leverage)
         # Few shots may lie close by chance, so none counts as far quieter than most.
         variances = np.maximum(misses**2, np.median(misses**2))
         covariance = inverse * variances @ inverse.T
@@ -58,9 +59,9 @@ class ResponseCurve:
 
     def is_pinned(self, phase: Floats) -> bool:
         """Say whether shots at these phases fix the curve between them too."""
-        between = self._terms(self.centre + self.half_width * np.linspace(-1, 1, 99))
+        between = self._terms(self.centre + self.half_width * np.linspace(-1, 1, 100))
         _, sizes, directions = np.linalg.svd(self._terms(phase), full_matrices=False)
-        leverage = np.sum((between @ directions.T / sizes.clip(1e-12)) ** 2, axis=1)
+        leverage = np.sum((between @ directions.T / sizes.clip(ROUNDING)) ** 2, axis=1)
         return bool(leverage.max() < _MOST_LEVERAGE)
 
     def grid(self) -> Floats:
@@ -93,7 +94,7 @@ class ResponseCurve:
             first - (bends / slopes)[:, None] * here
         )
         covariance = gradients @ self.covariance @ gradients.T
-        weights = 1 / covariance.diagonal().clip(1e-30)
+        weights = 1 / covariance.diagonal().clip(ROUNDING**3)
         weights /= weights.sum()
         variance = max(weights @ covariance @ weights, 0)
         return float(weights @ np.abs(slopes)), float(np.sqrt(variance))

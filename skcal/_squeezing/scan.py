@@ -4,20 +4,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skcal._calibration.columns import require_meaning
 from skcal._calibration.cost import shares_of
 from skcal._calibration.failed_shots import find_empty
+from skcal._calibration.fringe_model import MOST_CONTRAST, Fringe
 from skcal._calibration.interface import Measurement
-from skcal._checks.scan import refuse_scan, require_possible, require_radians
-from skcal._findings import Message, Option
+from skcal._calibration.period import UNITS, compare_period, wrong_period
+from skcal._checks.fringe import COARSE_SCAN, check_steepness
+from skcal._checks.rule import SIGMAS
+from skcal._findings import Finding, FindingError, Message, Option
 from skcal._frames.clouds import JZ
 from skcal._frames.stack import ShotStack
 from skcal._squeezing.response_curve import LEAST_TERMS, ResponseCurve, fit_series
 from skcal._statistics import Floats, Mask, deviations, student_factor
 from skcal._validation import as_real_array, check_per_shot
+from skcal.exceptions import FringeWarning
 
 _LEAST_SHOTS = 8
 # Phase noise is all on the slopes, so good shots reach far in robust σ of the whole.
 _FAILED_SIGMAS, _PASSES = 8.0, 3
+_LEAST_DEGREES = 0.25  # To each side. A shorter scan may be flat at a turning point.
 _MOST_ERROR = 0.15  # Of the slope. The interval of the squeezing is then ±2.6 dB.
 
 
@@ -39,7 +45,7 @@ class ScanSlope(NamedTuple):
     crossings: Floats  # (1 or 2,): the phases at which it has the run's z
     slope: float
     error: float
-    coarse: bool  # Too coarse to show how the readout bends between its settings.
+    doubts: list[Finding | None]  # Of the phase's scale, and of too wide steps.
 
 
 def split_scan(scan: Any) -> tuple[Any, Floats, tuple[str, ...]]:
@@ -47,6 +53,7 @@ def split_scan(scan: Any) -> tuple[Any, Floats, tuple[str, ...]]:
     if not isinstance(scan, tuple | list) or len(scan) != 2:
         remedy = " must be a pair: the scan's shots, and the phase of each in radians."
         raise ValueError(Message(Option("scan"), remedy))
+    require_meaning(scan[1], "phase", "a scan")
     X, phase = scan[0], as_real_array(scan[1], "The scan's phase")
     phase = phase[:, 0] if phase.shape[1:] == (1,) else phase
     names = X.names if isinstance(X, ShotStack) else map(str, range(len(X)))
@@ -60,14 +67,14 @@ def measure_slope(scan: Scan, working_point: float) -> ScanSlope:
     good = lit = ~find_empty(counted) & (counted > 0)
     n_settings = len(np.unique(phase[lit]))
     if lit.sum() < _LEAST_SHOTS or n_settings < 2:
-        raise refuse_scan(
+        raise _refusal(
             "scan_too_short",
             "The scan has {n_shots} shots with atoms, at {n_settings} phase(s).",
             "Take a whole fringe, or a few dozen tilts about the working point.",
             n_shots=int(lit.sum()),
             n_settings=n_settings,
         )
-    require_radians(phase[lit], z[lit])
+    period = compare_period(phase[lit], (1 + z[lit]) / 2, Fringe(), for_slope=True)
     curve = ResponseCurve.fit(phase[lit], z[lit])
     for refits in range(_PASSES):
         last, good = good, lit.copy()
@@ -75,11 +82,19 @@ def measure_slope(scan: Scan, working_point: float) -> ScanSlope:
         if refits and np.array_equal(good, last):
             break  # The same shots would give the same curve.
         curve, freer, coarse = fit_series(phase[good], z[good])
-    _require_signal(phase[good], z[good])
+    # In mere noise, a free curve could find a steep slope by chance.
+    left = np.mean(ResponseCurve.fit(phase[good], z[good]).misses ** 2)
+    signal = (good.sum() - LEAST_TERMS) * (z[good].var(ddof=1) - left)
+    if not signal * _MOST_ERROR**2 > left:
+        raise _too_noisy("the imbalance hardly follows its phase")
+    # Tilts of a degree or so fit any period, but as radians they leave no contrast.
+    steepest, degree = curve.steepest(), UNITS["degrees"]
+    if curve.half_width > _LEAST_DEGREES and steepest < MOST_CONTRAST * degree:
+        raise FindingError(wrong_period(degree, 1, "degrees", True, True))
 
     crossings = curve.crossings(working_point)
     if not crossings.size:
-        raise refuse_scan(
+        raise _refusal(
             "scan_misses_working_point",
             "The scan does not reach the working point: it covers imbalances from "
             "{low:.3f} to {high:.3f}, and the run's is {working_point:.3f}.",
@@ -90,24 +105,29 @@ def measure_slope(scan: Scan, working_point: float) -> ScanSlope:
             working_point=working_point,
         )
     slope, error = curve.slope_at(crossings)
+    # The choice of curve is in doubt too, by what further terms do to the slope.
     error = np.hypot(error, freer.slope_at(crossings)[0] - slope)
     freedom = good.sum() - len(curve.coefficients)
     error = float(error * student_factor(freedom))
     if not error < _MOST_ERROR * slope:
         raise _too_noisy(f"its slope at the working point is {slope:.2g} ± {error:.2g}")
-    require_possible(max(slope, curve.steepest()), error)
-    return ScanSlope(phase, z, good, curve, crossings, slope, error, coarse)
+    if max(slope, steepest) - SIGMAS * error > MOST_CONTRAST:
+        raise _refusal(
+            "scan_unit",
+            "The scan's slope is {slope:.3g}, but no contrast exceeds 1.",
+            "Give its phase in radians, not in turns or in units of π.",
+            slope=max(slope, steepest),
+        )
+    doubts = [period or check_steepness(slope, error), COARSE_SCAN if coarse else None]
+    return ScanSlope(phase, z, good, curve, crossings, slope, error, doubts)
 
 
-def _require_signal(phase: Floats, z: Floats) -> None:
-    """Refuse a scan in which a free curve could find a steep slope by chance."""
-    left = np.mean(ResponseCurve.fit(phase, z).misses ** 2)
-    if not (len(z) - LEAST_TERMS) * (z.var(ddof=1) - left) * _MOST_ERROR**2 > left:
-        raise _too_noisy("the imbalance hardly follows its phase")
+def _refusal(kind: str, evidence: str, remedy: str, **numbers: object) -> FindingError:
+    return FindingError(Finding(kind, FringeWarning, evidence, remedy, numbers=numbers))
 
 
 def _too_noisy(how: str) -> Exception:
-    return refuse_scan(
+    return _refusal(
         "scan_too_noisy",
         "The scan is too noisy to give a slope: {how}.",
         "Take larger tilts or more shots, away from the fringe's turning points. Check "

@@ -276,10 +276,11 @@ def test_projection_noise_is_no_phase_noise():
 
 
 @pytest.mark.parametrize("steps", [0.6, 1.5, 2])
-def test_a_jump_of_the_phase_is_no_slip(steps):
+def test_a_jump_of_the_phase_is_named_as_a_possible_cause(steps):
     phase = np.tile(scan(20), 10)
     share = jittered(phase + steps * phase[1] * (np.arange(200) > 90), 0.02)
-    assert list(fit(detectors(share, noise=0.003), phase)[1]) == ["fringe_shape"]
+    (finding,) = fit(detectors(share, noise=0.003), phase)[1].values()
+    assert "jump" in str(finding)
 
 
 @pytest.mark.parametrize("separation", [1, 0.75])
@@ -397,7 +398,7 @@ def test_a_fringe_that_changes_is_named(change):
 
 def test_background_is_named_whether_left_in_or_overdone(frames):
     assert "background" in fit(frames[0] + 1200, SORTED)[1]
-    X = shoot(fringe_shares(SORTED, 1.0)).X - 120
+    X = detectors(fringe_shares(SORTED, 1.0)[:, 1], noise=0.002) - 0.02 * ATOMS
     assert list(fit(X, SORTED)[1]) == ["fringe_overshoot"]
 
 
