@@ -57,6 +57,8 @@ def make_absorption_shots(
     decay_shape: str = "exponential",
     decay_to: float | None = None,
     shares: ArrayLike | None = None,
+    differential_phase: ArrayLike | None = None,
+    squeezing: float = 0.0,
     layout: str = "row",
     readout: str = "down_up",
     apparatus: int = 0,
@@ -88,6 +90,8 @@ def make_absorption_shots(
         Its bend and its decay, as for :func:`make_shots`.
     shares, layout, readout
         Any number of clouds, and how they are imaged, as for :func:`make_shots`.
+    differential_phase, squeezing
+        Two ensembles, as for :func:`make_shots`.
     apparatus : int, default=0
         Chooses the probe's profile, its fringes and the cross-section map.
     random_state : int or numpy.random.Generator, default=None
@@ -107,7 +111,7 @@ def make_absorption_shots(
         floor : float
             Δθ from these frames, within ``atom_mask``, when the cross-section, the
             saturation intensity, and the probe's change between its two exposures are
-            known exactly. NaN with ``phase`` or ``shares``.
+            known exactly. NaN without a cavity.
         ideal_populations : ndarray of shape (shots, clouds)
             The atoms in each cloud, counted with that same knowledge.
 

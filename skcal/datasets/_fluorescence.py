@@ -73,6 +73,8 @@ def make_shots(
     decay_shape: str = "exponential",
     decay_to: float | None = None,
     shares: ArrayLike | None = None,
+    differential_phase: ArrayLike | None = None,
+    squeezing: float = 0.0,
     layout: str = "row",
     readout: str = "down_up",
     apparatus: int = 0,
@@ -83,8 +85,9 @@ def make_shots(
     Clouds jitter in position, size and atom number under a smooth random map of
     collection efficiency. The defaults follow the run in arXiv:2109.08221: two clouds,
     squeezed by a cavity whose reading is the reference. With ``phase`` the run scans
-    a fringe instead, and with ``shares`` it has any number of clouds. The atoms of
-    those two are unsqueezed, and they refuse the options that need a cavity.
+    a fringe instead, with ``shares`` it has any number of clouds, and with
+    ``differential_phase`` it has two ensembles. Those three have no cavity, and refuse
+    the options that need one.
 
     Parameters
     ----------
@@ -166,6 +169,13 @@ def make_shots(
         The share of ↑ in which it ends, if that is not ``midpoint``.
     shares : array of shape (clouds,) or (shots, clouds), default=None
         The expected share of the atoms in each cloud.
+    differential_phase : float or array of shape (shots,), default=None
+        Gives two ensembles, as the clouds ↓₁, ↑₁, ↓₂, ↑₂, and is the phase by which the
+        second leads. ``phase`` is then their common phase, which is random by default,
+        and ``phase_noise`` acts on the second alone. Each has ``atom_number`` atoms,
+        with a jitter of its own.
+    squeezing : float, default=0
+        Decibels by which the projection noise of each of two ensembles is lowered.
     layout : {"row", "column", "grid", "trace"}, default="row"
         How the clouds lie. They are numbered from the left, from the top, or row by
         row in a slightly tilted grid. The default ``grid_shape`` keeps three apart,
@@ -188,13 +198,15 @@ def make_shots(
             Unsigned ``(shots, 2, height, width)``, or float ``(shots, rows, cols)``.
         y : ndarray
             The cavity's Jz and the frequency shift δ/Δ, as ``(shots, 2)``; or
-            ``phase``, as ``(shots,)``; or ``shares``, as ``(shots, clouds)``.
+            the (common) phase, as ``(shots,)``; or ``shares``, as ``(shots, clouds)``.
         populations : ndarray of shape (shots, clouds)
             The true atoms in each cloud. Two clouds come as ↓, ↑.
         jz, atom_number : ndarray of shape (shots,)
-            The truth. Only two clouds have ``jz``.
+            The truth. Only two clouds have ``jz``. Two ensembles have an atom number
+            each, as ``(shots, 2)``.
         shares : ndarray of shape (shots, clouds)
-            The expected shares, without phase noise. Only with ``phase`` or ``shares``.
+            The expected shares of each ensemble, without phase noise. A run with a
+            cavity has none.
         ideal_populations : ndarray of shape (shots, clouds)
             What the frames give when the efficiency, ``light_exponent`` and ``smear``
             are known exactly: the floor for any share or contrast. Two clouds in a row
@@ -209,7 +221,7 @@ def make_shots(
             True for the failed shots.
         floor : float
             Δθ of the good shots, from ``ideal_populations``, in radians.
-            NaN with ``phase`` or ``shares``.
+            NaN without a cavity.
         contrast : float
             The Ramsey contrast.
 

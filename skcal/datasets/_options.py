@@ -17,7 +17,7 @@ _BOUNDS: dict[str, dict[str, Any]] = {
     "displacement skew separation swelling": {"minimum": 0},
     "light_exponent decay_time saturation": {"above": 0},
     "failed_fraction decay_to": {"minimum": 0, "maximum": 1},
-    "angle_drift aging phase_offset midpoint second_harmonic": {},
+    "angle_drift aging squeezing phase_offset midpoint second_harmonic": {},
 }
 _CHOICES = {
     "layout": ("row", "column", "grid", "trace"),
@@ -26,13 +26,14 @@ _CHOICES = {
 }
 _CAVITY = "angle angle_drift jz_spread imbalance reference_noise"
 _FRINGE = "phase_offset midpoint phase_noise second_harmonic decay_time"
+_PAIR = "differential_phase"
 _PICTURE = "cloud_shift displacement skew separation swelling"
 
 
 def read_options(given: dict[str, Any], defaults: dict[str, Any]) -> Bunch:
     """Return the arguments of a simulator, with the defaults of those that it lacks.
 
-    ``atom_number``, ``angle`` and any ``phase`` come with one value for each shot.
+    ``atom_number``, ``angle`` and any phases come with one value for each shot.
     """
     options = Bunch(**defaults | given)
     changed = {
@@ -46,16 +47,20 @@ def read_options(given: dict[str, Any], defaults: dict[str, Any]) -> Bunch:
     for name, choices in _CHOICES.items():
         if not isinstance(options[name], str) or options[name] not in choices:
             raise ValueError(f"{name} must be one of {choices}; got {options[name]!r}.")
-    for name in {"atom_number", "angle"} | (changed & {"phase"}):
+    for name in {"atom_number", "angle"} | (changed & {"phase", _PAIR}):
         options[name] = check_per_shot(options[name], name, options.n_shots)
     check_number(float(options.atom_number.min()), "atom_number", above=0)
     # An option that would silently do nothing is refused.
-    scanned, unsqueezed = "phase" in changed, changed & {"phase", "shares"}
+    scanned, no_cavity = (
+        changed & {"phase", _PAIR},
+        changed & {"phase", "shares", _PAIR},
+    )
     for names, idle, why in [
         ("shares", scanned, "and phase both set the shares. Give only one"),
         (_FRINGE, not scanned, "describes a fringe. Give phase too"),
         ("decay_shape decay_to", "decay_time" not in changed, "needs a decay_time"),
-        (_CAVITY, unsqueezed, "needs the cavity. Leave out phase and shares"),
+        (_CAVITY, no_cavity, "needs the cavity. Leave out the phases and shares"),
+        ("squeezing", _PAIR not in changed, f"needs a {_PAIR}. Or use jz_spread"),
         (_PICTURE, options.layout == "trace", "plays no part in a trace"),
     ]:
         if idle and (unused := changed.intersection(names.split())):

@@ -45,7 +45,7 @@ def _squeezed(
     return np.maximum(populations, 0), np.column_stack([reading, shift])
 
 
-def _fringe(options: Bunch, phase_error: ArrayLike = 0) -> Floats:
+def _fringe(options: Bunch, phase: Floats) -> Floats:
     """Return the shares of ↓ and ↑ along a scan, as ``(shots, 2)``."""
     middle, bend, contrast = options.midpoint, options.second_harmonic, options.contrast
     if abs(middle + bend - 0.5) + contrast / 2 > 0.500001:
@@ -53,7 +53,7 @@ def _fringe(options: Bunch, phase_error: ArrayLike = 0) -> Floats:
             f"contrast={contrast:g} takes the share of ↑ outside 0 to 1, with "
             f"midpoint={middle:g} and second_harmonic={bend:g}. Lower the contrast."
         )
-    turn = options.phase + phase_error - options.phase_offset
+    turn = phase - options.phase_offset
     up = middle + contrast / 2 * np.cos(turn) + bend * np.cos(2 * turn)
     if options.decay_time is not None:
         power = 2 if options.decay_shape == "gaussian" else 1
@@ -66,37 +66,60 @@ def _fringe(options: Bunch, phase_error: ArrayLike = 0) -> Floats:
 class Atoms:
     """The populations of a run, ``(shots, clouds)``, and their reference ``y``.
 
-    They are squeezed, unless ``phase`` or ``shares`` is given. Construction settles
-    the expected shares, and ``draw`` fills in the shots.
+    A cavity has squeezed them, unless a phase or ``shares`` is given. Construction
+    settles the number of clouds, and ``draw`` fills in the shots.
     """
 
     def __init__(self, options: Bunch) -> None:
         self.options, self.shares = options, None
+        self.n_ensembles = 1 if options.differential_phase is None else 2
         if options.phase is not None:
-            self.shares = _fringe(options)
+            self.shares = _fringe(options, options.phase)
         elif options.shares is not None:
             self.shares = _check_shares(options.shares, options.n_shots)
-        self.n_clouds = 2 if self.shares is None else self.shares.shape[1]
+        states = 2 if self.shares is None else self.shares.shape[1]
+        self.n_clouds = states * self.n_ensembles
         # Populations times this matrix are the atoms in each image.
         self.readout = np.eye(self.n_clouds)
         if options.readout == "up_total":
-            if self.n_clouds != 2:
+            if states != 2:
                 raise ValueError('readout="up_total" needs two shares, of ↓ and ↑.')
-            self.readout[1, 0] = 1
+            self.readout[1::2, ::2] = np.eye(self.n_ensembles)
 
     def draw(self, rng: np.random.Generator) -> None:
         """Draw ``populations`` and ``y``."""
         options, shares = self.options, self.shares
-        jitter = options.atom_number_jitter * rng.normal(size=options.n_shots)
-        total = options.atom_number * np.exp(jitter)
+        jitter = rng.normal(size=(self.n_ensembles, options.n_shots))
+        total, *other = options.atom_number * np.exp(
+            options.atom_number_jitter * jitter
+        )
+        if other:
+            self._draw_pair(rng, np.rint([total, *other]).astype(np.int64))
+            return
         if shares is None:
             self.populations, self.y = _squeezed(rng, total, options)
             return
         self.y = shares.copy() if options.phase is None else options.phase
         if options.phase is not None:
-            shares = _fringe(options, options.phase_noise * rng.normal(size=len(total)))
+            error = options.phase_noise * rng.normal(size=len(total))
+            shares = _fringe(options, options.phase + error)
         counts = rng.multinomial(np.rint(total).astype(np.int64), shares)
         self.populations = counts.astype(np.float64)
+
+    def _draw_pair(self, rng: np.random.Generator, totals: Any) -> None:
+        """Draw two ensembles of ``(2, shots)`` atoms, as ↓₁, ↑₁, ↓₂, ↑₂."""
+        options = self.options
+        if options.phase is None:
+            options.phase = rng.uniform(0, 2 * np.pi, options.n_shots)
+        self.y, second = options.phase, options.phase + options.differential_phase
+        self.shares = np.c_[_fringe(options, self.y), _fringe(options, second)]
+        second = _fringe(options, rng.normal(second, options.phase_noise))
+        up = np.array([self.shares[:, 1], second[:, 1]])
+        noise = (rng.binomial(totals, up) - totals * up) / 10 ** (
+            options.squeezing / 20
+        )
+        up = np.rint(totals * up + noise).clip(0, totals)
+        self.populations = np.stack([totals - up, up], axis=1).reshape(4, -1).T.copy()
 
     def lose_lock(self, rng: np.random.Generator, shots: Any) -> None:
         """Make the atoms and their reference disagree in these shots."""
@@ -114,11 +137,12 @@ class Atoms:
     def truth(self, counted: Floats, good: Any = slice(None)) -> dict[str, Any]:
         """Return what a run tells of its atoms, given a perfect count of each image."""
         ideal = counted @ np.linalg.inv(self.readout)
+        totals = self.populations.reshape(len(ideal), self.n_ensembles, -1).sum(axis=2)
         truth = {
             "y": self.y,
             "populations": self.populations,
             "ideal_populations": ideal,
-            "atom_number": self.populations.sum(axis=1),
+            "atom_number": totals if self.n_ensembles == 2 else totals[:, 0],
             "contrast": float(self.options.contrast),
             "floor": np.nan,
         }
