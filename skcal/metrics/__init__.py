@@ -1,5 +1,6 @@
 """The angular resolution Δθ, and what follows from it. Angles are in radians."""
 
+from skcal._calibration.ellipse_fit import EllipseFit, fit_ellipse
 from skcal._estimator import pickle_by_public_name as _pickle_by_public_name
 from skcal._squeezing.allan import AllanDeviation, allan_deviation
 from skcal._squeezing.evaluate import evaluate
@@ -12,12 +13,14 @@ from skcal._storage import class_paths as _class_paths
 
 __all__ = [
     "AllanDeviation",
+    "EllipseFit",
     "Evaluation",
     "PopulationNoise",
     "ProjectionNoise",
     "allan_deviation",
     "delta_theta",
     "evaluate",
+    "fit_ellipse",
     "make_delta_theta_scorer",
     "population_noise",
     "projection_noise",

@@ -1,0 +1,299 @@
+"""The differential phase of two ensembles, from the ellipse that their shares trace."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skcal._calibration.ellipse_likelihood import (
+    BUNCHING,
+    END,
+    MID,
+    MIDPOINT,
+    PHASE,
+    SIZE,
+    Likelihood,
+    Shots,
+    first_guess,
+    likelihood,
+    maximise,
+    sensitivity,
+)
+from skcal._calibration.failed_shots import failed_finding
+from skcal._checks.rule import LEAST_SHOTS
+from skcal._findings import announce
+from skcal._statistics import Floats, Mask, student_factor
+from skcal._validation import as_real_array, check_number
+
+# Noise this large, over the fringe's amplitude, fills in the ellipse. Two ensembles
+# with unrelated phases are fitted with 0.36 or more.
+_MOST_NOISE = 1 / 3
+# An ellipse is thin if its two sides lie fewer noises than this from its long axis.
+_THIN = 4.0
+# Twice the log likelihood by which an ellipse must beat a line: to be given as open,
+# and to have the usual error. A true line reaches the second in one run of fifty.
+_OPEN, _CLEARLY_OPEN = 1.0, 7.0
+_WIDE_GAP = 1.2  # Radians of φ. Twenty shots of random phase seldom leave such a gap.
+
+
+@dataclass(frozen=True, eq=False)
+class EllipseFit:
+    """The result of :func:`fit_ellipse`. Angles are in radians.
+
+    Attributes
+    ----------
+    phase, phase_error : float
+        The differential phase Δ, from 0 to π, and its standard error. The error takes
+        the shots as independent. The Allan deviation of ``phases`` shows if they are.
+    contrast, contrast_error : ndarray of shape (2,)
+        Each ensemble's contrast, from the bottom of its fringe to the top, and its
+        standard error.
+    midpoint : ndarray of shape (2,)
+        Each ensemble's share of ↑ halfway up its fringe.
+    resolution : float
+        The error of Δ from one shot: ``phase_error`` times the root of their number.
+    qpn_limit : float
+        The least ``resolution`` that uncorrelated atoms allow, at this phase and these
+        contrasts. NaN without ``atom_number``, and if the ellipse has closed.
+    phases : ndarray of shape (shots,)
+        What each shot says of Δ, for :func:`allan_deviation`. Their mean is ``phase``.
+        A failed shot says nothing, and is given that mean.
+    failed : ndarray of shape (shots,)
+        True for the shots that lie far off the ellipse, or are NaN.
+    """
+
+    phase: float
+    phase_error: float
+    contrast: Floats
+    contrast_error: Floats
+    midpoint: Floats
+    resolution: float
+    qpn_limit: float
+    phases: Floats = field(repr=False)
+    failed: Mask = field(repr=False)
+
+    def __str__(self) -> str:
+        limit = f" (projection noise: {1e3 * self.qpn_limit:.2f} mrad)"
+        return (
+            f"Differential phase: {self.phase:.5f} ± {self.phase_error:.5f} rad, from "
+            f"{np.sum(~self.failed)} shots\n"
+            f"Error from one shot: {1e3 * self.resolution:.2f} mrad"
+            f"{limit if self.qpn_limit > 0 else ''}\n"
+            f"Contrasts: {self.contrast[0]:.4f} ± {self.contrast_error[0]:.4f} and "
+            f"{self.contrast[1]:.4f} ± {self.contrast_error[1]:.4f}"
+        )
+
+
+def fit_ellipse(shares: ArrayLike, *, atom_number: Any = None) -> EllipseFit:
+    """Measure the phase between two ensembles whose common phase is unknown.
+
+    Plotted against each other, their shares of ↑ trace an ellipse::
+
+        p₁ = m₁ + (C₁/2) cos φ,        p₂ = m₂ + (C₂/2) cos(φ + Δ)
+
+    This maximises the likelihood of the shots, integrated over the common phase φ. The
+    noise is fitted too, and failed shots are left out. An algebraic fit of a conic is
+    pulled toward π/2 by noise, and this is not. The sign of Δ cannot be seen.
+
+    Near 0 and π the ellipse closes to a line, and a small Δ looks like noise between
+    the two phases. The error then widens until it covers both explanations.
+
+    Parameters
+    ----------
+    shares : array-like of shape (shots, 2)
+        Each ensemble's share of atoms in ↑, in the order taken. Noise may take them a
+        little outside 0 to 1. NaN marks a failed shot. At least 20 shots are needed,
+        and they must go at least halfway around the ellipse.
+    atom_number : float or (float, float), default=None
+        The atoms in each ensemble, or one number for both. Only ``qpn_limit`` uses it.
+
+    Returns
+    -------
+    EllipseFit
+
+    Examples
+    --------
+    >>> from skcal.datasets import make_shots
+    >>> run = make_shots(200, differential_phase=0.8, random_state=0)
+    >>> shares = run.populations[:, 1::2] / run.atom_number
+    >>> round(fit_ellipse(shares).phase, 2)
+    0.8
+    """
+    shares = as_real_array(shares, "shares").astype(np.float64)
+    if shares.shape[1:] != (2,):
+        raise ValueError(
+            "shares must have shape (shots, 2), with one column for each ensemble's "
+            f"share of atoms in ↑; got {shares.shape}."
+        )
+    atoms = read_atom_numbers(atom_number)
+    shots = read_shots(shares, np.ones(len(shares)))
+    result = describe(find_ellipse(shots), shots, atoms)
+    fate = "They are NaN or lie far off the ellipse, and were left out."
+    remedy = "If they come in a row, the phase may have jumped: fit them apart."
+    announce([failed_finding("failed_shots", result.failed, fate, remedy)])
+    return result
+
+
+def read_atom_numbers(atom_number: Any) -> Floats:
+    """Return the atoms in each of the two ensembles, or NaN if they are not given."""
+    if atom_number is None:
+        return np.full(2, np.nan)
+    both = atom_number if np.shape(atom_number) == (2,) else [atom_number] * 2
+    name = "atom_number, for both ensembles or for each,"
+    return np.array([check_number(one, name, above=0) for one in both])
+
+
+def read_shots(shares: Floats, weights: Floats) -> Shots:
+    """Refuse shares that cannot trace an ellipse, and give no weight to NaN."""
+    weights = weights * np.isfinite(shares).all(axis=1)
+    if (n_shots := np.count_nonzero(weights)) < LEAST_SHOTS:
+        raise ValueError(
+            f"Too few shots: an ellipse needs at least {LEAST_SHOTS}, but {n_shots} "
+            "sample(s) can be used."
+        )
+    low, high = box = np.quantile(shares[weights > 0], [0.05, 0.95], axis=0)
+    if abs(box - 0.5).max() > 3 / 4 or (low == high).any():
+        raise ValueError(
+            "These shots trace no ellipse: each ensemble's share of atoms in ↑ must "
+            f"vary, between 0 and 1, but most run from {low[0]:.3g} to {high[0]:.3g} "
+            f"and from {low[1]:.3g} to {high[1]:.3g}. A share is N↑ / (N↑ + N↓)."
+        )
+    # Beyond these limits a shot has failed in any case, and its square could overflow.
+    return Shots(np.nan_to_num(shares).clip(-10, 10), weights, box)
+
+
+def find_ellipse(shots: Shots) -> Likelihood:
+    """Return the likeliest ellipse, or refuse shots that do not fix one."""
+    # A thousand shots find the right maximum, and all of them then only refine it.
+    used = np.flatnonzero(shots.weights)
+    some = np.random.default_rng(0).permutation(used)[:1000]
+    few = Shots(shots.shares[some], shots.weights[some], shots.box)
+    correlation = np.corrcoef(few.shares.clip(*shots.box).T)[0, 1]
+    # The second start reaches a turning point that few shots visit.
+    whole = np.quantile(few.shares, [0.005, 0.995], axis=0)
+    starts = [
+        first_guess(shots.box, np.arccos(0.98 * correlation)),
+        first_guess(whole, np.arccos(0.9 * correlation)),
+    ]
+    rough = max((maximise(start, few) for start in starts), key=lambda fit: fit.log)
+    fit = maximise(rough.parameters, shots)
+
+    sound = fit.sound[used] > 0.5
+    noise = np.sqrt(np.mean(_noise(fit.parameters) ** 2))
+    # Few shots can be fitted closely by chance, which the second factor allows for.
+    if not noise * (1 + 10 / len(used)) < _MOST_NOISE or sound.mean() < 2 / 3:
+        raise ValueError(
+            f"These shots trace no ellipse: they scatter about the best one by "
+            f"{noise:.0%} of its radius, and {1 - sound.mean():.0%} lie far off it. "
+            "Check that both columns come from the same shots, and that the common "
+            "phase sweeps the fringe. Shots held at mid-fringe are for evaluate."
+        )
+    if _too_short(fit.parameters, fit.common_phase[used][sound], noise):
+        raise ValueError(
+            "These shots cover too short an arc of the ellipse to fix its shape. Scan "
+            "the common phase, or let it wander, over at least half a fringe. Shots "
+            "held at mid-fringe are for evaluate."
+        )
+    return fit
+
+
+def _noise(parameters: Floats) -> Floats:
+    """Return σ over C/2: at the fringe's ends and in its middle, for each ensemble."""
+    return np.exp(parameters[[END, MID]] / 2 - parameters[SIZE])
+
+
+def _opening(parameters: Floats) -> float:
+    """Return how many noises each side of the ellipse lies from its long axis."""
+    return abs(np.sin(parameters[PHASE[0]])) / np.hypot(*_noise(parameters)[1])
+
+
+def _one_sided(parameters: Floats, bunching: float = 1.0) -> bool:
+    """Say whether the shots crowd on one side, and noise hides if there is another."""
+    return _opening(parameters) < 2 and np.hypot(*parameters[BUNCHING]) > bunching
+
+
+def _too_short(parameters: Floats, common_phase: Floats, noise: float) -> bool:
+    """Say whether the shots may leave more than half of the true ellipse empty.
+
+    A noisy arc passes for one side of a small, thin ellipse. Only its size can then
+    show that it is no part of a much larger one, since no contrast exceeds 1.
+    """
+    if _one_sided(parameters, max(1, 3 * 2 * np.exp(parameters[SIZE]).min())):
+        return True
+    if _opening(parameters) < 2:  # Each shot may belong to either side.
+        common_phase = np.r_[common_phase, -common_phase]
+    ordered = np.sort(common_phase)
+    gaps = np.diff(ordered, append=ordered[0] + 2 * np.pi)
+    # The fit bends the two ends of an arc inward, each by about four noises.
+    return bool(gaps[gaps > _WIDE_GAP].sum() > np.pi - 2 * 4 * noise)
+
+
+def describe(fit: Likelihood, shots: Shots, atom_number: Floats) -> EllipseFit:
+    """Work out the errors of a fit, and what each shot says of the phase."""
+    weights, parameters = shots.weights, fit.parameters
+    # The sandwich form: the scatter of the shots' own influences gives the errors, so
+    # they hold where the noise is not as the likelihood assumes.
+    influence = _influence(fit, shots)
+    errors = np.sqrt(weights @ influence**2)
+    turn, error = np.exp(1j * parameters[PHASE[0]]), errors[PHASE[0]]
+    pulls = influence[:, PHASE[0]] / error * np.copysign(weights > 0, turn.imag)
+    phase = abs(np.angle(turn))
+    if _opening(parameters) < _THIN:
+        phase, error = _near_a_line(fit, shots, phase, error)
+    contrast = 2 * np.exp(parameters[SIZE])
+    has_limit = 0 < phase < np.pi and np.isfinite(atom_number).all()
+    return EllipseFit(
+        phase=float(phase),
+        phase_error=float(error),
+        contrast=contrast,
+        contrast_error=contrast * errors[SIZE],
+        midpoint=parameters[MIDPOINT],
+        resolution=float(error * np.sqrt(weights @ fit.sound)),
+        qpn_limit=_qpn_limit(fit, shots, atom_number) if has_limit else np.nan,
+        phases=phase + weights.sum() * error * pulls,
+        failed=(fit.sound < 1 / 1000) | (weights == 0),
+    )
+
+
+def _near_a_line(
+    fit: Likelihood, shots: Shots, phase: float, error: float
+) -> tuple[float, float]:
+    """Return Δ and its error for a thin ellipse, which may be a line with more noise.
+
+    The likelihood is then no parabola, but has a shelf that reaches to 0 or π.
+    """
+    start, line = fit.parameters.copy(), np.pi * (phase > np.pi / 2)
+    start[PHASE], start[MID] = line, start[MID] + 2
+    evidence = 2 * (fit.log - maximise(start, shots, hold_phase=True).log)
+    # Narrower than its noise, an opening shows only in the shape of that noise.
+    doubtful = _opening(fit.parameters) < 1 or _one_sided(fit.parameters)
+    if evidence > _CLEARLY_OPEN and not doubtful:
+        return phase, max(error, 2 * abs(phase - line) / evidence)
+    # Two errors then span all from no opening to one that explains the whole width.
+    width = np.linalg.norm([phase - line, *_noise(fit.parameters)[1]])
+    return phase if evidence > _OPEN else line, float(width / 2)
+
+
+def _influence(fit: Likelihood, shots: Shots) -> Floats:
+    """Return how far each shot moves the parameters, as ``(shots, parameters)``."""
+    covariance, good = np.linalg.inv(fit.information), shots.weights * fit.sound
+    # The Hessian comes from steps of a tenth of a standard error.
+    steps = np.linalg.cholesky(covariance).T / 10
+    slopes = [likelihood(fit.parameters + step, shots).gradient for step in steps]
+    hessian = np.linalg.solve(steps, fit.gradient - np.array(slopes))
+    influence = fit.scores @ np.linalg.inv((hessian + hessian.T) / 2)
+    # A shot draws the fit toward itself, and so hides a part of its own influence.
+    leverage = np.sum(fit.scores @ covariance * fit.scores, axis=1)
+    influence /= np.sqrt(1 - leverage.clip(max=3 / 4))[:, None]
+    influence -= np.outer(fit.sound, shots.weights @ influence / good.sum())
+    return influence * student_factor(np.count_nonzero(good) - 10)
+
+
+def _qpn_limit(fit: Likelihood, shots: Shots, atom_number: Floats) -> float:
+    """Return the Cramér–Rao bound on Δ for one shot, with binomial noise alone."""
+    shares, normal, slopes = sensitivity(fit.parameters, fit.common_phase)
+    binomial = (shares * (1 - shares)).clip(1 / atom_number) / atom_number
+    good = shots.weights * fit.sound
+    information = slopes.T * (good / np.sum(normal**2 * binomial, axis=1)) @ slopes
+    return float(np.sqrt(good.sum() * np.linalg.inv(information)[-1, -1]))
