@@ -247,8 +247,8 @@ def test_a_search_rejects_a_flat_map_and_a_wild_one(run, y, scoring):
 @pytest.mark.parametrize("faint", [0, 2])
 def test_a_faint_cloud_that_sums_below_zero_does_not_refuse_the_run(faint):
     shares = np.roll([0.002, 0.598, 0.4], faint)
-    run = make_shots(120, shares=shares, random_state=0)
-    labels = np.tile(np.repeat([0, 1, 2], run.X.shape[2] // 3), (run.X.shape[1], 1))
+    run = make_shots(120, shares=shares, grid_shape=(8, 24), random_state=0)
+    labels = np.tile(np.repeat([0, 1, 2], 8), (8, 1))
     dip = 0.004 * run.X[0].sum() / np.sum(labels == faint) * (labels == faint)
     model = Population(clouds=labels).fit(run.X - dip)
     counted = model.predict(run.X - dip).mean(axis=0)
