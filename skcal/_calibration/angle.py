@@ -8,7 +8,7 @@ from skcal._calibration.base import require_scale
 from skcal._calibration.cost import Problem
 from skcal._calibration.failed_shots import screen
 from skcal._calibration.tuned import Alpha, Learned, SelfTuningRegressor
-from skcal._checks.reference import check_reference_fit
+from skcal._checks.reference import check_reference_fit, check_scatter
 from skcal._docs import fill_doc
 from skcal._statistics import Floats
 from skcal._validation import check_flag
@@ -91,6 +91,8 @@ class NeighborPenalizedAngleRegressor(SelfTuningRegressor):
         scale = solution.scale or np.inf
         atom_number = tuned.choice.problem.fixed_total / scale
         fault = check_reference_fit(screening, order, atom_number)
+        if not shots.reference.any():
+            fault = fault or check_scatter(tuned.choice, self.atom_number)
         return Learned(
             tuned, [fault], {"intercept": float(solution.offsets.sum() / scale)}
         )

@@ -19,14 +19,13 @@ from skcal._calibration.cost import Problem
 from skcal._calibration.counts import Superpixels, read_counts, read_training_counts
 from skcal._calibration.old_formats import GONE, from_attributes
 from skcal._calibration.reference import KINDS, Reference, later_reference
-from skcal._calibration.residuals import Residuals
-from skcal._checks.readout import check_readout
-from skcal._checks.scene import check_background, check_dividing_line
+from skcal._checks.scene import check_readout, check_repeats, check_scene
 from skcal._docs import fill_doc
 from skcal._estimator import VersionedEstimator, all_or_nothing
 from skcal._findings import Finding, Message, Option, announce
 from skcal._frames.clouds import JZ, READOUTS, Clouds, region_signs
 from skcal._frames.shapes import fingerprints
+from skcal._squeezing.noise import Residuals
 from skcal._statistics import Floats
 from skcal._validation import check_number, check_weights
 
@@ -132,10 +131,11 @@ class CountRegressor(RegressorMixin, VersionedEstimator):
             learned = replace(learned, response=1.0, response_error=0.0)
 
         faults.append(check_readout(given, learned.weights, learned.atom_number))
-        background = check_background(
-            frames.mean_map, clouds, learned.count_spread, learned.n_shots
+        background, line = check_scene(learned, frames.mean_map)
+        used = (
+            counts if frames.weights.all() else counts * (frames.weights > 0)[:, None]
         )
-        announce([background, check_dividing_line(frames.mean_map, clouds)])
+        announce([check_repeats(used, clouds), background, line])
         # What the map makes of leftover background is the same fault.
         named = background and background.category
         announce(fault for fault in faults if fault and fault.category is not named)

@@ -5,15 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from skcal._calibration.failed_shots import out_of_range
 from skcal._calibration.interface import (
     Measurement,
     contrast_of,
-    envelope_of,
-    fringe_figures,
     measure,
     unwrap,
 )
-from skcal._checks.training_range import outside_envelope
 from skcal._docs import fill_doc
 from skcal._findings import Finding, announce
 from skcal._frames.reading import as_frames
@@ -79,8 +77,7 @@ def predict_angle(
     -------
     ndarray of shape (shots,)
     """
-    regressor = unwrap(model)[1]
-    contrast, arcsine = contrast_of(regressor, contrast), check_flag(arcsine, "arcsine")
+    contrast, arcsine = contrast_of(model, contrast), check_flag(arcsine, "arcsine")
     measured = measure(model, X)
     empty = measured.atom_number <= 0
     half_imbalance = measured.jz / np.where(empty, np.nan, measured.atom_number)
@@ -95,7 +92,7 @@ def predict_angle(
         announce([no_angle])
     if not arcsine:
         return 2 * half_imbalance / contrast
-    above_midpoint = 2 * half_imbalance - fringe_figures(regressor)[1]
+    above_midpoint = 2 * half_imbalance - measured.calibration.mid_fringe
     return np.arcsin(np.clip(above_midpoint / contrast, -1, 1))
 
 
@@ -122,12 +119,12 @@ def flag_out_of_range(model: Any, X: Any) -> NDArray[np.bool_]:
 
 def measure_and_flag(model: Any, X: Any) -> tuple[Measurement, NDArray[np.bool_]]:
     """Return `measure` and `flag_out_of_range`, from one reading of the frames."""
-    steps, regressor = unwrap(model)
+    steps = unwrap(model)[0]
     checked = bool(steps) and checks_frames(steps[0])
     if checked:
         X = as_frames(X)  # A stack of files remembers what the first pass saw.
     measured = measure(model, X)
-    flags = outside_envelope(measured.counts, envelope_of(regressor))
+    flags = out_of_range(measured.counts, measured.calibration)
     if checked and (faults := frame_faults(steps, X)):
         flags |= faults.untrusted
     return measured, flags

@@ -13,12 +13,12 @@ from skcal._calibration.base import CountRegressor, residuals_of
 from skcal._calibration.calibration import Calibration
 from skcal._calibration.exported import ExportedMap
 from skcal._calibration.reference import KINDS, Reference, later_reference
-from skcal._calibration.residuals import Residuals
 from skcal._checks.training_range import Envelope
 from skcal._findings import Message, Option
 from skcal._frames.clouds import JZ, Clouds
 from skcal._frames.panels import with_panels
 from skcal._frames.shapes import fingerprints, match_fingerprints
+from skcal._squeezing.noise import Residuals
 from skcal._statistics import Estimate, Floats, Mask
 from skcal._validation import check_contrast
 
@@ -228,25 +228,8 @@ def _has_the_training_mean(learned: Calibration, counts: Floats) -> bool:
 # These go once their callers read the `Calibration` itself.
 
 
-def previous_regressor(model: Any) -> Any:
-    previous = recalibrated_from(model)
-    return previous and unwrap(model)[1]._with(previous)
-
-
-def clouds_of(regressor: CountRegressor) -> Clouds:
-    return regressor._calibration_.clouds
-
-
 def predicts_shares(regressor: CountRegressor) -> bool:
     return regressor._calibration_.takes == "shares"
-
-
-def in_atoms(regressor: CountRegressor) -> bool:
-    return regressor._calibration_.in_atoms
-
-
-def trained_scale(regressor: CountRegressor) -> Estimate:
-    return regressor._calibration_.scale
 
 
 def envelope_of(regressor: CountRegressor) -> Envelope:
@@ -254,10 +237,6 @@ def envelope_of(regressor: CountRegressor) -> Envelope:
     return Envelope(
         c.clouds, c.weights, c.mean_counts, c.count_spread, c.n_shots, lambda: None
     )
-
-
-def trained_atom_number(regressor: CountRegressor) -> float:
-    return regressor._calibration_.atom_number
 
 
 def fringe_figures(regressor: CountRegressor) -> tuple[Estimate | None, float]:

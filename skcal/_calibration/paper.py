@@ -13,13 +13,12 @@ from skcal._calibration.calibration import Calibration, displaced_counts
 from skcal._calibration.cost import Problem, Solution
 from skcal._calibration.descent import solve_bfgs
 from skcal._calibration.failed_shots import failed_finding, screen
-from skcal._calibration.line_fit import Pairing
 from skcal._calibration.solve import solve_direct
 from skcal._checks.reference import check_reference_fit
 from skcal._docs import fill_doc
 from skcal._frames.clouds import Clouds
 from skcal._frames.shapes import cloud_moments
-from skcal._statistics import Floats
+from skcal._statistics import Floats, LineFit
 from skcal._validation import check_flag, check_number
 
 # The imbalances that enter the response are kept this far from 0, or it would diverge.
@@ -36,7 +35,7 @@ class _PaperMethod(CountRegressor):
         require_scale(given, self.atom_number)
         shots = given.select(given.weights > 0)
         learned, screening = self._fit_shots(shots), screen(shots)
-        learned = _with_response(learned, screening.pairing, shots)
+        learned = _with_response(learned, screening.line, shots)
         order, suspect = np.flatnonzero(given.weights), np.zeros(len(given), dtype=bool)
         suspect[order] = screening.suspect
         failed = failed_finding(
@@ -52,7 +51,7 @@ class _PaperMethod(CountRegressor):
 
 
 def _with_response(
-    learned: Calibration, plain: Pairing | None, shots: Problem
+    learned: Calibration, plain: LineFit | None, shots: Problem
 ) -> Calibration:
     """Measure the map's N over the true N by plain counting, which nothing shrinks.
 
@@ -61,20 +60,20 @@ def _with_response(
     For ↑ over the total it is (1 + I)/(1 + 2 Jz/N).
     """
     atom_number = learned.atom_number
-    if plain is None or not plain.line.error >= 0 or not atom_number > 0:
+    if plain is None or not plain.error >= 0 or not atom_number > 0:
         return learned
-    weights = shots.weights * plain.used
     per_shot = [
         plain.measured,
         2 * shots.reference / atom_number,
         1 / np.asarray(plain.gain),
     ]
-    *z, totals = np.average(per_shot, axis=1, weights=weights)
+    *z, totals = np.average(per_shot, axis=1, weights=plain.weights)
     z = np.clip(z, -_MOST_IMBALANCE, _MOST_IMBALANCE)
     seen, expected = 1 + z if learned.up_total else 1 - z**2
     factor = float(atom_number / (2 * totals) * expected / seen)
-    slope, error = float(plain.line.slope), float(plain.line.error)
-    return replace(learned, response=factor * slope, response_error=factor * error)
+    return replace(
+        learned, response=factor * plain.slope, response_error=factor * plain.error
+    )
 
 
 @fill_doc

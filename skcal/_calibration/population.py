@@ -8,9 +8,10 @@ from sklearn.utils import Tags
 
 from skcal._calibration.cost import Problem, merge_repeats
 from skcal._calibration.counts import Superpixels
+from skcal._calibration.failed_shots import screen_shares
 from skcal._calibration.reference import Reference, SharesReference
 from skcal._calibration.tuned import Alpha, Learned, SelfTuningRegressor
-from skcal._checks.shares import check_scatter, check_shares, screen_shares
+from skcal._checks.reference import check_scatter, check_shares
 from skcal._docs import fill_doc
 from skcal._findings import Message, Option, announce
 from skcal._frames.clouds import IGNORED, Clouds, plain_populations
@@ -167,6 +168,3 @@ def read_labels(clouds: Any, mean_map: Floats, y: Any) -> Any:
             f"ignored superpixels; got {np.unique(labels)[:8]}."
         )
     return labels.reshape(mean_map.shape).astype(np.intp)
-
-
-PopulationMap = NeighborPenalizedPopulationRegressor

@@ -20,9 +20,9 @@ from sklearn.pipeline import Pipeline
 from skcal._calibration.base import refuse_jz_in_counts
 from skcal._calibration.calibration import Calibration
 from skcal._calibration.cost import Problem, merge_repeats, shares_of
+from skcal._calibration.failed_shots import failed_in_recalibration
 from skcal._calibration.interface import (
     Measurement,
-    envelope_of,
     inner,
     measure,
     recalibrated_from,
@@ -33,9 +33,10 @@ from skcal._calibration.reference import Reference, SharesReference, later_refer
 from skcal._calibration.smoothing import AUTO_ALPHAS, Choice, choose_alpha
 from skcal._calibration.tuned import Tuned, errors_of_fit, first_shots, left_out_finding
 from skcal._checks import recalibration as guards
-from skcal._checks.scene import check_background
+from skcal._checks.later_run import check_camera
+from skcal._checks.scene import check_background, check_repeats
 from skcal._docs import fill_doc
-from skcal._findings import Finding, announce
+from skcal._findings import Finding, FindingError, announce
 from skcal._frames.clouds import JZ
 from skcal._frames.shapes import fingerprints, leftover
 from skcal._statistics import (
@@ -52,6 +53,7 @@ _ALPHAS = np.append(AUTO_ALPHAS[AUTO_ALPHAS >= 1], _NO_CHANGE)
 # change of the map. Where it is not known, the new shots' own scatter counts as the
 # second number, or the likeliest map of a few shots may be one that leaves no noise.
 _OLD_SHOTS, _STAND_IN_SHOTS = 20, 4
+_LEAST_RESPONSE = 0.2  # Shots that respond less do not follow the reference at all.
 # Jitter may change a mean frame by so many times its variance. The old one then keeps
 # this share.
 _CHANCE_CHANGE, _MOST_OLD = 2.0, 0.8
@@ -119,9 +121,13 @@ def _with_calibration(model: Any, learned: Calibration) -> Any:
 
 
 def _corrected(measured: Measurement, y: Any) -> Calibration:
-    before, envelope = measured.calibration, envelope_of(measured.regressor)
-    counts, populations = measured.counts, measured.populations
-    gain = guards.check_same_camera(counts, envelope)
+    before, counts, populations = (
+        measured.calibration,
+        measured.counts,
+        measured.populations,
+    )
+    mirrored, gain = check_camera(counts, before)
+    _refuse(mirrored)
     old, turned = _on_todays_fringe(before, populations, y)
     reference = _expected(old, populations, y)
     given = _problem(old, measured, reference)
@@ -130,7 +136,7 @@ def _corrected(measured: Measurement, y: Any) -> Calibration:
     floor = old.floor if old.had_reference == reference.jz.any() else np.nan
     lost_reference = old.had_reference and y is None
     most_noise = np.hypot(old.floor, _PROJECTION_NOISE * lost_reference)
-    failed = guards.find_failed_shots(shots, envelope, floor)
+    failed = failed_in_recalibration(shots, old, floor)
     good = shots.select(~failed)
     counted = good.mean_counts() * good.clouds.in_total @ old.weights
     good = good.with_scale_held(float(counted))
@@ -140,11 +146,12 @@ def _corrected(measured: Measurement, y: Any) -> Calibration:
     scale, response = _changed_scale(good, jz, solve)
     given = replace(given, reference=scale.value * given.reference)
     choice = solve(replace(good, reference=scale.value * good.reference))
-    guards.require_small_change(choice)
+    _refuse(guards.check_small_change(choice))
     errors = errors_of_fit(given, place, Tuned(choice, failed, failed))
     earlier = [old.earlier_fingerprints, old.fingerprints, np.empty(0)]
     new = replace(
         _with_change(old, choice, scale, errors),
+        noise_terms=None if gain else old.noise_terms,
         fingerprints=fingerprints(counts),
         earlier_fingerprints=np.concatenate(
             [one for one in earlier if one is not None]
@@ -156,6 +163,7 @@ def _corrected(measured: Measurement, y: Any) -> Calibration:
     announce(
         [
             guards.check_new(training_overlap(measured).seen),
+            check_repeats(counts, old.clouds, old.count_spread),
             response or gain,
             turned,
             check_background(mean_map, good.clouds, new.count_spread, len(good)),
@@ -165,6 +173,11 @@ def _corrected(measured: Measurement, y: Any) -> Calibration:
         ]
     )
     return new
+
+
+def _refuse(finding: Finding | None) -> None:
+    if finding:
+        raise FindingError(finding)
 
 
 def _with_change(
@@ -296,6 +309,7 @@ def _changed_scale(
     if not conflict(_SAME_SCALE, scale):
         return _SAME_SCALE, None
     precise = scale.error < _MOST_SCALE_ERROR * scale.value
-    return scale if precise else _SAME_SCALE, guards.check_scale(
-        *scale, corrected=precise
-    )
+    changed = guards.check_new_response(*scale, corrected=precise)
+    if scale.value + 3 * scale.error < _LEAST_RESPONSE:
+        _refuse(changed)
+    return scale if precise else _SAME_SCALE, changed

@@ -21,13 +21,11 @@ from skcal._calibration.columns import Column, meaning_of, require_meaning
 from skcal._calibration.cost import Problem, shares_of, two_shares
 from skcal._calibration.failed_shots import LEAST_SHOTS
 from skcal._calibration.fringe_model import Fringe
-from skcal._calibration.line_fit import Pairing
-from skcal._checks.reference import check_order
-from skcal._checks.shares import check_shares
+from skcal._checks.reference import check_order, check_shares
 from skcal._checks.sinusoid import Trace, are_phases, check_later_scan
 from skcal._findings import Finding, FindingError
 from skcal._frames.clouds import JZ, Clouds
-from skcal._statistics import Floats, Mask
+from skcal._statistics import Floats, LineFit, Mask
 from skcal._validation import (
     as_real_array,
     check_per_shot,
@@ -161,7 +159,7 @@ class JzReference(Reference):
         # Where the frames follow the frequency shift, a slipped row misplaces that too.
         shift = (up - up.mean()) / (up.std() or np.inf)
         measured = mapped[:, 1] / total - up
-        return check_order(Pairing(measured, self.jz, good, shift[None], 1 / total))
+        return check_order(LineFit(measured, self.jz, good, shift[None], 1 / total))
 
 
 class SharesReference(Reference):

@@ -187,12 +187,12 @@ def test_failed_shots_are_named_and_left_out(kind, train):
     [
         (lambda X, y: (X[:, ::-1], y), "mirrored top to bottom"),
         (lambda X, y: (X[:, :, ::-1], y), "mirrored left to right"),
-        (lambda X, y: (X * np.repeat([1, 2], 8), y), "no ageing explains"),
+        (lambda X, y: (X * np.repeat([1, 2], 8), y), "does not age so much"),
         (lambda X, y: (X[:, 1:], y), r"grid of \(12, 16\)"),
-        (lambda X, y: (X[:2], y[:2]), "Only 2 of 2 shots"),
-        (lambda X, y: (0 * X, y), "Only 0 of 10 shots"),
+        (lambda X, y: (X[:2], y[:2]), "at least 3 good shots.*got 2"),
+        (lambda X, y: (0 * X, y), "got 0. Another 10 look failed"),
         (lambda X, y: (X, y[1:]), "9 rows"),
-        (lambda X, y: (X, y * [-1, 1]), "respond to the reference by -"),
+        (lambda X, y: (X, y * [-1, 1]), "Jz moves -"),
     ],
 )
 def test_unfit_shots_are_refused(old, spoil, message):

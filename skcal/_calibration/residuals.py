@@ -1,3 +1,0 @@
-"""Moved to `skcal._squeezing.noise`."""
-
-from skcal._squeezing.noise import Residuals as Residuals
