@@ -232,6 +232,10 @@ def predicts_shares(regressor: CountRegressor) -> bool:
     return regressor._calibration_.takes == "shares"
 
 
+def in_atoms(regressor: CountRegressor) -> bool:
+    return regressor._calibration_.in_atoms
+
+
 def envelope_of(regressor: CountRegressor) -> Envelope:
     c = regressor._calibration_
     return Envelope(

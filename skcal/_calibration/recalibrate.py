@@ -20,7 +20,7 @@ from sklearn.pipeline import Pipeline
 from skcal._calibration.base import refuse_jz_in_counts
 from skcal._calibration.calibration import Calibration
 from skcal._calibration.cost import Problem, merge_repeats, shares_of
-from skcal._calibration.failed_shots import failed_in_recalibration
+from skcal._calibration.failed_shots import failed_in_recalibration, find_empty
 from skcal._calibration.interface import (
     Measurement,
     inner,
@@ -29,7 +29,13 @@ from skcal._calibration.interface import (
     training_overlap,
 )
 from skcal._calibration.path import RidgePath
-from skcal._calibration.reference import Reference, SharesReference, later_reference
+from skcal._calibration.period import compare_period
+from skcal._calibration.reference import (
+    Reference,
+    SharesReference,
+    fringe_of,
+    later_reference,
+)
 from skcal._calibration.smoothing import AUTO_ALPHAS, Choice, choose_alpha
 from skcal._calibration.tuned import Tuned, errors_of_fit, first_shots, left_out_finding
 from skcal._checks import recalibration as guards
@@ -230,12 +236,16 @@ def _on_todays_fringe(
 ) -> tuple[Calibration, Finding | None]:
     """Move a model's fringe to these shots, as it tells which of them are quiet."""
     reference = _expected(old, populations, y)
-    if not (drifts := reference.drifts()).size:
+    if reference.phase is None:
         return old, None
-    misses = shares_of(populations)[:, 1] - reference.shares[:, 1]
+    up, lit = shares_of(populations)[:, 1], ~find_empty(populations.sum(axis=1))
+    period = compare_period(reference.phase[lit], up[lit], fringe_of(old))
+    if not (drifts := reference.drifts()).size:
+        return old, period
+    misses = up - reference.shares[:, 1]
     step = least_deviations(np.c_[drifts, np.ones(len(misses))], misses)
     turned = guards.check_turn(complex(1 + step[0], step[1]))
-    return _moved_fringe(old, step[:-1], 0.0), turned
+    return _moved_fringe(old, step[:-1], 0.0), period or turned
 
 
 def _moved_fringe(old: Any, drifts: Floats, error: float) -> Calibration:

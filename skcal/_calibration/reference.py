@@ -19,10 +19,12 @@ from sklearn.model_selection import PredefinedSplit
 from skcal._calibration.calibration import Calibration
 from skcal._calibration.columns import Column, meaning_of, require_meaning
 from skcal._calibration.cost import Problem, shares_of, two_shares
+from skcal._calibration.curve import ScannedShots
 from skcal._calibration.failed_shots import LEAST_SHOTS
 from skcal._calibration.fringe_model import Fringe
+from skcal._calibration.period import are_phases
+from skcal._checks.fringe import check_later_scan
 from skcal._checks.reference import check_order, check_shares
-from skcal._checks.sinusoid import Trace, are_phases, check_later_scan
 from skcal._findings import Finding, FindingError
 from skcal._frames.clouds import JZ, Clouds
 from skcal._statistics import Floats, LineFit, Mask
@@ -285,8 +287,8 @@ class PhaseReference(Reference):
         (fringe, terms, n_trained), *other_folds = self.fringes
         if other_folds:  # Their fits have checked these very phases.
             return None
-        trace = Trace(self.phase, shares_of(mapped)[:, 1], good, fringe, terms)
-        return check_later_scan(trace, n_trained)
+        scanned = ScannedShots(self.phase, shares_of(mapped)[:, 1], good, fringe, terms)
+        return check_later_scan(scanned, n_trained)
 
 
 KINDS = {kind.name: kind for kind in (JzReference, SharesReference, PhaseReference)}
