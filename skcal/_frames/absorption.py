@@ -11,8 +11,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from skcal._frames.blocks import Frame, Grid
-from skcal._frames.compiled import has_compiled_twin
+from skcal._frames.blocks import Frame, Grid, has_compiled_twin
 from skcal._statistics import Floats
 
 OPAQUE_TRANSMISSION = 1e-3
@@ -56,7 +55,7 @@ class EmptyRegion(NamedTuple):
         return cls(mask, np.column_stack([rows[::2], columns.reshape(-1, 2)]))
 
 
-@has_compiled_twin()
+@has_compiled_twin
 def probe_scale(atoms: Frame, light: Light, empty: EmptyRegion) -> float:
     """Return the factor on the probe that makes ln(probe/atoms) average 0 where empty.
 
@@ -100,7 +99,7 @@ def _strips(
         yield part[0], ratios, missing, probe, dark
 
 
-@has_compiled_twin()
+@has_compiled_twin
 def write_density(atoms: Frame, light: Light, gains: Ramps, out: Floats) -> int:
     """Write the optical density, and return the number of pixels without light.
 
@@ -119,7 +118,7 @@ def write_density(atoms: Frame, light: Light, gains: Ramps, out: Floats) -> int:
     return n_dark
 
 
-@has_compiled_twin()
+@has_compiled_twin
 def cell_sums(
     atoms: Frame, light: Light, edges: tuple[Frame, Frame], ramps: Ramps
 ) -> Floats:

@@ -21,7 +21,6 @@ from skcal._frames.background_basis import (
 from skcal._frames.blocks import Grid
 from skcal._frames.cache import digest
 from skcal._frames.conversion import ATOMS_OUTSIDE, Assemble, Conversion, Tally
-from skcal._frames.frame_checks import BinShot
 from skcal._frames.panels import join_panels
 from skcal._frames.reading import (
     Frames,
@@ -32,7 +31,7 @@ from skcal._frames.reading import (
     match_shots,
 )
 from skcal._frames.stack import ShotStack
-from skcal._frames.steps import FrameStep, fill_doc
+from skcal._frames.steps import BinShot, FrameStep, fill_doc
 from skcal._frames.sweep import Reducer, remember
 from skcal._statistics import Floats
 from skcal._validation import check_number
@@ -144,14 +143,13 @@ class BackgroundPredictor(FrameStep):
         pairs = self._read(X)
         if pairs.ndim != 4 or pairs.shape[1] != 2:
             raise _too_few_pairs(pairs)
-        if (panels := getattr(X, "panels", 1)) > 1:
-            parts = self._fit_panels(pairs, panels)
-            self.mean_ = np.concatenate([part.mean_ for part in parts], axis=-1)
-            return self
-        stack = as_stack(pairs)
-        used = self._learn(stack, None, self.n_jobs)
-        self._learn_usual(stack)
-        self._warn_of_learning_from(stack, used)
+        self._learn_cameras(pairs)
+        if self.panels_ > 1:
+            self._fit_panels(pairs)
+            self.mean_ = np.concatenate([one.mean_ for one in self.panel_steps_], -1)
+        else:
+            self._learn(as_stack(pairs), None, self.n_jobs)
+        self._warn_of_learning_from(pairs)
         return self
 
     @property
@@ -228,12 +226,12 @@ class BackgroundPredictor(FrameStep):
             self._key = bases_key(_bases_of(self))
 
     def _convert(self, X: Any, *, subtract: bool) -> Frames:
+        steps = getattr(self, "panel_steps_", [self])
+        passes = zip(steps, self._checked(self._match(X)), strict=True)
         return join_panels(
             [
-                _Background(step._check(), self.n_jobs, weigher(step), subtract).apply(
-                    panel
-                )
-                for step, panel in self._each_panel(self._match(X))
+                _Background(check, self.n_jobs, weigher(step), subtract).apply(panel)
+                for step, (panel, check) in passes
             ]
         )
 
@@ -305,10 +303,10 @@ class _Background(Conversion):
         return 0, straying
 
     def binning(self, grid: Grid) -> tuple[list[Reducer], Assemble]:
-        images = self.weigh.bases.block_sums(*grid).swapaxes(0, 1)
+        images = self.weigh.bases.block_sums(grid).swapaxes(0, 1)
 
-        def assemble(weighed: Any, signal: Floats, *_: Any) -> tuple[Floats, Tally]:
-            sums = weighed[0] @ images
+        def assemble(weighed: Any, binned: Any) -> tuple[Floats, Tally]:
+            sums, signal = weighed[0] @ images, binned[0].reshape(-1, *grid.shape)[0]
             return signal - sums if self.subtract else sums, (0, weighed[1])
 
-        return [self.weigh, BinShot(*grid, first_only=True)], assemble
+        return [self.weigh, BinShot(grid)], assemble

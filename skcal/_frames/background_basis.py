@@ -10,14 +10,11 @@ from numpy.typing import NDArray
 
 from skcal._frames import lowrank, stray_atoms
 from skcal._frames.blocks import (
-    Block,
-    Window,
-    block_areas,
+    Grid,
     block_sums,
     compose,
     enlarged_block_sums,
     is_short,
-    whole_frame,
 )
 from skcal._frames.cache import digest
 from skcal._frames.reading import check_pixels
@@ -48,7 +45,7 @@ class Coarse(Reducer):
         frame = counts[self.exposure] if counts.ndim == 3 else counts
         if self.binning == 1:
             return check_pixels(frame.copy(), name)  # A view would keep the whole shot.
-        sums = block_sums(frame, whole_frame(frame.shape), (self.binning, self.binning))
+        sums = block_sums(frame, Grid.whole(frame.shape, self.binning))
         if is_short(frame.dtype) and self.binning <= 16:  # These sums stay below 2**24.
             return sums.astype(np.float32)
         return check_pixels(sums, name)
@@ -64,7 +61,7 @@ class Scaling:
 
     @cached_property
     def _areas(self) -> Floats:
-        return block_areas(whole_frame(self.shape), (self.binning, self.binning))
+        return Grid.whole(self.shape, self.binning).areas
 
     @cached_property
     def _dark_sums(self) -> Any:
@@ -149,12 +146,12 @@ class Bases:
                 coarse += np.tensordot(amplitudes, images, axes=1)
         compose(self.means, halves[:, 0].copy(), coarse, self.binning, out)
 
-    def block_sums(self, window: Window, block: Block) -> Floats:
+    def block_sums(self, grid: Grid) -> Floats:
         """Return each image's sums in blocks of the frame's own pixels."""
         if self.binning == 1:
-            return block_sums(self._flat, window, block)
-        sums = enlarged_block_sums(self._flat, self.binning, window, block)
-        sums[:: self.images.shape[1]] = block_sums(self.means, window, block)
+            return block_sums(self._flat, grid)
+        sums = enlarged_block_sums(self._flat, self.binning, grid)
+        sums[:: self.images.shape[1]] = block_sums(self.means, grid)
         return sums
 
 

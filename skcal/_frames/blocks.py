@@ -1,12 +1,14 @@
-"""Exact sums over rectangular blocks of pixels."""
+"""One pass over the pixels: exact sums in blocks, and what the camera's checks need."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import wraps
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skcal._frames.compiled import has_compiled_twin
+from skcal._frames import compiled
+from skcal._statistics import Floats
 
 Frame = NDArray[Any]
 
@@ -16,12 +18,31 @@ Block = tuple[int, int]
 Window = tuple[int, int, int, int]
 """Top, bottom, left and right edge; bottom and right are excluded."""
 
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# Smaller frames are done before numba would have finished loading.
+_COMPILE_ABOVE_PIXELS = 100_000
+# So many values of 16 bits can be summed in 32, which is twice as quick as in 64.
+_SHORT_SUM = 2**15
+_MOST_STRIPS = 48
+
 
 class Grid(NamedTuple):
     """Blocks that tile a window, with smaller ones at the bottom and on the right."""
 
     window: Window
     block: Block
+
+    @classmethod
+    def whole(cls, shape: tuple[int, ...], size: int) -> "Grid":
+        """Return square blocks over all pixels of frames of this shape."""
+        return cls((0, shape[-2], 0, shape[-1]), (size, size))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The rows and the columns of blocks."""
+        (top, bottom, left, right), (height, width) = self
+        return -((top - bottom) // height), -((left - right) // width)
 
     @property
     def edges(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
@@ -30,71 +51,128 @@ class Grid(NamedTuple):
         down, across = np.arange(top, bottom, height), np.arange(left, right, width)
         return np.append(down, bottom), np.append(across, right)
 
+    @property
+    def areas(self) -> Floats:
+        """The number of pixels in each block."""
+        return np.outer(*map(np.diff, self.edges)).astype(np.float64)
 
-@has_compiled_twin("bBhHiIf")  # NumPy adds doubles as quickly as the memory allows.
-def add_rows(frame: Frame, window: Window, step: int, bands: Frame) -> None:
-    """Add each band of ``step`` rows of the window to a row of ``bands``."""
-    top, bottom, left, right = window
-    full = (bottom - top) // step
-    edge = top + full * step
-    body = frame[top:edge, left:right].reshape(full, step, right - left)
-    body.sum(axis=1, dtype=bands.dtype, out=bands[:full])
-    if full < len(bands):
-        bands[-1] = frame[edge:bottom, left:right].sum(0, dtype=bands.dtype)
+    def crop(self, frames: Frame) -> Frame:
+        """Return the pixels within the window."""
+        return frames[..., slice(*self.window[:2]), slice(*self.window[2:])]
 
 
-AddRows = Callable[[Frame, Window, int, Frame], None]
-"""`add_rows`, or something that does more in the same pass."""
+class Survey(NamedTuple):
+    """What one pass over some frames gives. The axes of the frames come first."""
+
+    sums: Frame  # (..., rows, cols) of blocks. Those of integers are exact integers.
+    peaks: Frame  # (..., strips, width): each column's maximum in each strip of rows.
+    runs: Frame  # (..., height): what `count_runs` gives.
 
 
-def whole_frame(shape: tuple[int, ...]) -> Window:
-    """Return the window that holds all pixels of frames of this shape."""
-    return 0, shape[-2], 0, shape[-1]
+def has_compiled_twin(plain: _Function) -> _Function:
+    """Call numba's version instead, if the first argument holds large frames."""
+
+    @wraps(plain)
+    def choose(frames: Frame, *others: Any) -> Any:
+        if twin := suits_numba(frames) and compiled._twin(plain):
+            result = twin(compiled.read_only(frames), *others)
+            if result is None or not np.isnan(result).any():
+                return result
+        return plain(frames, *others)
+
+    return cast(_Function, choose)
+
+
+def suits_numba(frames: Frame) -> bool:
+    """Say whether these frames are large, and lie in memory as the loops expect."""
+    large = frames.shape[-2] * frames.shape[-1] > _COMPILE_ABOVE_PIXELS
+    usual = frames.flags.c_contiguous and frames.flags.aligned and frames.dtype.isnative
+    return large and usual and frames.dtype.char in "bBhHiIfd"
 
 
 def is_short(dtype: np.dtype[Any]) -> bool:
-    """Say whether 2**15 values of this type can be summed in 32 bits."""
+    """Say whether this is an integer of 16 bits at most."""
     return dtype.kind != "f" and dtype.itemsize <= 2
 
 
-def grid_shape(window: Window, block: Block) -> tuple[int, int]:
-    """Return the rows and columns of blocks, counting partial ones at the edges."""
-    top, bottom, left, right = window
-    return -((top - bottom) // block[0]), -((left - right) // block[1])
+def strip_height(height: int) -> int:
+    """Return the number of rows that share a row of `Survey.peaks`."""
+    return 4 * -(-height // (4 * _MOST_STRIPS))
 
 
-def block_sums(
-    shot: NDArray[Any],
+def block_sums(frames: Frame, grid: Grid) -> Floats:
+    """Sum a frame, or each of several, in blocks."""
+    return survey(frames, grid).sums.astype(np.float64, copy=False)
+
+
+def survey(frames: Frame, grid: Grid, shortest_run: int = 0) -> Survey:
+    """Sum frames in blocks. Without ``shortest_run``, take no peaks and no runs."""
+    *others, height, width = grid.crop(frames).shape
+    frames, (rows, columns) = frames.reshape(-1, *frames.shape[-2:]), grid.block
+    total: Any = np.result_type(frames, np.float64)
+    if frames.dtype.kind != "f":
+        wide = frames.itemsize > 4 and max(int(frames.max()), -int(frames.min()))
+        total = object if wide * height * width * 2 > np.iinfo(np.int64).max else "i8"
+    narrow = is_short(frames.dtype) and rows < _SHORT_SUM
+    bands = np.empty((len(frames), grid.shape[0], width), np.int32 if narrow else total)
+    strips = -(-height // strip_height(height)) if shortest_run else 0
+    peaks = np.empty((len(frames), strips, width), frames.dtype.newbyteorder("="))
+    runs = np.zeros((len(frames), height), np.intp)
+    with np.errstate(invalid="ignore", over="ignore"):  # The caller reports NaN.
+        heights = rows, strip_height(height)
+        add_rows(frames, grid.window, heights, shortest_run, bands, peaks, runs)
+        across = bands.dtype if rows * columns < _SHORT_SUM else total
+        if columns <= 4:  # reduceat crawls over such narrow blocks.
+            sums = bands[..., ::columns].astype(across)
+            for x in range(1, columns):
+                sums[..., : -((x - width) // columns)] += bands[..., x::columns]
+        else:
+            sums = np.add.reduceat(bands, np.arange(0, width, columns), 2, across)
+    return Survey(*(a.reshape(*others, *a.shape[1:]) for a in (sums, peaks, runs)))
+
+
+@has_compiled_twin
+def add_rows(
+    frames: Frame,
     window: Window,
-    block: Block,
-    *,
-    subtract: bool = False,
-    add_rows: AddRows = add_rows,
-) -> NDArray[np.float64]:
-    """Sum a frame, or each of several exposures, in blocks.
+    heights: tuple[int, int],
+    shortest_run: int,
+    bands: Frame,
+    peaks: Frame,
+    runs: Frame,
+) -> None:
+    """Write each column's sums in bands of rows, its maxima in strips, and the runs."""
+    inside = frames[:, window[0] : window[1], window[2] : window[3]]
+    _reduce_rows(np.add, inside, heights[0], bands)
+    if shortest_run:
+        _reduce_rows(np.maximum, inside, heights[1], peaks)
+        runs[:] = count_runs(inside, shortest_run)
 
-    With ``subtract``, return the first exposure's sums minus the second's. Integers
-    are summed and subtracted exactly, and rounded to float64 only at the end.
+
+def _reduce_rows(operation: np.ufunc, frames: Frame, step: int, out: Frame) -> None:
+    full, kind = frames.shape[1] // step, out.dtype.type
+    body = frames[:, : full * step].reshape(len(frames), full, step, frames.shape[2])
+    operation.reduce(body, 2, kind, out[:, :full])
+    if full < out.shape[1]:
+        operation.reduce(frames[:, full * step :], 1, kind, out[:, -1])
+
+
+def count_runs(frames: Frame, length: int) -> NDArray[np.intp]:
+    """Count, in each row, the pixels that begin ``length`` equal ones.
+
+    A run of n ≥ ``length`` equal pixels counts n − ``length`` + 1 times.
     """
-    if shot.dtype.kind in "iu" and shot.dtype.itemsize == 8:
-        # No wider integer exists, so the two halves of each word are summed apart.
-        high = block_sums((shot >> 32).astype(float), window, block, subtract=subtract)
-        low = (shot & 0xFFFFFFFF).astype(np.uint32)
-        return high * 2.0**32 + block_sums(low, window, block, subtract=subtract)
-    if shot.ndim == 2:
-        return _frame_sums(shot, window, block, add_rows).astype(np.float64, copy=False)
-    sums = np.stack([_frame_sums(frame, window, block, add_rows) for frame in shot])
-    with np.errstate(invalid="ignore"):  # The caller reports infinite pixels.
-        return (sums[0] - sums[1] if subtract else sums).astype(np.float64, copy=False)
+    pixels, width = frames.ravel(), frames.shape[-1]
+    begins, known = pixels[1:] == pixels[:-1], 2
+    begins[width - 1 :: width] = False
+    while known < length and begins.any():  # Two runs that overlap are a longer one.
+        shift = min(known - 1, length - known)
+        begins, known = begins[shift:] & begins[:-shift], known + shift
+    rows = np.flatnonzero(begins) // width
+    return np.bincount(rows, minlength=len(pixels) // width).reshape(frames.shape[:-1])
 
 
-def block_areas(window: Window, block: Block) -> NDArray[np.float64]:
-    """Return the number of pixels in each block."""
-    down, across = map(np.diff, Grid(window, block).edges)
-    return np.outer(down, across).astype(np.float64)
-
-
-@has_compiled_twin()
+@has_compiled_twin
 def compose(
     means: Frame, weights: Frame, coarse: Frame, factor: int, out: Frame
 ) -> None:
@@ -104,38 +182,10 @@ def compose(
         out += np.multiply(weight, mean, dtype=out.dtype)
 
 
-def enlarged_block_sums(
-    images: NDArray[np.float64], factor: int, window: Window, block: Block
-) -> NDArray[np.float64]:
+def enlarged_block_sums(images: Floats, factor: int, grid: Grid) -> Floats:
     """Return the block sums of images whose every value covers ``factor``² pixels."""
     down, across = (
         np.diff(np.clip(edges[:, None] - factor * np.arange(n), 0.0, factor), axis=0)
-        for edges, n in zip(Grid(window, block).edges, images.shape[1:], strict=True)
+        for edges, n in zip(grid.edges, images.shape[1:], strict=True)
     )
     return down @ images @ across.T  # type: ignore[no-any-return]
-
-
-def _frame_sums(
-    frame: NDArray[Any], window: Window, block: Block, add_rows: AddRows
-) -> NDArray[Any]:
-    top, bottom, left, right = window
-    if frame.flags.f_contiguous and not frame.flags.c_contiguous:
-        return _frame_sums(frame.T, (left, right, top, bottom), block[::-1], add_rows).T
-
-    total = np.result_type(frame, np.float64 if frame.dtype.kind == "f" else np.int64)
-    # Narrow accumulators double the speed.
-    narrow = is_short(frame.dtype) and block[0] < 2**15
-    n_bands = grid_shape(window, block)[0]
-    bands = np.zeros((n_bands, right - left), dtype=np.int32 if narrow else total)
-
-    with np.errstate(invalid="ignore", over="ignore"):
-        add_rows(frame, window, block[0], bands)
-        starts = np.arange(0, right - left, block[1])
-        across = bands.dtype if block[0] * block[1] < 2**15 else total
-        if narrow and block[1] <= 8 and bands.size > 10_000:  # reduceat crawls here.
-            sums = bands[:, :: block[1]].astype(across)
-            for x in range(1, block[1]):
-                part = bands[:, x :: block[1]]
-                sums[:, : part.shape[1]] += part
-            return sums.astype(total)
-        return np.add.reduceat(bands, starts, 1, across).astype(total, copy=False)

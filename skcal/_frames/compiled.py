@@ -1,4 +1,4 @@
-"""The choice between a plain function and its compiled twin.
+"""Finding and compiling the twin of a plain function.
 
 The twin of ``blocks.add_rows`` is ``blocks_numba.add_rows``, and so on. Both take the
 same arguments, and a twin that returns NaN leaves the work to the plain one. Only the
@@ -9,37 +9,12 @@ loop that it imports, delete ``__pycache__``.
 """
 
 from collections.abc import Callable
-from functools import cache, wraps
+from contextlib import suppress
+from functools import cache, partial
 from importlib import import_module
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
-
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-# Smaller frames are done before numba would have finished loading.
-_COMPILE_ABOVE_PIXELS = 100_000
-
-
-def has_compiled_twin(types: str = "bBhHiIfd") -> Callable[[Function], Function]:
-    """Call the twin instead if the first argument is a large frame of these types."""
-
-    def decorate(plain: Function) -> Function:
-        @wraps(plain)
-        def choose(frame: Any, *others: Any) -> Any:
-            large = frame.size > _COMPILE_ABOVE_PIXELS and frame.dtype.char in types
-            usual = frame.flags.c_contiguous and frame.flags.aligned
-            if large and usual and frame.dtype.isnative and (twin := _twin(plain)):
-                result = twin(read_only(frame), *others)
-                if not (
-                    isinstance(result, float | np.ndarray) and np.isnan(result).any()
-                ):
-                    return result
-            return plain(frame, *others)
-
-        return cast(Function, choose)
-
-    return decorate
 
 
 @cache
@@ -62,9 +37,20 @@ def jit(function: Any = None, **options: Any) -> Any:
     import numba
 
     if function is None:
-        return lambda function: jit(function, **options)
-    options |= {"nogil": True, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No folder is writable, so the code cannot be kept.
-        return numba.njit(**options)(function)
+        return partial(jit, **options)
+    loop = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    with suppress(Exception):  # No folder is writable, so the code cannot be kept.
+        loop.enable_caching()
+        store = loop._cache
+        store.load_overload = partial(_or_forget, store, store.load_overload)
+        store.save_overload = partial(_or_forget, store, store.save_overload)
+    return loop
+
+
+def _or_forget(store: Any, use: Callable[..., Any], *arguments: Any) -> Any:
+    """Use numba's cache. If it is damaged or full, empty it, and let numba compile."""
+    with suppress(Exception):  # Unpickling bad bytes can raise anything.
+        return use(*arguments)
+    with suppress(OSError):
+        store.flush()
+    return None

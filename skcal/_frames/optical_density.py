@@ -12,9 +12,8 @@ from skcal._frames.absorption import EmptyRegion
 from skcal._frames.background import BackgroundPredictor, fit_probe, weigher
 from skcal._frames.background_basis import sum_frames
 from skcal._frames.beer_lambert import Density, Exposures, term_reducers
-from skcal._frames.blocks import Grid, grid_shape
+from skcal._frames.blocks import Grid
 from skcal._frames.cache import digest
-from skcal._frames.conversion import expected_grids
 from skcal._frames.i_sat import fit_saturation
 from skcal._frames.panels import join_panels
 from skcal._frames.reading import (
@@ -25,8 +24,8 @@ from skcal._frames.reading import (
     evenly_spaced,
     match_shots,
 )
-from skcal._frames.stack import ShotStack
-from skcal._frames.steps import FrameStep, fill_doc
+from skcal._frames.stack import ShotStack, cache_of
+from skcal._frames.steps import BinShot, FrameStep, fill_doc
 from skcal._frames.sweep import reduce_shots, remember
 from skcal._statistics import Floats
 from skcal._validation import as_real_array, check_number
@@ -140,17 +139,17 @@ class OpticalDensity(FrameStep):
         i_sat = np.inf
         if not (automatic or self.i_sat is None or self.i_sat == np.inf):
             i_sat = check_number(self.i_sat, "i_sat, unless 'auto' or None,", above=0)
-        self.shot_shape_, self.probe_, used = shots.shape[1:], None, np.arange(0)
-        if (panels := getattr(X, "panels", 1)) > 1:
-            self._fit_panels(shots, panels, i_sat=i_sat)
+        self.shot_shape_, self.probe_ = shots.shape[1:], None
+        self._learn_cameras(shots)
+        if self.panels_ > 1:
+            self._fit_panels(shots, i_sat=i_sat)
         else:
-            used = self._learn_probe(as_stack(shots))
+            self._learn_probe(as_stack(shots))
         self.i_sat_, self.tilt_, self._ramp = i_sat, 0.0, np.zeros(())
         if automatic:
             self._fit_saturation(shots, y)
-            used = np.arange(len(shots))
-        for step, panel in self._each_panel(shots):
-            step._warn_of_learning_from(as_stack(panel), used)
+        if automatic or self.probe is not None:
+            self._warn_of_learning_from(shots)
         return self
 
     def _learn_probe(self, stack: ShotStack) -> NDArray[np.intp]:
@@ -161,7 +160,6 @@ class OpticalDensity(FrameStep):
         self._empty = None if mask is None else ~check_mask(mask, stack.shape[2:])
         self._dark = self._common_dark(stack)
         self._key = digest(self._empty, self._dark)
-        self._learn_usual(stack)
         if self.probe is not None and self._dark is not None:
             self.probe_, used = fit_probe(self.probe, stack, self._dark, self.n_jobs)
         return used
@@ -180,12 +178,18 @@ class OpticalDensity(FrameStep):
         ndarray or ShotStack of shape (shots, height, width)
             Lazy if X is.
         """
-        panels = self._each_panel(self._match(X))
-        return join_panels([step._density().apply(panel) for step, panel in panels])
+        steps = getattr(self, "panel_steps_", [self])
+        passes = zip(steps, self._checked(self._match(X)), strict=True)
+        return join_panels(
+            [
+                step._density(check, self.n_jobs).apply(one)
+                for step, (one, check) in passes
+            ]
+        )
 
-    def _density(self) -> Density:
+    def _density(self, check: BinShot, n_jobs: int | None) -> Density:
         fitted = self._exposures(), self.i_sat_, self.tilt_, self._ramp
-        return Density(self._check(), self.n_jobs, *fitted)
+        return Density(check, n_jobs, *fitted)
 
     def _match(self, X: Any) -> Frames:
         check_is_fitted(self, "i_sat_")
@@ -228,7 +232,8 @@ class OpticalDensity(FrameStep):
 
     def _fit_saturation(self, shots: Frames, y: Any) -> None:
         """Set I_sat and its tilt, which runs across the frame or the panels."""
-        steps, panels = zip(*self._each_panel(shots), strict=True)
+        steps = getattr(self, "panel_steps_", [self])
+        panels, checks = zip(*self._checked(shots), strict=True)
         boxes = np.array([step._exposures().atoms_box for step in steps])
         (top, _, left, _), (_, bottom, _, right) = boxes.min(0), boxes.max(0)
         rows, columns = (
@@ -238,17 +243,17 @@ class OpticalDensity(FrameStep):
         grid = Grid((top, bottom, left, right), (rows, columns))
         n_shots, kept = len(shots), evenly_spaced(len(shots), _SHOTS_FOR_I_SAT)
         y = np.asarray(y)[kept] if np.shape(y)[:1] == (n_shots,) else y
-        terms = np.empty(
-            (4, len(kept), *np.multiply(grid_shape(*grid), (1, len(steps))))
-        )
+        terms = np.empty((4, len(kept), *np.multiply(grid.shape, (1, len(steps)))))
         powers, places = np.zeros(len(kept)), np.linspace(-1, 1, len(steps))
         parts = np.split(terms, len(steps), axis=-1)
-        for step, stack, part, x in zip(
-            steps, map(as_stack, panels), parts, places, strict=True
+        for step, stack, check, part, x in zip(
+            steps, map(as_stack, panels), checks, parts, places, strict=True
         ):
             # What the binner and the checks will need is taken in the same pass.
-            reducers = term_reducers(step._exposures(), grid, *expected_grids(stack))
-            reducers += step._check().reducers
+            reducers = term_reducers(
+                step._exposures(), grid, *cache_of(stack).notes.get(Grid, ())
+            )
+            reducers += check.checks
             every = reduce_shots(stack, reducers, n_jobs=self.n_jobs)
             for shot, row in enumerate(compress(every, np.isin(range(n_shots), kept))):
                 part[:, shot] = row[0].terms

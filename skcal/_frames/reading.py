@@ -50,14 +50,13 @@ def match_shots(frames: Frames, shapes: list[tuple[int, ...]], advice: str) -> F
 
 
 def about_shots(
-    finding: Finding, stack: ShotStack, chosen: NDArray[np.bool_], **numbers: Any
+    finding: Finding, frames: Frames, chosen: NDArray[np.bool_], **numbers: Any
 ) -> Finding | None:
     """Return the finding for the chosen shots, with their files' names, if any are."""
-    if not chosen.any():
+    if not (indices := np.flatnonzero(chosen).tolist()):
         return None
-    indices = np.flatnonzero(chosen).tolist()
-    shots = [shots_of(stack)[index] for index in indices]
-    names = tuple(shot.name for shot in shots) if shots[0].path else ()
+    shots = shots_of(frames[indices]) if isinstance(frames, ShotStack) else []
+    names = tuple(shot.name for shot in shots if shot.path)
     return replace(finding, shots=tuple(indices), names=names, numbers=numbers)
 
 

@@ -1,23 +1,30 @@
-"""What the steps that take raw frames share."""
+"""What the steps that take raw frames share: reading them, and checking them."""
 
 import math
+from collections.abc import Hashable
 from contextvars import ContextVar
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
-from numpy.typing import NDArray
+from joblib import effective_n_jobs
 from sklearn.base import TransformerMixin, clone
 from sklearn.utils import Tags, check_array
 
 from skcal._docs import filler
 from skcal._estimator import VersionedEstimator
-from skcal._findings import announce, renumber
-from skcal._frames.blocks import Window
-from skcal._frames.frame_checks import BinShot, FrameCheck, FrameFaults, Usual
+from skcal._findings import Finding, Message, Option, announce
+from skcal._frames.blocks import Frame, Grid, suits_numba, survey
+from skcal._frames.camera import Camera, FrameFaults
 from skcal._frames.panels import split_panels
-from skcal._frames.reading import Frames, as_frames, as_stack
-from skcal._frames.stack import ShotStack
+from skcal._frames.reading import Frames, about_shots, as_frames, evenly_spaced
+from skcal._frames.stack import ShotStack, cache_of, shots_of, stamp_of
+from skcal._frames.sweep import Reducer, reduce_shots
+from skcal._frames.threads import in_threads
+from skcal._statistics import Floats
 from skcal._validation import check_flag, check_number
+from skcal.exceptions import DamagedFrameWarning, SaturationWarning
 
 fill_doc = filler(
     {
@@ -28,35 +35,183 @@ saturation_level : float, default=None
     Warn about shots with a raw pixel at or above this level.
 check_frames : bool, default=True
     Warn about counts that are clipped, at whatever level, or that wrap around, and
-    about runs of one value, as from a lost packet, that the training frames lack."""
+    about runs of one value along a row, as from a lost packet. ``fit`` learns from a
+    few frames which pixels are hot or dead, so that those draw no warning."""
     }
 )
 
+_CLIPPED = Finding(
+    "clipped",
+    SaturationWarning,
+    "Pixels reach saturation in {shots}. Up to {pixels} a shot are clipped at "
+    "{level:g} counts. The light above that level is lost, so atoms are missed, and no "
+    "calibration can restore them.",
+    "Shorten the exposure or lower the gain, or drop those shots.",
+)
+_WRAPPED = Finding(
+    "wrapped",
+    SaturationWarning,
+    "Counts wrap around in {shots}: neighbouring pixels jump by {range}, as when a "
+    "number overflows its type, or falls below zero in an unsigned one. N and Jz are "
+    "then wrong.",
+    "Sum and subtract frames in a wider, signed type, or lower the exposure. If counts "
+    "above 32767 read as negative, read the files as unsigned.",
+)
+_DAMAGED = Finding(
+    "damaged_frame",
+    DamagedFrameWarning,
+    "Part of a frame is missing in {shots}. Up to {pixels} pixels in a row hold one "
+    "value, which the camera's noise rules out. This happens when data are lost on the "
+    "way from the camera, and it changes Jz and N.",
+    Message(
+        "Drop those shots, and check the camera's link. If the frames are meant to be "
+        "so, set ",
+        Option("check_frames", False),
+        ".",
+    ),
+)
+
 _FRAMES = ("atom_mask", "background", "dark")  # The parameters that may be frames.
+_SHOTS_FOR_THE_CAMERA = 8
+# NumPy takes as many pixels at a time as stay in the processor's cache.
+_PIXELS_AT_ONCE = 250_000
+_ANY_BLOCK = 100  # For a pass that only checks the frames.
 _transform_follows = ContextVar("transform_follows", default=False)
+
+converted: WeakValueDictionary[int, Floats] = WeakValueDictionary()
+"""The maps that a step has made, by their ``id``. It has checked their raw frames."""
+
+
+@dataclass(frozen=True, eq=False)
+class BinShot(Reducer):
+    """Reduce a shot to the block sums of each exposure, and to its faults."""
+
+    grid: Grid
+    camera: Camera | None = None
+    level: float | None = None  # Pixels from here up are clipped, whatever they show.
+    subtract: bool = False  # Whether to take the second exposure from the first.
+
+    @property
+    def key(self) -> Hashable:
+        return self.grid, self.camera and self.camera.key, self.level, self.subtract
+
+    @property
+    def checks(self) -> list[Reducer]:
+        """What to add to another pass over the shots: nothing if the checks are off."""
+        return [self] if self.camera or self.level is not None else []
+
+    def __call__(self, counts: Frame, name: str) -> tuple[Floats, Floats]:
+        sums, faults = self._of_batch(counts[None])
+        return sums[0], faults[0]
+
+    def of_all(self, frames: Frames, n_jobs: int | None) -> tuple[Floats, FrameFaults]:
+        """Return the sums and the faults. A stack's shots are read only once."""
+        if not len(frames):
+            raise ValueError("X holds no shots.")
+        if isinstance(frames, ShotStack):
+            rows = reduce_shots(frames, [self], n_jobs=n_jobs, label="Binning")
+            sums, faults = map(np.array, zip(*(row[0] for row in rows), strict=True))
+            return sums, FrameFaults.of(faults)
+        size = max(_PIXELS_AT_ONCE // frames[0].size, 1)
+        if suits_numba(frames):  # Its sums along the columns must stay small.
+            size = 1 + min(self.grid.block[0] // 4, len(frames) // (n_jobs or 1) ** 2)
+        batches = [
+            frames[start : start + size] for start in range(0, len(frames), size)
+        ]
+        done = map(self._of_batch, batches)
+        if effective_n_jobs(n_jobs) > 1:
+            done = in_threads(self._of_batch, batches, n_jobs)  # type: ignore[assignment]
+        sums, faults = zip(*done, strict=True)
+        return np.concatenate(sums, dtype=float), FrameFaults.of(np.vstack(faults))
+
+    def _of_batch(self, shots: Frame) -> tuple[Floats, Floats]:
+        frames = shots if shots.ndim == 4 else shots[:, None]
+        shortest_run = self.camera.shortest_run if self.camera else frames.shape[-1] + 4
+        seen = survey(frames, self.grid, shortest_run if self.checks else 0)
+        sums, inside = seen.sums, self.grid.crop(frames)
+        faults = np.zeros((*frames.shape[:2], len(FrameFaults._fields)))
+        if self.checks:
+            faults[..., 0] = seen.peaks.max(axis=(2, 3))
+            if sums.dtype.kind == "f":  # A compiled maximum passes over NaN.
+                faults[~np.isfinite(sums).all(axis=(2, 3)), 0] = np.nan
+        if self.camera:
+            faults[..., 1:] = self.camera.faults(inside, seen)
+        if self.level is not None:
+            for at in map(tuple, np.argwhere(faults[..., 0] >= self.level)):
+                faults[at][1:3] = (
+                    np.count_nonzero(inside[at] >= self.level),
+                    faults[at][0],
+                )
+        worst = faults.max(axis=1)
+        worst[:, 1] = faults[..., 1].sum(axis=1)
+        with np.errstate(invalid="ignore"):  # The caller reports infinite pixels.
+            sums = sums[:, 0] - sums[:, 1] if self.subtract else sums
+        shape = shots.shape[: 1 if self.subtract else -2] + self.grid.shape
+        return sums.reshape(shape).astype(float, copy=False), worst
+
+
+def frame_findings(faults: FrameFaults, frames: Frames) -> list[Finding | None]:
+    """Return what there is to announce about these shots."""
+    worst = faults.clipped.argmax()
+    most, level = int(faults.clipped[worst]), float(faults.level[worst])
+    return [
+        about_shots(_CLIPPED, frames, faults.clipped > 0, pixels=most, level=level),
+        about_shots(_WRAPPED, frames, faults.wrap > 0, range=int(faults.wrap.max())),
+        about_shots(_DAMAGED, frames, faults.damaged, pixels=int(faults.lost.max())),
+    ]
+
+
+def learn_camera(frames: Frames, grid: Grid) -> Camera | None:
+    """Learn the camera from a few shots across the run.
+
+    The folds of a search have many shots in common. They share one camera, and so
+    no file is checked again for each of them.
+    """
+    sample = evenly_spaced(len(frames), _SHOTS_FOR_THE_CAMERA)
+    exposures = range(frames.shape[1] if frames.ndim == 4 else 1)
+    if not isinstance(frames, ShotStack):
+        inside = grid.crop(frames if frames.ndim == 4 else frames[:, None])
+        return Camera.learn(inside[sample, exposure] for exposure in exposures)
+    notes, key = cache_of(frames).notes, (Camera, grid.window)
+    shots, stamp, camera = notes.get(key, ([], None, None))
+    shared = np.isin([shot.position for shot in shots], frames.positions).any()
+    if stamp is None or not shared or stamp != stamp_of(shots):
+        shots = shots_of(frames[sample])
+        stamp = stamp_of(shots)
+        camera = Camera.learn(
+            np.array([grid.crop(shot.read_exposure(exposure)) for shot in shots])
+            for exposure in exposures
+        )
+        notes[key] = shots, stamp, camera
+    return camera  # type: ignore[no-any-return]
 
 
 class FrameStep(TransformerMixin, VersionedEstimator):
-    """A transformer of camera frames, which checks them as it reads them.
+    """A transformer of camera frames, which checks them as it reads them."""
 
-    Frames of several panels are left to a copy of the step for each panel.
-    """
-
-    # The defaults serve models that were saved before these existed.
-    n_jobs: int | None = None
-    saturation_level: float | None = None
-    check_frames: bool = True
+    n_jobs: int | None
+    saturation_level: float | None
+    check_frames: bool
     panels_: int = 1
-    _usual: Usual | None = None
+    # The fields of each panel's `Camera`. Where there are none, as in an old model, it
+    # is learned from the frames at hand.
+    _cameras_: list[dict[str, Any] | None] | None = None
 
     def _match(self, X: Any) -> Frames:
         """Return X as shots that this fitted step takes."""
         raise NotImplementedError
 
+    def _binning(self, panel: Frames) -> BinShot:
+        """Return the pass over a panel's frames, without its checks."""
+        return BinShot(Grid.whole(panel.shape, _ANY_BLOCK))
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.three_d_array = True
         return tags
+
+    def _upgrade(self, version: int) -> None:
+        vars(self).pop("_usual", None)
 
     def _read(self, X: Any) -> Frames:
         """Return the training shots. A table gets scikit-learn's usual errors."""
@@ -64,42 +219,49 @@ class FrameStep(TransformerMixin, VersionedEstimator):
         if frames.ndim < 3:
             check_array(frames, ensure_all_finite=False)
         self.n_features_in_ = math.prod(frames.shape[1:][-2:])
+        self.panels_ = getattr(X, "panels", 1)
         return frames
 
-    def _fit_panels(self, frames: Frames, panels: int, **settings: Any) -> list[Self]:
-        """Fit a copy to each panel, with its part of each mask or background."""
-        self.panels_, self.panel_steps_ = panels, []
-        for index, panel in enumerate(split_panels(frames, panels)):
-            step = clone(self).set_params(**settings)
-            for name, value in step.get_params().items():
+    def _panels(self, frames: Frames) -> list[Frames]:
+        return [frames] if self.panels_ == 1 else [*split_panels(frames, self.panels_)]
+
+    def _fit_panels(self, frames: Frames, **settings: Any) -> None:
+        """Fit a copy to each panel, with its part of each mask. The checks stay here."""
+        self.panel_steps_ = []
+        for index, panel in enumerate(self._panels(frames)):
+            parameters = self.get_params() | {"saturation_level": None}
+            for name, value in parameters.items():
                 if name.endswith(_FRAMES) and np.shape(value)[-1:] == frames.shape[-1:]:
-                    part = split_panels(np.asarray(value), panels)[index]
-                    step.set_params(**{name: part})
-            self.panel_steps_.append(step.fit(panel))
-        return self.panel_steps_
+                    settings[name] = self._panels(np.asarray(value))[index]
+            step = clone(self).set_params(check_frames=False, saturation_level=None)
+            self.panel_steps_.append(step.set_params(**settings).fit(panel))
 
-    def _each_panel(self, frames: Frames) -> list[tuple[Self, Frames]]:
-        """Return each panel's step, with its part of these frames."""
-        steps = getattr(self, "panel_steps_", [self])
-        return list(zip(steps, split_panels(frames, self.panels_), strict=True))
-
-    def _check(
-        self, window: Window | None = None, binning: BinShot | None = None
-    ) -> FrameCheck:
+    def _checked(
+        self, frames: Frames, search: bool = True
+    ) -> list[tuple[Frames, BinShot]]:
+        """Return each panel, and the pass that checks it as the parameters now say."""
         level = self.saturation_level
         level = None if level is None else check_number(level, "saturation_level")
-        search = check_flag(self.check_frames, "check_frames")
-        return FrameCheck(window, level, search, binning, self._usual)
+        search &= check_flag(self.check_frames, "check_frames")
+        passes, known = [], self._cameras_ or [None] * self.panels_
+        for panel, fields in zip(self._panels(frames), known, strict=True):
+            binning, camera = self._binning(panel), None
+            if search and len(panel):
+                camera = (
+                    Camera(**fields) if fields else learn_camera(panel, binning.grid)
+                )
+            passes.append((panel, replace(binning, camera=camera, level=level)))
+        return passes
 
-    def _learn_usual(self, stack: ShotStack) -> None:
-        self._usual = self._check().learn(stack)
+    def _learn_cameras(self, frames: Frames, search: bool = True) -> None:
+        cameras = [one.camera for _, one in self._checked(frames, search)]
+        self._cameras_ = [camera and dict(vars(camera)) for camera in cameras]
 
-    def _warn_of_learning_from(self, stack: ShotStack, used: NDArray[Any]) -> None:
-        """Announce the faults of the shots that were used, unless transform will."""
-        check = self._check()
-        if check.reducers and not _transform_follows.get():
-            findings = check.faults(stack[used], self.n_jobs).findings(stack[used])
-            announce(finding and renumber(finding, used) for finding in findings)
+    def _warn_of_learning_from(self, frames: Frames) -> None:
+        """Announce the faults of the training shots, unless ``transform`` will."""
+        for panel, binning in self._checked(frames):
+            if binning.checks and not _transform_follows.get():
+                announce(frame_findings(binning.of_all(panel, self.n_jobs)[1], panel))
 
     def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
         """Fit to X, and then transform it."""
@@ -129,15 +291,19 @@ def frame_faults(
     """
     if not steps or not isinstance(step := steps[0], FrameStep):
         return None
-    return FrameFaults.of_panels(
-        part._check().faults(as_stack(panel), n_jobs or step.n_jobs)
-        for part, panel in step._each_panel(step._match(X))
-    )
+    return _worst(step._checked(step._match(X)), n_jobs or step.n_jobs)
 
 
 def raw_faults(X: Any, *, n_jobs: int | None = None) -> FrameFaults:
     """As `frame_faults`, for ``(shots, [exposures,] height, width)`` and no model."""
     panels = split_panels(as_frames(X), getattr(X, "panels", 1))
-    return FrameFaults.of_panels(
-        FrameCheck().faults(as_stack(one), n_jobs) for one in panels
+    grid = Grid.whole(panels[0].shape, _ANY_BLOCK)
+    # No pixel reaches this level, but it makes the pass take the peaks.
+    return _worst(
+        [(p, BinShot(grid, learn_camera(p, grid), np.inf)) for p in panels], n_jobs
     )
+
+
+def _worst(passes: list[tuple[Frames, BinShot]], n_jobs: int | None) -> FrameFaults:
+    each = [binning.of_all(panel, n_jobs)[1] for panel, binning in passes]
+    return FrameFaults.of(np.max(each, axis=0).T)

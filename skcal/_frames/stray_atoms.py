@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from skcal._frames.blocks import block_sums
+from skcal._frames.blocks import Grid, block_sums
 from skcal._statistics import Floats
 
 _TILES_ACROSS = 24
@@ -15,11 +15,9 @@ def tiles(image: Floats, mask: NDArray[np.bool_]) -> Floats:
 
     Tiles that the edge cuts short are damped, being noisier.
     """
-    height, width = image.shape
-    size = -(-max(height, width) // _TILES_ACROSS)
-    window, block = (0, height, 0, width), (size, size)
-    parts = image, np.where(mask, 0.0, image)
-    return np.array([block_sums(part, window, block) for part in parts]) / size**2
+    size = -(-max(image.shape) // _TILES_ACROSS)
+    grid, parts = Grid.whole(image.shape, size), (image, np.where(mask, 0.0, image))
+    return np.array([block_sums(part, grid) for part in parts]) / size**2
 
 
 def tile_noise(misfits: list[Floats], mask: NDArray[np.bool_]) -> float:

@@ -1,8 +1,8 @@
 """Frames to superpixels."""
 
 import operator
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
 from itertools import cycle
 from typing import Any, Self
 
@@ -13,37 +13,30 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skcal._estimator import all_or_nothing
 from skcal._findings import Finding, FindingError, Message, Option, announce
-from skcal._frames.blocks import (
-    Block,
-    Grid,
-    Window,
-    block_areas,
-    block_sums,
-    grid_shape,
-)
-from skcal._frames.conversion import Conversion, expect_grid, is_converted
-from skcal._frames.frame_checks import BinShot, FrameCheck
+from skcal._frames.blocks import Block, Grid, Window, block_sums
+from skcal._frames.camera import Camera
+from skcal._frames.conversion import Conversion
 from skcal._frames.panels import with_panels
 from skcal._frames.reading import (
     UNDEFINED_PIXELS,
     Frames,
     about_shots,
     as_frames,
-    as_stack,
     match_shots,
 )
-from skcal._frames.stack import ShotStack, origin_of, panels_of
-from skcal._frames.steps import FrameStep, fill_doc
-from skcal._statistics import Floats
-from skcal._validation import (
-    as_real_array,
-    check_finite,
-    check_flag,
-    check_shape,
+from skcal._frames.stack import ShotStack, cache_of, origin_of, panels_of
+from skcal._frames.steps import (
+    BinShot,
+    FrameStep,
+    converted,
+    fill_doc,
+    frame_findings,
 )
+from skcal._statistics import Floats
+from skcal._validation import as_real_array, check_finite, check_flag, check_shape
 
 # On a finer grid, a conversion's sums would take more room than its map.
-_MOST_BLOCKS_FROM_SUMS = 2**17
+_MOST_BLOCKS_FROM_SUMS = 100_000
 
 
 @fill_doc
@@ -120,7 +113,7 @@ class SuperpixelBinner(FrameStep):
 
     @all_or_nothing
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Learn the shape of the frames and, from a few shots, their dead pixels.
+        """Learn the shape of the frames and, from a few shots, the camera's flaws.
 
         Parameters
         ----------
@@ -133,7 +126,7 @@ class SuperpixelBinner(FrameStep):
         -------
         self
         """
-        block = _parse_block(self.block_size)
+        self.block_shape_ = _parse_block(self.block_size)
         flatten = check_flag(self.flatten, "flatten")
         if check_flag(self.keep_pairs, "keep_pairs") and flatten:
             raise ValueError("keep_pairs=True needs the grid: set flatten=False.")
@@ -148,20 +141,12 @@ class SuperpixelBinner(FrameStep):
                 f"width) for signal and background; got {frames.shape}. Absorption "
                 "frames go through OpticalDensity first."
             )
-        self._one_row, self.shot_shape_ = one_row, frames.shape[1:]
+        self._one_row_, self.shot_shape_ = one_row, frames.shape[1:]
         self.n_features_in_ = frames.shape[-2] * frames.shape[-1]
-        panels, self.block_shape_ = getattr(X, "panels", 1), block
-        self.roi_ = _parse_roi(self.roi, (frames.shape[-2], frames.shape[-1] // panels))
-        if panels > 1:
-            parts = self._fit_panels(frames, panels)
-            self.background_sums_ = np.hstack([one.background_sums_ for one in parts])
-        else:
-            self.background_sums_ = self._bin_background(
-                frames.shape[1:], self.roi_, block
-            )
-            stack, self._usual = as_stack(frames), None
-            if not (_conversion_of(stack)[1] or is_converted(frames)):
-                self._learn_usual(stack)
+        self.panels_ = getattr(X, "panels", 1)
+        self.roi_ = _parse_roi(self.roi, self._panels(frames)[0].shape[-2:])
+        self.background_sums_ = self._bin_background()
+        self._learn_cameras(frames, self._are_raw(frames))
         self.grid_shape_ = self.background_sums_.shape
         return self
 
@@ -180,19 +165,17 @@ class SuperpixelBinner(FrameStep):
         """
         check_is_fitted(self, "roi_")
         frames = self._match(X)
-        binned = [
-            step._bin(as_stack(panel), is_converted(frames))
-            for step, panel in self._each_panel(frames)
-        ]
-        sums = np.concatenate([part for part, _ in binned], axis=-1)
+        passes = self._checked(frames, self._are_raw(frames))
+        parts, findings = zip(*(self._bin(*one) for one in passes), strict=True)
+        sums = np.concatenate(parts, axis=-1) if self.panels_ > 1 else parts[0]
         sums -= self.background_sums_
 
         undefined: Any = ~np.isfinite(sums).reshape(len(sums), -1).all(axis=1)
-        if found := about_shots(UNDEFINED_PIXELS, as_stack(frames), undefined):
+        if found := about_shots(UNDEFINED_PIXELS, frames, undefined):
             raise FindingError(found)
-        announce(finding for _, findings in binned for finding in findings)
-        shape = (len(sums), -1) if self.flatten else sums.shape
-        return with_panels(sums.reshape(shape), self.panels_)
+        announce(finding for each in findings for finding in each)
+        sums = sums.reshape(len(sums), -1) if self.flatten else sums
+        return with_panels(sums, self.panels_) if self.panels_ > 1 else sums
 
     # Without this method scikit-learn leaves the output alone, which is what a grid
     # needs under the global setting transform_output="pandas".
@@ -208,26 +191,28 @@ class SuperpixelBinner(FrameStep):
         return super().set_output(transform=transform) if self.flatten else self
 
     def _bin(
-        self, stack: ShotStack, checked: bool
+        self, panel: Frames, binning: BinShot
     ) -> tuple[Floats, list[Finding | None]]:
-        grid, check = Grid(self.roi_, self.block_shape_), self._check()
-        raw, conversion = _conversion_of(stack)
+        raw, conversion = _conversion_of(panel)
         if conversion and np.prod(self.grid_shape_) <= _MOST_BLOCKS_FROM_SUMS:
-            return conversion.bin(raw, grid, check.level, self.n_jobs)
-        if conversion or checked:  # The step before checks the raw frames.
-            check = replace(check, search=False)
-        alone: list[Any] = [] if check.reducers else [self._binning()]
-        sums, findings = check.reduce(
-            stack, alone, lambda one: one if alone else one.sums, self.n_jobs
-        )
-        return np.array(sums), findings
+            return conversion.bin(raw, binning, self.n_jobs)
+        sums, faults = binning.of_all(panel, self.n_jobs)
+        return sums, frame_findings(faults, panel)
 
-    def _check(self, *_: Any) -> FrameCheck:  # type: ignore[override]
-        return super()._check(self.roi_, self._binning())
-
-    def _binning(self) -> BinShot:
+    def _binning(self, panel: Frames) -> BinShot:
         subtract = len(self.shot_shape_) == 3 and not self.keep_pairs
-        return BinShot(self.roi_, self.block_shape_, subtract)
+        return BinShot(Grid(self.roi_, self.block_shape_), subtract=subtract)
+
+    def _are_raw(self, frames: Frames) -> bool:
+        """Say whether these come from the camera, and not from a step that checks."""
+        made = converted.get(id(frames)) is frames
+        return not (made or _conversion_of(self._panels(frames)[0])[1])
+
+    def _upgrade(self, version: int) -> None:
+        super()._upgrade(version)
+        vars(self).pop("panel_steps_", None)
+        if "_one_row" in vars(self):
+            self._one_row_ = vars(self).pop("_one_row")
 
     def _read_rows(self, X: Any, *, reset: bool) -> NDArray[Any]:
         rows = validate_data(self, X, reset=reset, ensure_all_finite=False)
@@ -236,7 +221,7 @@ class SuperpixelBinner(FrameStep):
 
     def _match(self, X: Any) -> Frames:
         frames = as_frames(X)
-        if self._one_row and frames.ndim < 3:
+        if self._one_row_ and frames.ndim < 3:
             return self._read_rows(X, reset=False)
         frame = self.shot_shape_[-2:]
         advice = "Give frames of the size and orientation used in training."
@@ -246,28 +231,29 @@ class SuperpixelBinner(FrameStep):
             advice = "Give a background frame with each shot only if training had one."
         return match_shots(frames, [self.shot_shape_], advice)
 
-    def _bin_background(
-        self, shot_shape: tuple[int, ...], window: Window, block: Block
-    ) -> Floats:
-        if self.background is None:
-            return np.zeros(grid_shape(window, block))
-        if len(shot_shape) == 3 and not self.keep_pairs:
+    def _bin_background(self) -> Floats:
+        if self.background is not None and len(self.shot_shape_) > 2 + self.keep_pairs:
             raise ValueError(
                 "background is given, but X holds pairs, which bring their own: it "
                 "would be subtracted twice. Leave background=None."
             )
-        background = as_real_array(self.background, "background")
-        if background.shape not in [(), shot_shape[-2:], (1, *shot_shape[-2:])] and (
-            (1, *background.shape) != shot_shape
-        ):
+        given = 0 if self.background is None else self.background
+        background = as_real_array(given, "background")
+        grid, (height, width) = (
+            Grid(self.roi_, self.block_shape_),
+            self.shot_shape_[-2:],
+        )
+        frame, panel = np.atleast_2d(background), (height, width // self.panels_)
+        if background.ndim == 0:
+            sums = np.tile(float(background) * grid.areas, self.panels_)
+        elif frame.shape[-2:] in (panel, (height, width)) and frame.shape[:-2] <= (1,):
+            whole = np.tile(frame.reshape(height, -1), width // frame.shape[-1])
+            sums = np.hstack([block_sums(part, grid) for part in self._panels(whole)])
+        else:
             raise ValueError(
                 f"background has shape {background.shape}. Give a number, or one frame "
-                f"of shape {shot_shape[-2:]}."
+                f"of shape {(height, width)}."
             )
-        if background.ndim == 0:
-            sums = float(background) * block_areas(window, block)
-        else:
-            sums = block_sums(background.reshape(shot_shape[-2:]), window, block)
         if not np.isfinite(sums).all():
             raise ValueError(
                 "background contains NaN or infinity. Repair those pixels."
@@ -283,18 +269,60 @@ def expect_binning(binner: SuperpixelBinner, shots: ShotStack) -> None:
     for panel in panels_of(shots):
         window = _parse_roi(binner.roi, panel.shape[-2:])
         grid = Grid(window, _parse_block(binner.block_size))
-        if np.prod(grid_shape(*grid)) <= _MOST_BLOCKS_FROM_SUMS:
-            expect_grid(panel, grid)
+        if np.prod(grid.shape) <= _MOST_BLOCKS_FROM_SUMS:
+            cache_of(panel).notes[Grid] = (grid,)
+
+
+def binner_to_arrays(binner: SuperpixelBinner) -> dict[str, Any]:
+    """Return a fitted binner as the plain arrays of an export."""
+    level = binner.saturation_level
+    return {
+        "frame_shape": binner.shot_shape_[-2:],
+        "frames_per_shot": len(binner.shot_shape_) - 1,
+        "roi": binner.roi_,
+        "block_size": binner.block_shape_,
+        "background": binner.background_sums_,
+        "saturation_level": np.inf if level is None else level,
+        "check_frames": int(binner.check_frames),
+    } | {
+        f"camera{panel}_{name}": value
+        for panel, fields in enumerate(binner._cameras_ or [])
+        for name, value in (fields or {}).items()
+    }
+
+
+def binner_from_arrays(data: Mapping[str, Any], panels: int) -> SuperpixelBinner:
+    """Rebuild a binner from an export of any format. MATLAB makes all of it doubles."""
+    frame, roi, block = (
+        tuple(np.asarray_chkfinite(data[key]).astype(int).reshape(size).tolist())
+        for key, size in [("frame_shape", 2), ("roi", 4), ("block_size", 2)]
+    )
+    pair = (2,) if data["frames_per_shot"].item() == 2 else ()
+    blank = with_panels(np.broadcast_to(np.uint8(0), (1, *pair, *frame)), panels)
+    binner = SuperpixelBinner(block, roi=roi, check_frames=False).fit(blank)
+    binner.check_frames = bool(np.all(data.get("check_frames", True)))
+    if (level := float(data["saturation_level"].item())) < np.inf:
+        binner.saturation_level = level
+    binner.background_sums_ = np.asarray_chkfinite(data["background"], float, "C")
+    if binner.background_sums_.shape != binner.grid_shape_:
+        raise ValueError("roi and block_size do not give the grid of the weights")
+    binner._cameras_ = [
+        Camera.read_fields(data, f"camera{panel}_", (roi[1] - roi[0], roi[3] - roi[2]))
+        for panel in range(panels)
+    ]
+    return binner
 
 
 def _parse_block(size: Any) -> Block:
     return check_shape((size, size) if np.ndim(size) == 0 else size, "block_size")
 
 
-def _conversion_of(stack: ShotStack) -> tuple[ShotStack, Conversion | None]:
+def _conversion_of(frames: Frames) -> tuple[Any, Conversion | None]:
     """Return the raw shots and their conversion, if an earlier step left it undone."""
-    raw, function = origin_of(stack) or (stack, None)
-    return (raw, function) if isinstance(function, Conversion) else (stack, None)
+    origin = origin_of(frames) if isinstance(frames, ShotStack) else None
+    if origin and isinstance(origin[1], Conversion):
+        return origin[0], origin[1]
+    return frames, None
 
 
 def _parse_roi(roi: Any, frame_shape: tuple[int, ...]) -> Window:

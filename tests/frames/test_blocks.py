@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
+from skcal import SuperpixelBinner
 from skcal._frames import compiled
-from skcal._frames.blocks import block_sums, compose
+from skcal._frames.blocks import Grid, block_sums, compose
 
 TYPES = ["u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f2", "f4", "f8"]
 
@@ -38,28 +39,27 @@ def test_sums_and_differences_are_exact(kind, order, layout):
     pair = extreme_frames(order + kind, (2, 23, 31))
     window, block = (1, 22, 2, 31), (5, 7)
     first, second = (python_sums(frame, window, block) for frame in pair)
-    single = block_sums(np.asarray(pair[0], order=layout), window, block)
+    single = block_sums(np.asarray(pair[0], order=layout), Grid(window, block))
     assert np.array_equal(single, first.astype(float))
-    difference = block_sums(
-        np.asarray(pair, order=layout), window, block, subtract=True
-    )
+    binner = SuperpixelBinner(block, roi=window, check_frames=False)
+    (difference,) = binner.fit_transform(np.asarray(pair[None], order=layout))
     assert np.array_equal(difference, (first - second).astype(float))
 
 
 def test_a_small_difference_of_huge_integers_survives():
     pair = np.array([[[2**63 + 1]], [[2**63]]], dtype=np.uint64)
-    assert block_sums(pair, (0, 1, 0, 1), (1, 1), subtract=True) == 1
+    assert SuperpixelBinner().fit_transform(pair[None]) == 1
 
 
 @pytest.mark.parametrize("shape", [(70_000, 2), (2, 70_000), (181, 181), (182, 182)])
 def test_a_large_block_does_not_overflow(shape):
     frame = np.full(shape, 65535, dtype=np.uint16)
-    assert block_sums(frame, (0, shape[0], 0, shape[1]), shape) == 65535 * frame.size
+    assert block_sums(frame, Grid.whole(shape, 70_000)) == 65535 * frame.size
 
 
 def test_single_precision_is_summed_in_double():
     frame = np.array([[2**24, 1], [1, 1]], dtype=np.float32)
-    assert block_sums(frame, (0, 2, 0, 2), (2, 2)) == 2**24 + 3
+    assert block_sums(frame, Grid.whole((2, 2), 2)) == 2**24 + 3
 
 
 @pytest.mark.parametrize("kind", ["u1", "i2", "u2", "u4", "f4"])
@@ -68,7 +68,7 @@ def test_numba_and_numpy_agree_to_the_last_bit(kind, monkeypatch):
     frame = extreme_frames(kind, (350, 330))
     if frame.dtype.kind == "f":
         frame = frame / frame.dtype.type(7)
-    arguments = frame, (3, 349, 5, 321), (19, 50)
+    arguments = frame, Grid((3, 349, 5, 321), (19, 50))
     fast = block_sums(*arguments)
     monkeypatch.setattr(compiled, "_twin", lambda plain: None)
     assert np.array_equal(fast, block_sums(*arguments))

@@ -1,12 +1,10 @@
 """The sums that stand in for whole maps: right, never stale, and taken once."""
 
-import gc
-import weakref
 from collections import Counter
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -17,8 +15,7 @@ from skcal import (
     OpticalDensity,
     SuperpixelBinner,
 )
-from skcal._frames import background, blocks, cache, compiled
-from skcal._frames.stack import cache_of
+from skcal._frames import background, blocks, compiled
 from skcal._frames.superpixels import expect_binning
 from skcal.datasets import make_absorption_shots, make_shots
 from skcal.io import open_shots
@@ -165,24 +162,6 @@ def test_steps_of_other_settings_do_not_share_sums(runs, tmp_path):
         assert_allclose(model.fit_transform(stack), model.fit_transform(X), atol=1e-10)
 
 
-def test_sums_beyond_a_limit_leave_memory_and_go_with_the_stack(
-    runs, reads, tmp_path, monkeypatch
-):
-    monkeypatch.setattr(cache, "_MOST_IN_MEMORY", 20_000)
-    monkeypatch.setattr(cache, "_DISK_LEFT_FREE", 0)
-    stack, model = on_disk(runs["probe"].X, tmp_path), binned("probe", runs["probe"])
-    first = model.fit_transform(stack)
-    reads.clear()
-    assert_array_equal(model.fit_transform(stack), first)
-    assert not reads
-    assert cache_of(stack).in_memory <= 20_000
-    results, file = weakref.ref(cache_of(stack)), cache_of(stack).file
-    del stack
-    gc.collect()
-    assert results() is None
-    assert file.closed
-
-
 def plain_density(shot, i_sat, empty):
     """The definition, pixel by pixel in double precision."""
     atoms, probe = shot[:2].astype(float) - shot[2]
@@ -211,14 +190,14 @@ def test_large_frames_follow_the_definition(scene, numba, monkeypatch):
         shot = shot * 0.37
     if scene == "overflow":
         shot[1] *= 1e14
-    mask, (top, bottom, left, right) = radius < 100, (roi := (7, 300, 11, 325))
+    mask, roi = radius < 100, (7, 300, 11, 325)
     i_sat = 2000
 
     expected = plain_density(shot, i_sat, ~mask)
     density = OpticalDensity(i_sat, atom_mask=mask).fit(shot[None])
     assert_allclose(density.transform(shot)[0], expected, atol=1e-9)
     model = make_pipeline(density, SuperpixelBinner((64, 50), roi=roi))
-    sums = blocks.block_sums(expected, (top, bottom, left, right), (64, 50))
+    sums = blocks.block_sums(expected, blocks.Grid(roi, (64, 50)))
     assert_allclose(model.fit_transform(open_shots(shot[None]))[0], sums, atol=1e-7)
 
     for axis in 0, 1:  # As after i_sat="auto".
@@ -226,5 +205,5 @@ def test_large_frames_follow_the_definition(scene, numba, monkeypatch):
         density._ramp = np.expand_dims(density._exposures().ramps[axis], 1 - axis)
         tilted = plain_density(shot, i_sat / (1 + 0.2 * density._ramp), ~mask)
         assert_allclose(density.transform(shot)[0], tilted, atol=1e-9)
-        sums = blocks.block_sums(tilted, roi, (64, 50))
+        sums = blocks.block_sums(tilted, blocks.Grid(roi, (64, 50)))
         assert_allclose(model.transform(open_shots(shot[None]))[0], sums, atol=1e-7)

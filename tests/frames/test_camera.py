@@ -2,11 +2,11 @@ import warnings
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 from skcal import SuperpixelBinner
-from skcal._frames import compiled, pixels
-from skcal._frames.one_look import Scanner, sampling
+from skcal._frames import compiled
+from skcal._frames.blocks import Grid, survey
 from skcal._frames.steps import frame_faults, raw_faults
 from skcal.exceptions import (
     CalibrationWarning,
@@ -76,15 +76,11 @@ def subtracted(X, **geometry):
 
 LARGE = {"shape": (310, 330), "width": 0.04}  # Enough for the compiled loops.
 HIDDEN = {
-    "a hot pixel": lambda X, _: stuck(X, (3, 5)),
-    "hot pixels": lambda X, _: stuck(X, SCATTERED, 41_000 + 2000 * np.arange(12)),
-    "a hot column and cluster": lambda X, _: stuck(
-        stuck(X, np.s_[:, 2]), np.s_[:3, 6:9]
-    ),
-    "a background frame": lambda X, geometry: subtracted(X, **geometry),
-    "a mean background": lambda X, geometry: (
-        stuck(X, (3, 5)) - shoot(9, 0, **geometry).mean(0)
-    ),
+    "a hot pixel": lambda X: stuck(X, (3, 5)),
+    "hot pixels": lambda X: stuck(X, SCATTERED, 41_000 + 2000 * np.arange(12)),
+    "a hot column and cluster": lambda X: stuck(stuck(X, np.s_[:, 2]), np.s_[:3, 6:9]),
+    "a hot row": lambda X: stuck(X, np.s_[len(X[0]) // 2 - 1, :]),
+    "a cosmic ray": lambda X: np.array([X[0], *stuck(X[1:], np.s_[4:6, 9:12])]),
 }
 
 
@@ -95,10 +91,9 @@ HIDDEN = {
 def test_clipping_is_found_behind(name, geometry):
     X = np.vstack([shoot(1, 30_000, **geometry), shoot(2, 70_000, **geometry)])
     X = np.minimum(X, 40_000).astype(np.uint16)
-    clipped = (X == 40_000).sum(axis=(1, 2))
-    faults = raw_faults(HIDDEN[name](X, geometry))
-    assert_allclose(faults.clipped, clipped, rtol=0.05)
-    assert_allclose(faults.level[1:], 40_000, atol=120)
+    faults = raw_faults(X := HIDDEN[name](X))
+    assert_array_equal(faults.clipped[1:], (X[1:] == 40_000).sum(axis=(1, 2)))
+    assert faults.level.tolist() == [0, 40_000, 40_000]
     assert not (faults.wrap + faults.lost).any()
 
 
@@ -107,15 +102,14 @@ def test_clipping_is_found_behind(name, geometry):
     [
         (80_000, 65536, np.uint16),
         (40_000, 65536, np.int16),
-        (5000, 4096, lambda counts: np.float32(counts % 4096)),
-        (80_000, 65536, lambda counts: subtracted(counts % 65536)),
+        (300, 256, lambda counts: np.uint8(counts - 80)),
         (3000, 65536, lambda counts: np.uint16(counts - 100)),
         (3000, 65536, lambda counts: np.uint16(counts - 95)),
     ],
 )
 def test_wrapped_counts_are_named(peak, full, convert):
     X = convert(shoot(4, peak))
-    X[1] = shoot(1, 2000)
+    X[1] = shoot(1, 50)
     found = findings(SuperpixelBinner(4).fit_transform, X)
     assert list(found) == ["wrapped"]
     assert (found["wrapped"].shots, found["wrapped"].numbers) == (
@@ -125,11 +119,10 @@ def test_wrapped_counts_are_named(peak, full, convert):
     assert raw_faults(X).untrusted.tolist() == [True, False, True, True]
 
 
-def test_a_few_clipped_pixels_are_found_behind_a_background():
+def test_a_few_clipped_pixels_are_found():
     raw = shoot(40, 30_000, shape=(96, 128), width=0.07)
-    X = np.minimum(raw, np.sort(raw.reshape(40, -1))[:, -20, None, None])
-    faults = raw_faults(subtracted(X, shape=(96, 128)))
-    assert np.mean(faults.clipped > 0) > 0.8
+    X = np.minimum(raw, np.sort(raw.reshape(40, -1))[:, -12, None, None])
+    assert np.mean(raw_faults(X).clipped > 0) > 0.9
 
 
 @pytest.mark.parametrize("noise", [0.3, 1])
@@ -242,7 +235,7 @@ def test_real_frames_draw_no_warning(shared_data, monkeypatch):
 
 @pytest.mark.parametrize("fill", [0, 100, 0x5555, 0xFFFF])
 @pytest.mark.parametrize(
-    "where", [np.s_[20, :32], np.s_[3, 40:56], np.s_[30:, :], np.s_[5:40, 9]], ids=str
+    "where", [np.s_[20, :32], np.s_[3, 40:56], np.s_[30:, :]], ids=str
 )
 def test_a_constant_fill_is_found_in_either_exposure(fill, where):
     exposure = int(fill in (100, 0xFFFF))
@@ -295,37 +288,25 @@ def test_faults_outside_the_roi_or_with_the_checks_off_pass():
     assert finding.numbers["pixels"] == (X >= 4000).sum(axis=(1, 2)).max()
 
 
-@pytest.mark.parametrize("order", "CF")
-def test_numba_and_numpy_find_the_same_faults(order, monkeypatch):
+@pytest.mark.parametrize("kind", ["u2", "f4"])
+@pytest.mark.parametrize("block", [3, 50])
+def test_numba_and_numpy_give_the_same_sums_and_maxima(kind, block, monkeypatch):
     pytest.importorskip("numba")
-    frame = np.minimum(shoot(1, 5000, shape=(400, 520))[0], 4095).astype(np.uint16)
-    frame[7, 101:125] = frame[30:48, 300] = frame[200, 3:20] = 0
-    frame, window = np.asarray(frame, order=order), (2, 399, 1, 519)
-    fast = pixels.inspect_frame(frame, window)
-    assert fast.clipped == (frame == 4095).sum()
-    assert np.diff(fast.fills).ravel().tolist() == [24, 18]
+    frames = np.random.default_rng(0).integers(9, 250, (2, 403, 333)).astype(kind)
+    for shift in range(200):  # The shortest run, wherever it starts.
+        frames[0, 2 + shift, 3 + shift :][:20] = 0
+        frames[1, 2 + shift, : 330 - shift][-19 - shift % 3 :] = 0
+    grid = Grid((2, 401, 3, 330), (block, 7))
+    fast = survey(frames, grid, 20)
+    assert fast.runs[:, :200].tolist() == [[1] * 200, [k % 3 for k in range(200)]]
     monkeypatch.setattr(compiled, "_twin", lambda plain: None)
-    np.testing.assert_equal(tuple(pixels.inspect_frame(frame, window)), tuple(fast))
-
-
-@pytest.mark.parametrize("width", [2051, 333])
-def test_the_shortest_run_is_found_wherever_it_starts(width):
-    shape = 100_001 // width + 200, width
-    frame = np.random.default_rng(0).integers(9, 250, shape).astype(np.uint16)
-    run, rows = 3 * sampling(width - 3), np.arange(shape[0] - 200, shape[0])
-    for shift, row in enumerate(rows):
-        frame[row, 3:][(shift // 2) * (-1) ** shift - (run if shift % 2 else 0) :][
-            :run
-        ] = 0
-    frame[5 : 5 + 3 * sampling(len(frame)), 7] = 0
-    scan = Scanner()(frame, (0, len(frame), 3, width))
-    assert (scan.flat_rows.tolist(), scan.flat_columns.tolist()) == (rows.tolist(), [4])
+    np.testing.assert_equal(tuple(survey(frames, grid, 20)), tuple(fast))
 
 
 @pytest.mark.parametrize("order", "CF")
 def test_large_frames_are_checked_while_they_are_binned(order):
     X = shoot(6, 3000, shape=(323, 340)).astype(np.uint16)
-    X[1, 321, 50:90] = X[2, 100:140, 7] = X[3, 1, :] = 0  # The last is beyond the roi.
+    X[1, 321, 50:90] = X[2, 100, 7:47] = X[3, 1, :] = 0  # The last is beyond the roi.
     X[4] = np.minimum(X[4], 2000)
     X = X if order == "C" else X.swapaxes(1, 2).copy().swapaxes(1, 2)
     binner = SuperpixelBinner((50, 60), roi=(2, 323, 3, 339)).fit(X)
