@@ -10,7 +10,15 @@ from skcal.io._errors import BadFileError, Keyword, listing, refusal
 from skcal.io._runs.formats import READERS, suffix
 from skcal.io._tables.join import whole_numbers
 from skcal.io._tables.table import Table
-from skcal.io._tables.units import HERTZ, RATIO, UNIT, with_unit
+from skcal.io._tables.units import (
+    HERTZ,
+    RATIO,
+    Heading,
+    is_unit,
+    noted_unit,
+    stray_unit,
+    with_unit,
+)
 from skcal.io._text import is_number
 
 Column = str | int
@@ -31,7 +39,7 @@ def _fold(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
-def _core(name: str, nested: bool) -> str:
+def core_name(name: str, nested: bool = False) -> str:
     """Reduce ``results/cavity/Freq. shift (Hz)`` to ``freqshift``."""
     name = re.sub(r"[(\[].*[)\]]", "", HERTZ.sub("", name))
     if nested:
@@ -52,7 +60,7 @@ def name_test(wanted: Sequence[Column], *, nested: bool) -> Callable[[str], bool
     """Return the test for the names of the wanted columns, by default that of Jz."""
     if names := [column for column in wanted if isinstance(column, str)]:
         return lambda name: any(_is_called(name, one) for one in names)
-    return lambda name: bool(_JZ.fullmatch(_core(name, nested)))
+    return lambda name: bool(_JZ.fullmatch(core_name(name, nested)))
 
 
 def names_with_units(names: list[str], row: list[str]) -> list[str] | None:
@@ -62,16 +70,46 @@ def names_with_units(names: list[str], row: list[str]) -> list[str] | None:
     """
     pairs = list(zip(names, row + [""] * len(names), strict=False))
     keyless = any(
-        key.fullmatch(_core(name, False)) and not re.search(r"\w", cell)
+        key.fullmatch(core_name(name)) and not re.search(r"\w", cell)
         for name, cell in pairs
         for key in (_FILE_KEY, _SHOT_KEY)
     )
-    known = any(map(UNIT.fullmatch, row))
+    known = any(map(is_unit, row))
     if not (known or keyless) or any(
         is_number(c) and not (known and c == "1") for c in row
     ):
         return None
     return [with_unit(*pair) for pair in pairs]
+
+
+def heading_of(table: Table, column: int, kind: str) -> Heading:
+    """Return a column's name, and whatever else its table says of its unit."""
+    name = (table.titles or table.names)[column]
+    core, bare = core_name(name), re.sub(r"\s*[(\[].*", "", name)
+    stated = {table.units.get(name, ""), noted_unit(bare, table.notes)}
+    cores = [core_name(one) for one in table.names]
+    # A note that names another column speaks of that one.
+    others = {*cores, *(core_name(one, True) for one in table.names)} - {core, ""}
+    notes = [n for n in table.notes if others.isdisjoint(map(core_name, n.split()))]
+    for index, other in enumerate(cores):
+        if about := re.fullmatch(r"units?(.*)|(.*?)units?", other):
+            cells = {*map(str, table.columns[index])} - {"", "nan"}
+            owner = about[1] or about[2] or ""
+            follows = not owner and index == column + 1 and not table.loose
+            if owner in {core, core_name(name, True)} - {""}:
+                stated |= cells
+            elif follows:
+                stated |= set(filter(is_unit, cells))
+            elif owner not in others:
+                notes += [f"{table.names[index]}: {cell}" for cell in cells]
+    heading = Heading(name, " ".join(sorted(stated)).strip())
+    if not heading.units(kind) and (stray := stray_unit(kind, notes)):
+        raise ValueError(
+            f"{table.path} says {stray[0]!r}, and it is unclear whether column "
+            f"{name or column!r} is in {stray[1]}. Put that column's unit in brackets "
+            "after its name."
+        )
+    return heading
 
 
 def _only(table: Table, found: list[int], argument: str, wanted: str | Option) -> int:
@@ -128,7 +166,7 @@ def _is_prediction(table: Table, index: int) -> bool:
 
 
 def _matching(table: Table, pattern: re.Pattern[str]) -> list[int]:
-    cores = (_core(name, table.nested) for name in table.names)
+    cores = (core_name(name, table.nested) for name in table.names)
     return [index for index, core in enumerate(cores) if pattern.fullmatch(core)]
 
 

@@ -8,8 +8,16 @@ from itertools import islice
 
 from skcal.io._errors import blame
 from skcal.io._tables.columns import names_with_units
+from skcal.io._tables.rectangle import (
+    MISSING,
+    Row,
+    cut_cell,
+    later_headers,
+    slipped_rows,
+    trim,
+)
 from skcal.io._tables.table import MAX_SHOTS, Table, check_size
-from skcal.io._tables.units import are_units
+from skcal.io._tables.units import are_units, with_unit
 from skcal.io._text import is_number, read_text
 
 # A table at these limits takes about 1 GB to read.
@@ -33,54 +41,96 @@ _SUMMARY = re.compile(
 _OPEN_QUOTE = re.compile(r'(^|[,;\t|])"([^"]|"")+$')
 _CLOSING_QUOTE = re.compile(r'([^"]|"")*(?<![,;\t|])"([,;\t|]|$)')
 
-_Row = tuple[int, list[str]]
-
 
 def read_text_table(path: str, is_wanted: Callable[[str], bool]) -> Table:
     """Read a delimited table. Its header is the line with a wanted column name."""
-    lines = _filled_lines(path)
+    lines, unended = _filled_lines(path)
     start, names, delimiter = _find_header(lines, is_wanted)
-    body = [(n, line) for n, line in lines[start:] if not _COMMENT.match(line)]
-    repeated = [names]  # Logs that are appended to repeat their header.
-    if names is None:
-        delimiter = _guess_delimiter(_last_data(body))
-    elif body:
-        # np.savetxt and gnuplot make a comment of the units. So does # for "number".
-        below, first = (
-            _unit_cells(line, lines[start - 1][1], delimiter)
-            for _, line in (lines[start], body[0])
-        )
-        commented = (
-            lines[start] != body[0] and len(below) == len(names) and are_units(below)
-        )
-        if with_units := names_with_units(names, below if commented else first):
-            names = with_units
-            repeated += [] if commented else [_split(body[0][1], delimiter)]
+    body = [(n, line) for n, line in lines if n > start and not _COMMENT.match(line)]
+    delimiter = delimiter if names else _guess_delimiter(_last_data(body))
     cells = sum(
         line.count(delimiter) + 1 if delimiter else len(line.split())
         for _, line in body
     )
     check_size(path, cells, MAX_CELLS, "cells")
-    rows = [(number, _split(line, delimiter)) for number, line in body]
-    rows = _without_summary([row for row in rows if row[1] not in repeated])
+    rows = _without_summary(
+        [(number, _split(line, delimiter)) for number, line in body]
+    )
     if names is None:
-        names, rows = _leading_names(rows)
-    if not rows:
-        raise ValueError(f"{path} holds no rows of numbers.")
-    check_size(path, len(rows))
-    check_size(path, len(rows) * len(names), MAX_CELLS, "cells")
-    ragged = _ragged_rows(path, names, rows, delimiter)
-    columns = [
-        [cells[column] if column < len(cells) else "" for _, cells in rows]
-        for column in range(len(names))
+        start, names, rows = _leading_names(rows)
+    notes = dict(lines)
+    titles, heading, rows = _read_heading(notes, start, names, rows, delimiter)
+    for number, _ in rows:
+        del notes[number]
+    comments = [
+        (number, _split(text := _blank_mark(line), _guess_delimiter([text])))
+        for number, line in notes.items()
+        if rows and number > rows[0][0] and _COMMENT.match(line)
     ]
+    data, doubts = later_headers(rows, comments, heading)
+    if not data:
+        raise ValueError(f"{path} holds no rows of numbers.")
+    check_size(path, len(data))
+    check_size(path, len(data) * len(names), MAX_CELLS, "cells")
     return Table(
-        path, names, columns, [number for number, _ in rows], delimiter, faults=ragged
+        path,
+        titles if any(names) else names,
+        [
+            [cells[column] if column < len(cells) else "" for _, cells in data]
+            for column in range(len(names))
+        ],
+        [number for number, _ in data],
+        delimiter,
+        titles=titles,
+        notes=[
+            *notes.values(),
+            *(
+                ",".join(cells)
+                for _, cells in rows
+                if cells not in heading and are_units(cells)
+            ),
+        ],
+        faults=slipped_rows(path, len(names), data, delimiter),
+        doubts=(cut_cell(data) if data[-1][0] == unended else {}) | doubts,
     )
 
 
-def _filled_lines(path: str) -> list[tuple[int, str]]:
-    """Return the lines that hold more than delimiters and rules, with their numbers."""
+def _read_heading(
+    notes: dict[int, str],
+    start: int,
+    names: list[str],
+    rows: list[Row],
+    delimiter: str | None,
+) -> tuple[list[str], list[list[str]], list[Row]]:
+    """Return the names with their units, the lines that gave them, and the other rows.
+
+    ``start`` is the header's line, or 0. The lines that are used leave ``notes``.
+    """
+    titles, heading, header = names, [names], notes.pop(start, "")
+    for number, line in list(notes.items()):
+        below = 0 < start < number
+        cells = _unit_cells(line, header if below else "", delimiter)
+        if rows and number == rows[0][0]:
+            if not (below and (with_units := names_with_units(titles, cells))):
+                break
+            titles, cells, rows = with_units, rows[0][1], rows[1:]
+        elif len(cells) == len(names) and are_units(cells):
+            titles = list(map(with_unit, titles, cells))
+        elif len(cells) == len(names) and not any(titles) and _COMMENT.match(line):
+            # As np.savetxt writes them. Plain words may be a sentence, and no names.
+            titles = [cell * bool(re.search(r"[(\[_/]", cell)) for cell in cells]
+        else:
+            continue
+        heading.append(cells)
+        del notes[number]
+    return titles, heading, rows
+
+
+def _filled_lines(path: str) -> tuple[list[tuple[int, str]], int]:
+    """Return the lines that hold more than delimiters and rules, with their numbers.
+
+    With them comes the number of the line that no line break has ended.
+    """
     check_size(path, os.path.getsize(path), MAX_BYTES, "bytes")
     with blame(path):
         text = read_text(path)
@@ -95,7 +145,7 @@ def _filled_lines(path: str) -> list[tuple[int, str]]:
     ]
     longest = max((len(line) for _, line in lines), default=0)
     check_size(path, longest, MAX_LINE, "characters in one line")
-    return lines
+    return lines, text.count("\n") + 1
 
 
 def _records(text: list[str]) -> Iterator[tuple[int, str]]:
@@ -117,7 +167,7 @@ def _unit_cells(line: str, header: str, delimiter: str | None) -> list[str]:
     """Split a row of units. Between spaces, an indented one may skip columns."""
     row = _blank_mark(line)
     cells, names = _split(row, delimiter), list(_WORD.finditer(_blank_mark(header)))
-    if delimiter or len(cells) == len(names) or not row[0].isspace():
+    if delimiter or len(cells) == len(names) or not names or not row[0].isspace():
         return cells
     under = {
         min(names, key=lambda name: abs(sum(name.span()) - sum(unit.span()))): unit[0]
@@ -128,7 +178,9 @@ def _unit_cells(line: str, header: str, delimiter: str | None) -> list[str]:
 
 def _blank_mark(line: str) -> str:
     """Put spaces in place of a comment's mark. A % on its own may be a unit."""
-    return re.sub(r"^(#+|//|%(?= \S))", lambda mark: " " * len(mark[0]), line)
+    return re.sub(
+        r"^(#+|//|%(?= \S))( *[Uu]nits?:(?= ))?", lambda mark: " " * len(mark[0]), line
+    )
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
@@ -154,10 +206,10 @@ def _last_data(lines: list[tuple[int, str]]) -> list[str]:
 def _find_header(
     lines: list[tuple[int, str]], is_wanted: Callable[[str], bool]
 ) -> tuple[int, list[str] | None, str | None]:
-    """Return the index after the header, its names and its delimiter."""
+    """Return the header's line, its names and its delimiter."""
     found: tuple[int, list[str] | None, str | None] = (0, None, None)
     data = _last_data(lines)
-    for index, (_, line) in enumerate(lines[:_HEADER_LINES]):
+    for number, line in lines[:_HEADER_LINES]:
         bare = line.lstrip("#%/ ") if _COMMENT.match(line) else line
         marks: list[str | None] = [mark for mark in _DELIMITERS if mark in bare]
         for mark in [*marks, None]:
@@ -174,7 +226,7 @@ def _find_header(
                 mark = _guess_delimiter(data)
                 fits = len(names) == len(_split(data[-1], mark))
             if (fits or (marks and bare == line)) and not any(map(is_number, names)):
-                found = index + 1, names, mark
+                found = number, names, mark
                 break
         else:
             # The first row with a value ends the search.
@@ -195,7 +247,7 @@ def _guess_delimiter(lines: list[str]) -> str | None:
     return None
 
 
-def _without_summary(rows: list[_Row]) -> list[_Row]:
+def _without_summary(rows: list[Row]) -> list[Row]:
     """Drop the closing rows that a spreadsheet labels as a total, a mean and so on."""
     labelled = [
         bool(_SUMMARY.fullmatch(next(filter(None, cells), ""))) for _, cells in rows
@@ -205,44 +257,17 @@ def _without_summary(rows: list[_Row]) -> list[_Row]:
     return rows[:first] if first and all(labelled[first:]) else rows
 
 
-def _leading_names(rows: list[_Row]) -> tuple[list[str], list[_Row]]:
-    """Set aside the lines of text above a table whose header has no wanted name."""
-    names: list[str] = []
-    for index, (_, cells) in enumerate(rows):
-        missing = all(re.fullmatch(r"|[-+]?(nan?|inf)|#.*", c.lower()) for c in cells)
+def _leading_names(rows: list[Row]) -> tuple[int, list[str], list[Row]]:
+    """Find a header without a wanted name: its line, its names and the rows below."""
+    start, names = 0, [""]
+    for index, (number, cells) in enumerate(rows):
         numeric = [is_number(cell) for cell in cells if cell]
-        fits = len(_trim(cells)) == len(_trim(rows[-1][1]))
-        if missing or numeric[0] or (any(numeric) and fits):
-            width = len(_trim(cells))
-            return (names if len(names) == width else [""] * width), rows[index:]
-        names = names_with_units(names, cells) or _trim(cells)
-    return names, []
-
-
-def _trim(cells: list[str]) -> list[str]:
-    return cells[: max((i + 1 for i, cell in enumerate(cells) if cell), default=0)]
-
-
-def _ragged_rows(
-    path: str, names: list[str], rows: list[_Row], delimiter: str | None
-) -> dict[int, str]:
-    """Fault the rows whose cells may have slipped into other columns."""
-    ragged, width = {}, len(names)
-    # An unquoted 1,234 can push a row's cells into a last column that is left empty.
-    last = [cells[-1] for _, cells in rows if len(cells) == width]
-    spare = delimiter == "," and bool(last) and not any(last)
-    for row, (_, cells) in enumerate(rows):
-        # Between delimiters, only cells at the end can be left out.
-        short = delimiter is None and len(cells) < width
-        pushed = spare and len(cells) > width and cells[width - 1]
-        if short or pushed or any(cells[width:]):
-            ragged[row] = (
-                f"{len(cells) if pushed else len(_trim(cells))} cells for {width} "
-                "columns. Name every column, start notes with #, and quote cells that "
-                "contain the delimiter, such as numbers with commas."
-            )
-    # Where it is not a slip here and there, the rows that fit do so by chance.
-    if len(ragged) > max(1, len(rows) // 10) or len(ragged) == len(rows):
-        row, fault = next(iter(ragged.items()))
-        raise ValueError(f"{path}, line {rows[row][0]}: {fault}")
-    return ragged
+        width = len(trim(cells))
+        fits = width == len(trim(rows[-1][1]))
+        if all(map(MISSING.fullmatch, cells)) or numeric[0] or (any(numeric) and fits):
+            if start and len(names) == width:
+                return start, names, [row for row in rows if row[0] > start]
+            return 0, [""] * width, rows[index:]
+        if not (start and names_with_units(names, cells)):
+            start, names = number, trim(cells)
+    return 0, names, []

@@ -41,6 +41,8 @@ def from_table(table: Table, shots: ShotStack | None, request: Request) -> Readi
     where = table.path + (
         "" if key is None else f", column {table.names[key] or key!r},"
     )
+    if key is not None:
+        table.check_key(key)
     rows, hint = find_rows(table, key, shots, where, request.key)
     if request.quantity == "jz":
         table.fault_closing_zeros(chosen[0])
@@ -63,10 +65,8 @@ def from_table(table: Table, shots: ShotStack | None, request: Request) -> Readi
         return found[0]
 
     names = [table.place(own[0]) for own in rows] if shots is None else shots.names
-    headings = (
-        Heading(n, table.units.get(n, "")) for n in (table.names[c] for c in chosen)
-    )
-    return Readings(list(map(reading, names, rows)), tuple(headings), names, hint)
+    headings = request.headings(table, chosen)
+    return Readings(list(map(reading, names, rows)), headings, names, hint)
 
 
 def from_files(paths: list[str], shots: ShotStack | None, request: Request) -> Readings:

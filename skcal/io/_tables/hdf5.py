@@ -20,7 +20,7 @@ from skcal.io._runs.formats.hdf5_file import (
     walk,
 )
 from skcal.io._runs.formats.hdf5_storage import Storage, coding_fault
-from skcal.io._tables.table import Arrays, is_small, load_small, to_cell
+from skcal.io._tables.table import Arrays, is_small, is_unit_key, load_small, to_cell
 
 
 def load_hdf5(path: str, units: dict[str, str]) -> Arrays:
@@ -47,7 +47,9 @@ def load_hdf5(path: str, units: dict[str, str]) -> Arrays:
                 with suppress(TypeError, UnicodeError):  # h5py cannot convert its type.
                     arrays[name] = load_small(node.shape, read_column, node)
             units[name] = _unit(node, artiq="artiq_version" in members)
-            for key in node.attrs:
+            for key in (
+                k for k in node.attrs if not (is_dataset(node) and is_unit_key(k))
+            ):
                 with suppress(OSError, TypeError, UnicodeError):
                     if is_small((value := np.asarray(node.attrs[key])).shape):
                         arrays[f"{name}/{decoded(key)}".lstrip("/")] = value
@@ -81,7 +83,9 @@ def read_column(node: Any) -> NDArray[Any]:
 
 def _unit(node: Any, artiq: bool) -> str:
     """Return the unit in which a dataset's numbers are stored, or ""."""
-    unit = text_attribute(node, "units") or text_attribute(node, "unit")
+    unit = ", ".join(
+        text_attribute(node, k, ", ") for k in node.attrs if is_unit_key(k)
+    )
     # ARTIQ's unit is that of the display, which shows the number over its scale.
     if artiq and node.attrs.get("scale") != 1:
         return (

@@ -8,8 +8,9 @@ import numpy as np
 
 from skcal._findings import Option
 from skcal.io._errors import refusal
+from skcal.io._runs.formats.hdf5_file import decoded
 from skcal.io._tables.columns import Column, find_key, names_with_units
-from skcal.io._tables.table import Table, to_cell
+from skcal.io._tables.table import Table, is_unit_key, to_cell
 from skcal.io._tables.units import are_units, with_unit
 
 
@@ -23,16 +24,19 @@ def read_columns(source: Any, where: str, key: Column | None) -> Table:
             f"{where} must hold columns of one length, with a value for each shot: "
             f"lists, arrays or Series. Their lengths are {lengths}."
         )
+    noted = getattr(source, "attrs", {}).get("units", {})
+    units = [_unit(column, label, noted) for label, column in pairs]
     series = [column for _, column in pairs if hasattr(column, "to_frame")]
     if isinstance(source, Mapping) and series:  # Their indexes say which shot is which.
-        return read_columns(type(series[0].to_frame())(dict(source)), where, key)
+        source = type(series[0].to_frame())({n: _bare(c) for n, c in pairs})
+        pairs = list(source.items())
     labels = [_levels(label) for label, _ in pairs]
     names = ["/".join(filter(None, levels)) for levels in labels]
     nested = any(len(levels) > 1 for levels in labels)
     # A second level holds either the units, or the rest of a path as in lyse.
     if {*map(len, labels)} == {2} and are_units([unit for _, unit in labels]):
         names, nested = [with_unit(*levels) for levels in labels], False
-    columns, shuffled = [list(column) for _, column in pairs], False
+    columns, shuffled = [list(_bare(column)) for _, column in pairs], False
     for level, label in enumerate(getattr(getattr(source, "index", ()), "names", ())):
         index, name = source.index.get_level_values(level), "".join(_levels(label))
         # Sorting and selecting leave pandas' own row numbers, which name no shot.
@@ -47,7 +51,14 @@ def read_columns(source: Any, where: str, key: Column | None) -> Table:
         row = [cell if isinstance(cell, str) else "" for cell in first]
         if row and (with_units := names_with_units(names, row)):
             names, columns = with_units, [column[1:] for column in columns]
-    table = Table(where, names, [list(map(to_cell, c)) for c in columns], nested=nested)
+    table = Table(
+        where,
+        names,
+        [list(map(to_cell, column)) for column in columns],
+        nested=nested,
+        notes=[f"units: {noted}"] * isinstance(noted, str),
+        units=dict(zip(names, units, strict=False)),
+    )
     if shuffled and key is None and find_key(table, None, set()) is None:
         raise refusal(
             f"{where} has an index that is out of order. If it holds the shot numbers, "
@@ -57,6 +68,27 @@ def read_columns(source: Any, where: str, key: Column | None) -> Table:
             ".",
         )
     return table
+
+
+def _unit(column: Any, label: Any, noted: Any) -> str:
+    """Return a column's unit, as astropy, pint, xarray, h5py or pandas keep it."""
+    attributes = getattr(column, "attrs", {})
+    owners = column, getattr(column, "dtype", None)
+    units = [
+        noted.get(label) if isinstance(noted, Mapping) else None,
+        *(getattr(owner, key, None) for owner in owners for key in ("unit", "units")),
+        *(attributes[key] for key in attributes if is_unit_key(key)),
+    ]
+    # pandas hands the attributes of a whole table down to each column.
+    own = (unit for unit in units if unit is not None and repr(unit) != repr(noted))
+    return " ".join(dict.fromkeys(map(decoded, own)))
+
+
+def _bare(column: Any) -> Any:
+    """Return the plain numbers of a column that is an astropy or pint quantity."""
+    if isinstance(column, np.ndarray) and hasattr(column, "to_value"):
+        return column.value  # type: ignore[attr-defined]
+    return getattr(column, "magnitude", column)
 
 
 def _length(column: Any) -> int:

@@ -58,7 +58,9 @@ def read_reference(
         order of the run.
     phase : str or int, default=None
         The column of known phases, which is read in place of Jz. Degrees, mrad,
-        turns and multiples of π become radians. Any other unit is left alone.
+        turns and multiples of π become radians. A column that is called a phase or an
+        angle is refused in any other unit. Others, such as ``pulse (us)``, are left
+        alone, for a fringe whose frequency is fitted.
     shares : list of str or int, default=None
         The columns of each cloud's known share of the atoms, which are read in
         place of Jz. Percentages become fractions.
@@ -157,6 +159,13 @@ def join_reference(
     ((2, 4, 6), [12.5, -40.0], ['shot 1'])
     """
     request = Request(jz, frequency_shift, detuning, key, phase, shares)
+    return join_columns(shots, path, request, skip_bad)
+
+
+def join_columns(
+    shots: ShotStack, path: Any, request: Request, skip_bad: bool
+) -> tuple[ShotStack, NDArray[np.float64]]:
+    """Do what `join_reference` does, for the columns of this request."""
     _check_stack(shots)
     remedy = "The stack's `skipped` has every reason."
     y, reasons = _read(path, shots, request, skip_bad, remedy)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,7 +11,14 @@ import numpy as np
 from skcal._findings import Option
 from skcal._statistics import Floats
 from skcal.io._errors import Keyword, refusal
-from skcal.io._tables.columns import Column, find_jz, find_key, find_named, find_shift
+from skcal.io._tables.columns import (
+    Column,
+    find_jz,
+    find_key,
+    find_named,
+    find_shift,
+    heading_of,
+)
 from skcal.io._tables.table import Table
 from skcal.io._tables.units import Heading, check_atoms, to_radians, to_ratio, to_share
 
@@ -19,12 +27,21 @@ class Request:
     """The arguments that choose columns, checked.
 
     ``quantity`` is "jz", "phase" or "shares". ``wanted`` lists the columns that were
-    named for it, and is empty for Jz by default.
+    named for it, and is empty for Jz by default. ``angle`` says that the phases will be
+    taken for radians, so that no other quantity can stand in for them.
     """
 
     def __init__(
-        self, jz: Any, shift: Any, detuning: Any, key: Any, phase: Any, shares: Any
+        self,
+        jz: Any = None,
+        frequency_shift: Any = None,
+        detuning: Any = None,
+        key: Any = None,
+        phase: Any = None,
+        shares: Any = None,
+        angle: bool = False,
     ) -> None:
+        shift, self.angle = frequency_shift, angle
         given = {"shares": shares, "phase": phase, "jz": jz}
         self.quantity = next((n for n in given if given[n] is not None), "jz")
         others = {
@@ -88,15 +105,29 @@ class Request:
             raise ValueError(f"{table.path}: one column is chosen twice.")
         return chosen, key
 
+    def headings(self, table: Table, chosen: list[int]) -> tuple[Heading, ...]:
+        """Return the name and the unit of each chosen column."""
+        kinds = {
+            "jz": ["count", "frequency" if self.detuning else "ratio"],
+            "phase": ["angle"],
+            "shares": ["share"] * len(chosen),
+        }
+        return tuple(map(partial(heading_of, table), chosen, kinds[self.quantity]))
+
     def convert(self, values: Floats, headings: Sequence[Heading], path: str) -> Floats:
         """Return ``y``, in the units and shape that the regressors take."""
         if self.quantity == "phase":
-            return to_radians(values[:, 0], headings[0], path)
+            return to_radians(values[:, 0], headings[0], path, self.angle)
         if self.quantity == "shares":
-            return np.column_stack(list(map(to_share, values.T, headings)))
+            return np.column_stack(
+                [*map(partial(to_share, path=path), values.T, headings)]
+            )
         # Whoever chooses Jz by number, or spells out its unit, has seen that unit.
-        unit = headings[0].unit
-        if not any(isinstance(c, int) or Heading(c).unit == unit for c in self.wanted):
+        units = headings[0].units("count")
+        if not any(
+            isinstance(column, int) or Heading(column).units("count") == units
+            for column in self.wanted
+        ):
             check_atoms(headings[0], path)
         if len(headings) == 1:
             return values[:, 0]

@@ -19,13 +19,21 @@ _MOST_COLUMNS = 16  # A wider array is a frame.
 
 Arrays = dict[str, NDArray[Any]]
 Cell = str | int | float
+Doubts = dict[int, tuple[int, str]]
+"""By column, the row from which on its cells cannot be trusted, and the reason."""
 
 
 def to_cell(value: Any) -> Cell:
     """Return a number as Python's own, and all else as text."""
-    if isinstance(value, np.generic | np.ndarray) and value.size == 1:
+    plain = not hasattr(value, "unit")  # A lone quantity stays text, with its unit.
+    if isinstance(value, np.generic | np.ndarray) and value.size == 1 and plain:
         value = value.ravel().tolist()[0]  # None if it is masked.
     return value if isinstance(value, int | float) else decoded(value)
+
+
+def is_unit_key(key: Any) -> bool:
+    """Tell whether an attribute of this name holds its owner's unit."""
+    return decoded(key).lower() in ("unit", "units")
 
 
 def is_small(shape: tuple[int, ...] | None) -> bool:
@@ -67,8 +75,11 @@ class Table:
     delimiter: str | None = None
     loose: bool = False  # The columns are picked from among unrelated variables.
     nested: bool = False  # The names are paths, such as results/cavity/Jz.
+    titles: Sequence[str] = ()  # What the source calls columns that go by their place.
+    notes: Sequence[str] = ()  # The text around the table, which may state units.
     units: dict[str, str] = field(default_factory=dict)  # Where not in the name.
     faults: dict[int, str] = field(default_factory=dict)  # What is wrong, by row.
+    doubts: Doubts = field(default_factory=dict)
     groups: Sequence[str] = ()  # The HDF5 group of each row, if each shot has one.
 
     def __len__(self) -> int:
@@ -87,7 +98,7 @@ class Table:
         for row in rows:
             cell = self.columns[column][row]
             value = to_number(cell, point) if isinstance(cell, str) else cell
-            if row in self.faults:
+            if self._fault(column, row):
                 continue
             if value is not None and math.isfinite(value):
                 found[row] = value
@@ -114,15 +125,26 @@ class Table:
         filled = np.trim_zeros(np.nan_to_num(cells, nan=1), "b")
         measured = 2 * np.count_nonzero(filled % 1) > len(filled) and filled.all()
         if measured and len(self) > len(filled) + 1:
-            self.faults |= dict.fromkeys(
-                range(len(filled), len(self)),
+            self.doubts[column] = (
+                len(filled),
                 f"Jz is exactly 0 from {self.place(len(filled))} on, as if it was "
                 "never written.",
             )
 
+    def check_key(self, column: int) -> None:
+        """Refuse a table that leaves in doubt whose rows they are."""
+        first, reason = self.doubts.get(column, (len(self), ""))
+        if first < len(self) - 1:
+            raise ValueError(self.complaint(column, first))
+        self.faults[first] = reason
+
+    def _fault(self, column: int, row: int) -> str | None:
+        first, reason = self.doubts.get(column, (math.inf, ""))
+        return reason if row >= first else self.faults.get(row)
+
     def complaint(self, column: int, row: int) -> str:
         """Say why a cell gave no number."""
-        fault = self.faults.get(row) or (
+        fault = self._fault(column, row) or (
             f"{self.columns[column][row]!r} in column "
             f"{self.names[column] or column!r} is not a finite number."
         )

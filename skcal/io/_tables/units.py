@@ -1,73 +1,90 @@
-"""The unit of a column, from its name or its file, applied or refused."""
+"""The unit of a column, wherever its table states it, applied or refused."""
 
 import math
 import re
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from skcal._findings import Option
+from skcal._findings import Message, Option
 from skcal._statistics import Floats
 from skcal.io._errors import Keyword, refusal
 
+_TWO_PI = r"2\W?(?:π|pi)"
+# How units are spelt, what they measure, and their size in atoms, radians, Hz or ones.
+# NaN marks those that are known, but not converted. The first spelling that fits holds.
+_UNITS = [
+    (r"(?i:atoms?|particles|spins|hbar|ħ|ℏ|counts?|ct)", "count", 1.0),
+    (r"k(?!\W*Hz)|(?i:k ?atoms|kilo\w*|thousands?|millions?)", "count", math.nan),
+    (rf"(?:{_TWO_PI}\W*)?(?i:hz|hertz)", "frequency", 1.0),
+    (rf"(?:{_TWO_PI}\W*)?(?i:khz)", "frequency", 1e3),
+    (rf"(?:{_TWO_PI}\W*)?M(?i:hz)", "frequency", 1e6),
+    (rf"(?:{_TWO_PI}\W*)?(?i:ghz)", "frequency", 1e9),
+    (r"[mµμuT](?i:hz)|Γ|[\d.]+ ?[kMG]?Hz", "frequency", math.nan),
+    (r"(?i:rad(?:ian)?s?)", "angle", 1.0),
+    (r"(?i:m(?:illi)?rad(?:ian)?s?)", "angle", 1e-3),
+    (r"(?i:[µμu]rad)", "angle", 1e-6),
+    (r"(?i:deg(?:ree)?s?|°|º)", "angle", math.radians(1)),
+    (r"(?i:mdeg)", "angle", math.radians(1e-3)),
+    (r"(?i:turns?|cycles?|cyc|revs?|revolutions|fringes|waves)", "angle", math.tau),
+    (rf"(?i:{_TWO_PI}(?:\W*rad)?)", "angle", math.tau),
+    (r"(?i:(?:π|pi)(?:\W*rad)?(?!\W*(?:\d\W*)?pulse))", "angle", math.pi),
+    (
+        r"(?i:\w(?:rad|deg)|gradians?|gon|arc(?:sec|min)\w*|λ|(?<!_)fringe)",
+        "angle",
+        math.nan,
+    ),
+    (r"(?i:%|percent|pct)", "share", 1e-2),
+    (r"(?i:‰|permille|pp[mb])", "share", math.nan),
+    # After a number, these describe the column, as in "Jz (5 ms)".
+    (r"(?<!\d)(?<!\d )(?:[mµμunp]?s|[a-z]*sec(?:ond)?s?)", "time", math.nan),
+    (r"(?<!\d)(?<!\d )(?:[mµμu][AWKTG]|[cmµμun]m|K)", "other", math.nan),
+    (r"(?i:[mµμuk]?v(?:pp)?|volts?|dbm?|dac|lsb|bits|steps)", "other", math.nan),
+    (r"(?<![\w.])(?:1(?:\.0*)?[eE][-+−]?\d+|[x×]?10{2,}(?!\d))", "factor", math.nan),
+    (r"(?<![\w.])[x×]?10\s*(?:\^|\*\*|[⁻²³⁴-⁹])", "factor", math.nan),
+]
+_LETTER = r"[^\W\d_]"
+_UNIT = re.compile(
+    f"(?<!{_LETTER})(?:{'|'.join(f'({unit})' for unit, *_ in _UNITS)})(?!{_LETTER})"
+)
+# Where a unit begins within a word, as in phaseDeg, offsetkHz and up%.
+_SEAM = re.compile(r"(?<=[a-z])(?=[kmMG]Hz|(?<![kmu])Hz|[A-Z][a-z]{2}|[%°º])")
+_BRACKETS = re.compile(r"[(\[\uff08\uff3b]([^)\]\uff09\uff3d]*)[)\]\uff09\uff3d]")
+_ARBITRARY = r"a\.?u\.?|arb\b.*|arbitrary.*"
+_NO_UNIT = re.compile(
+    rf"|[-1#N]|none|number|dimensionless|unitless|units?:?|{_ARBITRARY}", re.IGNORECASE
+)
+_PHASE = re.compile(r"phase|angle|tilt|[φϕθ]|(?<![a-z])(phi|theta)(?![a-z])")
+_LARGEST_RATIO = 0.1
+
 HERTZ = re.compile(r"(?:(?<![a-zA-Z])[kKmMG]?[hH][zZ]|[kMG]?Hz)(?![a-zA-Z])")
 RATIO = re.compile(r"δ\W*δ|delta[\W_]*(over)?[\W_]*delta", re.IGNORECASE)
-RADIANS = {
-    **dict.fromkeys(["rad", "rads", "radian", "radians"], 1.0),
-    "mrad": 1e-3,
-    **dict.fromkeys(["µrad", "μrad", "urad"], 1e-6),
-    **dict.fromkeys(["deg", "degs", "degree", "degrees", "°", "º"], math.pi / 180),
-    **dict.fromkeys(["turn", "turns", "cycle", "cycles", "cyc"], math.tau),
-    **dict.fromkeys(["rev", "revs", "revolutions", "fringes", "waves"], math.tau),
-    "mdeg": math.pi / 180_000,
-    **dict.fromkeys(["2π", "2pi", "2πrad", "2pirad"], math.tau),
-    **dict.fromkeys(["π", "pi", "πrad", "pirad"], math.pi),
-}
-
-_LARGEST_RATIO = 0.1
-_PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
-_BRACKETS = re.compile(r"[(\[\uff08\uff3b]([^)\]\uff09\uff3d]*)[)\]\uff09\uff3d]")
-_NO_UNIT = re.compile(r"|1|-|none|a\.?u\.?|arb.*|dimensionless", re.IGNORECASE)
-_FACTOR = r"(?<![\w.])(1(\.0*)?[eE][-+−]?\d|10\s*(\^|\*\*|[⁻²³⁴-⁹])|[x×]?10{2,}(?!\d))"
-_NOT_HERTZ = re.compile(
-    rf"{_FACTOR}|[Tµμu]Hz|%|(?<![A-Za-z])(?i:pp[mb]|m?rad|m?v|volts?)(?![A-Za-z])"
-)
-_NOT_ATOMS = re.compile(
-    rf"{_FACTOR}|%|°|(?<![a-z])(k|k ?atoms|kilo\w*|thousands?|millions?|[mµμu]?rad|deg"
-    r"|[kmg]?hz|m?v|volts?|db)(?![a-z])",
-    re.IGNORECASE,
-)
-# What shows that a row holds units. nA and NV are missing values to a spreadsheet.
-UNIT = re.compile(
-    r"[mµμun]?s|[mµμuk]?V|dB|ħ|ℏ|(?i:[(\[].*[)\]]|(k|[x×]?1[\d^e]+)? ?atoms?|[kmg]?hz"
-    rf"|hbar|spins|counts?|a\.?u\.?|arb\b.*|%|percent|[mµμun]s|{'|'.join(RADIANS)})"
-)
-_TIME = re.compile(r"[mµμunp]?s|[a-z]*sec(ond)?s?")
-_ANGLE_LIKE = re.compile(
-    rf"{_FACTOR}|%|°|π|λ|(?<![a-z])(\w?rad|grad|\w?deg|gon|arc|pi\b|turn|cyc|rev|fringe)"
-)
 
 
-class Heading(NamedTuple):
-    """A column's name, and the unit that its file states apart from that name."""
+class Unit(NamedTuple):
+    """A row of the table of units, as one text spells it."""
 
-    name: str
-    stated: str = ""
+    text: str
+    kind: str
+    size: float
 
-    def __repr__(self) -> str:
-        return repr(self.name) + f" in {self.stated}" * bool(self.stated)
 
-    @property
-    def unit(self) -> str:
-        """The stated unit, or else the one in brackets, or ""."""
-        unit = self.stated or "".join(_BRACKETS.findall(self.name)[-1:])
-        return "" if _NO_UNIT.fullmatch(unit.strip()) else unit.strip()
+def _unit(found: re.Match[str]) -> Unit:
+    return Unit(found[0], *_UNITS[(found.lastindex or 0) - 1][1:])
+
+
+def is_unit(cell: str) -> bool:
+    """Tell whether a cell holds a unit and no other word, or stands in brackets."""
+    rest, count = _UNIT.subn("", cell)
+    plain = count and not re.search(_LETTER, rest) and re.search(r"[^-+.\deE]", cell)
+    return bool(plain or re.fullmatch(rf"[(\[].*[)\]]|(?i:{_ARBITRARY})", cell))
 
 
 def are_units(cells: list[str]) -> bool:
     """Tell whether there are units among the cells, and the rest say "no unit"."""
-    stated = [cell for cell in cells if cell != "#" and not _NO_UNIT.fullmatch(cell)]
-    return bool(stated) and all(map(UNIT.fullmatch, stated))
+    stated = [cell for cell in cells if not _NO_UNIT.fullmatch(cell)]
+    return bool(stated) and all(map(is_unit, stated))
 
 
 def with_unit(name: str, unit: str) -> str:
@@ -75,63 +92,125 @@ def with_unit(name: str, unit: str) -> str:
     return name if unit in ("", "1", "-", "#") else f"{name} ({unit.strip('()[]')})"
 
 
+class Heading(NamedTuple):
+    """A column's name, and the unit that its table states apart from that name."""
+
+    name: str
+    stated: str = ""
+
+    def __repr__(self) -> str:
+        return repr(self.name) + f" in {self.stated}" * bool(self.stated)
+
+    def units(self, kind: str) -> list[Unit]:
+        """Return the units of a column that should hold this kind of quantity."""
+        texts = [self.stated, *_BRACKETS.findall(self.name)]
+        units = [_unit(found) for text in texts for found in _UNIT.finditer(text)]
+        # Brackets may hold any remark, but what is stated as a unit must be known.
+        if not (_UNIT.search(self.stated) or _NO_UNIT.fullmatch(self.stated)):
+            units.append(Unit(self.stated, "other", math.nan))
+        words = _SEAM.sub(" ", _BRACKETS.sub("", self.name)).strip()
+        for found in _UNIT.finditer(words):
+            unit, before = _unit(found), words[: found.start()]
+            last = found.end() == len(words)
+            # t_pi is the length of a π pulse, and phase_10MHz says which phase it is.
+            remark = re.fullmatch(r"(?i)2?(pi|π)|k", unit.text) and "/" not in before
+            if unit.kind == kind:
+                counts = last or (before and not math.isnan(unit.size))
+            else:
+                counts = last and before and unit.kind != "count" and kind != "share"
+                remark = remark or re.match(r"[\d.]+ ?[kMG]?Hz|cyc", unit.text)
+            units += [unit] * bool(counts and not remark)
+        return units
+
+    def size(self, kind: str, what: str, remedy: str) -> float | None:
+        """Return the size of the column's unit, or None if it has none."""
+        units = self.units(kind)
+        sizes = {unit.size if unit.kind == kind else math.nan for unit in units}
+        if len(sizes) > 1 or any(map(math.isnan, sizes)):
+            raise refusal(
+                f"{what} {self!r} has a unit that is not read "
+                f"({' and '.join(unit.text for unit in units)}). ",
+                remedy,
+            )
+        return sizes.pop() if sizes else None
+
+
+def noted_unit(name: str, notes: Iterable[str]) -> str:
+    """Return the unit in a note such as "offset in kHz" or "offset, unit: kHz"."""
+    link = r"(?:\W+(?:is|are|given))*(?:\W+in |\W+units?\W+|\s*[:=(\[/])\W*?"
+    phrase = re.compile(rf"(?<!\w){re.escape(name)}{link}(?=[\w%°])", re.IGNORECASE)
+    rests = (note[said.end() :] for note in notes for said in phrase.finditer(note))
+    units = (re.split(r"[,;)\]}]| and |\.? *$|\. ", rest)[0] for rest in rests)
+    return " ".join({unit for unit in units if name and is_unit(unit)})
+
+
+def stray_unit(kind: str, notes: Sequence[str]) -> tuple[str, str] | None:
+    """Find a note that gives a unit of this kind to no column, and return both."""
+    for note in notes:
+        for found in _UNIT.finditer(note):
+            unit, before = _unit(found), note[: found.start()]
+            # With a number beside it, the unit is that number's.
+            valued = re.search(r"\d\W*$", before) or re.match(
+                r"\d|[^\W\d]*\W*\d", note[found.start() :]
+            )
+            said = re.search(r"(\bin |\bunits? |[(\[:,;=|\t]\s*)$", before)
+            if unit.kind == kind and unit.size != 1 and said and not valued:
+                return note, unit.text
+    return None
+
+
 def check_atoms(heading: Heading, path: str) -> None:
     """Refuse a Jz whose unit says that it does not count atoms."""
-    units = [heading.unit, *HERTZ.findall(heading.name)]
-    if unit := next(filter(_NOT_ATOMS.search, units), None):
-        raise refusal(
-            f"{path}: Jz {heading!r} has the unit {unit!r}, but must be in atoms. "
-            "Convert it. To take its numbers as they stand, give ",
-            Keyword("jz"),
-            " the column's number, or its name with the unit.",
-        )
+    remedy = Message(
+        "Jz must be in atoms: convert it. To take its numbers as they stand, give ",
+        Keyword("jz"),
+        " the column's number, or its name with the unit.",
+    )
+    heading.size("count", f"{path}: Jz", remedy)
 
 
-def to_radians(values: Floats, heading: Heading, path: str) -> Floats:
-    """Convert phases. Other quantities, as the µs of a Rabi scan, are left alone."""
-    stated = [heading.stated, *_BRACKETS.findall(heading.name)]
-    # Without brackets, the unit is a word: phase_deg, phaseDeg, phase / 2π.
-    words = re.split(r"[\s_/,]+|(?<=[a-z])(?=[A-Z°])", _BRACKETS.sub("", heading.name))
-    # But t_pi is the length of a π pulse.
-    words = [
-        word
-        for word in words[len(words) > 1 :]
-        if not word.lower().endswith(("pi", "π")) or "/" in heading.name[-6:]
-    ]
-    stated, words = ([_unit_of(text) for text in part] for part in (stated, words))
-    if any(map(_TIME.fullmatch, stated + words)):
+def to_radians(values: Floats, heading: Heading, path: str, angle: bool) -> Floats:
+    """Convert phases. ``angle`` says that no other quantity will do.
+
+    Otherwise a column that is not called a phase may hold what was scanned, such as
+    the µs of a Rabi flop, and is left alone.
+    """
+    kinds = {unit.kind for unit in heading.units("angle")}
+    texts = heading.stated, *_BRACKETS.findall(heading.name)
+    if angle or _PHASE.search(heading.name.lower()):
+        if unit := next((t for t in texts if re.fullmatch(_ARBITRARY, t)), None):
+            heading = heading._replace(stated=f"{unit!r}")
+    elif "time" in kinds or not kinds & {"angle", "factor", "share"}:
         return values
-    units = [unit for unit in stated if _ANGLE_LIKE.search(unit) or unit in RADIANS]
-    factors = {RADIANS.get(u) for u in units or set(words) & RADIANS.keys()} or {1.0}
-    if (factor := factors.pop()) is None or factors:
-        raise ValueError(
-            f"{path}: the phase {heading!r} has a unit that is not read. Give it in "
-            "rad, mrad, deg, turns or π, and name one unit only."
-        )
-    return values * factor
+    remedy = (
+        "A phase must be an angle in rad, mrad, deg, turns or π, with one unit only. "
+        "Convert it. To fit a fringe and its frequency to a time or a voltage, name "
+        "the column for that, as in 'pulse (us)' or 'piezo (V)'."
+    )
+    return values * (heading.size("angle", f"{path}: the phase", remedy) or 1)
 
 
-def _unit_of(text: str) -> str:
-    return re.sub(r"^(in )?(units of )?|[\s*×·]|\.$", "", text.lower())
-
-
-def to_share(values: Floats, heading: Heading) -> Floats:
+def to_share(values: Floats, heading: Heading, path: str) -> Floats:
     """Convert shares to fractions of one."""
-    percent = re.search(r"%|percent|pct$", f"{heading.stated} {heading.name}".lower())
-    return values / 100 if percent else values
+    remedy = "Give shares as fractions of one, or in %."
+    return (
+        values / 100 if heading.size("share", f"{path}: the share", remedy) else values
+    )
 
 
 def to_ratio(
     values: Floats, heading: Heading, detuning: float | None, path: str
 ) -> Floats:
     """Return δ/Δ from a column that holds that, or δ as a frequency."""
-    where = f"{path}: the frequency shift" + (f" {heading!r}" if heading.name else "")
-    unit = _hertz(heading, where)
+    what = f"{path}: the frequency shift"
+    remedy = "Give δ/Δ itself, or δ in Hz, kHz, MHz or GHz, with one unit only."
+    hertz = heading.size("frequency", what, remedy)
+    where = what + (f" {heading!r}" if heading.name else "")
     largest = np.nanmax(np.abs(values), initial=0)
     if detuning is None:
-        if unit or largest > _LARGEST_RATIO:
+        if hertz or largest > _LARGEST_RATIO:
             raise refusal(
-                f"{where} is in {unit}" if unit else f"{where} reaches {largest:g}",
+                f"{where} is a frequency" if hertz else f"{where} reaches {largest:g}",
                 ", so it is not δ/Δ. Pass ",
                 Keyword("detuning"),
                 " with Δ in Hz to convert it (3.417e9 for ⁸⁷Rb), or ",
@@ -139,33 +218,16 @@ def to_ratio(
                 " to go without.",
             )
         return values
-    if not unit and (0 < largest <= _LARGEST_RATIO or RATIO.fullmatch(heading.name)):
+    if not hertz and (0 < largest <= _LARGEST_RATIO or RATIO.fullmatch(heading.name)):
         raise refusal(
             f"{where} looks like δ/Δ already, so leave out ",
             Keyword("detuning"),
             ". If it is a frequency, put the unit in its name, as in 'offset_Hz'.",
         )
-    ratios = values * _PREFIXES[unit[:-2]] / detuning
-    if np.nanmax(np.abs(ratios), initial=0) > _LARGEST_RATIO:
+    if largest * (hertz or 1) > _LARGEST_RATIO * abs(detuning):
         raise refusal(
             f"{where} is not small beside ",
             Option("detuning", detuning),
             ", which must be in Hz.",
         )
-    return ratios
-
-
-def _hertz(heading: Heading, where: str) -> str:
-    """Return the column's unit of frequency, or "" if it has none."""
-    text = f"{heading.name} {heading.stated}"
-    units = HERTZ.findall(text)
-    factors = {_PREFIXES.get(unit[:-2]) for unit in units}
-    foreign = heading.stated and heading.unit and not HERTZ.search(heading.stated)
-    if foreign or None in factors or _NOT_HERTZ.search(text):
-        raise ValueError(
-            f"{where} has a unit that is not read. Give δ/Δ itself, or δ in Hz, kHz, "
-            "MHz or GHz."
-        )
-    if len(factors) > 1:
-        raise ValueError(f"{where} has two units, {' and '.join(units)}. Remove one.")
-    return units[0] if units else ""
+    return values * (hertz or 1) / detuning

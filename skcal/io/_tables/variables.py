@@ -1,5 +1,6 @@
 """Tables from the small variables of npy, npz, MATLAB and HDF5 files."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from skcal.io._tables.hdf5 import gather_groups, load_hdf5
 from skcal.io._tables.matlab import load_mat
 from skcal.io._tables.numpy import load_numpy
 from skcal.io._tables.table import Table, check_size, to_cell
+from skcal.io._tables.units import with_unit
 
 _LOADERS = {".npy": load_numpy, ".npz": load_numpy, ".mat": load_mat}
 
@@ -30,12 +32,14 @@ def read_variables(path: str, asked: list[Column], argument: str) -> Table:
         load = _LOADERS.get(suffix(path))
         variables = load(path) if load else load_hdf5(path, units)
     groups = [] if load else gather_groups(variables, units, is_wanted)
+    notes = [f"{n}: {to_cell(a)}" for n, a in variables.items() if _is_note(n, a)]
     for name, array in list(variables.items()):
         if array.dtype.names:
             del variables[name]
             variables |= {
                 f"{name}/{f}".lstrip("/"): array[f] for f in array.dtype.names
             }
+            notes += [f"units: {units[name]}"] if units.get(name) else []
     wanted = [name for name in variables if is_wanted(name)]
     sizeable = [name for name, array in variables.items() if array.size > 1]
     # The only array is the reference, unless its name is another than the one given.
@@ -54,7 +58,8 @@ def read_variables(path: str, asked: list[Column], argument: str) -> Table:
         )
     first = variables[wanted[0]]
     if lone or (len(wanted) == 1 and first.squeeze().ndim > 1):
-        return _matrix(path, first)
+        title = with_unit(wanted[0], units.get(wanted[0], ""))
+        return _matrix(path, first, title, notes)
     columns: dict[str, Any] = {
         name: list(map(to_cell, array.ravel().tolist()))
         for name, array in variables.items()
@@ -73,12 +78,21 @@ def read_variables(path: str, asked: list[Column], argument: str) -> Table:
         list(columns.values()),
         loose=True,
         nested=True,
+        notes=notes,
         units=units,
         groups=groups,
     )
 
 
-def _matrix(path: str, array: NDArray[Any]) -> Table:
+def _is_note(name: str, array: NDArray[Any]) -> bool:
+    """Tell whether a variable may give the unit of others."""
+    return array.size == 1 and bool(
+        re.search("(?i)^units?$|comment|descr|notes?$", name)
+    )
+
+
+def _matrix(path: str, array: NDArray[Any], title: str, notes: list[str]) -> Table:
+    """Return unnamed columns, to each of which the unit in ``title`` applies."""
     if array.ndim < 2 or (len(array) == 1 and array.size > 2):
         array = array.reshape(-1, 1)
     if array.ndim > 2 or array.shape[1] > max(2, len(array)):
@@ -91,4 +105,6 @@ def _matrix(path: str, array: NDArray[Any]) -> Table:
         [""] * array.shape[1],
         [list(map(to_cell, c)) for c in array.T.tolist()],
         loose=True,
+        titles=[title] * array.shape[1],
+        notes=notes,
     )

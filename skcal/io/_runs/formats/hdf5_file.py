@@ -201,11 +201,11 @@ def decoded(text: Any) -> str:
         return text.decode("cp1252", errors="backslashreplace")
 
 
-def text_attribute(node: Any, key: str) -> str:
+def text_attribute(node: Any, key: str, between: str = "") -> str:
     """Return an attribute as text, also from an array, or "" if there is none."""
     if key not in node.attrs or isinstance(value := node.attrs[key], h5py().Empty):
         return ""
-    return "".join(map(decoded, np.ravel(value))).strip()
+    return between.join(map(decoded, np.ravel(value))).strip()
 
 
 def recorded_time(nodes: list[Any]) -> float | None:
