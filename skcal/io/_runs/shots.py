@@ -38,6 +38,7 @@ class FileArray:
                 self.layout, self.seen = self._find_again(), now
             if fault := self.layout.fault(index):
                 raise FormatError(fault)
+            self.layout.verify()
             return self.layout.read(index, out)
 
     def _find_again(self) -> Layout:

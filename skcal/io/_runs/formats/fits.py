@@ -7,6 +7,7 @@ import re
 import warnings
 from collections import Counter
 from contextlib import suppress
+from functools import partial
 from itertools import takewhile
 from typing import IO, Any
 
@@ -29,6 +30,7 @@ from skcal.io._runs.formats.layout import (
 
 _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _BLOCK = 2880
+_MINUS_ZERO = 0xFFFFFFFF
 _PREVIEW = re.compile("PREVIEW|THUMB")
 
 
@@ -57,6 +59,10 @@ def list_arrays(path: str, wanted: str | None) -> dict[str, Layout]:
                 array = _describe(path, file, unit, zipped)
                 array.rank, array.serial = number, unit.header.get("EXTVER")
                 array.time = _time(unit.header) or _time(units[0].header)
+                tiled = isinstance(unit, _fits().CompImageHDU)
+                if tiled or "DATASUM" in unit.header or "CHECKSUM" in unit.header:
+                    place = map(unit.fileinfo().get, ["hdrLoc", "datLoc", "datSpan"])
+                    array.is_intact = partial(_is_intact, path, zipped, *place)
                 unique = unit.name and uses[unit.name] == 1
                 arrays[unit.name if unique else f"{unit.name or 'HDU'}{number}"] = array
             _check_end(file, units, list(arrays.values()))
@@ -64,6 +70,33 @@ def list_arrays(path: str, wanted: str | None) -> dict[str, Layout]:
         raise FormatError("holds only tables. Save the frames as images or a cube")
     shots = {n: a for n, a in arrays.items() if n == wanted or not _PREVIEW.match(n)}
     return shots or arrays
+
+
+def _is_intact(path: str, zipped: bool, head: int, start: int, length: int) -> bool:
+    """Check DATASUM, and CHECKSUM, by which header and data add up to zero.
+
+    Both are sums of 32-bit words in ones' complement. astropy would load all frames.
+    """
+    with open_shared(path) as stream:
+        file = gzip.GzipFile(fileobj=stream) if zipped else stream
+        file.seek(head)
+        text = file.read(start - head)
+        blocks = (
+            file.read(n) for n in np.diff([*range(0, length, 1000 * _BLOCK), length])
+        )
+        data = sum(map(_word_sum, blocks))
+    header = _fits().Header.fromstring(text)
+    stated, whole = (
+        str(header.get(key, "")).strip() for key in ("DATASUM", "CHECKSUM")
+    )
+    return not (
+        (stated.isdecimal() and (data - int(stated)) % _MINUS_ZERO)
+        or (whole.strip("0") and (data + _word_sum(text)) % _MINUS_ZERO)
+    )
+
+
+def _word_sum(data: bytes) -> int:
+    return int(np.frombuffer(data + bytes(-len(data) % 4), ">u4").sum(dtype=np.uint64))
 
 
 def _time(header: Any) -> float | None:

@@ -7,7 +7,7 @@ import numpy as np
 from skcal._optional import require
 from skcal.io._errors import FormatError
 from skcal.io._files import open_shared
-from skcal.io._runs.formats.layout import Layout, Raw
+from skcal.io._runs.formats.layout import CORRUPT, Layout, Raw
 
 
 def list_arrays(path: str, wanted: str | None) -> dict[str, Layout]:
@@ -21,7 +21,11 @@ def list_arrays(path: str, wanted: str | None) -> dict[str, Layout]:
         # igor2's own loader cannot stop after the header.
         fields = [*waves.BinHeader5.fields, *waves.WaveHeader5.fields]
         structure = structs.Structure("header", fields, byte_order=order)
-        header = structure.unpack(file.read(structure.size))
+        header = structure.unpack(raw := file.read(structure.size))
+    # The header's 16-bit words add up to zero, unless its writer left that out.
+    words = np.frombuffer(version + raw, f"{order}u2")
+    if header["checksum"] and max(version) == 5 and words.sum(dtype=np.uint16):
+        raise FormatError(CORRUPT)
     kind = waves.TYPE_TABLE.get(header["type"])
     if kind is None or header["type"] & 1:
         raise FormatError("holds a text or complex wave, not counts")

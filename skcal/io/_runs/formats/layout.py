@@ -39,6 +39,10 @@ HOLE = (
     "written, or it holds true zeros that the disk left out: the two look alike. If "
     "they are true, open the frames as an array, or copy the file without holes"
 )
+CORRUPT = (
+    "fails its own checksum, so it was damaged or altered after it was written. Copy "
+    "it again from where it was recorded"
+)
 
 _T = TypeVar("_T")
 
@@ -84,6 +88,8 @@ class Layout:
     original: str | None = None  # The name under which the same data was listed first.
     shortcut = False  # Whether its name only points to the original.
     cacheable = True  # False if the data can change while the file's stamp stays.
+    # Compares the data with the file's own checksum, if no library does that.
+    is_intact: Callable[[], bool] | None = None
     recent: Recent | None = None  # Set by the stack that the array becomes part of.
 
     def __init__(
@@ -106,6 +112,14 @@ class Layout:
     def fault(self, index: Index) -> str | None:
         """Say what the header alone shows to be wrong with one frame."""
         return self.obstacle
+
+    def verify(self) -> None:
+        """Refuse data that fail their checksum, which is taken only once."""
+        if (is_intact := self.is_intact) and not is_intact():
+            self.obstacle = CORRUPT
+        self.is_intact = None
+        if self.obstacle:
+            raise FormatError(self.obstacle)
 
     def hold(self, part: Hashable, load: Callable[[], _T]) -> _T:
         """Return ``load()``, remembered while the stack lasts and the file stays."""

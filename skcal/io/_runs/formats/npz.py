@@ -6,7 +6,9 @@ import tempfile
 import threading
 import weakref
 import zipfile
+from contextlib import suppress
 from functools import partial
+from io import DEFAULT_BUFFER_SIZE
 from typing import Any
 
 from numpy.typing import NDArray
@@ -34,9 +36,19 @@ def list_arrays(path: str, wanted: str | None) -> dict[str, Layout]:
             array.size = member.file_size
             if member.compress_type == zipfile.ZIP_STORED:
                 array.offset, array.size = array.offset + start, array.size + start
+                array.is_intact = partial(_is_intact, path, member, start)
             else:
                 arrays[name] = _Compressed(array, member, start)
     return arrays
+
+
+def _is_intact(path: str, member: zipfile.ZipInfo, start: int) -> bool:
+    """Read a member to its end, where zipfile checks its CRC."""
+    with open_shared(path) as file, suppress(zipfile.BadZipFile):
+        file.seek(start)
+        stream = zipfile.ZipExtFile(file, "r", member)
+        return all(iter(partial(stream.read, DEFAULT_BUFFER_SIZE), b""))
+    return False
 
 
 class _Unpacked:
