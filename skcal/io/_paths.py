@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
+from filecmp import cmp
 from itertools import accumulate
 from typing import Any
 
@@ -96,9 +97,20 @@ def find_run(
     ``exclude``, and must hold files of one kind.
     """
     paths = _listed(source, exclude, False)
-    copies = stray_copies(paths)
+    named = {_absolute(item) for item in ([] if is_path(source) else source)}
+    # A list says which files are meant. A set may be all that a pattern has matched.
+    copies = {
+        path: named_like_a_copy(path, original)
+        for path, original in stray_copies(paths).items()
+        if path not in named
+        or (not is_ordered(source) and original in named and cmp(path, original, False))
+    }
     paths = [path for path in paths if path not in copies]
     return paths if is_ordered(source) else repeats_in_order(paths), copies
+
+
+def _absolute(path: Any) -> str:
+    return os.path.abspath(os.path.expanduser(os.fspath(path)))
 
 
 def _listed(source: Any, exclude: Collection[str], mixed: bool) -> list[str]:
@@ -113,8 +125,16 @@ def _listed(source: Any, exclude: Collection[str], mixed: bool) -> list[str]:
     return paths if is_ordered(source) else sorted(paths, key=natural_key)
 
 
+def named_like_a_copy(path: str, original: str) -> str:
+    """Say why a stray copy is left out."""
+    copy, name = short_names([path, original])
+    return (
+        f"{copy} is named like a copy of {name}. If it is a shot of its own, rename it."
+    )
+
+
 def stray_copies(paths: Collection[str], older: Collection[str] = ()) -> dict[str, str]:
-    """Return the reason for each file named as a copy, maybe of an ``older`` one."""
+    """Return the original of each file that is named as a copy, maybe an older one."""
     # Unlike commonpath, this allows files on several drives.
     root = len(os.path.dirname(os.path.commonprefix([*paths, *older])))  # noqa: RUF071
     originals = {path: path[:root] + _original(path[root:]) for path in paths}
@@ -132,8 +152,7 @@ def stray_copies(paths: Collection[str], older: Collection[str] = ()) -> dict[st
     if len(tailed) <= _MOST_WITH_TAIL * len(paths):
         originals, marked = originals | tailed, [*marked, *tailed]
     return {
-        path: f"{path[root + 1 :]} is named like a copy of "
-        f"{originals[path][root + 1 :]}. If it is a shot of its own, rename it."
+        path: originals[path]
         for path in marked
         if originals[path] in originals
         or originals[path] in older
@@ -173,7 +192,7 @@ def files_so_far(source: Any, exclude: Collection[str] = ()) -> dict[str, str]:
 
     That is its path from the last folder of ``source`` that has no wildcard.
     """
-    root = os.path.abspath(os.path.expanduser(os.fspath(source)))
+    root = _absolute(source)
     if os.path.isfile(root):
         return {root: os.path.basename(root)}
     # A file that is zipped after it was read is not another shot.

@@ -167,6 +167,16 @@ def test_a_copy_under_any_other_name_is_left_out_too(tmp_path, name, copy):
         assert len(open_shots(tmp_path / "**" / "*.npy")) == 4
 
 
+@pytest.mark.parametrize("odd", ["2_retake", "2 (1)", "2 - Copy"])
+def test_files_that_are_given_by_name_are_all_opened(tmp_path, odd):
+    paths = save_each(tmp_path, tagged(*range(4)), "a_{}.npy", [1, 2, odd, 3])
+    assert tags(open_shots(paths)) == tags(open_shots(set(paths))) == [0, 1, 2, 3]
+    shutil.copy(paths[1], paths[2])
+    assert tags(open_shots(paths)) == [0, 1, 1, 3]
+    with pytest.warns(SkippedShotWarning, match="stray copies"):
+        assert tags(open_shots(tmp_path.glob("*.npy"))) == [0, 1, 3]
+
+
 def test_a_value_that_adds_digits_to_another_is_no_copy(tmp_path):
     save_each(tmp_path, tagged(*range(5)), "a_{}.npy", [1, 1.5, 2, 3, 4])
     assert len(open_shots(tmp_path)) == 5

@@ -7,7 +7,13 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from skcal.io._numbering import numbers_in_names
-from skcal.io._paths import EmptyFolderError, files_so_far, repeat_number, stray_copies
+from skcal.io._paths import (
+    EmptyFolderError,
+    files_so_far,
+    named_like_a_copy,
+    repeat_number,
+    stray_copies,
+)
 from skcal.io._runs.arguments import sort_companions
 from skcal.io._runs.pairing import partners_so_far
 from skcal.io._runs.select import Choice
@@ -108,8 +114,8 @@ class Folder:
         """Name the files that are neither ``old`` nor ``taken``, and take them."""
         names = files_so_far(source, taken.union(old))
         taken.update(names)
-        for path, reason in stray_copies(names, old).items():
-            self.copies[names.pop(path)] = reason
+        for path, original in stray_copies(names, old).items():
+            self.copies[names.pop(path)] = named_like_a_copy(path, original)
         return names
 
     def _in_turn(self, files: dict[str, ShotFile], step: int) -> list[ShotFile]:
