@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-_NO_ROOM = errno.ENOSPC, errno.EFBIG, errno.EDQUOT
+NO_ROOM = errno.ENOSPC, errno.EFBIG, errno.EDQUOT
 
 
 def check_destination(
@@ -83,7 +83,7 @@ def drafts_of(*paths: str | os.PathLike[str]) -> Iterator[list[Path]]:
     except OSError as error:
         # The system names the draft, or no file at all. The user knows only the path.
         names = dict(zip(map(str, drafts), map(str, paths), strict=True))
-        if error.filename is None and error.errno in _NO_ROOM:
+        if error.filename is None and error.errno in NO_ROOM:
             error.filename = " or ".join(names.values())
         elif str(error.filename) in names:
             error.filename = names[str(error.filename)]

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import os
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import Any
 
 import click
 
-from skcal._storage.atomic import atomic_write
+from skcal._storage.atomic import NO_ROOM, atomic_write
 
 Rows = list[dict[str, str]]
 
@@ -88,7 +89,10 @@ def _contents(path: Path) -> tuple[bytes, bytes]:
     """Return a table, and the rows that still wait for it."""
     header, end, rows = _whole_lines(spare_file(path)).partition(b"\n")
     table = _whole_lines(path) or header + end
-    return table, b"" if rows in table else rows  # A kill may have left them in both.
+    # A kill or a full disk may have left some rows in both.
+    written = set(table.splitlines())
+    lines = rows.splitlines(keepends=True)
+    return table, b"".join(row for row in lines if row.rstrip(b"\r\n") not in written)
 
 
 def read_rows(path: Path) -> Rows:
@@ -124,6 +128,11 @@ class GrowingTable:
         try:
             self._write()
         except (OSError, ValueError) as error:
+            if getattr(error, "errno", None) in NO_ROOM:
+                raise OSError(
+                    f"Cannot write {self.path}: there is no room ({error}). Make room "
+                    "and run this command again. It adds the shots that are missing."
+                ) from None
             if lines:
                 _replace(spare_file(self.path), self._header + self.waiting)
             if isinstance(error, ValueError):
@@ -148,7 +157,11 @@ class GrowingTable:
         ):
             _replace(self.path, (self._start or self.path.read_bytes()) + self.waiting)
         else:
-            with self.path.open("ab") as file:
-                file.write(self.waiting)
+            try:
+                with self.path.open("ab") as file:
+                    file.write(self.waiting)
+            except OSError:
+                os.truncate(self.path, self._size)  # It may end in half a row.
+                raise
         self._start, self.waiting, self._size = b"", b"", self.path.stat().st_size
         spare_file(self.path).unlink(missing_ok=True)

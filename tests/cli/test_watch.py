@@ -1,5 +1,6 @@
 """predict --watch. Most tests act between its polls, in the place of its sleep."""
 
+import errno
 import gc
 import os
 import subprocess
@@ -184,6 +185,37 @@ def test_rows_outlast_a_watch_that_ends_with_the_table_open(watch, excel, model,
     excel.clear()
     assert watch(until(3)).status == 0
     assert_allclose(read_results("out.csv")["Jz"], model.predict(pairs.X[:3]))
+
+
+def test_a_full_disk_is_named_and_doubles_no_row(watch, model, pairs, monkeypatch):
+    def full(path, mode="r", *more, plain=Path.open, **named):
+        if mode != "ab":
+            return plain(path, mode, *more, **named)
+        with plain(path, mode) as file:
+            file.write(b"shot_2.tif,1")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    save_run("run", pairs.X[:2])
+    watch(until(2))
+    before = Path("out.csv").read_bytes()
+    for shot in 2, 3, 4:
+        save_shot(f"run/shot_{shot}.tif", pairs.X[shot])
+    with monkeypatch.context() as meanwhile:
+        meanwhile.setattr(Path, "open", full)
+        assert_one_line_error(watch(until(5)), "Cannot write out.csv: there is no room")
+    assert Path("out.csv").read_bytes() == before
+    assert watch(until(5)).status == 0
+    assert_allclose(read_results("out.csv")["Jz"], model.predict(pairs.X[:5]))
+
+
+def test_rows_that_are_both_written_and_waiting_count_once(watch, model, pairs):
+    save_run("run", pairs.X[:4])
+    watch(until(4))
+    header, *lines = Path("out.csv").read_bytes().splitlines(keepends=True)
+    Path("out.csv").write_bytes(b"".join([header, *lines[:3], lines[3][:20]]))
+    Path("out-waiting.csv").write_bytes(b"".join([header, *lines[1:]]))
+    watch(iter(range(3)))
+    assert_allclose(read_results("out.csv")["Jz"], model.predict(pairs.X[:4]))
 
 
 def test_a_name_that_is_used_again_gives_a_row_each_time(watch, model, pairs):
