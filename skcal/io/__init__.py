@@ -1,8 +1,8 @@
 """Read a run's frames and its reference from the files that a lab saves."""
 
-from skcal._frames.panels import side_by_side
 from skcal._frames.stack import ShotStack
 from skcal.io._runs.open import open_shots
+from skcal.io._runs.side_by_side import side_by_side
 from skcal.io._tables.reference import join_reference, read_reference
 
 __all__ = [

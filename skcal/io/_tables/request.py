@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from skcal._calibration.columns import as_jz, as_phase, as_shares
 from skcal._findings import Option
 from skcal._statistics import Floats
 from skcal.io._errors import Keyword, refusal
@@ -18,6 +19,7 @@ from skcal.io._tables.columns import (
     find_named,
     find_shift,
     heading_of,
+    name_test,
 )
 from skcal.io._tables.table import Table
 from skcal.io._tables.units import Heading, check_atoms, to_radians, to_ratio, to_share
@@ -117,11 +119,10 @@ class Request:
     def convert(self, values: Floats, headings: Sequence[Heading], path: str) -> Floats:
         """Return ``y``, in the units and shape that the regressors take."""
         if self.quantity == "phase":
-            return to_radians(values[:, 0], headings[0], path, self.angle)
+            return as_phase(to_radians(values[:, 0], headings[0], path, self.angle))
         if self.quantity == "shares":
-            return np.column_stack(
-                [*map(partial(to_share, path=path), values.T, headings)]
-            )
+            shares = map(partial(to_share, path=path), values.T, headings)
+            return as_shares(np.column_stack([*shares]))
         # Whoever chooses Jz by number, or spells out its unit, has seen that unit.
         units = headings[0].units("count")
         if not any(
@@ -129,10 +130,12 @@ class Request:
             for column in self.wanted
         ):
             check_atoms(headings[0], path)
-        if len(headings) == 1:
-            return values[:, 0]
-        ratio = to_ratio(values[:, 1], headings[1], self.detuning, path)
-        return np.column_stack([values[:, 0], ratio])
+        if len(headings) > 1:
+            values[:, 1] = to_ratio(values[:, 1], headings[1], self.detuning, path)
+        y = values if len(headings) > 1 else values[:, 0]
+        # Numbers that no one has called Jz may be whatever the model takes.
+        called = self.wanted or name_test([], nested=True)(headings[0].name)
+        return as_jz(y) if called else y
 
 
 def _is_off(value: Any) -> bool:
@@ -142,9 +145,8 @@ def _is_off(value: Any) -> bool:
 def _column(argument: str, value: Any) -> Column:
     if isinstance(value, Integral) and not isinstance(value, bool):
         return int(value)
-    levels = (
-        value if isinstance(value, tuple) else [value]
-    )  # As lyse names its columns.
+    # lyse names its columns by tuples.
+    levels = value if isinstance(value, tuple) else [value]
     if not all(isinstance(level, str) for level in levels):
         raise refusal(
             Option(argument), f" must be a column's name or number, not {value!r}."
