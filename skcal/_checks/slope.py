@@ -5,10 +5,10 @@ import numpy as np
 from skcal._calibration.failed_shots import failed_finding
 from skcal._calibration.interface import training_overlap
 from skcal._checks.rule import LEAST_SHOTS, cost_of_factor, matters
+from skcal._checks.scene import background_in, check_repeats
 from skcal._findings import Finding, Message, Option
 from skcal._squeezing.atom_number import Scale
 from skcal._squeezing.held_out import MOST_SEEN, HeldOutShots, Stated, in_scan
-from skcal._squeezing.run_checks import background_in
 from skcal._squeezing.scan import Scan, ScanSlope
 from skcal._squeezing.slope import Slope, fringe_contrast
 from skcal._statistics import Estimate, Floats, Mask
@@ -157,7 +157,11 @@ def _check_scan(scan: Scan, fit: ScanSlope) -> list[Finding | None]:
         "They were left out of its slope.",
         "If they are many, check the scan's log.",
     )
-    seen = training_overlap(scan.measured).seen
+    measured, background = scan.measured, background_in(scan.measured)
+    repeats = check_repeats(
+        measured.counts, measured.clouds, measured.calibration.count_spread
+    )
+    seen = training_overlap(measured).seen
     trained = Finding(
         "training_shots_in_scan",
         TrainingShotsWarning,
@@ -168,8 +172,7 @@ def _check_scan(scan: Scan, fit: ScanSlope) -> list[Finding | None]:
     )
     return [
         *fit.doubts,
-        in_scan(failed, scan.names),
-        in_scan(background_in(scan.measured), scan.names),
+        *(in_scan(found, scan.names) for found in (failed, background, repeats)),
         trained if seen.mean() > MOST_SEEN else None,
     ]
 

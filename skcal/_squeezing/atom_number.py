@@ -31,6 +31,7 @@ _ONE = Estimate(1.0, 0.0)
 # An s that was never measured is tested as if it were 1 with this error. The 17% by
 # which the paper's estimator is low then draws no warning.
 _UNCHECKED_ERROR = 0.06
+_TELLING_RESPONSE = 0.1  # With a smaller error, it would show a change of gain.
 _NOISE_OF_N = 0.003  # Relative, of one shot: clouds jitter under uneven light.
 
 
@@ -43,6 +44,7 @@ class Scale(NamedTuple):
     flatness: Estimate = _ONE  # The share of the assumed slope that Jz shows.
     contradiction: Estimate | None = None  # The response over the source's s, if so.
     gain: float = 1.0  # The factor by which s has given way to it.
+    independent: bool = False  # Whether N would be right even if the gain had changed.
 
     def true_number(self, counted: float) -> Estimate:
         """Return the true N of shots in which the map counts so many atoms."""
@@ -79,8 +81,16 @@ def best_scale(shots: HeldOutShots, stated: Stated, good: HeldOutShots) -> Scale
         scale = response if ratio else _average(source, response)
     if not scale.value > 0:
         return Scale(error=np.inf, contradiction=ratio)
-    stated_error = scale.value * np.nan_to_num(relative_error)
-    return Scale(*scale, stated_error, flatness, ratio, scale.value / source.value)
+    return Scale(
+        *scale,
+        stated_error=scale.value * np.nan_to_num(relative_error),
+        flatness=flatness,
+        contradiction=ratio,
+        gain=scale.value / source.value,
+        independent=bool(
+            stated.atom_number or response.error < _TELLING_RESPONSE * source.value
+        ),
+    )
 
 
 def _contradiction(

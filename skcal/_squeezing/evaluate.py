@@ -1,22 +1,31 @@
 """From a model and its shots to Δθ and the squeezing: `analyse_angle` is the path."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from skcal._calibration.failed_shots import failed_finding, find_failed
 from skcal._calibration.interface import measure, require_two_clouds
+from skcal._checks.later_run import check_evaluated
 from skcal._checks.slope import check_scale, check_slope
 from skcal._docs import fill_doc
-from skcal._findings import Finding, announce, renumber
-from skcal._squeezing.atom_number import best_scale, measure_response, shared_error
+from skcal._findings import announce, renumber
+from skcal._squeezing.atom_number import (
+    Scale,
+    best_scale,
+    measure_response,
+    shared_error,
+)
 from skcal._squeezing.cross_validation import cross_validate, fold_loss
 from skcal._squeezing.evaluation import Analysis, Evaluation
-from skcal._squeezing.held_out import HeldOutShots, Stated, measure_scan
+from skcal._squeezing.held_out import HeldOutShots, Stated, check_unseen, measure_scan
 from skcal._squeezing.noise import Residuals, Squeezing
-from skcal._squeezing.run_checks import check_shots, check_time, failed_shots
 from skcal._squeezing.slope import find_slope
 from skcal._statistics import Estimate, Floats, Mask
+
+AnglesOf = Callable[[Residuals], Floats]  # It gives (shots, R) errors, in radians.
 
 
 @fill_doc
@@ -100,10 +109,10 @@ def analyse_angle(
     shots = run[used]
 
     slope = find_slope(shots, stated)
-    good, findings = check_run(run, slope.angles, used)
+    good = good_shots(run, slope.angles)
     scale = best_scale(run, stated, run[good])
-    findings += check_slope(shots, stated, slope, good[used])
-    warn(run, [*findings, check_scale(scale)])
+    check_run(run, slope.angles, good, scale, used)
+    announce(check_slope(shots, stated, slope, good[used]))
 
     slope = slope.flattened(scale.flatness)
     result = Squeezing(
@@ -136,26 +145,41 @@ def analyse_angle(
     return Analysis(shots, figures, result.atom_number, slope.angles, slope)
 
 
+def good_shots(run: HeldOutShots, angles_of: AnglesOf) -> Mask:
+    """Mark the shots that do not look failed. The others are named, but not dropped."""
+    return ~find_failed(run.measured, _even_angles(run, angles_of))
+
+
+def _even_angles(run: HeldOutShots, angles_of: AnglesOf) -> Floats:
+    """Return the errors as if one map had read all shots, with equal noise."""
+    noise = run.reference.noise[:, None]
+    return angles_of(run.without_fold_steps()) * np.sqrt(np.mean(noise**2)) / noise
+
+
 def check_run(
     run: HeldOutShots,
-    angles_of: Callable[[Residuals], Floats],
+    angles_of: AnglesOf,
+    good: Mask,
+    scale: Scale,
     used: Mask | bool = True,
-) -> tuple[Mask, list[Finding | None]]:
-    """Return the shots that have not failed, and the findings on the run as a whole.
-
-    ``angles_of`` turns residuals into ``(shots, R)`` errors in radians.
-    """
-    steady = angles_of(run.without_fold_steps())
-    even = steady / run.reference.noise[:, None]  # Each by the noise it should have.
-    good = ~failed_shots(run, even)
-    findings = check_shots(run, ~good & used)
-    if good.sum() > 1 and steady[good].std():
-        even *= steady[good].std() / even[good].std()
-        reported = angles_of(run.residuals)[good].std(axis=0, ddof=1).min()
-        findings.append(check_time(run, even, good, reported))
-    return good, findings
-
-
-def warn(run: HeldOutShots, findings: Iterable[Finding | None]) -> None:
-    """Announce findings, with their shots numbered as the user numbers them."""
+) -> None:
+    """Warn of what is wrong with a run, and compare it with the calibration."""
+    findings = check_evaluated(
+        run.measured,
+        run.reference,
+        _even_angles(run, angles_of),
+        ~good,
+        numbers=run.numbers,
+        mapped=run.without_fold_steps().populations,
+        reported=angles_of(run.residuals)[good].std(axis=0, ddof=1).min(),
+        later=not run.cross_validated,
+        atom_number_known=scale.independent,
+    )
+    failed = failed_finding(
+        "failed_shots_evaluated",
+        ~good & used,
+        "They are included, and inflate Δθ.",
+        "To leave them out, drop them from X and y.",
+    )
+    findings = [check_unseen(run), *findings, failed, check_scale(scale)]
     announce(renumber(finding, run.numbers) for finding in findings if finding)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import PredefinedSplit
 
+from skcal._calibration.calibration import Calibration
 from skcal._calibration.interface import Measurement, failed_in_training, unwrap
 from skcal._findings import Findings
 from skcal._frames.reading import as_frames
@@ -49,7 +50,7 @@ class MethodsCompared:
 
     @property
     def measured(self) -> Measurement:
-        """The evaluated shots on the model's own superpixels, which a fold's may not be."""
+        """The evaluated shots on the model's own superpixels, not on a fold's."""
         return self.everything.measured[self.own.shots.numbers]
 
     @property
@@ -83,20 +84,27 @@ def compare_methods(
         own = analyse(shots, stated, contrasts)
     result = MethodsCompared(everything, stated, refits, {name: own}, found, [])
 
-    fit = everything.calibration
+    fit, y = everything.calibration, shots.reference.y
     atom_number = fit.atom_number_given
     if fit.previous or not refits:  # These shots alone do not tell all that it knows.
         stated = _carried_over(own, stated)
         atom_number = fit.atom_number if refits and fit.in_atoms else stated.atom_number
-    simple = baselines_for(fit, atom_number, shots.reference.phase is not None)
+
+    def others(like: Calibration) -> dict[str, Any]:
+        simple = baselines_for(like, atom_number, shots.reference.phase is not None)
+        return {**(rivals or {}), **(simple if baselines else {})}
+
     # A coarser method's outliers and trends are its own errors, and not the run's.
     known = {DriftWarning, FailedShotWarning, *map(type, found.heard)}
-    for method, regressor in {
-        **(rivals or {}),
-        **(simple if baselines else {}),
-    }.items():
+    for method, regressor in others(fit).items():
         try:
-            other = _by_other_method(regressor, shots, refits)
+            # Each fold has its own superpixels and clouds.
+            each = [
+                one.again(others(one.measured.calibration)[method], y) for one in refits
+            ]
+            other = (
+                pool(each, y, shots.numbers) if refits else _within(shots, regressor)
+            )
             with (its := Findings()).listen():  # Every row must show the same figure.
                 result.methods[method] = (
                     analyse_angle(other, stated)
@@ -134,17 +142,12 @@ def _cross_validate_good(
     return cross_validate(model, X, y, cv, scan, np.flatnonzero(kept))
 
 
-def _by_other_method(
-    regressor: Any, shots: HeldOutShots, refits: list[Refit]
-) -> HeldOutShots:
-    """Cross-validate a regressor on the model's superpixels, in its folds if any."""
-    y = shots.reference.y
-    if refits:
-        return pool([one.again(regressor, y) for one in refits], y, shots.numbers)
+def _within(shots: HeldOutShots, regressor: Any) -> HeldOutShots:
+    """Cross-validate a regressor on shots that the model's imaging steps never saw."""
     scan = shots.scan and (shots.scan.measured.maps, shots.scan.phase)
     cv = min(DEFAULT_FOLDS, len(shots.numbers))
     with Findings().listen():
-        return hold_out(regressor, shots.measured.maps, y, cv, scan)
+        return hold_out(regressor, shots.measured.maps, shots.reference.y, cv, scan)
 
 
 def _carried_over(own: Analysis, stated: Stated) -> Stated:

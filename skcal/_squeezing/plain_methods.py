@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from skcal._calibration.baselines import MeanPositionRegressor, PlainCountRegressor
 from skcal._calibration.calibration import Calibration
 from skcal._calibration.fringe import NeighborPenalizedFringeRegressor
+from skcal._calibration.paper import MeanPositionRegressor, PlainCountRegressor
 from skcal._calibration.population import NeighborPenalizedPopulationRegressor
 
 PLAIN, MEAN_POSITION = "plain counting", "mean-position correction"

@@ -7,13 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skcal._calibration.cost import share_errors
-from skcal._checks.slope import check_scale
 from skcal._docs import fill_doc
 from skcal._squeezing.atom_number import best_scale, shared_error
-from skcal._squeezing.evaluate import check_run, hold_out, warn
+from skcal._squeezing.evaluate import check_run, good_shots, hold_out
 from skcal._squeezing.evaluation import Analysis, PopulationNoise
 from skcal._squeezing.held_out import HeldOutShots, Stated
-from skcal._squeezing.noise import TINY, Squeezing
+from skcal._squeezing.noise import TINY, Residuals, Squeezing
 from skcal._statistics import Estimate, Floats
 from skcal._validation import as_real_array
 
@@ -87,9 +86,9 @@ def analyse_shares(
     shots.require_angles()
     residuals, counted = shots.residuals, shots.mean_atom_number
     functions = _read_contrasts(contrasts, residuals.populations.shape[1])
-    good, findings = check_run(shots, lambda r: share_errors(r.populations, r.actual))
+    good = good_shots(shots, _as_angles)
     scale = best_scale(shots, stated, shots[good])
-    warn(shots, [*findings, check_scale(scale)])
+    check_run(shots, _as_angles, good, scale)
 
     figures, number = {}, scale.true_number(counted)
     for name, function in functions.items():
@@ -119,6 +118,10 @@ def analyse_shares(
             len(values),
         )
     return Analysis(shots, figures, number, lambda residuals: residuals.misses)
+
+
+def _as_angles(residuals: Residuals) -> Floats:
+    return share_errors(residuals.populations, residuals.actual)
 
 
 def _multinomial_variance(

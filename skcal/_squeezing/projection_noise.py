@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from skcal._calibration.failed_shots import failed_finding
 from skcal._calibration.interface import calibration_of, measure
+from skcal._checks.later_run import check_frames, check_later_run
 from skcal._checks.projection import (
     DETECTION_NOISE_LEFT_OUT,
     check_curve,
@@ -17,7 +18,6 @@ from skcal._findings import Finding, announce
 from skcal._squeezing.evaluate import hold_out
 from skcal._squeezing.evaluation import with_error
 from skcal._squeezing.held_out import HeldOutShots, check_unseen
-from skcal._squeezing.run_checks import check_frames
 from skcal._squeezing.variance import fit_good_variance
 from skcal._statistics import Floats
 from skcal._validation import check_number
@@ -88,8 +88,16 @@ class ProjectionNoise:
                 "The scale was measured for another map. Give the same fitted model, "
                 "or call projection_noise again with this one."
             )
-        counted = float(measure(model, X).atom_number.mean())
-        announce([None if self.detection_noise else DETECTION_NOISE_LEFT_OUT])
+        measured = measure(model, X)
+        counted, stepped = (
+            float(measured.atom_number.mean()),
+            self.atom_numbers[~self.failed],
+        )
+        # `evaluate` will trust this N, so a change of the gain must be found here. Any
+        # N among those of the unsqueezed run is ordinary.
+        ordinary = stepped.min() < counted < stepped.max()
+        *_, gain = check_later_run(measured, atom_number_known=ordinary)
+        announce([gain, None if self.detection_noise else DETECTION_NOISE_LEFT_OUT])
         return {
             "atom_number": self.scale * counted,
             "atom_number_error": self.scale_error * counted,
@@ -167,7 +175,7 @@ def projection_noise(
     measured = shots.measured
     atom_number = measured.atom_number
     # These come first, as they may be why the fit is refused.
-    announce([_check_unseen(shots), *check_frames(shots)])
+    announce([_check_unseen(shots), *check_frames(measured)])
     fit, lit, used = fit_good_variance(2 * measured.jz, atom_number)
 
     failed, residuals = np.ones(len(lit), dtype=bool), np.full(len(lit), np.nan)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import GridSearchCV
 
-from skcal._calibration.difference import NeighborPenalizedDifferenceRegressor
+from skcal._calibration.paper import NeighborPenalizedDifferenceRegressor
 from skcal.metrics import make_delta_theta_scorer
 
 

@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skcal._calibration.compare_run import RunComparison, compare_measured
-from skcal._calibration.interface import Measurement, envelope_of, measure, unwrap
-from skcal._checks.training_range import empty_shots, outside_envelope
+from skcal._calibration.failed_shots import empty_shots, unknown_shape
+from skcal._calibration.interface import Measurement, measure, unwrap
 from skcal._findings import Findings, announce
 from skcal._frames.frame_checks import FrameFaults
+from skcal._frames.shapes import find_repeats
 from skcal._frames.steps import frame_faults
 from skcal._squeezing.analysis import RunFigures, unchecked_run
 from skcal._squeezing.held_out import HeldOutShots, Stated
@@ -139,10 +140,15 @@ def _flag(
     measured: Measurement, faults: FrameFaults | None
 ) -> tuple[list[list[str]], Any]:
     """Return what is wrong with each shot, and which shots have atoms."""
-    envelope = envelope_of(measured.regressor)
-    empty = empty_shots(measured.counts, envelope) | (measured.atom_number <= 0)
-    outside = outside_envelope(measured.counts, envelope) & ~empty
-    marks = {"few or no atoms": empty, "outside the calibration's range": outside}
+    counts, fit = measured.counts, measured.calibration
+    empty = empty_shots(counts, fit) | (measured.atom_number <= 0)
+    marks = {
+        "few or no atoms": empty,
+        "outside the calibration's range": unknown_shape(counts, fit) & ~empty,
+        "identical to an earlier shot": find_repeats(
+            counts, fit.clouds, fit.count_spread
+        ),
+    }
     if faults is not None:
         marks |= {
             "clipped pixels": faults.clipped > 0,

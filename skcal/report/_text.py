@@ -109,11 +109,15 @@ def basis_lines(own: Analysis, contrast: float | None, fit: Calibration) -> list
     lines, atoms = [], f"N = {with_error(*own.atom_number)}"
     if contrast is None and contrast_text(own):
         lines.append(f"The fringe gives the contrast C = {contrast_text(own)}.")
-    if fit.frequency not in (None, 1):
+    if fit.frequency and fit.frequency != 1:
+        error = fit.frequency_error
+        frequency = (
+            with_error(fit.frequency, error) if error else f"{fit.frequency:.5g}"
+        )
         decay_time = fit.decay_time or np.inf
         decay = f", and its decay time is {decay_time:.3g} such units"
         lines.append(
-            f"The fringe's frequency is {fit.frequency:.5g} rad per unit of the "
+            f"The fringe's frequency is {frequency} rad per unit of the "
             f"scanned value{decay if np.isfinite(decay_time) else ''}."
         )
     limit = (

@@ -6,6 +6,7 @@ import pytest
 from skcal import PlainCountRegressor, export_model, load_export
 from skcal.exceptions import (
     BackgroundWarning,
+    ChangedRunWarning,
     FailedShotWarning,
     ProjectionNoiseWarning,
     TrainingShotsWarning,
@@ -91,6 +92,7 @@ def test_failures_near_the_limit_widen_the_error():
         shifted[low] = (
             GAIN * (STEPS[1] + sigmas * STEPS[1] ** 0.5 * np.array([-1, 1])) / 2
         )
+        shifted[low] += low[:, None, None]  # Or they would be repeats of one frame.
         with pytest.warns(FailedShotWarning):
             result = projection_noise(MODEL, shifted)
         errors.append(result.scale_error / result.scale)
@@ -181,3 +183,13 @@ def test_the_scale_reaches_a_later_run_of_the_same_map_only(tmp_path):
     assert later.squeezing_interval[0] < 0 < later.squeezing_interval[1]
     with pytest.raises(ValueError, match="another map"):
         result.for_run(PlainCountRegressor(atom_number=1e5).fit(X), X)
+
+
+def test_a_later_run_at_another_gain_does_not_get_its_n_in_silence():
+    model, X = counter(), counted(np.full(50, 1e5), seed=3)
+    noise = projection_noise(
+        model, counted(np.resize(STEPS, 2000)), detection_noise=0.1
+    )
+    noise.for_run(model, X)  # No warning.
+    with pytest.warns(ChangedRunWarning):
+        noise.for_run(model, X / 32)
