@@ -194,16 +194,18 @@ def _chance_of_repeat(shots: Floats, clouds: Clouds, spread: Floats | None) -> f
     """Return about how likely two sound shots are to be equal, from distinct ones."""
     if spread is None and len(shots) > 1:
         spread = shape_spread(shots, clouds, shots.mean(axis=0))
-    # Without noise, all shots are mixtures of a few shapes, such as one for each cloud.
     some = shots[:LEAST_SHOTS, shots[:LEAST_SHOTS].any(axis=0)]
-    sizes, wide = np.linalg.svd(some, compute_uv=False), some.shape[1] > clouds.count
-    rigid = wide and spread is not None and spread.max() < ROUNDING * np.abs(some).max()
-    if rigid or sizes[-1] < ROUNDING * sizes[0]:
+    top, wide = np.abs(some).max(), some.shape[1] > clouds.count
+    # Without noise, all shots are mixtures of a few shapes, such as one for each cloud.
+    sizes = np.linalg.svd(np.c_[some / top, np.ones(len(some))], compute_uv=False)
+    rigid = wide and spread is not None and spread.max() < ROUNDING * top
+    if rigid or sizes[-1] < ROUNDING * sizes[0] or some.shape[1] < clouds.count:
         return 1.0
     if len(shots) == 1:
         return float(np.abs(some).sum() < _FEW_COUNTS and (some == some.round()).all())
-    # A detector that counts few atoms has few values to choose from: its spread over
-    # its smallest step.
+    # A detector that counts few atoms has few values to choose from. Its smallest step
+    # is one atom, and n atoms scatter over √n steps, or as many as are seen.
     steps = np.diff(np.sort(shots, axis=0), axis=0)
-    step = np.where(steps > 0, steps, np.inf).min(axis=0)
-    return float(np.prod(1 / (1 + shots.std(axis=0) / step)))
+    atoms = shots / np.where(steps > 0, steps, np.inf).min(axis=0)
+    choices = 1 + np.maximum(4 * atoms.var(axis=0), atoms.mean(axis=0))
+    return float(np.prod(choices**-0.5))
