@@ -15,7 +15,7 @@ from skcal._frames.find_clouds import label_clouds
 from skcal._frames.panels import with_panels
 from skcal._frames.regions import region_signs
 from skcal._frames.stack import ShotStack
-from skcal._frames.steps import raw_faults
+from skcal._frames.steps import frame_findings, raw_faults
 from skcal._frames.superpixels import SuperpixelBinner
 from skcal._statistics import Floats
 from skcal._validation import check_size
@@ -147,7 +147,7 @@ def _describe_run(shots: ShotStack, options: Options) -> None:
         f"Clipped pixels: {faults.clipped.sum()}, in "
         + count(int(np.count_nonzero(faults.clipped)), "shot")
     )
-    announce(faults.findings(shots))
+    announce(frame_findings(faults, shots))
 
 
 def _find_clouds(
