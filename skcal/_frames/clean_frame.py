@@ -1,85 +1,73 @@
 """A mean frame without its hot pixels, noise, offset and fringes."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import fft, ndimage
 
-from skcal._statistics import Floats
+from skcal._statistics import Floats, Mask
 
 # With fewer pixels than this, nothing can be learnt of the empty field.
 _FEWEST_PIXELS = 24
-# A field needs this many pixels, and half the frame, to fix its slope and fringes.
-_FEWEST_FOR_SHAPE = 100
-# A fit to the field gains nothing from more pixels than this.
-_MOST_FITTED = 5000
-_MOST_FRINGES = 5
+# Each term of a fit to the field needs this many pixels, and gains little from more.
+_FEWEST_PER_TERM, _MOST_PER_TERM = 10, 1000
+_MOST_FRINGES = 4
 # Fringes are never quite straight, so this share of them may be left in places.
 _MISFIT = 0.2
 # Only on a grid with fewer pixels than this can one pixel be a whole cloud.
-_COARSE_GRID = 1024
+_COARSE_GRID = 1000
 # Pixels more than this many standard deviations above the field are not part of it.
 _CLIP = 3.0
+# Crests are as high as troughs are deep, so the deepest trough counts as at most this
+# many standard deviations. That allows for the many chances that a large frame offers.
+_TROUGH = 3.5
+_CORNERS = np.array([[1, 0, 1], [0, 0, 0], [1, 0, 1]]) / 4
+_SIDES = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]]) / 4
 
 
-class CleanFrame(NamedTuple):
-    """What rises above the empty field, and how rough that field is."""
+def clean_frames(image: Floats) -> Iterator[tuple[Floats, float]]:
+    """Yield the ways to read a frame: each pixel's height, and the field's noise.
 
-    height: Floats  # (rows, cols)
-    noise: float  # The field's standard deviation.
-    misfit: float = 0.0  # What may be left of the fringes that were subtracted.
-
-    @property
-    def spread(self) -> float:
-        return float(np.hypot(self.noise, self.misfit))
-
-
-def clean_frames(image: Floats) -> Iterator[CleanFrame]:
-    """Yield ways to read a frame: over its empty field, and as if it had none."""
+    The first is over the empty field around the clouds. The second is from the darkest
+    pixel up, for a frame that is cropped so tightly that no empty field shows.
+    """
     if image.size >= _FEWEST_PIXELS:
-        # On fewer rows or columns, a lone pixel may well be a cloud or a valley.
-        resolved = min(image.shape) >= 5 or max(image.shape) >= 128
+        # On so few rows or columns, a lone pixel may well be a cloud or a valley.
+        resolved = min(image.shape) > 4 or max(image.shape) > 100
         if resolved:  # Dead pixels.
             image = np.maximum(image, ndimage.rank_filter(image, 1, 3, mode="mirror"))
-        rough = _above_field(image)
-        clean = _without_hot_pixels(rough) if resolved else rough.height
+        rough, noise, misfit = _above_field(image)
+        clean = _without_hot_pixels(rough, noise) if resolved else rough
         # Smoothing may bring out fringes that the noise hid.
-        fine = _above_field(_smoothed(clean))
-        yield fine._replace(misfit=max(rough.misfit, fine.misfit))
-        image = image - rough.height + clean
-    if (filled := _filled(image)) is not None:
-        yield filled
+        height, noise, more = _above_field(_smoothed(clean))
+        yield height, max(np.hypot(noise, max(misfit, more)), -height.min() / _TROUGH)
+        image = image - rough + clean
+    low, high = image.min(), image.max()
+    bright = low > high / 4 or np.median(image) > (low + high) / 2
+    # Not for noise about zero, nor for fringes or shadows in a bright field.
+    if -high / 10 < low < 0.7 * high and not (bright and image.size >= 100):
+        yield image - low, max(-low / 2, 0)
 
 
-def _without_hot_pixels(frame: CleanFrame) -> Floats:
+def _without_hot_pixels(image: Floats, noise: float) -> Floats:
     """Replace pixels that are far sharper than the clouds by their surroundings."""
-    image = frame.height
-    bottom, middle, third, top = (
-        ndimage.rank_filter(image, rank, 3, mode="mirror") for rank in (0, 4, -3, -1)
-    )
-    if ndimage.minimum_filter(middle, 3).max() > 0.8 * middle.max():
-        return middle  # Clouds over 2 pixels wide survive it; clusters and lines go.
+    median = ndimage.median_filter(image, 3, mode="mirror")
+    if ndimage.minimum_filter(median, 3).max() > 0.8 * median.max():
+        return median  # Clouds over 2 pixels wide survive it; clusters and lines go.
     # How flat a cloud's top is: 0.1 for a width of 0.35 pixels, and 0.6 for 1 pixel.
-    bright = middle > max(middle.max() / 2, 2 * frame.noise)
+    bright = median > max(median.max() / 2, 2 * noise)
     flatness = np.max(
-        (middle[bright] - frame.noise) / top[bright],
+        (median - noise)[bright] / ndimage.maximum_filter(image, 3)[bright],
         initial=0.3 if image.size > _COARSE_GRID else 0.0,
     )
     if flatness < 0.05:
         return image  # The clouds are single pixels too.
-    # A cloud's peak lifts its sides above its corners, and two neighbours well up.
-    corners = np.array([[1, 0, 1], [0, 0, 0], [1, 0, 1]]) / 4
-    sides = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]]) / 4
     for _ in range(2):  # One hot pixel can hide another beside it.
-        rise = image - ndimage.convolve(image, corners, mode="mirror")
-        skirt = ndimage.convolve(image, sides - corners, mode="mirror")
-        hot = (image == ndimage.maximum_filter(image, 3)) & (
-            skirt < rise * flatness / 4
-        )
-        hot |= third - bottom < (image - bottom) * flatness / 3
-        image = np.where(hot, middle, image)
+        rise = image - ndimage.convolve(image, _CORNERS, mode="mirror")
+        # A cloud's peak lifts the pixels at its sides above those at its corners.
+        skirt = ndimage.convolve(image, _SIDES - _CORNERS, mode="mirror")
+        peak = image == ndimage.maximum_filter(image, 3)
+        image = np.where(peak & (skirt < rise * flatness / 4), median, image)
     return image
 
 
@@ -98,47 +86,34 @@ def _smoothed(image: Floats) -> Floats:
     return ndimage.gaussian_filter(image, 0.6 * scales[first]) if first else image
 
 
-def _above_field(image: Floats) -> CleanFrame:
-    """Subtract the empty field's level, slope, curvature and straight fringes."""
-    empty, misfit = _empty(image), 0.0
-    height = image - image[empty].mean()
-    down, across = np.meshgrid(
-        *(np.linspace(-1, 1, n) for n in image.shape), indexing="ij"
-    )
+def _above_field(image: Floats) -> tuple[Floats, float, float]:
+    """Subtract the empty field's level, slope, curvature and straight fringes.
+
+    Also return its standard deviation, and what may be left of the fringes.
+    """
+    height, empty, misfit = image, _empty(image), 0.0
+    down, across = (2 * np.indices(image.shape).T / image.shape - 1).T
     plane = [np.ones(image.shape), down, across]
-    terms = [*plane, down**2, down * across, across**2]
+    terms = bowl = [*plane, down**2, down * across, across**2]
     for _ in range(_MOST_FRINGES + 1):
-        if empty.sum() < max(_FEWEST_FOR_SHAPE, 8 * len(terms), image.size / 2):
+        if empty.sum() < max(_FEWEST_PER_TERM * len(terms), image.size / 2):
             break
-        fitted = np.flatnonzero(empty)
-        fitted = np.random.default_rng(0).permutation(fitted)[:_MOST_FITTED]
-        design = np.array([term.ravel()[fitted] for term in terms]).T
-        weights = np.linalg.lstsq(design, image.ravel()[fitted], rcond=1e-6)[0]
-        height = image - sum(w * term for w, term in zip(weights, terms, strict=True))
-        misfit = _MISFIT * float(np.std(design[:, 6:] @ weights[6:]))
+        design = np.stack(terms, axis=-1)
+        fitted = np.random.default_rng(0).permutation(np.argwhere(empty))[
+            : _MOST_PER_TERM * len(terms)
+        ]
+        weights = np.linalg.lstsq(design[*fitted.T], image[*fitted.T], rcond=1e-6)[0]
+        height = image - design @ weights
+        misfit = _MISFIT * np.std(design[empty][:, len(bowl) :] @ weights[len(bowl) :])
         empty = _empty(height)
         if (phase := _strongest_fringe(height, empty)) is None:
             break
         # The slopes let the fringe's amplitude and spacing change over the frame.
-        terms += [wave(phase) * term for wave in (np.cos, np.sin) for term in plane]
-    return CleanFrame(height - height[empty].mean(), float(height[empty].std()), misfit)
+        terms = terms + [wave(phase) * t for wave in (np.cos, np.sin) for t in plane]
+    return height - height[empty].mean(), height[empty].std(), misfit
 
 
-def _filled(image: Floats) -> CleanFrame | None:
-    """Read a frame that the clouds fill, so that no empty field shows, from 0 up."""
-    low, high = image.min(), image.max()
-    if not -0.1 * high < low < 0.7 * high:
-        return None  # Noise about 0, or ripples on an offset.
-    noise = 0.0
-    if image.size >= 100:  # Fourth differences are blind to a smooth cloud.
-        steps = np.diff(image, 4, axis=int(np.argmax(image.shape))) / np.sqrt(70)
-        noise = np.quantile(np.abs(steps), 0.25) / 0.32  # That of a normal variable.
-        if low > high / 4 or np.median(image) > (low + high) / 2:
-            return None  # Fringes or shadows in a bright field.
-    return CleanFrame(image - low, max(noise, -low / 2))
-
-
-def _empty(image: Floats) -> NDArray[np.bool_]:
+def _empty(image: Floats) -> Mask:
     """Return the pixels without a cloud, growing from the darkest third."""
     values = np.sort(image, axis=None)
     shifted, counts = values - values[values.size // 6], np.arange(1, values.size + 1)
@@ -150,7 +125,7 @@ def _empty(image: Floats) -> NDArray[np.bool_]:
     return image <= values[ends.argmax()]
 
 
-def _strongest_fringe(height: Floats, empty: NDArray[np.bool_]) -> Floats | None:
+def _strongest_fringe(height: Floats, empty: Mask) -> Floats | None:
     """Return the phase of a plane wave that makes up much of the field's variance."""
     field = np.where(empty, height - height[empty].mean(), 0)
     padded = [2 * n for n in field.shape]

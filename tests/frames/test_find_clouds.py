@@ -88,6 +88,24 @@ def test_clouds_that_fill_the_frame_are_found():
     assert kept(find_clouds(sum(clouds)), clouds).min() > 0.85
 
 
+@pytest.mark.parametrize("counts", [(1, 5), (2, 3), (3, 4)])
+def test_a_tight_array_of_unequal_clouds_is_not_taken_for_fringes(counts):
+    shape, peaks = tuple(8 * n for n in counts), [1, 0.6, 0.55, 0.7, 0.6]
+    clouds = [
+        peaks[k % 5] * cloud(shape, np.multiply(at, 8) + 3.5, 1.8)
+        for k, at in enumerate(np.ndindex(counts))
+    ]
+    assert kept(find_clouds(sum(clouds) + 0.002 * noise(shape)), clouds).min() > 0.85
+
+
+@pytest.mark.parametrize("n_clouds", [11, 17])
+def test_a_long_row_is_found_on_a_field_that_slopes_below_zero(n_clouds):
+    clouds = row(np.hanning(n_clouds + 2)[1:-1] ** 1.1, pitch=9, width=1.3)
+    frame = clouds.sum(axis=0) + 0.001 * noise(clouds[0].shape)
+    labels = find_clouds(frame - np.linspace(0, 0.02, frame.shape[1]))
+    assert kept(labels, clouds).min() > 0.98
+
+
 @pytest.mark.parametrize("width", [1, 3, 12])
 def test_a_noisy_top_is_one_cloud(width):
     shape = (10 * width, 10 * width)
