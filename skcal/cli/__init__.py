@@ -3,6 +3,7 @@
 import atexit
 import gc
 import os
+import signal
 import sys
 from collections.abc import Sequence
 
@@ -31,6 +32,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         # among them. So collection waits for the command's module, and skips the exit.
         gc.disable()
         atexit.register(gc.freeze)
+        # `timeout`, a batch queue and a closed terminal would leave drafts behind.
+        for stop in signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM):
+            if signal.getsignal(stop) == signal.SIG_DFL:  # Not so under nohup.
+                signal.signal(stop, _clean_up_and_exit)
     try:
         skcal.main(words, "skcal", standalone_mode=False, obj=own_process)
     except click.exceptions.NoArgsIsHelpError as error:
@@ -41,12 +46,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
         _fail(f'{error.format_message()} See "{command} --help".', 2)
     except click.Abort:
         _fail("Interrupted. Files that were not finished are unchanged.", 130)
-    except (ValueError, OSError, ImportError) as error:
-        _fail(describe(error), 1)
     except MemoryError:
         _fail("Memory ran out. Raise --block-size, crop with --roi or lower --jobs.", 1)
     except Exception as error:
-        _fail(f"{type(error).__name__}: {error}", 1)
+        foreseen = isinstance(error, ValueError | OSError | ImportError)
+        _fail(describe(error) if foreseen else f"{type(error).__name__}: {error}", 1)
+
+
+def _clean_up_and_exit(number: int, _frame: object) -> None:
+    """Unwind the work, and end with the status that a shell gives to this signal."""
+    signal.signal(number, signal.SIG_IGN)  # `timeout` sends it twice.
+    sys.exit(128 + number)
 
 
 def _fail(message: str, status: int) -> None:

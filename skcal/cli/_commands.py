@@ -23,11 +23,14 @@ class _Command(click.Command):
         super().__init__(name, help=text, params=[*parameters, force, CONFIG])
 
     def invoke(self, context: click.Context) -> Any:
+        from skcal.cli._journal import Journal
+
         module = import_module(f"skcal.cli._{self.name}")
         if context.obj:  # `main` has paused the garbage collector for this import.
             gc.freeze()
             gc.enable()
-        return module.run(dict(context.params))
+        with Journal().kept() as journal:
+            return module.run(dict(context.params), journal)
 
 
 demo = _Command(

@@ -9,8 +9,8 @@ from skcal._calibration.interface import measure
 from skcal._frames.stack import ShotStack
 from skcal.cli._destinations import Outputs
 from skcal.cli._flags import NEEDS, OF_JZ, Options
-from skcal.cli._journal import open_journal
-from skcal.cli._options import named_contrasts, settle
+from skcal.cli._journal import Journal
+from skcal.cli._options import settle
 from skcal.cli._publish import publish
 from skcal.cli._saved import check_shape, open_model, recall
 from skcal.cli._source import (
@@ -38,33 +38,31 @@ _NEEDS = NEEDS | {
 }
 
 
-def run(options: Options) -> None:
+def run(options: Options, journal: Journal) -> None:
     """Evaluate a saved model on a run, and publish the figures."""
     settle(options, _CLASHES, _NEEDS)
-    options["contrasts"] = named_contrasts(options)
     outputs = Outputs(options, report=options["report"], json=options["json"])
-    with open_journal() as journal:
-        model, remembered = open_model(options["model"], options)
-        recall(options, remembered)
-        shots, y = with_reference(open_source(options), options)
-        check_shape(model, shots.shape[1:])
-        outputs.spare(shots)
-        known: Options = {}
-        if options["scan"]:
-            known["scan"] = _open_other("scan", model, options, outputs)
-        if options["unsqueezed"]:
-            steps, _ = _open_other("unsqueezed", model, options, outputs)
-            with journal.listen(names=steps.names):
-                noise = projection_noise(
-                    model,
-                    steps,
-                    detection_noise=options["detection_noise"] or 0,
-                    detection_noise_error=options["detection_noise_error"] or 0,
-                )
-            with journal.listen(names=shots.names):
-                known |= noise.for_run(model, shots) | {"projection": noise}
-        title = f"Evaluation of {options['source'][0]} by {options['model'].name}"
-        publish(model, shots, y, options, outputs, journal, title=title, **known)
+    model, remembered = open_model(options["model"], options)
+    recall(options, remembered)
+    shots, y = with_reference(open_source(options), options)
+    check_shape(model, shots.shape[1:])
+    outputs.spare(shots)
+    known: Options = {}
+    if options["scan"]:
+        known["scan"] = _open_other("scan", model, options, outputs)
+    if options["unsqueezed"]:
+        steps, _ = _open_other("unsqueezed", model, options, outputs)
+        with journal.listen(names=steps.names):
+            noise = projection_noise(
+                model,
+                steps,
+                detection_noise=options["detection_noise"] or 0,
+                detection_noise_error=options["detection_noise_error"] or 0,
+            )
+        with journal.listen(names=shots.names):
+            known |= noise.for_run(model, shots) | {"projection": noise}
+    title = f"Evaluation of {options['source'][0]} by {options['model'].name}"
+    publish(model, shots, y, options, outputs, journal, title=title, **known)
 
 
 def _open_other(

@@ -1,4 +1,4 @@
-"""``skcal inspect``."""
+"""``skcal inspect``: describe a run, draw its mean frame, and suggest a fit."""
 
 import math
 from contextlib import suppress
@@ -10,102 +10,100 @@ import numpy as np
 
 from skcal._checks.scene import check_background
 from skcal._findings import announce
-from skcal._frames.clouds import Clouds
+from skcal._frames.clouds import IGNORED, Clouds, region_signs
 from skcal._frames.find_clouds import label_clouds
 from skcal._frames.panels import with_panels
-from skcal._frames.regions import region_signs
-from skcal._frames.stack import ShotStack
-from skcal._frames.steps import frame_findings, raw_faults
+from skcal._frames.reading import evenly_spaced
+from skcal._frames.stack import ShotStack, run_of
+from skcal._frames.steps import raw_faults
 from skcal._frames.superpixels import SuperpixelBinner
+from skcal._frames.sweep import with_progress
 from skcal._statistics import Floats
+from skcal._storage.atomic import atomic_write
 from skcal._validation import check_size
 from skcal.cli._commands import fit
-from skcal.cli._destinations import Outputs
+from skcal.cli._destinations import PICTURE_MARK, Outputs
 from skcal.cli._flags import Options
 from skcal.cli._guess import (
-    guess_exposures,
-    guess_layout,
+    MOST_DETECTORS,
+    atoms_in,
     guess_reference,
-    pick_pages,
+    open_by_guess,
     short_path,
 )
-from skcal.cli._journal import open_journal
+from skcal.cli._journal import Journal
 from skcal.cli._options import command_line, settle
-from skcal.cli._picture import atoms_in, draw_mean_frame, mean_shot
-from skcal.cli._source import SELECTORS, files_of, jobs_of, open_source, tell_left_out
-from skcal.cli._states import grid_for
+from skcal.cli._source import SELECTORS, files_of, grid_for, jobs_of, tell_left_out
 from skcal.cli._wording import one_line
 from skcal.exceptions import SkippedShotWarning
 from skcal.io._errors import listing
-from skcal.io._numbering import numbering_gaps, shot_numbers
+from skcal.io._numbering import (
+    gaps_among,
+    numbering_gaps,
+    numbers_in_names,
+    shot_numbers,
+)
 from skcal.io._runs.describe import Contents, describe_source
+from skcal.plot import SuperpixelDisplay
+from skcal.plot._axes import matplotlib_module
+from skcal.plot._grid import draw_labels, find_layout, join_panels
 from skcal.report._text import count
 
 _MOST_LISTED = 20
-_PASSED_ON = (*SELECTORS, "source", "roi", "exclude")
+_SHOTS_AVERAGED = 100
 # A side names the clouds if its line puts nearly every superpixel with its own cloud.
 _SAME_DIVISION = 0.95
 
 
-def run(options: Options) -> None:
+def run(options: Options, journal: Journal) -> None:
     """Describe a run, draw its mean frame, and suggest a fit."""
     settle(options, {}, {})
-    with open_journal() as journal:
-        contents = describe_source(files_of(options["source"]))
-        paths = tuple(path for one in contents.holdings for path in one.paths)
-        picture = _picture_path(options["output"], paths)
-        Outputs(options, picture=picture)
-        _list_contents(contents)
-        with journal.listen():
-            shots = _open(contents, options)
-        suggested = {name: options[name] for name in _PASSED_ON}
-        suggested["skip_bad"] = SkippedShotWarning in map(type, journal.heard)
-        with journal.listen(names=shots.names):
-            _describe_run(shots, options)
+    contents = describe_source(files_of(options["source"]))
+    paths = [Path(path) for one in contents.holdings for path in one.paths]
+    # Among the frames, a PNG file would later be taken for one of them.
+    suffix = "pdf" if Path.cwd() in (path.parent for path in paths) else "png"
+    picture = options["output"] or Path(f"skcal-inspect.{suffix}")
+    if picture.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise click.UsageError(f"-o {picture} must end in .png, .pdf or .svg.")
+    Outputs(options, picture=picture)
+    _list_contents(contents)
+    with journal.listen():
+        shots = open_by_guess(contents.holdings, options)
+    line = {name: options[name] for name in (*SELECTORS, "source", "roi", "exclude")}
+    line["skip_bad"] = SkippedShotWarning in map(type, journal.heard)
+    with journal.listen(names=shots.names):
+        _describe_run(shots, options)
 
-        frame, absorption = atoms_in(mean_shot(shots))
+    some = shots[evenly_spaced(len(shots), _SHOTS_AVERAGED)]
+    each = with_progress(some, len(some), "Averaging")
+    mean: Any = sum(np.nan_to_num(one, posinf=0, neginf=0) / len(some) for one in each)
+    frame, line["absorption"] = atoms_in(mean)
+    with journal.listen():
         grid, mean_map, labels = _find_clouds(with_panels(frame, shots.panels), options)
-        unit = "optical density" if absorption else "counts"
-        draw_mean_frame(picture, frame, grid, labels, unit)
-        click.echo(f"Drew the mean frame in {picture}")
+    unit = "optical density" if line["absorption"] else "counts"
+    draw_mean_frame(picture, frame, grid, labels, unit)
+    click.echo(f"Drew the mean frame in {picture}")
 
-        if shots.ndim == 3:
-            suggested["background_level"] = _pedestal(frame, mean_map)
-        if absorption:
-            click.echo(
-                "The atoms cast a shadow. Add --atom-mask if you can. If these are "
-                "fluorescence frames, swap the signal and --background instead."
-            )
-        else:  # The background frame holds the dark counts too.
-            suggested |= {"dark": None, "next_dark": None}
-        suggested |= {"absorption": absorption, "block_size": grid.block_shape_[0]}
-        suggested |= _suggest_calibration(shots, paths, mean_map, labels)
-    click.echo(command_line(suggested | {"output": "model.joblib"}, fit))
-
-
-def _open(contents: Contents, options: Options) -> ShotStack:
-    """Open the run. If the options do not say how, add a guess to them."""
-    options["skip_bad"] = True
-    if all(options[name] in (None, ()) for name in SELECTORS):
-        source = {"source": options["source"]} if len(contents.holdings) == 1 else {}
-        options |= guess_layout(contents.holdings) | source
-        shots = open_source(options)
-        if not (exposures := guess_exposures(shots, options["frame"])):
-            return shots
-        options |= exposures
-    elif options["split"] and options["frame"] is None:
-        options |= pick_pages(None, range(options["split"]))
-    return open_source(options)
-
-
-def _picture_path(given: Path | None, frames: tuple[str, ...]) -> Path:
-    if given is None:
-        # Among the frames, a PNG file would later be taken for one of them.
-        among = any(Path(path).parent == Path.cwd() for path in frames)
-        return Path("skcal-inspect.pdf" if among else "skcal-inspect.png")
-    if given.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise click.UsageError(f"-o {given} must end in .png, .pdf or .svg.")
-    return given
+    whole = Clouds(np.zeros_like(labels))
+    if shots.ndim == 3 and check_background(mean_map, whole, np.zeros(labels.size), 1):
+        click.echo(
+            "The frames still hold their background. The --background-level below is "
+            "a guess from the dimmest pixels. It is better to give frames without "
+            "atoms as --background."
+        )
+        line["background_level"] = f"{np.quantile(frame, 0.1):.4g}"
+    if line["absorption"]:
+        click.echo(
+            "The atoms cast a shadow, so these look like absorption frames. Add "
+            "--atom-mask if you can. If they are fluorescence frames, swap the signal "
+            "and --background instead."
+        )
+    else:  # The background frame holds the dark counts too.
+        line |= {"dark": None, "next_dark": None}
+    line |= _suggest_calibration(shots, paths[0].parent, mean_map, labels)
+    journal.print()
+    line |= {"block_size": grid.block_shape_[0], "output": "model.joblib"}
+    click.echo(command_line(line, fit))
 
 
 def _list_contents(contents: Contents) -> None:
@@ -125,15 +123,18 @@ def _list_contents(contents: Contents) -> None:
 def _describe_run(shots: ShotStack, options: Options) -> None:
     numbers, (*_, height, width) = shot_numbers(shots), shots.shape
     exposures = shots.shape[1] if shots.ndim == 4 else 1
-    gaps = [
-        f"{gap[0]}-{gap[-1]}" if len(gap) > 1 else gap[0]
-        for gap in numbering_gaps(shots)
-    ]
+    gaps, counted = numbering_gaps(shots), "the numbers"
+    files = list(dict.fromkeys(str(shot.path) for shot in run_of(shots)))
+    # Shots that share a file are numbered by their place, which hides a lost file.
+    if not gaps and 1 < len(files) < len(run_of(shots)):
+        gaps = gaps_among(numbers_in_names(files) or ())
+        counted += " of the files" * bool(gaps)
+    spans = [f"{gap[0]}-{gap[-1]}" if len(gap) > 1 else gap[0] for gap in gaps]
     click.echo(
         f"{count(len(shots), 'shot')}, numbered {min(numbers)} to {max(numbers)}, each "
-        f"{exposures} × {height} × {width} pixels of {shots.dtype}"
+        f"{exposures} × {height} × {width} pixels of {shots.dtype}\n"
+        f"Gaps in {counted}: {listing(spans) if spans else 'none'}"
     )
-    click.echo(f"Gaps in the numbers: {listing(gaps) if gaps else 'none'}")
     tell_left_out(shots.skipped)
     faults = raw_faults(shots, n_jobs=jobs_of(options))
     defined = np.isfinite(faults.peak)
@@ -147,7 +148,7 @@ def _describe_run(shots: ShotStack, options: Options) -> None:
         f"Clipped pixels: {faults.clipped.sum()}, in "
         + count(int(np.count_nonzero(faults.clipped)), "shot")
     )
-    announce(frame_findings(faults, shots))
+    announce(faults.findings(shots))
 
 
 def _find_clouds(
@@ -155,60 +156,77 @@ def _find_clouds(
 ) -> tuple[SuperpixelBinner, Floats, Any]:
     """Return the grid to suggest, the frame on it, and its sure clouds' labels."""
     usual = grid_for(frame, options)
-    check_size(1, math.prod(usual.grid_shape_))
+    check_size(1, cells := math.prod(usual.grid_shape_))
+    detectors = cells if frame.size <= MOST_DETECTORS else None
     tried = []
     # Small clouds merge on the usual grid: take the coarsest that shows as many.
     for finer in [1] if options["block_size"] else [1, 2, 4]:
         block = math.ceil(usual.block_shape_[0] / finer)
         grid = grid_for(frame, options | {"block_size": block})
         mean_map = np.asarray(grid.transform(frame[None])[0])
-        labels, doubt = np.full(mean_map.shape, -1), None
+        labels, doubt = np.full(mean_map.shape, IGNORED), None
         with suppress(ValueError):
-            labels, doubt = label_clouds(mean_map)
+            labels, doubt = label_clouds(mean_map, detectors)
         tried.append((grid, mean_map, labels, doubt))
     grid, mean_map, labels, doubt = max(tried, key=lambda one: one[2].max())
-    found = labels.max() + 1 or "not sure; see the picture"
     click.echo(
-        "Clouds on a grid of {} × {} superpixels: {}".format(*labels.shape, found)
+        f"Detectors, each counted as a cloud: {detectors}"
+        if detectors
+        else "Clouds on a grid of {} × {} superpixels: {}".format(
+            *labels.shape, labels.max() + 1 or "not sure; see the picture"
+        )
     )
     announce([doubt])
     return grid, mean_map, labels
 
 
-def _pedestal(frame: Floats, mean_map: Floats) -> str | None:
-    """Return the level of the empty pixels, if it would draw a warning."""
-    everywhere = Clouds(np.zeros(mean_map.shape, dtype=np.intp))
-    if not check_background(mean_map, everywhere, np.zeros(mean_map.size), 1):
-        return None
-    click.echo(
-        "The frames hold background. --background-level below is a guess from the "
-        "dimmest pixels: frames without atoms, as --background, are better."
-    )
-    return f"{np.quantile(frame, 0.1):.4g}"
+def draw_mean_frame(
+    path: Path, frame: Floats, binner: SuperpixelBinner, labels: Any, unit: str
+) -> None:
+    """Draw the frame under its grid, and the superpixels with their clouds."""
+    figure = matplotlib_module("figure").Figure((11, 4.2), layout="constrained")
+    whole, binned = figure.subplots(1, 2)
+    edges: Any = find_layout([binner], binner.grid_shape_).edges
+    superpixels = np.asarray(binner.transform(frame[None])[0])
+    SuperpixelDisplay(
+        superpixels, frame=join_panels(frame, binner), edges=edges, unit=unit
+    ).plot(ax=(whole, binned))
+    whole.set_title("Mean frame, with the roi and its grid")
+    whole.plot(edges[1][[0, -1, -1, 0, 0]], edges[0][[0, 0, -1, -1, 0]], color="cyan")
+    draw_labels(binned, labels, superpixels, edges)
+    with atomic_write(path) as file:
+        kind, marked = path.suffix.lower()[1:], {"Creator": PICTURE_MARK}
+        figure.savefig(file, format=kind, dpi=130, metadata=marked)
 
 
 def _suggest_calibration(
-    shots: ShotStack, paths: tuple[str, ...], mean_map: Floats, labels: Any
+    shots: ShotStack, folder: Path, mean_map: Floats, labels: Any
 ) -> Options:
+    """Return the options that say what is known of the shots."""
     clouds = int(labels.max()) + 1
     if clouds < 2:
-        click.echo("A calibration needs at least two clouds: try --roi.")
-    reference = {} if clouds > 2 else guess_reference(shots, paths)
+        click.echo(
+            "A calibration needs at least two clouds, so the line below will not work "
+            "yet. If each state has a picture of its own, give the first as --frame "
+            "and the second as --next-frame. If the clouds are small, try --roi."
+        )
+    reference = {} if clouds > 2 else guess_reference(shots, folder)
     if not reference:
         click.echo(
-            "This line takes the shots to be prepared alike. With a log, replace "
-            "--clouds by --reference LOG and --contrast C, or --phase COLUMN."
-            + " --group joins clouds into the states ↓ and ↑."
+            "The line below assumes that all shots were prepared alike. If you have a "
+            "log, replace --clouds by --reference LOG, with --contrast C for a log of "
+            "Jz or --phase COLUMN for a scan."
+            + " Then join the clouds into the states ↓ and ↑ with --group."
             * (clouds > 2)
         )
         return {"clouds": max(clouds, 2)}
     if "phase" not in reference:
         click.echo("Put your Ramsey contrast in the place of CONTRAST.")
         reference["contrast"] = "CONTRAST"
-    if clouds == 2:
-        sides = {side: region_signs(side, mean_map) for side in ("right", "bottom")}
-        for side, signs in sides.items():
-            if np.mean(signs * (2 * labels - 1), where=labels >= 0) > _SAME_DIVISION:
+    for side, length in ("right", labels.shape[1]), ("bottom", labels.shape[0]):
+        if clouds == 2 and length > 1:
+            agree = region_signs(side, mean_map) * (2 * labels - 1)
+            if np.mean(agree, where=labels >= 0) > _SAME_DIVISION:
                 click.echo(f"Check that the ↑ cloud is the one at the {side}.")
                 return reference | {"regions": side}
     return reference | {"regions": "auto"}

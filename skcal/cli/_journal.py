@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import click
 import numpy as np
@@ -48,6 +48,15 @@ class Journal(Findings):
         return sorted(found, key=lambda one: [*_FATAL, type(one)].index(type(one)))
 
     @contextmanager
+    def kept(self) -> Iterator[Self]:
+        """Gather a command's warnings, and print them at its end, come what may."""
+        try:
+            with self.listen():
+                yield self
+        finally:
+            self.print()
+
+    @contextmanager
     def explaining(self, shots: Any) -> Iterator[None]:
         """Listen, and if the work fails after a warning that explains it, say so."""
         names = getattr(shots, "names", ())
@@ -82,14 +91,3 @@ class Journal(Findings):
         """Return a warning's text, which is then not printed again."""
         self._printed += (warning,)
         return describe(warning)
-
-
-@contextmanager
-def open_journal() -> Iterator[Journal]:
-    """Gather a command's warnings, and print them at its end, come what may."""
-    journal = Journal()
-    try:
-        with journal.listen():
-            yield journal
-    finally:
-        journal.print()

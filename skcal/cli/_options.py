@@ -23,14 +23,11 @@ def settle(options: Options, clashes: Rules, needs: Rules) -> None:
     """
     given = {name for name, value in _given(options).items() if value is not False}
     dropped: set[str] = set()
-    for name, others in clashes.items():
-        for other in others:
-            if {name, other} <= given - dropped:
-                if _from_config(name) == _from_config(other):
-                    raise click.UsageError(
-                        f"{flag(other)} does not work with {flag(name)}."
-                    )
-                dropped.add(name if _from_config(name) else other)
+    for name, other in ((a, b) for a, others in clashes.items() for b in others):
+        if {name, other} <= given - dropped:
+            if _from_config(name) == _from_config(other):
+                raise click.UsageError(f"{flag(other)} does not work with {flag(name)}.")
+            dropped.add(name if _from_config(name) else other)
     for name, others in needs.items():
         if name in given - dropped and not (given - dropped).intersection(others):
             if not (_from_config(name) and dropped.intersection(others)):
@@ -41,28 +38,13 @@ def settle(options: Options, clashes: Rules, needs: Rules) -> None:
     taken = {name: options[name] for name in filter(_from_config, options)}
     if words := " ".join(_words(click.get_current_context().command, taken)):
         click.echo(f"From --config: {words}")
+    options["contrasts"] = _named_contrasts(options.get("named_contrast") or ())
 
 
-def _source_of(name: str) -> ParameterSource | None:
-    return click.get_current_context().get_parameter_source(name)
-
-
-def _from_config(name: str) -> bool:
-    return _source_of(name) is ParameterSource.DEFAULT_MAP
-
-
-def _given(options: Options) -> Options:
-    return {
-        name: value
-        for name, value in options.items()
-        if _source_of(name) is not ParameterSource.DEFAULT and value != ()
-    }
-
-
-def named_contrasts(options: Options) -> dict[str, list[float]]:
+def _named_contrasts(texts: Iterable[str]) -> dict[str, list[float]]:
     """Return the coefficients of each --named-contrast."""
     contrasts: dict[str, list[float]] = {}
-    for text in options["named_contrast"] or ():
+    for text in texts:
         name, _, listed = text.partition("=")
         try:
             numbers = [float(number) for number in listed.split(",")]
@@ -76,6 +58,20 @@ def named_contrasts(options: Options) -> dict[str, list[float]]:
             )
         contrasts[name] = numbers
     return contrasts
+
+
+def _from_config(name: str) -> bool:
+    source = click.get_current_context().get_parameter_source(name)
+    return source is ParameterSource.DEFAULT_MAP
+
+
+def _given(options: Options) -> Options:
+    source_of = click.get_current_context().get_parameter_source
+    return {
+        name: value
+        for name, value in options.items()
+        if source_of(name) is not ParameterSource.DEFAULT and value != ()
+    }
 
 
 def command_line(options: Options, command: click.Command | None = None) -> str:

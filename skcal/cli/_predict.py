@@ -10,7 +10,7 @@ from skcal._frames.stack import shots_of
 from skcal.cli._console import print_table
 from skcal.cli._destinations import Outputs
 from skcal.cli._flags import Options
-from skcal.cli._journal import open_journal
+from skcal.cli._journal import Journal
 from skcal.cli._options import command_line, settle
 from skcal.cli._results import Predictor
 from skcal.cli._saved import check_shape
@@ -21,45 +21,44 @@ from skcal.cli._wording import describe
 from skcal.io._numbering import shot_numbers
 
 
-def run(options: Options) -> None:
+def run(options: Options, journal: Journal) -> None:
     """Write a row for each shot of a run."""
     settle(options, {"watch": ["report", "exclude"]}, {"stop_after": ["watch"]})
     output, report = options["output"], options["report"]
     outputs = Outputs(options, table=output, report=report)
-    with open_journal() as journal:
-        predictor = Predictor(options)
-        if options["watch"]:
-            return watch(predictor, options, journal)
-        shots, model = open_source(options), predictor.model
-        outputs.spare(shots)
-        check_shape(model, shots.shape[1:])
-        with journal.explaining(shots):
-            times = [os.stat(str(shot.path)).st_mtime for shot in shots_of(shots)]
-            measured, columns = predictor.columns(
-                shots, shots.names, shot_numbers(shots), times
-            )
-            comparison = compare_measured(measured, predictor.contrast)
-            announce(comparison.findings)
-        print_table(str(comparison))
-        tell_left_out(shots.skipped)
-
-        with outputs.drafts() as drafts, journal.listen(names=shots.names):
-            write_table(drafts["table"], columns)
-            if report:
-                from skcal.report import write_run_report  # It is slow to import.
-
-                write_run_report(
-                    drafts["report"],
-                    model,
-                    shots,
-                    contrast=predictor.contrast,
-                    numbers=columns["shot"],
-                    title=f"Run {output.stem}",
-                    settings={"Command": command_line(options)},
-                    warnings=journal.warnings,
-                    word=describe,
-                )
-        flagged, page = sum(columns["out_of_range"]), f"\nWrote {report}" * bool(report)
-        click.echo(
-            f"Wrote {len(shots)} shots to {output}; {flagged} out of range.{page}"
+    predictor = Predictor(options)
+    if options["watch"]:
+        return watch(predictor, options, journal)
+    shots, model = open_source(options), predictor.model
+    outputs.spare(shots)
+    check_shape(model, shots.shape[1:])
+    with journal.explaining(shots):
+        times = [os.stat(str(shot.path)).st_mtime for shot in shots_of(shots)]
+        measured, columns = predictor.columns(
+            shots, shots.names, shot_numbers(shots), times
         )
+        comparison = compare_measured(measured, predictor.contrast)
+        announce(comparison.findings)
+    print_table(str(comparison))
+    tell_left_out(shots.skipped)
+
+    with outputs.drafts() as drafts, journal.listen(names=shots.names):
+        write_table(drafts["table"], columns)
+        if report:
+            from skcal.report import write_run_report  # It is slow to import.
+
+            write_run_report(
+                drafts["report"],
+                model,
+                shots,
+                contrast=predictor.contrast,
+                numbers=columns["shot"],
+                title=f"Run {output.stem}",
+                settings={"Command": command_line(options)},
+                warnings=journal.warnings,
+                word=describe,
+            )
+    flagged, page = sum(columns["out_of_range"]), f"\nWrote {report}" * bool(report)
+    click.echo(
+        f"Wrote {len(shots)} shots to {output}; {flagged} out of range.{page}"
+    )

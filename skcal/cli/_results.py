@@ -8,13 +8,7 @@ import click
 import numpy as np
 
 from skcal._calibration.inference import measure_and_flag, predict_angle
-from skcal._calibration.interface import (
-    Measurement,
-    fringe_figures,
-    in_atoms,
-    predicts_shares,
-    unwrap,
-)
+from skcal._calibration.interface import Measurement, calibration_of
 from skcal.cli._flags import Options
 from skcal.cli._saved import open_model
 
@@ -28,17 +22,13 @@ class Predictor:
         self.model, remembered = open_model(options["model"], options)
         # As the user gave it. A fringe model has its own.
         self.contrast = options["contrast"] or remembered.get("contrast")
-        self._contrasts, self._arcsine = (
-            remembered.get("contrasts", {}),
-            options["arcsine"],
-        )
-        regressor = unwrap(self.model)[1]
-        count = int(regressor.labels_.max()) + 1
-        measured = fringe_figures(regressor)[0]
-        known = bool(self.contrast or (measured and measured.value > 0))
+        self._contrasts = remembered.get("contrasts", {})
+        self._arcsine, learned = options["arcsine"], calibration_of(self.model)
+        count = learned.clouds.count
+        known = bool(self.contrast or (learned.contrast or 0) > 0)
         if self._arcsine and count != 2:
             raise click.UsageError("--arcsine needs a model of two clouds.")
-        if not known and (self._arcsine or not predicts_shares(regressor)):
+        if not known and (self._arcsine or (count == 2 and learned.takes != "shares")):
             raise click.UsageError(
                 f"{options['model']} records no contrast: give --contrast."
             )
@@ -62,7 +52,7 @@ class Predictor:
                 "--arcsine applies to each shot's angle in the table. The mean angle "
                 "below, and any report, use Jz / (C N / 2)."
             )
-        if not in_atoms(regressor):
+        if not learned.in_atoms:
             click.echo(
                 "The populations, N and Jz are in camera counts, because the model was "
                 "fitted without --atom-number."
@@ -90,6 +80,15 @@ class Predictor:
         columns = {name: column.tolist() for name, column in values.items()}
         columns |= {"file": names, "shot": numbers, "file_time": [*map(_local, times)]}
         return measured, {name: columns[name] for name in self.header}
+
+    @staticmethod
+    def describe(columns: Columns, shot: int) -> str:
+        """Return a shot's main figures, for the line that a watch prints."""
+        figures = {name: column[shot] for name, column in columns.items()}
+        line = f"N = {figures['N']:,.0f}"
+        if "angle_rad" in figures:
+            line += f", θ = {1e3 * figures['angle_rad']:z.2f} mrad"
+        return line
 
 
 def _local(time: float) -> str:

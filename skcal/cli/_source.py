@@ -1,5 +1,6 @@
 """From the options to the shots of a run, and to their reference."""
 
+import math
 import re
 from contextlib import suppress
 from itertools import compress
@@ -7,11 +8,15 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 from joblib import cpu_count
 
 from skcal import io
+from skcal._calibration.columns import as_jz, as_phase, as_shares
 from skcal._findings import list_shots
+from skcal._frames.panels import with_panels
 from skcal._frames.stack import ShotStack, join_stacks
+from skcal._frames.superpixels import SuperpixelBinner
 from skcal._validation import wrong_shares
 from skcal.cli._flags import MOST_JOBS, Options
 from skcal.cli._wording import one_line
@@ -24,6 +29,7 @@ _OF_ONE_STATE = (*EXPOSURES, "shot_axis", "split")
 SELECTORS = (*_OF_ONE_STATE, *(f"next_{name}" for name in EXPOSURES))
 
 _PAGES = r"-?\d+|\d*(?::\d*){1,2}"
+_BLOCKS_ALONG = 16  # As in the paper.
 
 
 def open_source(options: Options) -> ShotStack:
@@ -139,11 +145,24 @@ def with_reference(shots: ShotStack, options: Options) -> tuple[ShotStack, Any]:
             f"{list_shots(bad)}. Give --shares a column for each cloud, with (%) in "
             "the header of percentages; or name those shots in --exclude."
         )
-    return shots, y
+    if "shares" in columns:
+        return shots, as_shares(y)
+    return shots, as_jz(y) if columns["phase"] is None else as_phase(y)
 
 
 def _column(text: str | None) -> str | int | None:
     return number if isinstance(number := parse_selector(text), int) else text
+
+
+def grid_for(frames: Any, options: Options) -> SuperpixelBinner:
+    """Return a binner with the block and roi of the options, for frames like these."""
+    (*_, height, width), panels = frames.shape, getattr(frames, "panels", 1)
+    top, bottom, left, right = options["roi"] or (0, height, 0, width // panels)
+    longer = max(bottom - top, right - left, 1)
+    block = options["block_size"] or math.ceil(longer / _BLOCKS_ALONG)
+    binner = SuperpixelBinner(block, roi=options["roi"], check_frames=False)
+    blank = np.broadcast_to(np.uint8(0), (1, height, width))
+    return binner.fit(with_panels(blank, panels))
 
 
 def jobs_of(options: Options) -> int:

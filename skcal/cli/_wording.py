@@ -6,6 +6,7 @@ from skcal._findings import Message, Option, finding_in, message_of, word
 from skcal.cli._console import quote
 
 _FLAGS = {
+    "y": "--reference",
     "cv": "--folds",
     "n_jobs": "--jobs",
     "contrasts": "--named-contrast",

@@ -119,3 +119,10 @@ def test_the_json_of_a_fit_has_shares_findings_and_no_nan(skcal):
 def test_a_mistake_is_one_line(skcal, run, model, options, text):
     line = f"evaluate m.joblib run --frame 0 --background 1 {options}"
     assert_one_line_error(skcal(line), text)
+
+
+def test_the_training_shots_are_named_as_the_reason_for_a_reference(skcal, run):
+    skcal(CAVITY)
+    result = skcal("evaluate m.joblib run")
+    assert_one_line_error(result, "--reference")
+    assert "fitted" in result.err or "train" in result.err

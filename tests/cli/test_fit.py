@@ -270,3 +270,22 @@ def test_predict_points_to_a_recalibration_that_mends_the_map(skcal, run):
     again = "fit few --from m.joblib -o"
     assert_one_line_error(skcal(f"{again} m.joblib"), "also an input")
     assert_one_line_error(skcal(f"{again} x --roi 0 9 0 9"), "not work with --from")
+
+
+@pytest.mark.parametrize("n_clouds", [5, 11])
+def test_a_cloud_whose_region_sums_below_zero_does_not_cost_the_run(skcal, n_clouds):
+    rng, (y, x) = np.random.default_rng(0), np.mgrid[:40, : 24 * n_clouds]
+    peaks = np.geomspace(1, 0.06, n_clouds)
+    scene = sum(
+        peak * np.exp(-((y - 20) ** 2 + (x - 12 - 24 * k) ** 2) / 12)
+        for k, peak in enumerate(peaks)
+    )
+    X = scene * rng.normal(1, 0.05, (30, 1, 1)) + rng.normal(0, 0.01, (30, *x.shape))
+    np.save("run.npy", X - 0.01 * x / x.max())
+    line = skcal("inspect run.npy").out.splitlines()[-1].removeprefix("skcal ")
+    assert f"--clouds {n_clouds} " in line
+    result = skcal(re.sub(r"--background-level \S+", "", line))
+    assert result.status == 0, result.err
+    assert "ackground" in result.err
+    assert skcal("predict model.joblib run.npy -o out.csv").status == 0
+    assert f"N_{n_clouds - 1}" in read_results("out.csv")

@@ -185,3 +185,71 @@ def test_labscripts_repeats_belong_to_the_run(skcal, pairs):
 def test_clouds_that_fill_the_beam_leave_no_ghost_beside_it(skcal):
     np.save("run.npy", np.concatenate(make_absorption_shots(40, random_state=0).X))
     assert re.search("--dark 2::3 --clouds 2 ", suggested(skcal("inspect run.npy")))
+
+
+def one_cloud(peak, seed, n_shots=30):
+    profile = np.exp(-0.5 * ((np.arange(32) - 15.5) / 3.5) ** 2)
+    mean = 200 + peak * np.outer(profile, profile)
+    return np.random.default_rng(seed).poisson(mean, (n_shots, 32, 32))
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_a_clocks_states_are_both_taken_each_with_its_background(skcal):
+    peaks = {"excited": 3000, "excited_bg": 0, "ground": 1000, "ground_bg": 0}
+    np.savez("run.npz", **{n: one_cloud(peaks[n], k) for k, n in enumerate(peaks)})
+    line = suggested(skcal("inspect run.npz"))
+    assert "--frame ground --background ground_bg --next-frame excited " in line
+    assert "--next-background excited_bg" in line
+    assert skcal(line).status == 0
+    assert load_model("model.joblib")[-1].n_clouds_ == 2
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_states_in_files_of_their_own_are_both_taken(skcal):
+    for seed, (name, peak) in enumerate({"up": 900, "down": 3000, "bg": 0}.items()):
+        for shot, frame in enumerate(one_cloud(peak, seed, 12)):
+            np.save(f"{name}_{shot}.npy", frame)
+    line = suggested(skcal("inspect ."))
+    assert '"down_*.npy" --background "bg_*.npy" --next-frame "up_*.npy" --c' in line
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_a_picture_that_the_line_leaves_out_is_named(skcal):
+    np.savez("run.npz", a=one_cloud(900, 0), b=one_cloud(900, 1), bg=one_cloud(0, 2))
+    out = skcal("inspect run.npz").out
+    assert re.search("not used: b. .*--next-frame", out)
+    assert "will not work yet" in out
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_pages_that_hold_two_states_are_no_shadow(skcal):
+    pages = [one_cloud(peak, k) for k, peak in enumerate([1000, 3000, 0])]
+    save_run("run", np.stack(pages, axis=1).astype(np.uint16))
+    out = skcal("inspect run").out
+    assert "--next-frame" in out
+    assert "--absorption" not in out
+
+
+@pytest.mark.parametrize("shape", [(1, 2), (2, 1), (1, 3), (1, 4)])
+def test_detectors_are_taken_as_fit_takes_them(skcal, shape):
+    rng = np.random.default_rng(0)
+    np.save("ports.npy", rng.poisson(5000, (40, *shape)))
+    line = suggested(skcal("inspect ports.npy"))
+    assert f"--clouds {max(shape)} " in line
+    assert skcal(line).status == 0
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_two_detectors_find_their_log(skcal):
+    phase = np.linspace(0, 6, 40)
+    np.save("ports.npy", np.c_[1 - np.cos(phase), 1 + np.cos(phase)][:, None])
+    np.savetxt("log.csv", phase, header="phase", comments="")
+    line = suggested(skcal("inspect ports.npy"))
+    assert "--reference log.csv --phase phase --regions right" in line
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_lost_files_of_several_shots_each_are_gaps(skcal, pairs):
+    for number in 10, 11, 14, 15, 17:
+        np.save(f"camera_{number}.npy", pairs.X[:5, 0])
+    assert "Gaps in the numbers of the files: 12-13, 16\n" in skcal("inspect .").out

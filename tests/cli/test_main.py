@@ -1,12 +1,14 @@
 import os
+import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from skcal import load_model
-from tests.cli.helpers import assert_one_line_error, printed_row, read_page
+from tests.cli.helpers import PAIRS, assert_one_line_error, printed_row, read_page
 
 
 def test_the_demo_beats_plain_counting_on_a_console_without_greek(tmp_path):
@@ -79,3 +81,26 @@ def test_work_past_a_limit_is_refused_under_a_cap_on_memory(tmp_path):
     for error, option in zip(errors, ["--roi", "--block-size", "--frame"], strict=True):
         assert "limit of" in error
         assert option in error
+
+
+STOPPED = """
+import os, signal, sys
+from skcal.cli import main
+
+number = getattr(signal, sys.argv.pop())
+signal.signal(number, signal.SIG_DFL)
+os.fsync = lambda _: os.kill(os.getpid(), number)
+main()
+"""
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows ends a process without a signal")
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP"])
+def test_a_signal_leaves_no_draft_and_the_old_table(skcal, model, pairs, name):
+    np.save("run.npy", pairs.X[:5])
+    Path("out.csv").write_text("yesterday")
+    line = f"predict m.joblib run.npy {PAIRS} --force {name}".split()
+    status = subprocess.call([sys.executable, "-c", STOPPED, *line])
+    assert status == 128 + getattr(signal, name)
+    assert Path("out.csv").read_text() == "yesterday"
+    assert not list(Path().glob(".*"))
