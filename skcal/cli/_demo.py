@@ -6,11 +6,11 @@ from sklearn.pipeline import Pipeline
 from skcal._calibration.angle import NeighborPenalizedAngleRegressor
 from skcal._frames.superpixels import SuperpixelBinner
 from skcal.cli._destinations import Outputs
+from skcal.cli._fit import paper_search
 from skcal.cli._flags import Options
 from skcal.cli._journal import Journal
 from skcal.cli._publish import publish
 from skcal.datasets import make_shots
-from skcal.cli._fit import paper_search
 
 
 def run(options: Options, journal: Journal) -> None:

@@ -79,7 +79,9 @@ def _guess_layout(holdings: list[Holding]) -> Options:
     # Repeats, and the shots that they repeat, get one pattern of files.
     repeats = {_REPEAT.sub("*", h.files) for h in holdings if _REPEAT.search(h.files)}
     holdings = [
-        one._replace(files=next(filter(partial(fnmatch, one.files), repeats), one.files))
+        one._replace(
+            files=next(filter(partial(fnmatch, one.files), repeats), one.files)
+        )
         for one in holdings
     ]
     arrays = [one for one in holdings if 2 <= len(one.shape) <= 4]

@@ -26,7 +26,9 @@ def settle(options: Options, clashes: Rules, needs: Rules) -> None:
     for name, other in ((a, b) for a, others in clashes.items() for b in others):
         if {name, other} <= given - dropped:
             if _from_config(name) == _from_config(other):
-                raise click.UsageError(f"{flag(other)} does not work with {flag(name)}.")
+                raise click.UsageError(
+                    f"{flag(other)} does not work with {flag(name)}."
+                )
             dropped.add(name if _from_config(name) else other)
     for name, others in needs.items():
         if name in given - dropped and not (given - dropped).intersection(others):

@@ -59,6 +59,4 @@ def run(options: Options, journal: Journal) -> None:
                 word=describe,
             )
     flagged, page = sum(columns["out_of_range"]), f"\nWrote {report}" * bool(report)
-    click.echo(
-        f"Wrote {len(shots)} shots to {output}; {flagged} out of range.{page}"
-    )
+    click.echo(f"Wrote {len(shots)} shots to {output}; {flagged} out of range.{page}")
