@@ -77,7 +77,7 @@ def _open_other(
             other[key] = options.get(f"{name}_{key}") or _moved(
                 options[key], options["source"][0], options[name]
             )
-        shots, y = with_reference(open_source(other), other)
+        shots, y = with_reference(open_source(other), other, angle=True)
         check_shape(model, shots.shape[1:])
         measure(model, shots)  # A bad frame is this run's. The stack keeps the sums.
     except (ValueError, OSError) as error:

@@ -81,7 +81,11 @@ def run(options: Options, journal: Journal) -> None:
     if options["from"]:
         old, remembered = open_model(options["from"], options)
         recall(options, remembered)
-    shots, y = with_reference(open_source(options), options)
+    shots, y = with_reference(
+        open_source(options),
+        options,
+        angle=not (options["frequency"] or options["from"]),
+    )
     outputs.spare(shots)
     if len(shots) < 2 * options["folds"]:
         raise ValueError(

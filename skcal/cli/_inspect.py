@@ -15,7 +15,7 @@ from skcal._frames.find_clouds import label_clouds
 from skcal._frames.panels import with_panels
 from skcal._frames.reading import evenly_spaced
 from skcal._frames.stack import ShotStack, run_of
-from skcal._frames.steps import raw_faults
+from skcal._frames.steps import frame_findings, raw_faults
 from skcal._frames.superpixels import SuperpixelBinner
 from skcal._frames.sweep import with_progress
 from skcal._statistics import Floats
@@ -96,7 +96,8 @@ def run(options: Options, journal: Journal) -> None:
         click.echo(
             "The atoms cast a shadow, so these look like absorption frames. Add "
             "--atom-mask if you can. If they are fluorescence frames, swap the signal "
-            "and --background instead."
+            "and --background instead. If the second frame shows another state, as in "
+            "a clock, give it as --next-frame."
         )
     else:  # The background frame holds the dark counts too.
         line |= {"dark": None, "next_dark": None}
@@ -148,7 +149,7 @@ def _describe_run(shots: ShotStack, options: Options) -> None:
         f"Clipped pixels: {faults.clipped.sum()}, in "
         + count(int(np.count_nonzero(faults.clipped)), "shot")
     )
-    announce(faults.findings(shots))
+    announce(frame_findings(faults, shots))
 
 
 def _find_clouds(

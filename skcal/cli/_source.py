@@ -12,7 +12,6 @@ import numpy as np
 from joblib import cpu_count
 
 from skcal import io
-from skcal._calibration.columns import as_jz, as_phase, as_shares
 from skcal._findings import list_shots
 from skcal._frames.panels import with_panels
 from skcal._frames.stack import ShotStack, join_stacks
@@ -23,6 +22,8 @@ from skcal.cli._wording import one_line
 from skcal.io._numbering import shot_numbers
 from skcal.io._paths import find_files
 from skcal.io._runs.formats import READERS, suffix
+from skcal.io._tables.reference import join_columns
+from skcal.io._tables.request import Request
 
 EXPOSURES = ("frame", "background", "dark")
 _OF_ONE_STATE = (*EXPOSURES, "shot_axis", "split")
@@ -121,8 +122,13 @@ def parse_selector(text: Any) -> Any:
     return slice(*(int(part) if part else None for part in text.split(":")))
 
 
-def with_reference(shots: ShotStack, options: Options) -> tuple[ShotStack, Any]:
-    """Return the shots that have a row in --reference, and ``y``."""
+def with_reference(
+    shots: ShotStack, options: Options, *, angle: bool = False
+) -> tuple[ShotStack, Any]:
+    """Return the shots that have a row in --reference, and ``y`` marked as what it is.
+
+    With ``angle``, a phase is read as radians, so a time or a voltage is refused.
+    """
     if (table := options["reference"]) is None:
         return shots, None
     columns: Options = {
@@ -131,12 +137,11 @@ def with_reference(shots: ShotStack, options: Options) -> tuple[ShotStack, Any]:
     }
     if options.get("shares"):
         columns["shares"] = [_column(n.strip()) for n in options["shares"].split(",")]
-    shots, y = io.join_reference(
+    shots, y = join_columns(
         shots,
         shots if table == "shots" and not Path(table).is_file() else table,
-        detuning=options.get("detuning"),
-        skip_bad=options["skip_bad"],
-        **columns,
+        Request(detuning=options.get("detuning"), angle=angle, **columns),
+        options["skip_bad"],
     )
     # An index would mean nothing once some shots are left out.
     if "shares" in columns and (bad := list(compress(shots.names, wrong_shares(y)))):
@@ -145,9 +150,7 @@ def with_reference(shots: ShotStack, options: Options) -> tuple[ShotStack, Any]:
             f"{list_shots(bad)}. Give --shares a column for each cloud, with (%) in "
             "the header of percentages; or name those shots in --exclude."
         )
-    if "shares" in columns:
-        return shots, as_shares(y)
-    return shots, as_jz(y) if columns["phase"] is None else as_phase(y)
+    return shots, y
 
 
 def _column(text: str | None) -> str | int | None:

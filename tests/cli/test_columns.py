@@ -52,3 +52,18 @@ def test_a_column_of_another_kind_is_refused(
     assert_one_line_error(result, "The reference holds")
     assert result.err.index(given) < result.err.index(taken)
     assert not list(Path().glob("*.html"))
+
+
+def test_a_voltage_is_a_phase_only_with_a_frequency(skcal, models):
+    volts = np.linspace(0, 6, 60)
+    np.save(
+        "run.npy", make_shots(60, frame_shape=(48, 64), phase=volts, random_state=0).X
+    )
+    np.savetxt("log.csv", volts, header="piezo (V)", comments="")
+    save_model(models["Jz"], "m.joblib")
+    frames = "run.npy --frame 0 --background 1"
+    fit = f"fit {frames} --reference log.csv --phase piezo -o new.joblib --folds 2"
+    scan = "--scan run.npy --scan-reference log.csv --scan-phase piezo"
+    assert_one_line_error(skcal(f"evaluate m.joblib {frames} {scan}"), "(V)")
+    assert_one_line_error(skcal(fit), "--frequency")
+    assert skcal(f"{fit} --frequency 1").status == 0

@@ -222,12 +222,10 @@ def test_a_picture_that_the_line_leaves_out_is_named(skcal):
 
 
 @pytest.mark.usefixtures("undrawn")
-def test_pages_that_hold_two_states_are_no_shadow(skcal):
+def test_pages_that_hold_two_states_point_to_next_frame(skcal):
     pages = [one_cloud(peak, k) for k, peak in enumerate([1000, 3000, 0])]
     save_run("run", np.stack(pages, axis=1).astype(np.uint16))
-    out = skcal("inspect run").out
-    assert "--next-frame" in out
-    assert "--absorption" not in out
+    assert "--next-frame" in skcal("inspect run").out
 
 
 @pytest.mark.parametrize("shape", [(1, 2), (2, 1), (1, 3), (1, 4)])
