@@ -172,9 +172,10 @@ class ScannedShots(NamedTuple):
 def frequency_error(curve: Curve) -> float:
     """Return the standard error of a fitted frequency, with the choice of decay in it.
 
-    To the noise come two doubts. Another shape of decay gives another frequency. And a
-    flop that dies because its atoms turn at different rates does not keep one
-    frequency: it starts at their mean rate, and ends at their commonest.
+    To the noise comes the doubt that the curve is the right one, which is the larger of
+    two shifts. Another shape of decay gives another frequency. And a flop that dies
+    because its atoms turn at different rates does not keep one frequency: it starts at
+    their mean rate, and ends at their commonest.
     """
     fringe, x, root = curve.fringe, curve.x, np.sqrt(curve.weights)
     noise = curve.error(np.eye(fringe.n_free)[FREE - 1])
@@ -189,7 +190,7 @@ def frequency_error(curve: Curve) -> float:
     step = np.linalg.lstsq(columns / norms, curve.misses() * root, ROUNDING)[0] / norms
     # Noise can make that absurd, but the atoms' rates are only about 2Γ apart.
     chirp = min(abs(step[FREE - 1] - step[-1] * fringe.rate), 2 * fringe.rate)
-    return hypot(noise, choice, chirp)
+    return hypot(noise, max(choice, chirp))
 
 
 def error_of_sum(pulls: Floats) -> float:
