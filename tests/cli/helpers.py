@@ -59,10 +59,10 @@ def printed_delta_theta(out, method="learned map"):
 
 
 def assert_one_line_error(result, text):
-    assert result.status not in (0, None)
+    assert result.status not in (0, None), result.out
     [line] = result.err.splitlines()
     assert line.startswith("Error: ")
-    assert text in line
+    assert text in line, line
 
 
 def suits_every_shell(line):
