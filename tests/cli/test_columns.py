@@ -1,5 +1,6 @@
 """What the options call a phase, a Jz or shares is read as that, or refused."""
 
+from itertools import permutations
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,8 @@ from skcal import (
     NeighborPenalizedFringeRegressor,
     NeighborPenalizedPopulationRegressor,
     SuperpixelBinner,
+    load_model,
+    predict_angle,
     save_model,
 )
 from skcal.datasets import make_shots
@@ -36,7 +39,7 @@ def models(pairs):
 
 @pytest.mark.parametrize("command", ["evaluate", "fit -o new.joblib --from"])
 @pytest.mark.parametrize(
-    ("taken", "given"), [(a, b) for a in COLUMNS for b in COLUMNS if a != b]
+    ("taken", "given"), sorted(set(permutations(COLUMNS, 2)) - {("phases", "Jz")})
 )
 def test_a_column_of_another_kind_is_refused(
     skcal, models, pairs, command, taken, given
@@ -52,6 +55,17 @@ def test_a_column_of_another_kind_is_refused(
     assert_one_line_error(result, "The reference holds")
     assert result.err.index(given) < result.err.index(taken)
     assert not list(Path().glob("*.html"))
+
+
+def test_a_fringe_model_reads_a_jz_as_that(skcal, models, pairs):
+    save_model(models["phases"], "m.joblib")
+    np.save("run.npy", pairs.X[100:140])
+    np.savetxt("log.csv", pairs.y[100:140, 0], header="Jz", comments="")
+    frames = "run.npy --frame 0 --background 1"
+    fitted = skcal(f"fit {frames} --reference log.csv --from m.joblib -o new.joblib")
+    assert fitted.status == 0, fitted.err
+    angles = predict_angle(load_model("new.joblib"), pairs.X[140:])
+    assert abs(angles.mean()) < 1e-3
 
 
 def test_a_voltage_is_a_phase_only_with_a_frequency(skcal, models):

@@ -81,9 +81,9 @@ def test_a_warning_is_worded_once_in_each_place(skcal, run):
 
 
 def test_strict_hears_the_evaluation_too(skcal, run):
-    result = skcal(f"{CAVITY} --atom-number 780000 --strict --export m.npz")
+    result = skcal(f"{CAVITY} --atom-number 200000 --strict --export m.npz")
     assert result.status == 1
-    assert re.search("--strict.*responds.*--atom-number", result.err.splitlines()[-1])
+    assert re.search("--strict.*reference.*--atom-number", result.err.splitlines()[-1])
     assert not list(Path().glob("*m.*"))
 
 
