@@ -12,6 +12,9 @@ from skcal._calibration.columns import as_jz as as_jz
 from skcal._calibration.columns import as_phase as as_phase
 from skcal._calibration.columns import as_shares as as_shares
 from skcal._calibration.compare_run import compare_run as compare_run
+from skcal._calibration.ellipse import (
+    NeighborPenalizedEllipseRegressor as NeighborPenalizedEllipseRegressor,
+)
 from skcal._calibration.exported import (
     ExportedFringeMap,  # noqa: F401
     ExportedMap,  # noqa: F401

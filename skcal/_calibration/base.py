@@ -17,6 +17,7 @@ from skcal._calibration.calibration import Calibration
 from skcal._calibration.columns import IN_WORDS
 from skcal._calibration.cost import Problem
 from skcal._calibration.counts import Superpixels, read_counts, read_training_counts
+from skcal._calibration.ellipse_fit import resolution_of
 from skcal._calibration.old_formats import GONE, from_attributes
 from skcal._calibration.reference import KINDS, Reference, later_reference
 from skcal._checks.scene import check_readout, check_repeats, check_scene
@@ -59,6 +60,7 @@ ATTRIBUTES = {
     "frequency_": "frequency",
     "frequency_error_": "frequency_error",
     "decay_time_": "decay_time",
+    "ellipse_": "ellipse",
 }
 
 
@@ -123,11 +125,11 @@ class CountRegressor(RegressorMixin, VersionedEstimator):
             learned,
             takes=self._takes,
             takes_flat=frames.flat,
-            atom_number_given=self.atom_number,
+            atom_number_given=self._total_atoms(),
             had_reference=bool(reference.jz[frames.weights > 0].any()),
             fingerprints=np.where(frames.weights, fingerprints(frames.counts), np.nan),
         )
-        if self.atom_number or not learned.in_atoms:
+        if learned.atom_number_given or not learned.in_atoms:
             learned = replace(learned, response=1.0, response_error=0.0)
 
         faults.append(check_readout(given, learned.weights, learned.atom_number))
@@ -147,7 +149,7 @@ class CountRegressor(RegressorMixin, VersionedEstimator):
         """Return Jz, half the population difference, in atoms.
 
         A population regressor gives each cloud's share of the atoms instead, and NaN
-        for a shot with N ≤ 0.
+        for a shot with N ≤ 0. An ellipse regressor gives each ensemble's share of ↑.
 
         Parameters
         ----------
@@ -155,7 +157,7 @@ class CountRegressor(RegressorMixin, VersionedEstimator):
 
         Returns
         -------
-        ndarray of shape (shots,) or (shots, clouds)
+        ndarray of shape (shots,), (shots, clouds) or (shots, 2)
         """
         populations = self._populations(X)
         return KINDS[self._calibration_.takes].predict(populations, self._calibration_)
@@ -185,12 +187,15 @@ class CountRegressor(RegressorMixin, VersionedEstimator):
         R² rewards a map that shrinks, so tune with the Δθ scorer instead. A population
         regressor gives that scorer's figure itself: minus the noise of the shares, as
         an angle in radians at contrast 1. It is −1/√N for unsqueezed atoms under a
-        perfect camera, and −inf if a shot has N ≤ 0.
+        perfect camera, and −inf if a shot has N ≤ 0. An ellipse regressor gives minus
+        the error of the differential phase from one shot.
         """
         populations, learned = self._populations(X), self._calibration_
         if learned.takes == "phase" and not learned.has_fringe:
             return -np.inf
         weights = check_weights(sample_weight, len(populations))
+        if learned.ellipse:
+            return -resolution_of(learned.clouds.up_shares(populations), weights)
         shots = residuals_of(learned, populations, y)
         shots, weights = shots[weights > 0], weights[weights > 0]
         if learned.takes != "shares":
@@ -225,6 +230,12 @@ class CountRegressor(RegressorMixin, VersionedEstimator):
 
     # What a subclass may change.
 
+    def _total_atoms(self) -> float | None:
+        """Check ``atom_number``, and return the mean N of all clouds together."""
+        if self.atom_number is None:
+            return None
+        return check_number(self.atom_number, "atom_number", above=0)
+
     def _find_clouds(self, frames: Superpixels, y: Any) -> Clouds:
         labels = Clouds.from_signs(region_signs(self.regions, frames.mean_map)).labels
         return Clouds(labels, self.readout, frames.panels)
@@ -247,8 +258,7 @@ class CountRegressor(RegressorMixin, VersionedEstimator):
     # What they share.
 
     def _check_parameters(self, y: Any) -> None:
-        if self.atom_number is not None:
-            check_number(self.atom_number, "atom_number", above=0)
+        self._total_atoms()
         if not isinstance(self.readout, str) or self.readout not in READOUTS:
             raise ValueError(f"readout must be in {READOUTS}; got {self.readout!r}.")
         if y is None and self.__sklearn_tags__().target_tags.required:

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skcal._calibration.cost import Problem, Solution
+from skcal._calibration.ellipse_fit import EllipseFit
 from skcal._frames.clouds import JZ, READOUTS, Clouds
 from skcal._frames.shapes import cloud_moments, shape_spread
 from skcal._statistics import Estimate, Floats, Mask
@@ -27,6 +28,7 @@ class Calibration:
     labels: NDArray[np.intp]  # (rows, cols): each superpixel's cloud
     up_total: bool = False  # The readout is ↑ and then all atoms, and not ↓ and ↑.
     panels: int = 1  # Images side by side.
+    ensembles: NDArray[np.intp] | None = None  # (2, 2): each one's clouds as (↓, ↑)
     intercept: float = 0.0  # β0, in atoms
     mean_position: Floats | None = None  # (4,), of the mean-position correction
     position_coef: Floats | None = None  # (4,)
@@ -77,6 +79,9 @@ class Calibration:
     fringe_noise: Floats | None = None  # (3,): camera, projection and phase noise
     gain_ratio: float | None = None  # If the user gave it.
 
+    # The ellipse of two ensembles, as the fields of an `EllipseFit`.
+    ellipse_fields: dict[str, Any] | None = None
+
     @classmethod
     def of_fit(cls, shots: Problem, solution: Solution, **fields: Any) -> Self:
         """Return the map β = γ/u, with the range of the shots that gave it."""
@@ -87,6 +92,7 @@ class Calibration:
             "labels": clouds.labels,
             "up_total": clouds.readout == "up_total",
             "panels": clouds.panels,
+            "ensembles": clouds.ensembles,
             "mean_counts": mean,
             "count_spread": shape_spread(shots.counts, clouds, mean),
             "n_shots": len(shots),
@@ -107,7 +113,12 @@ class Calibration:
     @cached_property
     def clouds(self) -> Clouds:
         """Which superpixels count toward which population."""
-        return Clouds(self.labels, READOUTS[self.up_total], self.panels)
+        return Clouds(self.labels, READOUTS[self.up_total], self.panels, self.ensembles)
+
+    @cached_property
+    def ellipse(self) -> EllipseFit | None:
+        """The ellipse of the training shots, if there are two ensembles."""
+        return EllipseFit(**self.ellipse_fields) if self.ellipse_fields else None
 
     @property
     def atom_number(self) -> float:

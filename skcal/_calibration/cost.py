@@ -116,6 +116,21 @@ class Problem:
         assert self.held_counts is not None
         return self.atom_number or float(self.held_counts.sum())
 
+    def held_sums(self) -> tuple[Floats, Floats]:
+        """Return the parts of the map whose sums are held, and their mean counts.
+
+        Both are ``(parts, cells)``. One ensemble is one part. Of two, each keeps its N,
+        or the map would dim the noisier one. If ↑ is read and then all atoms, ↑ keeps
+        its sum too, or the map would shrink the ellipse to a point.
+        """
+        assert self.held_counts is not None
+        parts, ensembles = self.clouds.members, self.clouds.ensembles
+        if ensembles is None:
+            return np.ones_like(parts[:1]), self.held_counts[None]
+        if self.clouds.readout != "up_total":
+            parts = parts[ensembles].sum(axis=1)
+        return parts, parts * self.mean_counts()
+
     def design(self, shots: slice = slice(None)) -> Floats:
         """Return ∂r_ir/∂γ_j as ``(shots · R, cells)``. It is too large to keep."""
         design = self.slopes(shots).reshape(-1, self.clouds.count) @ self.clouds.table

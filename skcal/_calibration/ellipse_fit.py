@@ -20,11 +20,11 @@ from skcal._calibration.ellipse_likelihood import (
     maximise,
     sensitivity,
 )
-from skcal._calibration.failed_shots import failed_finding
 from skcal._checks.rule import LEAST_SHOTS
-from skcal._findings import announce
+from skcal._findings import Finding, announce
 from skcal._statistics import Floats, Mask, student_factor
 from skcal._validation import as_real_array, check_number
+from skcal.exceptions import FailedShotWarning
 
 # Noise this large, over the fringe's amplitude, fills in the ellipse. Two ensembles
 # with unrelated phases are fitted with 0.36 or more.
@@ -129,10 +129,23 @@ def fit_ellipse(shares: ArrayLike, *, atom_number: Any = None) -> EllipseFit:
     atoms = read_atom_numbers(atom_number)
     shots = read_shots(shares, np.ones(len(shares)))
     result = describe(find_ellipse(shots), shots, atoms)
-    fate = "They are NaN or lie far off the ellipse, and were left out."
-    remedy = "If they come in a row, the phase may have jumped: fit them apart."
-    announce([failed_finding("failed_shots", result.failed, fate, remedy)])
+    left_out = Finding(
+        "failed_shots",
+        FailedShotWarning,
+        "{n_failed} of {n_shots} shots are NaN or lie far off the ellipse, and were "
+        "left out: {shots}.",
+        "If they come in a row, the phase may have jumped: fit them separately.",
+        tuple(np.flatnonzero(result.failed)),
+        {"n_failed": int(result.failed.sum()), "n_shots": len(shares)},
+    )
+    announce([left_out if left_out.shots else None])
     return result
+
+
+def resolution_of(shares: Floats, weights: Floats) -> float:
+    """Return the error of Δ from one of these shots."""
+    shots = read_shots(shares, weights)
+    return describe(find_ellipse(shots), shots, read_atom_numbers(None)).resolution
 
 
 def read_atom_numbers(atom_number: Any) -> Floats:
@@ -229,12 +242,14 @@ def _too_short(parameters: Floats, common_phase: Floats, noise: float) -> bool:
     return bool(gaps[gaps > _WIDE_GAP].sum() > np.pi - 2 * 4 * noise)
 
 
-def describe(fit: Likelihood, shots: Shots, atom_number: Floats) -> EllipseFit:
+def describe(
+    fit: Likelihood, shots: Shots, atom_number: Floats, widening: float = 1.0
+) -> EllipseFit:
     """Work out the errors of a fit, and what each shot says of the phase."""
     weights, parameters = shots.weights, fit.parameters
     # The sandwich form: the scatter of the shots' own influences gives the errors, so
     # they hold where the noise is not as the likelihood assumes.
-    influence = _influence(fit, shots)
+    influence = widening * _influence(fit, shots)
     errors = np.sqrt(weights @ influence**2)
     turn, error = np.exp(1j * parameters[PHASE[0]]), errors[PHASE[0]]
     pulls = influence[:, PHASE[0]] / error * np.copysign(weights > 0, turn.imag)
@@ -292,7 +307,7 @@ def _influence(fit: Likelihood, shots: Shots) -> Floats:
 
 def _qpn_limit(fit: Likelihood, shots: Shots, atom_number: Floats) -> float:
     """Return the Cramér–Rao bound on Δ for one shot, with binomial noise alone."""
-    shares, normal, slopes = sensitivity(fit.parameters, fit.common_phase)
+    shares, normal, slopes, _ = sensitivity(fit.parameters, fit.common_phase)
     binomial = (shares * (1 - shares)).clip(1 / atom_number) / atom_number
     good = shots.weights * fit.sound
     information = slopes.T * (good / np.sum(normal**2 * binomial, axis=1)) @ slopes

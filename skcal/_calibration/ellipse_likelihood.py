@@ -69,16 +69,20 @@ def first_guess(box: Floats, phase: float) -> Floats:
 
 
 def sensitivity(parameters: Floats, common_phase: Floats) -> tuple[Floats, ...]:
-    """Return the shares at each φ, the unit normal there, and how the ellipse moves.
+    """Return the shares at each φ, and the unit normal there, both as ``(shots, 2)``.
 
-    The last is ``(shots, 5)``: the shift along the normal for a change of m, C and Δ.
+    Then comes how far the ellipse moves along that normal with m, ln C and Δ, as
+    ``(shots, 5)``, and the variance of the noise along it.
     """
     size = np.exp(parameters[SIZE])
     angles = common_phase[:, None] + np.r_[0, parameters[PHASE]]
     swing, tangent = size * np.cos(angles), -size * np.sin(angles)
     normal = tangent[:, ::-1] * [1, -1] / np.hypot(*tangent.T)[:, None]
     slopes = np.c_[normal, normal * swing, normal[:, 1] * tangent[:, 1]]
-    return parameters[MIDPOINT] + swing, normal, slopes
+    along = normal * np.sqrt(variance(parameters, np.cos(angles)))
+    shared = 2 * np.tanh(parameters[CORRELATION]) * along.prod(axis=1)
+    noise = np.sum(along**2, axis=1) + shared
+    return parameters[MIDPOINT] + swing, normal, slopes, noise
 
 
 def likelihood(parameters: Floats, shots: Shots) -> Likelihood:

@@ -132,8 +132,8 @@ class RidgePath:
         moves[: int(form.problem.free_scale)] = -gamma / scale
         moves = np.vstack([moves, form.free_levels])  # u ∂β/∂f
         variance = (moves * (form.free_inverse @ form.free_inverse.T @ moves)).sum(0)
-        lefts = -np.vstack([form.pivot, moves])
-        rights = np.vstack([form.level_slope, form.free_slope])
+        lefts = -np.vstack([form.pivots, moves])
+        rights = np.vstack([form.level_slopes, form.free_slope])
         prior = (
             form.basis.row_norms_squared()
             + 2 * (lefts * form.basis.expand(rights)).sum(axis=0)

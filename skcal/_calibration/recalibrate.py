@@ -20,6 +20,7 @@ from sklearn.pipeline import Pipeline
 from skcal._calibration.base import refuse_jz_in_counts
 from skcal._calibration.calibration import Calibration
 from skcal._calibration.cost import Problem, merge_repeats, shares_of
+from skcal._calibration.ellipse_map import across_ellipse, with_ellipse
 from skcal._calibration.failed_shots import failed_in_recalibration, find_empty
 from skcal._calibration.interface import (
     Measurement,
@@ -85,7 +86,8 @@ def recalibrate(model: Any, X: Any, y: ArrayLike | None = None) -> Any:
     y : array-like, default=None
         What it was in ``fit``: each shot's Jz, phase or shares. Without it the shots
         must be balanced, or at mid-fringe, or have the shares of a population model's
-        training shots. **A real signal in them is absorbed into the map.**
+        training shots. **A real signal in them is absorbed into the map.** Two
+        ensembles need no ``y``, but at least 20 shots around an ellipse of any phase.
 
     Returns
     -------
@@ -165,6 +167,8 @@ def _corrected(measured: Measurement, y: Any) -> Calibration:
         previous=replace(before, previous=None),  # Or it would hold all earlier ones.
     )
 
+    if old.ellipse:
+        new = with_ellipse(new, counts, given.weights)
     mean_map = new.mean_counts.reshape(good.clouds.grid)
     announce(
         [
@@ -199,7 +203,7 @@ def _with_change(
     change = leftover(fit.mean_counts[None], shots.clouds, old.mean_counts)[0][0]
     chance = _CHANCE_CHANGE * np.sum(spread**2) / len(shots)
     kept = min(chance / (change @ change or np.inf), _MOST_OLD)
-    if shots.offsets.size:
+    if shots.offsets.size and old.has_fringe:
         old = _moved_fringe(
             old, choice.solution.offsets, choice.free_errors()[0, 0] ** 0.5
         )
@@ -228,7 +232,7 @@ def _unseen_gain(choice: Choice) -> float:
     kappa = np.sqrt(path.noise_variance(choice.penalty) / choice.penalty)
     mean_weight = shots.fixed_total / shots.mean_counts().sum()
     # Rounding leaves exactly 0 if no change was made.
-    return round(float(kappa * np.linalg.norm(path.form.level_slope) / mean_weight), 5)
+    return round(float(kappa * np.linalg.norm(path.form.level_slopes) / mean_weight), 5)
 
 
 def _on_todays_fringe(
@@ -277,6 +281,8 @@ def _problem(old: Calibration, measured: Measurement, reference: Reference) -> P
     clouds = old.clouds
     counts, weights = measured.counts * clouds.used, np.ones(len(measured.counts))
     given = reference.problem(counts, clouds, weights)
+    if old.ellipse:
+        return replace(across_ellipse(given, old.weights)[0], old_map=old.weights)
     # An intercept or a correction for the position stays as it is.
     kept = measured.populations - clouds.populations(counts * old.weights)
     expected = _answer(old, reference) - np.sum(given.slopes()[:, 0] * kept, axis=1)

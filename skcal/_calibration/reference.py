@@ -5,6 +5,7 @@
 `JzReference`       A cavity's reading of Jz, and maybe its frequency shift.
 `SharesReference`   The known share of each cloud.
 `PhaseReference`    The phase of a scan, which a fringe turns into shares.
+`EllipseReference`  Nothing: two ensembles are each other's reference.
 ==================  ===========================================================
 """
 
@@ -291,7 +292,24 @@ class PhaseReference(Reference):
         return check_later_scan(scanned, n_trained)
 
 
-KINDS = {kind.name: kind for kind in (JzReference, SharesReference, PhaseReference)}
+class EllipseReference(SharesReference):
+    """Two ensembles are each other's reference, so any ``y`` is ignored."""
+
+    name = "ellipse"
+
+    @staticmethod
+    def predict(populations: Floats, learned: Calibration) -> Floats:
+        return learned.clouds.up_shares(populations)
+
+    @classmethod
+    def read(cls, y: Any, n_shots: int, n_clouds: int | None = None) -> Reference:
+        return cls.steady(n_shots, np.ones(4))
+
+
+KINDS = {
+    kind.name: kind
+    for kind in (JzReference, SharesReference, PhaseReference, EllipseReference)
+}
 
 
 def later_reference(

@@ -6,7 +6,8 @@ Write A for the design, with one row for each of the shots' residuals, so that
 
 1. The map is γ = γ0 + level · pivot + P z, where P comes from `SmoothBasis` and the
    pivot is flat. The neighbour penalty is then λ|z|². γ0 is an old map, or else 0.
-2. If m·γ = N is held fixed, with m = mean(c), that sets the level for each z.
+2. If m·γ = N is held fixed, with m = mean(c), that sets the level for each z. Two
+   ensembles hold several such sums, each with a pivot that is flat over its own part.
 3. What remains unpenalised (u if it is free, b, and each panel's level unless step 2
    has fixed it) is the vector f, with columns F. For any z the best f is linear in z,
    so F is projected out:
@@ -40,8 +41,8 @@ class RidgeForm:
     design: Floats  # D, (rows, cells)
     target: Floats  # t, (rows,)
     root_weights: Floats  # (rows,)
-    pivot: Floats  # (cells,)
-    level_slope: Floats  # m·P / (m·pivot), (cells,); 0 if the level is free
+    pivots: Floats  # (held sums, cells)
+    level_slopes: Floats  # m·P / (m·pivot), (held sums, cells)
     start: Floats  # γ where z and f are 0, (cells,)
     free_levels: Floats  # ∂γ/∂f for the last entries of f, (levels, cells)
     free_basis: Floats  # Orthonormal columns that span F, (rows, rank of F)
@@ -55,26 +56,34 @@ class RidgeForm:
         grid, panels = problem.clouds.grid, problem.clouds.panels
         self.basis = SmoothBasis(grid, panels) if smooth else IdentityBasis()
         n_cells = problem.counts.shape[1]
-        self.pivot = np.ones(n_cells) if smooth or mean is None else mean
         self.start = np.zeros(n_cells) if problem.old_map is None else problem.old_map
-        self.level_slope = np.zeros(n_cells)
+        self.pivots = self.level_slopes = np.empty((0, n_cells))
         # Each panel's constant. Without a penalty, z holds those too.
         levels = problem.clouds.in_panels[: panels * smooth]
         if mean is not None:  # Step 2.
-            unit = self.pivot / (mean @ self.pivot)
-            self.start = self.start + (problem.fixed_total - mean @ self.start) * unit
-            self.level_slope = self.basis.project(mean) / (mean @ self.pivot)
-            levels = levels[1:] - np.outer(levels[1:] @ mean, unit)
+            parts, means = problem.held_sums()
+            self.pivots = parts if smooth else means
+            means = means / np.sum(means * self.pivots, axis=1, keepdims=True)
+            flat = self.pivots.sum(axis=0)
+            missing = problem.fixed_total - mean @ self.start
+            self.start = self.start + missing * flat / (mean @ flat)
+            self.level_slopes = self.basis.project(means)
+            levels = levels[1:] - levels[1:] @ means.T @ self.pivots
+            if len(levels):  # Drop those that the held sums have already settled.
+                levels = levels * problem.clouds.used
+                _, sizes, levels = np.linalg.svd(levels, full_matrices=False)
+                levels = levels[sizes > 1e-9]
         self.free_levels = levels
 
-        design, responses = self._design(np.vstack([self.pivot, self.start, levels]))
+        design, responses = self._design(np.vstack([self.start, levels, self.pivots]))
+        responses, of_pivots = np.hsplit(responses, [1 + len(levels)])
         if mean is not None:
-            _subtract_product(design, responses[:, :1], self.level_slope[None])
+            _subtract_product(design, of_pivots, self.level_slopes)
         y = problem.reference.repeat(problem.n_contrasts)
-        target = (0 if problem.free_scale else y) - responses[:, 1]
+        target = (0 if problem.free_scale else y) - responses[:, 0]
         offsets = problem.offsets.repeat(problem.n_contrasts, 0)
         columns = np.column_stack(
-            [*[-y] * problem.free_scale, offsets, responses[:, 2:]]
+            [*[-y] * problem.free_scale, offsets, responses[:, 1:]]
         )
         self.root_weights = root = np.sqrt(problem.weights).repeat(problem.n_contrasts)
         if (root != 1).any():
@@ -111,7 +120,7 @@ class RidgeForm:
         gamma = self.start + self.basis.expand(modes)
         gamma += free[self.n_terms :] @ self.free_levels
         return Solution(
-            gamma=gamma - (self.level_slope @ modes) * self.pivot,
+            gamma=gamma - self.level_slopes @ modes @ self.pivots,
             offsets=free[int(self.problem.free_scale) : self.n_terms],
             scale=float(free[0]) if self.problem.free_scale else 1.0,
         )

@@ -13,7 +13,6 @@ IGNORED = -1
 JZ = np.array([-0.5, 0.5])
 """The contrast whose product with the populations (↓, ↑) is Jz."""
 READOUTS = ("down_up", "up_total")
-_FROM_UP_TOTAL = np.array([[1.0, 0.0], [-1.0, 1.0]])  # (total, ↑) to (↓, ↑).
 # For each ↑ side: the axis that is divided, and the sign of its far end.
 SIDES = {"right": (1, 1), "left": (1, -1), "bottom": (0, 1), "top": (0, -1)}
 
@@ -33,6 +32,7 @@ class Clouds:
     labels: NDArray[np.intp]  # (rows, cols)
     readout: str = "down_up"
     panels: int = 1  # Images side by side, whose superpixels are no neighbours.
+    ensembles: Any = None  # (2, 2): each one's clouds as (↓, ↑), if there are two.
 
     @classmethod
     def from_signs(cls, signs: Floats) -> Self:
@@ -67,9 +67,11 @@ class Clouds:
     @cached_property
     def table(self) -> Floats:
         """``(K, cells)``: how much each superpixel counts toward each population."""
+        table = self.members.copy()
         if self.readout == "up_total":
-            return _FROM_UP_TOTAL.T @ self.members
-        return self.members
+            down, up = (0, 1) if self.ensembles is None else self.ensembles.T
+            table[down] -= table[up]
+        return table
 
     @cached_property
     def in_total(self) -> Floats:
@@ -85,6 +87,16 @@ class Clouds:
     def populations(self, counts: Floats) -> Floats:
         """Sum into each population: ``(..., cells)`` to ``(..., K)``."""
         return counts @ self.table.T
+
+    def in_each(self, populations: Floats) -> Floats:
+        """Return the atoms in each of two ensembles: ``(..., 4)`` to ``(..., 2)``."""
+        return populations[..., self.ensembles].sum(axis=-1)
+
+    def up_shares(self, populations: Floats) -> Floats:
+        """Return each of two ensembles' share of ↑, or NaN where its N ≤ 0."""
+        atoms = self.in_each(populations)
+        up = populations[..., self.ensembles[:, 1]]
+        return up / np.where(atoms > 0, atoms, np.nan)
 
     def paint(self, values: Floats) -> Floats:
         """Give each superpixel its cloud's value: ``(..., K)`` to ``(..., cells)``."""

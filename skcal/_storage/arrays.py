@@ -7,12 +7,14 @@ from typing import Any, get_args
 import numpy as np
 
 from skcal._calibration.calibration import Calibration
+from skcal._calibration.ellipse_fit import EllipseFit
 from skcal._calibration.old_formats import completed
 from skcal._frames.clouds import IGNORED, Clouds
 from skcal._statistics import Mask
 
 _ON_GRID = "weights", "mean_counts", "count_spread"
 _PREVIOUS = "previous_"  # Begins the keys of the calibration that was recalibrated.
+_ELLIPSE = "ellipse_"  # Begins those of the training shots' ellipse.
 
 
 def to_arrays(learned: Calibration) -> dict[str, Any]:
@@ -23,6 +25,8 @@ def to_arrays(learned: Calibration) -> dict[str, Any]:
     # With the signs of another readout, the usual sum would give a wrong Jz.
     if learned.clouds.count == 2 and not learned.up_total:
         data["signs"] = learned.clouds.signs
+    for key, value in (data.pop("ellipse_fields") or {}).items():
+        data[_ELLIPSE + key] = value
     if previous := data.pop("previous"):
         data |= {_PREVIOUS + key: value for key, value in to_arrays(previous).items()}
     return {key: value for key, value in data.items() if value is not None}
@@ -45,6 +49,12 @@ def from_arrays(data: Mapping[str, Any]) -> Calibration:
     present = set(np.unique(read["labels"])) - {IGNORED}
     if len(grid) != 2 or len(present) < 2 or present != set(range(len(present))):
         raise ValueError("labels must number at least two clouds from 0")
+    if "ensembles" in data:
+        read["ensembles"] = finite(data, "ensembles", (2, 2)).astype(np.intp)
+        read["ellipse_fields"] = {
+            field.name: _as_declared(data[_ELLIPSE + field.name], field.type)
+            for field in fields(EllipseFit)
+        }
     if before := {
         key.removeprefix(_PREVIOUS): data[key]
         for key in data

@@ -6,6 +6,7 @@ radians, and draw them in mrad.
 
 from skcal.plot._allan import AllanDeviationDisplay
 from skcal.plot._comparison import ComparisonDisplay, PopulationNoiseDisplay
+from skcal.plot._ellipse import EllipseDisplay
 from skcal.plot._fringe import FringeDisplay
 from skcal.plot._learning_curve import LearningCurveDisplay
 from skcal.plot._projection_noise import ProjectionNoiseDisplay
@@ -17,6 +18,7 @@ from skcal.plot._weight_map import WeightMapDisplay
 __all__ = [
     "AllanDeviationDisplay",
     "ComparisonDisplay",
+    "EllipseDisplay",
     "FringeDisplay",
     "LearningCurveDisplay",
     "PopulationNoiseDisplay",
