@@ -58,7 +58,9 @@ class EllipseDisplay(Display):
 
     def _draw(self, ax: Any) -> None:
         fit, common_phase = self.ellipse, np.linspace(0, 2 * np.pi, 1000)[:, None]
-        curve = fit.midpoint + fit.contrast / 2 * np.cos(common_phase + [0, fit.phase])
+        curve = fit.midpoint + fit.contrast / 2 * np.cos(
+            common_phase + np.r_[0, fit.phase]
+        )
         ax.plot(*self.shares[~fit.failed].T, ".", label="Shots", **DOTS)
         if fit.failed.any():  # One far outside 0 to 1 is drawn at the edge.
             failed = self.shares[fit.failed].clip(-1 / 10, 1 + 1 / 10)
