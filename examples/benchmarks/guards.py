@@ -21,12 +21,13 @@ from skcal import (
     NeighborPenalizedAngleRegressor,
     NeighborPenalizedDifferenceRegressor,
     NeighborPenalizedFringeRegressor,
+    NeighborPenalizedPopulationRegressor,
     SuperpixelBinner,
     compare_run,
 )
 from skcal.datasets import make_shots
 from skcal.io import side_by_side
-from skcal.metrics import evaluate
+from skcal.metrics import evaluate, population_noise
 
 CONTRAST, HELD_OUT = 0.92, 200
 TRACE = {"layout": "trace", "grid_shape": (1, 40)}
@@ -42,6 +43,7 @@ SCENES = {
     "traces of ↑, then all": (TRACE | {"readout": "up_total"}, (120,)),
     "two detectors": (TRACE | {"grid_shape": (1, 2)}, (120,)),
 }
+SECOND_DAY = {"atom_number": 240_000, "angle": 0.025, "cloud_shift": (0.008, -0.004)}
 ADVICE = {"phase_noise"}  # It says truly that a noisy scan gives a poor map.
 PHASE = np.linspace(0, 6 * np.pi, 120)
 SCANS = {
@@ -96,6 +98,17 @@ def calibrations(shoot):
         NeighborPenalizedAngleRegressor(atom_number=300),
     )
     yield "300 atoms", findings(model, X, np.zeros(320), 120)
+    model = NeighborPenalizedAngleRegressor(atom_number=390_000)
+    X = shoot(400, jz_spread=1).X
+    yield "no reference", findings(model, X, np.zeros(400), 200)
+    for scene, options in {
+        "three clouds": {},
+        "three clouds of 1000 atoms": {"atom_number": 1000},
+    }.items():
+        X = shoot(320, shares=[0.25, 0.5, 0.25], **options).X
+        model = NeighborPenalizedPopulationRegressor(clouds=3)
+        found = listen(model.fit, X[:120]) | listen(population_noise, model, X[120:])
+        yield scene, found | listen(compare_run, model, X[120:])
 
 
 def later_runs(shoot, rng):
@@ -107,6 +120,8 @@ def later_runs(shoot, rng):
         "displaced by 4 after a passive fit": {"displacement": 4},
         "displaced by 8 after a passive fit": {"displacement": 8},
         "noise that correlates by 0.7": {"angle": lasting},
+        "the second day": SECOND_DAY,
+        "a noisy reference": {"reference_noise": 100},
     }.items():
         run = shoot(HELD_OUT, **options)
         order = np.argsort(run.y[:, 0]) if "sorted" in scene else slice(None)
@@ -114,6 +129,14 @@ def later_runs(shoot, rng):
             scene,
             listen(evaluate, model, run.X[order], run.y[order], contrast=CONTRAST),
         )
+    run = shoot(HELD_OUT + 120, imbalance=0.004)
+    order = np.r_[np.argsort(run.y[:120, 0]), 120 + np.argsort(run.y[120:, 0])]
+    yield "sorted from the fit on", findings(model, run.X[order], run.y[order], 120)
+    model = NeighborPenalizedFringeRegressor(atom_number=390_000)
+    found = listen(model.fit, shoot(120, phase=PHASE).X, PHASE)
+    X = shoot(HELD_OUT, phase=np.full(HELD_OUT, np.pi / 2)).X
+    found |= listen(evaluate, model, X) | listen(compare_run, model, X)
+    yield "a sorted fringe, then mid-fringe", found
 
 
 def scans(shoot, seed):
@@ -165,6 +188,7 @@ def main(n_apparatus=60):
     for name, runs in heard.items():
         kinds = Counter(kind for run in runs for kind in run)
         print(f"{np.mean([bool(run) for run in runs]):7.1%}  {name}  {dict(kinds)}")
+    print(f"That is {sum(map(bool, heard['all']))} of {len(heard['all'])} runs.")
     print("Faults found:")
     for name, runs in found.items():
         print(f"{np.mean(runs):7.1%}  {name}")
