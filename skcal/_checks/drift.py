@@ -4,18 +4,23 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from skcal._checks.rule import LEAST_SHOTS, as_sigmas, cost_of_share, matters
+from skcal._checks.rule import (
+    LEAST_COST,
+    LEAST_SHOTS,
+    as_sigmas,
+    cost_of_share,
+    matters,
+)
 from skcal._findings import Finding
-from skcal._statistics import Floats
+from skcal._statistics import ROUNDING, Floats
 from skcal.exceptions import DriftWarning, ResponseWarning
 
 _SLOW_TERMS = 1, 4, 16  # A straight line, a slow wander and a quicker one.
 _SHOTS_FOR_A_TERM = 10
 # Sound runs drift a little too: by this share of their variance, times √terms.
 _ORDINARY_SHARE = 0.05
-# Noise that lasts a few shots is as strong in the next quicker terms. A drift is not,
-# but for this chance.
-_CHANCE_AMONG_QUICKER = 2e-3
+# Noise that lasts so many shots, or that share of the run, is no drift yet.
+_LONGEST_NOISE, _LONGEST_SHARE = 6, 0.02
 
 
 def slow_share(values: Floats, places: Floats, known: Floats | None = None) -> float:
@@ -28,23 +33,26 @@ def slow_share(values: Floats, places: Floats, known: Floats | None = None) -> f
     most = min(_SLOW_TERMS[-1], n_shots // _SHOTS_FOR_A_TERM)
     if not (most and values.any() and np.ptp(places)):
         return 0.0
-    x, n_quicker = (places - places.min()) / np.ptp(places), 2 * _SLOW_TERMS[-1]
+    x = (places - places.min()) / np.ptp(places)
     fixed = [x**0] if known is None or not np.ptp(known) else [x**0, known]
-    waves = np.cos(np.pi * np.outer(np.arange(2, most + n_quicker + 1), x))
+    waves = np.cos(np.pi * np.outer(np.arange(2, most + 1), x))
     basis = np.linalg.qr(np.vstack([*fixed, x, waves]).T)[0]
-    power = (values @ basis) ** 2 / (values @ values)
-    share, found = 0.0, False
+    amounts, share, found = values @ basis, 0.0, False
+    longest = max(_LONGEST_NOISE, _LONGEST_SHARE * n_shots)
     for n_terms in np.minimum(_SLOW_TERMS, most):
-        _, slow, quicker, _ = np.split(
-            power, np.cumsum([len(fixed), n_terms, n_quicker])
+        n_fitted, n_slowest = len(fixed) + n_terms, len(fixed) + max(n_terms // 4, 1)
+        slow, freedom = np.sum(amounts[len(fixed) : n_fitted] ** 2), n_shots - n_fitted
+        noise = (values @ values - np.sum(amounts[:n_fitted] ** 2)) / freedom
+        # Noise that each shot passes on to the next is so much stronger in slow terms.
+        left = values - basis[:, :n_slowest] @ amounts[:n_slowest]
+        memory = max(left[1:] @ left[:-1] / (left @ left or 1) + 2 / n_shots, 0)
+        lasts = min((1 + memory) / max(1 - memory, ROUNDING), longest)
+        expected = (
+            n_terms * lasts * max(noise, ROUNDING**2 * slow, np.finfo(float).tiny)
         )
-        freedom = n_shots - len(fixed) - n_terms
-        noise = (1 - power[: len(fixed) + n_terms].sum()) / freedom
-        ratios = slow.mean() / np.maximum([noise, quicker.mean()], np.finfo(float).eps)
-        chance, among_quicker = special.fdtrc(n_terms, [freedom, len(quicker)], ratios)
-        if matters(as_sigmas(chance), 1) and among_quicker < _CHANCE_AMONG_QUICKER:
-            share = max(share, own := slow.sum() - n_terms * noise)
-            found |= matters(1, 0, cost_of_share(own - _ORDINARY_SHARE * n_terms**0.5))
+        if matters(as_sigmas(special.fdtrc(n_terms, freedom, slow / expected)), 1):
+            share = max(share, own := (slow - n_terms * noise) / (values @ values))
+            found |= cost_of_share(own - _ORDINARY_SHARE * n_terms**0.5) > LEAST_COST
     return float(share * found)
 
 

@@ -92,23 +92,24 @@ def check_order(line: LineFit, *, may_be_sorted: bool = False) -> Finding | None
     Take the lag and the stretch that suit the frames best, and fit the line again with
     those readings. A slip must make the frames far likelier than chance would.
     """
-    fitted, n_shots = line.readings[line.used], len(line.used)
+    fitted, n = line.readings[line.used], len(line.used)
     is_sorted = np.diff(fitted).std() < _SORTED * fitted.std() and not may_be_sorted
     if not np.isfinite(line.t) or is_sorted:
         return None
-    lag, start, stop = _likeliest_slip(line)
-    # A slip that ends may end anywhere, which gives chance more tries.
-    tries = {(start, stop): n_shots, (start, n_shots): 2, (0, stop): 2, (0, n_shots): 1}
+    # Shots that were set aside count in full, as they may only have slipped.
+    say = np.where(line.used, line.weights.clip(max=1), 1)
+    lag, start, stop = _likeliest_slip(line, say)
+    # The stretch may also reach either end. Ends of its own give chance more tries.
+    tries = {(start, stop): n, (start, n): 2, (0, stop): 2, (0, n): 1}
     evidence = {
-        stretch: _mending(line, lag, *stretch) - np.log(count * len(LAGS))
+        stretch: _mending(line, say, lag, *stretch) - np.log(count * len(LAGS))
         for stretch, count in tries.items()
     }
-    whole = evidence[0, n_shots]
     start, stop = max(evidence, key=evidence.__getitem__)
     if not evidence[start, stop] > SIGMAS**2 / 2:
         return None
     shots = f"{abs(lag)} shot{'s' * (abs(lag) > 1)}"
-    if evidence[start, stop] < whole + _PARTWAY_EVIDENCE:
+    if evidence[start, stop] < evidence[0, n] + _PARTWAY_EVIDENCE:
         pair = f"X[:-{lag}] with y[{lag}:]" if lag > 0 else f"X[{-lag}:] with y[:{lag}]"
         return Finding(
             "shifted_reference",
@@ -116,13 +117,9 @@ def check_order(line: LineFit, *, may_be_sorted: bool = False) -> Finding | None
             f"The reference seems shifted by {shots}: frame i matches row i{{lag:+d}} "
             "of the reference far better than row i.",
             f"Look for a dropped frame or row, or pair {pair}.",
-            numbers={
-                "lag": lag,
-                "t": _mended(line, lag, 0, n_shots).t,
-                "aligned": line.t,
-            },
+            numbers={"lag": lag, "t": _mended(line, lag, 0, n).t, "aligned": line.t},
         )
-    healed = {"length": stop - start} if start and stop < n_shots else {}
+    healed = {"length": stop - start} if start and stop < n else {}
     return Finding(
         "slipped_reference",
         UnrelatedReferenceWarning,
@@ -138,48 +135,51 @@ def check_order(line: LineFit, *, may_be_sorted: bool = False) -> Finding | None
     )
 
 
-def _likeliest_slip(line: LineFit) -> tuple[int, int, int]:
+def _likeliest_slip(line: LineFit, say: Floats) -> tuple[int, int, int]:
     """Return the lag, and the start and stop of the stretch, that mend most misses."""
-    weights, n_shots = line.weights, len(line.used)
-    # A wild reading must not meet another shot's frame.
-    own = line.readings.clip(*np.sort(line.readings[line.used])[[0, -1]])
-    x = own.take(np.r_[0, LAGS][:, None] + np.arange(n_shots), mode="clip") * line.gain
+    weights, rows = line.weights, np.r_[0, LAGS][:, None] + np.arange(len(say))
+    x = line.readings.take(rows, mode="clip") * line.gain
     x -= (x @ weights / weights.sum())[:, None]
-    # The slope on the mean of both readings is right wherever the slip lies.
-    y, both = line.miss + line.slope * x[0], (x[0] + x[1:]) / 2
-    slopes = both @ (weights * y) / (both**2 @ weights).clip(np.finfo(float).tiny)
-    gains = np.abs(y - slopes[:, None] * x[0]) - np.abs(y - slopes[:, None] * x[1:])
-    sums = np.cumsum(np.c_[0 * slopes, gains * _say(line)], axis=1)
+    # What the slipped shots took from the slope shows as a slope on the other reading.
+    y, others = (
+        line.miss + line.slope * x[0],
+        x[1:] * line.used.take(rows[1:], mode="clip"),
+    )
+    leverage = (others**2 @ weights).clip(np.finfo(float).tiny)
+    slopes = line.slope + others @ (weights * line.miss) / leverage
+    most = (_MOST_SIGMAS * line.miss[line.used].std()) ** 2
+    own, other = (
+        ((y - slopes[:, None] * one) ** 2).clip(max=most) for one in (x[0], x[1:])
+    )
+    sums = np.cumsum(np.c_[0 * slopes, (own - other) * say], axis=1)
     rises = sums - np.minimum.accumulate(sums, axis=1)
-    best, stop = divmod(int(rises.argmax()), n_shots + 1)
+    best, stop = divmod(int(rises.argmax()), len(say) + 1)
     return int(LAGS[best]), int(sums[best, : stop + 1].argmin()), stop
-
-
-def _say(line: LineFit) -> Floats:
-    """Return each shot's weight. Those set aside count: they may only have slipped."""
-    return np.where(line.used, line.weights.clip(max=1), 1)
 
 
 def _mended(line: LineFit, lag: int, start: int, stop: int) -> LineFit:
     """Fit the line again, with reading i + lag for the shots from start to stop."""
     rows = np.arange(len(line.used))
     rows[start:stop] += lag
-    readings = line.readings.take(rows, mode="clip")
     paired = (rows >= 0) & (rows < len(rows)) & line.used.take(rows, mode="clip")
     weights = line.weights * (paired if paired[line.used].mean() > 0.5 else 1)
+    readings = line.readings.take(rows, mode="clip")
     return LineFit(line.measured, readings, weights, line.nuisance, line.gain)
 
 
-def _mending(line: LineFit, lag: int, start: int, stop: int) -> float:
+def _mending(line: LineFit, say: Floats, lag: int, start: int, stop: int) -> float:
     """Return the log likelihood that the frames gain from a `_mended` line."""
-    mended = _mended(line, lag, start, stop)
+    mended, shots = _mended(line, lag, start, stop), np.arange(len(say))
     sigma = MAD_TO_SIGMA * median(np.abs(mended.miss[mended.used]))
     sigma = max(sigma, ROUNDING * line.measured[line.used].std())
     # A shot that was set aside may be an ordinary frame with a false reading.
     given = np.abs([line.miss, line.miss + line.expected * ~line.used]).min(axis=0)
-    misses = np.array([given, mended.miss]) / sigma
-    before, after = _say(line) * (misses**2).clip(ROUNDING, _MOST_SIGMAS**2)
-    if stop <= start or after[start:stop].mean() > _BURST_VARIANCE * after.mean():
+    squares = (np.array([given, mended.miss]) / sigma) ** 2
+    slipped = (shots >= start) & (shots < stop)
+    paired = ~slipped | ((shots + lag >= 0) & (shots + lag < len(say)))
+    before, after = say * paired * squares.clip(ROUNDING, _MOST_SIGMAS**2)
+    left = np.sort(after[slipped & paired])[:-1]  # One frame may have lost its row.
+    if left.sum() >= _BURST_VARIANCE * after.mean() * len(left):
         return 0.0
     return float(line.freedom / 2 * np.log(before.sum() / after.sum()))
 
