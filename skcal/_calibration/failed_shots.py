@@ -79,10 +79,6 @@ class Screening(NamedTuple):
     suspect: Mask  # Empty, or the two disagree by far.
     line: LineFit | None = None  # Of the plain imbalance on the reference.
 
-    @property
-    def pairing(self) -> LineFit | None:
-        return self.line
-
 
 def failed_finding(kind: str, shots: Mask, fate: str, remedy: str) -> Finding | None:
     """Describe the marked shots, if there are any. ``fate`` is what became of them."""

@@ -1,14 +1,11 @@
 """Checks on the few new shots of a recalibration, and on what they did to the map."""
 
-from typing import Any
 
 import numpy as np
 
-from skcal._calibration.failed_shots import failed_in_recalibration as find_failed_shots  # noqa: F401
 from skcal._calibration.smoothing import Choice
-from skcal._checks.later_run import check_camera
 from skcal._checks.rule import cost_of_factor, matters
-from skcal._findings import Finding, FindingError, Message, Option
+from skcal._findings import Finding, Message, Option
 from skcal._statistics import Mask
 from skcal.exceptions import (
     ChangedRunWarning,
@@ -130,25 +127,3 @@ def check_new_response(factor: float, error: float, corrected: bool) -> Finding 
         ),
         numbers={"factor": factor, "error": error},
     )
-
-
-# These go once `recalibrate` raises by itself.
-
-
-def check_same_camera(counts: Any, learned: Any) -> Finding | None:
-    turned, gain = check_camera(counts, learned)
-    if turned:
-        raise FindingError(turned)
-    return gain
-
-
-def require_small_change(choice: Choice) -> None:
-    if found := check_small_change(choice):
-        raise FindingError(found)
-
-
-def check_scale(factor: float, error: float, corrected: bool) -> Finding | None:
-    found = check_new_response(factor, error, corrected)
-    if found and factor + 3 * error < 0.2:
-        raise FindingError(found)
-    return found
