@@ -34,19 +34,33 @@ def clean_frames(image: Floats) -> Iterator[tuple[Floats, float]]:
     if image.size >= _FEWEST_PIXELS:
         # On so few rows or columns, a lone pixel may well be a cloud or a valley.
         resolved = min(image.shape) > 4 or max(image.shape) > 100
+        whole = _full_last_row(_full_last_row(image).T).T
         if resolved:  # Dead pixels.
-            image = np.maximum(image, ndimage.rank_filter(image, 1, 3, mode="mirror"))
-        rough, noise, misfit = _above_field(image)
+            whole = np.maximum(whole, ndimage.rank_filter(whole, 1, 3, mode="mirror"))
+        rough, noise, misfit = _above_field(whole)
         clean = _without_hot_pixels(rough, noise) if resolved else rough
         # Smoothing may bring out fringes that the noise hid.
         height, noise, more = _above_field(_smoothed(clean))
         yield height, max(np.hypot(noise, max(misfit, more)), -height.min() / _TROUGH)
-        image = image - rough + clean
+        image = whole - rough + clean
     low, high = image.min(), image.max()
     bright = low > high / 4 or np.median(image) > (low + high) / 2
     # Not for noise about zero, nor for fringes or shadows in a bright field.
     if -high / 10 < low < 0.7 * high and not (bright and image.size >= 100):
         yield image - low, max(-low / 2, 0)
+
+
+def _full_last_row(image: Floats) -> Floats:
+    """Fill up a last row of superpixels that are smaller than the others.
+
+    They hold only a part of an offset, and would show as a ridge or a trough.
+    """
+    if min(image.shape) <= 4:
+        return image
+    before, last = image[-2:]
+    part = np.median(last / np.where(before, before, np.inf)).clip(0, 1)
+    fits = np.median(abs(last - part * before)) < np.median(abs(last - before)) / 2
+    return np.vstack([image[:-1], last + fits * (1 - part) * before])
 
 
 def _without_hot_pixels(image: Floats, noise: float) -> Floats:
