@@ -53,9 +53,9 @@ def clean_frames(image: Floats) -> Iterator[tuple[Floats, float]]:
 def _full_last_row(image: Floats) -> Floats:
     """Fill up a last row of superpixels that are smaller than the others.
 
-    They hold only a part of an offset, and would show as a ridge or a trough.
+    They hold only a part of an offset. If that is negative, they look like a cloud.
     """
-    if min(image.shape) <= 4:
+    if min(image.shape) <= 4 or np.mean(image[-2] < 0) < 3 / 4:
         return image
     before, last = image[-2:]
     part = np.median(last / np.where(before, before, np.inf)).clip(0, 1)

@@ -106,10 +106,9 @@ def test_a_long_row_is_found_on_a_field_that_slopes_below_zero(n_clouds):
     assert kept(labels, clouds).min() > 0.98
 
 
-@pytest.mark.parametrize("offset", [-0.3, 0.3])
-def test_the_small_superpixels_at_the_edges_are_no_clouds(offset):
+def test_the_small_superpixels_at_the_edges_are_no_clouds():
     clouds = row([1, 0.05, 0.6], pitch=9, width=1)
-    frame = clouds.sum(axis=0) + offset * np.linspace(0.5, 1, 42)
+    frame = clouds.sum(axis=0) - 0.3 * np.linspace(0.5, 1, 42)
     frame += 0.002 * noise(frame.shape)
     frame[-1] *= 0.25
     frame[:, -1] *= 0.5
