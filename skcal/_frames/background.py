@@ -1,6 +1,7 @@
 """The background under the atoms, from the pixels around them."""
 
-from collections.abc import Hashable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -11,27 +12,23 @@ from sklearn.utils.validation import check_is_fitted
 
 from skcal._estimator import all_or_nothing
 from skcal._findings import announce
-from skcal._frames.background_basis import (
-    Bases,
-    Coarse,
-    Scaling,
-    bases_key,
-    learn_bases,
-)
+from skcal._frames.background_basis import Bases, Coarse, Scaling, learn_bases
 from skcal._frames.blocks import Grid
 from skcal._frames.cache import digest
 from skcal._frames.conversion import ATOMS_OUTSIDE, Assemble, Conversion, Tally
+from skcal._frames.mask import check_mask
 from skcal._frames.panels import join_panels
-from skcal._frames.reading import (
+from skcal._frames.stack import ShotStack, cache_of, panels_of
+from skcal._frames.steps import (
+    BinShot,
     Frames,
+    FrameStep,
     as_frames,
     as_stack,
-    check_mask,
     evenly_spaced,
+    fill_doc,
     match_shots,
 )
-from skcal._frames.stack import ShotStack
-from skcal._frames.steps import BinShot, FrameStep, fill_doc
 from skcal._frames.sweep import Reducer, remember
 from skcal._statistics import Floats
 from skcal._validation import check_number
@@ -42,17 +39,6 @@ _MOST_VALUES = 9_000_000
 _FEWEST_FRAMES, _MOST_FRAMES = 64, 512
 _MOST_AUTO_RANK = 24
 
-# The attribute that holds each field of the bases in a fitted, and a saved, predictor.
-_STORED_AS = {
-    "images": "_bases",
-    "means": "mean_",
-    "binning": "binning_",
-    "mask": "_mask",
-    "gram": "_gram",
-    "noise": "_noise",
-    "tile_noise": "_tile_noise",
-    "half_of": "_half_of",
-}
 _OUTSIDE_IN_THE_MEAN = replace(
     ATOMS_OUTSIDE,
     evidence=ATOMS_OUTSIDE.evidence.format(shots="the mean training frame"),
@@ -109,7 +95,7 @@ class BackgroundPredictor(FrameStep):
 
     mean_: Floats
     binning_: int
-    _bases: Floats
+    _bases_: dict[str, Any]  # The fields of `Bases`.
 
     def __init__(
         self,
@@ -148,13 +134,13 @@ class BackgroundPredictor(FrameStep):
             self._fit_panels(pairs)
             self.mean_ = np.concatenate([one.mean_ for one in self.panel_steps_], -1)
         else:
-            self._learn(as_stack(pairs), None, self.n_jobs)
+            self._learn(shots_for_background(as_stack(pairs)), 0.0, self.n_jobs)
         self._warn_of_learning_from(pairs)
         return self
 
     @property
     def components_(self) -> Floats:
-        return self._bases[:, 1:]
+        return self._bases_["images"][:, 1:]  # type: ignore[no-any-return]
 
     def predict(self, X: Any) -> Frames:
         """Return the background of each frame.
@@ -194,44 +180,41 @@ class BackgroundPredictor(FrameStep):
             )
         return [rank]
 
-    def _learn(
-        self, shots: ShotStack, dark: Floats | None, n_jobs: int | None
-    ) -> NDArray[np.intp]:
-        """Learn from the first two exposures less ``dark``. Return the shots used."""
+    def _learn(self, shots: ShotStack, dark: Any, n_jobs: int | None) -> Self:
+        """Learn from the first two exposures, less ``dark``."""
         if len(shots) < 4:
             raise _too_few_pairs(shots)
         mask = check_mask(self.atom_mask, shots.shape[2:])
         most = np.clip(_MOST_VALUES // mask.size, _FEWEST_FRAMES, _MOST_FRAMES)
         used = evenly_spaced(len(shots), most)
         binning = int(np.ceil(np.sqrt(len(used) * mask.size / _MOST_VALUES)))
-        scaling, pairs = Scaling(mask.shape, binning, dark), shots[used]
+        scaling, pairs = Scaling.of(mask.shape, binning, dark), shots[used]
         mask = Coarse(0, binning)(mask.view(np.uint8), "atom_mask") > 0
         check_mask(mask, mask.shape)
         ranks = self._ranks(len(used) // 2 - 1, int((~mask).sum()) // 4)
         kind = np.float64 if len(used) * mask.size < _MOST_VALUES / 2 else np.float32
-        learned = remember(
+        self._bases_, self.smoothing_, self.cv_errors_, straying = remember(
             pairs,
             ("bases", binning, *ranks, digest(mask, dark)),
             lambda: learn_bases(pairs, scaling, mask, ranks, kind, n_jobs),
         )
-        for field, attribute in _STORED_AS.items():
-            setattr(self, attribute, learned["fields"][field])
-        self.smoothing_, self.cv_errors_ = learned["smoothing"], learned["errors"]
-        self.rank_, self._key = self._bases.shape[1] - 1, learned["key"]
-        announce([_OUTSIDE_IN_THE_MEAN] * learned["straying"])
-        return used
+        self.mean_, self.binning_ = self._bases_["means"], binning
+        self.rank_ = self.components_.shape[1]
+        announce([_OUTSIDE_IN_THE_MEAN] * straying)
+        return self
 
     def _upgrade(self, version: int) -> None:
-        if hasattr(self, "rank_"):
-            self._key = bases_key(_bases_of(self))
+        super()._upgrade(version)
+        if "_bases" in (state := vars(self)):
+            names = "mask", "gram", "noise", "tile_noise", "half_of"
+            self._bases_ = {"images": state.pop("_bases"), "means": self.mean_}
+            self._bases_ |= {name: state.pop(f"_{name}") for name in names}
 
     def _convert(self, X: Any, *, subtract: bool) -> Frames:
-        steps = getattr(self, "panel_steps_", [self])
-        passes = zip(steps, self._checked(self._match(X)), strict=True)
         return join_panels(
             [
-                _Background(check, self.n_jobs, weigher(step), subtract).apply(panel)
-                for step, (panel, check) in passes
+                _Background(check, self.n_jobs, bases_of(step), subtract).apply(panel)
+                for step, panel, check in self._each_panel(self._match(X))
             ]
         )
 
@@ -244,69 +227,63 @@ def _too_few_pairs(X: Frames) -> ValueError:
     )
 
 
-def _bases_of(predictor: BackgroundPredictor) -> Bases:
-    return Bases(
-        **{field: getattr(predictor, name) for field, name in _STORED_AS.items()}
-    )
+def bases_of(predictor: BackgroundPredictor, dark: Any = 0.0) -> Bases:
+    """Return what a fitted predictor does to a frame, once ``dark`` is taken off."""
+    scaling = Scaling.of(predictor.mean_.shape[1:], predictor.binning_, dark)
+    return Bases(scaling, **predictor._bases_)
 
 
 def fit_probe(
     predictor: BackgroundPredictor, shots: ShotStack, dark: Floats, n_jobs: int | None
-) -> tuple[BackgroundPredictor, NDArray[np.intp]]:
-    """Return a copy fitted to the probe frames less ``dark``, and the shots it used."""
-    fitted = clone(predictor)
-    return fitted, fitted._learn(shots, dark, n_jobs or predictor.n_jobs)
+) -> BackgroundPredictor:
+    """Return a copy that is fitted to the probe frames, less ``dark``."""
+    return clone(predictor)._learn(shots, dark, n_jobs or predictor.n_jobs)  # type: ignore[no-any-return]
 
 
-@dataclass(frozen=True, eq=False)
-class Weigh(Reducer):
-    """Reduce a signal frame to its background's weights, and whether atoms stray."""
+@contextmanager
+def one_background(X: Any) -> Iterator[None]:
+    """Meanwhile, let fits to folds of these shots learn the background from all.
 
-    bases: Bases
-    scaling: Scaling
-    fit_key: bytes
-
-    @property
-    def key(self) -> Hashable:
-        return "weights", self.fit_key
-
-    @property
-    def sources(self) -> list[Reducer]:
-        return [Coarse(0, self.bases.binning)]
-
-    def __call__(self, counts: list[NDArray[Any]], name: str) -> tuple[Floats, bool]:
-        return self.bases.weigh(self.scaling(counts[0]))
-
-    def of_raw(self, counts: NDArray[Any], name: str) -> tuple[Floats, bool]:
-        """Return the same for a shot that is at hand."""
-        return self([source(counts, name) for source in self.sources], name)
+    On large frames that saves most of a refit's time. It flatters no held-out shot:
+    only frames without atoms are learned from, and never a shot's own for that shot.
+    """
+    large = (
+        isinstance(X, ShotStack)
+        and np.prod(X.shape[-2:]) * _FEWEST_FRAMES > _MOST_VALUES
+    )
+    for panel in (panels := panels_of(X) if large else []):
+        cache_of(panel).notes[one_background] = panel
+    try:
+        yield
+    finally:
+        for panel in panels:
+            cache_of(panel).notes.pop(one_background, None)
 
 
-def weigher(predictor: BackgroundPredictor, dark: Floats | None = None) -> Weigh:
-    """Return what a fitted predictor does to a frame, once ``dark`` is taken off."""
-    scaling = Scaling(predictor.mean_.shape[1:], predictor.binning_, dark)
-    return Weigh(_bases_of(predictor), scaling, predictor._key)
+def shots_for_background(shots: ShotStack) -> ShotStack:
+    """Return these shots, or within `one_background` the run that they are part of."""
+    return cache_of(shots).notes.get(one_background, shots)  # type: ignore[no-any-return]
 
 
 @dataclass(frozen=True, eq=False)
 class _Background(Conversion):
     """The background is linear in its weights, and so are its block sums."""
 
-    weigh: Weigh
+    bases: Bases
     subtract: bool
 
     def convert(self, counts: NDArray[Any], name: str, out: Floats) -> Tally:
-        weights, straying = self.weigh.of_raw(counts, name)
-        self.weigh.bases.write_frame(weights, out)
+        weights, straying = self.bases.of_raw(counts, name)
+        self.bases.write_frame(weights, out)
         if self.subtract:
             np.subtract(counts[0] if counts.ndim == 3 else counts, out, out=out)
         return 0, straying
 
     def binning(self, grid: Grid) -> tuple[list[Reducer], Assemble]:
-        images = self.weigh.bases.block_sums(grid).swapaxes(0, 1)
+        images = self.bases.block_sums(grid).swapaxes(0, 1)
 
         def assemble(weighed: Any, binned: Any) -> tuple[Floats, Tally]:
             sums, signal = weighed[0] @ images, binned[0].reshape(-1, *grid.shape)[0]
             return signal - sums if self.subtract else sums, (0, weighed[1])
 
-        return [self.weigh, BinShot(grid)], assemble
+        return [self.bases, BinShot(grid)], assemble

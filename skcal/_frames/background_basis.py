@@ -1,14 +1,15 @@
 """Learning the two bases of a predicted background, and weighing them for a frame."""
 
 import zlib
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skcal._frames import lowrank, stray_atoms
+from skcal._frames import lowrank
 from skcal._frames.blocks import (
     Grid,
     block_sums,
@@ -17,7 +18,8 @@ from skcal._frames.blocks import (
     is_short,
 )
 from skcal._frames.cache import digest
-from skcal._frames.reading import check_pixels
+from skcal._frames.conversion import check_pixels
+from skcal._frames.mask import stands_out, tiles
 from skcal._frames.stack import ShotStack, cache_of, shots_of
 from skcal._frames.sweep import Reader, Reducer, reduce_shots, with_progress
 from skcal._frames.threads import in_threads
@@ -27,6 +29,7 @@ from skcal._statistics import Floats
 # mean of many shots is quieter than one, but may differ in lasting ways.
 _SIGMAS_IN_A_SHOT, _SIGMAS_IN_THE_MEAN = 7, 4
 _FRAMES_FOR_NOISE = 32
+_ROUNDING = 1e-6  # Of the background: the misfit that frames without noise may show.
 
 
 @dataclass(frozen=True)
@@ -51,36 +54,34 @@ class Coarse(Reducer):
         return check_pixels(sums, name)
 
 
-@dataclass(frozen=True, eq=False)
-class Scaling:
+class Scaling(NamedTuple):
     """The step from a frame's `Coarse` sums to its block means less the dark counts."""
 
-    shape: tuple[int, ...]
     binning: int
-    dark: Floats | None = None
+    dark: Floats
+    dark_sums: Floats
+    areas: Floats
 
-    @cached_property
-    def _areas(self) -> Floats:
-        return Grid.whole(self.shape, self.binning).areas
-
-    @cached_property
-    def _dark_sums(self) -> Any:
-        if self.dark is None or self.dark.ndim == 0:
-            return 0.0 if self.dark is None else self.dark * self._areas
-        return Coarse(0, self.binning)(self.dark, "dark")
+    @classmethod
+    def of(cls, shape: tuple[int, ...], binning: int, dark: Any = 0.0) -> Self:
+        grid = Grid.whole(shape, binning)
+        sums = block_sums(dark, grid) if np.ndim(dark) else dark * grid.areas
+        return cls(binning, dark, sums, grid.areas)
 
     def __call__(self, sums: NDArray[Any]) -> Floats:
-        means = np.subtract(sums, self._dark_sums, dtype=np.float64)
-        return means if self.binning == 1 else np.divide(means, self._areas, out=means)
+        return (sums - self.dark_sums) / self.areas
 
 
 @dataclass(frozen=True, eq=False)
-class Bases:
-    """The mean and the components of each half of the training shots."""
+class Bases(Reducer):
+    """The mean and the components of each half of the training shots.
 
-    images: Floats  # (2, 1 + rank, rows, cols), in blocks of ``binning`` pixels.
+    They reduce a signal frame to its background's weights, and whether atoms stray.
+    """
+
+    scaling: Scaling
+    images: Floats  # (2, 1 + rank, rows, cols), in the blocks of ``scaling``.
     means: Floats  # (2, height, width): the first images, pixel by pixel.
-    binning: int
     mask: NDArray[np.bool_]  # (rows, cols), True where atoms may be.
     gram: Floats  # The images' products beyond the mask.
     noise: float  # The variance of a block.
@@ -88,71 +89,71 @@ class Bases:
     half_of: dict[int, int]  # The half of each training frame, by its fingerprint.
 
     @cached_property
-    def _flat(self) -> Floats:
-        return self.images.reshape(-1, *self.mask.shape)
+    def key(self) -> Hashable:
+        """The fingerprints and ``gram`` stand for the images, which are many."""
+        prints = list(self.half_of.items())
+        return digest(self.mask, self.gram, [self.noise, self.tile_noise], prints)
 
-    @cached_property
-    def _beyond(self) -> tuple[NDArray[np.intp], Floats]:
-        places = np.flatnonzero(~self.mask)
-        return places, self._flat.reshape(len(self._flat), -1).take(places, axis=1)
+    @property
+    def sources(self) -> list[Reducer]:
+        return [Coarse(0, self.scaling.binning)]
 
-    @cached_property
-    def _tiles(self) -> Floats:
-        return np.array([stray_atoms.tiles(image, self.mask) for image in self._flat])
-
-    @cached_property
-    def _rounding(self) -> float:
-        return float(1e-6 * np.abs(self.images[0, 0]).max())
-
-    @cached_property
-    def _mixes(self) -> dict[int | None, tuple[Floats, Floats]]:
-        """For each half and for both, the images' weights per amplitude, and gram."""
-        size = self.images.shape[1]
-        unit = np.eye(2 * size)
-        # Both halves share one scale for their means, and half the variance each.
-        both = np.delete(unit, size, axis=1) * np.sqrt(0.5)
-        both[[0, size], 0] = 0.5
-        mixes = {0: unit[:, :size], 1: unit[:, size:], None: both}
-        return {half: (mix, mix.T @ self.gram @ mix) for half, mix in mixes.items()}
-
-    def fit(self, binned: Floats, half: int | None) -> tuple[Floats, Floats]:
-        """Return the images' weights, from one half or both, and the misfit's tiles."""
-        (places, beyond), (mix, gram) = self._beyond, self._mixes[half]
-        overlaps = beyond @ binned.take(places) @ mix
-        weights = mix @ lowrank.amplitudes(gram, overlaps, self.noise)
-        fitted = weights @ self._tiles.reshape(len(weights), -1)
-        tiles = stray_atoms.tiles(binned, self.mask)
-        return weights, tiles - fitted.reshape(tiles.shape)
-
-    def shows_atoms(self, misfit: Floats, sigmas: float) -> bool:
-        return stray_atoms.stands_out(
-            misfit, max(sigmas * self.tile_noise, self._rounding)
-        )
-
-    def weigh(self, binned: Floats) -> tuple[Floats, bool]:
-        """Return a frame's weights, and whether atoms show beyond the mask."""
-        own = self.half_of.get(_fingerprint(binned))
+    def __call__(self, counts: list[NDArray[Any]], name: str) -> tuple[Floats, bool]:
+        own = self.half_of.get(_fingerprint(binned := self.scaling(counts[0])))
         weights, misfit = self.fit(binned, None if own is None else 1 - own)
         return weights, self.shows_atoms(misfit, _SIGMAS_IN_A_SHOT)
 
+    def of_raw(self, counts: NDArray[Any], name: str) -> tuple[Floats, bool]:
+        """Return the same for a shot that is at hand."""
+        return self([source(counts, name) for source in self.sources], name)
+
+    @cached_property
+    def _beyond(self) -> tuple[NDArray[np.intp], Floats, Floats]:
+        """The places beyond the mask, the images there, and the images' tiles."""
+        images, places = (
+            self.images.reshape(-1, *self.mask.shape),
+            np.flatnonzero(~self.mask),
+        )
+        tiled = np.array([tiles(image, self.mask).ravel() for image in images])
+        return places, images.reshape(len(images), -1).take(places, axis=1), tiled
+
+    def fit(self, binned: Floats, half: int | None) -> tuple[Floats, Floats]:
+        """Return the images' weights, from one half or both, and the misfit's tiles."""
+        (places, beyond, tiled), size = self._beyond, self.images.shape[1]
+        mix = np.eye(2 * size)  # The images' weights for a unit of each amplitude.
+        if half is None:  # They share one scale for their means, and half the variance.
+            mix = np.delete(mix, size, axis=1) * np.sqrt(0.5)
+            mix[[0, size], 0] = 0.5
+        else:
+            mix = np.hsplit(mix, 2)[half]
+        overlaps = beyond @ binned.take(places) @ mix
+        weights = mix @ lowrank.amplitudes(
+            mix.T @ self.gram @ mix, overlaps, self.noise
+        )
+        seen = tiles(binned, self.mask)
+        return weights, seen - (weights @ tiled).reshape(seen.shape)
+
+    def shows_atoms(self, misfit: Floats, sigmas: float) -> bool:
+        rounding = _ROUNDING * np.abs(self._beyond[2][0]).max()
+        return stands_out(misfit, max(sigmas * self.tile_noise, rounding))
+
     def write_frame(self, weights: Floats, out: Floats) -> None:
         """Write the background that has these weights."""
-        if self.binning == 1:
-            out[:] = np.tensordot(weights, self._flat, axes=1)
-            return
         halves, coarse = weights.reshape(2, -1), np.zeros(self.mask.shape)
         for amplitudes, images in zip(halves[:, 1:], self.images[:, 1:], strict=True):
             if amplitudes.any():  # A training shot uses one half only.
                 coarse += np.tensordot(amplitudes, images, axes=1)
-        compose(self.means, halves[:, 0].copy(), coarse, self.binning, out)
+        compose(self._sharp, halves[:, 0].copy(), coarse, self.scaling.binning, out)
+
+    @property
+    def _sharp(self) -> Floats:
+        return self.means if self.scaling.binning > 1 else self.images[:, 0]
 
     def block_sums(self, grid: Grid) -> Floats:
         """Return each image's sums in blocks of the frame's own pixels."""
-        if self.binning == 1:
-            return block_sums(self._flat, grid)
-        sums = enlarged_block_sums(self._flat, self.binning, grid)
-        sums[:: self.images.shape[1]] = block_sums(self.means, grid)
-        return sums
+        sums = enlarged_block_sums(self.images, self.scaling.binning, grid)
+        sums[:, 0] = block_sums(self._sharp, grid)
+        return sums.reshape(-1, *grid.shape)
 
 
 def _fingerprint(binned: Floats) -> int:
@@ -181,8 +182,8 @@ def learn_bases(
     ranks: list[int],
     kind: type,
     n_jobs: int | None,
-) -> dict[str, Any]:
-    """Return the fields of `Bases` and what was chosen, as plain data.
+) -> tuple[dict[str, Any], float, Floats, bool]:
+    """Return the fields of `Bases`, the blur, its errors, and whether atoms stray.
 
     ``mask`` is on the blocks, and the frames are held as floats of this ``kind``.
     """
@@ -209,51 +210,24 @@ def learn_bases(
     for half in 1, 0:
         lowrank.smooth(models.pop()[0][: rank + 1], smoothing, images[half])
     beyond = images.reshape(2 * (rank + 1), -1).compress(~mask.ravel(), axis=1)
-    fields: dict[str, Any] = {
-        "images": images,
-        "binning": scaling.binning,
-        "mask": mask,
-        "gram": beyond @ beyond.T,
-        "noise": noise,
-        "half_of": half_of,
-    }
+    gram, means = beyond @ beyond.T, images[:, 0].astype(kind)
     del beyond
+    if scaling.binning > 1:
+        totals = zip(sum_frames(pairs, 1, n_jobs), halves, strict=True)
+        means = np.array(
+            [(t / len(half) - scaling.dark).astype(kind) for t, half in totals]
+        )
 
-    draft = Bases(means=images[:, 0], tile_noise=0.0, **fields)
+    draft = Bases(scaling, images, means, mask, gram, noise, 0.0, half_of)
     misfits = [
-        draft.fit(frame.astype(np.float64), 1 - half)[1]
+        draft.fit(frame.astype(np.float64), 1 - half)[1][1]
         for half in (0, 1)
         for frame in halves[half][:_FRAMES_FOR_NOISE]
     ]
-    fields["tile_noise"] = stray_atoms.tile_noise(misfits, mask)
-    misfit = draft.fit(signal / len(pairs), None)[1]
-    del draft, frames
-    halves.clear()
-    means: NDArray[Any] = images[:, 0].astype(kind)
-    if scaling.binning > 1:
-        dark, sizes = (
-            0 if scaling.dark is None else scaling.dark,
-            (len(pairs) + 1, len(pairs)),
-        )
-        totals = zip(sum_frames(pairs, 1, n_jobs), sizes, strict=True)
-        means = np.array(
-            [(total / (n // 2) - dark).astype(kind) for total, n in totals]
-        )
-    bases = Bases(means=means, **fields)
-    return {
-        "fields": fields | {"means": means},
-        "smoothing": smoothing,
-        "errors": errors[lowrank.SMOOTHINGS.index(smoothing)],
-        "straying": bases.shows_atoms(misfit, _SIGMAS_IN_THE_MEAN),
-        "key": bases_key(bases),
-    }
-
-
-def bases_key(bases: Bases) -> bytes:
-    """Return a key for what is computed with these bases.
-
-    The fingerprints and the gram matrix stand for the components, which are many.
-    """
-    noises = np.array([bases.noise, bases.tile_noise])
-    prints = np.array(list(bases.half_of.items()))
-    return digest(bases.means, bases.mask, bases.gram, noises, prints)
+    outside = tiles(np.ones(mask.shape), mask)[1] > 0
+    bases = replace(draft, tile_noise=np.sqrt(np.square(misfits)[:, outside].mean()))
+    fields = {name: value for name, value in vars(bases).items() if name != "scaling"}
+    straying = bases.shows_atoms(
+        draft.fit(signal / len(pairs), None)[1], _SIGMAS_IN_THE_MEAN
+    )
+    return fields, smoothing, errors[lowrank.SMOOTHINGS.index(smoothing)], straying

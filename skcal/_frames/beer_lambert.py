@@ -9,15 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skcal._frames import absorption
-from skcal._frames.absorption import Cells, EmptyRegion, Light, sum_cells
-from skcal._frames.background import Weigh
-from skcal._frames.background_basis import Coarse
+from skcal._frames.absorption import Light
+from skcal._frames.background_basis import Bases, Coarse
 from skcal._frames.blocks import Grid, Window
 from skcal._frames.compiled import read_only
-from skcal._frames.conversion import Assemble, Conversion, Tally
-from skcal._frames.reading import check_pixels
+from skcal._frames.conversion import Assemble, Conversion, Tally, check_pixels
 from skcal._frames.sweep import Reducer
-from skcal._statistics import Floats
+from skcal._statistics import Floats, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,16 +24,16 @@ class Exposures:
 
     shape: tuple[int, ...]
     dark: Floats | None  # None if each shot brings its own.
-    empty: EmptyRegion | None
-    probe: Weigh | None  # None if each shot brings its own.
-    key: bytes  # Stands for ``dark`` and ``empty``.
+    empty: Mask | None  # The pixels without atoms.
+    probe: Bases | None  # None if each shot brings its own.
+    key: Hashable  # Stands for all of these.
 
     @cached_property
     def atoms_box(self) -> Window:
         """The least window that holds every pixel where atoms may be."""
         if self.empty is None:
             return 0, self.shape[0], 0, self.shape[1]
-        rows, columns = (np.flatnonzero(~self.empty.mask.all(axis)) for axis in (1, 0))
+        rows, columns = (np.flatnonzero(~self.empty.all(axis)) for axis in (1, 0))
         return int(rows[0]), int(rows[-1] + 1), int(columns[0]), int(columns[-1] + 1)
 
     @cached_property
@@ -49,15 +47,12 @@ class Exposures:
         return down, across
 
     @cached_property
-    def _precision(self) -> type:
-        """Bases that are learned in blocks are no more exact than single precision."""
-        return np.float32 if self.probe and self.probe.bases.binning > 1 else np.float64
-
-    @cached_property
     def _common_dark(self) -> NDArray[Any]:
+        """Bases that are learned in blocks are no more exact than single precision."""
         assert self.dark is not None
+        kind = np.float32 if self.probe and self.probe.scaling.binning > 1 else float
         shape = self.shape if self.dark.ndim else (1, self.shape[1])
-        return np.ascontiguousarray(np.broadcast_to(self.dark, shape), self._precision)
+        return np.ascontiguousarray(np.broadcast_to(self.dark, shape), kind)
 
     def light(
         self,
@@ -71,13 +66,12 @@ class Exposures:
         """
         dark = check_pixels(counts[2], name) if self.dark is None else self._common_dark
         if self.probe is None:
-            atoms, probe = check_pixels(counts[:2], name)
-            straying = False
+            (atoms, probe), straying = check_pixels(counts[:2], name), False
         else:
             weights, straying = weighed or self.probe.of_raw(counts, name)
             atoms = counts[0] if counts.ndim == 3 else counts
-            probe = np.empty(self.shape, self._precision)
-            self.probe.bases.write_frame(weights, probe)
+            probe = np.empty(self.shape, dark.dtype)
+            self.probe.write_frame(weights, probe)
         light = Light(read_only(probe), read_only(dark), float(self.probe is None))
         if self.empty is not None:
             light = light._replace(
@@ -89,7 +83,8 @@ class Exposures:
 class Sums(NamedTuple):
     """All that is needed of a shot, whatever I_sat and its tilt are."""
 
-    terms: Floats  # As `Cells.on` returns them.
+    # (4, rows, cols): ln(probe/atoms), the missing light, and that times each ramp.
+    terms: Floats
     power: float  # The probe's mean count.
     tally: Tally
 
@@ -107,10 +102,33 @@ class SumCells(Reducer):
         """With a predicted probe, the atoms frame is all that a fold needs."""
         return [Coarse(0), self.exposures.probe] if self.exposures.probe else []
 
-    def __call__(self, counts: Any, name: str) -> tuple[Cells, bool]:
+    def __call__(self, counts: Any, name: str) -> dict[Grid, Sums]:
         counts, weighed = counts if self.exposures.probe else (counts, None)
         atoms, light, straying = self.exposures.light(counts, name, weighed)
-        return sum_cells(atoms, light, self.grids, self.exposures.ramps), straying
+        # Sum in the cells between the edges of all grids, and then the cells on each.
+        edges = zip(*(grid.edges for grid in self.grids), strict=True)
+        down, across = (np.unique(np.concatenate(axis)) for axis in edges)
+        (y, x), columns = (
+            self.exposures.ramps,
+            np.zeros((len(down) - 1, 5, atoms.shape[1])),
+        )
+        absorption.add_terms(atoms, light, down, y, columns)
+        cells = [
+            np.add.reduceat(part[..., : across[-1]], across[:-1], axis=2)
+            for part in (columns, columns[:, 1:2] * x)
+        ]
+        found = {}
+        for grid in self.grids:
+            rows, places = map(np.searchsorted, (down, across), grid.edges)
+            inside = np.hstack(cells)[: rows[-1], :, : places[-1]]
+            sums = np.add.reduceat(np.add.reduceat(inside, places[:-1], 2), rows[:-1])
+            logs, missing, probe, dark, *ramped = sums.swapaxes(0, 1)
+            terms, power = (
+                np.array([logs, missing, *ramped]),
+                probe.sum() / grid.areas.sum(),
+            )
+            found[grid] = Sums(terms, power, (int(dark.sum()), straying))
+        return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,17 +140,14 @@ class SumTerms(Reducer):
 
     @property
     def key(self) -> Hashable:
-        exposures = self.cells.exposures
-        return exposures.key, exposures.probe and exposures.probe.key, self.grid
+        return self.cells.exposures.key, self.grid
 
     @property
     def sources(self) -> list[Reducer]:
         return [self.cells]
 
-    def __call__(self, counts: list[tuple[Cells, bool]], name: str) -> Sums:
-        [(cells, straying)] = counts
-        terms, power, n_dark = cells.on(self.grid)
-        return Sums(terms, power, (n_dark, straying))
+    def __call__(self, counts: list[dict[Grid, Sums]], name: str) -> Sums:
+        return counts[0][self.grid]
 
 
 def term_reducers(exposures: Exposures, *grids: Grid) -> list[Reducer]:

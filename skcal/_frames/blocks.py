@@ -186,6 +186,6 @@ def enlarged_block_sums(images: Floats, factor: int, grid: Grid) -> Floats:
     """Return the block sums of images whose every value covers ``factor``² pixels."""
     down, across = (
         np.diff(np.clip(edges[:, None] - factor * np.arange(n), 0.0, factor), axis=0)
-        for edges, n in zip(grid.edges, images.shape[1:], strict=True)
+        for edges, n in zip(grid.edges, images.shape[-2:], strict=True)
     )
     return down @ images @ across.T  # type: ignore[no-any-return]

@@ -244,7 +244,7 @@ def _around(frame: Frame, bright: Mask) -> Frame:
 
 
 def _clipped(frame: Frame, peaks: Frame, tops: Frame) -> int:
-    """Return the number of pixels at the top of the light if they pile up, or else 0."""
+    """Return the number of pixels at the light's top if they pile up, or else 0."""
     level = tops[-_FEWEST_COLUMNS]
     lower = tops[tops < level]
     if len(lower) >= _PIXELS_BELOW and len(distinct := np.unique(lower)) >= 3:

@@ -1,19 +1,24 @@
 """Turning each shot into one map: now for an array, and later for a lazy stack."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from skcal._findings import Finding, announce, renumber
+from skcal._findings import Finding, FindingError, announce, renumber
 from skcal._frames.absorption import OPAQUE_TRANSMISSION
 from skcal._frames.blocks import Frame, Grid
 from skcal._frames.camera import FrameFaults
-from skcal._frames.reading import Frames, about_shots
 from skcal._frames.stack import Shot, ShotStack, cache_of, map_shots
-from skcal._frames.steps import BinShot, converted, frame_findings
+from skcal._frames.steps import (
+    UNDEFINED_PIXELS,
+    BinShot,
+    Frames,
+    about_shots,
+    converted,
+    frame_findings,
+)
 from skcal._frames.sweep import Reducer, reduce_shots, with_progress
 from skcal._frames.threads import in_threads
 from skcal._statistics import Floats
@@ -60,22 +65,32 @@ class Conversion(ABC):
         """Convert an array now, with one warning, or a lazy stack when it is read."""
         if isinstance(frames, ShotStack):
             return map_shots(frames, self, frames.shape[-2:], np.float64)
-        maps = np.empty((len(frames), *frames.shape[-2:]))
+        return self._convert_all(frames, frames)
+
+    def __call__(self, counts: Frame, shot: Shot, index: int) -> Floats:
+        alone = ShotStack([shot], counts.shape, counts.dtype)
+        return self._convert_all(counts[None], alone, index)[0]
+
+    def _convert_all(self, frames: Frame, named: Frames, first: int = 0) -> Floats:
+        places, maps = (
+            range(first, first + len(frames)),
+            np.empty((len(frames), *frames.shape[-2:])),
+        )
+        faults = (
+            self.check.of_all(frames, self.n_jobs)[1] if self.check.checks else None
+        )
+        names = getattr(named, "names", [f"shot {index}" for index in places])
         work = in_threads(
-            lambda i: self._convert(frames[i], f"shot {i}", maps[i]),
+            lambda i: self.convert(frames[i], names[i], maps[i]),
             range(len(frames)),
             self.n_jobs,
         )
-        announce(_findings(frames, with_progress(work, len(frames), "Converting")))
+        found = _findings(
+            named, faults, [*with_progress(work, len(frames), "Converting")]
+        )
+        announce(finding and renumber(finding, places) for finding in found)
         converted[id(maps)] = maps
         return maps
-
-    def __call__(self, counts: Frame, shot: Shot, index: int) -> Floats:
-        result = np.empty(counts.shape[-2:])
-        alone = ShotStack([shot], counts.shape, counts.dtype)
-        found = _findings(alone, [self._convert(counts, shot.name, result)])
-        announce(finding and renumber(finding, [index]) for finding in found)
-        return result
 
     def bin(
         self, raw: ShotStack, binner: BinShot, n_jobs: int | None
@@ -86,29 +101,35 @@ class Conversion(ABC):
         """
         cache_of(raw).notes[Grid] = (binner.grid,)  # The folds of a search may follow.
         level = binner.level if self.check.level is None else self.check.level
-        (reducers, assemble), sums, seen = self.binning(binner.grid), [], []
-        wanted = reducers + replace(self.check, level=level).checks
-        for row in reduce_shots(
-            raw, wanted, n_jobs=n_jobs or self.n_jobs, label="Binning"
-        ):
-            counts, tally = assemble(*row[: len(reducers)])
-            sums.append(counts)
-            seen.append((tally, row[len(reducers) :]))
-        return np.array(sums), _findings(raw, seen)
+        reducers, assemble = self.binning(binner.grid)
+        checks = replace(self.check, level=level).checks
+        rows = reduce_shots(
+            raw, reducers + checks, n_jobs=n_jobs or self.n_jobs, label="Binning"
+        )
+        done = [
+            (*assemble(*row[: len(reducers)]), checks and row[-1][1]) for row in rows
+        ]
+        sums, tallies, faults = zip(*done, strict=True)
+        return np.array(sums), _findings(
+            raw, FrameFaults.of(faults) if checks else None, tallies
+        )
 
-    def _convert(self, counts: Frame, name: str, out: Floats) -> tuple[Tally, Any]:
-        checked = [check(counts, name) for check in self.check.checks]
-        return self.convert(counts, name, out), checked
 
-
-def _findings(raw: Frames, seen: Iterable[tuple[Tally, Any]]) -> list[Finding | None]:
-    if not len(raw):
-        raise ValueError("X holds no shots.")
-    tallies, checked = zip(*seen, strict=True)
-    n_dark, straying = np.array(tallies, dtype=int).T
-    faults = [faults for each in checked for _, faults in each]
+def _findings(
+    raw: Frames, faults: FrameFaults | None, tallies: Sequence[Tally]
+) -> list[Finding | None]:
+    n_dark, straying = np.array(tallies, dtype=int).reshape(-1, 2).T
     return [
-        *(frame_findings(FrameFaults.of(faults), raw) if faults else []),
+        *(frame_findings(faults, raw) if faults else []),
         about_shots(_DARK_PIXELS, raw, n_dark > 0, pixels=int(n_dark.sum())),
         about_shots(ATOMS_OUTSIDE, raw, straying > 0),
     ]
+
+
+def check_pixels(counts: Frame, name: str) -> Frame:
+    """Return one shot's counts, refusing NaN and infinity."""
+    if counts.dtype.kind == "f" and not np.isfinite(counts).all():
+        raise FindingError(
+            replace(UNDEFINED_PIXELS, names=(name.removeprefix("shot "),))
+        )
+    return counts

@@ -20,8 +20,7 @@ from skcal._calibration.failed_shots import find_empty, fit_good_shots, screen
 from skcal._calibration.reference import JzReference
 from skcal._calibration.smoothing import AUTO_ALPHAS, choose_alpha
 from skcal._findings import Finding, Message, Option, announce
-from skcal._frames.clouds import Clouds
-from skcal._frames.regions import region_signs
+from skcal._frames.clouds import Clouds, region_signs
 from skcal._frames.targets import read_settings
 from skcal._statistics import Floats, deviations
 from skcal.exceptions import SaturationFitWarning

@@ -4,28 +4,33 @@ from itertools import compress
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from skcal._estimator import all_or_nothing
-from skcal._frames.absorption import EmptyRegion
-from skcal._frames.background import BackgroundPredictor, fit_probe, weigher
+from skcal._frames.background import (
+    BackgroundPredictor,
+    bases_of,
+    fit_probe,
+    shots_for_background,
+)
 from skcal._frames.background_basis import sum_frames
 from skcal._frames.beer_lambert import Density, Exposures, term_reducers
 from skcal._frames.blocks import Grid
 from skcal._frames.cache import digest
 from skcal._frames.i_sat import fit_saturation
+from skcal._frames.mask import check_mask
 from skcal._frames.panels import join_panels
-from skcal._frames.reading import (
+from skcal._frames.stack import ShotStack, cache_of
+from skcal._frames.steps import (
     Frames,
+    FrameStep,
     as_frames,
     as_stack,
-    check_mask,
     evenly_spaced,
+    fill_doc,
     match_shots,
 )
-from skcal._frames.stack import ShotStack, cache_of
-from skcal._frames.steps import BinShot, FrameStep, fill_doc
 from skcal._frames.sweep import reduce_shots, remember
 from skcal._statistics import Floats
 from skcal._validation import as_real_array, check_number
@@ -144,25 +149,26 @@ class OpticalDensity(FrameStep):
         if self.panels_ > 1:
             self._fit_panels(shots, i_sat=i_sat)
         else:
-            self._learn_probe(as_stack(shots))
-        self.i_sat_, self.tilt_, self._ramp = i_sat, 0.0, np.zeros(())
+            self._learn_probe(shots_for_background(as_stack(shots)))
+        self.i_sat_, self.tilt_, self._ramp_ = i_sat, 0.0, np.zeros(())
         if automatic:
             self._fit_saturation(shots, y)
         if automatic or self.probe is not None:
             self._warn_of_learning_from(shots)
         return self
 
-    def _learn_probe(self, stack: ShotStack) -> NDArray[np.intp]:
-        """Learn all that a shot's light depends on, and return the shots used."""
-        mask, used = self.atom_mask, np.arange(0)
-        if mask is None and self.probe is not None:
-            mask = self.probe.atom_mask
-        self._empty = None if mask is None else ~check_mask(mask, stack.shape[2:])
-        self._dark = self._common_dark(stack)
-        self._key = digest(self._empty, self._dark)
-        if self.probe is not None and self._dark is not None:
-            self.probe_, used = fit_probe(self.probe, stack, self._dark, self.n_jobs)
-        return used
+    def _learn_probe(self, stack: ShotStack) -> None:
+        """Learn all that a shot's light depends on."""
+        mask = (
+            getattr(self.probe, "atom_mask", None)
+            if self.atom_mask is None
+            else self.atom_mask
+        )
+        self._empty_ = None if mask is None else ~check_mask(mask, stack.shape[2:])
+        self._dark_ = self._common_dark(stack)
+        self._key_ = digest(self._empty_, self._dark_)
+        if self.probe is not None and self._dark_ is not None:
+            self.probe_ = fit_probe(self.probe, stack, self._dark_, self.n_jobs)
 
     def transform(self, X: Any) -> Frames:
         """Return the optical density of each pixel.
@@ -178,35 +184,37 @@ class OpticalDensity(FrameStep):
         ndarray or ShotStack of shape (shots, height, width)
             Lazy if X is.
         """
-        steps = getattr(self, "panel_steps_", [self])
-        passes = zip(steps, self._checked(self._match(X)), strict=True)
         return join_panels(
             [
-                step._density(check, self.n_jobs).apply(one)
-                for step, (one, check) in passes
+                Density(
+                    check,
+                    self.n_jobs,
+                    step._exposures(),
+                    step.i_sat_,
+                    step.tilt_,
+                    step._ramp_,
+                ).apply(panel)
+                for step, panel, check in self._each_panel(self._match(X))
             ]
         )
-
-    def _density(self, check: BinShot, n_jobs: int | None) -> Density:
-        fitted = self._exposures(), self.i_sat_, self.tilt_, self._ramp
-        return Density(check, n_jobs, *fitted)
 
     def _match(self, X: Any) -> Frames:
         check_is_fitted(self, "i_sat_")
         shapes = [self.shot_shape_]
-        if self.probe is not None:
+        if getattr(self, "panel_steps_", [self])[0].probe_ is not None:
             shapes.append(self.shot_shape_[1:])
         advice = "Give the same exposures as in training."
         return match_shots(as_frames(X), shapes, advice)
 
     def _upgrade(self, version: int) -> None:
-        if hasattr(self, "_empty"):
-            self._key = digest(self._empty, self._dark)
+        super()._upgrade(version)
+        if hasattr(self, "_empty_"):
+            self._key_ = digest(self._empty_, self._dark_)
 
     def _exposures(self) -> Exposures:
-        empty = None if self._empty is None else EmptyRegion.of(self._empty)
-        probe = None if self.probe_ is None else weigher(self.probe_, self._dark)
-        return Exposures(self.shot_shape_[1:], self._dark, empty, probe, self._key)
+        probe = None if self.probe_ is None else bases_of(self.probe_, self._dark_)
+        key = self._key_, probe and probe.key
+        return Exposures(self.shot_shape_[1:], self._dark_, self._empty_, probe, key)
 
     def _common_dark(self, stack: ShotStack) -> Floats | None:
         """Return the dark counts of all shots, or None if each brings its own."""
@@ -232,8 +240,7 @@ class OpticalDensity(FrameStep):
 
     def _fit_saturation(self, shots: Frames, y: Any) -> None:
         """Set I_sat and its tilt, which runs across the frame or the panels."""
-        steps = getattr(self, "panel_steps_", [self])
-        panels, checks = zip(*self._checked(shots), strict=True)
+        steps, panels, checks = zip(*self._each_panel(shots), strict=True)
         boxes = np.array([step._exposures().atoms_box for step in steps])
         (top, _, left, _), (_, bottom, _, right) = boxes.min(0), boxes.max(0)
         rows, columns = (
@@ -242,7 +249,7 @@ class OpticalDensity(FrameStep):
         )
         grid = Grid((top, bottom, left, right), (rows, columns))
         n_shots, kept = len(shots), evenly_spaced(len(shots), _SHOTS_FOR_I_SAT)
-        y = np.asarray(y)[kept] if np.shape(y)[:1] == (n_shots,) else y
+        y = np.asanyarray(y)[kept] if np.shape(y)[:1] == (n_shots,) else y
         terms = np.empty((4, len(kept), *np.multiply(grid.shape, (1, len(steps)))))
         powers, places = np.zeros(len(kept)), np.linspace(-1, 1, len(steps))
         parts = np.split(terms, len(steps), axis=-1)
@@ -262,7 +269,7 @@ class OpticalDensity(FrameStep):
                 part[2:] = x * part[1]
         self.i_sat_, self.tilt_, axis = fit_saturation(terms, powers, y)
         if len(steps) == 1:
-            self._ramp = np.expand_dims(self._exposures().ramps[axis], 1 - axis)
+            self._ramp_ = np.expand_dims(self._exposures().ramps[axis], 1 - axis)
         else:
             for step, x in zip(steps, places, strict=True):
                 step.i_sat_ = self.i_sat_ / (1 + self.tilt_ * x)

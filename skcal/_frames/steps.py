@@ -4,11 +4,13 @@ import math
 from collections.abc import Hashable
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
-from typing import Any
+from pkgutil import resolve_name
+from typing import Any, Self
 from weakref import WeakValueDictionary
 
 import numpy as np
 from joblib import effective_n_jobs
+from numpy.typing import NDArray
 from sklearn.base import TransformerMixin, clone
 from sklearn.utils import Tags, check_array
 
@@ -18,13 +20,14 @@ from skcal._findings import Finding, Message, Option, announce
 from skcal._frames.blocks import Frame, Grid, suits_numba, survey
 from skcal._frames.camera import Camera, FrameFaults
 from skcal._frames.panels import split_panels
-from skcal._frames.reading import Frames, about_shots, as_frames, evenly_spaced
-from skcal._frames.stack import ShotStack, cache_of, shots_of, stamp_of
+from skcal._frames.stack import ShotStack, cache_of, shots_of, stack_array, stamp_of
 from skcal._frames.sweep import Reducer, reduce_shots
 from skcal._frames.threads import in_threads
 from skcal._statistics import Floats
-from skcal._validation import check_flag, check_number
+from skcal._validation import as_real_array, check_flag, check_number
 from skcal.exceptions import DamagedFrameWarning, SaturationWarning
+
+Frames = NDArray[Any] | ShotStack
 
 fill_doc = filler(
     {
@@ -40,6 +43,12 @@ check_frames : bool, default=True
     }
 )
 
+UNDEFINED_PIXELS = Finding(
+    "undefined_pixels",
+    UserWarning,
+    "X contains NaN or infinity in {shots}.",
+    "Repair those pixels, crop them away, or drop the shots.",
+)
 _CLIPPED = Finding(
     "clipped",
     SaturationWarning,
@@ -82,6 +91,52 @@ converted: WeakValueDictionary[int, Floats] = WeakValueDictionary()
 """The maps that a step has made, by their ``id``. It has checked their raw frames."""
 
 
+def as_frames(X: Any) -> Frames:
+    """Return X as an array or a lazy stack."""
+    if isinstance(X, ShotStack):
+        return X
+    if type(X).__module__.startswith("h5py") and getattr(X, "ndim", 0) > 2:
+        # Formats are not known here, and those who know them import this module.
+        return resolve_name("skcal.io:open_shots")(X, shot_axis=0)  # type: ignore[no-any-return]
+    return as_real_array(X, "X")
+
+
+def as_stack(frames: Frames) -> ShotStack:
+    """Return a lazy stack, whichever of the two ``frames`` is."""
+    return frames if isinstance(frames, ShotStack) else stack_array(frames)
+
+
+def match_shots(frames: Frames, shapes: list[tuple[int, ...]], advice: str) -> Frames:
+    """Return shots of one of these shapes. A lone shot gains the axis of shots."""
+    if frames.shape[:1] == (0,):
+        raise ValueError("X holds no shots.")
+    if frames.shape[1:] in shapes:
+        return frames
+    if frames.shape in shapes:
+        return np.asarray(frames)[None]
+    wanted = " or ".join(str(shape) for shape in shapes)
+    raise ValueError(
+        f"X has shape {frames.shape}, but the model was fitted on shots of shape "
+        f"{wanted}. {advice}"
+    )
+
+
+def about_shots(
+    finding: Finding, frames: Frames, chosen: NDArray[np.bool_], **numbers: Any
+) -> Finding | None:
+    """Return the finding for the chosen shots, with their files' names, if any are."""
+    if not (indices := np.flatnonzero(chosen).tolist()):
+        return None
+    shots = shots_of(frames[indices]) if isinstance(frames, ShotStack) else []
+    names = tuple(shot.name for shot in shots if shot.path)
+    return replace(finding, shots=tuple(indices), names=names, numbers=numbers)
+
+
+def evenly_spaced(n_shots: int, most: int) -> NDArray[np.intp]:
+    """Return the indices of at most so many shots, from the first to the last."""
+    return np.unique(np.linspace(0, n_shots - 1, most).round().astype(np.intp))
+
+
 @dataclass(frozen=True, eq=False)
 class BinShot(Reducer):
     """Reduce a shot to the block sums of each exposure, and to its faults."""
@@ -106,8 +161,6 @@ class BinShot(Reducer):
 
     def of_all(self, frames: Frames, n_jobs: int | None) -> tuple[Floats, FrameFaults]:
         """Return the sums and the faults. A stack's shots are read only once."""
-        if not len(frames):
-            raise ValueError("X holds no shots.")
         if isinstance(frames, ShotStack):
             rows = reduce_shots(frames, [self], n_jobs=n_jobs, label="Binning")
             sums, faults = map(np.array, zip(*(row[0] for row in rows), strict=True))
@@ -211,7 +264,11 @@ class FrameStep(TransformerMixin, VersionedEstimator):
         return tags
 
     def _upgrade(self, version: int) -> None:
-        vars(self).pop("_usual", None)
+        """Give what was learned a final underscore, by which a failed fit finds it."""
+        state = vars(self)
+        state.pop("_usual", None)
+        for name in state.keys() & {"_one_row", "_empty", "_dark", "_ramp"}:
+            state[f"{name}_"] = state.pop(name)
 
     def _read(self, X: Any) -> Frames:
         """Return the training shots. A table gets scikit-learn's usual errors."""
@@ -226,11 +283,10 @@ class FrameStep(TransformerMixin, VersionedEstimator):
         return [frames] if self.panels_ == 1 else [*split_panels(frames, self.panels_)]
 
     def _fit_panels(self, frames: Frames, **settings: Any) -> None:
-        """Fit a copy to each panel, with its part of each mask. The checks stay here."""
+        """Fit a copy to each panel, with its part of each mask and no checks."""
         self.panel_steps_ = []
         for index, panel in enumerate(self._panels(frames)):
-            parameters = self.get_params() | {"saturation_level": None}
-            for name, value in parameters.items():
+            for name, value in self.get_params().items():
                 if name.endswith(_FRAMES) and np.shape(value)[-1:] == frames.shape[-1:]:
                     settings[name] = self._panels(np.asarray(value))[index]
             step = clone(self).set_params(check_frames=False, saturation_level=None)
@@ -246,12 +302,17 @@ class FrameStep(TransformerMixin, VersionedEstimator):
         passes, known = [], self._cameras_ or [None] * self.panels_
         for panel, fields in zip(self._panels(frames), known, strict=True):
             binning, camera = self._binning(panel), None
-            if search and len(panel):
+            if search:
                 camera = (
                     Camera(**fields) if fields else learn_camera(panel, binning.grid)
                 )
             passes.append((panel, replace(binning, camera=camera, level=level)))
         return passes
+
+    def _each_panel(self, frames: Frames) -> list[tuple[Self, Frames, BinShot]]:
+        """Return what `_checked` does, each behind the step that serves that panel."""
+        steps, passes = getattr(self, "panel_steps_", [self]), self._checked(frames)
+        return [(step, *one) for step, one in zip(steps, passes, strict=True)]
 
     def _learn_cameras(self, frames: Frames, search: bool = True) -> None:
         cameras = [one.camera for _, one in self._checked(frames, search)]

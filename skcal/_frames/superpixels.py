@@ -17,20 +17,18 @@ from skcal._frames.blocks import Block, Grid, Window, block_sums
 from skcal._frames.camera import Camera
 from skcal._frames.conversion import Conversion
 from skcal._frames.panels import with_panels
-from skcal._frames.reading import (
-    UNDEFINED_PIXELS,
-    Frames,
-    about_shots,
-    as_frames,
-    match_shots,
-)
 from skcal._frames.stack import ShotStack, cache_of, origin_of, panels_of
 from skcal._frames.steps import (
+    UNDEFINED_PIXELS,
     BinShot,
+    Frames,
     FrameStep,
+    about_shots,
+    as_frames,
     converted,
     fill_doc,
     frame_findings,
+    match_shots,
 )
 from skcal._statistics import Floats
 from skcal._validation import as_real_array, check_finite, check_flag, check_shape
@@ -211,8 +209,6 @@ class SuperpixelBinner(FrameStep):
     def _upgrade(self, version: int) -> None:
         super()._upgrade(version)
         vars(self).pop("panel_steps_", None)
-        if "_one_row" in vars(self):
-            self._one_row_ = vars(self).pop("_one_row")
 
     def _read_rows(self, X: Any, *, reset: bool) -> NDArray[Any]:
         rows = validate_data(self, X, reset=reset, ensure_all_finite=False)

@@ -1,11 +1,12 @@
 """What a Pipeline's ``y`` means to a step that does not know the regressor.
 
-The kind of `Reference` has to be told from the data here, and only here.
+Unless the user has marked it, its meaning has to be told from the numbers.
 """
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skcal._calibration.columns import meaning_of
 from skcal._calibration.curve import Curve, best_frequency
 from skcal._calibration.failed_shots import find_empty
 from skcal._calibration.fringe_model import FREE, Fringe
@@ -37,7 +38,8 @@ def read_settings(y: ArrayLike | None, totals: Floats) -> Floats | None:
     usable = ~find_empty(total) & (total != 0)
     imbalance = np.diff(totals).ravel() / np.where(usable, total, np.inf)
     values = np.zeros(n_shots) if y is None else as_real_array(y, "y").astype(float)
-    if _are_shares(values, n_shots):
+    meaning = meaning_of(y)
+    if meaning == "shares" or (not meaning and _are_shares(values, n_shots)):
         shares = SharesReference.read(values, n_shots, values.shape[-1]).shares
         return _with_curvature(shares, imbalance, usable)
 
@@ -46,9 +48,9 @@ def read_settings(y: ArrayLike | None, totals: Floats) -> Floats | None:
         balanced = median(np.abs(imbalance)) < _NEARLY_BALANCED
         return None if balanced else np.empty((n_shots, 0))
     usable &= np.maximum(deviations(x), deviations(imbalance)) < _FAR_SIGMAS
-    if values.shape[1:] == (2,) or not usable.any():
+    if meaning == "jz" or values.shape[1:] == (2,) or not usable.any():
         return None
-    fringe = _scanned_fringe(x[usable], imbalance[usable])
+    fringe = _scanned_fringe(x[usable], imbalance[usable], meaning == "phase")
     return (
         None if fringe is None else _with_curvature(fringe.waves(x), imbalance, usable)
     )
@@ -63,11 +65,11 @@ def _are_shares(values: Floats, n_shots: int) -> bool:
     )
 
 
-def _scanned_fringe(x: Floats, imbalance: Floats) -> Fringe | None:
+def _scanned_fringe(x: Floats, imbalance: Floats, surely: bool) -> Fringe | None:
     """Return the fringe of the imbalance in x, or None if x may well be Jz."""
     plain = Curve(x, (1 + imbalance) / 2, np.ones(len(x)), Fringe(origin=x.mean()))
     plain = plain.varied(frequency=best_frequency(plain), n_free=FREE).fitted()
-    if 2 * x.std() <= _FEWEST_ATOMS * imbalance.std():
+    if surely or 2 * x.std() <= _FEWEST_ATOMS * imbalance.std():
         return plain.fringe
     line = 1 - np.corrcoef(x, imbalance)[0, 1] ** 2 if np.ptp(imbalance) else 0
     needed = max(2, np.exp(2 * _SINUSOID_GAIN / len(x)))

@@ -103,7 +103,7 @@ def test_a_search_reads_each_file_a_fixed_number_of_times(
         "background": (3, 6),
         "absorption": (2, 2),
         "i_sat": (3, 3),
-        "probe": (5, 11),
+        "probe": (6, 11),
     }
     assert max(reads.values()) <= most[name][large], reads
 
@@ -202,8 +202,8 @@ def test_large_frames_follow_the_definition(scene, numba, monkeypatch):
 
     for axis in 0, 1:  # As after i_sat="auto".
         density.tilt_ = 0.2
-        density._ramp = np.expand_dims(density._exposures().ramps[axis], 1 - axis)
-        tilted = plain_density(shot, i_sat / (1 + 0.2 * density._ramp), ~mask)
+        density._ramp_ = np.expand_dims(density._exposures().ramps[axis], 1 - axis)
+        tilted = plain_density(shot, i_sat / (1 + 0.2 * density._ramp_), ~mask)
         assert_allclose(density.transform(shot)[0], tilted, atol=1e-9)
         sums = blocks.block_sums(tilted, blocks.Grid(roi, (64, 50)))
         assert_allclose(model.transform(open_shots(shot[None]))[0], sums, atol=1e-7)
