@@ -43,7 +43,7 @@ def check_slope(
         counts = shots.measured.counts[good][:, shots.measured.clouds.in_total > 0]
         return [
             _check_blind(slope.value, slope.contrast.value, point),
-            _check_given_contrast(stated, fringe),
+            check_given_contrast(stated.contrast, stated.contrast_error, fringe),
             _check_growth(shots.steady_atom_number[good], counts),
         ]
     contrast = fringe if stated.contrast is None else slope.contrast
@@ -90,10 +90,12 @@ def _check_against_contrast(slope: Slope, implied: Estimate) -> Finding | None:
     )
 
 
-def _check_given_contrast(stated: Stated, fringe: Estimate) -> Finding | None:
+def check_given_contrast(
+    given: float | None, given_error: float | None, fringe: Estimate
+) -> Finding | None:
     """Find a given contrast that the model's own fringe contradicts."""
-    given, measured = stated.contrast or np.nan, fringe.value
-    error = float(np.hypot(fringe.error, stated.contrast_error or 0))
+    given, measured = given or np.nan, fringe.value
+    error = float(np.hypot(fringe.error, given_error or 0))
     if not matters(given - measured, error, cost_of_factor(given / measured)):
         return None
     return Finding(

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.signal import correlate
 
 from skcal._statistics import Floats
 from skcal._validation import as_real_array, check_finite, check_number
@@ -89,7 +88,9 @@ def allan_deviation(values: ArrayLike, *, cycle_time: float = 1.0) -> AllanDevia
 def _degrees_of_freedom(length: int, n_steps: int, white_share: float) -> float:
     """Return how many independent steps these overlapping ones are worth."""
     kernel = np.repeat([1.0, -1.0], length)
-    white, walk = (correlate(k, k) / (k @ k) for k in (kernel, np.cumsum(kernel)))
+    spectra = np.abs(np.fft.rfft([kernel, np.cumsum(kernel)], 4 * length)) ** 2
+    # The autocorrelations, from the lag 1 − 2 · length to 2 · length − 1.
+    white, walk = (np.fft.fftshift(one)[1:] / one[0] for one in np.fft.irfft(spectra))
     correlation = white_share * white + (1 - white_share) * walk
     pairs = np.maximum(n_steps - np.abs(np.arange(1 - 2 * length, 2 * length)), 0)
     return float(n_steps**2 / (pairs @ correlation**2))

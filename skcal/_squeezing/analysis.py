@@ -1,4 +1,4 @@
-"""The figure that suits a model, for the plots and the report: an angle, or shares."""
+"""The figure that suits a model, for the plots and the report: an angle or others."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from skcal._squeezing.held_out import HeldOutShots, Stated
 from skcal._squeezing.noise import Squeezing
 from skcal._squeezing.populations import Contrast, analyse_shares
 from skcal._squeezing.slope import find_slope
+from skcal._squeezing.two_ensembles import analyse_ellipse, on_the_flanks
 from skcal._statistics import Estimate
 
 
@@ -36,11 +37,24 @@ def analyse(
     if contrasts:
         why = "The figure here is an angle, but contrasts combine shares. Leave out "
         raise ValueError(Message(why, Option("contrasts"), "."))
+    if shots.calibration.ellipse and not on_the_flanks(shots, stated):
+        return analyse_ellipse(shots, stated)
     return analyse_angle(shots, stated)
+
+
+def analyse_like(
+    model: Analysis, shots: HeldOutShots, stated: Stated, contrasts: Any
+) -> Analysis:
+    """Return the same kind of figure for another method, whatever would suit that."""
+    if model.angle or model.ellipse:
+        return (analyse_angle if model.angle else analyse_ellipse)(shots, stated)
+    return analyse_shares(shots, stated, contrasts)
 
 
 def unchecked_delta_theta(shots: HeldOutShots, stated: Stated) -> float:
     """Return Δθ, or the noise of the shares as an angle. It is NaN if any N ≤ 0."""
+    if shots.calibration.ellipse:
+        return -shots.measured.regressor.score(shots.measured.maps, None)
     if shots.residuals.without_atoms.any():
         return np.nan
     if _gives_shares(shots, stated):

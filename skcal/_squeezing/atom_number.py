@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from skcal._checks.rule import cost_of_factor, matters
+from skcal._checks.rule import LEAST_COST, cost_of_factor
 from skcal._frames.clouds import JZ
 from skcal._squeezing.held_out import HeldOutShots, Stated
 from skcal._squeezing.noise import UNMEASURED
@@ -32,6 +32,9 @@ _ONE = Estimate(1.0, 0.0)
 # which the paper's estimator is low then draws no warning.
 _UNCHECKED_ERROR = 0.06
 _TELLING_RESPONSE = 0.1  # With a smaller error, it would show a change of gain.
+# A response this many errors off overrules N. That is fewer than a mere warning needs,
+# because a wrong N that stands is the worse mistake.
+_CONTRADICTS = 3.0
 _NOISE_OF_N = 0.003  # Relative, of one shot: clouds jitter under uneven light.
 
 
@@ -101,8 +104,9 @@ def _contradiction(
         source = Estimate(1.0, _UNCHECKED_ERROR)
     ratio = Estimate(response.value / source.value, response.error / source.value)
     known = np.hypot(source.error / source.value, np.nan_to_num(stated_error))
-    error, cost = np.hypot(ratio.error, known), cost_of_factor(ratio.value)
-    return ratio if matters(ratio.value - 1, error, cost, freedom=freedom) else None
+    error = np.hypot(ratio.error * student_factor(freedom, _CONTRADICTS), known)
+    clear = abs(ratio.value - 1) > _CONTRADICTS * error
+    return ratio if clear and cost_of_factor(ratio.value) > LEAST_COST else None
 
 
 def _average(trained: Estimate, tested: Estimate) -> Estimate:

@@ -1,31 +1,25 @@
 """From a model and its shots to Δθ and the squeezing: `analyse_angle` is the path."""
 
-from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from skcal._calibration.failed_shots import failed_finding, find_failed
 from skcal._calibration.interface import measure, require_two_clouds
-from skcal._checks.later_run import check_evaluated
 from skcal._checks.slope import check_scale, check_slope
 from skcal._docs import fill_doc
-from skcal._findings import announce, renumber
+from skcal._findings import announce
 from skcal._squeezing.atom_number import (
-    Scale,
     best_scale,
     measure_response,
     shared_error,
 )
 from skcal._squeezing.cross_validation import cross_validate, fold_loss
 from skcal._squeezing.evaluation import Analysis, Evaluation
-from skcal._squeezing.held_out import HeldOutShots, Stated, check_unseen, measure_scan
-from skcal._squeezing.noise import Residuals, Squeezing
+from skcal._squeezing.held_out import HeldOutShots, Stated, check_run, measure_scan
+from skcal._squeezing.noise import Squeezing
 from skcal._squeezing.slope import find_slope
-from skcal._statistics import Estimate, Floats, Mask
-
-AnglesOf = Callable[[Residuals], Floats]  # It gives (shots, R) errors, in radians.
+from skcal._squeezing.two_ensembles import analyse_difference
+from skcal._statistics import Estimate
 
 
 @fill_doc
@@ -55,6 +49,12 @@ def evaluate(
     A ``scan`` measures that slope. Without one it is assumed to be a sinusoid's,
     √(C² − (z − z_mid)²), and whatever flattens the readout passes for squeezing. Shots
     that sweep a fringe are referred to mid-fringe.
+
+    A model of two ensembles gives Δθ of their difference, for shots that are held near
+    mid-fringe, against the limit √(1/N₁ + 1/N₂). It takes the contrasts from its
+    ellipse. Squeezing costs contrast, so take the ellipse with the squeezing on, or
+    give ``contrast``. That and ``atom_number`` are then one number for each ensemble,
+    or one for both alike. Shots that sweep the ellipse are for :func:`fit_ellipse`.
 
     Parameters
     ----------
@@ -101,18 +101,20 @@ def hold_out(
 def analyse_angle(
     run: HeldOutShots, stated: Stated, max_abs_jz: float | None = None
 ) -> Analysis:
-    """Return Δθ and the squeezing of two clouds. All shots are checked, used or not."""
+    """Return Δθ and the squeezing. All shots are checked, used or not."""
+    if run.calibration.ellipse:
+        return analyse_difference(run, stated, max_abs_jz)
     require_two_clouds(run.measured.populations)
-    run = run.in_atoms(stated.atom_number)
+    run = run.in_atoms(stated)
     run.require_angles()
     used = run.residuals.near_balance(max_abs_jz)
     shots = run[used]
 
     slope = find_slope(shots, stated)
-    good = good_shots(run, slope.angles)
+    good = run.good_shots(slope.angles)
     scale = best_scale(run, stated, run[good])
-    check_run(run, slope.angles, good, scale, used)
-    announce(check_slope(shots, stated, slope, good[used]))
+    announce(check_run(run, slope.angles, good, scale.independent, used))
+    announce([*check_slope(shots, stated, slope, good[used]), check_scale(scale)])
 
     slope = slope.flattened(scale.flatness)
     result = Squeezing(
@@ -143,43 +145,3 @@ def analyse_angle(
         slope_source=slope.source,
     )
     return Analysis(shots, figures, result.atom_number, slope.angles, slope)
-
-
-def good_shots(run: HeldOutShots, angles_of: AnglesOf) -> Mask:
-    """Mark the shots that do not look failed. The others are named, but not dropped."""
-    return ~find_failed(run.measured, _even_angles(run, angles_of))
-
-
-def _even_angles(run: HeldOutShots, angles_of: AnglesOf) -> Floats:
-    """Return the errors as if one map had read all shots, with equal noise."""
-    noise = run.reference.noise[:, None]
-    return angles_of(run.without_fold_steps()) * np.sqrt(np.mean(noise**2)) / noise
-
-
-def check_run(
-    run: HeldOutShots,
-    angles_of: AnglesOf,
-    good: Mask,
-    scale: Scale,
-    used: Mask | bool = True,
-) -> None:
-    """Warn of what is wrong with a run, and compare it with the calibration."""
-    findings = check_evaluated(
-        run.measured,
-        run.reference,
-        _even_angles(run, angles_of),
-        ~good,
-        numbers=run.numbers,
-        mapped=run.without_fold_steps().populations,
-        reported=angles_of(run.residuals)[good].std(axis=0, ddof=1).min(),
-        later=not run.cross_validated,
-        atom_number_known=scale.independent,
-    )
-    failed = failed_finding(
-        "failed_shots_evaluated",
-        ~good & used,
-        "They are included, and inflate Δθ.",
-        "To leave them out, drop them from X and y.",
-    )
-    findings = [check_unseen(run), *findings, failed, check_scale(scale)]
-    announce(renumber(finding, run.numbers) for finding in findings if finding)

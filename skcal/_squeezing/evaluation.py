@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from skcal._calibration.ellipse_fit import EllipseFit
 from skcal._squeezing.held_out import HeldOutShots
 from skcal._squeezing.noise import Residuals
 from skcal._squeezing.slope import Slope
@@ -24,6 +25,10 @@ class Evaluation:
 
     What cannot be known is NaN: a model that counts in camera counts has no QPN limit
     and no squeezing.
+
+    For two ensembles, the angles are those of their difference, and the limit is
+    √(1/N₁ + 1/N₂). The atom numbers count both, and the contrast and the slope are the
+    means of the two.
 
     Attributes
     ----------
@@ -58,6 +63,9 @@ class Evaluation:
     slope_source : {"assumed", "reference", "scan"}
         Whether the slope was assumed from the contrast, lowered from there by the
         response to the reference, or measured with a scan.
+    opposite_flanks : bool
+        For two ensembles: their imbalances clearly move against each other, so their
+        slopes were taken to have opposite signs, and Δθ is that of z₁/s₁ + z₂/s₂.
     """
 
     delta_theta: float
@@ -77,6 +85,7 @@ class Evaluation:
     slope: float = np.nan
     slope_error: float = np.nan
     slope_source: str = "assumed"
+    opposite_flanks: bool = False
 
     def __str__(self) -> str:
         mrad = (1e3 * angle for angle in (self.delta_theta, *self.interval))
@@ -89,6 +98,7 @@ class Evaluation:
             f"N = {number}": np.isfinite(self.unbiased_atom_number),
             f"response {response_text(self)}": np.isfinite(self.response),
             f"slope {slope_text(self)}": np.isfinite(self.slope),
+            "ensembles on opposite flanks": self.opposite_flanks,
             f"{self.n_shots} shots": True,
         }
         return ", ".join(part for part, known in parts.items() if known)
@@ -108,7 +118,7 @@ class PopulationNoise:
         The interval of ``noise``.
     limit : float
         The noise of uncorrelated atoms under a perfect camera: √(p(1 − p)/N) for a
-        share p. NaN if the model counts in camera counts.
+        share p. NaN if the model counts in camera counts, or if the cloud is empty.
     squeezing_db : float
         The number squeezing 20 log10(limit/noise): positive below the limit. No Ramsey
         contrast C enters it. Wineland's figure, which :func:`evaluate` gives, is lower
@@ -131,7 +141,7 @@ class PopulationNoise:
         text = "mean {:.5f}, noise {:.3g} (95%: {:.3g} to {:.3g})"
         text = text.format(self.mean, self.noise, *self.interval)
         if np.isnan(self.limit):
-            return f"{text}, no limit without an atom number"
+            return f"{text}, no limit without an atom number, or for an empty cloud"
         squeezing = decibel_text(self.squeezing_db, self.squeezing_interval)
         return f"{text}, limit {self.limit:.3g}, number squeezing {squeezing}"
 
@@ -141,11 +151,11 @@ class Analysis:
     """A public result, with what a plot or a report needs to show how it came about."""
 
     shots: HeldOutShots  # In atoms, if a stated N allows it.
-    figures: Any  # What `evaluate` or `population_noise` returns.
+    figures: Any  # From `evaluate`, `population_noise` or `fit_ellipse`.
     atom_number: Estimate  # The true mean N. NaN in camera counts.
     # For any shots: their angles as (shots, 1), or the errors of their K shares.
     errors_of: Callable[[Residuals], Floats]
-    slope: Slope | None = None  # None for shares.
+    slope: Slope | None = None  # None for shares, and for two ensembles.
 
     @property
     def errors(self) -> Floats:
@@ -156,6 +166,11 @@ class Analysis:
     def angle(self) -> Evaluation | None:
         """The figures, if they are those of an angle."""
         return self.figures if isinstance(self.figures, Evaluation) else None
+
+    @property
+    def ellipse(self) -> EllipseFit | None:
+        """The figures, if they are those of an ellipse."""
+        return self.figures if isinstance(self.figures, EllipseFit) else None
 
 
 def slope_text(result: Evaluation) -> str:

@@ -1,5 +1,6 @@
 """What a figure is made from: shots that the model never saw, and the user's word."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from skcal._calibration.base import refuse_jz_in_counts
 from skcal._calibration.calibration import Calibration
+from skcal._calibration.failed_shots import failed_finding, find_failed
 from skcal._calibration.interface import (
     Measurement,
     can_refit,
@@ -16,6 +18,7 @@ from skcal._calibration.interface import (
     training_overlap,
 )
 from skcal._calibration.reference import Reference
+from skcal._checks.later_run import check_evaluated
 from skcal._findings import (
     Finding,
     FindingError,
@@ -26,15 +29,17 @@ from skcal._findings import (
     finding_in,
     message_of,
     name_shots,
+    renumber,
 )
 from skcal._frames.clouds import JZ
 from skcal._squeezing.noise import Residuals
 from skcal._squeezing.scan import Scan, split_scan
-from skcal._statistics import Estimate, Floats
+from skcal._statistics import Estimate, Floats, Mask
 from skcal._validation import check_contrast, check_number
 from skcal.exceptions import FailedShotWarning, TrainingShotsWarning
 
 Indices = NDArray[np.intp]
+AnglesOf = Callable[[Residuals], Floats]  # It gives (shots, R) errors, in radians.
 
 # Training shots flatter Δθ once they are this share of those evaluated. Half of the
 # training set among them is a mistake too, however many other shots there are.
@@ -48,18 +53,18 @@ _OVERLOAD = 1000
 class Stated:
     """What the user knows of a run from elsewhere. Errors are standard errors."""
 
-    contrast: float | None = None
+    contrast: Any = None  # This and the atom number may be pairs, for two ensembles.
     contrast_error: float | None = None
-    atom_number: float | None = None
+    atom_number: Any = None
     atom_number_error: float | None = None
 
     def __post_init__(self) -> None:
-        if self.contrast is not None:
-            check_contrast(self.contrast)
+        for contrast in _each(self.contrast):
+            check_contrast(contrast)
         if self.contrast_error is not None:
             check_number(self.contrast_error, "contrast_error", minimum=0, maximum=0.5)
-        if self.atom_number is not None:
-            check_number(self.atom_number, "atom_number", above=0)
+        for atom_number in _each(self.atom_number):
+            check_number(atom_number, "atom_number", above=0)
         error = self.atom_number_error
         if (
             error is not None
@@ -67,6 +72,10 @@ class Stated:
         ):
             why = f" is in atoms, and {error:g} looks like a share. Multiply it by N."
             raise ValueError(Message(Option("atom_number_error"), why))
+
+
+def _each(value: Any) -> list[Any]:
+    return list(value) if np.shape(value) == (2,) else [value] * (value is not None)
 
 
 @dataclass(frozen=True)
@@ -138,9 +147,14 @@ class HeldOutShots:
             by_fold=self.by_fold[:, kept],
         )
 
-    def in_atoms(self, atom_number: float | None) -> Self:
+    def in_atoms(self, stated: Stated) -> Self:
         """Turn camera counts into atoms with a stated N. A reference Jz needs that."""
-        in_atoms = self.calibration.in_atoms
+        in_atoms, atom_number = self.calibration.in_atoms, stated.atom_number
+        if np.ndim(stated.contrast) or np.ndim(atom_number):
+            raise ValueError(
+                "Give one contrast and one atom number. A pair is only for the "
+                "difference of two ensembles."
+            )
         if in_atoms or not (atom_number and self.mean_atom_number > 0):
             refuse_jz_in_counts(self.reference, in_atoms)
             return self
@@ -174,6 +188,15 @@ class HeldOutShots:
         shares = seen / seen.sum(axis=1, keepdims=True)
         steps = (shares - shares.mean(axis=0)) * self.measured.atom_number[:, None]
         return replace(self.residuals, populations=self.measured.populations - steps)
+
+    def even_angles(self, angles_of: AnglesOf) -> Floats:
+        """Return the errors as if one map had read all shots, with equal noise."""
+        noise = self.reference.noise[:, None]
+        return angles_of(self.without_fold_steps()) * np.sqrt(np.mean(noise**2)) / noise
+
+    def good_shots(self, angles_of: AnglesOf) -> Mask:
+        """Mark the shots that do not look failed. The others are named, not dropped."""
+        return ~find_failed(self.measured, self.even_angles(angles_of))
 
 
 _STARVED_FOLD = Finding(
@@ -215,6 +238,35 @@ def in_scan(finding: Finding | None, names: tuple[str, ...]) -> Finding | None:
         evidence=f"In the scan: {finding.evidence}",
         shots=(),
     )
+
+
+def check_run(
+    run: HeldOutShots,
+    angles_of: AnglesOf,
+    good: Mask,
+    atom_number_known: bool,
+    used: Mask | bool = True,
+) -> list[Finding]:
+    """Return what is wrong with a run, by itself or beside the calibration."""
+    findings = check_evaluated(
+        run.measured,
+        run.reference,
+        run.even_angles(angles_of),
+        ~good,
+        numbers=run.numbers,
+        mapped=run.without_fold_steps().populations,
+        reported=angles_of(run.residuals)[good].std(axis=0, ddof=1).min(),
+        later=not run.cross_validated,
+        atom_number_known=atom_number_known,
+    )
+    failed = failed_finding(
+        "failed_shots_evaluated",
+        ~good & used,
+        "They are included, and inflate Δθ.",
+        "To leave them out, drop them from X and y.",
+    )
+    findings = [check_unseen(run), *findings, failed]
+    return [renumber(finding, run.numbers) for finding in findings if finding]
 
 
 def check_unseen(shots: HeldOutShots) -> Finding | None:

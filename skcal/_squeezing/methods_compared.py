@@ -14,7 +14,7 @@ from skcal._frames.reading import as_frames
 from skcal._frames.stack import ArrayShot, ShotStack, shots_of
 from skcal._frames.steps import FrameStep
 from skcal._frames.superpixels import SuperpixelBinner
-from skcal._squeezing.analysis import analyse
+from skcal._squeezing.analysis import analyse, analyse_like
 from skcal._squeezing.cross_validation import (
     DEFAULT_FOLDS,
     Refit,
@@ -23,11 +23,11 @@ from skcal._squeezing.cross_validation import (
     pool,
     split_shots,
 )
-from skcal._squeezing.evaluate import analyse_angle, hold_out
+from skcal._squeezing.evaluate import hold_out
 from skcal._squeezing.evaluation import Analysis
 from skcal._squeezing.held_out import HeldOutShots, Stated
 from skcal._squeezing.plain_methods import baselines_for
-from skcal.exceptions import DriftWarning, FailedShotWarning
+from skcal.exceptions import ChangedRunWarning, DriftWarning, FailedShotWarning
 
 LEARNED = "learned map"
 
@@ -86,7 +86,7 @@ def compare_methods(
 
     fit, y = everything.calibration, shots.reference.y
     atom_number = fit.atom_number_given
-    if fit.previous or not refits:  # These shots alone do not tell all that it knows.
+    if (fit.previous or not refits) and not fit.ellipse:
         stated = _carried_over(own, stated)
         atom_number = fit.atom_number if refits and fit.in_atoms else stated.atom_number
 
@@ -95,22 +95,26 @@ def compare_methods(
         return {**(rivals or {}), **(simple if baselines else {})}
 
     # A coarser method's outliers and trends are its own errors, and not the run's.
-    known = {DriftWarning, FailedShotWarning, *map(type, found.heard)}
+    known = {
+        ChangedRunWarning,
+        DriftWarning,
+        FailedShotWarning,
+        *map(type, found.heard),
+    }
     for method, regressor in others(fit).items():
         try:
-            # Each fold has its own superpixels and clouds.
-            each = [
-                one.again(others(one.measured.calibration)[method], y) for one in refits
-            ]
-            other = (
-                pool(each, y, shots.numbers) if refits else _within(shots, regressor)
-            )
-            with (its := Findings()).listen():  # Every row must show the same figure.
-                result.methods[method] = (
-                    analyse_angle(other, stated)
-                    if own.slope
-                    else analyse(other, stated, contrasts)
-                )
+            if isinstance(regressor, Calibration):  # It needs no fit.
+                other = _counted_by(regressor, shots, result.measured)
+            elif refits:  # Each has its own superpixels and clouds.
+                each = [
+                    one.again(others(one.measured.calibration)[method], y)
+                    for one in refits
+                ]
+                other = pool(each, y, shots.numbers)
+            else:
+                other = _within(shots, regressor)
+            with (its := Findings()).listen():
+                result.methods[method] = analyse_like(own, other, stated, contrasts)
             new = [said for said in its.distinct() if type(said) not in known]
             result.remarks.extend((f"For {method} only:", said) for said in new)
         except Exception as error:  # The model's own figures stand without it.
@@ -129,7 +133,10 @@ def _cross_validate_good(
             f"the model's outlier_mask_ has {len(judged)}. Give the training shots, or "
             "leave out cv if these are held out."
         )
-    kept = ~failed_in_training(everything.measured)
+    # The fit of an ellipse leaves out its own failed shots.
+    kept = ~failed_in_training(everything.measured) | bool(
+        everything.calibration.ellipse
+    )
     if isinstance(cv, PredefinedSplit) or np.iterable(cv):
         # Folds that are written out number the shots as X does, failed ones included.
         place = np.cumsum(kept) - 1
@@ -140,6 +147,17 @@ def _cross_validate_good(
         ]
     X, y = X if kept.all() else as_frames(X)[kept], everything.reference[kept].y
     return cross_validate(model, X, y, cv, scan, np.flatnonzero(kept))
+
+
+def _counted_by(
+    fit: Calibration, shots: HeldOutShots, measured: Measurement
+) -> HeldOutShots:
+    """Count the same superpixels with another map, whose ellipse is the model's."""
+    populations = fit.populations(measured.counts)
+    by_fold = np.broadcast_to(populations, shots.by_fold.shape)
+    return replace(
+        shots, measured=replace(measured, populations=populations), by_fold=by_fold
+    )
 
 
 def _within(shots: HeldOutShots, regressor: Any) -> HeldOutShots:

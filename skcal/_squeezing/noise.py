@@ -34,7 +34,6 @@ _SIDES = special.ndtri(_TAILS)  # and the same in standard errors.
 # exactly the paper's. It would move the squeezing by 0.04 dB.
 _LEAST_CORRECTION = 0.005
 _LEAST_VARIANCE = 0.01  # Over that at balance: an empty cloud has the camera's noise.
-TINY = np.finfo(float).tiny
 
 
 @dataclass(frozen=True)
@@ -89,10 +88,14 @@ class Squeezing:
 
     def _widths(self, with_slope: bool = True) -> Floats:
         """Return how far ln Δθ may lie below and above its value."""
-        if not self.noise:
-            return np.zeros(2)
-        of_noise = np.log(np.divide(spread_interval(self.errors), self.noise))
-        return np.hypot(of_noise, _log_widths(self.slope)[::-1] if with_slope else 0)
+        ends = (
+            np.divide(spread_interval(self.errors), self.noise)
+            if self.noise
+            else np.ones(2)
+        )
+        return np.hypot(
+            np.log(ends), _log_widths(self.slope)[::-1] if with_slope else 0
+        )
 
 
 def decibels(delta_theta: float, atom_number: float) -> float:
@@ -115,6 +118,8 @@ def spread_interval(values: Floats) -> Interval:
     (Σ S)²/Σ S², with S averaged over octaves. Heavy tails leave fewer still.
     """
     centred, spread = values - values.mean(), values.std(ddof=1)
+    if not spread:
+        return 0.0, 0.0
     lines = fft.dct(centred / spread, norm="ortho")[1:] ** 2
     octave = np.log2(np.arange(1, len(values))).astype(int)
     squares = np.bincount(octave, lines) ** 2 / np.bincount(octave)
@@ -232,7 +237,9 @@ class Residuals:
             return contrast
         height = (self.working_point - self.midpoint) / contrast
         least = min(float(self.errors.std()) / contrast / 2, 1)
-        return contrast * _unless_small(np.sqrt(max(1 - height**2, least, TINY)))
+        return contrast * _unless_small(
+            np.sqrt(max(1 - height**2, least, np.finfo(float).tiny))
+        )
 
     def resolution(self, contrast: float, weights: Floats | None = None) -> float:
         """Return Δθ on a sinusoid of this contrast. It is infinite if any N ≤ 0."""

@@ -1,5 +1,6 @@
 """What a lab would do without a learned map, as unfitted regressors by name."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,12 @@ def baselines_for(
     ``atom_number`` is None if the reference sets it, or if nothing does. ``phases``
     says that the shots scan a fringe.
     """
-    clouds = fit.clouds
+    clouds, mean = fit.clouds, fit.mean_counts
+    if fit.ellipse:  # Shots at mid-fringe could fit nothing, so this is a finished map.
+        gains = clouds.totals(mean * fit.weights) / clouds.totals(mean)
+        if clouds.panels == 1 and not fit.up_total:  # Or else the gains really differ.
+            gains[clouds.ensembles] = gains[clouds.ensembles].mean(axis=1)[:, None]
+        return {PLAIN: replace(fit, weights=clouds.paint(gains))}
     same: dict[str, Any] = {"atom_number": atom_number, "readout": clouds.readout}
     if phases:
         # Only a fit that seeks the frequency looks for a decay.

@@ -7,12 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skcal._calibration.cost import share_errors
+from skcal._checks.slope import check_scale
 from skcal._docs import fill_doc
+from skcal._findings import announce
 from skcal._squeezing.atom_number import best_scale, shared_error
-from skcal._squeezing.evaluate import check_run, good_shots, hold_out
+from skcal._squeezing.evaluate import hold_out
 from skcal._squeezing.evaluation import Analysis, PopulationNoise
-from skcal._squeezing.held_out import HeldOutShots, Stated
-from skcal._squeezing.noise import TINY, Residuals, Squeezing
+from skcal._squeezing.held_out import HeldOutShots, Stated, check_run
+from skcal._squeezing.noise import Residuals, Squeezing, spread_interval
 from skcal._statistics import Estimate, Floats
 from skcal._validation import as_real_array
 
@@ -82,13 +84,15 @@ def analyse_shares(
     Number squeezing is the squeezing that a perfect fringe would give. On one, a share
     p has the slope √(p(1 − p)), which is √N times its multinomial limit.
     """
-    shots = shots.in_atoms(stated.atom_number)
+    shots = shots.in_atoms(stated)
     shots.require_angles()
     residuals, counted = shots.residuals, shots.mean_atom_number
     functions = _read_contrasts(contrasts, residuals.populations.shape[1])
-    good = good_shots(shots, _as_angles)
+    good = shots.good_shots(_as_angles)
     scale = best_scale(shots, stated, shots[good])
-    check_run(shots, _as_angles, good, scale)
+    announce(
+        [*check_run(shots, _as_angles, good, scale.independent), check_scale(scale)]
+    )
 
     figures, number = {}, scale.true_number(counted)
     for name, function in functions.items():
@@ -98,20 +102,18 @@ def analyse_shares(
             raise ValueError(f"Contrast {name!r} must give one finite value a shot.")
         # The limit belongs to the shares that the atoms have, whatever was expected.
         variance = _multinomial_variance(function, residuals.actual)
-        slope = max(np.mean(variance * counted / residuals.atom_number), TINY) ** 0.5
+        # A cloud that is empty, or sums to less than nothing, has no limit.
+        slope = np.sqrt(np.mean(variance * counted / residuals.atom_number)) or np.nan
         result = Squeezing(
             errors,
             Estimate(*np.multiply(slope, scale.flatness).tolist()),
             number,
             covariance=shared_error(shots, scale),
         )
-        low, high = (
-            result.slope.value * end for end in result.interval(with_slope=False)
-        )
         figures[name] = PopulationNoise(
             float(values.mean()),
             result.noise,
-            (low, high),
+            spread_interval(errors),
             result.slope.value * result.limit,
             result.decibels,
             result.decibel_interval(),

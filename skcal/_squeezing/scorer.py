@@ -39,6 +39,8 @@ class DeltaThetaScorer:
     ) -> float:
         # An exception would become NaN, which not every search ranks last: hence −inf.
         measured = measure(estimator, X)
+        if measured.calibration.ellipse:
+            return measured.regressor.score(measured.maps, None, sample_weight)
         fitted = measured.calibration.contrast or 1.0
         if np.isnan(fitted):  # The fit has said why.
             return -np.inf
@@ -75,7 +77,8 @@ def make_delta_theta_scorer(
     It is the Δθ of :func:`evaluate` on the assumed slope. Every candidate is scored on
     the same shots, whatever its own cutoff, and one that gives N ≤ 0 scores −inf. With
     more than two clouds it is the noise of the shares, scaled so that projection noise
-    alone gives 1/√N.
+    alone gives 1/√N. For two ensembles that sweep their ellipse, it is the error of the
+    differential phase from one shot.
 
     A search hands its ``sample_weight`` on to the scorer from scikit-learn 1.7. Before
     that, it does so only with metadata routing switched on.

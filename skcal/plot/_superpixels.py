@@ -27,6 +27,7 @@ from skcal.plot._grid import (
 _MOST_LINES = 50
 # About so many pixels are enough to set the colour scale.
 _MOST_SAMPLED = 100_000
+_MOST_PIXELS = 1000  # Along a side. No panel shows more, and they are slow to draw.
 
 
 @fill_doc
@@ -134,7 +135,7 @@ class SuperpixelDisplay(Display):
         some = frame.ravel()[:: frame.size // _MOST_SAMPLED | 1]
         low, high = np.quantile(some[np.isfinite(some)], [0.001, 0.999])
         image = ax.imshow(
-            frame,
+            frame[:: height // _MOST_PIXELS + 1, :: width // _MOST_PIXELS + 1],
             cmap="magma",
             origin="upper",
             interpolation_stage="data",  # Colouring every pixel first is slow.

@@ -13,6 +13,7 @@ from skcal._squeezing.methods_compared import MethodsCompared
 from skcal.plot import (
     AllanDeviationDisplay,
     ComparisonDisplay,
+    EllipseDisplay,
     FringeDisplay,
     LearningCurveDisplay,
     PopulationNoiseDisplay,
@@ -53,6 +54,8 @@ def calibration_plots(
     allan += _FOLDS_DIFFER * bool(result.refits)
     if own.angle:
         yield from _angle_plots(result, own.angle, numbers, allan, cycle_time)
+    elif own.ellipse:
+        yield from _ellipse_plots(result, numbers, allan, cycle_time)
     else:
         yield from _share_plots(model, result, numbers, allan, cycle_time)
     counted, label = shots.steady_atom_number, "Camera counts"
@@ -123,7 +126,7 @@ def _angle_plots(
         )
     limit = (
         " A point to the left of the dashed line is below the quantum projection noise "
-        "limit 1/√N, with that method's N."
+        "limit, with that method's N."
     )
     figures: Any = {name: each.figures for name, each in result.methods.items()}
     yield Plot(
@@ -145,14 +148,41 @@ def _angle_plots(
         "from one shot on may be a slip between the frames and the reference.",
         ResidualDisplay(angles, evaluation=one, y=no_slope, shots=numbers).plot,
     )
+    yield _allan_plot(angles, one.qpn, allan, cycle_time)
+
+
+def _ellipse_plots(
+    result: MethodsCompared, numbers: Any, allan: str, cycle_time: float | None
+) -> Iterator[Plot]:
+    for name, method in result.methods.items():
+        measured = method.shots.measured
+        shares = measured.clouds.up_shares(measured.populations)
+        yield Plot(
+            f"The ellipse: {name}",
+            "Each held-out shot's two shares. Only their scatter across the ellipse "
+            "blurs the phase.",
+            EllipseDisplay(shares, method.figures).plot,
+        )
+    fit = result.own.figures
+    phases = np.where(fit.failed, np.nan, fit.phases)
     yield Plot(
-        "Allan deviation",
-        allan,
-        lambda ax: AllanDeviationDisplay(
-            angles, qpn=one.qpn, cycle_time=cycle_time
-        ).plot(ax=ax),
-        optional=True,
+        "Phase through the run",
+        "What each shot says of the differential phase. A trend or a step is a change "
+        "of it.",
+        SeriesDisplay(
+            numbers, phases, "Differential phase (rad)", numbers[fit.failed]
+        ).plot,
     )
+    yield _allan_plot(fit.phases[~fit.failed], fit.qpn_limit, allan, cycle_time)
+
+
+def _allan_plot(
+    angles: Any, limit: float, caption: str, cycle_time: float | None
+) -> Plot:
+    def draw(ax: Any) -> None:  # Two shots have no Allan deviation.
+        AllanDeviationDisplay(angles, qpn=limit, cycle_time=cycle_time).plot(ax=ax)
+
+    return Plot("Allan deviation", caption, draw, optional=True)
 
 
 def _share_plots(
@@ -208,7 +238,7 @@ def _tuning_plots(model: Any, result: MethodsCompared) -> Iterator[Plot]:
                     optional=True,
                 )
     fit, slope = result.everything.calibration, result.own.slope
-    as_angle = " Δθ is the noise of the shares as an angle." * (slope is None)
+    as_angle = (" Δθ is the noise of the shares as an angle.") * (slope is None)
     if fit.alphas is not None and len(fit.alphas) > 1 and fit.alpha in fit.alphas:
         order = fit.alphas.argsort()
         alphas, curve = fit.alphas[order], np.take(np.asarray(fit.loo_curve), order)
@@ -224,7 +254,7 @@ def _tuning_plots(model: Any, result: MethodsCompared) -> Iterator[Plot]:
                 chosen=alphas.tolist().index(fit.alpha),
             ).plot,
         )
-    if result.refits:
+    if result.refits and not fit.ellipse:
         yield Plot(
             "Learning curve",
             "Each fold's regressor, refitted on part of that fold's superpixels. Bands "

@@ -144,6 +144,11 @@ def build_report(
     reasons, with_them = (
         put_back(own, result.everything) if len(result.rejected) else ({}, None)
     )
+    if own.ellipse:
+        reasons = dict.fromkeys(
+            np.flatnonzero(own.ellipse.failed).tolist(),
+            "it lies far off the ellipse, or has no atoms",
+        )
     names = names_and_numbers(X, len(result.everything.numbers))[0]
     failed = [LeftOut(names[shot], reason, shot) for shot, reason in reasons.items()]
     caveats, advice = advise(result)
@@ -177,11 +182,11 @@ def _arguments(
     """Return what it takes to repeat the evaluation."""
     y, scan = result.everything.reference.y, result.everything.scan
     given = vars(result.stated) | {
-        "contrasts": contrasts and describe(dict(contrasts)),
+        "contrasts": describe(dict(contrasts)) if contrasts else None,
         "shots in the scan": scan and len(scan.phase),
     }
     folds = "folds given by index"
-    return {key: value for key, value in given.items() if value not in (None, {})} | {
+    return {key: value for key, value in given.items() if value is not None} | {
         "cv": folds if np.iterable(cv) else describe(cv or len(result.refits) or None),
         "shape of X": getattr(X, "shape", None) or np.shape(X),
         "shape of y": None if y is None else y.shape,
@@ -254,6 +259,8 @@ def write_report(
         The figures for ``"learned map"``, then for ``"plain counting"`` and
         ``"mean-position correction"``. For a population model, unless it has two clouds
         and a ``contrast`` or a ``scan``, each is what ``population_noise`` returns.
+        For two ensembles whose shots sweep their ellipse, each is what ``fit_ellipse``
+        returns.
     """
     check_page(path)
     report = build_report(

@@ -26,11 +26,11 @@ _SLOPE_CAVEATS = {
 
 
 def mrad(angle: float) -> str:
-    return f"{1e3 * angle:z.3f}"
+    return UNKNOWN if np.isnan(angle) else f"{1e3 * angle:z.3f}"
 
 
 def count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"
+    return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
 def decibels(value: float) -> str:
@@ -58,6 +58,10 @@ def contrast_text(own: Analysis) -> str:
     return with_error(value, error) if error else f"{value:g}"
 
 
+def both_contrasts(ellipse: Any) -> str:
+    return " and ".join(map(with_error, ellipse.contrast, ellipse.contrast_error))
+
+
 def method_rows(methods: dict[str, Analysis]) -> list[list[str]]:
     """Return the heading and the rows, without the columns that no method fills."""
     rows = [
@@ -68,6 +72,17 @@ def method_rows(methods: dict[str, Analysis]) -> list[list[str]]:
 
 
 def _rows(result: Analysis) -> list[dict[str, str]]:
+    if ellipse := result.ellipse:
+        return [
+            {
+                "Differential phase in rad": with_error(
+                    ellipse.phase, ellipse.phase_error
+                ),
+                "Error from one shot in mrad": mrad(ellipse.resolution),
+                "QPN limit in mrad": mrad(ellipse.qpn_limit),
+                "Contrasts": both_contrasts(ellipse),
+            }
+        ]
     if not (angle := result.angle):
         return [
             {
@@ -106,7 +121,10 @@ def aligned(rows: list[list[str]]) -> list[str]:
 
 def basis_lines(own: Analysis, contrast: float | None, fit: Calibration) -> list[str]:
     """Return what the table's figures are measured against."""
-    lines, atoms = [], f"N = {with_error(*own.atom_number)}"
+    lines, atoms = (
+        [],
+        f"{'N₁ + N₂' if fit.ellipse else 'N'} = {with_error(*own.atom_number)}",
+    )
     if contrast is None and contrast_text(own):
         lines.append(f"The fringe gives the contrast C = {contrast_text(own)}.")
     if fit.frequency and fit.frequency != 1:
@@ -124,7 +142,21 @@ def basis_lines(own: Analysis, contrast: float | None, fit: Calibration) -> list
         f"The limits are those of uncorrelated atoms, at {atoms}. Number squeezing "
         "leaves out the Ramsey contrast."
     )
-    if angle := own.angle:
+    if own.ellipse:
+        limit = f"The QPN limit is that of uncorrelated atoms, at {atoms}."
+    elif (angle := own.angle) and fit.ellipse:
+        flanks = "opposite flanks" if angle.opposite_flanks else "the same flank"
+        lines += [
+            "Δθ is that of the difference of two ensembles, which are taken to sit "
+            f"on {flanks} of their fringes.",
+            f"The mean difference is {mrad(angle.mean_angle)} mrad.",
+            f"The ellipse gives the contrasts {both_contrasts(fit.ellipse)}. It must "
+            "have been taken with the measured state's own contrast."
+            if contrast is None
+            else f"The contrast was given as {contrast}.",
+        ]
+        limit = f"The QPN limit √(1/N₁ + 1/N₂) is {mrad(angle.qpn)} mrad, at {atoms}."
+    elif angle:
         caveat = _SLOPE_CAVEATS[angle.slope_source]
         beyond = "" if own.shots.reference.y is None else ", less what was expected,"
         lines += [

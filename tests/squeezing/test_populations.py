@@ -112,3 +112,13 @@ def test_failed_shots_and_drift_are_named(model, X):
 def test_a_bad_contrast_is_named(model, X, contrasts, message):
     with pytest.raises(ValueError, match=message):
         population_noise(model, X[:30], contrasts=contrasts)
+
+
+@pytest.mark.filterwarnings("ignore::skcal.exceptions.CalibrationWarning")
+def test_a_cloud_that_sums_to_less_than_nothing_has_no_limit(model, X):
+    faint = X[:50].copy()
+    faint[..., :6] *= -0.001
+    noises = population_noise(model, faint)
+    assert np.isnan([noises["share 0"].limit, noises["share 0"].squeezing_db]).all()
+    assert 0 < noises["share 0"].interval[0] < noises["share 0"].noise
+    assert np.isfinite(noises["share 1"].squeezing_db)

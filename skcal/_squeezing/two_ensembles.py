@@ -1,0 +1,156 @@
+"""The figures of two ensembles: their ellipse, or their difference at mid-fringe.
+
+Shots that are held on the flanks of the two fringes trace no ellipse. There each
+ensemble's imbalance z gives its angle, with the C and z_mid that an ellipse measured:
+
+    θ = arcsin((z − z_mid) / C),      Δθ = std(θ₁ − θ₂),      limit = √(1/N₁ + 1/N₂)
+
+To first order that is std(z₁/s₁ − z₂/s₂), with s each sinusoid's slope. But all noise
+of z shrinks toward a fringe's ends, and with fixed slopes that would pass for squeezing
+as soon as the common phase wanders.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from skcal._calibration.ellipse_fit import fit_ellipse
+from skcal._calibration.failed_shots import find_empty
+from skcal._checks.rule import matters
+from skcal._checks.slope import check_given_contrast
+from skcal._findings import Message, Option, announce
+from skcal._squeezing.evaluation import Analysis, Evaluation
+from skcal._squeezing.held_out import HeldOutShots, Stated, check_run
+from skcal._squeezing.noise import Residuals, Squeezing
+from skcal._statistics import Estimate, Floats
+
+# A shot is on a flank within this share of the fringe's amplitude from its middle,
+# where the slope is over 40% of the steepest. A few shots may lie beyond, as failed
+# ones do.
+_FLANK, _MOST_BEYOND = 0.9, 0.05
+_MOST_SPREAD = 0.4  # Of the amplitude. Shots that go all around the ellipse have 0.7.
+
+
+def on_the_flanks(shots: HeldOutShots, stated: Stated) -> bool:
+    """Say whether both ensembles are held away from the ends of their fringes."""
+    contrast = np.minimum(_contrasts(shots, stated)[0], _contrasts(shots, Stated())[0])
+    heights = np.nan_to_num(_heights(shots, contrast))
+    beyond = np.mean(np.abs(heights) > _FLANK, axis=0).max()
+    return bool(beyond <= _MOST_BEYOND and heights.std(axis=0).max() < _MOST_SPREAD)
+
+
+def analyse_difference(
+    shots: HeldOutShots, stated: Stated, max_abs_jz: float | None = None
+) -> Analysis:
+    """Return Δθ and the squeezing of the difference of the two angles."""
+    if shots.scan or max_abs_jz is not None:
+        raise ValueError(
+            Message(
+                "Two ensembles take their slopes from the ellipse, and have no "
+                "reference. Leave out ",
+                Option("scan" if shots.scan else "max_abs_jz"),
+                ".",
+            )
+        )
+    fewest = shots.measured.clouds.in_each(shots.measured.populations).min(axis=1)
+    Residuals(fewest[:, None], shots.reference).require_spread(shots.numbers)
+    if not on_the_flanks(shots, stated):
+        raise ValueError(
+            "These shots are not held near mid-fringe: they sweep the ellipse, or an "
+            "ensemble sits near the top or bottom of its fringe. For shots that sweep "
+            "it, use skcal.metrics.fit_ellipse(model.predict(X))."
+        )
+    contrast, contrast_error = _contrasts(shots, stated)
+    heights = _heights(shots, contrast)
+    opposite = _on_opposite_flanks(heights)
+    angles = np.arcsin(heights) @ [[1], [1 if opposite else -1]]
+    slopes = contrast * np.sqrt(1 - np.median(heights, axis=0) ** 2)
+    # The errors of both contrasts, and of both atom numbers, are taken to go together.
+    slope_error = np.mean(contrast_error * contrast / slopes**2)
+    numbers, number_error = _atom_numbers(shots, stated), stated.atom_number_error or 0
+    number = 1 / np.sum(1 / numbers)
+    result = Squeezing(
+        angles[:, 0],
+        Estimate(1.0, slope_error),
+        Estimate(number, number_error * np.sum((number / numbers) ** 2)),
+    )
+
+    good = shots.good_shots(lambda _: angles)
+    announce(check_run(shots, lambda _: angles, good, stated.atom_number is not None))
+    for given, *measured in zip(contrast, *_contrasts(shots, Stated()), strict=True):
+        announce(
+            [check_given_contrast(given, stated.contrast_error, Estimate(*measured))]
+        )
+
+    total = _total(numbers, stated)
+    figures = Evaluation(
+        delta_theta=result.delta_theta,
+        interval=result.interval(with_slope=False),
+        squeezing_db=result.decibels,
+        squeezing_interval=result.decibel_interval(),
+        qpn=result.limit,
+        atom_number=shots.mean_atom_number,
+        unbiased_atom_number=total.value,
+        atom_number_error=total.error,
+        mean_angle=float(angles.mean()),
+        response=np.nan,
+        n_shots=len(angles),
+        contrast=float(contrast.mean()),
+        contrast_error=float(contrast_error.mean()),
+        slope=float(slopes.mean()),
+        slope_error=float(slopes.mean() * slope_error),
+        opposite_flanks=opposite,
+    )
+    return Analysis(shots, figures, total, lambda _: angles)
+
+
+def analyse_ellipse(shots: HeldOutShots, stated: Stated) -> Analysis:
+    """Return the differential phase of shots that sweep the ellipse."""
+    shares = shots.measured.clouds.up_shares(shots.measured.populations)
+    numbers = _atom_numbers(shots, stated)
+    fit = fit_ellipse(shares, atom_number=numbers if numbers.min() > 0 else None)
+    phases, known = fit.phases[:, None], stated.atom_number is not None
+    # The fit has named its failed shots, and has left them out.
+    announce(check_run(shots, lambda _: phases, ~fit.failed, known, used=False))
+    return Analysis(shots, fit, _total(numbers, stated), lambda _: phases)
+
+
+def _contrasts(shots: HeldOutShots, stated: Stated) -> Floats:
+    """Return the two contrasts, and their errors: the stated ones, or the ellipse's."""
+    ellipse: Any = shots.calibration.ellipse
+    value, error = ellipse.contrast, ellipse.contrast_error
+    if stated.contrast is not None:
+        value, error = stated.contrast, 0.0
+    return np.array([np.ones(2) * value, np.ones(2) * (stated.contrast_error or error)])
+
+
+def _heights(shots: HeldOutShots, contrast: Floats) -> Floats:
+    """Return (z − z_mid)/C as ``(shots, 2)``: from −1 at the bottom to 1 at the top."""
+    ellipse: Any = shots.calibration.ellipse
+    shares = shots.measured.clouds.up_shares(shots.measured.populations)
+    return np.clip(2 * (shares - ellipse.midpoint) / contrast, -1, 1)
+
+
+def _on_opposite_flanks(heights: Floats) -> bool:
+    """Say whether the common phase clearly moves the two imbalances against each other.
+
+    Without such evidence the flanks are taken to be alike. To pick whichever sign gives
+    the lower Δθ would turn chance into squeezing.
+    """
+    correlation = np.corrcoef(heights.argsort(axis=0).argsort(axis=0).T)[0, 1]
+    freedom = max(len(heights) - 2, 1)
+    error = np.sqrt(max(1 - correlation**2, 0) / freedom)
+    return bool(correlation < 0) and matters(correlation, error, freedom=freedom)
+
+
+def _atom_numbers(shots: HeldOutShots, stated: Stated) -> Floats:
+    """Return each ensemble's mean N, or NaN in camera counts."""
+    if stated.atom_number is not None:
+        return np.ones(2) * stated.atom_number
+    lit = shots.measured[~find_empty(shots.measured.atom_number)]
+    counted = lit.clouds.in_each(lit.populations).mean(axis=0)
+    return counted if shots.calibration.in_atoms else np.full(2, np.nan)
+
+
+def _total(numbers: Floats, stated: Stated) -> Estimate:
+    return Estimate(float(numbers.sum()), 2.0 * (stated.atom_number_error or 0))
