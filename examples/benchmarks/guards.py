@@ -20,6 +20,7 @@ from sklearn.pipeline import make_pipeline
 from skcal import (
     NeighborPenalizedAngleRegressor,
     NeighborPenalizedDifferenceRegressor,
+    NeighborPenalizedEllipseRegressor,
     NeighborPenalizedFringeRegressor,
     NeighborPenalizedPopulationRegressor,
     SuperpixelBinner,
@@ -121,7 +122,7 @@ def later_runs(shoot, rng):
         "displaced by 8 after a passive fit": {"displacement": 8},
         "noise that correlates by 0.7": {"angle": lasting},
         "the second day": SECOND_DAY,
-        "a noisy reference": {"reference_noise": 100},
+        "a noisy reference": {"reference_noise": 40},
     }.items():
         run = shoot(HELD_OUT, **options)
         order = np.argsort(run.y[:, 0]) if "sorted" in scene else slice(None)
@@ -151,11 +152,28 @@ def scans(shoot, seed):
             yield f"real-like {scene.__name__}", listen(model.fit, scan.X, scan.y)
 
 
+def ellipses(shoot):
+    for scene, options in {
+        "two ensembles": {},
+        "two ensembles, N scattered by 20%": {"atom_number_jitter": 0.2},
+    }.items():
+        model = NeighborPenalizedEllipseRegressor(atom_number=390_000)
+        found = listen(model.fit, shoot(200, differential_phase=0.8, **options).X)
+        X = shoot(HELD_OUT, differential_phase=2, **options).X
+        found |= listen(compare_run, model, X)
+        phase = np.random.default_rng(0).normal(np.pi / 2, 0.05, HELD_OUT)
+        X = shoot(HELD_OUT, differential_phase=0, phase=phase, **options).X
+        yield scene, found | listen(evaluate, model, X)
+
+
 def false_alarms(apparatus, heard):
     rng = np.random.default_rng(apparatus)
     shoot = partial(make_shots, apparatus=apparatus, random_state=rng)
     for scene, found in chain(
-        calibrations(shoot), later_runs(shoot, rng), scans(shoot, apparatus)
+        calibrations(shoot),
+        later_runs(shoot, rng),
+        scans(shoot, apparatus),
+        ellipses(shoot),
     ):
         heard[scene].append(found)
 

@@ -1,6 +1,5 @@
 """Checks on the few new shots of a recalibration, and on what they did to the map."""
 
-
 import numpy as np
 
 from skcal._calibration.smoothing import Choice

@@ -276,7 +276,8 @@ def _better_order(costs: Floats, least_gain: float) -> list[int] | None:
 
 def check_scatter(choice: Choice, atom_number: float | None) -> Finding | None:
     """Find shares that scatter far more than counting the atoms can explain."""
-    shots, scatter = choice.problem, float(choice.curve[choice.chosen])
+    shots = choice.problem
+    scatter = float(2 * choice.residuals.var(axis=0).mean() ** 0.5 / shots.fixed_total)
     if len(shots) < LEAST_SHOTS or not scatter > _MOST_SCATTER:
         return None
     counting = max(counting_noise(shots), (atom_number or np.inf) ** -0.5)

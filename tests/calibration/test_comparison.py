@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 
 from skcal import (
     NeighborPenalizedAngleRegressor,
+    NeighborPenalizedDifferenceRegressor,
+    NeighborPenalizedEllipseRegressor,
     NeighborPenalizedPopulationRegressor,
     PlainCountRegressor,
     compare_run,
@@ -157,10 +159,11 @@ def test_empty_shots_are_left_out_and_a_run_of_them_is_named(model, later):
 
 
 def test_evaluate_does_not_give_squeezing_for_a_changed_camera_in_silence(model, later):
-    with pytest.warns(ChangedRunWarning, match="times the counts"):
-        evaluate(model, later.X / 2, contrast=0.92)
-    with pytest.warns(MirroredFramesWarning):
-        evaluate(model, later.X[:, ::-1], contrast=0.92)
+    assert "mirrored_frames" in findings(evaluate, model, later.X[:, ::-1], contrast=1)
+    for gain in 1e-4, 1 / 32, 1 / 12, 1 / 2, 3, 1e3:
+        for call in evaluate, compare_run:
+            found = findings(call, model, gain * later.X, contrast=1)
+            assert found["other_gain"].numbers["gain"] == pytest.approx(gain, rel=0.15)
 
 
 def test_an_independent_simulators_second_day_is_quiet(golden):
@@ -187,7 +190,8 @@ def test_a_mirror_image_within_the_jitter_of_few_shots_is_no_evidence():
     model = NeighborPenalizedAngleRegressor().fit(run.X, run.y)
     mirrored = model.mean_counts_.reshape(1, 12, 16)[:, ::-1]
     assert not compare_run(model, mirrored).findings
-    assert kinds(model, mirrored.repeat(100, axis=0), MirroredFramesWarning)
+    many = mirrored * np.linspace(0.99, 1.01, 100)[:, None, None]
+    assert kinds(model, many, MirroredFramesWarning)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -199,3 +203,74 @@ def test_models_of_format_1_compare_runs_too(name):
     assert not compare_run(model, X).findings
     assert "mirrored_frames" in kinds(model, X[..., ::-1], MirroredFramesWarning)
     assert list(kinds(model, 2 * X, ChangedRunWarning)) == ["other_atom_number"]
+
+
+@pytest.mark.parametrize("gain", [1e-3, 1 / 32, 40])
+def test_a_few_shots_or_detectors_at_any_other_gain_go_by_n(model, unseen, gain):
+    counts = unseen.X[:200].reshape(200, 12, 2, 8).sum(axis=(1, 3))[:, None]
+    detectors = NeighborPenalizedAngleRegressor().fit(counts, unseen.y[:200])
+    for fitted, X in (model, unseen.X[:8]), (detectors, counts[:50] + 1):
+        found = findings(evaluate, fitted, gain * X, contrast=1)
+        assert {"other_atom_number", "run_without_atoms"} & set(found)
+
+
+def test_fewer_atoms_are_no_finding_once_their_number_is_stated(model):
+    for atoms in 100_000, 12_000:
+        X = make_shots(100, atom_number=atoms, jz_spread=1, random_state=1).X
+        assert findings(evaluate, model, X, contrast=1)
+        assert not findings(evaluate, model, X, contrast=1, atom_number=atoms)
+
+
+def test_less_imaging_light_is_another_gain_though_the_camera_s_noise_stays(model):
+    X = make_shots(100, random_state=1).X
+    dark = np.sqrt(model._calibration_.noise_terms[:, 0].mean() * (1 - 0.7**2))
+    X = 0.7 * X + np.random.default_rng(0).normal(0, dark, X.shape)
+    assert "other_gain" in findings(compare_run, model, X)
+
+
+def aging_lab(n_shots, age, seed, reference_noise=50):
+    """Return frames and a cavity's readings, under an efficiency that tilts."""
+    rng, (rows, cols) = np.random.default_rng(seed), np.indices((11, 18))
+    total, reading = rng.normal([[2e5], [0]], [[1e4], [220]], (2, n_shots))
+    jz = reading + rng.normal(0, reference_noise, n_shots)
+    down, across = rng.normal(0, 0.1, (2, n_shots, 1, 1))
+    light = 0
+    for centre, atoms in (4, total / 2 - jz), (13, total / 2 + jz):
+        cloud = np.exp(-((rows - 5 - down) ** 2 + (cols - centre - across) ** 2) / 3)
+        light += 50 * atoms[:, None, None] * cloud / cloud.sum((1, 2), keepdims=True)
+    efficiency = 1 + 0.04 * np.cos(cols / 4 - rows / 3) + age * np.abs(cols - 8.5)
+    return rng.poisson(light * efficiency) + rng.normal(0, 8, light.shape), reading
+
+
+@pytest.mark.parametrize(
+    "regressor", [NeighborPenalizedAngleRegressor, NeighborPenalizedDifferenceRegressor]
+)
+def test_a_reference_shows_a_map_that_has_aged_by_a_few_decibels(regressor):
+    old = regressor().fit(*aging_lab(400, 0, seed=0))
+    same, aged = aging_lab(300, 0, seed=1), aging_lab(300, 0.008, seed=1)
+    before = evaluate(old, *same, contrast=1)
+    with pytest.warns(ChangedRunWarning, match="has aged"):
+        after = evaluate(old, *aged, contrast=1)
+    assert 1 < before.squeezing_db - after.squeezing_db < 4
+
+
+def test_more_jitter_is_no_ageing_and_a_figure_shows_it_by_itself(model):
+    run = make_shots(300, displacement=8, random_state=1)
+    assert not findings(evaluate, model, run.X, run.y, contrast=1)
+
+
+def test_evaluate_names_clouds_that_have_moved_far(model):
+    X = make_shots(40, cloud_shift=(0.08, 0), random_state=1).X
+    assert "run_out_of_range" in findings(evaluate, model, X, contrast=1)
+
+
+def test_two_ensembles_are_compared_whatever_their_shares_and_atom_numbers():
+    options = {"atom_number_jitter": 0.2, "differential_phase": 0.8}
+    model = NeighborPenalizedEllipseRegressor().fit(
+        make_shots(200, random_state=0, **options).X
+    )
+    X = make_shots(100, random_state=1, **options | {"differential_phase": 2}).X
+    assert not compare_run(model, X).findings
+    assert flag_out_of_range(model, X).mean() < 0.02
+    assert "other_gain" in findings(compare_run, model, 1.5 * X)
+    assert "mirrored_frames" in findings(compare_run, model, X[..., ::-1])

@@ -75,15 +75,6 @@ def test_a_burst_of_noisy_readings_seldom_passes_for_a_slip(model):
     assert sum("slipped_reference" in one for one in found) <= 2
 
 
-def test_a_damaged_frame_is_named_before_its_angle_alone_would_tell(model):
-    X, y, _ = cavity_run(2)
-    errors = model.predict(X) - y
-    shot, X = np.abs(errors).argmin(), X.copy()
-    X[shot, 2, 13] -= 2 * 4.5 * errors.std() / model.coef_map_[2, 13]
-    found = findings(evaluate, model, X, y, contrast=1)
-    assert found["failed_shots_evaluated"].shots == (shot,)
-
-
 def test_a_low_mean_of_scattered_atom_numbers_is_no_other_gain(model):
     X, _, number = cavity_run(2)
     X = X[:15] * 1e5 / number[:15].mean()

@@ -44,7 +44,7 @@ def test_a_reading_is_false_beyond_four_and_a_half_sigma(model, train, sigmas, f
     assert np.flatnonzero(refit.outlier_mask_).tolist() == failed
 
 
-@pytest.mark.filterwarnings("ignore::skcal.exceptions.FailedShotWarning")
+@pytest.mark.filterwarnings("ignore::skcal.exceptions.CalibrationWarning")
 def test_heavy_tails_widen_the_interval(model, unseen):
     y = unseen.y[:400].copy()
     y[::20, 0] += np.resize([450, -450], 20)
