@@ -158,11 +158,11 @@ def check_background(
             "frame comes first in each pair.",
             numbers={"share": float(share)},
         )
-    # A pedestal that is little of all counts may be much of one cloud's, and may even
-    # take its sum below zero. The noise to expect of a cloud goes as its root.
+    # A pedestal that is little of all counts may be much of one cloud's, and superpixels
+    # below zero may outweigh a faint one. A cloud's noise limit goes as its root.
     several = clouds.count > 2 or clouds.panels > 1
-    below = -signed - SIGMAS * clouds.totals(noise.ravel())
-    shares = np.maximum(np.abs(pedestals) * several, below)
+    below = -clouds.totals((mean_map + SIGMAS * noise).clip(max=0).ravel())
+    shares = np.maximum(np.abs(pedestals) * several, below * (below > signed))
     shares /= np.abs(signed).clip(_EMPTY_CLOUD * total)
     if not matters(share := shares.max(), 0, cost_of_factor(np.sqrt(1 + share))):
         return None

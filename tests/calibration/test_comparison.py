@@ -247,7 +247,7 @@ def aging_lab(n_shots, age, seed, reference_noise=50):
 )
 def test_a_reference_shows_a_map_that_has_aged_by_a_few_decibels(regressor):
     old = regressor().fit(*aging_lab(400, 0, seed=0))
-    same, aged = aging_lab(300, 0, seed=1), aging_lab(300, 0.008, seed=1)
+    same, aged = aging_lab(300, 0, seed=1), aging_lab(300, 0.005, seed=1)
     before = evaluate(old, *same, contrast=1)
     with pytest.warns(ChangedRunWarning, match="has aged"):
         after = evaluate(old, *aged, contrast=1)

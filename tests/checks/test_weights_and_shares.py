@@ -82,8 +82,7 @@ def test_a_faint_cloud_that_sums_to_nothing_or_less_stops_no_check(below):
         findings(population_noise, model, X[80:]),
         findings(recalibrate, model, X[80:110]),
     ]:
-        assert {finding.category.__name__ for finding in found.values()} == {
-            "BackgroundWarning"
-        }
+        assert found
+        assert all(kind.endswith("background") for kind in found), list(found)
     assert not compare_run(model, X[80:]).findings
     assert not flag_out_of_range(model, X[80:]).any()
