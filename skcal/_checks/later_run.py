@@ -65,6 +65,7 @@ _GAIN_FACTOR = 1.25
 # A map that was learned from n shots leaves this over n of the variance to the jitter.
 _SHOTS_FOR_JITTER = 8
 _TIMES_CHANCE = 5.0  # The mean frames of sound runs seldom differ by more.
+_PLAIN_LOSS = 1.0  # In dB.
 _STEADY = 0.02  # Radians. More noise is a signal, with which the clouds may swell.
 
 _RECALIBRATE = Message(
@@ -192,24 +193,30 @@ def _check_orientation(counts: Floats, learned: Calibration) -> Finding | None:
 
 
 def _misfit(frame: Floats, usual: Floats, clouds: Clouds) -> float:
-    """Return the share of Σ frame² that ``usual`` does not explain.
+    """Return the share of Σ frame² that ``usual`` does not explain."""
+    return float(np.sum(_unexplained(frame.reshape(1, -1), usual, clouds) ** 2))
+
+
+def _unexplained(counts: Floats, usual: Floats, clouds: Clouds) -> Floats:
+    """Return what ``usual`` leaves of each shot, over the norm of their mean.
 
     Each cloud may have any number of atoms, and all may move and swell together.
     """
     shapes = (clouds.members * usual).reshape(-1, *clouds.grid)
-    target, amounts = frame.ravel()[clouds.used], np.ones(clouds.count)
-    shift = np.zeros(2)
+    counts, amounts, shift = counts[:, clouds.used], np.ones(clouds.count), np.zeros(2)
+    target = counts.mean(axis=0)
     for step in range(_ALIGNING_STEPS + 1):  # The first finds the amounts alone.
         moved = [ndimage.shift(shape, shift, mode="nearest") for shape in shapes]
         whole = np.tensordot(amounts, moved, axes=1)
         slopes = [_derivative(whole, axis) for axis in (0, 1)]
         swelling = [_derivative(slopes[axis], axis) for axis in (0, 1)]
-        columns = np.reshape([*moved, *slopes, *swelling], (-1, frame.size))
+        columns = np.reshape([*moved, *slopes, *swelling], (-1, usual.size))
         basis = columns[: None if step else clouds.count, clouds.used].T
         fit = np.linalg.lstsq(basis, target, rcond=None)[0]
         amounts[:] = fit[: clouds.count]
         shift -= fit[clouds.count :][:2].clip(-1, 1) if step else 0
-    return float(np.sum((target - basis @ fit) ** 2) / (target @ target or np.inf))
+    left = counts - counts @ np.linalg.pinv(basis).T @ basis.T
+    return left / (np.linalg.norm(target) or np.inf)
 
 
 def _derivative(frame: Floats, axis: int) -> Floats:
@@ -354,14 +361,23 @@ def _check_aged(run: "Measurement", angles: Floats) -> Finding | None:
     sigmas = as_sigmas(special.betainc(freedom / 2, n_terms / 2, left))
     # A map's own errors grow with the noise of the shots that it was learned from.
     trained = np.fmax(4 * learned.floor**2 / learned.atom_number / y.var(), 1)
-    allowed = trained * _SHOTS_FOR_JITTER / (learned.n_shots_fitted or learned.n_shots)
-    if not matters(sigmas, 1, cost_of_share(share - allowed)):
+    n_trained = learned.n_shots_fitted or learned.n_shots
+    cost = cost_of_share(share - trained * min(_SHOTS_FOR_JITTER / n_trained, 1 / 3))
+    if not matters(sigmas, 1, cost):
         return None
     before = _own_jitter(usual, learned.count_spread)
-    now = _own_jitter(mean, shape_spread(counts, clouds, mean))
-    # More jitter also blurs the mean frame.
-    chance = before / learned.n_shots + now / len(y) + max(now - before, 0) ** 2
-    if not _misfit(mean, usual, clouds) > _TIMES_CHANCE * chance:
+    now, left = (
+        _own_jitter(mean, shape_spread(counts, clouds, mean)),
+        _unexplained(counts, usual, clouds),
+    )
+    chance = left.var(axis=0).sum() * (
+        1 / len(y) + max(before / now, 1) / learned.n_shots
+    )
+    chance += max(now - before, 0) ** 2  # More jitter also blurs the mean frame.
+    # A map that was tuned on a reference did cancel such jitter, so a large loss tells.
+    tuned = learned.floor > 0 and learned.had_reference
+    proved = tuned and now < 2 * before and cost > _PLAIN_LOSS
+    if not (proved or np.sum(left.mean(axis=0) ** 2) > _TIMES_CHANCE * chance):
         return None
     return Finding(
         "aged_map",

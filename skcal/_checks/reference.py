@@ -224,7 +224,10 @@ def check_shares(
         limit = _MOST_PROVED_RATIO if proved.all() else limit
         line = LineFit(counted[:, most], told[:, most], good[good])
         followed = not line.slope + SIGMAS * line.error < 1 / _MOST_GAIN_RATIO
-    gains = (seen.clip(0) + _TINY_SHARE) / (expected + _TINY_SHARE)
+    # A cloud below zero is a fault of the background, and tells nothing of its gain.
+    gains = (np.where(seen < 0, expected, seen) + _TINY_SHARE) / (
+        expected + _TINY_SHARE
+    )
     if found or (followed and gains.max() < limit * gains.min()):
         return found
     return Finding(

@@ -158,7 +158,7 @@ def check_background(
             "frame comes first in each pair.",
             numbers={"share": float(share)},
         )
-    # A pedestal that is little of all counts may be much of one cloud's, and superpixels
+    # A pedestal that is little of all counts may be much of one cloud's, and what is
     # below zero may outweigh a faint one. A cloud's noise limit goes as its root.
     several = clouds.count > 2 or clouds.panels > 1
     below = -clouds.totals((mean_map + SIGMAS * noise).clip(max=0).ravel())

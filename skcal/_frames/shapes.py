@@ -11,7 +11,7 @@ from skcal._statistics import ROUNDING, Floats, Mask, median
 
 # A line through a Gaussian cloud, to 2.8 widths on each side, is this full on average.
 _FULLEST_PROFILE = 0.45
-_BRIGHT = 0.03  # Of a cloud's peak. Fainter superpixels show mostly the camera's noise.
+_BRIGHT = 0.02  # Of a cloud's peak. Fainter superpixels show mostly the camera's noise.
 _FEW_COUNTS = 100  # A shot of fewer whole counts may repeat by nature.
 _CUBIC = np.array([(i, j) for i in range(4) for j in range(4 - i)])  # Down, across.
 _SHOTS_FOR_NOISE = 100  # So many tell a cloud's noise to a few percent.
@@ -147,10 +147,12 @@ def noise_terms(counts: Floats, clouds: Clouds) -> Floats:
     mean, terms = counts.mean(axis=0), np.full((clouds.count, 2), np.nan)
     regions, variance = clouds.members > 0, counts.var(axis=0)
     for k, lit in enumerate(regions & bright_cells(mean, clouds)):
-        if len(counts) < LEAST_SHOTS or lit.sum() < len(_CUBIC) + 4:
+        # A small cloud has too few superpixels for the cubic terms.
+        orders = _CUBIC[_CUBIC.sum(axis=1) <= 2 + (lit.sum() >= 2 * len(_CUBIC))]
+        if len(counts) < LEAST_SHOTS or lit.sum() < len(orders) + 3:
             continue
         root, ratios = np.sqrt(mean[lit]), (counts[:, lit] / mean[lit]).clip(_BRIGHT)
-        powers = np.prod(_places(clouds.grid)[:, lit] ** _CUBIC[..., None], axis=1)
+        powers = np.prod(_places(clouds.grid)[:, lit] ** orders[..., None], axis=1)
         smooth = np.linalg.qr((root * powers).T)[0]
         left = root * (np.log(ratios) - np.log(ratios).mean(axis=0))
         squares = np.sum((left - left @ smooth @ smooth.T) ** 2 * ratios, axis=1)
