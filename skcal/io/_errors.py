@@ -6,6 +6,9 @@ from contextlib import contextmanager
 from skcal._findings import Finding, Message, Option, announce, message_of
 from skcal.exceptions import SkippedShotWarning
 
+_MOST_LISTED = 12
+FEW = 5  # So many shots stand for the rest in a message.
+
 
 class Keyword(Option):
     """An argument without a value, which Python's messages spell ``name=``."""
@@ -47,7 +50,7 @@ def blame(path: str) -> Iterator[None]:
         ) from error
 
 
-def listing(items: Iterable[object], most: int = 12) -> str:
+def listing(items: Iterable[object], most: int = _MOST_LISTED) -> str:
     """Join items for a message, cutting a long list short."""
     texts = [str(item) for item in items]
     rest = f" and {len(texts) - most} more" if len(texts) > most else ""
@@ -70,7 +73,7 @@ def refuse_or_skip(
     first = next(iter(reasons.values()))
     if len(reasons) == total:
         raise refusal(first, " No other shot is usable either." * (total > 1), hint)
-    tally = f"{len(reasons)} of {total} shots: {listing(reasons, 5)}"
+    tally = f"{len(reasons)} of {total} shots: {listing(reasons, FEW)}"
     if not skip_bad:
         raise refusal(
             first, " Pass ", Option("skip_bad", True), f" to leave out {tally}.", hint
@@ -84,7 +87,7 @@ def refuse_or_skip(
         numbers={
             "count": len(reasons),
             "total": total,
-            "listed": listing(reasons, 5),
+            "listed": listing(reasons, FEW),
             "first": str(first),
             "reasons": {name: str(reason) for name, reason in reasons.items()},
         },

@@ -59,15 +59,15 @@ def check_last_number(text: str) -> None:
         )
 
 
-def to_number(cell: str, point: str) -> float | None:
-    """Read a cell with ``point`` as its decimal mark, or return None."""
+def to_number(cell: str, point: str = "") -> float | None:
+    """Read a cell with this decimal mark, by default its last mark, or return None."""
+    point = point or max(".,", key=cell.rfind)
     if point == "." and _PLAIN.fullmatch(cell):
         return float(cell)
     text = cell.translate(_SPELLINGS).strip()
     if not _NUMBERS[point].fullmatch(text):
         return None
-    group = "," if point == "." else "."
-    return float(text.replace(group, "").replace(" ", "").replace(",", "."))
+    return float(re.sub(f"[^-+\\deE{point}]", "", text).replace(",", "."))
 
 
 def is_number(cell: str) -> bool:

@@ -41,7 +41,7 @@ def run(tmp_path):
         ("", "no row for atoms_1000.npy"),
         (",7\n", "no row for atoms_1000.npy"),
         ("1000,\n", "line 4: ''"),
-        ("1000\n", "line 4: ''"),
+        ("1000\n", "line 4: 1 cells for 2"),
         ("1000,nan\n", "line 4: 'nan'"),
         ("1000,-inf\n", "line 4: '-inf'"),
         ("1000,#N/A\n", "line 4: '#N/A'"),
@@ -242,14 +242,11 @@ def test_a_source_that_makes_no_run_is_still_described(tmp_path):
     assert list(unreadable) == [str(tmp_path / "cut.tif")]
 
 
-def test_a_description_names_gaps_and_lost_frames(tmp_path):
+def test_a_description_names_lost_frames(tmp_path):
     save_each(tmp_path, counts(3, 5, 7), numbers=[1, 2, 5])
     writers.mat5(tmp_path / "a.mat", c=[counts(4, 6), None, *counts(2, 4, 6)], t="note")
     holdings, unreadable = describe_source(tmp_path)
-    assert {one.name: one.gaps for one in holdings} == {
-        "": (range(3, 5),),
-        "c/*": (range(2, 3),),
-    }
+    assert {one.name: one.arrays for one in holdings} == {"": 3, "c/*": 3}
     assert list(unreadable) == [str(tmp_path / "a.mat") + ":c/2"]
 
 

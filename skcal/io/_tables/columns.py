@@ -15,8 +15,8 @@ from skcal.io._tables.units import (
     RATIO,
     Heading,
     is_unit,
-    noted_unit,
-    stray_unit,
+    noted_units,
+    stray_units,
     with_unit,
 )
 from skcal.io._text import is_number
@@ -85,30 +85,34 @@ def names_with_units(names: list[str], row: list[str]) -> list[str] | None:
 def heading_of(table: Table, column: int, kind: str) -> Heading:
     """Return a column's name, and whatever else its table says of its unit."""
     name = (table.titles or table.names)[column]
-    core, bare = core_name(name), re.sub(r"\s*[(\[].*", "", name)
-    stated = {table.units.get(name, ""), noted_unit(bare, table.notes)}
-    cores = [core_name(one) for one in table.names]
+    own = {core_name(name), core_name(name, True)} - {""}
+    others = {
+        core_name(n, nested) for n in table.names for nested in (False, True)
+    } - own
+    stated = noted_units(re.sub(r"\s*[(\[].*", "", name), table.notes)
     # A note that names another column speaks of that one.
-    others = {*cores, *(core_name(one, True) for one in table.names)} - {core, ""}
-    notes = [n for n in table.notes if others.isdisjoint(map(core_name, n.split()))]
-    for index, other in enumerate(cores):
-        if about := re.fullmatch(r"units?(.*)|(.*?)units?", other):
-            cells = {*map(str, table.columns[index])} - {"", "nan"}
-            owner = about[1] or about[2] or ""
-            follows = not owner and index == column + 1 and not table.loose
-            if owner in {core, core_name(name, True)} - {""}:
-                stated |= cells
-            elif follows:
-                stated |= set(filter(is_unit, cells))
-            elif owner not in others:
-                notes += [f"{table.names[index]}: {cell}" for cell in cells]
-    heading = Heading(name, " ".join(sorted(stated)).strip())
-    if not heading.units(kind) and (stray := stray_unit(kind, notes)):
-        raise ValueError(
-            f"{table.path} says {stray[0]!r}, and it is unclear whether column "
-            f"{name or column!r} is in {stray[1]}. Put that column's unit in brackets "
-            "after its name."
-        )
+    notes = [
+        n
+        for n in table.notes
+        if not any(core_name(w) in others - {""} for w in n.split())
+    ]
+    for index, label in enumerate(table.names):
+        if about := re.fullmatch(r"units?(.*)|(.*?)units?", core_name(label)):
+            owner, cells = about[1] or about[2], {*map(str, table.columns[index])}
+            if owner in own or (not owner and index == column + 1 and not table.loose):
+                stated |= {c for c in cells - {"", "nan"} if owner or is_unit(c)}
+            elif not owner or owner not in others:
+                notes += [f"{label}: {cell}" for cell in cells]
+    heading = Heading(
+        name, " ".join([table.units.get(name, ""), *sorted(stated)]).strip()
+    )
+    for note in () if heading.units(kind) else notes:
+        for unit in stray_units(kind, note):
+            raise ValueError(
+                f"{table.path} says {note!r}, and it is unclear whether the column "
+                f"{name or column!r} is in {unit}. Put that column's unit in brackets "
+                "after its name."
+            )
     return heading
 
 

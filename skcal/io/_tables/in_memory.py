@@ -86,9 +86,11 @@ def _unit(column: Any, label: Any, noted: Any) -> str:
 
 def _bare(column: Any) -> Any:
     """Return the plain numbers of a column that is an astropy or pint quantity."""
-    if isinstance(column, np.ndarray) and hasattr(column, "to_value"):
-        return column.value  # type: ignore[attr-defined]
-    return getattr(column, "magnitude", column)
+    return (
+        column.value
+        if hasattr(column, "to_value")
+        else getattr(column, "magnitude", column)
+    )
 
 
 def _length(column: Any) -> int:

@@ -8,7 +8,7 @@ from typing import Any
 
 from skcal._findings import Message, Option
 from skcal._frames.stack import ShotStack, run_of, shots_of
-from skcal.io._errors import listing, refusal
+from skcal.io._errors import FEW, listing, refusal
 from skcal.io._numbering import Place, is_indexed, number_fields, places_of
 from skcal.io._paths import natural_key, stem
 from skcal.io._tables.table import Table
@@ -36,7 +36,7 @@ def _whole_number(cell: Any, thousands: bool) -> int | None:
             cell = re.sub("[,.]", "", cell)
         if cell.isdecimal() and len(cell) < 100:
             return int(cell)
-        cell = to_number(cell, max(".,", key=cell.rfind))  # The last mark is decimal.
+        cell = to_number(cell)
     return int(cell) if cell is not None and cell % 1 == 0 else None
 
 
@@ -124,7 +124,7 @@ def rows_in_order(count: int, shots: ShotStack, path: str, told: bool) -> list[i
 def rows_by_key(
     keys: Sequence[Any], shots: ShotStack, where: str
 ) -> tuple[list[list[int]], str]:
-    """Return each shot's rows by file name or number, and a hint if some have none."""
+    """Return each shot's rows by name or number, and a hint if some have none."""
     run = [place for place in places_of(shots) if place.signal]
     numbers = key_numbers(keys)
     known = {number for number in numbers if number is not None}
@@ -135,12 +135,11 @@ def rows_by_key(
         labels, wanted = _file_names(keys, [place.name for place in run])
     rows = _group(labels)
     found = [rows.get(wanted[name], []) for name in shots.names]
-    if all(found):
-        return found, ""
     ours = {*wanted.values(), ""}
     spare = [keys[own[0]] for label, own in rows.items() if label not in ours]
-    hint = f" No shot fits the rows {listing(spare, 5)}." if spare else ""
-    return found, Message(hint, _AS_THEY_STAND if len(keys) == len(run) else "")
+    hint = f" No shot fits the rows {listing(spare, FEW)}." if spare else ""
+    hint = Message(hint, _AS_THEY_STAND if len(keys) == len(run) else "")
+    return found, "" if all(found) else hint
 
 
 def _file_names(
@@ -204,7 +203,7 @@ def _check_same_start(known: set[int], run: dict[int, str], where: str) -> None:
     if early * late > 0 and (early == late or from_zero):
         lacking = [name for number, name in run.items() if number not in known]
         raise refusal(
-            f"{where} has no row for {listing(lacking, 5)}. It runs from {min(known)} "
+            f"{where} has no row for {listing(lacking, FEW)}. It runs from {min(known)} "
             f"to {max(known)} and the files from {min(run)} to {max(run)}, so every "
             "row may be meant for another shot. Renumber the rows, or delete those "
             "that have no shot.",

@@ -1,8 +1,10 @@
 """Where the rows of a text table fail to be one rectangle under one header."""
 
-import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import compress, zip_longest
+
+import numpy as np
 
 from skcal.io._runs.formats import READERS, suffix
 from skcal.io._tables.columns import core_name
@@ -14,6 +16,11 @@ Row = tuple[int, list[str]]
 """The number of a line, and its cells."""
 
 MISSING = re.compile(r"|[-+]?(nan?|inf)|#.*", re.IGNORECASE)
+_SLIPPED = (
+    "{} cells for {} columns, so it is unclear which is which. Name every column, "
+    "write nan for a missing value, start notes with #, and quote cells that contain "
+    "the delimiter."
+)
 _FEWEST_TO_COMPARE = 8  # Fewer rows do not show how a program writes its numbers.
 
 
@@ -75,52 +82,38 @@ def slipped_rows(
     # An unquoted 1,234 can push a row's cells into a last column that is left empty.
     last = [cells[-1] for _, cells in rows if len(cells) == width]
     spare = delimiter == "," and bool(last) and not any(last)
-    short = [row for row, (_, cells) in enumerate(rows) if len(cells) < width]
-    faults, doubted = {}, set(_with_a_gap(short, rows) if delimiter else short)
-    for row, (_, cells) in enumerate(rows):
-        pushed = spare and len(cells) > width and cells[width - 1]
-        if row in doubted or pushed or any(cells[width:]):
-            faults[row] = (
-                f"{len(cells) if pushed else len(trim(cells))} cells for {width} "
-                "columns, so it is unclear which is which. Name every column, write "
-                "nan for a missing value, start notes with #, and quote cells that "
-                "contain the delimiter."
-            )
+    faults = {
+        row: _SLIPPED.format(len(cells) if pushed else len(trim(cells)), width)
+        for row, (_, cells) in enumerate(rows)
+        if (pushed := spare and len(cells) > width and cells[width - 1])
+        or any(cells[width:])
+        or (len(cells) < width and not delimiter)
+    }
     # Where it is not a slip here and there, the rows that fit do so by chance.
     if len(faults) > max(1, len(rows) // 10) or len(faults) == len(rows):
-        row, fault = next(iter(faults.items()))
-        raise ValueError(f"{path}, line {rows[row][0]}: {fault}")
+        raise ValueError(f"{path}, line {rows[min(faults)][0]}: {faults[min(faults)]}")
+    short = [row for row, (_, cells) in enumerate(rows) if len(cells) < width]
+    for row in _with_a_gap(short, rows) if short else ():
+        faults[row] = _SLIPPED.format(len(rows[row][1]), width)
     return faults
 
 
-def _with_a_gap(short: list[int], rows: list[Row]) -> list[int]:
-    """Return the short rows whose last number could as well be a later column's.
+def _with_a_gap(short: list[int], rows: list[Row]) -> Iterator[int]:
+    """Yield the short rows whose last number could as well be a later column's.
 
     The others merely end early, as rows without a note do.
     """
-    if not short:
-        return []
-    numbers = [
-        {i: x for i, cell in enumerate(cells) if (x := _value(cell)) is not None}
-        for _, cells in rows
-    ]
-    ranges = {}
-    for column in {column for row in numbers for column in row}:
-        values = [row[column] for row in numbers if column in row]
-        reach = max(max(values) - min(values), abs(values[0]) / 10)
-        ranges[column] = min(values) - reach, max(values) + reach
-    doubted, ends = [], {row: max(numbers[row], default=math.inf) for row in short}
-    for end in set(ends.values()):
-        alike = [row for row in short if ends[row] == end]
-        later = [span for column, span in ranges.items() if column > end]
-        unclear = [r for r in alike if any(a <= numbers[r][end] <= b for a, b in later)]
+    columns = zip_longest(*(cells for _, cells in rows), fillvalue="")
+    numbers = np.array([list(map(to_number, cells)) for cells in columns], dtype=float)
+    low, high = np.fmin.reduce(numbers, axis=1), np.fmax.reduce(numbers, axis=1)
+    reach = np.maximum(high - low, np.abs(high) / 10)
+    for end, values in enumerate(numbers[:, short]):
+        ends_here = ~np.isnan(values) & np.isnan(numbers[end + 1 :, short]).all(axis=0)
+        near = (low - reach <= values[:, None]) & (values[:, None] <= high + reach)
+        unclear = ends_here & near[:, end + 1 :].any(axis=1)
         # Among many rows that end early, a few look like that by chance.
-        doubted += unclear * (len(unclear) > len(alike) // 10)
-    return doubted
-
-
-def _value(cell: str) -> float | None:
-    return to_number(cell, max(".,", key=cell.rfind))  # The last mark is decimal.
+        if unclear.sum() > ends_here.sum() // 10:
+            yield from compress(short, unclear)
 
 
 def cut_cell(rows: list[Row]) -> Doubts:
@@ -137,10 +130,9 @@ def cut_cell(rows: list[Row]) -> Doubts:
     )
     fewest = min(digits) if len(digits) >= _FEWEST_TO_COMPARE else 0
     short = fewest and own < max(1, 2 * fewest - max(digits))
-    if not (short or len(last) < min(map(len, others), default=0)):
-        return {}
     reason = (
         f"the file breaks off at {last[-1]!r}, as if it were still being written. If "
         "that row is whole, end it with a line break."
     )
-    return {column: (len(others), reason)}
+    cut = short or len(last) < min(map(len, others), default=0)
+    return {column: (len(others), reason)} if cut else {}

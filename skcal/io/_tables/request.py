@@ -22,7 +22,7 @@ from skcal.io._tables.columns import (
     name_test,
 )
 from skcal.io._tables.table import Table
-from skcal.io._tables.units import Heading, check_atoms, to_radians, to_ratio, to_share
+from skcal.io._tables.units import Heading, to_radians, to_ratio
 
 
 class Request:
@@ -121,15 +121,15 @@ class Request:
         if self.quantity == "phase":
             return as_phase(to_radians(values[:, 0], headings[0], path, self.angle))
         if self.quantity == "shares":
-            shares = map(partial(to_share, path=path), values.T, headings)
-            return as_shares(np.column_stack([*shares]))
+            percent = [bool(heading.size("share", path)) for heading in headings]
+            return as_shares(values / np.where(percent, 100, 1))
         # Whoever chooses Jz by number, or spells out its unit, has seen that unit.
         units = headings[0].units("count")
         if not any(
             isinstance(column, int) or Heading(column).units("count") == units
             for column in self.wanted
         ):
-            check_atoms(headings[0], path)
+            headings[0].size("count", path)
         if len(headings) > 1:
             values[:, 1] = to_ratio(values[:, 1], headings[1], self.detuning, path)
         y = values if len(headings) > 1 else values[:, 0]

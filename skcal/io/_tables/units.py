@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +41,7 @@ _UNITS = [
     (r"(?<!\d)(?<!\d )(?:[mµμunp]?s|[a-z]*sec(?:ond)?s?)", "time", math.nan),
     (r"(?<!\d)(?<!\d )(?:[mµμu][AWKTG]|[cmµμun]m|K)", "other", math.nan),
     (r"(?i:[mµμuk]?v(?:pp)?|volts?|dbm?|dac|lsb|bits|steps)", "other", math.nan),
+    (r"(?i:a\.?u\.?|arb\b[ .\w]*|arbitrary[ \w]*)", "arbitrary", math.nan),
     (r"(?<![\w.])(?:1(?:\.0*)?[eE][-+−]?\d+|[x×]?10{2,}(?!\d))", "factor", math.nan),
     (r"(?<![\w.])[x×]?10\s*(?:\^|\*\*|[⁻²³⁴-⁹])", "factor", math.nan),
 ]
@@ -51,12 +52,24 @@ _UNIT = re.compile(
 # Where a unit begins within a word, as in phaseDeg, offsetkHz and up%.
 _SEAM = re.compile(r"(?<=[a-z])(?=[kmMG]Hz|(?<![kmu])Hz|[A-Z][a-z]{2}|[%°º])")
 _BRACKETS = re.compile(r"[(\[\uff08\uff3b]([^)\]\uff09\uff3d]*)[)\]\uff09\uff3d]")
-_ARBITRARY = r"a\.?u\.?|arb\b.*|arbitrary.*"
-_NO_UNIT = re.compile(
-    rf"|[-1#N]|none|number|dimensionless|unitless|units?:?|{_ARBITRARY}", re.IGNORECASE
-)
+_NO_UNIT = re.compile(r"(?i)|[-1#N]|none|number|dimensionless|unitless|units?:?")
 _PHASE = re.compile(r"phase|angle|tilt|[φϕθ]|(?<![a-z])(phi|theta)(?![a-z])")
 _LARGEST_RATIO = 0.1
+_REMEDIES = {
+    "count": Message(
+        "Jz must be in atoms: convert it. To take its numbers as they stand, give ",
+        Keyword("jz"),
+        " the column's number, or its name with the unit.",
+    ),
+    "frequency": "Give δ/Δ itself, or δ in Hz, kHz, MHz or GHz, with one unit only.",
+    "share": "Give shares as fractions of one, or in %.",
+    "angle": Message(
+        "A phase must be an angle in rad, mrad, deg, turns or π, with one unit only. "
+        "Convert it. Or fit a fringe to the time or voltage itself with ",
+        Option("frequency", "auto"),
+        ", from a column that is not called a phase, such as 'pulse (us)'.",
+    ),
+}
 
 HERTZ = re.compile(r"(?:(?<![a-zA-Z])[kKmMG]?[hH][zZ]|[kMG]?Hz)(?![a-zA-Z])")
 RATIO = re.compile(r"δ\W*δ|delta[\W_]*(over)?[\W_]*delta", re.IGNORECASE)
@@ -78,7 +91,7 @@ def is_unit(cell: str) -> bool:
     """Tell whether a cell holds a unit and no other word, or stands in brackets."""
     rest, count = _UNIT.subn("", cell)
     plain = count and not re.search(_LETTER, rest) and re.search(r"[^-+.\deE]", cell)
-    return bool(plain or re.fullmatch(rf"[(\[].*[)\]]|(?i:{_ARBITRARY})", cell))
+    return bool(plain or re.fullmatch(r"[(\[].*[)\]]", cell))
 
 
 def are_units(cells: list[str]) -> bool:
@@ -120,53 +133,38 @@ class Heading(NamedTuple):
                 counts = last and before and unit.kind != "count" and kind != "share"
                 remark = remark or re.match(r"[\d.]+ ?[kMG]?Hz|cyc", unit.text)
             units += [unit] * bool(counts and not remark)
-        return units
+        # Arbitrary units say nothing against a count or a ratio, but are no angle.
+        return [unit for unit in units if unit.kind != "arbitrary" or kind == "angle"]
 
-    def size(self, kind: str, what: str, remedy: str) -> float | None:
+    def size(self, kind: str, path: str) -> float | None:
         """Return the size of the column's unit, or None if it has none."""
         units = self.units(kind)
         sizes = {unit.size if unit.kind == kind else math.nan for unit in units}
         if len(sizes) > 1 or any(map(math.isnan, sizes)):
             raise refusal(
-                f"{what} {self!r} has a unit that is not read "
+                f"{path}: the column {self!r} has a unit that is not read "
                 f"({' and '.join(unit.text for unit in units)}). ",
-                remedy,
+                _REMEDIES[kind],
             )
         return sizes.pop() if sizes else None
 
 
-def noted_unit(name: str, notes: Iterable[str]) -> str:
-    """Return the unit in a note such as "offset in kHz" or "offset, unit: kHz"."""
-    link = r"(?:\W+(?:is|are|given))*(?:\W+in |\W+units?\W+|\s*[:=(\[/])\W*?"
-    phrase = re.compile(rf"(?<!\w){re.escape(name)}{link}(?=[\w%°])", re.IGNORECASE)
-    rests = (note[said.end() :] for note in notes for said in phrase.finditer(note))
-    units = (re.split(r"[,;)\]}]| and |\.? *$|\. ", rest)[0] for rest in rests)
-    return " ".join({unit for unit in units if name and is_unit(unit)})
+def noted_units(name: str, notes: Iterable[str]) -> set[str]:
+    """Return the units in notes such as "offset in kHz" or "offset, unit: kHz"."""
+    link = r"(?:\W+(?:is|are|given))*(?:\W+in |\W+units?\W+|\s*[:=(\[/]\s*)"
+    phrase = rf"(?im)(?<!\w){re.escape(name)}{link}(.+?)(?=[,;)\]}}]| and |\.? *$|\. )"
+    return set(filter(is_unit, re.findall(phrase, "\n".join(notes) if name else "")))
 
 
-def stray_unit(kind: str, notes: Sequence[str]) -> tuple[str, str] | None:
-    """Find a note that gives a unit of this kind to no column, and return both."""
-    for note in notes:
-        for found in _UNIT.finditer(note):
-            unit, before = _unit(found), note[: found.start()]
-            # With a number beside it, the unit is that number's.
-            valued = re.search(r"\d\W*$", before) or re.match(
-                r"\d|[^\W\d]*\W*\d", note[found.start() :]
-            )
-            said = re.search(r"(\bin |\bunits? |[(\[:,;=|\t]\s*)$", before)
-            if unit.kind == kind and unit.size != 1 and said and not valued:
-                return note, unit.text
-    return None
-
-
-def check_atoms(heading: Heading, path: str) -> None:
-    """Refuse a Jz whose unit says that it does not count atoms."""
-    remedy = Message(
-        "Jz must be in atoms: convert it. To take its numbers as they stand, give ",
-        Keyword("jz"),
-        " the column's number, or its name with the unit.",
-    )
-    heading.size("count", f"{path}: Jz", remedy)
+def stray_units(kind: str, note: str) -> Iterator[str]:
+    """Yield the units of this kind that a note states, if they would matter."""
+    for found in _UNIT.finditer(note):
+        unit, before, rest = _unit(found), note[: found.start()], note[found.start() :]
+        said = re.search(r"(\bin |\bunits? |[(\[:,;=|\t]\s*)$", before)
+        # With a number beside it, the unit is that number's.
+        valued = re.search(r"\d\W*$", before) or re.match(r"[^\W\d]*\W*\d", rest)
+        if unit.kind == kind and unit.size != 1 and said and not valued:
+            yield unit.text
 
 
 def to_radians(values: Floats, heading: Heading, path: str, angle: bool) -> Floats:
@@ -176,36 +174,18 @@ def to_radians(values: Floats, heading: Heading, path: str, angle: bool) -> Floa
     the µs of a Rabi flop, and is left alone.
     """
     kinds = {unit.kind for unit in heading.units("angle")}
-    texts = heading.stated, *_BRACKETS.findall(heading.name)
-    if angle or _PHASE.search(heading.name.lower()):
-        if unit := next((t for t in texts if re.fullmatch(_ARBITRARY, t)), None):
-            heading = heading._replace(stated=f"{unit!r}")
-    elif "time" in kinds or not kinds & {"angle", "factor", "share"}:
+    scanned = "time" in kinds or not kinds & {"angle", "factor", "share"}
+    if scanned and not (angle or _PHASE.search(heading.name.lower())):
         return values
-    remedy = (
-        "A phase must be an angle in rad, mrad, deg, turns or π, with one unit only. "
-        "Convert it. To fit a fringe and its frequency to a time or a voltage, name "
-        "the column for that, as in 'pulse (us)' or 'piezo (V)'."
-    )
-    return values * (heading.size("angle", f"{path}: the phase", remedy) or 1)
-
-
-def to_share(values: Floats, heading: Heading, path: str) -> Floats:
-    """Convert shares to fractions of one."""
-    remedy = "Give shares as fractions of one, or in %."
-    return (
-        values / 100 if heading.size("share", f"{path}: the share", remedy) else values
-    )
+    return values * (heading.size("angle", path) or 1)
 
 
 def to_ratio(
     values: Floats, heading: Heading, detuning: float | None, path: str
 ) -> Floats:
     """Return δ/Δ from a column that holds that, or δ as a frequency."""
-    what = f"{path}: the frequency shift"
-    remedy = "Give δ/Δ itself, or δ in Hz, kHz, MHz or GHz, with one unit only."
-    hertz = heading.size("frequency", what, remedy)
-    where = what + (f" {heading!r}" if heading.name else "")
+    where = f"{path}: the frequency shift" + (f" {heading!r}" if heading.name else "")
+    hertz = heading.size("frequency", path)
     largest = np.nanmax(np.abs(values), initial=0)
     if detuning is None:
         if hertz or largest > _LARGEST_RATIO:

@@ -17,6 +17,7 @@ from skcal.io._tables.table import Table, check_size, to_cell
 from skcal.io._tables.units import with_unit
 
 _LOADERS = {".npy": load_numpy, ".npz": load_numpy, ".mat": load_mat}
+_NOTE = re.compile("(?i)^units?$|comment|descr|notes?$")  # These may state units.
 
 
 def holds_variables(path: str) -> bool:
@@ -32,7 +33,11 @@ def read_variables(path: str, asked: list[Column], argument: str) -> Table:
         load = _LOADERS.get(suffix(path))
         variables = load(path) if load else load_hdf5(path, units)
     groups = [] if load else gather_groups(variables, units, is_wanted)
-    notes = [f"{n}: {to_cell(a)}" for n, a in variables.items() if _is_note(n, a)]
+    notes = [
+        f"{n}: {to_cell(a)}"
+        for n, a in variables.items()
+        if a.size == 1 and _NOTE.search(n)
+    ]
     for name, array in list(variables.items()):
         if array.dtype.names:
             del variables[name]
@@ -81,13 +86,6 @@ def read_variables(path: str, asked: list[Column], argument: str) -> Table:
         notes=notes,
         units=units,
         groups=groups,
-    )
-
-
-def _is_note(name: str, array: NDArray[Any]) -> bool:
-    """Tell whether a variable may give the unit of others."""
-    return array.size == 1 and bool(
-        re.search("(?i)^units?$|comment|descr|notes?$", name)
     )
 
 
