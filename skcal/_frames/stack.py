@@ -58,11 +58,14 @@ class Shot(ABC):
         Its place in the run, counted from 0 before any shot was skipped.
     path : str or None
         The file that holds its signal frame.
+    parts : sequence of Shot
+        The shots or frames that it is made from, if any.
     """
 
     name: str
     position: int
     path: str | None = None
+    parts: Sequence["Shot"] = ()
 
     @abstractmethod
     def read(self) -> NDArray[Any]:
@@ -75,20 +78,19 @@ class Shot(ABC):
 
     def files(self) -> list[str]:
         """Return every file that the shot is read from."""
-        return [self.path] if self.path else []
+        own = [self.path] if self.path else []
+        return [path for part in self.parts for path in part.files()] or own
 
     def stamp(self) -> Hashable | None:
         """Return a value that changes with the data, or None to forbid caching."""
-        return None
+        return stamp_of(self.parts) or None
 
 
 class ArrayShot(Shot):
     """A shot in memory. Its owner can change it unseen, so it is never cached."""
 
     def __init__(self, counts: NDArray[Any], position: int) -> None:
-        self.counts = counts
-        self.position = position
-        self.name = f"shot {position}"
+        self.counts, self.position, self.name = counts, position, f"shot {position}"
 
     def read(self) -> NDArray[Any]:
         return self.counts
@@ -101,23 +103,17 @@ ShotMap = Callable[..., NDArray[Any]]
 class _DerivedShot(Shot):
     """A function of the counts of some shots, which is taken whenever it is read."""
 
-    def __init__(self, function: Callable[..., NDArray[Any]], *shots: Shot) -> None:
-        self.function, self.shots, shot = function, shots, shots[0]
+    def __init__(self, function: Callable[..., NDArray[Any]], *parts: Shot) -> None:
+        self.function, self.parts, shot = function, parts, parts[0]
         self.name, self.position, self.path = shot.name, shot.position, shot.path
 
     def read(self) -> NDArray[Any]:
-        return self.function(*(shot.read() for shot in self.shots))
-
-    def files(self) -> list[str]:
-        return [path for shot in self.shots for path in shot.files()]
-
-    def stamp(self) -> Hashable | None:
-        return stamp_of(self.shots)
+        return self.function(*(part.read() for part in self.parts))
 
 
 def stamp_of(shots: Sequence[Shot]) -> Hashable | None:
     """Return one stamp for all these shots."""
-    stamps = tuple(shot.stamp() for shot in shots)
+    stamps = tuple([shot.stamp() for shot in shots])
     return None if None in stamps else stamps
 
 
@@ -146,9 +142,11 @@ class ShotStack:
         dtype: DTypeLike,
         *,
         skipped: Mapping[str, str] | None = None,
+        _run: list[Shot] | None = None,
     ) -> None:
         self._shots = list(shots)
-        self._run = self._shots  # Views keep the whole run, to match tables against.
+        # Views keep the whole run, to match tables against.
+        self._run = self._shots if _run is None else _run
         self._shot_shape = tuple(shot_shape)
         self._cache = Cache()
         self._origin: tuple[ShotStack, ShotMap] | None = None
@@ -264,11 +262,6 @@ def shots_of(stack: ShotStack) -> list[Shot]:
 def run_of(stack: ShotStack) -> list[Shot]:
     """Return the readable shots of the whole run that the stack is a view of."""
     return stack._run
-
-
-def place_in_run(stack: ShotStack, run: list[Shot]) -> None:
-    """Declare a new stack to be part of this run."""
-    stack._run = run
 
 
 def cache_of(stack: ShotStack) -> Cache:

@@ -3,9 +3,10 @@
 import math
 import re
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from itertools import islice, zip_longest
 from pathlib import Path
 
@@ -14,7 +15,8 @@ import numpy as np
 
 from skcal._calibration.compare_run import compare_measured
 from skcal._calibration.interface import Measurement
-from skcal._findings import announce, finding_in, word
+from skcal._checks.scene import check_repeats
+from skcal._findings import announce, as_warning, finding_in, word
 from skcal._storage.atomic import check_destination
 from skcal.cli._console import print_table
 from skcal.cli._flags import Options
@@ -71,6 +73,7 @@ def watch(predictor: Predictor, options: Options, journal: Journal) -> None:
             arrivals = watcher.poll()
             while batch := list(islice(arrivals, size)):
                 for measured, columns in _measure(predictor, batch):
+                    tally.flag_repeats(measured, columns)
                     table.append(zip(*columns.values(), strict=True))
                     tally.add(measured, columns)
                 quiet_since, last_look = np.inf, False
@@ -225,15 +228,33 @@ class _Tally:
 
     def __init__(self, predictor: Predictor, journal: Journal) -> None:
         self.count = self.flagged = 0
-        self._contrast, self._journal = predictor.contrast, journal
+        self._predictor, self._journal = predictor, journal
+        self._copies: Counter[int] = Counter()  # Of each shot, by its counts' hash.
         self._latest: deque[Measurement] = deque(maxlen=_SHOTS_COMPARED)
         self._next_comparison = _FIRST_COMPARISON
 
+    def flag_repeats(self, measured: Measurement, columns: Columns) -> None:
+        """Flag and name each shot that repeats any earlier one, bit for bit."""
+        learned, latest = measured.calibration, [one.counts for one in self._latest]
+        for shot, counts in enumerate(measured.counts):
+            self._copies[key := hash(counts.tobytes())] += 1
+            found = self._copies[key] > 1 and check_repeats(
+                np.vstack([*latest, *measured.counts, counts]),
+                learned.clouds,
+                learned.count_spread,
+            )
+            if found:
+                columns["out_of_range"][shot], total = 1, self._copies.total()
+                numbers = {"n_repeats": total - len(self._copies), "n_shots": total}
+                own = replace(found, names=(columns["file"][shot],), numbers=numbers)
+                click.echo(f"Warning: {describe(as_warning(own))}", err=True)
+
     def add(self, measured: Measurement, columns: Columns) -> None:
         for shot, name in enumerate(columns["file"]):
-            flag, line = columns["out_of_range"][shot], f"N = {columns['N'][shot]:,.0f}"
-            if "angle_rad" in columns:
-                line += f", θ = {1e3 * columns['angle_rad'][shot]:z.2f} mrad"
+            flag, line = (
+                columns["out_of_range"][shot],
+                self._predictor.describe(columns, shot),
+            )
             click.echo(f"{name}: {line}" + ", out of range" * flag)
             self.count, self.flagged = self.count + 1, self.flagged + flag
             self._latest.append(measured[[shot]])
@@ -246,7 +267,7 @@ class _Tally:
         counts = np.vstack([one.counts for one in self._latest])
         with self._journal.listen():
             measured = self._latest[-1].of_counts(counts)
-            comparison = compare_measured(measured, self._contrast)
-            announce(comparison.findings)
+            comparison = compare_measured(measured, self._predictor.contrast)
+            announce(f for f in comparison.findings if f.kind != "repeated_shots")
         self._journal.print()
         return f"The latest {len(counts)} shots:\n{comparison}"

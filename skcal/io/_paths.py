@@ -10,7 +10,7 @@ from filecmp import cmp
 from itertools import accumulate
 from typing import Any
 
-from skcal.io._errors import BadFileError, Keyword, blame, listing, refusal
+from skcal.io._errors import FEW, BadFileError, Keyword, blame, listing, refusal
 from skcal.io._runs.formats import READERS, suffix
 from skcal.io._runs.formats.hdf5_file import open_hdf5, recorded_time
 
@@ -246,7 +246,7 @@ def _expand(source: Any, exclude: Collection[str], mixed: bool) -> list[str]:
     if not paths:
         raise EmptyFolderError(
             f"{given} holds no file of frames, but "
-            f"{listing(map(os.path.basename, found), 5)}. The suffixes read are "
+            f"{listing(map(os.path.basename, found), FEW)}. The suffixes read are "
             f"{listing(READERS, len(READERS))}. To search subfolders, give a pattern "
             'such as "run/**/*.tif".'
         )

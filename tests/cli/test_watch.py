@@ -251,6 +251,19 @@ def test_it_warns_at_once_of_mirrored_frames_and_outlives_a_bad_shot(watch, pair
     assert result.err.count("The frames look mirrored") == 1
 
 
+def test_a_shot_that_repeats_a_much_earlier_one_is_flagged(watch, pairs, monkeypatch):
+    monkeypatch.setattr("skcal.cli._watch._SHOTS_COMPARED", 3)
+    save_run("run", pairs.X[:8])
+
+    def script():
+        save_shot("run/shot_8.tif", pairs.X[0])
+        yield from until(9)
+
+    result = watch(script())
+    assert read_results("out.csv")["out_of_range"].tolist() == [0] * 8 + [1]
+    assert result.err.count("identical to an earlier one: shot shot_8.tif") == 1
+
+
 def test_a_growing_file_is_followed_and_resumed(watch, model, pairs):
     def script(sizes):
         for size in sizes:

@@ -310,3 +310,17 @@ def test_the_end_of_a_path_is_completed_only_where_it_means_one_array(path):
         file["images/top"] = h5py.ExternalLink("top.h5", "/")
     with pytest.raises(ValueError, match="several arrays"):
         open_shots(path, "atoms")
+
+
+@pytest.mark.parametrize("userblock", [0, 512])
+def test_plain_numbers_are_read_as_hdf5_reads_them(tmp_path, userblock):
+    frames, twelve_bits = counts(3, 4, 6) // 16, h5py.h5t.STD_U16LE.copy()
+    twelve_bits.set_precision(12)
+    twelve_bits.set_offset(4)
+    with h5py.File(tmp_path / "run.h5", "w", userblock_size=userblock) as file:
+        file["little"], file["big"] = frames, frames.astype(">f4")
+        space = h5py.h5s.create_simple(frames.shape)
+        h5py.h5d.create(file.id, b"shifted", twelve_bits, space)
+        file["shifted"][...] = frames
+    for name in "little", "big", "shifted":
+        assert_array_equal(open_shots(tmp_path / "run.h5", name), frames)

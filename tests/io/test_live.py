@@ -11,9 +11,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from skcal.io import open_shots
-from skcal.io._runs import folder, readiness
+from skcal.io._runs import folder, live, readiness
+from skcal.io._runs.formats import hdf5_file
 from skcal.io._runs.live import Watcher
-from skcal.io._runs.pairing import partners_so_far
+from skcal.io._runs.pairing import find_partners
 from tests.io import writers
 from tests.io.writers import FRAME_WRITERS, counts, save_each, tagged
 
@@ -155,6 +156,43 @@ def test_a_growing_file_gives_each_shot_once(tmp_path, grow, restart):
     assert list(seen)[1:] == open_shots(path, **options).names[1:]
 
 
+@pytest.mark.parametrize(
+    ("atoms", "bg", "options"),
+    [
+        ("shot_{}/atoms", "shot_{}/bg", ("shot_*/atoms", "shot_*/bg")),
+        ("run/{}/side/atoms", "run/{}/side/bg", ("*/side/atoms", "*/side/bg")),
+        ("atoms/{}", "bg/{}", ("atoms/*", "bg/*")),
+        ("atoms_{}", "bg", ("atoms_*", "bg")),
+    ],
+)
+def test_a_new_group_costs_the_same_however_many_came_before(
+    tmp_path, monkeypatch, atoms, bg, options
+):
+    def add(*shots, mode="a", offset=0):
+        with h5py.File(tmp_path / "run.h5", mode) as file:
+            for shot in shots:
+                file[atoms.format(shot)] = tagged(shot + offset)[0]
+                if bg.format(shot) not in file:
+                    file[bg.format(shot)] = tagged(shot)[0]
+        return [shot.counts[0, 0, 0] for shot in watcher.poll()]
+
+    monkeypatch.setattr(live, "_KEPT_IN_VIEW", 2)
+    monkeypatch.setattr(readiness, "ODD_PATIENCE", 0)
+    watcher, opened, costs = Watcher(tmp_path / "run.h5", *options), [], []
+    member = hdf5_file._member
+    monkeypatch.setattr(hdf5_file, "_member", lambda *a: opened.append(0) or member(*a))
+    for start, end in (1, 5), (6, 30):
+        shots = [shot for shot in range(start, end) if shot != 9]
+        assert add(*shots) == shots
+        opened.clear()
+        assert add(end) == [end]
+        costs.append(len(opened))
+    assert costs[0] == costs[1]
+    assert add(9) == [9]  # A late one is not overlooked.
+    anew = add(*range(1, 31), mode="w", offset=100)
+    assert anew + [s.counts[0, 0, 0] for s in watcher.poll()] == list(range(101, 131))
+
+
 def test_a_shot_that_is_filled_in_late_keeps_its_number(tmp_path):
     watcher, numbers = Watcher(tmp_path / "run7.npy"), []
     for run in tagged(1), tagged(1, 0, 3), tagged(1, 2, 3):
@@ -234,7 +272,7 @@ def test_files_that_take_turns_are_not_paired_across_a_loss(order, lost, paired)
     for number in sorted(set(range(1, 13)) - set(lost)):
         letter = order[(number - 1) % 2]
         names[letter].append(f"{letter}_{number}.npy")
-        places = partners_so_far(names["a"], names["b"])
+        places, _ = find_partners(names["a"], names["b"])
         assert all(place is None or place < paired for place in places)
     assert [place for place in places if place is not None] == list(range(paired))
 
@@ -281,7 +319,7 @@ def test_names_that_are_used_again_give_each_new_frame_once(
 def test_results_that_are_added_to_old_shots_make_no_new_ones(
     tmp_path, monkeypatch, resumed
 ):
-    monkeypatch.setattr(folder, "_KEPT_IN_VIEW", 1)
+    monkeypatch.setattr(live, "_KEPT_IN_VIEW", 1)
     monkeypatch.setattr(folder, "_SHARE_FOR_OLD_FILES", np.inf)
     for n in range(3):
         writers.labscript(tmp_path / f"{n}.h5", atoms=FRAME + n)
@@ -296,7 +334,7 @@ def test_results_that_are_added_to_old_shots_make_no_new_ones(
 def test_a_later_watcher_counts_on_under_a_name_that_is_used_again(
     tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(folder, "_KEPT_IN_VIEW", 1)
+    monkeypatch.setattr(live, "_KEPT_IN_VIEW", 1)
     monkeypatch.setattr(folder, "_SHARE_FOR_OLD_FILES", np.inf)
     save(tmp_path, "{}.npy", 1, 2, 3)
     watcher = Watcher(tmp_path, done={"1.npy#2", "1.npy", "2.npy", "3.npy"})
@@ -385,7 +423,7 @@ def test_folders_that_are_still_empty_are_waited_for(tmp_path, suffix):
 
 
 def test_a_stray_copy_is_named_and_is_no_shot(tmp_path, monkeypatch):
-    monkeypatch.setattr(folder, "_KEPT_IN_VIEW", 1)
+    monkeypatch.setattr(live, "_KEPT_IN_VIEW", 1)
     save(tmp_path, "a_{}.npy", 1, 2, 3)
     assert len(new(watcher := Watcher(tmp_path))) + len(new(watcher)) == 3
     for n in 1, 2, 3:
@@ -396,7 +434,7 @@ def test_a_stray_copy_is_named_and_is_no_shot(tmp_path, monkeypatch):
 
 
 def test_files_are_taken_in_turn_as_they_come(tmp_path, monkeypatch):
-    monkeypatch.setattr(folder, "_KEPT_IN_VIEW", 1)
+    monkeypatch.setattr(live, "_KEPT_IN_VIEW", 1)
     watcher, seen = Watcher(tmp_path, slice(1, None, 2), slice(0, None, 2)), []
     for n in sorted({*range(1, 13)} - {5}):
         save(tmp_path, "img{}.npy", n)

@@ -2,17 +2,25 @@
 
 from bisect import insort
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
+from statistics import mode
 from typing import Any
 
 import numpy as np
 
 from skcal._findings import Finding, Message, Option, announce, message_of
-from skcal._frames.stack import ShotStack, place_in_run, run_of
+from skcal._frames.stack import ShotStack, run_of
 from skcal._frames.sweep import with_progress
 from skcal.exceptions import DriftWarning, SkippedShotWarning
-from skcal.io._errors import BadFileError, Keyword, listing, refusal, refuse_or_skip
+from skcal.io._errors import (
+    FEW,
+    BadFileError,
+    Keyword,
+    listing,
+    refusal,
+    refuse_or_skip,
+)
 from skcal.io._numbering import Place, Run, numbers_in_names, places_of
 from skcal.io._paths import is_ordered
 from skcal.io._runs.entries import Entry
@@ -21,14 +29,10 @@ from skcal.io._runs.formats.layout import Recent
 from skcal.io._runs.shots import JoinedShot
 
 
-def _commonest(values: Iterable[Any]) -> Any:
-    return Counter(values).most_common(1)[0][0]
-
-
 def _mark_misfits(entries: list[Entry]) -> None:
     """Fault the shots that differ from most: the first may well be the odd one."""
-    shape = _commonest(entry.exposures["frame"][0].shape for entry in entries)
-    count = _commonest(len(entry.in_order()) for entry in entries)
+    shape = mode(entry.exposures["frame"][0].shape for entry in entries)
+    count = mode(len(entry.in_order()) for entry in entries)
     # A file that lost one exposure has the later ones on the wrong pages.
     tally = Counter(entry.exposures["frame"][0].pages for entry in entries)
     pages = max(tally, key=lambda value: (tally[value], value))
@@ -92,8 +96,6 @@ def assemble(
 
     ``copies`` has the reason for each stray copy, by its name.
     """
-    if not entries:
-        raise ValueError("The stack holds no shots.")
     if isinstance(source, ShotStack):
         places, run, earlier = places_of(source), run_of(source), source.skipped
         at = {place.position: place for place in places}
@@ -105,7 +107,7 @@ def assemble(
     strays = [Place(name, None, None, False) for name in copies]
     excluded = find_excluded(exclusions, places + strays)
     wanted = [(place, entry) for place, entry in placed if place.name not in excluded]
-    check_any_left(len(wanted))
+    check_any_left(len(wanted), excluded)
     shots = _join_exposures(wanted, verify=skip_bad)
     faults = {entry.name: entry.fault for _, entry in wanted if entry.fault}
     refuse_or_skip(
@@ -117,24 +119,37 @@ def assemble(
         "read_reference as shots=, to keep the reference aligned.",
     )
     named = {name: why for name, why in copies.items() if name not in excluded}
+    copied = Finding(
+        "copies",
+        SkippedShotWarning,
+        "Left out as stray copies: {listed}.",
+        "Move them away, or rename any that is a shot of its own.",
+        numbers={"listed": listing(named, FEW), "reasons": named},
+        names=tuple(named),
+    )
     by_name = run is None and not is_ordered(source)
     sound = [entry for _, entry in wanted if not entry.fault]
-    announce([_name_copies(named), _check_order(sound) if by_name else None])
+    announce([copied if named else None, _check_order(sound) if by_name else None])
     reasons = {**copies, **excluded, **earlier, **faults}
     in_order = [place.name for place in places if place.name in reasons]
     count = len(shots[0].frames)
-    shape = (*([count] if count > 1 else []), *shots[0].frame_shape)
-    skipped = {name: reasons[name] for name in [*in_order, *reasons]}
-    stack = ShotStack(shots, shape, shots[0].dtype, skipped=skipped)
     readable = shots if run is None else [s for s in run if s.name not in faults]
-    place_in_run(stack, Run(readable, places))
-    return stack
+    return ShotStack(
+        shots,
+        (*([count] if count > 1 else []), *shots[0].frame_shape),
+        shots[0].dtype,
+        skipped={name: reasons[name] for name in [*in_order, *reasons]},
+        _run=Run(readable, places),
+    )
 
 
-def check_any_left(count: int) -> None:
-    """Refuse exclusions that leave nothing."""
+def check_any_left(count: int, excluded: dict[str, str]) -> None:
+    """Refuse a stack without shots."""
     if not count:
-        raise refusal(Keyword("exclude"), " leaves no shot.")
+        raise refusal(
+            *[Keyword("exclude"), " leaves no shot. "] * bool(excluded),
+            "The stack holds no shots.",
+        )
 
 
 def _join_exposures(wanted: list[tuple[Any, Entry]], verify: bool) -> list[JoinedShot]:
@@ -143,11 +158,10 @@ def _join_exposures(wanted: list[tuple[Any, Entry]], verify: bool) -> list[Joine
         raise refusal(unclear[0])
     if sound := [entry for _, entry in wanted if not entry.fault]:
         _mark_misfits(sound)
-    types = {one.dtype for e in sound if not e.fault for one in e.in_order()}
+    fitting = [(place, entry) for place, entry in wanted if not entry.fault]
+    types = {one.dtype for _, entry in fitting for one in entry.in_order()}
     dtype, recent, shots = np.result_type(bool, *types), Recent(), []
-    for place, entry in with_progress(wanted, len(wanted), "Checking"):
-        if entry.fault:
-            continue
+    for place, entry in with_progress(fitting, len(fitting), "Checking"):
         shot = JoinedShot(entry, place.position, dtype, recent)
         try:
             if verify:
@@ -156,19 +170,6 @@ def _join_exposures(wanted: list[tuple[Any, Entry]], verify: bool) -> list[Joine
         except BadFileError as error:
             entry.fault = message_of(error)
     return shots
-
-
-def _name_copies(reasons: dict[str, str]) -> Finding | None:
-    if not reasons:
-        return None
-    return Finding(
-        "copies",
-        SkippedShotWarning,
-        "Left out as stray copies: {listed}.",
-        "Move them away, or rename any that is a shot of its own.",
-        numbers={"listed": listing(reasons, 5), "reasons": reasons},
-        names=tuple(reasons),
-    )
 
 
 def _check_order(shots: list[Entry]) -> Finding | None:

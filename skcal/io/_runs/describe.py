@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 from skcal._frames.sweep import with_progress
 from skcal.io._errors import BadFileError
-from skcal.io._numbering import gaps_among, numbers_in_names
 from skcal.io._paths import find_files, stem
 from skcal.io._runs.formats import list_arrays
 
@@ -15,8 +14,7 @@ class Holding(NamedTuple):
     """Arrays of one shape and type, in files and under names that differ by numbers.
 
     ``files`` and ``name`` have ``*`` for the numbers that vary, so that they serve
-    as ``source`` and ``frame``. ``name`` is "" in a format without names. ``gaps``
-    are the numbers that the names of the files, or of one file's arrays, skip.
+    as ``source`` and ``frame``. ``name`` is "" in a format without names.
     """
 
     files: str
@@ -25,7 +23,6 @@ class Holding(NamedTuple):
     dtype: str
     arrays: int
     paths: tuple[str, ...]
-    gaps: tuple[range, ...] = ()
 
 
 class Contents(NamedTuple):
@@ -57,10 +54,8 @@ def describe_source(source: Any) -> Contents:
     for (shape, dtype, _), members in groups.items():
         paths, names = zip(*members, strict=True)
         paths = tuple(dict.fromkeys(paths))
-        numbers = numbers_in_names(paths if len(paths) > 1 else names)
-        gaps = tuple(gaps_among(numbers or ()))
         files, name = _common_pattern(paths), _common_pattern(names)
-        holdings.append(Holding(files, name, shape, dtype, len(names), paths, gaps))
+        holdings.append(Holding(files, name, shape, dtype, len(names), paths))
     return Contents(holdings, unreadable)
 
 

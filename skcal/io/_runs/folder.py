@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -15,13 +15,11 @@ from skcal.io._paths import (
     stray_copies,
 )
 from skcal.io._runs.arguments import sort_companions
-from skcal.io._runs.pairing import partners_so_far
+from skcal.io._runs.pairing import find_partners
 from skcal.io._runs.select import Choice
-from skcal.io._runs.turns import files_per_shot, with_lost_files
+from skcal.io._runs.turns import files_per_shot, in_turn, with_lost_files
 
-# Finished files that stay in view: they may yet grow, and their names show how to pair.
-_KEPT_IN_VIEW = 20
-# The others are only checked for being written anew, in this share of the time.
+# Retired files are only checked for being written anew, in this share of the time.
 _SHARE_FOR_OLD_FILES = 0.05
 
 
@@ -62,12 +60,14 @@ class Folder:
         self.source, self._asked = source, (source, signal, companions)
         self.choices: list[Choice] = []  # What to pick from the source's files.
         self.apart: dict[str, Any] = {}  # The exposures that have files of their own.
-        self.single: set[str] = set()  # Those of them that name one file.
         self.step: int | None = None  # The files of one shot, if they take turns.
-        self.piling_up: set[str] = set()  # Arguments with files that have no shot.
         self.copies: dict[str, str] = {}  # By name, why a file is taken for a copy.
-        self._retired: dict[str, tuple[ShotFile, float]] = {}
+        self.retired: dict[str, tuple[ShotFile, float]] = {}  # With the file's time.
         self._next_check, self._listed = 0.0, 0
+
+    def is_single(self, argument: str) -> bool:
+        """Tell whether this exposure was given as one file."""
+        return is_one_file(self.apart.get(argument, ""))
 
     def list_files(self, started: bool) -> list[ShotFile]:
         """Return the files in view, in natural order."""
@@ -77,10 +77,8 @@ class Folder:
                 self.choices, self.apart = sort_companions(*self._asked)
         except (FileNotFoundError, EmptyFolderError):
             return []
-        old = {path for file, _ in self._retired.values() for path in file.paths()}
-        self.copies, self.piling_up = {}, set()
-        self.single = {key for key, value in self.apart.items() if is_one_file(value)}
-        hidden: set[str] = set()
+        old = {path for file, _ in self.retired.values() for path in file.paths()}
+        self.copies, hidden = {}, set[str]()
         others = {
             k: self._without_copies(v, old, hidden) for k, v in self.apart.items()
         }
@@ -95,17 +93,13 @@ class Folder:
             for (path, name), number in zip(names.items(), numbers, strict=True)
         }
         shots = self._in_turn(files, self.step) if self.step else list(files.values())
-        shots = [file for file in shots if file.name not in self._retired]
+        shots = [file for file in shots if file.name not in self.retired]
         for argument, paths in others.items():
-            listed = list(paths)
-            if listed and argument in self.single:
-                places: list[int | None] = [0] * len(shots)
-            else:
-                places = partners_so_far([f.name for f in shots], [*paths.values()])
-            if len(listed) - len(set(places) - {None}) > 1:
-                self.piling_up.add(argument)
-            for file, place in zip(shots, places, strict=True):
-                file.partners[argument] = None if place is None else listed[place]
+            listed, single = list(paths), paths and self.is_single(argument)
+            places, _ = find_partners([f.name for f in shots], [*paths.values()])
+            for file, at in zip(shots, places, strict=True):
+                own = None if at is None else listed[at]
+                file.partners[argument] = listed[0] if single else own
         return shots
 
     def _without_copies(
@@ -121,31 +115,22 @@ class Folder:
     def _in_turn(self, files: dict[str, ShotFile], step: int) -> list[ShotFile]:
         """Keep the files of signal frames, numbered as the first of each cycle."""
         turns = [*with_lost_files(list(files), step), *[None] * step]
-        places = [range(len(turns))[choice.page] for choice in self.choices]
-        shots = []
-        for own, *others in zip(*places, strict=False):
-            if path := turns[own]:
-                partners = zip(self.choices[1:], others, strict=True)
-                shots.append(
-                    files[path]._replace(
-                        number=files[turns[own - own % step] or path].number,
-                        partners={choice.argument: turns[n] for choice, n in partners},
-                    )
-                )
-        return shots
-
-    def retire(self, finished: Iterable[tuple[ShotFile, float]]) -> Collection[str]:
-        """Stop listing all but the last of these files. Name all that are retired."""
-        old = list(finished)[:-_KEPT_IN_VIEW]
-        self._retired |= {file.name: (file, written) for file, written in old}
-        return self._retired
+        arguments = [choice.argument for choice in self.choices[1:]]
+        return [
+            files[path]._replace(
+                number=files[cycle[0] or path].number,
+                partners=dict(zip(arguments, others, strict=True)),
+            )
+            for cycle, (path, *others) in in_turn(turns, step, self.choices)
+            if path
+        ]
 
     def revive(self) -> list[ShotFile]:
         """Take back into view the retired files that were written anew, or removed."""
         if (start := time.monotonic()) < self._next_check:
             return []
-        files = [f for f, then in self._retired.values() if state_of(f.path)[0] != then]
+        files = [f for f, then in self.retired.values() if state_of(f.path)[0] != then]
         for file in files:
-            del self._retired[file.name]
+            del self.retired[file.name]
         self._next_check = start + (time.monotonic() - start) / _SHARE_FOR_OLD_FILES
         return files

@@ -41,7 +41,7 @@ def _from_dataset(node: Any) -> FileArray | None:
     if writable:
         # Writes wait in HDF5's buffers, where neither stamps nor headers show them.
         layout.cacheable = False
-        layout.storage = layout.plain = seen = None
+        layout.storage = seen = None
     return FileArray(layout, layout.name, seen)
 
 

@@ -20,21 +20,16 @@ from skcal.io._runs.select import Choice, choose_arrays, match_names
 from skcal.io._runs.shots import FileArray
 
 
-def scan_stack(stack: ShotStack, argument: str) -> list[Entry]:
-    """List the shots of a stack that is already open."""
-    if stack.ndim != 3:
-        raise ValueError(
-            f"Only stacks of single frames can be combined, not one of {stack.shape}. "
-            "Choose an exposure, as in stack[:, 0]."
-        )
-    return [
-        Entry(shot.name, {argument: [Exposure(shot, stack.shape[1:], stack.dtype)]})
-        for shot in shots_of(stack)
-    ]
-
-
 def scan_arrays(value: Any, argument: str, choices: Sequence[Choice]) -> list[Entry]:
-    """List the shots of an array, memory map or h5py dataset, or of a list of them."""
+    """List the shots of a stack, or of arrays, memory maps or h5py datasets."""
+    if isinstance(value, ShotStack):
+        if value.ndim != 3:
+            raise ValueError(
+                "Only stacks of single frames can be combined, not one of "
+                f"{value.shape}. Choose an exposure, as in stack[:, 0]."
+            )
+        key, form = choices[0].argument, (value.shape[1:], value.dtype)
+        return [Entry(s.name, {key: [Exposure(s, *form)]}) for s in shots_of(value)]
     if not (isinstance(value, list | tuple) or hasattr(value, "__array__")):
         raise refusal(
             argument if argument == "source" else Option(argument),
@@ -103,7 +98,7 @@ def scan_file(
     seen, listed = file_stamp(path), cache(partial(list_arrays, path))
     parts, picked = [], []
     for choice in choices:
-        arrays = listed(choice.name)
+        arrays = listed(choice.name, choice.done)
         if fallback and match_names(fallback, arrays):
             choice = choice._replace(name=fallback)
         labels = choose_arrays(path, arrays, choice)

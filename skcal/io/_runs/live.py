@@ -1,9 +1,10 @@
 """Follow a run while it is recorded, and hand over each shot once it is whole."""
 
+import re
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 from itertools import zip_longest
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from numpy.typing import NDArray
 
@@ -11,7 +12,7 @@ from skcal._findings import Message, message_of
 from skcal._frames.stack import file_stamp
 from skcal.io._errors import BadFileError, Keyword, refusal
 from skcal.io._numbering import numbers_in_names
-from skcal.io._paths import is_path, natural_key, repeats_in_order
+from skcal.io._paths import is_path, natural_key, numbers_in, repeats_in_order
 from skcal.io._runs import readiness
 from skcal.io._runs.arguments import check_arguments
 from skcal.io._runs.entries import Entry
@@ -23,10 +24,13 @@ from skcal.io._runs.readiness import Readiness, Trace, UnsettledError, read_whol
 from skcal.io._runs.select import Choice
 from skcal.io._runs.shots import FileFrame
 
+# Finished files and HDF5 groups that stay in view: they may yet grow, and their names
+# show how to pair.
+_KEPT_IN_VIEW = 20
 _UNLIKE_ANY = -1  # The checksum of a frame that is gone unread.
 _TURNS = (
-    " If the files take turns on one counter or clock, none is paired past a lost one: "
-    "move its partner away."
+    " It may be late. Or, if the files take turns on one counter or clock, an earlier "
+    "one was lost, and none is paired past it: move its partner away."
 )
 
 
@@ -50,7 +54,7 @@ class Watcher:
 
     Parameters
     ----------
-    done : iterable of str
+    done : collection of str
         The names of shots that an earlier watcher handed over.
     shot_shape : tuple of int, default=None
         The shape of a whole shot, if it is known. No other is handed over.
@@ -71,7 +75,7 @@ class Watcher:
         dark: Any = None,
         shot_axis: int | None = None,
         split: int | None = None,
-        done: Iterable[str] = (),
+        done: Collection[str] = (),
         shot_shape: tuple[int, ...] | None = None,
     ) -> None:
         if not is_path(source):
@@ -83,14 +87,15 @@ class Watcher:
         self._traces: dict[str, Trace] = {}  # Of the last shot under each name.
         self._first_names: dict[Any, str] = {}  # By what a renamed file keeps.
         self._laps: dict[str, int] = {}  # How often each file has been begun.
+        self._finished: dict[str, frozenset[str]] = {}  # Each file's groups.
         # Shots that wait for a partner, in case that their file is written anew.
         self._held: dict[str, tuple[Arrival, Trace, float]] = {}
         self._seen: dict[str, Any] = {}  # Each file's state at the last look.
-        self._started, self._next_number = False, 0
+        self._started, self._next_number = False, len(done)
         self._older = {state_of(one) for one in companions.values() if is_path(one)}
         for name in sorted(done, key=natural_key):
             first, _, lap = name.rpartition("#")
-            self._traces[name], self._next_number = Trace(), self._next_number + 1
+            self._traces[name] = Trace()
             if lap.isdecimal():
                 self._traces[first] = Trace(int(lap))
 
@@ -128,18 +133,19 @@ class Watcher:
         states = {file.name: file.states() for file in files}
         self.waiting = {n: why for n, why in self.waiting.items() if n in states}
         self.waiting |= self._folder.copies
-        retired = self._folder.retire(
-            (file, states[name][0][0])
+        finished = [
+            (name, (file, states[name][0][0]))
             for file in files
             if (trace := self._traces.get(name := file.name))
             and trace.lap == 1
             and trace.checksum != _UNLIKE_ANY
             and self._seen.get(name, states[name]) == states[name]
-        )
+        ]
+        self._folder.retired.update(finished[:-_KEPT_IN_VIEW])
         return {
             file.path: file
             for file in files
-            if file.name not in retired
+            if file.name not in self._folder.retired
             and self._seen.get(file.name) != states[file.name]
         }
 
@@ -189,7 +195,19 @@ class Watcher:
                 if self._holds_first or file.states() != states:
                     return  # The next look keeps the shots in their order.
             if not position and key in self._traces:
-                lap = self._laps[file.name] = self._traces[key].lap
+                earlier, lap = lap, self._traces[key].lap
+                self._laps[file.name] = lap
+                if lap > earlier and self._finished.pop(file.name, None):
+                    self._seen[file.name] = None
+                    return  # It was begun anew, so none of its groups is finished.
+        if numbers and is_hdf5(file.path) and not file.partners:
+            done = [
+                entry
+                for entry in entries[1:-_KEPT_IN_VIEW]
+                if self._traces.get(entry.name, Trace(0)).lap >= lap
+            ]
+            groups = _own_groups(done, entries[0], self._folder.choices)
+            self._finished[file.name] = self._finished.get(file.name, groups) | groups
 
     def _take_if_new(
         self, file: ShotFile, entry: Entry, key: str, shot: Arrival, trace: Trace
@@ -222,7 +240,7 @@ class Watcher:
                 file.partners, trace.ages(before), strict=False
             ):
                 # A single file is either written for each shot, or serves them all.
-                single = argument in self._folder.single
+                single = self._folder.is_single(argument)
                 if single and 0 < cycles < 2 and patient:
                     self._held[key] = shot, trace, since
                 if key in self._held or (cycles and not single):
@@ -239,9 +257,11 @@ class Watcher:
 
     def _scan(self, file: ShotFile) -> list[Entry]:
         folder = self._folder
-        alone, choices = is_one_file(folder.source), folder.choices
-        if folder.step:
-            choices = [choice._replace(page=None) for choice in choices]
+        alone, done = is_one_file(folder.source), self._finished.get(file.name)
+        choices = [
+            choice._replace(page=None if folder.step else choice.page, done=done)
+            for choice in folder.choices
+        ]
         own = {choice.argument: choice for choice in choices}
         here = [choice for choice in choices if choice.argument not in file.partners]
         entries = [
@@ -260,10 +280,10 @@ class Watcher:
                 )
             # A file that grows along with the run's also starts with one frame.
             fixed = not alone or state_of(path) in self._older
-            if len(others) == 1 and fixed and argument in folder.single:
+            if len(others) == 1 and fixed and folder.is_single(argument):
                 others *= len(entries)
             for entry, other in zip_longest(entries, others[: len(entries)]):
-                lack = _lacks(entry, argument), _TURNS * (argument in folder.piling_up)
+                lack = _lacks(entry, argument), _TURNS * (not alone)
                 entry.attach(other or Entry("", fault=Message(*lack)))
         return entries
 
@@ -276,6 +296,31 @@ def _hold_back_borrowers(entries: list[Entry], choice: Choice) -> None:
         if isinstance(frame, FileFrame) and len(frame.index) > 2:
             for entry in entries[1:]:
                 entry.fault = _lacks(entry, choice.argument)
+
+
+def _own_groups(
+    done: list[Entry], first: Entry, choices: list[Choice]
+) -> frozenset[str]:
+    """Return the HDF5 groups or datasets that hold these shots, and no others.
+
+    A shot has none unless its exposures are paired by their numbers, or serve all.
+    """
+    groups: set[str] = set()
+    for entry in (entry for entry in done if not entry.fault):
+        labels = {
+            cast(FileFrame, own[0].frame).array.label: choice.name or ""
+            for choice in choices
+            if (own := entry.exposures[choice.argument])
+            != first.exposures.get(choice.argument)
+        }
+        # What follows the last wildcard lies within the shot's group.
+        own_groups = {
+            label.rsplit("/", re.split(r"[*?]", pattern)[-1].count("/"))[0]
+            for label, pattern in labels.items()
+        }
+        if len({numbers_in(group)[-1:] for group in own_groups}) == 1:
+            groups |= own_groups
+    return frozenset(groups)
 
 
 def _lacks(entry: Entry, argument: str) -> Message:

@@ -14,7 +14,7 @@ from skcal.io._runs.arguments import check_arguments, is_files, sort_companions
 from skcal.io._runs.assemble import assemble, check_any_left
 from skcal.io._runs.entries import Entry
 from skcal.io._runs.exclude import find_excluded, parse_exclusions
-from skcal.io._runs.headers import scan_arrays, scan_files, scan_stack
+from skcal.io._runs.headers import scan_arrays, scan_files
 from skcal.io._runs.pairing import pair_by_name, pair_in_order
 from skcal.io._runs.select import Choice
 from skcal.io._runs.turns import files_per_shot, scan_in_turn
@@ -106,7 +106,7 @@ def open_shots(
     if isinstance(source, ShotStack) and plain:
         if exclusions:
             source = leave_out(source, find_excluded(exclusions, places_of(source)))
-            check_any_left(len(source))
+            check_any_left(len(source), source.skipped)
         return source
     companions = {key: _materialize(value) for key, value in companions.items()}
     source = _materialize(source)
@@ -149,7 +149,7 @@ def _scan(
                 Option("shot_axis"),
                 " do not apply. Index it instead, as in stack[:, 0].",
             )
-        entries = scan_stack(source, "frame")
+        entries = scan_arrays(source, "source", choices)
         files = len({shot.path for shot in shots_of(source)} - {None})
     elif is_files(source):
         own, own_copies = find_run(source, exclude=taken.union(copies))
@@ -169,8 +169,6 @@ def _scan(
         paths = runs[argument][0] if argument in runs else []
         if paths:
             others = scan_files(paths, choices, patient, signal.name)
-        elif isinstance(value, ShotStack):
-            others = scan_stack(value, argument)
         else:
             others = scan_arrays(value, argument, choices)
         if len(others) == 1 and others[0].fault:

@@ -1,7 +1,7 @@
 """Give each shot its frame from a second set of files or arrays."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -29,7 +29,7 @@ def pair_within_file(
         endless = isinstance(choice.page, slice) and choice.page.stop is None
         names = ([entry.name for entry in side] for side in (shots, others))
         if (named and patterns[0]) or (
-            choice.is_pattern and choices[0].is_pattern and _shared_keys(*names)[0]
+            choice.is_pattern and choices[0].is_pattern and find_partners(*names)[1]
         ):
             orphans += pair_by_name(shots, others, choice.argument, one_file=True)
         elif len(others) != len(shots) and (endless or len(others) > 1):
@@ -82,15 +82,12 @@ def pair_by_name(
     Equal counts prove nothing: each set may have lost a different frame.
     """
     names, other_names = [s.name for s in shots], [o.name for o in others]
-    keys, other_keys = _shared_keys(names, other_names)
+    places, keyed = find_partners(names, other_names)
     serials = [[entry.serial for entry in side] for side in (shots, others)]
     if one_file and all(None not in s and len(set(s)) == len(s) for s in serials):
-        keys, other_keys = serials
-    if not keys:
-        unbroken = one_file and not (_has_gap(shots) or _has_gap(others))
-        if not (
-            len(shots) == len(others) == _turns_taken(names, other_names) or unbroken
-        ):
+        places = _places(*serials)
+    elif not keyed and (None in places or len(shots) != len(others)):
+        if not one_file or _has_gap(shots) or _has_gap(others):
             raise refusal(
                 "The names do not show which frame of ",
                 Keyword(argument),
@@ -100,59 +97,51 @@ def pair_by_name(
             )
         pair_in_order(shots, others, argument)
         return []
-    partners = dict(zip(other_keys, others, strict=True))
-    for key, shot in zip(keys, shots, strict=True):
-        if key in partners:
-            shot.attach(partners.pop(key))
-        elif not shot.fault:
-            shot.fault = Message(
-                f"{shot.name} has no {'frame' if one_file else 'file'} in ",
-                Keyword(argument),
-                ".",
-            )
-    numbers = dict(zip(other_names, numbers_in_names(other_names) or (), strict=False))
+    for shot, place in zip(shots, places, strict=True):
+        kind = "frame" if one_file else "file"
+        lack = Message(f"{shot.name} has no {kind} in ", Keyword(argument), ".")
+        shot.attach(Entry("", fault=lack) if place is None else others[place])
+    numbers = numbers_in_names(other_names) or [None] * len(others)
     return [
         Entry(
-            other.name,
+            other_names[place],
             fault=Message(
-                f"No shot belongs to {other.name} in ",
+                f"No shot belongs to {other_names[place]} in ",
                 Keyword(argument),
                 ": its signal frame is missing.",
             ),
             orphan=True,
-            number=numbers.get(other.name),
+            number=numbers[place],
         )
-        for other in partners.values()
+        for place in sorted(set(range(len(others))).difference(places))
     ]
 
 
-def partners_so_far(names: Sequence[str], others: Sequence[str]) -> list[int | None]:
-    """Return the place in ``others`` of each name's partner, while both sets grow."""
-    keys, other_keys = _shared_keys(names, others) if names and others else ([], [])
-    if keys:
-        places = {key: place for place, key in enumerate(other_keys)}
-        return [places.get(key) for key in keys]
-    count = _turns_taken(names, others)
-    # One pair does not show turns: it may be shots 4 and 5.
-    return [n if n < count and count > 1 else None for n in range(len(names))]
-
-
-def _shared_keys(
+def find_partners(
     names: Sequence[str], others: Sequence[str]
-) -> tuple[Sequence[object], Sequence[object]]:
-    """Return keys that identify files in both sets, or nothing if there are none."""
+) -> tuple[list[int | None], bool]:
+    """Return the place in ``others`` of each name's partner, or None if it has none.
+
+    The second result says whether the names show that. If not, they take turns.
+    """
     ways: Any = (
         partial(map, stem),
         partial(map, numbers_in),
         _varying_numbers,
         _varying_text,
     )
-    for find in ways:
+    for find in ways if names and others else ():
         keys, other_keys = list(find(names)), list(find(others))
         unique = len(set(keys)) == len(keys) and len(set(other_keys)) == len(others)
         if unique and (set(keys) & set(other_keys)) - {()}:
-            return keys, other_keys
-    return [], []
+            return _places(keys, other_keys), True
+    # One pair does not show turns: it may be shots 4 and 5.
+    count = _turns_taken(names, others)
+    return _places(range(len(names)), range(count if count > 1 else 0)), False
+
+
+def _places(keys: Iterable[Hashable], others: Iterable[Hashable]) -> list[int | None]:
+    return list(map({key: place for place, key in enumerate(others)}.get, keys))
 
 
 def _varying_numbers(names: Sequence[str]) -> list[_Key]:
@@ -180,16 +169,15 @@ def _turns_taken(names: Sequence[str], others: Sequence[str]) -> int:
     pairs = list(zip(leads, follows, strict=False))
     for count, (lead, follow) in enumerate(pairs):
         overtaken = any(key <= follow for key in leads[count + 1 : count + 2])
-        if lead >= follow or overtaken or _skips_a_turn(pairs, count):
+        skipped = count > 1 and _skips_a_turn(pairs[count - 2 : count + 1])
+        if lead >= follow or overtaken or skipped:
             return count
     return len(pairs)
 
 
-def _skips_a_turn(pairs: list[tuple[_Key, _Key]], place: int) -> bool:
-    """Tell whether a pair on a counter has lost the two files between its own."""
-    if place < 2:
-        return False
-    (a, b), (c, d), (e, f) = ((x[-1], y[-1]) for x, y in pairs[place - 2 : place + 1])
+def _skips_a_turn(pairs: list[tuple[_Key, _Key]]) -> bool:
+    """Tell whether the last pair on a counter has lost two files between its own."""
+    (a, b), (c, d), (e, f) = ((x[-1], y[-1]) for x, y in pairs)
     period = c - a
     # A counter moves by the two or three exposures of a shot.
     steady = period in (2, 3) and b - a == d - c and e - c == period

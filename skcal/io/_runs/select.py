@@ -17,6 +17,7 @@ class Choice(NamedTuple):
     page: Any = None  # A number or a slice.
     shot_axis: int | None = None
     split: int = 1  # The frames that lie one above the other in each stored one.
+    done: frozenset[str] | None = None  # HDF5 groups that a watcher has finished.
 
     @property
     def is_pattern(self) -> bool:

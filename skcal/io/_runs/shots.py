@@ -44,12 +44,12 @@ class FileArray:
     def _find_again(self) -> Layout:
         layout = list_arrays(self.path, self.label or None).get(self.label)
         # A run that is still being recorded grows along its first axis.
-        if layout is not None and len(layout.shape) == len(self.shape):
-            grown = len(self.shape) > 2 and layout.shape[0] > self.shape[0]
-            same = layout.shape[grown:] == self.shape[grown:]
-            if same and np.can_cast(layout.dtype, self.dtype):
-                layout.recent = self.layout.recent
-                return layout
+        shape = layout.shape if layout else ()
+        grown = len(self.shape) > 2 and shape[:1] > self.shape[:1]
+        same = shape[grown:] == self.shape[grown:]
+        if layout and same and np.can_cast(layout.dtype, self.dtype):
+            layout.recent = self.layout.recent
+            return layout
         now = "gone" if layout is None else f"{layout.shape} {layout.dtype}"
         raise FormatError(
             f"has changed since it was opened: its {self.shape} {self.dtype} array "
@@ -85,12 +85,10 @@ class JoinedShot(Shot):
         # Exposures from one file share its stamp, so that one look serves them all.
         origins: dict[Hashable, Shot] = {}
         for frame in self.frames:
-            if isinstance(frame, FileFrame):
-                frame.array.layout.recent = recent
-                origins[frame.path, frame.array.layout.cacheable] = frame
-            else:
-                origins[id(frame)] = frame
-        self.stamped = list(origins.values())
+            if layout := isinstance(frame, FileFrame) and frame.array.layout:
+                layout.recent = recent
+            origins[(frame.path, layout.cacheable) if layout else id(frame)] = frame
+        self.parts = list(origins.values())
 
     def read(self) -> NDArray[Any]:
         if len(self.frames) == 1:
@@ -122,12 +120,3 @@ class JoinedShot(Shot):
                 "cannot represent. Save all frames in one type."
             )
         return counts.astype(self.dtype, copy=False)
-
-    def files(self) -> list[str]:
-        return [path for frame in self.frames for path in frame.files()]
-
-    def stamp(self) -> Hashable | None:
-        if len(self.stamped) == 1:  # The usual case, and a search asks very often.
-            return self.stamped[0].stamp()
-        stamps = tuple(frame.stamp() for frame in self.stamped)
-        return None if None in stamps else stamps

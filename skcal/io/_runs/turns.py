@@ -1,9 +1,8 @@
 """Files of one frame each that are the exposures in turn, as ``0::3`` asks for."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import Any
 
 from skcal._findings import Message
 from skcal.io._errors import BadFileError, Keyword, refusal
@@ -46,11 +45,20 @@ def with_lost_files(paths: Sequence[str], step: int) -> list[str | None]:
     return [by_number.get(n) for n in sorted([*numbers, *(n for g in gaps for n in g)])]
 
 
+def in_turn(
+    turns: list[str | None], step: int, choices: Sequence[Choice]
+) -> Iterator[tuple[list[str | None], list[str | None]]]:
+    """Yield all the files of each shot, and the one for each choice. None is lost."""
+    for places in zip(*(range(len(turns))[c.page] for c in choices), strict=False):
+        start = places[0] - places[0] % step
+        yield turns[start : start + step], [turns[place] for place in places]
+
+
 def scan_in_turn(
     paths: Sequence[str], step: int, choices: Sequence[Choice], patient: bool
 ) -> list[Entry]:
     """List the shots of a run in which each takes ``step`` files."""
-    turns: Any = with_lost_files(paths, step)
+    turns = with_lost_files(paths, step)
     if len(turns) % step and any(c.page.stop is None for c in choices):
         raise refusal(
             f"The {len(paths)} files do not make whole shots of {step}, and if one was "
@@ -63,10 +71,9 @@ def scan_in_turn(
         entries = scan_files(own, [choice._replace(page=None)], patient)
         found.update(zip(own, entries, strict=True))
     shots, names = [], dict(zip(paths, short_names(paths), strict=True))
-    for places in zip(*(range(len(turns))[c.page] for c in choices), strict=False):
-        files, start = [turns[n] for n in places], places[0] - places[0] % step
+    for cycle, files in in_turn(turns, step, choices):
         # While any of its files is left, a shot keeps its place in every state.
-        if left := next(filter(None, files + turns[start : start + step]), None):
+        if left := next(filter(None, files + cycle), None):
             shots.append(shot := found.get(left) or Entry(names[left]))
             for choice, path in zip(choices, files, strict=True):
                 lost = (

@@ -4,7 +4,6 @@ That takes the path and the name that is wanted, if any. The name is only a hint
 can spare a search: it may return other arrays as well.
 """
 
-import os
 from importlib import import_module
 
 from skcal.io._errors import blame, listing
@@ -31,12 +30,11 @@ NAMING_READERS = {"hdf5", "fits", "npz", "matlab", "spe"}
 
 def suffix(path: str) -> str:
     """Return the file's suffix in lower case, with the one before a final .gz."""
-    # A watch asks this of every file, and splitext is slow.
-    rest, _, last = path.rpartition(".")
-    if rest[-1:].isalnum() and (ending := f".{last.lower()}") in READERS:
-        return ending
-    rest, last = os.path.splitext(path.lower())
-    return os.path.splitext(rest)[1] + last if last == ".gz" else last
+    rest, _, last = path.lower().rpartition(
+        "."
+    )  # A watch asks often; splitext is slow.
+    inner = suffix(rest) if last == "gz" else ""
+    return f"{inner}.{last}" if rest and last.isalnum() else ""
 
 
 def is_hdf5(path: str) -> bool:
@@ -44,8 +42,13 @@ def is_hdf5(path: str) -> bool:
     return READERS.get(suffix(path)) == "hdf5"
 
 
-def list_arrays(path: str, wanted: str | None = None) -> dict[str, Layout]:
-    """Return the arrays of a file by name. A format without names uses ``""``."""
+def list_arrays(
+    path: str, wanted: str | None = None, done: frozenset[str] | None = None
+) -> dict[str, Layout]:
+    """Return the arrays of a file by name. A format without names uses ``""``.
+
+    ``done`` has the groups of an HDF5 file that need no look.
+    """
     if suffix(path) not in READERS:
         raise ValueError(
             f"{path} is not in a format that holds camera counts. The suffixes read "
@@ -53,4 +56,4 @@ def list_arrays(path: str, wanted: str | None = None) -> dict[str, Layout]:
         )
     reader = import_module(f"{__name__}.{READERS[suffix(path)]}")
     with blame(path):
-        return reader.list_arrays(path, wanted)
+        return reader.list_arrays(path, wanted, *[done] if done else [])

@@ -21,7 +21,7 @@ def list_arrays(path: str, wanted: str | None) -> dict[str, Layout]:
 def _parse(path: str) -> NDArray[np.float64]:
     text = _Text(path)
     counts = np.loadtxt(text.rows, delimiter=text.delimiter, ndmin=2)
-    return counts[:, text.skip :].reshape(text.shape)
+    return counts[:, -text.shape[-1] :].reshape(text.shape)
 
 
 def _is_row(line: str) -> bool:
@@ -43,8 +43,15 @@ class _Text:
         for n in sorted({*range(self.numbers[0], self.numbers[-1])} - {*self.numbers}):
             if lines[n].strip(" \t,;")[:1] not in ("", "#"):
                 raise FormatError(f"has text among its counts, on line {n + 1}")
-        self.delimiter = _delimiter(lines[self.numbers[0]].strip())
-        self.rows = [self._clean(lines[n]) for n in self.numbers]
+        # Spaces part the values unless another mark does. Commas may then be decimal.
+        top = lines[self.numbers[0]].strip()
+        marks = ";\t|" + "," * (not re.search(r"[^,\s]\s+[^,\s]", top))
+        self.delimiter = next((mark for mark in marks if mark in top), None)
+        plain = str.maketrans({"−": "-", ",": "," if self.delimiter == "," else "."})
+        self.rows = [
+            lines[n].replace('"', "").rstrip(" \t,;").translate(plain)
+            for n in self.numbers
+        ]
         width = self._width()
         self._check_marks(lines, width)
         if self.numbers[-1] == len(lines) - 1:
@@ -53,14 +60,10 @@ class _Text:
         first = np.array([float(row.split(self.delimiter, 1)[0]) for row in self.rows])
         from_solis = any(line.startswith(_SOLIS_NOTES) for line in lines)
         height = self._axis_length(first, from_solis) if width > 1 else None
-        self.skip = int(height is not None)
+        counts_a_row = width - (height is not None)
         height = height or self._block_length()
         frames = len(self.rows) // height
-        self.shape = (*([frames] if frames > 1 else []), height, width - self.skip)
-
-    def _clean(self, line: str) -> str:
-        line = line.replace('"', "").replace("−", "-").rstrip(" \t,;")
-        return line if self.delimiter == "," else line.replace(",", ".")
+        self.shape = (*([frames] if frames > 1 else []), height, counts_a_row)
 
     def _check_marks(self, lines: list[str], width: int) -> None:
         """Refuse 2.873 beside 40,5, or beside 730 if no count proves it a decimal."""
@@ -74,11 +77,11 @@ class _Text:
             )
 
     def _width(self) -> int:
-        width = len(self.rows[0].split(self.delimiter))
-        for n, row in zip(self.numbers, self.rows, strict=True):
-            found = (
-                row.count(self.delimiter) + 1 if self.delimiter else len(row.split())
-            )
+        mark = self.delimiter
+        width, *others = (
+            row.count(mark) + 1 if mark else len(row.split()) for row in self.rows
+        )
+        for n, found in zip(self.numbers[1:], others, strict=True):
             if found != width:
                 raise FormatError(
                     f"is truncated or ragged: line {n + 1} has {found} values, and "
@@ -113,9 +116,3 @@ class _Text:
                 "divide it into equal frames. Remove the gap if it holds one frame"
             )
         return len(self.rows) if heights == {1} else heights.pop()
-
-
-def _delimiter(row: str) -> str | None:
-    """Return the mark between values, or None for spaces."""
-    spaced = re.search(r"[^,\s]\s+[^,\s]", row)
-    return next((mark for mark in ";\t|" + "," * (not spaced) if mark in row), None)

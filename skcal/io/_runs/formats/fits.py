@@ -28,7 +28,6 @@ from skcal.io._runs.formats.layout import (
     parse_time,
 )
 
-_DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _BLOCK = 2880
 _MINUS_ZERO = 0xFFFFFFFF
 _PREVIEW = re.compile("PREVIEW|THUMB")
@@ -59,10 +58,6 @@ def list_arrays(path: str, wanted: str | None) -> dict[str, Layout]:
                 array = _describe(path, file, unit, zipped)
                 array.rank, array.serial = number, unit.header.get("EXTVER")
                 array.time = _time(unit.header) or _time(units[0].header)
-                tiled = isinstance(unit, _fits().CompImageHDU)
-                if tiled or "DATASUM" in unit.header or "CHECKSUM" in unit.header:
-                    place = map(unit.fileinfo().get, ["hdrLoc", "datLoc", "datSpan"])
-                    array.is_intact = partial(_is_intact, path, zipped, *place)
                 unique = unit.name and uses[unit.name] == 1
                 arrays[unit.name if unique else f"{unit.name or 'HDU'}{number}"] = array
             _check_end(file, units, list(arrays.values()))
@@ -72,31 +67,26 @@ def list_arrays(path: str, wanted: str | None) -> dict[str, Layout]:
     return shots or arrays
 
 
-def _is_intact(path: str, zipped: bool, head: int, start: int, length: int) -> bool:
+def _is_intact(path: str, zipped: bool, place: dict[str, int], sums: Any) -> bool:
     """Check DATASUM, and CHECKSUM, by which header and data add up to zero.
 
     Both are sums of 32-bit words in ones' complement. astropy would load all frames.
     """
     with open_shared(path) as stream:
         file = gzip.GzipFile(fileobj=stream) if zipped else stream
-        file.seek(head)
-        text = file.read(start - head)
-        blocks = (
-            file.read(n) for n in np.diff([*range(0, length, 1000 * _BLOCK), length])
+        file.seek(place["hdrLoc"])
+        # The header comes first, and then the data in pieces.
+        edges = [*range(0, place["datSpan"], 100 * _BLOCK), place["datSpan"]]
+        pieces = map(file.read, [place["datLoc"] - place["hdrLoc"], *np.diff(edges)])
+        padded = (piece + bytes(-len(piece) % 4) for piece in pieces)
+        head, *data = (
+            int(np.frombuffer(p, ">u4").sum(dtype=np.uint64)) for p in padded
         )
-        data = sum(map(_word_sum, blocks))
-    header = _fits().Header.fromstring(text)
-    stated, whole = (
-        str(header.get(key, "")).strip() for key in ("DATASUM", "CHECKSUM")
-    )
+    of_data, of_all = sums
     return not (
-        (stated.isdecimal() and (data - int(stated)) % _MINUS_ZERO)
-        or (whole.strip("0") and (data + _word_sum(text)) % _MINUS_ZERO)
+        (of_data.isdecimal() and (sum(data) - int(of_data)) % _MINUS_ZERO)
+        or (of_all.strip("0") and (sum(data) + head) % _MINUS_ZERO)
     )
-
-
-def _word_sum(data: bytes) -> int:
-    return int(np.frombuffer(data + bytes(-len(data) % 4), ">u4").sum(dtype=np.uint64))
 
 
 def _time(header: Any) -> float | None:
@@ -125,33 +115,35 @@ def _check_end(file: IO[bytes], units: list[Any], arrays: list[Layout]) -> None:
 
 
 def _describe(path: str, file: IO[bytes], unit: Any, zipped: bool) -> Layout:
-    header, place = unit.header, unit.fileinfo()
-    bits, zero = header["BITPIX"], header.get("BZERO", 0)
-    tiled = isinstance(unit, _fits().CompImageHDU)
+    header = stored = unit.header
+    place, bits, zero = unit.fileinfo(), header["BITPIX"], header.get("BZERO", 0)
+    if tiled := isinstance(unit, _fits().CompImageHDU):
+        file.seek(place["hdrLoc"])  # astropy shows the header of the unpacked image.
+        stored = _fits().Header.fromfile(file)
     if len(unit.shape) > 2 and "RGB" in (header.get("CTYPE3"), header.get("CSPACE")):
         return Layout(path, unit.shape, obstacle=COLOUR)
-    if tiled and _is_lossy(file, place["hdrLoc"]):
+    if tiled and _is_lossy(stored):
         return Layout(path, unit.shape, obstacle=LOSSY)
-    if header.get("BSCALE", 1) == 1 and not (tiled or zipped or "BLANK" in header):
-        if zero == 0:
-            return Raw(path, unit.shape, _DTYPES[bits], place["datLoc"])
-        if bits > 8 and zero == 2 ** (bits - 1):
-            return _Unsigned(path, unit.shape, f">u{bits // 8}", place["datLoc"])
-    if place["datLoc"] + place["datSpan"] - _BLOCK >= file.seek(0, os.SEEK_END):
+    plain = header.get("BSCALE", 1) == 1 and not (tiled or zipped or "BLANK" in header)
+    kind, size = "f" if bits < 0 else "i" if bits > 8 else "u", abs(bits) // 8
+    if plain and zero == 0:
+        array: Layout = Raw(path, unit.shape, f">{kind}{size}", place["datLoc"])
+    elif plain and kind == "i" and zero == 2 ** (bits - 1):
+        array = _Unsigned(path, unit.shape, f">u{size}", place["datLoc"])
+    elif place["datLoc"] + place["datSpan"] - _BLOCK >= file.seek(0, os.SEEK_END):
         raise FormatError("is truncated")
-    if np.prod(unit.shape[-2:], dtype=float) > MAX_PIXELS:
-        raise FormatError(f"claims frames beyond the limit of {MAX_PIXELS:,} pixels")
-    blank = header["BLANK"] + zero if "BLANK" in header else None
-    corner = unit.section[(slice(0, 1),) * len(unit.shape)]
-    section = _Section(path, unit.shape, corner.dtype)
-    section.zipped, section.blank = zipped, blank
-    return section
+    else:
+        array = _Section(path, unit, zipped)
+    if any(
+        sums := [str(stored.get(key, "")).strip() for key in ("DATASUM", "CHECKSUM")]
+    ):
+        offsets = {key: place[key] for key in ("hdrLoc", "datLoc", "datSpan")}
+        array.is_intact = partial(_is_intact, path, zipped, offsets, sums)
+    return array
 
 
-def _is_lossy(file: IO[bytes], start: int) -> bool:
+def _is_lossy(header: Any) -> bool:
     """Tell whether tiles hold rounded floats, or were scaled down by HCOMPRESS."""
-    file.seek(start)
-    header = _fits().Header.fromfile(file)
     if "ZSCALE" in header or "ZSCALE" in header["TTYPE*"].values():
         return bool(header["ZBITPIX"] < 0 and header.get("ZQUANTIZ") != "NONE")
     return header.get("ZNAME1") == "SCALE" and header["ZVAL1"] != 0
@@ -169,8 +161,18 @@ class _Unsigned(Raw):
 class _Section(Layout):
     """A scaled or compressed image, which astropy decodes."""
 
-    zipped: bool
-    blank: Any  # The value of an undefined pixel, if there is one.
+    def __init__(self, path: str, unit: Any, zipped: bool) -> None:
+        if np.prod(unit.shape[-2:], dtype=float) > MAX_PIXELS:
+            raise FormatError(
+                f"claims frames beyond the limit of {MAX_PIXELS:,} pixels"
+            )
+        header, self.zipped = unit.header, zipped
+        # The value of an undefined pixel, if there is one.
+        self.blank = (
+            header["BLANK"] + header.get("BZERO", 0) if "BLANK" in header else None
+        )
+        corner = unit.section[(slice(0, 1),) * len(unit.shape)]
+        super().__init__(path, unit.shape, corner.dtype)
 
     def read(self, index: Index, out: Any = None) -> NDArray[Any]:
         with (

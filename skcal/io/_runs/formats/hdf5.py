@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Container
 from fnmatch import fnmatchcase
 from functools import partial
 from typing import Any
@@ -13,6 +14,7 @@ from skcal.io._errors import FormatError
 from skcal.io._runs.formats.hdf5_file import (
     decoded,
     descend,
+    h5py,
     is_dataset,
     open_hdf5,
     recorded_time,
@@ -39,14 +41,16 @@ _AXES = {
 }
 
 
-def list_arrays(path: str, wanted: str | None) -> dict[str, Layout]:
+def list_arrays(
+    path: str, wanted: str | None, done: Container[str] = ()
+) -> dict[str, Layout]:
     with open_hdf5(path) as file:
-        name = _only_path_to(file, wanted) if wanted else ""
+        name = _only_path_to(file, wanted) if wanted and "*" not in wanted else ""
         if is_failed(nodes := descend(file, name)):
             raise FormatError(_FAILED)
         if is_dataset(nodes[-1]) and (name == wanted or nodes[-1].ndim > 1):
             return {name: _describe(path, nodes, name)}
-        members = walk(file)
+        members = walk(file, done)
         arrays: dict[str, Layout] = {}
         for name, (node, target, original) in members.items():
             if node is None:
@@ -152,7 +156,13 @@ class Dataset(Layout):
         self.packed = node.chunks if node.compression else None
         self.storage: Storage | None = Storage(node)
         self.missing = [] if matlab else missing_values(node)
-        start = node.id.get_offset() if len(shape) > 2 and self.cacheable else None
+        # Plain numbers are read far faster without HDF5, unless it may be writing them.
+        plain = len(shape) > 2 and self.cacheable and node.file.mode == "r"
+        start = (
+            plain
+            and node.id.get_type() == h5py().h5t.py_create(node.dtype)
+            and node.id.get_offset()
+        )
         self.plain = Raw(path, shape, node.dtype, start) if start else None
         if len(shape) > 2 and "DIMENSION_LABELS" in node.attrs:
             labels = map(decoded, np.ravel(node.attrs["DIMENSION_LABELS"]))
@@ -162,14 +172,14 @@ class Dataset(Layout):
         stored = index[::-1] if self.shots_last else index
         if self.storage and not self.obstacle and (gap := self.storage.fault(stored)):
             return self._lacks(gap)
-        sparse = self.plain if self.plain and self.plain.sparse else None
-        return self.obstacle or (sparse.fault(stored) if sparse else None)
+        return self.obstacle or (self.plain.fault(stored) if self.plain else None)
 
     def _lacks(self, gap: str) -> str:
         return f"lacks a frame: its data in {self.name!r} {gap}"
 
     def read(self, index: Index, out: Any = None) -> NDArray[Any]:
-        frame = self._read_stored(index[::-1] if self.shots_last else index)
+        stored = index[::-1] if self.shots_last else index
+        frame = self.plain.read(stored) if self.plain else self._read_stored(stored)
         for value in self.missing:
             # A camera can count zero, whatever the file makes of that.
             if (frame == value).any() if value else not frame.any():

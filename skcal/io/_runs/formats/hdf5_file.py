@@ -1,7 +1,7 @@
 """Opening an HDF5 file without locking it, and finding what is in it."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from itertools import islice
@@ -45,7 +45,10 @@ def open_hdf5(path: str) -> Iterator[Any]:
                 "on it"
             )
         else:
-            opened = _open_stream(stream, path)
+            # Unlike h5py.File, this names the file, beside which linked ones may lie.
+            access = h5py().h5p.create(h5py().h5p.FILE_ACCESS)
+            access.set_fileobj_driver(h5py().h5fd.fileobj_driver, stream)
+            opened = _open_by_name(access, path)
         with h5py().File(opened) as file:
             yield file
 
@@ -78,13 +81,6 @@ def _open_to_write_here(path: str) -> Any:
             if file and file.get_intent() & h5py().h5f.ACC_RDWR:
                 return file
     return None
-
-
-def _open_stream(stream: IO[bytes], path: str) -> Any:
-    # Unlike h5py.File, this tells HDF5 the name, beside which it seeks linked files.
-    access = h5py().h5p.create(h5py().h5p.FILE_ACCESS)
-    access.set_fileobj_driver(h5py().h5fd.fileobj_driver, stream)
-    return h5py().h5f.open(os.fsencode(path), h5py().h5f.ACC_RDONLY, access)
 
 
 def _open_by_name(access: Any, path: str, flags: int = 0) -> Any:
@@ -160,9 +156,9 @@ class Member(NamedTuple):
     original: str | None  # Another path to the same node, which takes precedence.
 
 
-def walk(file: Any) -> dict[str, Member]:
+def walk(file: Any, skip: Container[str] = ()) -> dict[str, Member]:
     """Return every group and dataset by each of its paths, without the first slash."""
-    paths = list(islice(_paths(file["/"], "", "", ()), _MOST_PATHS))
+    paths = list(islice(_paths(file["/"], "", "", (), skip), _MOST_PATHS))
     if len(paths) == _MOST_PATHS:
         raise FormatError(f"has {_MOST_PATHS:,} paths. Give the frames' whole path")
     direct_first = sorted(paths, key=lambda path: bool(path[2]))
@@ -174,16 +170,18 @@ def walk(file: Any) -> dict[str, Member]:
 
 
 def _paths(
-    group: Any, prefix: str, through: str, above: tuple[Any, ...]
+    group: Any, prefix: str, through: str, above: tuple[Any, ...], skip: Container[str]
 ) -> Iterator[tuple[str, Any, str]]:
     above = (*above, group.id)
-    for key in group.id:
+    keys: list[bytes] = []
+    group.id.links.iterate(keys.append)  # Far quicker than asking for each by number.
+    for key in (key for key in keys if prefix + decoded(key) not in skip):
         name, node = prefix + decoded(key), _member(group, key)
         target = _target(group, key) or through
         if node is None or node.id not in above:
             yield name, node, target
             if hasattr(node, "keys"):
-                yield from _paths(node, f"{name}/", target, above)
+                yield from _paths(node, f"{name}/", target, above, skip)
 
 
 def is_dataset(node: Any) -> bool:

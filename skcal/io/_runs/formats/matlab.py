@@ -19,10 +19,9 @@ from skcal.io._runs.formats.hdf5_file import is_dataset, open_hdf5, text_attribu
 from skcal.io._runs.formats.layout import Index, Layout
 
 _DTYPES = {"double": "float64", "single": "float32", "logical": "uint8"} | {
-    f"{sign}int{bits}": f"{sign}int{bits}"
-    for sign in ("", "u")
-    for bits in (8, 16, 32, 64)
+    np.dtype(code).name: np.dtype(code).name for code in np.typecodes["AllInteger"]
 }
+_TEXT_BYTES, _HEADER_BYTES = 116, 128  # The header is text, a version and a byte order.
 CELL = re.compile(r"(.*?)/(\d+)(/.*|)")  # The cell array, the index and what follows.
 
 
@@ -37,12 +36,14 @@ def is_hdf5_mat(path: str) -> bool:
 def list_arrays(path: str, wanted: str | None) -> dict[str, Layout]:
     arrays = _list_hdf5(path) if is_hdf5_mat(path) else _list_v5(path, wanted)
     with open_shared(path) as file:
-        from_python = re.search(rb"Platform: (posix|nt)\b|Python", file.read(116))
-    empty = [name for name, array in arrays.items() if 0 in array.shape]
-    for name in [*empty, *_missing_cells(arrays)]:
-        arrays[name] = Layout(
-            path, (0, 0), obstacle=f"has no frame in {name!r}: it is []"
+        from_python = re.search(
+            rb"Platform: (posix|nt)\b|Python", file.read(_TEXT_BYTES)
         )
+    empty = [name for name, array in arrays.items() if 0 in array.shape]
+    arrays |= {
+        name: Layout(path, (0, 0), obstacle=f"has no frame in {name!r}: it is []")
+        for name in [*empty, *_missing_cells(arrays)]
+    }
     for array in arrays.values():
         array.from_python = bool(from_python)
     return arrays
@@ -81,10 +82,11 @@ def _list_v5(path: str, wanted: str | None) -> dict[str, Layout]:
         for name, shape, kind in variables
         if kind not in ("struct", "cell")
     }
-    for name, *_ in variables:
-        if name not in arrays and wanted not in arrays:
-            for label, array in load_variable(path, name).items():
-                arrays[label] = _Variable(path, array.shape, array.dtype, label)
+    for name in [name for name, *_ in variables if name not in arrays]:
+        for label, array in (
+            () if wanted in arrays else load_variable(path, name).items()
+        ):
+            arrays[label] = _Variable(path, array.shape, array.dtype, label)
     return arrays
 
 
@@ -101,9 +103,8 @@ def is_array(node: Any) -> bool:
 
 def hdf5_variables(file: Any) -> Iterator[tuple[str, Any]]:
     """Yield the name and node of all that is nested in a v7.3 file's variables."""
-    for name in file:
-        if not name.startswith("#"):
-            yield from _flatten_hdf5(name, file[name])
+    for name in (name for name in file if not name.startswith("#")):
+        yield from _flatten_hdf5(name, file[name])
 
 
 def _flatten_hdf5(name: str, node: Any) -> Iterator[tuple[str, Any]]:
@@ -142,8 +143,8 @@ def _flatten(name: str, value: Any) -> Iterator[tuple[str, NDArray[Any]]]:
 
 def _check_length(file: IO[bytes]) -> None:
     """Step from variable to variable, since scipy lists a cut file without a word."""
-    order = {b"IM": "<", b"MI": ">"}.get(file.read(128)[126:])
-    size, end = file.seek(0, os.SEEK_END), 128
+    order = {b"IM": "<", b"MI": ">"}.get(file.read(_HEADER_BYTES)[-2:])
+    size, end = file.seek(0, os.SEEK_END), _HEADER_BYTES
     while order and end + 8 <= size:
         file.seek(end + 4)
         end += 8 + struct.unpack(order + "I", file.read(4))[0]

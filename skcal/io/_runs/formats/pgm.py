@@ -20,29 +20,23 @@ from skcal.io._text import check_last_number
 
 def list_arrays(path: str, wanted: str | None) -> dict[str, Layout]:
     with open_shared(path) as file:
-        return {"": one_after_another(path, file, _read_header, b"P")}
-
-
-def _read_header(path: str, file: IO[bytes]) -> "_Picture":
-    plugin = require("PIL.PpmImagePlugin", extra="io", purpose="Reading PGM files")
-    header = plugin.PpmImageFile(file)
-    decoder, _, offset, arguments = header.tile[0]
-    if header.mode not in ("L", "I"):
-        raise FormatError("is not a greyscale PGM")
-    picture = _Picture(
-        path, header.size[::-1], "u1" if header.mode == "L" else ">u2", offset
-    )
-    picture.plain = decoder == "ppm_plain"
-    picture.end = picture.size if picture.plain else picture.end
-    picture.maximum = (
-        256**picture.dtype.itemsize - 1 if decoder == "raw" else arguments[-1]
-    )
-    return picture
+        return {"": one_after_another(path, file, _Picture, b"P")}
 
 
 class _Picture(Raw):
-    plain: bool  # Whether the counts are spelt out as text.
-    maximum: int
+    """The picture whose header begins where the file stands."""
+
+    def __init__(self, path: str, file: IO[bytes]) -> None:
+        plugin = require("PIL.PpmImagePlugin", extra="io", purpose="Reading PGM files")
+        header = plugin.PpmImageFile(file)
+        decoder, _, offset, arguments = header.tile[0]
+        if header.mode not in ("L", "I"):
+            raise FormatError("is not a greyscale PGM")
+        dtype = np.dtype("u1" if header.mode == "L" else ">u2")
+        super().__init__(path, header.size[::-1], dtype, offset)
+        self.plain = decoder == "ppm_plain"  # The counts are spelt out as text.
+        self.end = self.size if self.plain else self.end
+        self.maximum = np.iinfo(dtype).max if decoder == "raw" else arguments[-1]
 
     def fault(self, index: Index) -> str | None:
         return None if self.plain else super().fault(index)

@@ -1,5 +1,6 @@
 """One page of a TIFF file: what its numbers mean, and how to read them."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple, Self
@@ -12,14 +13,16 @@ from skcal.io._errors import FormatError
 from skcal.io._files import open_shared
 from skcal.io._runs.formats.layout import COLOUR, LOSSY, Raw, grey
 
-# None, the fax codes, LZW, Deflate, PackBits, LZMA, Zstandard and PNG.
-_LOSSLESS = {1, 2, 3, 4, 5, 8, 32946, 50013, 32773, 34925, 34926, 50000, 34933}
+# Codecs, by tifffile's names for them. The second kind has names in imagecodecs too.
+_LOSSLESS = re.compile(
+    "NONE|CCITT(RLE|FAX.|_T.)|LZW|(ADOBE_)?DEFLATE|PIXTIFF|PACKBITS|LZMA|ZSTD.*|PNG"
+)
 _SOMETIMES_LOSSLESS = {
-    34712: "jpeg2k",
-    34887: "lerc",
-    34934: "jpegxr",
-    50001: "webp",
-    50002: "jpegxl",
+    "JPEG2000": "jpeg2k",
+    "LERC": "lerc",
+    "JPEGXR": "jpegxr",
+    "WEBP": "webp",
+    "JPEGXL": "jpegxl",
 }
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE = range(4)
 _ALPHA = (1, 2)
@@ -27,6 +30,10 @@ _ALPHA = (1, 2)
 
 def _tifffile() -> Any:
     return require("tifffile", extra="io", purpose="Reading TIFF files")
+
+
+def _codec(page: Any) -> str:
+    return next((c.name for c in _tifffile().COMPRESSION if c == page.compression), "")
 
 
 @contextmanager
@@ -74,8 +81,8 @@ class Page(NamedTuple):
         with open_tiff(path) as tiff:
             tiff.filehandle.seek(self.offset)
             page = _tifffile().TiffPage(tiff, index=0)
-            if page.compression in _SOMETIMES_LOSSLESS:
-                _check_lossless(page)
+            if codec := _SOMETIMES_LOSSLESS.get(_codec(page)):
+                _check_lossless(page, codec)
             pixels = page.asarray(maxworkers=1)
         if "S" in page.axes:
             pixels = np.moveaxis(pixels, page.axes.index("S"), -1)
@@ -125,38 +132,30 @@ def _obstacle(page: Any) -> str | None:
         return "lacks pixels that were never written"
     if page.dtype is None:
         return f"has {page.bitspersample}-bit numbers of a kind that is not read"
-    if page.compression in (6, 7):
+    if (codec := _codec(page)) in ("JPEG", "OJPEG"):
         return "is JPEG-compressed, which alters the counts"
-    if (
-        page.compression not in _LOSSLESS
-        and page.compression not in _SOMETIMES_LOSSLESS
-    ):
+    if not (_LOSSLESS.fullmatch(codec) or codec in _SOMETIMES_LOSSLESS):
         return LOSSY
     # In ImageJ a lookup table only colours the display.
     if page.photometric == _BLACK_IS_ZERO or page.parent.is_imagej:
         return None
     if page.photometric == _WHITE_IS_ZERO and "PhotometricInterpretation" in page.tags:
         return "is inverted: it stores white as zero. Save it with black as zero"
-    if page.photometric == _PALETTE and not _is_grey_ramp(page.colormap):
-        return "holds indices into a lookup table, not counts. Save it in greyscale"
+    if page.photometric == _PALETTE and (colours := page.colormap) is not None:
+        # A table that shows each index as its own level of grey changes nothing.
+        ramp = np.linspace(0, colours.max(), colours.shape[-1])
+        if (abs(colours - ramp) > ramp[1] / 2).any():
+            return "holds indices into a lookup table, not counts. Save it in greyscale"
     return COLOUR if _PALETTE < page.photometric < 11 else None
 
 
-def _is_grey_ramp(colours: NDArray[Any] | None) -> bool:
-    """Tell whether a lookup table shows each index as its own level of grey."""
-    if colours is None:
-        return True
-    ramp = np.linspace(0, colours.max(), colours.shape[-1])
-    return bool((abs(colours - ramp) <= ramp[1] / 2).all())
-
-
-def _check_lossless(page: Any) -> None:
+def _check_lossless(page: Any, name: str) -> None:
     """Refuse a page unless coding its pixels without loss gives as many bytes again.
 
     The headers of these codecs do not always show that they dropped detail.
     """
     codecs = require("imagecodecs", extra="io", purpose="Reading compressed TIFF files")
-    name, file = _SOMETIMES_LOSSLESS[page.compression], page.parent.filehandle
+    file = page.parent.filehandle
     for offset, length in zip(page.dataoffsets, page.databytecounts, strict=True):
         file.seek(offset)
         data = file.read(length)
