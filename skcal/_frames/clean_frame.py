@@ -55,7 +55,7 @@ def _full_last_row(image: Floats) -> Floats:
 
     They hold only a part of an offset. If that is negative, they look like a cloud.
     """
-    if min(image.shape) <= 4 or np.mean(image[-2] < 0) < 3 / 4:
+    if min(image.shape) <= 4 or np.median(image[-2]) >= 0:
         return image
     before, last = image[-2:]
     part = np.median(last / np.where(before, before, np.inf)).clip(0, 1)
