@@ -85,6 +85,7 @@ fit = _Command(
       skcal fit run --reference scan.csv --phase phi -o model.joblib
       skcal fit run --clouds 3 --named-contrast "m=-1,0,1" -o model.joblib
       skcal fit "a_*.tif" --background "bg_*.tif" --clouds 2 -o model.joblib
+      skcal fit run --ellipse --atom-number 200000 --cycle-time 2 -o model.joblib
       skcal fit today --from model.joblib --reference today.csv -o new.joblib
     """,
     *flags.SOURCE,
@@ -105,9 +106,21 @@ fit = _Command(
     Option(
         ["--gain-ratio"],
         type=POSITIVE,
-        help="Hold the counts of an ↑ atom over those of a ↓ one, in a fringe.",
+        help="The counts of an ↑ atom over those of a ↓ one, for --phase or --ellipse.",
     ),
     *flags.KNOWN,
+    Option(
+        ["--ellipse/--no-ellipse"],
+        help="Calibrate two ensembles on the ellipse that they trace, and measure "
+        "their differential phase. This needs four clouds, and no reference.",
+    ),
+    Option(
+        ["--ensembles"],
+        type=click.IntRange(0, 3),
+        nargs=4,
+        metavar="DOWN UP DOWN UP",
+        help="Each ensemble's clouds, as inspect numbers them.  [default: 0 1 2 3]",
+    ),
     Option(
         ["--readout"],
         type=click.Choice(["down_up", "up_total"]),
@@ -198,6 +211,7 @@ predict = _Command(
         ["-o", "--output"], type=FILE, required=True, help="The CSV table to write."
     ),
     Option(["--report"], type=FILE, help="Also write a report of the run, as HTML."),
+    flags.CYCLE_TIME,
     Option(
         ["--watch/--no-watch"],
         help="Add each new shot to the table until Ctrl-C, and resume an earlier one.",
@@ -234,6 +248,9 @@ evaluate = _Command(
     MODEL is a saved model, or an export. Without --reference, the shots must all be
     prepared alike. --scan measures the slope that the figure rests on, which is
     otherwise assumed from the contrast. --unsqueezed measures the atom number.
+
+    For a model of two ensembles, it gives the differential phase if the shots trace an
+    ellipse, and the squeezing of the difference if they are held at mid-fringe.
 
     \b
     Examples:

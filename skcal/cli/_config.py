@@ -78,16 +78,19 @@ def _as_typed(value: Any, parameter: click.Parameter, where: str) -> Any:
             raise ValueError(f"{where} must be true or false; got {value!r}.")
         return value
     # No path holds what "\t" or "\r" become.
-    if re.search(r"[\0-\x1f]", _text(value)):
+    if re.search(r"[\0-\x1f]", as_text(value)):
         raise ValueError(f"{where} reads as {value!r}. {_BACKSLASHES}")
     if isinstance(value, dict):
-        value = [f"{name}={_text(item)}" for name, item in value.items()]
+        value = [f"{name}={as_text(item)}" for name, item in value.items()]
     if parameter.multiple or parameter.nargs != 1:
-        return [_text(item) for item in (value if isinstance(value, list) else [value])]
-    return _text(value)
+        return [
+            as_text(item) for item in (value if isinstance(value, list) else [value])
+        ]
+    return as_text(value)
 
 
-def _text(value: Any) -> str:
+def as_text(value: Any) -> str:
+    """Return a value as it would be typed."""
     if isinstance(value, list):
-        return ",".join(map(_text, value))
+        return ",".join(map(as_text, value))
     return "none" if value is False else str(value)

@@ -12,8 +12,9 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import Pipeline
 
 from skcal._calibration.angle import NeighborPenalizedAngleRegressor
+from skcal._calibration.ellipse import NeighborPenalizedEllipseRegressor
 from skcal._calibration.fringe import NeighborPenalizedFringeRegressor
-from skcal._calibration.interface import adopt_failed_shots
+from skcal._calibration.interface import adopt_failed_shots, calibration_of
 from skcal._calibration.paper import NeighborPenalizedDifferenceRegressor
 from skcal._calibration.population import NeighborPenalizedPopulationRegressor
 from skcal._calibration.recalibrate import recalibrate
@@ -46,6 +47,11 @@ _CLASHES = {
         *["frequency", "gain_ratio", "readout", "estimator", "i_sat", "atom_mask"],
         *["regions", "clouds", "group", "labels", "block_size", "roi", "absorption"],
         *["background_level", "saturation_level", "predict_background", "atom_number"],
+        *["ellipse", "ensembles"],
+    ],
+    "ellipse": [
+        *["reference", "phase", "shares", *OF_JZ, "estimator", "regions"],
+        *["contrast", "named_contrast"],
     ],
     "phase": [*OF_JZ, "estimator", "shares"],
     "shares": [*OF_JZ, "estimator", "regions"],
@@ -56,7 +62,8 @@ _CLASHES = {
 }
 _NEEDS = NEEDS | {
     "frequency": ["phase"],
-    "gain_ratio": ["phase"],
+    "gain_ratio": ["phase", "ellipse"],
+    "ensembles": ["ellipse"],
     "named_contrast": ["clouds", "shares", "labels", "group", "from"],
     "contrast_error": ["contrast", "phase", "from"],
     "atom_number_error": ["atom_number", "from"],
@@ -127,7 +134,12 @@ def _settle(options: Options) -> None:
     settle(options, clashes, _NEEDS)
     if options["reference"] is None and options["estimator"] == "paper":
         raise click.UsageError("--estimator paper needs --reference.")
-    fits_jz = not (options["from"] or options["phase"] or _counts_shares(options))
+    fits_jz = not (
+        options["from"]
+        or options["phase"]
+        or options["ellipse"]
+        or _counts_shares(options)
+    )
     if fits_jz and options["reference"] is options["atom_number"] is None:
         raise click.UsageError(
             "Say what is known of the shots: give --reference or, for balanced shots, "
@@ -157,7 +169,7 @@ def _counts_shares(options: Options) -> bool:
 
 def _recalibrate(old: Any, shots: ShotStack, y: Any) -> Any:
     check_shape(old, shots.shape[1:])
-    if y is None:
+    if y is None and calibration_of(old).takes != "ellipse":
         click.echo(
             "Without --reference, the shots must be prepared as the old model's were. "
             "Any real signal in them is absorbed into the map."
@@ -228,6 +240,13 @@ def _regressor(y: Any, labels: Any, options: Options) -> Any:
     # The options that the regressors take under the same name.
     names = "atom_number", "readout", "frequency", "gain_ratio"
     known = {name: options[name] for name in names if options[name]}
+    if options["ellipse"]:
+        order = options["ensembles"] or (0, 1, 2, 3)
+        return NeighborPenalizedEllipseRegressor(
+            clouds=options["clouds"] or "auto" if labels is None else labels,
+            ensembles=(order[:2], order[2:]),
+            **known,
+        )
     many = labels is not None and labels.max() > 1
     if _counts_shares(options) or (many and y is None):
         clouds = options["clouds"] or y.shape[1] if labels is None else labels

@@ -31,6 +31,18 @@ class AutoOr(click.ParamType):
         return value if value == "auto" else number(value, parameter, context)
 
 
+class OneOrTwo(click.ParamType):
+    """A number or, for two ensembles, one for each with a comma between them."""
+
+    def __init__(self, number: click.ParamType, name: str) -> None:
+        self.number, self.name = number, f"{name}[,{name}]"
+
+    def convert(self, value: Any, parameter: Any, context: Any) -> Any:
+        texts = str(value).split(",", 1)
+        numbers = [self.number.convert(text, parameter, context) for text in texts]
+        return numbers if numbers[1:] else numbers[0]
+
+
 FILE = FilePath(dir_okay=False)
 EXISTING_FILE = FilePath(exists=True, dir_okay=False)
 CONTRAST = click.FloatRange(0, 1, min_open=True)
@@ -127,18 +139,29 @@ KNOWN = [
     ),
     Option(
         ["--contrast"],
-        type=CONTRAST,
-        help="The Ramsey contrast, if no fringe or scan measures it.",
+        type=OneOrTwo(CONTRAST, "C"),
+        help="The Ramsey contrast, up to 1, if no fringe or scan measures it.",
     ),
     Option(
         ["--contrast-error"], type=click.FloatRange(0, 1), help="Its standard error."
     ),
-    Option(["--atom-number"], type=POSITIVE, help="The known mean N of these shots."),
+    Option(
+        ["--atom-number"],
+        type=OneOrTwo(POSITIVE, "N"),
+        help="The known mean N of these shots; with two ensembles, that of each.",
+    ),
     Option(
         ["--atom-number-error"], type=NOT_NEGATIVE, help="Its standard error, in atoms."
     ),
 ]
+CYCLE_TIME = Option(
+    ["--cycle-time"],
+    type=POSITIVE,
+    metavar="SECONDS",
+    help="The time from shot to shot, for the report's Allan deviation.",
+)
 VERDICT = [
+    CYCLE_TIME,
     Option(
         ["--strict/--no-strict"],
         help="Fail, and write nothing, at any warning but of failed or skipped shots.",

@@ -1,6 +1,7 @@
 """``skcal inspect``: describe a run, draw its mean frame, and suggest a fit."""
 
 import math
+import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,8 @@ from typing import Any
 import click
 import numpy as np
 
+from skcal._calibration.ellipse import _PAIRINGS as PAIRINGS
+from skcal._calibration.ellipse import NeighborPenalizedEllipseRegressor
 from skcal._checks.scene import check_background
 from skcal._findings import announce
 from skcal._frames.clouds import IGNORED, Clouds, region_signs
@@ -101,7 +104,9 @@ def run(options: Options, journal: Journal) -> None:
         )
     else:  # The background frame holds the dark counts too.
         line |= {"dark": None, "next_dark": None}
-    line |= _suggest_calibration(shots, paths[0].parent, mean_map, labels)
+    line |= (labels.max() == 3 and _suggest_ellipse(some, grid, labels, line)) or (
+        _suggest_calibration(shots, paths[0].parent, mean_map, labels)
+    )
     journal.print()
     line |= {"block_size": grid.block_shape_[0], "output": "model.joblib"}
     click.echo(command_line(line, fit))
@@ -198,6 +203,33 @@ def draw_mean_frame(
     with atomic_write(path) as file:
         kind, marked = path.suffix.lower()[1:], {"Creator": PICTURE_MARK}
         figure.savefig(file, format=kind, dpi=130, metadata=marked)
+
+
+def _suggest_ellipse(
+    shots: ShotStack, grid: SuperpixelBinner, labels: Any, line: Options
+) -> Options:
+    """Return the options for two ensembles, if the four clouds trace an ellipse."""
+    frames = (
+        atoms_in(np.nan_to_num(one * 1.0, posinf=0, neginf=0))[0] for one in shots
+    )
+    level = float(line.get("background_level", 0))
+    maps = np.array([grid.transform(frame[None] - level)[0] for frame in frames])
+    totals = Clouds(labels).totals(maps.reshape(len(maps), -1))
+    for first, second in PAIRINGS:
+        regressor = NeighborPenalizedEllipseRegressor(
+            clouds=4, ensembles=(first, second)
+        )
+        # Its warnings would be of plain counting, which the real fit replaces.
+        with suppress(ValueError), warnings.catch_warnings(action="ignore"):
+            phase = regressor.fit(totals[:, None]).ellipse_.phase
+            click.echo(
+                f"The clouds {first} and {second} trace an ellipse, as two ensembles "
+                f"with a differential phase of about {phase:.2f} rad do. Check that "
+                "each pair is in the order (↓, ↑). If its first cloud holds all the "
+                "atoms, add --readout up_total."
+            )
+            return {"ellipse": True, "ensembles": (*first, *second), "clouds": 4}
+    return {}
 
 
 def _suggest_calibration(

@@ -8,6 +8,7 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
+from skcal.cli._config import as_text
 from skcal.cli._console import quote
 from skcal.cli._flags import Options
 from skcal.cli._wording import flag
@@ -94,4 +95,6 @@ def _words(command: click.Command, options: Options) -> Iterable[str]:
         elif value is not None and value is not False:
             for item in value if parameter.multiple else [value]:
                 yield from parameter.opts[:1] * isinstance(parameter, click.Option)
-                yield from map(quote, map(str, item if type(item) is tuple else [item]))
+                yield from map(
+                    quote, map(as_text, item if type(item) is tuple else [item])
+                )

@@ -23,7 +23,11 @@ from skcal.io._numbering import shot_numbers
 
 def run(options: Options, journal: Journal) -> None:
     """Write a row for each shot of a run."""
-    settle(options, {"watch": ["report", "exclude"]}, {"stop_after": ["watch"]})
+    settle(
+        options,
+        {"watch": ["report", "exclude"]},
+        {"stop_after": ["watch"], "cycle_time": ["report"]},
+    )
     output, report = options["output"], options["report"]
     outputs = Outputs(options, table=output, report=report)
     predictor = Predictor(options)
@@ -53,6 +57,7 @@ def run(options: Options, journal: Journal) -> None:
                 shots,
                 contrast=predictor.contrast,
                 numbers=columns["shot"],
+                cycle_time=options["cycle_time"],
                 title=f"Run {output.stem}",
                 settings={"Command": command_line(options)},
                 warnings=journal.warnings,

@@ -26,6 +26,7 @@ _STATED = (
     "contrasts",
     "atom_number",
     "atom_number_error",
+    "cycle_time",
 )
 
 

@@ -32,12 +32,16 @@ class Predictor:
             raise click.UsageError(
                 f"{options['model']} records no contrast: give --contrast."
             )
-        self._clouds = [
-            f"N_{k}" for k in (["down", "up"] if count == 2 else range(count))
-        ]
+        names = dict(enumerate(["down", "up"] if count == 2 else range(count)))
+        self._shares = ["share_1", "share_2"] * (learned.ensembles is not None)
+        if self._shares:
+            states = "down_1", "up_1", "down_2", "up_2"
+            names = dict(zip(np.ravel(learned.clouds.ensembles), states, strict=True))
+        self._clouds = {f"N_{name}": cloud for cloud, name in names.items()}
         # New columns go last, so that none ever moves.
         self.header = [
             "file",
+            *self._shares,
             *["Jz"] * (count == 2),
             "N",
             *["angle_rad"] * (count == 2 and known),
@@ -65,7 +69,10 @@ class Predictor:
         measured, flags = measure_and_flag(self.model, X)
         populations, total = measured.populations, measured.atom_number
         values: dict[str, Any] = {"N": total, "out_of_range": flags.astype(int)}
-        values |= zip(self._clouds, populations.T, strict=True)
+        values |= {name: populations[:, k] for name, k in self._clouds.items()}
+        if self._shares:
+            up = measured.clouds.up_shares(populations)
+            values |= zip(self._shares, up.T, strict=True)
         if "Jz" in self.header:
             values["Jz"] = measured.jz
         if "angle_rad" in self.header:
@@ -84,11 +91,17 @@ class Predictor:
     @staticmethod
     def describe(columns: Columns, shot: int) -> str:
         """Return a shot's main figures, for the line that a watch prints."""
-        figures = {name: column[shot] for name, column in columns.items()}
-        line = f"N = {figures['N']:,.0f}"
-        if "angle_rad" in figures:
-            line += f", θ = {1e3 * figures['angle_rad']:z.2f} mrad"
-        return line
+        forms = {
+            "N": "N = {:,.0f}",
+            "share_1": "shares of ↑ = {:.4f}",
+            "share_2": "{:.4f}",
+        }
+        texts = [
+            form.format(columns[n][shot]) for n, form in forms.items() if n in columns
+        ]
+        if "angle_rad" in columns:
+            texts.append(f"θ = {1e3 * columns['angle_rad'][shot]:z.2f} mrad")
+        return ", ".join(texts)
 
 
 def _local(time: float) -> str:

@@ -58,7 +58,7 @@ def recall(options: Options, remembered: Options) -> None:
     """Fill in what ``fit`` was told, unless the options state or measure it anew."""
     names = ["atom_number_error"] * (not options["atom_number"])
     if remembered.get("contrast") and not options["contrast"]:
-        click.echo(f"The contrast is {remembered['contrast']:g}, as was given to fit.")
+        click.echo(f"The contrast is {remembered['contrast']}, as was given to fit.")
         names += ["contrast", "contrast_error"]
     options |= {name: remembered.get(name) for name in names if options[name] is None}
     if not (options["contrasts"] or options["contrast"] or options.get("scan")):

@@ -56,6 +56,8 @@ def word_option(option: Option) -> str:
         return flag(name)
     if value is False and name not in _NONE_SWITCHES_OFF:
         return flag(f"no_{name}")
+    if name == "ensembles":
+        return "--ensembles {} {} {} {}".format(*value[0], *value[1])
     return f"{flag(name)} {quote(_as_typed(value))}"
 
 
