@@ -16,9 +16,8 @@ from skcal._findings import announce
 from skcal._frames.clouds import IGNORED, Clouds, region_signs
 from skcal._frames.find_clouds import label_clouds
 from skcal._frames.panels import with_panels
-from skcal._frames.reading import evenly_spaced
 from skcal._frames.stack import ShotStack, run_of
-from skcal._frames.steps import frame_findings, raw_faults
+from skcal._frames.steps import evenly_spaced, frame_findings, raw_faults
 from skcal._frames.superpixels import SuperpixelBinner
 from skcal._frames.sweep import with_progress
 from skcal._statistics import Floats
