@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from skcal._calibration.cost import Problem, Solution
 from skcal._calibration.ellipse_fit import EllipseFit
 from skcal._frames.clouds import JZ, READOUTS, Clouds
-from skcal._frames.shapes import cloud_moments, shape_spread
+from skcal._frames.shapes import cloud_moments, noise_terms, shape_spread
 from skcal._statistics import Estimate, Floats, Mask
 
 
@@ -94,7 +94,8 @@ class Calibration:
             "panels": clouds.panels,
             "ensembles": clouds.ensembles,
             "mean_counts": mean,
-            "count_spread": shape_spread(shots.counts, clouds, mean),
+            "count_spread": shape_spread(shots.counts, clouds, mean, shots.weights),
+            "noise_terms": noise_terms(shots.counts, clouds),
             "n_shots": len(shots),
         }
         return cls(**learned | fields)

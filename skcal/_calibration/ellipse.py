@@ -49,8 +49,8 @@ class NeighborPenalizedEllipseRegressor(SelfTuningRegressor):
     {alpha}
     clouds : "auto", 4 or array of shape (rows, cols), default="auto"
         ``"auto"`` finds the four clouds in the mean frame. They are numbered from the
-        left, from the top, or row by row. An array labels each superpixel from 0 to 3,
-        or −1 to ignore it.
+        left, from the top, or row by row. Four detectors are a cloud each. An array
+        labels each superpixel from 0 to 3, or −1 to ignore it.
     ensembles : two pairs of int, default=((0, 1), (2, 3))
         The clouds of each ensemble, as (↓, ↑). To swap ↓ and ↑ in one of them turns
         the phase Δ into π − Δ, which no shot can reveal.
@@ -61,7 +61,7 @@ class NeighborPenalizedEllipseRegressor(SelfTuningRegressor):
     gain_ratio : float, default=1
         The counts that an atom gives in ↑ over those in the ensemble's other cloud.
         With ``readout="up_total"`` no ellipse shows it, and a wrong one scales the
-        contrasts, though not the phase. Otherwise the fit only starts from it.
+        contrasts, though not the phase. Otherwise it is fitted.
     {reject_outliers}
     readout : {"down_up", "up_total"}, default="down_up"
         With ``"up_total"``, the cloud that would hold an ensemble's ↓ holds all its
@@ -117,7 +117,9 @@ class NeighborPenalizedEllipseRegressor(SelfTuningRegressor):
         return float(np.nansum(read_atom_numbers(self.atom_number))) or None
 
     def _find_clouds(self, frames: Superpixels, y: Any) -> Clouds:
-        labels = read_labels(self.clouds, frames.mean_map, np.empty(4))
+        detectors = frames.mean_map.size == 4 and np.isscalar(self.clouds)
+        named = np.arange(4) if detectors else self.clouds
+        labels = read_labels(named, frames.mean_map, np.empty(4))
         pairs = np.array(self.ensembles, dtype=object)
         if labels.max() != 3 or pairs.shape != (2, 2) or {*pairs.flat} != {*range(4)}:
             raise ValueError(
@@ -134,10 +136,8 @@ class NeighborPenalizedEllipseRegressor(SelfTuningRegressor):
 
     def _fix_scale(self, given: Problem) -> Problem:
         """Start from plain counting, scaled to each ensemble's atom number."""
-        clouds, ratio = (
-            given.clouds,
-            check_number(self.gain_ratio, "gain_ratio", above=0),
-        )
+        clouds = given.clouds
+        ratio = check_number(self.gain_ratio, "gain_ratio", above=0)
         plain = np.array([1, 1 / ratio]) @ clouds.members[clouds.ensembles]
         counted = plain @ (given.mean_counts() * clouds.in_total)
         gains = np.nan_to_num(read_atom_numbers(self.atom_number) / counted, nan=1)
@@ -145,10 +145,27 @@ class NeighborPenalizedEllipseRegressor(SelfTuningRegressor):
 
     def _learn_map(self, given: Problem) -> Fitted:
         learned, faults = super()._learn_map(given)
-        return with_ellipse(learned, given.counts, given.weights), faults
+        learned = with_ellipse(learned, given.counts, given.weights)
+        if learned.ellipse and abs(learned.ellipse.midpoint - 0.5).max() > 1 / 3:
+            raise ValueError(
+                Message(
+                    "The ellipse is centred on the shares "
+                    f"{learned.ellipse.midpoint.round(2)}, but a fringe swings about ½. "
+                    "If one cloud of each ensemble holds all its atoms, give ",
+                    Option("readout", "up_total"),
+                    ". If ↑ is then read with another gain, give ",
+                    Option("gain_ratio"),
+                    ".",
+                )
+            )
+        return learned, faults
 
     def _solve(self, shots: Problem, alphas: Floats) -> Learned:
-        gamma: Any = shots.old_map
+        # An ensemble's ↓ and ↑ swing equally far, which gives a first guess of gains.
+        clouds, (parts, means) = shots.clouds, shots.held_sums()
+        swings = np.quantile(clouds.totals(shots.counts), [1 / 10, 1 - 1 / 10], axis=0)
+        gamma = clouds.paint(1 / np.ptp(swings, axis=0).clip(np.finfo(float).eps))
+        gamma *= (means @ shots.old_map) / (means @ gamma) @ parts
         for _ in range(_MOST_TURNS):
             linear, empty, doubtful = across_ellipse(shots, before := gamma)
             tuned = self._tune(linear, alphas, Screening(empty, doubtful, doubtful))

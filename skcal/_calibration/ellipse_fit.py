@@ -34,6 +34,7 @@ _THIN = 4.0
 # Twice the log likelihood by which an ellipse must beat a line: to be given as open,
 # and to have the usual error. A true line reaches the second in one run of fifty.
 _OPEN, _CLEARLY_OPEN = 1.0, 7.0
+_MOST_BEND = 1 / 10  # Radians. Gains that differ by 20% bend a line this far.
 _WIDE_GAP = 1.2  # Radians of φ. Twenty shots of random phase seldom leave such a gap.
 
 
@@ -176,8 +177,12 @@ def read_shots(shares: Floats, weights: Floats) -> Shots:
     return Shots(np.nan_to_num(shares).clip(-10, 10), weights, box)
 
 
-def find_ellipse(shots: Shots) -> Likelihood:
-    """Return the likeliest ellipse, or refuse shots that do not fix one."""
+def find_ellipse(shots: Shots, *, may_be_bent: bool = False) -> Likelihood:
+    """Return the likeliest ellipse, or refuse shots that do not fix one.
+
+    Unequal gains bend a closed ellipse until it looks like one side of a slim one. For
+    shares that ``may_be_bent``, that gives the line.
+    """
     # A thousand shots find the right maximum, and all of them then only refine it.
     used = np.flatnonzero(shots.weights)
     some = np.random.default_rng(0).permutation(used)[:1000]
@@ -202,13 +207,25 @@ def find_ellipse(shots: Shots) -> Likelihood:
             "Check that both columns come from the same shots, and that the common "
             "phase sweeps the fringe. Shots held at mid-fringe are for evaluate."
         )
-    if _too_short(fit.parameters, fit.common_phase[used][sound], noise):
-        raise ValueError(
-            "These shots cover too short an arc of the ellipse to fix its shape. Scan "
-            "the common phase, or let it wander, over at least half a fringe. Shots "
-            "held at mid-fringe are for evaluate."
-        )
-    return fit
+    if not _too_short(fit.parameters, fit.common_phase[used][sound]):
+        return fit
+    if may_be_bent and abs(np.sin(fit.parameters[PHASE])) < _MOST_BEND:
+        return _closed(fit, shots)
+    raise ValueError(
+        "These shots cover too short an arc of the ellipse to fix its shape. Scan the "
+        "common phase, or let it wander, over more than half a fringe. Shots held at "
+        "mid-fringe are for evaluate."
+    )
+
+
+def _closed(fit: Likelihood, shots: Shots) -> Likelihood:
+    """Fit the line, with Δ of 0 or π, to which this ellipse would close."""
+    start = fit.parameters.copy()
+    start[MID] = np.log(
+        np.exp(start[MID]) + (np.exp(start[SIZE]) * np.sin(start[PHASE])) ** 2
+    )
+    start[PHASE] = np.pi * np.round(start[PHASE] / np.pi)
+    return maximise(start, shots, hold_phase=True)
 
 
 def _noise(parameters: Floats) -> Floats:
@@ -221,25 +238,26 @@ def _opening(parameters: Floats) -> float:
     return abs(np.sin(parameters[PHASE[0]])) / np.hypot(*_noise(parameters)[1])
 
 
-def _one_sided(parameters: Floats, bunching: float = 1.0) -> bool:
-    """Say whether the shots crowd on one side, and noise hides if there is another."""
-    return _opening(parameters) < 2 and np.hypot(*parameters[BUNCHING]) > bunching
+def _bunched(parameters: Floats, least: float = 1.0) -> bool:
+    """Say whether the shots crowd on one side. A spread of 1 rad has |κ| of 1.5."""
+    return bool(np.hypot(*parameters[BUNCHING]) > least)
 
 
-def _too_short(parameters: Floats, common_phase: Floats, noise: float) -> bool:
+def _too_short(parameters: Floats, common_phase: Floats) -> bool:
     """Say whether the shots may leave more than half of the true ellipse empty.
 
     A noisy arc passes for one side of a small, thin ellipse. Only its size can then
     show that it is no part of a much larger one, since no contrast exceeds 1.
     """
-    if _one_sided(parameters, max(1, 3 * 2 * np.exp(parameters[SIZE]).min())):
-        return True
     if _opening(parameters) < 2:  # Each shot may belong to either side.
+        if _bunched(parameters, max(1, 3 * 2 * np.exp(parameters[SIZE]).min())):
+            return True
         common_phase = np.r_[common_phase, -common_phase]
     ordered = np.sort(common_phase)
     gaps = np.diff(ordered, append=ordered[0] + 2 * np.pi)
-    # The fit bends the two ends of an arc inward, each by about four noises.
-    return bool(gaps[gaps > _WIDE_GAP].sum() > np.pi - 2 * 4 * noise)
+    # Noise carries some shots around each end of an arc, further if it is slim.
+    overshoot = 3 / max(_opening(parameters), _THIN) * _bunched(parameters)
+    return bool(gaps[gaps > _WIDE_GAP].sum() > np.pi - 2 * overshoot)
 
 
 def describe(
@@ -278,12 +296,12 @@ def _near_a_line(
 
     The likelihood is then no parabola, but has a shelf that reaches to 0 or π.
     """
-    start, line = fit.parameters.copy(), np.pi * (phase > np.pi / 2)
-    start[PHASE], start[MID] = line, start[MID] + 2
-    evidence = 2 * (fit.log - maximise(start, shots, hold_phase=True).log)
+    line = np.pi * (phase > np.pi / 2)
+    evidence = 2 * (fit.log - _closed(fit, shots).log)
     # Narrower than its noise, an opening shows only in the shape of that noise.
-    doubtful = _opening(fit.parameters) < 1 or _one_sided(fit.parameters)
-    if evidence > _CLEARLY_OPEN and not doubtful:
+    # If the shots crowd on one side, it must be twice as wide to differ from a bend.
+    least_opening = 2 if _bunched(fit.parameters, 1 / 2) else 1
+    if evidence > _CLEARLY_OPEN and _opening(fit.parameters) > least_opening:
         return phase, max(error, 2 * abs(phase - line) / evidence)
     # Two errors then span all from no opening to one that explains the whole width.
     width = np.linalg.norm([phase - line, *_noise(fit.parameters)[1]])

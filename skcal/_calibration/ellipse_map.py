@@ -7,6 +7,11 @@ normal there and σ the noise along it, over that of the mean shot, the residual
 
 for the ensembles e. If N/N_e and μ come from an earlier map, r is linear in the new
 one, and this is the usual `Problem`. The ellipse's five parameters are its offsets.
+
+A map could also lower r by shrinking the ellipse, noise and all, as a wrong ratio of
+the clouds' gains does. So r is expanded around μ and not around the shot: the counts
+are moved onto the ellipse, and the distance that they moved is the reference. A change
+of gain then acts on the ellipse alone, and cannot scale the noise.
 """
 
 from dataclasses import replace
@@ -16,7 +21,7 @@ import numpy as np
 from skcal._calibration.calibration import Calibration
 from skcal._calibration.cost import Problem
 from skcal._calibration.ellipse_fit import describe, find_ellipse, read_shots
-from skcal._calibration.ellipse_likelihood import sensitivity
+from skcal._calibration.ellipse_likelihood import PHASE, sensitivity
 from skcal._calibration.failed_shots import find_empty
 from skcal._statistics import Floats, Mask
 
@@ -27,8 +32,9 @@ def across_ellipse(shots: Problem, gamma: Floats) -> tuple[Problem, Mask, Mask]:
     populations = clouds.populations(shots.counts * gamma)
     atoms, up = clouds.in_each(populations), clouds.up_shares(populations)
     empty = find_empty(atoms[:, 0]) | find_empty(atoms[:, 1])
-    fit = find_ellipse(read_shots(up, shots.weights * ~empty))
+    fit = find_ellipse(read_shots(up, shots.weights * ~empty), may_be_bent=True)
     up, normal, moves, noise = sensitivity(fit.parameters, fit.common_phase)
+    moves[:, -1] *= np.sin(fit.parameters[PHASE]).round(10)  # A line stays a line.
     # The noise is known only roughly, so no shot may outweigh the usual one by far.
     noise = np.sqrt((noise / np.average(noise, weights=shots.weights)).clip(1 / 10))
     scale = atoms.sum(axis=1, keepdims=True) / noise[:, None]
@@ -36,8 +42,17 @@ def across_ellipse(shots: Problem, gamma: Floats) -> tuple[Problem, Mask, Mask]:
     shares, contrasts = np.empty((2, len(shots), 4))
     shares[:, clouds.ensembles] = np.stack([1 - up, up], axis=2) / 2
     contrasts[:, clouds.ensembles] = np.stack([-up, 1 - up], axis=2) * slopes[..., None]
+    # The atoms that would move each shot onto the ellipse, in each cloud's mean shape.
+    missing = up * atoms - populations[:, clouds.ensembles[:, 1]]
+    shapes = clouds.members * shots.mean_counts()
+    other, upper = (shapes / (shapes @ gamma)[:, None])[clouds.ensembles.T]
     linear = replace(
-        shots, shares=shares, contrasts=contrasts[:, None], offsets=-scale * moves
+        shots,
+        counts=shots.counts + missing @ (upper - other * (clouds.readout == "down_up")),
+        shares=shares,
+        contrasts=contrasts[:, None],
+        reference=np.sum(slopes * missing, axis=1),
+        offsets=-scale * moves,
     )
     return linear, empty, empty | (fit.sound < 0.5)
 

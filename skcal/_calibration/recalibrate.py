@@ -142,6 +142,7 @@ def _corrected(measured: Measurement, y: Any) -> Calibration:
     shots, place = merge_repeats(given)
     # Against a reference Jz, the noise is without that of the atoms themselves.
     floor = old.floor if old.had_reference == reference.jz.any() else np.nan
+    unreferenced = y is None and not old.ellipse
     lost_reference = old.had_reference and y is None
     most_noise = np.hypot(old.floor, _PROJECTION_NOISE * lost_reference)
     failed = failed_in_recalibration(shots, old, floor)
@@ -178,7 +179,7 @@ def _corrected(measured: Measurement, y: Any) -> Calibration:
             turned,
             check_background(mean_map, good.clouds, new.count_spread, len(good)),
             left_out_finding(failed[place]),
-            guards.check_absorbed(choice, most_noise) if y is None else None,
+            guards.check_absorbed(choice, most_noise) if unreferenced else None,
             guards.check_followed(choice, most_noise),
         ]
     )
