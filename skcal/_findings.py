@@ -101,16 +101,7 @@ class Finding:
         object.__setattr__(self, "shots", tuple(int(shot) for shot in self.shots))
 
     def __str__(self) -> str:
-        return str(self._message())
-
-    def _message(self, remedy: str | None = None) -> Message:
-        shots = list_shots(self.names or self.shots)
-        return Message(
-            "In cross-validation: " * self.in_folds,
-            self.evidence.format(shots=shots, **self.numbers),
-            " ",
-            self.remedy if remedy is None else remedy,
-        )
+        return str(word(self))
 
 
 class FindingError(ValueError):
@@ -126,7 +117,13 @@ class FindingError(ValueError):
 
 def word(finding: Finding, remedy: str | None = None) -> Message:
     """Return the finding as text, with a front end's own remedy if it has one."""
-    return finding._message(remedy)
+    shots = list_shots(finding.names or finding.shots)
+    return Message(
+        "In cross-validation: " * finding.in_folds,
+        finding.evidence.format(shots=shots, **finding.numbers),
+        " ",
+        finding.remedy if remedy is None else remedy,
+    )
 
 
 def renumber(finding: Finding, shots: Any) -> Finding:
@@ -218,9 +215,7 @@ def common_to_folds(
     kinds: dict[Any, list[Warning]] = {}
     for fold in folds:
         # In a search, the last of a kind comes from the refit to the whole fold.
-        for kind, warning in {
-            _kind(warning): warning for warning in fold.heard
-        }.items():
+        for kind, warning in {_kind(one): one for one in fold.heard}.items():
             kinds.setdefault(kind, []).append(warning)
     return [
         as_warning(replace(finding, in_folds=True)) if finding else first

@@ -14,8 +14,6 @@ MAD_TO_SIGMA = 1.4826
 ROUNDING = 1e-6  # A relative difference below this may be the arithmetic's own.
 # With much larger slabs, the allocator fetches fresh pages for every small fit.
 _SLAB_VALUES = 2**15
-# Two estimates this many errors apart do not measure the same thing.
-_CONFLICT_SIGMAS = 3.0
 _SIGMAS_95 = float(special.ndtri(0.975))
 
 
@@ -24,12 +22,6 @@ class Estimate(NamedTuple):
 
     value: float
     error: float
-
-
-def conflict(trained: Estimate, tested: Estimate) -> bool:
-    """Say whether two estimates are too far apart to be of the same thing."""
-    spread = np.hypot(trained.error, tested.error)
-    return bool(abs(trained.value - tested.value) > _CONFLICT_SIGMAS * spread)
 
 
 def student_factor(freedom: int, sigmas: float = _SIGMAS_95) -> float:

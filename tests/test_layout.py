@@ -1,12 +1,21 @@
-"""Imports run against the flow of the data, and no module reads a message."""
+"""The code stays small, its imports run one way, and its checks only warn."""
 
 import ast
+import re
+import sys
 from pathlib import Path
 
 import pytest
+from sklearn.pipeline import make_pipeline
+
+from skcal import NeighborPenalizedDifferenceRegressor, SuperpixelBinner
+from skcal._calibration.base import ATTRIBUTES
+from skcal.metrics import evaluate
 
 PACKAGE = Path(__file__).parents[1] / "skcal"
-# A part may import the rows above its own.
+MOST_STATEMENTS, MOST_CONSTANTS, MOST_CORE_FILES = 12_000, 600, 30
+FINDINGS = {"Finding", "None", "list", "Iterator"}
+# A part may import its own row, and the rows above.
 LAYERS = [
     ["_version", "_docs", "_statistics"],
     ["_findings", "_optional"],
@@ -100,3 +109,88 @@ def test_private_members_stay_within_their_folder(folder, classes):
     }
     assert private
     assert not reaching
+
+
+def nodes_in(*folders):
+    """Yield each file's path with each of its nodes; of all folders, if none is named."""
+    for path, tree in TREES.items():
+        if not folders or path.parts[0] in folders:
+            yield from ((path, node) for node in ast.walk(tree))
+
+
+def test_the_code_stays_small_enough_to_audit():
+    """To add more than this allows, first find what the addition makes unnecessary."""
+    nodes = [node for _, node in nodes_in() if isinstance(node, ast.stmt)]
+    imports = [n for n in nodes if isinstance(n, ast.Import | ast.ImportFrom)]
+    texts = [n for n in nodes if type(n) is ast.Expr and type(n.value) is ast.Constant]
+    assert len(nodes) - len(imports) - len(texts) <= MOST_STATEMENTS
+
+
+def test_there_are_few_numbers_to_justify():
+    """The simulator describes an apparatus, so its numbers are no thresholds."""
+    numbers = [
+        node.value
+        for path, node in nodes_in()
+        if type(getattr(node, "value", None)) in (int, float)
+        and path.parts[0] != "datasets"
+    ]
+    plain = 0, 1 / 2, 1, 2, 3, 4, 10, 100, 1000
+    assert sum(number not in plain for number in numbers) <= MOST_CONSTANTS
+
+
+def test_few_files_lie_between_frames_and_the_squeezing(pairs):
+    def analyse():
+        regressor = NeighborPenalizedDifferenceRegressor(cutoff=100)
+        model = make_pipeline(SuperpixelBinner(4), regressor)
+        model.fit(pairs.X[:80], pairs.y[:80])
+        evaluate(model, pairs.X[80:], pairs.y[80:], contrast=0.92)
+
+    analyse()  # Whatever is imported late must not count.
+    visited, profiler = set(), sys.getprofile()
+    sys.setprofile(lambda frame, *_: visited.add(Path(frame.f_code.co_filename)))
+    try:
+        analyse()
+    finally:
+        sys.setprofile(profiler)
+    assert 8 < sum(PACKAGE in path.parents for path in visited) <= MOST_CORE_FILES
+
+
+def does_more_than_find(node):
+    """Say whether code raises or warns, or is a public function that gives a number."""
+    if isinstance(node, ast.FunctionDef) and not node.name.startswith("_"):
+        return not set(re.findall(r"\w+", ast.unparse(node.returns))) <= FINDINGS
+    called = ast.unparse(node.func) if isinstance(node, ast.Call) else ""
+    return isinstance(node, ast.Raise) or called in ("announce", "warnings.warn")
+
+
+def test_a_check_returns_findings_and_nothing_else():
+    offenders = [
+        f"{path}:{node.lineno}"
+        for path, node in nodes_in("_checks")
+        # The rule is what the checks ask, and is no check itself.
+        if path.name != "rule.py" and does_more_than_find(node)
+    ]
+    assert not offenders
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "def check(x) -> tuple[float, Finding]: ...",
+        "def _check(x) -> None:\n    raise ValueError",
+        "def check(x) -> Finding | None:\n    announce([x])",
+    ],
+)
+def test_a_check_that_does_more_is_seen(code):
+    assert any(map(does_more_than_find, ast.walk(ast.parse(code))))
+
+
+def test_nothing_probes_a_model_for_what_it_has_learned():
+    probes = [
+        f"{path}: {ast.unparse(node)}"
+        for path, node in nodes_in()
+        if isinstance(node, ast.Call)
+        and ast.unparse(node.func) in ("hasattr", "getattr")
+        and getattr(node.args[1], "value", None) in ATTRIBUTES
+    ]
+    assert not probes

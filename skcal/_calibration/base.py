@@ -74,15 +74,18 @@ class CountRegressor(RegressorMixin, VersionedEstimator):
     atom_number: float | None
     regions: Any
     readout: str
-    grid_shape: tuple[int, int] | None
 
-    _takes = "jz"  # What y means to `fit`.
+    _takes = "jz"  # What y means to `fit`,
+    _needs_y = False  # and whether it needs that even with ``atom_number``.
     _calibration_: Calibration
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.three_d_array = True
-        tags.target_tags.required = self.atom_number is None
+        without_n = self._takes == "jz" and self.atom_number is None
+        tags.target_tags.required = self._needs_y or self._takes == "phase" or without_n
+        tags.target_tags.multi_output = self._takes == "shares"
+        tags.target_tags.single_output = self._takes != "shares"
         # The model has the form of a population difference, whatever the data are.
         tags.regressor_tags.poor_score = True
         return tags
@@ -114,6 +117,7 @@ class CountRegressor(RegressorMixin, VersionedEstimator):
         -------
         self
         """
+        atom_number = self._total_atoms()
         self._check_parameters(y)
         frames = read_training_counts(self, X, sample_weight)
         clouds = self._find_clouds(frames, y)
@@ -125,7 +129,7 @@ class CountRegressor(RegressorMixin, VersionedEstimator):
             learned,
             takes=self._takes,
             takes_flat=frames.flat,
-            atom_number_given=self._total_atoms(),
+            atom_number_given=atom_number,
             had_reference=bool(reference.jz[frames.weights > 0].any()),
             fingerprints=np.where(frames.weights, fingerprints(frames.counts), np.nan),
         )
@@ -258,7 +262,6 @@ class CountRegressor(RegressorMixin, VersionedEstimator):
     # What they share.
 
     def _check_parameters(self, y: Any) -> None:
-        self._total_atoms()
         if not isinstance(self.readout, str) or self.readout not in READOUTS:
             raise ValueError(f"readout must be in {READOUTS}; got {self.readout!r}.")
         if y is None and self.__sklearn_tags__().target_tags.required:

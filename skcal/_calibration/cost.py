@@ -200,22 +200,18 @@ def merge_repeats(given: Problem) -> tuple[Problem, NDArray[np.intp]]:
     A copy left in the fit would make a shot's held-out residual look small. Also
     returns where each given shot went, or −1.
     """
-    place = np.full(len(given), -1)
-    firsts: list[int] = []
-    alike: dict[tuple[float, ...], list[int]] = {}
-    keys = np.c_[given.reference, given.shares, given.counts.sum(axis=1)].tolist()
-    for shot in np.flatnonzero(given.weights).tolist():
-        candidates = alike.setdefault(tuple(keys[shot]), [])
-        for other in candidates:
-            if np.array_equal(given.counts[shot], given.counts[other]):
-                place[shot] = place[other]
-                break
-        else:
-            place[shot] = len(firsts)
-            firsts.append(shot)
-            candidates.append(shot)
-    if len(firsts) == len(place):
+    place, used = np.full(len(given), -1), np.flatnonzero(given.weights)
+    told, seen = np.c_[given.reference, given.shares], dict[int, int]()
+    for shot in used:
+        key = hash((given.counts[shot].tobytes(), told[shot].tobytes()))
+        place[shot] = seen.setdefault(key, len(seen))
+    if len(seen) == len(given):
         return given, place
-    weights = np.zeros(len(given))
-    weights[firsts] = np.bincount(place[place >= 0], given.weights[place >= 0])
-    return replace(given, weights=weights).select(np.array(firsts)), place
+    weights = np.bincount(place[used], given.weights[used])
+    return replace(given, weights=weights[place]).select(first_shots(place)), place
+
+
+def first_shots(place: NDArray[np.intp]) -> NDArray[np.intp]:
+    """Return where in the given shots each distinct one first stands."""
+    distinct, firsts = np.unique(place, return_index=True)
+    return firsts[distinct >= 0]

@@ -15,7 +15,7 @@ class ExportedMap(CountRegressor):
 
     @property
     def _takes(self) -> str:  # type: ignore[override]
-        return self._calibration_.takes
+        return self._calibration_.takes if self.__sklearn_is_fitted__() else "jz"
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> NoReturn:
         raise TypeError("An export holds only the fitted map. Fit a new model instead.")

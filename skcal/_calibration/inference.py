@@ -14,8 +14,7 @@ from skcal._calibration.interface import (
 )
 from skcal._docs import fill_doc
 from skcal._findings import Finding, announce
-from skcal._frames.reading import as_frames
-from skcal._frames.steps import checks_frames, frame_faults
+from skcal._frames.steps import as_frames, checks_frames, frame_faults
 from skcal._statistics import Floats
 from skcal._validation import check_flag
 from skcal.exceptions import FailedShotWarning

@@ -13,13 +13,12 @@ from skcal._calibration.base import CountRegressor, residuals_of
 from skcal._calibration.calibration import Calibration
 from skcal._calibration.exported import ExportedMap
 from skcal._calibration.reference import KINDS, Reference, later_reference
-from skcal._checks.training_range import Envelope
 from skcal._findings import Message, Option
 from skcal._frames.clouds import JZ, Clouds
 from skcal._frames.panels import with_panels
 from skcal._frames.shapes import fingerprints, match_fingerprints
 from skcal._squeezing.noise import Residuals
-from skcal._statistics import Estimate, Floats, Mask
+from skcal._statistics import Floats, Mask
 from skcal._validation import check_contrast
 
 
@@ -49,33 +48,27 @@ def inner(model: Any) -> Any:
     )
 
 
+def _active(pipeline: Pipeline) -> list[Any]:
+    return [step for _, step in pipeline.steps if step not in (None, "passthrough")]
+
+
 def _steps(model: Any) -> list[Any]:
     if isinstance(model, Pipeline):
-        active = [step for _, step in model.steps if step not in (None, "passthrough")]
-        return [each for step in active for each in _steps(step)]
+        return [each for step in _active(model) for each in _steps(step)]
     return [model] if inner(model) is None else _steps(inner(model))
 
 
 def _wrappers(model: Any) -> list[Any]:
     """Return a model, what its last step is, and so on down to the regressor."""
-    within = inner(model)
-    if isinstance(model, Pipeline):
-        within = [step for _, step in model.steps if step not in (None, "passthrough")][
-            -1
-        ]
-    elif within is None:  # A search that has not been run.
+    within = _active(model)[-1] if isinstance(model, Pipeline) else inner(model)
+    if within is None:  # It may be a search that has not been run.
         within = getattr(model, "estimator", None)
     return [model] if within is None else [model, *_wrappers(within)]
 
 
-def last_step(model: Any) -> Any:
-    """Return the regressor of a model that need not be fitted."""
-    return _wrappers(model)[-1]
-
-
 def read_y(model: Any, y: Any, n_shots: int) -> Reference:
     """Read ``y`` as the fit of a model would. The model need not be fitted."""
-    last = last_step(model)
+    last = _wrappers(model)[-1]
     return KINDS[last._takes if isinstance(last, CountRegressor) else "jz"].read(
         y, n_shots
     )
@@ -92,7 +85,7 @@ def can_refit(model: Any) -> bool:
     """Say whether a model can learn its map again: an export or a frozen one cannot."""
     if any(isinstance(one, FrozenEstimator) for one in _wrappers(model)):
         return False
-    exported = isinstance(last_step(model), ExportedMap)
+    exported = isinstance(_wrappers(model)[-1], ExportedMap)
     return not exported or recalibrated_from(model) is not None
 
 
@@ -223,28 +216,3 @@ def _has_the_training_mean(learned: Calibration, counts: Floats) -> bool:
         counts = counts[~learned.failed]
     difference = (counts.mean(axis=0) - learned.mean_counts)[learned.clouds.used]
     return bool(np.abs(difference).max() <= 1e-11 * np.abs(counts).max())
-
-
-# These go once their callers read the `Calibration` itself.
-
-
-def predicts_shares(regressor: CountRegressor) -> bool:
-    return regressor._calibration_.takes == "shares"
-
-
-def in_atoms(regressor: CountRegressor) -> bool:
-    return regressor._calibration_.in_atoms
-
-
-def envelope_of(regressor: CountRegressor) -> Envelope:
-    c = regressor._calibration_
-    return Envelope(
-        c.clouds, c.weights, c.mean_counts, c.count_spread, c.n_shots, lambda: None
-    )
-
-
-def fringe_figures(regressor: CountRegressor) -> tuple[Estimate | None, float]:
-    c: Any = regressor._calibration_
-    return None if c.contrast is None else Estimate(
-        c.contrast, c.contrast_error
-    ), c.mid_fringe

@@ -1,12 +1,9 @@
 """The three methods of Malia, Wu, Martínez-Rincón and Kasevich."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import Tags
 
 from skcal._calibration.base import CountRegressor, Fitted, require_scale
 from skcal._calibration.calibration import Calibration, displaced_counts
@@ -129,6 +126,8 @@ class NeighborPenalizedDifferenceRegressor(_PaperMethod):
     (12, 16)
     """
 
+    _needs_y = True
+
     def __init__(
         self,
         alpha: float = 20.0,
@@ -152,15 +151,16 @@ class NeighborPenalizedDifferenceRegressor(_PaperMethod):
         self.scale_penalty = scale_penalty
         self.solver = solver
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.required = True
-        return tags
-
     def _fit_shots(self, shots: Problem) -> Calibration:
         intercept = check_flag(self.fit_intercept, "fit_intercept")
         fitted = self._beyond_cutoff(shots).with_intercept(intercept)
-        solution = self._solve(fitted)
+        penalty = check_number(self.alpha, "alpha", minimum=0)
+        if check_flag(self.scale_penalty, "scale_penalty"):
+            penalty *= fitted.penalty_unit()
+        if self.solver not in ("direct", "bfgs"):
+            raise ValueError(f"solver must be 'direct' or 'bfgs'; got {self.solver!r}.")
+        solve = solve_direct if self.solver == "direct" else solve_bfgs
+        solution = solve(fitted, penalty)
         return Calibration.of_fit(
             shots,
             solution,
@@ -187,23 +187,6 @@ class NeighborPenalizedDifferenceRegressor(_PaperMethod):
                 "Lower the cutoff, or give atom_number."
             )
         return fitted
-
-    def _solve(self, problem: Problem) -> Solution:
-        penalty = check_number(self.alpha, "alpha", minimum=0)
-        if check_flag(self.scale_penalty, "scale_penalty"):
-            penalty *= problem.penalty_unit()
-        if self.solver not in ("direct", "bfgs"):
-            raise ValueError(f"solver must be 'direct' or 'bfgs'; got {self.solver!r}.")
-        if self.solver == "direct":
-            return solve_direct(problem, penalty)
-        solution, converged = solve_bfgs(problem, penalty)
-        if not converged:
-            warnings.warn(
-                "BFGS stopped short of the minimum. Use solver='direct'.",
-                ConvergenceWarning,
-                stacklevel=6,
-            )
-        return solution
 
 
 class _Baseline(_PaperMethod):
@@ -256,15 +239,15 @@ class PlainCountRegressor(_Baseline):
 
     def _fit_shots(self, shots: Problem) -> Calibration:
         total = float(shots.mean_counts() @ shots.clouds.in_total)
-        scale = total / self.atom_number if self.atom_number else self._slope(shots)
+        if self.atom_number:
+            scale = total / self.atom_number
+        else:
+            # Each cloud has its own gain here, or their constant imbalance would turn
+            # changes of the atom number into noise on the slope.
+            totals = shots.clouds.totals(shots.counts)
+            scale = self._least_angle_variance(shots, totals, [0, 1]).scale
         flat = np.ones(shots.counts.shape[1])
         return Calibration.of_fit(shots, Solution(flat, np.empty(0), scale))
-
-    def _slope(self, shots: Problem) -> float:
-        # Each cloud has its own gain here, or their constant imbalance would turn
-        # changes of the atom number into noise on the slope.
-        totals = shots.clouds.totals(shots.counts)
-        return self._least_angle_variance(shots, totals, [0, 1]).scale
 
 
 @fill_doc

@@ -4,7 +4,6 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from sklearn.utils import Tags
 
 from skcal._calibration.cost import Problem, merge_repeats
 from skcal._calibration.counts import Superpixels
@@ -82,13 +81,6 @@ class NeighborPenalizedPopulationRegressor(SelfTuningRegressor):
         self.readout = readout
         self.grid_shape = grid_shape
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.required = False
-        tags.target_tags.multi_output = True
-        tags.target_tags.single_output = False
-        return tags
-
     def _find_clouds(self, frames: Superpixels, y: Any) -> Clouds:
         labels = read_labels(self.clouds, frames.mean_map, y)
         clouds = Clouds(labels, self.readout, frames.panels)
@@ -110,7 +102,11 @@ class NeighborPenalizedPopulationRegressor(SelfTuningRegressor):
         tuned = self._tune(shots, alphas, screen_shares(shots))
         mapped = shots.clouds.populations(shots.counts * tuned.choice.solution.gamma)
         plain = plain_populations(shots.counts, shots.clouds, mapped)
-        fault = check_shares(plain, mapped, shots.shares, ~tuned.failed)
+        # Only plain counting gives a negative share, and that needs no check.
+        told = shots.shares.min() >= 0
+        fault = (
+            check_shares(plain, mapped, shots.shares, ~tuned.failed) if told else None
+        )
         fault = fault or check_scatter(tuned.choice, self.atom_number)
         return Learned(tuned, [fault], {"found_clouds": np.isscalar(self.clouds)})
 

@@ -19,7 +19,7 @@ from sklearn.pipeline import Pipeline
 
 from skcal._calibration.base import refuse_jz_in_counts
 from skcal._calibration.calibration import Calibration
-from skcal._calibration.cost import Problem, merge_repeats, shares_of
+from skcal._calibration.cost import Problem, first_shots, merge_repeats, shares_of
 from skcal._calibration.ellipse_map import across_ellipse, with_ellipse
 from skcal._calibration.failed_shots import failed_in_recalibration, find_empty
 from skcal._calibration.interface import (
@@ -38,7 +38,7 @@ from skcal._calibration.reference import (
     later_reference,
 )
 from skcal._calibration.smoothing import AUTO_ALPHAS, Choice, choose_alpha
-from skcal._calibration.tuned import Tuned, errors_of_fit, first_shots, left_out_finding
+from skcal._calibration.tuned import Tuned, errors_of_fit, left_out_finding
 from skcal._checks import recalibration as guards
 from skcal._checks.later_run import check_camera
 from skcal._checks.scene import check_background, check_repeats
@@ -49,7 +49,6 @@ from skcal._frames.shapes import fingerprints, leftover
 from skcal._statistics import (
     Estimate,
     Floats,
-    conflict,
     least_deviations,
     student_factor,
 )
@@ -323,7 +322,7 @@ def _changed_scale(
     student = student_factor(len(shots) - 2, sigmas=3)
     error = student * np.sqrt(freed.free_errors()[0, 0])
     scale = Estimate(1 + float(freed.solution.offsets[0]), float(error))
-    if not conflict(_SAME_SCALE, scale):
+    if not abs(scale.value - 1) > 3 * scale.error:
         return _SAME_SCALE, None
     precise = scale.error < _MOST_SCALE_ERROR * scale.value
     changed = guards.check_new_response(*scale, corrected=precise)

@@ -202,7 +202,9 @@ class SharesReference(Reference):
         return Problem.of_shares(counts, clouds, self.shares, weights)
 
     def check(self, plain: Floats, mapped: Floats, good: Mask) -> Finding | None:
-        return check_shares(plain, mapped, self.shares, good)
+        return (
+            None if self.y is None else check_shares(plain, mapped, self.shares, good)
+        )
 
 
 @dataclass(frozen=True)
@@ -293,7 +295,7 @@ class PhaseReference(Reference):
 
 
 class EllipseReference(SharesReference):
-    """Two ensembles are each other's reference, so any ``y`` is ignored."""
+    """Two ensembles are each other's reference, so a plain ``y`` is ignored."""
 
     name = "ellipse"
 
@@ -303,6 +305,7 @@ class EllipseReference(SharesReference):
 
     @classmethod
     def read(cls, y: Any, n_shots: int, n_clouds: int | None = None) -> Reference:
+        require_meaning(y, cls.name)
         return cls.steady(n_shots, np.ones(4))
 
 

@@ -36,20 +36,20 @@ class RidgeForm:
     """A problem as ridge regression. Every row is multiplied by the root of its weight.
 
     Without ``smooth``, P is the identity, which serves λ = 0.
-    """
 
-    design: Floats  # D, (rows, cells)
-    target: Floats  # t, (rows,)
-    root_weights: Floats  # (rows,)
-    pivots: Floats  # (held sums, cells)
-    level_slopes: Floats  # m·P / (m·pivot), (held sums, cells)
-    start: Floats  # γ where z and f are 0, (cells,)
-    free_levels: Floats  # ∂γ/∂f for the last entries of f, (levels, cells)
-    free_basis: Floats  # Orthonormal columns that span F, (rows, rank of F)
-    free_inverse: Floats  # The pseudo-inverse of F, (free, rows)
-    free_at_zero: Floats  # f0, (free,)
-    free_slope: Floats  # S, (free, cells)
-    rounding: float  # Singular values this small are what the projection left.
+    ================  ====================  ==========================================
+    design            (rows, cells)         D
+    target            (rows)                t
+    start             (cells)               γ where z and f are 0
+    pivots            (held sums, cells)
+    level_slopes      (held sums, cells)    m·P / (m·pivot)
+    free_levels       (levels, cells)       ∂γ/∂f for the last entries of f
+    free_basis        (rows, rank of F)     Orthonormal columns that span F
+    free_inverse      (free, rows)          The pseudo-inverse of F
+    free_at_zero      (free)                f0
+    free_slope        (free, cells)         S
+    ================  ====================  ==========================================
+    """
 
     def __init__(self, problem: Problem, *, smooth: bool = True) -> None:
         self.problem, mean = problem, problem.held_counts
@@ -73,12 +73,13 @@ class RidgeForm:
                 levels = levels * problem.clouds.used
                 _, sizes, levels = np.linalg.svd(levels, full_matrices=False)
                 levels = levels[sizes > 1e-9]
+        # The first entries of f are u and b, and the free levels follow them.
+        self.n_terms = problem.free_scale + problem.offsets.shape[1]
         self.free_levels = levels
 
         design, responses = self._design(np.vstack([self.start, levels, self.pivots]))
         responses, of_pivots = np.hsplit(responses, [1 + len(levels)])
-        if mean is not None:
-            _subtract_product(design, of_pivots, self.level_slopes)
+        _subtract_product(design, of_pivots, self.level_slopes)
         y = problem.reference.repeat(problem.n_contrasts)
         target = (0 if problem.free_scale else y) - responses[:, 0]
         offsets = problem.offsets.repeat(problem.n_contrasts, 0)
@@ -109,8 +110,9 @@ class RidgeForm:
         self.free_at_zero = self.free_inverse @ target
         self.free_slope = inverse @ overlap
         _subtract_product(design, self.free_basis, overlap)
-        self.design = design
+        self.design, self.is_wide = design, design.shape[0] < design.shape[1]
         self.target = target - self.free_basis @ (self.free_basis.T @ target)
+        # Singular values this small are what the projection left.
         size = float(np.linalg.norm(overlap))
         self.rounding = max(design.shape) * float(np.finfo(float).eps) * size
 
@@ -125,19 +127,10 @@ class RidgeForm:
             scale=float(free[0]) if self.problem.free_scale else 1.0,
         )
 
-    @property
-    def n_terms(self) -> int:
-        """How many entries of f are u and b. The free levels follow them."""
-        return self.problem.free_scale + self.problem.offsets.shape[1]
-
     def gram(self) -> Floats:
         """Return the smaller of the two Gram matrices: of shots, or of modes."""
         design = self.design
         return design @ design.T if self.is_wide else design.T @ design
-
-    @property
-    def is_wide(self) -> bool:
-        return self.design.shape[0] < self.design.shape[1]
 
     def svd(self) -> tuple[Floats, Floats, Floats]:
         """Return U, s and Vᵀ of the design, without its null directions."""
@@ -148,7 +141,7 @@ class RidgeForm:
 
 def _subtract_product(matrix: Floats, left: Floats, right: Floats) -> None:
     """Do ``matrix -= left @ right`` in slabs, as the matrix may be very large."""
-    for rows in slabs(matrix.shape):
+    for rows in slabs(matrix.shape) if len(right) else ():
         matrix[rows] -= np.dot(left[rows], right)
 
 

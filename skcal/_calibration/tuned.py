@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from skcal._calibration.base import CountRegressor, Fitted
 from skcal._calibration.calibration import Calibration
-from skcal._calibration.cost import Problem, merge_repeats
+from skcal._calibration.cost import Problem, first_shots, merge_repeats
 from skcal._calibration.failed_shots import (
     Screening,
     failed_finding,
@@ -125,12 +125,6 @@ def left_out_finding(failed: Mask) -> Finding | None:
     """Name the shots that a fit left out."""
     fate, remedy = "They were left out.", "See outlier_mask_."
     return failed_finding("failed_shots", failed, fate, remedy)
-
-
-def first_shots(place: NDArray[np.intp]) -> NDArray[np.intp]:
-    """Return where in the given shots each distinct one first stands."""
-    distinct, firsts = np.unique(place, return_index=True)
-    return firsts[distinct >= 0]
 
 
 def _candidates(alpha: Any) -> Floats:

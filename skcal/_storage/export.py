@@ -11,9 +11,12 @@ from sklearn.pipeline import Pipeline
 from skcal._calibration.exported import ExportedMap
 from skcal._calibration.interface import calibration_of, unwrap
 from skcal._estimator import FORMAT_VERSION, refuse_newer
-from skcal._frames.panels import with_panels
-from skcal._frames.superpixels import SuperpixelBinner
-from skcal._storage.arrays import finite, from_arrays, to_arrays
+from skcal._frames.superpixels import (
+    SuperpixelBinner,
+    binner_from_arrays,
+    binner_to_arrays,
+)
+from skcal._storage.arrays import from_arrays, to_arrays
 from skcal._storage.atomic import atomic_write
 
 EXPORT_SUFFIXES = (".npz", ".mat")
@@ -50,16 +53,7 @@ def export_model(model: Any, path: str | os.PathLike[str]) -> None:
                 f"{grid}. Fit with flatten=False, or give the regressor that "
                 "grid_shape."
             )
-        level = binner.saturation_level
-        data |= {
-            "frame_shape": binner.shot_shape_[-2:],
-            "frames_per_shot": len(binner.shot_shape_) - 1,
-            "roi": binner.roi_,
-            "block_size": binner.block_shape_,
-            "background": binner.background_sums_,
-            "saturation_level": np.inf if level is None else level,
-            "check_frames": int(binner.check_frames),
-        }
+        data |= binner_to_arrays(binner)
     with atomic_write(path) as file:
         if suffix == ".npz":
             np.savez(file, **data)
@@ -100,7 +94,10 @@ def load_export(path: str | os.PathLike[str]) -> Any:
         regressor.n_features_in_ = learned.weights.size
         if "roi" not in data:
             return regressor
-        return Pipeline([("bin", _binner(data, regressor)), ("reg", regressor)])
+        binner = binner_from_arrays(data, learned.panels)
+        if binner.grid_shape_ != learned.clouds.grid:
+            raise ValueError("roi and block_size do not give the grid of the weights")
+        return Pipeline([("bin", binner), ("reg", regressor)])
     except (KeyError, TypeError, ValueError) as error:
         raise _not_an_export(path, error) from error
 
@@ -117,24 +114,3 @@ def _not_an_export(path: str | os.PathLike[str], error: Exception) -> ValueError
         f"{path} is damaged or is not an export ({error!r}). Give a file that "
         "export_model wrote."
     )
-
-
-def _binner(data: dict[str, Any], regressor: ExportedMap) -> SuperpixelBinner:
-    frame, roi, block = (
-        tuple(int(n) for n in finite(data, key, (size,)))
-        for key, size in [("frame_shape", 2), ("roi", 4), ("block_size", 2)]
-    )
-    level = float(data["saturation_level"].item())
-    binner = SuperpixelBinner(
-        (block[0], block[1]),
-        roi=roi,
-        saturation_level=level if level < np.inf else None,
-        check_frames=bool(np.all(data.get("check_frames", True))),
-    )
-    pair = (2,) if data["frames_per_shot"].item() == 2 else ()
-    blank = np.broadcast_to(np.uint8(0), (1, *pair, *frame))
-    binner.fit(with_panels(blank, calibration_of(regressor).panels))
-    if binner.grid_shape_ != regressor.labels_.shape:
-        raise ValueError("roi and block_size do not give the grid of the weights")
-    binner.background_sums_ = finite(data, "background", binner.grid_shape_)
-    return binner

@@ -7,7 +7,6 @@ from scipy.linalg import null_space
 from scipy.stats import multivariate_normal
 
 from skcal._calibration.cost import Problem
-from skcal._calibration.descent import neighbor_steps
 from skcal._calibration.path import RidgePath
 from skcal._calibration.solve import SmoothBasis, solve_direct
 from skcal._frames.clouds import Clouds
@@ -15,7 +14,7 @@ from tests import oracle
 
 
 def test_the_papers_grid_has_356_pairs():
-    assert neighbor_steps((12, 16)).shape == (356, 192)
+    assert oracle.steps((12, 16)).shape == (356, 192)
 
 
 @pytest.mark.parametrize("shape", [(3, 5), (1, 7), (4, 1), (2, 300)])

@@ -22,6 +22,7 @@ Paper = skcal.NeighborPenalizedDifferenceRegressor
 Angle = skcal.NeighborPenalizedAngleRegressor
 Fringe = skcal.NeighborPenalizedFringeRegressor
 Population = skcal.NeighborPenalizedPopulationRegressor
+Ellipse = skcal.NeighborPenalizedEllipseRegressor
 # Each kind of regressor, and the options of a run that it can be fitted to.
 KINDS = {
     "paper": (Paper(cutoff=100), {}),
@@ -33,6 +34,7 @@ KINDS = {
     "up and total": (Angle(readout="up_total"), {"readout": "up_total"}),
     "fringe": (Fringe(atom_number=ATOMS), {"phase": PHASE}),
     "flop": (Fringe(frequency="auto"), {"phase": 3 * PHASE, "decay_time": 12}),
+    "ellipse": (Ellipse(atom_number=ATOMS), {"differential_phase": 0.8}),
     "three clouds": (Population(atom_number=ATOMS), {"shares": [0.2, 0.5, 0.3]}),
 }
 pytestmark = pytest.mark.filterwarnings("ignore::skcal.exceptions.CalibrationWarning")
@@ -67,7 +69,7 @@ def fitted_attributes(model):
 
 def behaviour(model, run):
     """What each public function returns or refuses, and what it warns of."""
-    X, y = run.X[20:], run.y[20:]
+    X, y = run.X[30:], run.y[30:]
     calls = {
         "attributes": lambda: fitted_attributes(model),
         "predict": lambda: model.predict(X),
@@ -109,14 +111,14 @@ def assert_same(one, other, **tolerance):
 def test_a_model_its_pickle_and_its_export_agree(kind, recalibrated, tmp_path):
     model, _, later = kind
     if recalibrated:
-        model = skcal.recalibrate(model, later.X[:20], later.y[:20])
+        model = skcal.recalibrate(model, later.X[:30], later.y[:30])
     twins = [pickle.loads(pickle.dumps(model))]
     if not isinstance(model, skcal.MeanPositionRegressor):
         for path in tmp_path / "map.npz", tmp_path / "map.mat":
             skcal.export_model(model, path)
             twins.append(skcal.load_export(path))
     expected = behaviour(model, later)
-    assert len(expected["populations"]) >= 2 * 180
+    assert len(expected["populations"]) >= 2 * 170
     for twin in twins:
         assert_same(expected, behaviour(twin, later), rel=1e-9)
 
@@ -136,10 +138,10 @@ def test_the_folds_of_a_recalibrated_export_start_from_the_old_map(train, tmp_pa
 @pytest.mark.parametrize("spoil", ["frames", "reference", "warning"])
 def test_a_failed_fit_leaves_nothing_behind(kind, spoil):
     model, run, later = kind
-    model = skcal.recalibrate(model, later.X[:20], later.y[:20])
+    model = skcal.recalibrate(model, later.X[:30], later.y[:30])
     X, y = {
         "frames": (run.X * np.nan, run.y),
-        "reference": (run.X, run.y[:7]),
+        "reference": (run.X, skcal.as_phase(run.y[:7])),
         "warning": (run.X + 0.1 * run.X.max(), run.y),
     }[spoil]
     refused = ValueError, skcal.exceptions.CalibrationWarning
@@ -152,7 +154,7 @@ def test_a_failed_fit_leaves_nothing_behind(kind, spoil):
 
 def test_a_second_fit_forgets_a_recalibration(kind):
     model, run, later = kind
-    again = skcal.recalibrate(model, later.X[:20], later.y[:20]).fit(run.X, run.y)
+    again = skcal.recalibrate(model, later.X[:30], later.y[:30]).fit(run.X, run.y)
     assert_same(*({"fields": flat(one._calibration_)} for one in (model, again)))
 
 

@@ -14,6 +14,7 @@ from sklearn.pipeline import make_pipeline
 
 import skcal
 from skcal import _estimator
+from skcal._calibration.interface import _steps, calibration_of, unwrap
 from tests.fixtures.write import record
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -42,9 +43,46 @@ def test_files_from_every_release_still_predict_the_same(path):
     )
     stored = np.load(path.parent / "shots.npz")
     name = path.stem.removeprefix("model_")
-    scene = {"absorption": "absorption", "population": "clouds"}
+    scene = {"absorption": "absorption", "population": "clouds", "ellipse": "pair"}
     X = stored[scene.get(name, "fluorescence") + "_frames"]
     assert_allclose(record(model, X), stored[name], rtol=1e-7, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("format[123]/model_*.joblib")))
+def test_an_old_regressor_keeps_every_attribute_that_it_had(path, monkeypatch):
+    regressor = unwrap(joblib.load(path))[1]
+    monkeypatch.setattr(type(regressor), "_upgrade", lambda *_: None)
+    stored = vars(_steps(joblib.load(path))[-1])
+    public = {name for name in stored if name[0] != "_"}
+    assert "coef_" in public
+    for name in public:
+        assert_array_equal(getattr(regressor, name), stored[name], err_msg=name)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("name", ["flop", "panels", "population", "recalibrated"])
+def test_an_old_model_and_its_old_export_give_the_same_calibration(name):
+    path = FIXTURES / "format3" / f"model_{name}"
+    own = calibration_of(joblib.load(path.with_suffix(".joblib")))
+    exported = calibration_of(skcal.load_export(path.with_suffix(".mat")))
+    assert (own.previous is not None) == (name == "recalibrated")
+    for field in [
+        "takes",
+        "up_total",
+        "panels",
+        "in_atoms",
+        "had_reference",
+        "floor",
+        "unresolved",
+        "fingerprints",
+        "noise_terms",
+        "decay_time",
+        "fringe_decay",
+        "fringe_noise",
+        "response_error",
+    ]:
+        assert_array_equal(getattr(exported, field), getattr(own, field), err_msg=field)
 
 
 def test_the_current_format_has_its_fixtures():

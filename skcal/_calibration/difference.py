@@ -1,3 +1,0 @@
-"""Moved."""
-
-from skcal._calibration.paper import NeighborPenalizedDifferenceRegressor  # noqa: F401

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from skcal._frames.clouds import SIDES, region_signs  # noqa: F401
