@@ -206,9 +206,8 @@ def learn_bases(
     errors = np.mean([errors for *_, errors in models], axis=0)
     smoothing, rank = lowrank.choose_model(errors, ranks)
     noise = float(np.mean([noise for _, noise, _ in models]))
-    images = np.empty((2, rank + 1, *mask.shape))
-    for half in 1, 0:
-        lowrank.smooth(models.pop()[0][: rank + 1], smoothing, images[half])
+    images = np.array([lowrank.smooth(one[0][: rank + 1], smoothing) for one in models])
+    del models
     beyond = images.reshape(2 * (rank + 1), -1).compress(~mask.ravel(), axis=1)
     gram, means = beyond @ beyond.T, images[:, 0].astype(kind)
     del beyond

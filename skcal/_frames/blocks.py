@@ -24,7 +24,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _COMPILE_ABOVE_PIXELS = 100_000
 # So many values of 16 bits can be summed in 32, which is twice as quick as in 64.
 _SHORT_SUM = 2**15
-_MOST_STRIPS = 48
+_MOST_STRIPS = 24
 
 
 class Grid(NamedTuple):

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
+from scipy import ndimage, special
 
 from skcal._frames.absorption import is_set_value
 from skcal._frames.blocks import Frame, Survey, count_runs, strip_height
@@ -48,6 +48,7 @@ _CLIFF = 10
 # White noise zigzags in 5 of 12 places. Smooth profiles and fringes never do.
 _NOISY_ZIGZAGS = 0.05
 _ROWS_SAMPLED = 100
+_MARGIN = 4  # The pixels on either side of a jump that show how the light changes.
 
 
 class FrameFaults(NamedTuple):
@@ -89,7 +90,7 @@ class Camera:
         """Learn from a few frames of each exposure. Return None if none has noise."""
         hot, noisy, lengths, usual = [], [], [], []
         for sample in exposures:
-            frames = _measured(sample[[_is_noisy(frame) for frame in sample]])
+            frames = sample[[_is_noisy(frame) for frame in sample]]
             noisy.append(len(frames) > 0)
             length = _shortest_run(frames) if len(frames) else np.inf
             usual.append(np.full(sample.shape[1], np.inf))
@@ -141,7 +142,8 @@ class Camera:
                 peaks[..., strips, columns] == frames[..., rows, columns]
             )
             peaks[*at, strips[k], columns[k]] = peaks[..., 0, :].min(axis=2)[*at]
-        tops = np.sort(peaks.max(axis=2))
+        kind = np.promote_types(peaks.dtype, np.int16)  # NumPy sorts bytes slowly.
+        tops = np.sort(peaks.max(axis=2).astype(kind))
         # An exposure that training lacked is held to the first one's record.
         exposures = np.arange(frames.shape[1]) % len(self.noisy)
         piling, usual = (
@@ -192,14 +194,15 @@ def _is_noisy(frame: Frame) -> bool:
 
 def _shortest_run(frames: Frame) -> int:
     """Return the length of a run of equal pixels that chance does not reach."""
-    rows, reached = _some_rows(frames), []
+    rows, reached = _measured(_some_rows(frames)), []
     stuck = (rows == rows[0]).all(axis=0).ravel() & (len(rows) > 1)
     for lines in rows:
         changes = np.ones(lines.shape, bool)
         changes[:, 1:] = lines[:, 1:] != lines[:, :-1]
         starts = np.flatnonzero(changes)
         lengths = np.diff(starts, append=lines.size)
-        lengths[np.logical_and.reduceat(stuck, starts)] = 1
+        clipped = lines.ravel()[starts] == lines.max()
+        lengths[np.logical_and.reduceat(stuck, starts) | clipped] = 1
         # The few longest may be damage, unless the frame has only a few in all.
         reached.append(np.sort(lengths)[-1 - min(4, len(lengths) // _PIXELS_BELOW)])
     by_chance = _RUN_MARGIN * (int(np.sort(reached)[len(reached) // 2]) - 1)
@@ -208,22 +211,21 @@ def _shortest_run(frames: Frame) -> int:
 
 def _hot_pixels(frames: Frame) -> NDArray[np.intp]:
     """Return the pixels that stand out in all these frames, alone or up to 3 wide."""
-    floor = np.pad(np.fmin.reduce(frames).astype(np.float32), 3, "reflect")
-    sample = np.nan_to_num(_some_rows(frames[0]).astype(float))
-    light = np.nanmax(np.minimum(floor[4:, 4:], floor[:-4, :-4]), initial=0)
+    floor, sample = frames.min(axis=0), _some_rows(frames[0]).astype(float)
+    light = np.minimum(floor[4:, 4:], floor[:-4, :-4]).max(initial=floor.min())
     # Smaller steps may be the noise, and could not hide the top of the light.
-    least = max(
-        (light - np.median(sample)) / _CLIFF, 4 * np.abs(np.diff(sample)).mean()
-    )
-    hot, width, pixels = np.zeros(floor.shape, bool), floor.shape[1], floor.ravel()
+    noise = np.abs(np.diff(sample)).mean()
+    least = max((light - np.median(sample)) / _CLIFF, 4 * noise)
+    pixels, width = floor.astype(np.float32).ravel(), floor.shape[1]
+    found = []
     for step in 1, -1, width, -width:
         at = np.flatnonzero(pixels - np.roll(pixels, -step) > least)
-        near, far, behind = pixels.take(at + step * np.c_[[1, 2, -3]], mode="wrap")
-        fall = pixels[at] - near
-        hot.flat[
-            at[(fall > _CLIFF * abs(near - far)) & (pixels[at] - behind > fall / 2)]
-        ] = True
-    return np.array(np.divmod(np.flatnonzero(hot[3:-3, 3:-3]), frames.shape[2]))
+        places = (at + step * np.c_[[0, 1, 2, -3]]) % len(pixels)
+        own, near, far, behind = frames[:, *np.divmod(places, width)].swapaxes(0, 1) * 1.0
+        fall, further = (own - near).min(axis=0), np.abs((near - far).mean(axis=0))
+        alone = (own - behind).min(axis=0) > fall / 2
+        found.append(at[alone & (fall > np.maximum(_CLIFF * further, least))])
+    return np.array(np.divmod(np.unique(np.concatenate(found)), width))
 
 
 def _may_pile_up(tops: Frame) -> Mask:
@@ -237,24 +239,25 @@ def _may_pile_up(tops: Frame) -> Mask:
 
 
 def _around(frame: Frame, bright: Mask) -> Frame:
-    """Return a rectangle of the frame that holds these cells of `Survey.peaks`."""
-    strips, columns = np.flatnonzero(bright.any(1)), np.flatnonzero(bright.any(0))
+    """Return the rows and columns of these cells of `Survey.peaks`, with a margin."""
+    strips = np.flatnonzero(bright.any(axis=1))
     first, last = strip_height(len(frame)) * (strips[[0, -1]] + [0, 1])
-    return frame[first:last, max(columns[0] - 4, 0) : columns[-1] + 4]
+    columns = ndimage.maximum_filter1d(bright.any(axis=0), 2 * _MARGIN + 1)
+    return frame[first:last].take(np.flatnonzero(columns), axis=1)
 
 
 def _clipped(frame: Frame, peaks: Frame, tops: Frame) -> int:
     """Return the number of pixels at the light's top if they pile up, or else 0."""
     level = tops[-_FEWEST_COLUMNS]
     lower = tops[tops < level]
-    if len(lower) >= _PIXELS_BELOW and len(distinct := np.unique(lower)) >= 3:
-        lowest = min(lower[-_PIXELS_BELOW], distinct[-3])
-        frame = _around(frame, peaks >= lowest)
-    else:
-        lowest = frame.min()
-    tied, near = np.count_nonzero(frame == level), (frame >= lowest) & (frame < level)
-    values, counts = np.unique(frame[near], return_counts=True)
+    (rises,) = np.diff(lower).nonzero()
+    if len(lower) >= _PIXELS_BELOW and len(rises) >= 2:
+        lowest = peaks.dtype.type(min(lower[-_PIXELS_BELOW], lower[rises[-2]]))
+        pixels = _around(frame, peaks >= lowest)
+        frame = pixels[pixels >= lowest]
+    values, counts = np.unique(frame[frame < level], return_counts=True)
     values, counts = np.append(level, values[::-1]).astype(float), counts[::-1]
+    tied = np.count_nonzero(frame == level)
     gaps = -np.diff(values[: _LEVELS_BELOW + 1])
     if not gaps.max(initial=0) < gaps.sum() / 2 or np.isnan(_measured(values[0])):
         return 0  # Nothing leads up to the level: these are stuck pixels, or a fill.
@@ -263,7 +266,7 @@ def _clipped(frame: Frame, peaks: Frame, tops: Frame) -> int:
     # Were the top a level like those below it, a pixel would fall on it this often.
     share, counts = step / (np.ptp(values[: reach + 1]) + step), counts[:reach]
     chance = special.bdtrc(tied - 2, tied - 1 + counts.sum(), share)
-    high = tied >= _PILE_UP * max(np.median(counts), counts[0] - 2)
+    high = tied >= _PILE_UP * max(np.sort(counts)[len(counts) // 2], counts[0] - 2)
     return int(tied) if high and chance < _BY_CHANCE else 0
 
 
@@ -281,13 +284,11 @@ def _wrap(frame: Frame) -> int:
     pixel, a cosmic ray or a single photon is not.
     """
     frame, full = _some_rows(frame), 2 ** np.iinfo(frame.dtype).bits
-    steps = np.diff(frame.astype(float))
-    rows, columns = np.nonzero(np.abs(steps) > full / 2)
-    steps = np.pad(np.abs(steps - full * np.rint(steps / full)), [(0, 0), (4, 4)])
-    before, after = (
-        steps[rows[:, None], columns[:, None] + np.arange(3) + side].max(axis=1)
-        for side in (0, 6)
-    )
+    steps = np.abs(np.diff(frame.astype(np.promote_types(frame.dtype, np.float32))))
+    rows, columns = np.divmod(np.flatnonzero(steps > full / 2), steps.shape[1] or 1)
+    near = (columns + np.c_[-_MARGIN : _MARGIN + 1]).clip(0, steps.shape[1] - 1)
+    steps = np.minimum(steps[rows, near], full - steps[rows, near])
+    before, after = steps[: _MARGIN - 1].max(axis=0), steps[1 - _MARGIN :].max(axis=0)
     limit = np.minimum(3 * np.minimum(before, after) + 2, full / 4)
-    smooth = np.count_nonzero(steps[rows, columns + 4] <= limit)
+    smooth = np.count_nonzero(steps[_MARGIN] <= limit)
     return int(full) if smooth >= max(_FEWEST_JUMPS, len(rows) / 2) else 0

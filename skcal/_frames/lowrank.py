@@ -6,8 +6,7 @@ The scale is free. Each component is normalised so that its amplitude has varian
 which makes the most probable amplitudes a ridge regression on the unmasked pixels.
 """
 
-from collections.abc import Iterator, Sequence
-from functools import lru_cache
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,6 @@ from scipy import ndimage
 from skcal._statistics import Floats
 
 SMOOTHINGS = (0.0, 0.7, 1.2, 2.5, 5.0)
-_BLUR_PIECE = 16
 
 
 def principal_components(frames: NDArray[Any], most: int) -> tuple[Floats, float]:
@@ -39,45 +37,11 @@ def principal_components(frames: NDArray[Any], most: int) -> tuple[Floats, float
     return basis.reshape(-1, *frames.shape[1:]), float(noise)
 
 
-def smooth(basis: Floats, width: float, out: Floats) -> None:
+def smooth(basis: Floats, width: float) -> Floats:
     """Blur the components, which removes their pixel noise. The mean stays sharp."""
-    for rows, band in _blurred_bands(basis, width):
-        out[:, rows] = band
-
-
-def _blurred_bands(basis: Floats, width: float) -> Iterator[tuple[slice, Floats]]:
-    """Yield what `smooth` gives a few rows at a time, which stay in the cache."""
-    down, across = (_blur_pieces(length, width) for length in basis.shape[1:])
-    for rows, reach, matrix in down:
-        if not width:
-            yield rows, basis[:, rows]
-            continue
-        band = np.empty_like(basis[:, rows], order="C")
-        band[0] = basis[0, rows]
-        halfway = (matrix @ basis[1:, reach]).reshape(-1, basis.shape[2])
-        lines = band[1:].reshape(halfway.shape)
-        for part, columns, matrix_across in across:
-            np.matmul(halfway[:, columns], matrix_across.T, out=lines[:, part])
-        yield rows, band
-
-
-@lru_cache(maxsize=2 * len(SMOOTHINGS))
-def _blur_pieces(length: int, width: float) -> list[tuple[slice, slice, Floats]]:
-    """Return a Gaussian blur along one axis, as the blocks of its banded matrix.
-
-    Products with these are several times quicker than ``ndimage``'s own loop.
-    """
-    radius, pieces = int(4 * width + 0.5), []
-    for start in range(0, length, _BLUR_PIECE):
-        stop = min(start + _BLUR_PIECE, length)
-        low, high = max(start - radius, 0), min(stop + radius, length)
-        blur = np.eye(high - low)
-        if width:
-            blur = ndimage.gaussian_filter1d(blur, width, 0, mode="nearest")
-        pieces.append(
-            (slice(start, stop), slice(low, high), blur[start - low : stop - low])
-        )
-    return pieces
+    blurred = basis.copy()
+    ndimage.gaussian_filter(basis[1:], (0, width, width), 0, blurred[1:], "nearest")
+    return blurred
 
 
 def amplitudes(gram: Floats, overlaps: Floats, noise: float) -> Floats:
@@ -91,28 +55,21 @@ def held_out_errors(
     basis: Floats, noise: float, frames: NDArray[Any], mask: NDArray[np.bool_]
 ) -> Floats:
     """Return the mean squared error under the mask, ``(smoothings, 1 + rank)``."""
-    # For each smoothing, beyond the mask and under it:
-    grams = np.zeros((len(SMOOTHINGS), 2, len(basis), len(basis)))
-    overlaps = np.zeros((len(SMOOTHINGS), 2, len(basis), len(frames)))
-    errors = np.zeros((len(SMOOTHINGS), len(basis)))
-    for bands in zip(*(_blurred_bands(basis, w) for w in SMOOTHINGS), strict=True):
-        rows = bands[0][0]
-        # The scale is free, so the mean can go first. That spares the digits.
-        changes = (frames[:, rows] - basis[0, rows]).reshape(len(frames), -1)
-        for under in 0, 1:
-            places = np.flatnonzero(mask[rows] == under)
-            change = changes.take(places, axis=1)
-            errors += under * np.vdot(change, change)
-            for index, (_, band) in enumerate(bands):
-                part = band.reshape(len(basis), -1).take(places, axis=1)
-                grams[index, under] += part @ part.T
-                overlaps[index, under] += part @ change.T
-    for row, gram, overlap in zip(errors, grams, overlaps, strict=True):
-        for size in range(1, len(basis) + 1):
-            fitted = amplitudes(gram[0, :size, :size], overlap[0, :size], noise)
-            gain = 2 * overlap[1, :size] - gram[1, :size, :size] @ fitted
-            row[size - 1] -= (fitted * gain).sum()
-    return errors / (len(frames) * np.count_nonzero(mask))
+    parts = np.flatnonzero(~mask), np.flatnonzero(mask)
+    # The scale is free, so the mean can go first. That spares the digits.
+    flat, mean = frames.reshape(len(frames), -1), basis[0].ravel()
+    changes = [flat.take(part, axis=1) - mean[part] for part in parts]
+    errors = np.full((len(SMOOTHINGS), len(basis)), np.vdot(changes[1], changes[1]))
+    for row, width in zip(errors, SMOOTHINGS, strict=True):
+        blurred = smooth(basis, width).reshape(len(basis), -1)
+        beyond, under = (blurred.take(part, axis=1) for part in parts)
+        gram, overlaps = beyond @ beyond.T, beyond @ changes[0].T
+        gram_under, overlaps_under = under @ under.T, under @ changes[1].T
+        for n in range(1, len(basis) + 1):
+            fitted = amplitudes(gram[:n, :n], overlaps[:n], noise)
+            gain = 2 * overlaps_under[:n] - gram_under[:n, :n] @ fitted
+            row[n - 1] -= (fitted * gain).sum()
+    return errors / changes[1].size
 
 
 def choose_model(errors: Floats, ranks: Sequence[int]) -> tuple[float, int]:

@@ -9,8 +9,8 @@ import numpy as np
 
 from skcal._findings import Finding, announce
 from skcal._frames.panels import split_panels
-from skcal._frames.reading import about_shots, as_frames, as_stack
 from skcal._frames.stack import ShotStack, join_stacks, shots_of
+from skcal._frames.steps import about_shots, as_frames, as_stack
 from skcal.exceptions import SkippedShotWarning
 
 _MISPAIRED = Finding(
