@@ -112,7 +112,7 @@ def test_private_members_stay_within_their_folder(folder, classes):
 
 
 def nodes_in(*folders):
-    """Yield each file's path with each of its nodes; of all folders, if none is named."""
+    """Yield each node with its path: of these folders, or else of all."""
     for path, tree in TREES.items():
         if not folders or path.parts[0] in folders:
             yield from ((path, node) for node in ast.walk(tree))

@@ -3,6 +3,7 @@
 from typing import Any, NoReturn
 
 from skcal._calibration.base import CountRegressor
+from skcal._calibration.calibration import Calibration
 
 
 class ExportedMap(CountRegressor):
@@ -19,6 +20,13 @@ class ExportedMap(CountRegressor):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> NoReturn:
         raise TypeError("An export holds only the fitted map. Fit a new model instead.")
+
+
+def holding(learned: Calibration) -> ExportedMap:
+    """Return the regressor that predicts with this calibration."""
+    regressor = ExportedMap(grid_shape=learned.clouds.grid)._with(learned)
+    regressor.n_features_in_ = learned.weights.size
+    return regressor
 
 
 ExportedFringeMap = ExportedPopulationMap = ExportedMap  # As older pickles call it.

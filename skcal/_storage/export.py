@@ -8,7 +8,7 @@ import numpy as np
 from scipy.io import loadmat, savemat
 from sklearn.pipeline import Pipeline
 
-from skcal._calibration.exported import ExportedMap
+from skcal._calibration.exported import holding
 from skcal._calibration.interface import calibration_of, unwrap
 from skcal._estimator import FORMAT_VERSION, refuse_newer
 from skcal._frames.superpixels import (
@@ -90,8 +90,7 @@ def load_export(path: str | os.PathLike[str]) -> Any:
     refuse_newer(version, FORMAT_VERSION, str(path))
     try:
         learned = from_arrays(data)
-        regressor = ExportedMap(grid_shape=learned.clouds.grid)._with(learned)
-        regressor.n_features_in_ = learned.weights.size
+        regressor = holding(learned)
         if "roi" not in data:
             return regressor
         binner = binner_from_arrays(data, learned.panels)
