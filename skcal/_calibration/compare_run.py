@@ -67,44 +67,37 @@ class RunComparison:
 
     def rows(self) -> list[tuple[str, str, str]]:
         """Return the table as text: a name, the calibration's value and the run's."""
-        before, after = self._column(self.calibration), self._column(self.run)
-        return [(name, before[name], after[name]) for name in before]
-
-    @property
-    def _has_shapes(self) -> bool:
-        return bool(np.isfinite(self.calibration.positions).any())
-
-    def _column(self, summary: RunSummary) -> dict[str, str]:
-        count = len(summary.shares)
+        both, count = (self.calibration, self.run), len(self.run.shares)
         names = "↓↑" if count == 2 else [f"cloud {k}" for k in range(count)]
         unit = "atoms" if self.in_atoms else "counts"
-        cells = {
-            "Shots": str(summary.n_shots),
-            f"N ({unit})": _text(float(f"{summary.atom_number:.3g}"), ",.0f"),
-        }
+        table: list[tuple[str, str, list[Any]]] = [
+            ("Shots", "d", [one.n_shots for one in both]),
+            (f"N ({unit})", ",.0f", [float(f"{one.atom_number:.3g}") for one in both]),
+        ]
+        columns = [("Position", "positions", ".2f"), ("Width", "widths", ".2f")]
         if np.isfinite(self.calibration.angle):
-            cells["Mean angle (mrad)"] = _text(1e3 * summary.angle, "z.1f")
+            table += [("Mean angle (mrad)", "z.1f", [1e3 * one.angle for one in both])]
         else:
-            for name, share in zip(names, summary.shares, strict=True):
-                cells[f"Share of {name}"] = _text(share, "z.4f")
-        shapes = ("Position", summary.positions), ("Width", summary.widths)
-        for what, values in shapes if self._has_shapes else ():
-            for name, pair in zip(names, values, strict=True):
-                cells[f"{what} of {name}"] = _text(pair, ".2f")
-        return cells
+            columns.insert(0, ("Share", "shares", "z.4f"))
+        table += [
+            (f"{what} of {name}", form, [getattr(one, field)[k] for one in both])
+            for what, field, form in columns
+            if field == "shares" or np.isfinite(self.calibration.positions).any()
+            for k, name in enumerate(names)
+        ]
+        return [(name, _text(a, form), _text(b, form)) for name, form, (a, b) in table]
 
     def __str__(self) -> str:
         rows = [("", "Calibration", "This run"), *self.rows()]
         a, b, c = (max(map(len, column)) for column in zip(*rows, strict=True))
         lines = [f"{name:<{a}}  {old:>{b}}  {new:>{c}}" for name, old, new in rows]
         legend = ["Positions and widths: down, across, in superpixels."]
-        return "\n".join(lines + legend * self._has_shapes)
+        return "\n".join(lines + legend * rows[-1][0].startswith("Width"))
 
 
 def _text(values: Any, form: str) -> str:
-    if not np.isfinite(values).all():
-        return "-"
-    return ", ".join(format(value, form) for value in np.atleast_1d(values))
+    numbers = ", ".join(format(value, form) for value in np.atleast_1d(values))
+    return numbers if np.isfinite(values).all() else "-"
 
 
 def compare_run(model: Any, X: Any, *, contrast: float | None = None) -> RunComparison:
@@ -169,10 +162,12 @@ def _summarize(
     populations = measured.of_counts(mean[None]).populations[0]
     total = float(populations.sum()) if n_shots else np.nan
     shares = populations / (total or np.nan)
-    angle = (shares[1] - shares[0]) / (contrast or np.nan)
-
+    angle = (
+        float(np.diff(shares)[0] / contrast)
+        if contrast and len(shares) == 2
+        else np.nan
+    )
     totals, *shape = cloud_moments(mean, clouds)
     seen = (totals > _FAINTEST_CLOUD * totals.mean()) & is_picture(mean, clouds)
     positions, widths = np.where(seen[:, None], shape, np.nan)
-    angle = float(angle) if clouds.count == 2 else np.nan
     return RunSummary(n_shots, total, shares, angle, positions, widths)

@@ -46,7 +46,8 @@ _MOST_PASSES = 5
 # No atoms: under this share of the usual counts, unless such shots are common.
 _EMPTY_SHARE, _MOST_EMPTY = 0.05, 0.3
 # With background left in, or a steady atom number, a dim shot far out is empty too.
-_DIM_SHARE, _DIM_SIGMAS = 0.25, 5.0
+# Below that share, a shot's noise is the camera's and falls no further.
+_DIM_SHARE = 0.25
 # A cosmic ray: one superpixel this far out, and this many times its neighbours.
 _SPIKE_SIGMAS, _SPIKE_OVER_NEIGHBOURS = 15.0, 6.0
 
@@ -58,8 +59,7 @@ _FEW_SHOTS_SIGMAS = 40.0  # Over the number of shots: added, as σ is then uncer
 _MOST_MISSED = 0.3  # Frames that miss a large reading by a smaller share confirm it.
 # Beyond this many widths, a map's errors grow as the square of a cloud's displacement.
 # A damaged frame looks displaced too, so the limit grows by at most the second number.
-FAR_MOVE, _MOST_MOVED = 0.15, 4.0
-_LEAST_SIZE = 0.25  # Below this share of the usual N, the camera's noise stays.
+_FAR_MOVE, _MOST_MOVED = 0.15, 4.0
 # A shot is out of the training range if one superpixel is so many spreads out.
 _RANGE_SPREADS = 8.0
 _SHOTS_IN_FLOOR = 10  # An old model's noise tells as much of σ as so many new shots.
@@ -68,7 +68,6 @@ _SHOTS_IN_FLOOR = 10  # An old model's noise tells as much of σ as so many new 
 _ORDINARY_SIGMAS, _FAR_SIGMAS = 2.0, 2.5
 _LEAST_ORDINARY_SHOTS, _LEAST_LOST_RESPONSE = 10, 0.05
 _LEAST_FREEDOM = 8  # Of the plain regression.
-_SHOTS_FOR_WIDTHS = 40  # With fewer, the clouds' widths would use up too much of that.
 
 
 class Screening(NamedTuple):
@@ -104,17 +103,15 @@ def find_empty(totals: Floats, usual: float | None = None) -> Mask:
     if usual is not None:
         return totals < _EMPTY_SHARE * usual
     usual = median(totals)
-    if not (dim := totals < _DIM_SHARE * usual).any():
-        return dim
     empty = find_empty(totals, usual) & (not _lost_in_noise(totals))
-    dim &= deviations(totals) > _DIM_SIGMAS
+    dim = (totals < _DIM_SHARE * usual) & (deviations(totals) > _EXTREME_SIGMAS)
     return (empty | dim) & (usual > 0 and empty.mean() <= _MOST_EMPTY)
 
 
 def _lost_in_noise(totals: Floats) -> bool:
     """Say whether the camera's noise takes ordinary shots below zero."""
     below = totals < -_EMPTY_SHARE * median(totals)
-    return bool(below.any() and deviations(totals)[below].min() < _DIM_SIGMAS)
+    return bool(below.any() and deviations(totals)[below].min() < _EXTREME_SIGMAS)
 
 
 def find_spikes(counts: Floats, clouds: Clouds) -> Mask:
@@ -138,9 +135,8 @@ def find_spikes(counts: Floats, clouds: Clouds) -> Mask:
             score, change = (one[shot].reshape(clouds.grid) for one in (scores, left))
             around = ndimage.median_filter(np.abs(score), size=3, mode="mirror")
             spike = score > np.maximum(_SPIKE_SIGMAS, _SPIKE_OVER_NEIGHBOURS * around)
-            if displacements(counts[rows][[shot]], clouds, usual)[0] > FAR_MOVE:
-                # A cloud that moved far lights its wing, but changes more beside it.
-                spike &= change >= ndimage.maximum_filter(np.abs(change), size=3)
+            # A cloud that moved far lights its wing, but changes more beside it.
+            spike &= change >= ndimage.maximum_filter(np.abs(change), size=3)
             spiked[rows.start + shot] = spike.any()
     return spiked
 
@@ -166,7 +162,7 @@ def screen(shots: Problem, left_out: Mask | bool = False) -> Screening:
     # A map with hundreds of weights can fit any reference. With about ten terms for the
     # clouds' motion this can be tested like any regression, and nothing shrinks it.
     changes = shape_changes(shots.counts, shots.clouds, used @ shots.counts)
-    changes = changes[..., : 4 if used.sum() >= _SHOTS_FOR_WIDTHS else 2]
+    changes = changes[..., : 4 if used.sum() >= 2 * LEAST_SHOTS else 2]  # Widths too.
     # The shift is in both imbalance and reading, even of an unrelated run.
     nuisance = np.vstack(
         [
@@ -211,11 +207,11 @@ def stand_out(angles: Floats, atom_number: Floats, moved: Floats | float = 0.0) 
     if len(failed) < LEAST_SHOTS:
         return failed
     limit = _EVALUATION_SIGMAS + _FEW_SHOTS_SIGMAS / len(failed)
-    limit *= np.clip((moved / max(usual_move, FAR_MOVE)) ** 2, 1, _MOST_MOVED)
+    limit *= np.clip((moved / max(usual_move, _FAR_MOVE)) ** 2, 1, _MOST_MOVED)
     # Fewer atoms have a noisier angle.
-    root = np.sqrt((atom_number / median(atom_number)).clip(_LEAST_SIZE, 1))
+    root = np.sqrt((atom_number / median(atom_number)).clip(_DIM_SHARE, 1))
     sigmas = np.array([deviations((one - median(one)) * root) for one in angles.T])
-    if usual_move > FAR_MOVE:  # The map's errors then have heavy tails.
+    if usual_move > _FAR_MOVE:  # The map's errors then have heavy tails.
         limit *= max(np.quantile(sigmas, 0.9) / 1.645, 1)
     return failed | (sigmas > limit).any(axis=0)
 
@@ -257,8 +253,9 @@ def fit_good_shots(
             residuals = residuals - lost * expected[:, None]
             expected = (1 + lost) * expected
         # An unusual shot is predicted less well, but only so much.
-        scores = np.abs(residuals) * np.sqrt(slack.clip(_LEAST_SIZE)) / noise[:, None]
-        found = _far_out(np.nan_to_num(scores), fitted)
+        scores = np.abs(residuals) * np.sqrt(slack.clip(1 / 4)) / noise[:, None]
+        sigma = MAD_TO_SIGMA * np.median(np.nan_to_num(scores[fitted]), axis=0)
+        found = (scores > _outlier_limit(fitted.sum(), len(sigma)) * sigma).any(axis=1)
         if mild_failures:
             found |= _looks_ordinary(residuals[:, 0], expected, fitted)
         found &= judged & _unconfirmed(np.abs(residuals).max(axis=1), expected)
@@ -286,19 +283,17 @@ def _relative_noise(totals: Floats, weights: Floats) -> tuple[Floats, Mask]:
     Projection noise grows as √N and jitter as N, and a light weight declares noise. A
     shot of next to no weight tells nothing.
     """
-    least = 1 if _lost_in_noise(totals) else _LEAST_SIZE
+    least = 1 if _lost_in_noise(totals) else _DIM_SHARE
     size = (totals / (median(totals) or np.inf)).clip(least)
     telling = weights > np.sort(weights)[-1 - len(weights) // 10] / 100
     weight = np.minimum(weights / median(weights[telling]), 1)
     return np.sqrt(size * np.maximum(1, (1 + size) / 2) / weight), telling
 
 
-def _far_out(scores: Floats, fitted: Mask) -> Mask:
-    """Mark the shots with one of their ``(shots, R)`` scores too large for noise."""
-    sigma = MAD_TO_SIGMA * np.median(scores[fitted], axis=0)
-    # R residuals are R chances to go beyond, which the second term takes back.
-    sigmas = np.hypot(_OUTLIER_SIGMAS, np.sqrt(2 * np.log(scores.shape[1])))
-    return (scores > (sigmas + _FEW_SHOTS_SIGMAS / fitted.sum()) * sigma).any(axis=1)
+def _outlier_limit(n_shots: float, n_residuals: int) -> float:
+    """Return the σ beyond which a shot has failed. Each residual of it is a chance."""
+    sigmas = np.hypot(_OUTLIER_SIGMAS, np.sqrt(2 * np.log(n_residuals)))
+    return float(sigmas + _FEW_SHOTS_SIGMAS / n_shots)
 
 
 def _unconfirmed(miss: Floats, expected: Floats) -> Mask:
@@ -334,8 +329,10 @@ def _looks_ordinary(residuals: Floats, expected: Floats, fitted: Mask) -> Mask:
 def find_failed(measured: "Measurement", angles: Floats) -> Mask:
     """Mark the evaluated shots that look failed, by their ``(shots, R)`` angles."""
     picture = is_picture(measured.calibration.mean_counts, measured.clouds)
-    moved = displacements(measured.counts, measured.clouds) * picture
-    return stand_out(angles, measured.atom_number, moved)
+    moved = displacements(
+        measured.counts, measured.clouds, measured.counts.mean(axis=0)
+    )
+    return stand_out(angles, measured.atom_number, moved * picture)
 
 
 def empty_shots(counts: Floats, learned: Calibration) -> Mask:
@@ -383,9 +380,10 @@ def failed_in_recalibration(shots: Problem, old: Calibration, floor: float) -> M
         sizes = np.abs([one - terms @ least_deviations(terms, one) for one in misses.T])
         free = np.sort(sizes)[:, terms.shape[1] :]  # Each term has put one miss to 0.
         n_telling = free.shape[1] + _SHOTS_IN_FLOOR * np.isfinite(floor)
-        sigma = np.fmax(MAD_TO_SIGMA * np.median(free), floor) + ROUNDING
-        limit = (_OUTLIER_SIGMAS + _FEW_SHOTS_SIGMAS / n_telling) * sigma
-        failed[~failed] = sizes.max(axis=0) > limit
+        sigma = np.fmax(MAD_TO_SIGMA * np.median(free, axis=1), floor) + ROUNDING
+        failed[~failed] = (_outlier_limit(n_telling, len(sigma)) * sigma < sizes.T).any(
+            axis=1
+        )
     if (n_good := int((~failed).sum())) >= least:
         return failed
     raise FindingError(

@@ -5,7 +5,6 @@ from numpy.typing import NDArray
 from scipy import special
 
 from skcal._checks.rule import (
-    LEAST_COST,
     LEAST_SHOTS,
     as_sigmas,
     cost_of_share,
@@ -23,39 +22,6 @@ _ORDINARY_SHARE = 0.05
 _LONGEST_NOISE, _LONGEST_SHARE = 6, 0.02
 
 
-def slow_share(values: Floats, places: Floats, known: Floats | None = None) -> float:
-    """Return the share of the variance that varies slowly with ``places``.
-
-    It is 0 unless it matters. What follows a ``known`` series in proportion does not
-    count.
-    """
-    n_shots, values = len(values), values - values.mean()
-    most = min(_SLOW_TERMS[-1], n_shots // _SHOTS_FOR_A_TERM)
-    if not (most and values.any() and np.ptp(places)):
-        return 0.0
-    x = (places - places.min()) / np.ptp(places)
-    fixed = [x**0] if known is None or not np.ptp(known) else [x**0, known]
-    waves = np.cos(np.pi * np.outer(np.arange(2, most + 1), x))
-    basis = np.linalg.qr(np.vstack([*fixed, x, waves]).T)[0]
-    amounts, share, found = values @ basis, 0.0, False
-    longest = max(_LONGEST_NOISE, _LONGEST_SHARE * n_shots)
-    for n_terms in np.minimum(_SLOW_TERMS, most):
-        n_fitted, n_slowest = len(fixed) + n_terms, len(fixed) + max(n_terms // 4, 1)
-        slow, freedom = np.sum(amounts[len(fixed) : n_fitted] ** 2), n_shots - n_fitted
-        noise = (values @ values - np.sum(amounts[:n_fitted] ** 2)) / freedom
-        # Noise that each shot passes on to the next is so much stronger in slow terms.
-        left = values - basis[:, :n_slowest] @ amounts[:n_slowest]
-        memory = max(left[1:] @ left[:-1] / (left @ left or 1) + 2 / n_shots, 0)
-        lasts = min((1 + memory) / max(1 - memory, ROUNDING), longest)
-        expected = (
-            n_terms * lasts * max(noise, ROUNDING**2 * slow, np.finfo(float).tiny)
-        )
-        if matters(as_sigmas(special.fdtrc(n_terms, freedom, slow / expected)), 1):
-            share = max(share, own := (slow - n_terms * noise) / (values @ values))
-            found |= cost_of_share(own - _ORDINARY_SHARE * n_terms**0.5) > LEAST_COST
-    return float(share * found)
-
-
 def check_drift(
     angles: Floats,
     shots: NDArray[np.intp],
@@ -67,11 +33,36 @@ def check_drift(
     The ``reported`` Δθ exceeds their spread if the drift also set the folds apart. A
     map that responds a little too much to a sorted ``reference`` is not drifting.
     """
-    if not (share := slow_share(angles, shots.astype(float), reference)):
+    n, angles = len(angles), angles - angles.mean()
+    if not ((most := min(_SLOW_TERMS[-1], n // _SHOTS_FOR_A_TERM)) and angles.any()):
         return None
-    seen = float(angles.std(ddof=1))
-    spread = 1e3 * max(seen, reported or 0)
-    share = 1 - (1 - share) * (1e3 * seen / spread) ** 2
+    time = (shots - shots.min()) / np.ptp(shots)
+    fixed = [time**0] + [reference] * bool(reference is not None and np.ptp(reference))
+    waves = np.cos(np.pi * np.outer(np.arange(2, most + 1), time))
+    basis = np.linalg.qr(np.vstack([*fixed, time, waves]).T)[0]
+    amounts, share, found = angles @ basis, 0.0, False
+    for n_terms in np.minimum(_SLOW_TERMS, most):
+        power = amounts[: len(fixed) + n_terms] ** 2 / (angles @ angles)
+        slow, freedom = power[len(fixed) :].sum(), n - len(power)
+        noise = max(1 - power.sum(), ROUNDING**2) * n_terms / freedom
+        # Noise that each shot passes on to the next is so much stronger in slow terms.
+        slowest = slice(len(fixed) + max(n_terms // 4, 1))
+        left = angles - basis[:, slowest] @ amounts[slowest]
+        memory = np.clip(
+            left[1:] @ left[:-1] / (left @ left or 1) + 2 / n, 0, 1 - 1 / n
+        )
+        lasts = min(
+            (1 + memory) / (1 - memory), max(_LONGEST_NOISE, _LONGEST_SHARE * n)
+        )
+        sigmas = as_sigmas(special.fdtrc(n_terms, freedom, slow / (lasts * noise)))
+        cost = cost_of_share(slow - noise - _ORDINARY_SHARE * n_terms**0.5)
+        found |= matters(sigmas, 1, cost)
+        share = max(share, float(slow - noise) * matters(sigmas, 1))
+    if not found:
+        return None
+    seen = 1e3 * float(angles.std(ddof=1))
+    spread = max(seen, 1e3 * (reported or 0))
+    share = 1 - (1 - share) * (seen / spread) ** 2
     return Finding(
         "drift",
         DriftWarning,

@@ -24,7 +24,7 @@ from skcal._checks.drift import check_drift, check_offset
 from skcal._checks.rule import LEAST_SHOTS, as_sigmas, cost_of_share, matters
 from skcal._checks.scene import background_in, check_dividing_line, check_repeats
 from skcal._findings import Finding, Message, Option
-from skcal._frames.clouds import JZ, Clouds, plain_populations
+from skcal._frames.clouds import Clouds, plain_populations
 from skcal._frames.shapes import (
     bright_cells,
     cloud_moments,
@@ -50,7 +50,6 @@ _UNDO: dict[str, Callable[[Floats], Floats]] = {
     "rotated by 90° clockwise": np.rot90,
     "rotated by 90° anticlockwise": lambda frame: np.rot90(frame, -1),
 }
-_ALIGNING_STEPS = 3
 _CELLS_FOR_ALIGNING = 8  # With fewer for each cloud, any frame can be made to fit.
 # Aligning may leave this misfit by itself, and a run that is turned back must fit so
 # many times better. Clouds that cover few superpixels need four times either.
@@ -58,8 +57,7 @@ _LEAST_MISFIT, _TIMES_BETTER, _CELLS_FOR_SHAPE = 0.01, 3.0, 5.0
 # Of the jitter in a mean frame, about this share is no motion of all clouds together.
 _OWN_JITTER = 0.15
 # A day with 40% fewer atoms is ordinary. A camera's gain changes in steps of 2.
-# Where N scatters, the limit grows by two errors of the means, up to the second.
-_ATOM_NUMBER_FACTOR, _MOST_ATOM_NUMBER_FACTOR = 1.75, 1.9
+_ATOM_NUMBER_FACTOR = 1.85
 # Between runs at one gain, the noise per atom does not change by this much.
 _GAIN_FACTOR = 1.25
 # A map that was learned from n shots leaves this over n of the variance to the jitter.
@@ -93,25 +91,24 @@ def check_evaluated(
     out in folds are not ``later`` than the calibration. If the figure does not rest on
     the map's N, the ``atom_number_known`` may be any.
     """
-    good, fault = ~failed, None
-    if good.sum() > 1:
-        plain = plain_populations(measured.counts, measured.clouds, mapped)
-        fault = reference.check(plain, mapped, good)
-        atom_number, jz = measured.atom_number[good], reference.jz[good]
-        told = reference.shares[good]
-        told[:, :2] += np.outer(jz / atom_number, 2 * JZ)
-        signal = told[:, told.std(axis=0).argmax()]
-        for column in angles[good].T:
-            fault = fault or check_drift(column, numbers[good], reported, signal)
-            fault = fault or check_offset(column, atom_number, jz)
     changes = check_later_run(measured, angles, atom_number_known) if later else []
-    return [*_check_scene(measured), *changes, fault]
+    found, good = [*_check_scene(measured), *changes], ~failed
+    if good.sum() < 2:
+        return found
+    plain = plain_populations(measured.counts, measured.clouds, mapped)
+    fault = reference.check(plain, mapped, good)
+    atom_number, jz = measured.atom_number[good], reference.jz[good]
+    signal = reference.shares[good, reference.shares.std(axis=0).argmax()]
+    signal = reference.shares[good, 1] + jz / atom_number if jz.any() else signal
+    for column in angles[good].T:
+        fault = fault or check_drift(column, numbers[good], reported, signal)
+        fault = fault or check_offset(column, atom_number, jz)
+    return [*found, fault]
 
 
 def check_frames(measured: "Measurement") -> list[Finding | None]:
     """Return what is wrong with the frames of a run whose N varies on purpose."""
-    camera = check_camera(measured.counts, measured.calibration)
-    return [*_check_scene(measured), *camera]
+    return _check_scene(measured) + check_camera(measured.counts, measured.calibration)
 
 
 def _check_scene(measured: "Measurement") -> list[Finding | None]:
@@ -133,23 +130,26 @@ def check_later_run(
     ``(shots, R)`` errors of the ``angles`` against a reference show an aged map far
     sooner than the shares alone, which hold the atoms' own noise.
     """
-    learned = measured.calibration
+    learned, lit = (
+        measured.calibration,
+        _with_atoms(measured.counts, measured.calibration),
+    )
     turned, gain = check_camera(measured.counts, learned)
     if not (gain or atom_number_known):
-        gain = _check_atom_number(measured)
-    if turned or not (lit := _with_atoms(measured.counts, learned)).any():
+        gain = _check_atom_number(measured.counts, lit, learned)
+    if turned or not lit.any():
         return [turned, gain]
-    run, with_figure = measured[lit], angles is not None
-    angles = 2 * shares_of(run.populations) if angles is None else angles[lit]
-    changed = _check_in_range(run.counts, learned, with_figure)
-    return [changed or _check_aged(run, angles), gain]
+    changed = _check_in_range(measured.counts[lit], learned, angles is not None)
+    angles = 2 * shares_of(measured.populations) if angles is None else angles
+    return [changed or _check_aged(measured[lit], angles[lit]), gain]
 
 
 def _with_atoms(counts: Floats, learned: Calibration) -> Mask:
     """Mark the shots with atoms. A run that is dim throughout is its own standard."""
-    totals, lit = counts @ learned.clouds.in_total, ~empty_shots(counts, learned)
-    dim = lit.mean() < 0.5 and np.quantile(totals, 1 / 4) > 2 * totals.std()
-    return ~find_empty(totals) if dim else lit
+    totals, usual = (
+        one @ learned.clouds.in_total for one in (counts, learned.mean_counts)
+    )
+    return ~find_empty(totals, min(usual, np.quantile(totals, 0.9))) & (totals > 0)
 
 
 def check_camera(counts: Floats, learned: Calibration) -> list[Finding | None]:
@@ -164,22 +164,26 @@ def _check_orientation(counts: Floats, learned: Calibration) -> Finding | None:
     """Find shots whose mean fits the calibration's better if it is turned."""
     clouds, usual = learned.clouds, learned.mean_counts
     mean = counts.mean(axis=0).reshape(clouds.grid)
-    covered = usual.sum() ** 2 / (usual @ usual or np.inf) / clouds.count
-    coarse = 1 if covered > _CELLS_FOR_SHAPE else 4
-    if not covered or clouds.used.sum() < _CELLS_FOR_ALIGNING * clouds.count:
-        return None
-    if (as_given := _misfit(mean, usual, clouds)) < (coarse * _LEAST_MISFIT) ** 2:
+    coarse = (
+        1 if usual.sum() ** 2 > _CELLS_FOR_SHAPE * clouds.count * usual @ usual else 4
+    )
+    as_given = np.sum(_unexplained(mean, usual, clouds) ** 2)
+    few_cells = clouds.used.sum() < _CELLS_FOR_ALIGNING * clouds.count
+    if few_cells or as_given < (coarse * _LEAST_MISFIT) ** 2:
         return None
     # Each panel turns by itself, and only a square one can have been transposed.
     panels = [mean[panel] for panel in panel_columns(clouds)]
     turned, how = min(
-        (_misfit(np.hstack([undo(panel) for panel in panels]), usual, clouds), name)
+        (
+            np.sum(_unexplained(np.hstack([*map(undo, panels)]), usual, clouds) ** 2),
+            name,
+        )
         for name, undo in _UNDO.items()
         if undo(panels[0]).shape == panels[0].shape
     )
-    jitter = _own_jitter(usual, learned.count_spread)
-    chance = jitter * (1 / len(counts) + 1 / learned.n_shots)
-    if as_given < coarse * _TIMES_BETTER * turned + chance:
+    jitter = np.sum(learned.count_spread**2) / (usual @ usual or np.inf)
+    chance = _OWN_JITTER * jitter * (1 / len(counts) + 1 / learned.n_shots)
+    if as_given <= coarse * _TIMES_BETTER * turned + chance:
         return None
     return Finding(
         "mirrored_frames",
@@ -192,31 +196,25 @@ def _check_orientation(counts: Floats, learned: Calibration) -> Finding | None:
     )
 
 
-def _misfit(frame: Floats, usual: Floats, clouds: Clouds) -> float:
-    """Return the share of Σ frame² that ``usual`` does not explain."""
-    return float(np.sum(_unexplained(frame.reshape(1, -1), usual, clouds) ** 2))
-
-
 def _unexplained(counts: Floats, usual: Floats, clouds: Clouds) -> Floats:
     """Return what ``usual`` leaves of each shot, over the norm of their mean.
 
     Each cloud may have any number of atoms, and all may move and swell together.
     """
     shapes = (clouds.members * usual).reshape(-1, *clouds.grid)
-    counts, amounts, shift = counts[:, clouds.used], np.ones(clouds.count), np.zeros(2)
-    target = counts.mean(axis=0)
-    for step in range(_ALIGNING_STEPS + 1):  # The first finds the amounts alone.
+    counts = counts.reshape(-1, usual.size)[:, clouds.used]
+    target, shift = counts.mean(axis=0), np.zeros(2)
+    amounts = np.linalg.lstsq((clouds.members * usual).T[clouds.used], target, None)[0]
+    for _ in range(3):  # Each step aligns them by up to one superpixel.
         moved = [ndimage.shift(shape, shift, mode="nearest") for shape in shapes]
-        whole = np.tensordot(amounts, moved, axes=1)
-        slopes = [_derivative(whole, axis) for axis in (0, 1)]
-        swelling = [_derivative(slopes[axis], axis) for axis in (0, 1)]
-        columns = np.reshape([*moved, *slopes, *swelling], (-1, usual.size))
-        basis = columns[: None if step else clouds.count, clouds.used].T
-        fit = np.linalg.lstsq(basis, target, rcond=None)[0]
-        amounts[:] = fit[: clouds.count]
-        shift -= fit[clouds.count :][:2].clip(-1, 1) if step else 0
-    left = counts - counts @ np.linalg.pinv(basis).T @ basis.T
-    return left / (np.linalg.norm(target) or np.inf)
+        slopes = [_derivative(np.tensordot(amounts, moved, axes=1), k) for k in (0, 1)]
+        swelling = [_derivative(slopes[k], k) for k in (0, 1)]
+        basis = np.reshape([*slopes, *swelling, *moved], (-1, usual.size))[
+            :, clouds.used
+        ]
+        fit = counts @ np.linalg.pinv(basis)
+        shift, amounts = shift - fit.mean(axis=0)[:2].clip(-1, 1), fit.mean(axis=0)[4:]
+    return (counts - fit @ basis) / (np.linalg.norm(target) or np.inf)
 
 
 def _derivative(frame: Floats, axis: int) -> Floats:
@@ -225,9 +223,13 @@ def _derivative(frame: Floats, axis: int) -> Floats:
     return ndimage.correlate1d(frame, stencil, axis, mode="nearest")
 
 
-def _own_jitter(mean: Floats, spread: Floats) -> float:
-    """Return the `_misfit` that one shot has by chance."""
-    return float(_OWN_JITTER * (spread @ spread) / (mean @ mean or np.nan))
+def _jitter(counts: Floats, learned: Calibration) -> Floats:
+    """Return the relative variance of the clouds' shape, in training and now."""
+    mean, usual = counts.mean(axis=0), learned.mean_counts
+    spreads = np.array(
+        [learned.count_spread, shape_spread(counts, learned.clouds, mean)]
+    )
+    return np.sum(spreads**2, axis=1) / [usual @ usual or np.nan, mean @ mean]
 
 
 def _check_gain(counts: Floats, learned: Calibration) -> Finding | None:
@@ -236,23 +238,21 @@ def _check_gain(counts: Floats, learned: Calibration) -> Finding | None:
     Fewer atoms leave the noise per atom as it was. Another gain changes it, and either
     the counts by as much, or the noise of empty superpixels the same way.
     """
-    clouds, usual, mean = learned.clouds, learned.mean_counts, counts.mean(axis=0)
-    before = np.nan if learned.noise_terms is None else learned.noise_terms
+    if learned.noise_terms is None:
+        return None
+    clouds, limit = learned.clouds, np.log(_GAIN_FACTOR)
+    logs = np.log(noise_terms(counts, clouds) / learned.noise_terms)
     # Panels have their own gains. One camera's is the mean over its clouds.
-    ratios = np.log(noise_terms(counts, clouds) / before)
-    known = clouds.in_panels @ clouds.members.T * np.isfinite(ratios).all(axis=1)
-    logs = known @ np.nan_to_num(ratios) / known.sum(axis=1, keepdims=True).clip(1)
-    panel, limit = np.abs(logs[:, 1]).argmax(), np.log(_GAIN_FACTOR)
-    (dark, gain), cells = logs[panel], clouds.in_total
-    in_counts = (
-        abs(np.exp(gain) * (usual @ cells) - mean @ cells) < limit / 2 * mean @ cells
+    known = clouds.in_panels @ clouds.members.T * np.isfinite(logs).all(axis=1)
+    logs = known @ np.nan_to_num(logs) / known.sum(axis=1, keepdims=True).clip(1)
+    dark, gain = logs[np.abs(logs[:, 1]).argmax()]
+    expected, seen = (
+        np.array([np.exp(gain) * learned.mean_counts, counts.mean(axis=0)])
+        @ clouds.in_total
     )
-    # Clouds that are displaced far raise both noises too.
-    jitter = _own_jitter(mean, shape_spread(counts, clouds, mean))
-    alike = 1 / 4 < jitter / (_own_jitter(usual, learned.count_spread) or np.nan) < 4
-    if not (
-        abs(gain) > limit and (in_counts or (alike and dark * np.sign(gain) > limit))
-    ):
+    jitter = _jitter(counts, learned)  # Far more of it raises both noises too.
+    in_dark = dark * np.sign(gain) > limit and jitter.max() < 4 * jitter.min()
+    if not (abs(gain) > limit and (in_dark or abs(expected - seen) < limit / 2 * seen)):
         return None
     return Finding(
         "other_gain",
@@ -265,35 +265,32 @@ def _check_gain(counts: Floats, learned: Calibration) -> Finding | None:
     )
 
 
-def _check_atom_number(measured: "Measurement") -> Finding | None:
-    """Find a run whose N is far from that of the training shots."""
-    learned = measured.calibration
-    if not (lit := ~empty_shots(measured.counts, learned)).any():
-        return Finding(
-            "run_without_atoms",
-            ChangedRunWarning,
-            "All {n_shots} shots have less than a twentieth of the calibration's "
-            "counts. Either they hold no atoms, or the gain is far lower.",
-            "Check that these are the frames with atoms, that the signal comes before "
-            "the background, and that the gain is the calibration's.",
-            numbers={"n_shots": len(lit)},
-        )
-    # The populations may have been scaled to a stated N, so they are counted anew.
-    numbers = learned.populations(measured.counts[lit]).sum(axis=1)
-    ratio = numbers.mean() / (learned.atom_number or np.nan)
-    scatter = numbers.std() / (abs(numbers.mean()) or np.inf)
-    chance = 2 * scatter * np.sqrt(1 / len(numbers) + 1 / learned.n_shots)
-    limit = min(_ATOM_NUMBER_FACTOR * (1 + chance), _MOST_ATOM_NUMBER_FACTOR)
-    if not learned.atom_number > 0 or 1 / limit < ratio < limit:
+def _check_atom_number(
+    counts: Floats, lit: Mask, learned: Calibration
+) -> Finding | None:
+    """Find a run whose ``lit`` shots have an N far from that of the training shots."""
+    counted = (
+        lit @ counts * learned.clouds.in_total @ learned.weights / max(lit.sum(), 1)
+    )
+    ratio = counted / (learned.atom_number or np.nan)
+    if (
+        not learned.atom_number > 0
+        or 1 / _ATOM_NUMBER_FACTOR < ratio < _ATOM_NUMBER_FACTOR
+    ):
         return None
+    empty = empty_shots(counts, learned).all()
     return Finding(
-        "other_atom_number",
+        "run_without_atoms" if empty else "other_atom_number",
         ChangedRunWarning,
-        "N is {ratio:.2g} times the calibration's. If the gain, the exposure or the "
-        "imaging light has changed, N, Jz and the squeezing are wrong.",
-        "Restore the calibration's settings, or calibrate again. If only the number of "
-        "atoms has changed, the results stand.",
-        numbers={"ratio": float(ratio)},
+        "N is {ratio:.2g} times the calibration's. "
+        + "These frames may hold no atoms at all. " * bool(empty)
+        + "If the gain, the exposure or the imaging light has changed, N, Jz and the "
+        "squeezing are wrong.",
+        "Check that the signal frame comes before the background. "
+        * bool(empty)
+        + "Restore the calibration's settings, or calibrate again. If only the number "
+        "of atoms has changed, the results stand.",
+        numbers={"ratio": float(ratio)} | ({"n_shots": len(lit)} if empty else {}),
     )
 
 
@@ -306,14 +303,14 @@ def _check_in_range(
     ``with_figure`` the mean frame must lie outside too.
     """
     means = np.array([learned.mean_counts, counts.mean(axis=0)])
-    if with_figure and not unknown_shape(means, learned)[1]:
-        return None
-    if (outside := unknown_shape(counts, learned)).mean() <= 1 / 4:
+    judged = not with_figure or unknown_shape(means, learned)[1]
+    if not judged or (outside := unknown_shape(counts, learned)).mean() <= 1 / 4:
         return None
     totals, centres, widths = cloud_moments(means, learned.clouds)
     changes = np.abs([centres[1] - centres[0], widths[1] - widths[0]]) / widths[0]
-    seen = (totals > totals.max() / 100).all(axis=0)
-    seen &= is_picture(learned.mean_counts, learned.clouds)
+    seen = (totals.min(axis=0) > totals.max() / 100) & is_picture(
+        means[0], learned.clouds
+    )
     moved, resized = np.fmax.reduce(changes[:, seen], axis=(1, 2), initial=0).tolist()
     return Finding(
         "run_out_of_range",
@@ -350,34 +347,31 @@ def _check_aged(run: "Measurement", angles: Floats) -> Finding | None:
     good = ~stand_out(angles, total)
     counts, y = run.counts[good], angles[good] - angles[good].mean(axis=0)
     bright = bright_cells(mean := counts.mean(axis=0), clouds)
-    x = shape_changes(counts * bright, clouds, mean * bright)
-    x = x.reshape(len(y), -1) / total[good, None]
-    fit, _, n_terms, _ = np.linalg.lstsq(x := x - x.mean(axis=0), y, rcond=ROUNDING)
-    freedom = len(y) - n_terms - 1
-    if not (0 < y.std() < _STEADY and 0 < n_terms < freedom):
+    x = shape_changes(counts * bright, clouds, mean * bright).reshape(len(y), -1)
+    x = np.c_[np.ones(len(y)), x / total[good, None]]
+    fit, _, n_terms, _ = np.linalg.lstsq(x, y, rcond=ROUNDING)
+    freedom = len(y) - n_terms
+    if not (0 < y.std() < _STEADY and 1 < n_terms <= freedom):
         return None
     left = (y - x @ fit).var() / y.var()
     share = 1 - left * (len(y) - 1) / freedom
-    sigmas = as_sigmas(special.betainc(freedom / 2, n_terms / 2, left))
+    sigmas = as_sigmas(special.betainc(freedom / 2, (n_terms - 1) / 2, left))
     # A map's own errors grow with the noise of the shots that it was learned from.
     trained = np.fmax(4 * learned.floor**2 / learned.atom_number / y.var(), 1)
     n_trained = learned.n_shots_fitted or learned.n_shots
     cost = cost_of_share(share - trained * min(_SHOTS_FOR_JITTER / n_trained, 1 / 3))
     if not matters(sigmas, 1, cost):
         return None
-    before = _own_jitter(usual, learned.count_spread)
-    now, left = (
-        _own_jitter(mean, shape_spread(counts, clouds, mean)),
-        _unexplained(counts, usual, clouds),
-    )
-    chance = left.var(axis=0).sum() * (
+    (before, now), odd = _jitter(counts, learned), _unexplained(counts, usual, clouds)
+    # Two mean frames differ by chance, and more jitter also blurs one.
+    chance = odd.var(axis=0).sum() * (
         1 / len(y) + max(before / now, 1) / learned.n_shots
     )
-    chance += max(now - before, 0) ** 2  # More jitter also blurs the mean frame.
+    chance += (_OWN_JITTER * max(now - before, 0)) ** 2
     # A map that was tuned on a reference did cancel such jitter, so a large loss tells.
     tuned = learned.floor > 0 and learned.had_reference
     proved = tuned and now < 2 * before and cost > _PLAIN_LOSS
-    if not (proved or np.sum(left.mean(axis=0) ** 2) > _TIMES_CHANCE * chance):
+    if not (proved or np.sum(odd.mean(axis=0) ** 2) > _TIMES_CHANCE * chance):
         return None
     return Finding(
         "aged_map",

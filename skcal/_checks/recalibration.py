@@ -3,7 +3,7 @@
 import numpy as np
 
 from skcal._calibration.smoothing import Choice
-from skcal._checks.rule import cost_of_factor, matters
+from skcal._checks.rule import LEAST_COST, cost_of_factor
 from skcal._findings import Finding, Message, Option
 from skcal._statistics import Mask
 from skcal.exceptions import (
@@ -77,8 +77,9 @@ def check_absorbed(choice: Choice, floor: float) -> Finding | None:
     before = shots.residuals(choice.solution._replace(gamma=shots.old_map))
     change = before - shots.residuals(choice.solution)
     absorbed = 2 * np.sqrt(np.mean(change**2)) / shots.fixed_total
-    usual = 2 * floor / np.sqrt(shots.fixed_total)
-    if not absorbed > np.fmin(usual, choice.curve[choice.chosen]):
+    if not absorbed > np.fmin(
+        2 * floor / shots.fixed_total**0.5, choice.curve[choice.chosen]
+    ):
         return None
     return Finding(
         "absorbed_signal",
@@ -111,7 +112,7 @@ def check_followed(choice: Choice, floor: float) -> Finding | None:
 
 def check_new_response(factor: float, error: float, corrected: bool) -> Finding | None:
     """Find a response to the reference that is not the old map's."""
-    if not matters(factor - 1, 0, cost_of_factor(max(factor, 0) ** 0.5)):
+    if not cost_of_factor(max(factor, 0) ** 0.5) > LEAST_COST:
         return None
     return Finding(
         "response",

@@ -30,9 +30,9 @@ _PARTWAY_EVIDENCE = 4.0
 # mere offset, which the data cannot tell from a drift.
 _SORTED = 0.15
 
-# No camera sees one cloud this many times better than another, unless each cloud has
-# followed its share with the last correlation.
-_MOST_GAIN_RATIO, _MOST_PROVED_RATIO, _PROVED_CORRELATION = 2.0, 4.0, 0.9
+# No camera sees one cloud this many times better than another. Twice as much is
+# believed of clouds that have proved their shares.
+_MOST_GAIN_RATIO = 2.0
 _TINY_SHARE = 0.01  # Added to each, so that the ratio of two tiny shares is about 1.
 # Gains usually differ by this much. Another order of the shares is believed if that
 # makes it e to this power times likelier than all orders, and fits this much better.
@@ -96,15 +96,11 @@ def check_order(line: LineFit, *, may_be_sorted: bool = False) -> Finding | None
     is_sorted = np.diff(fitted).std() < _SORTED * fitted.std() and not may_be_sorted
     if not np.isfinite(line.t) or is_sorted:
         return None
-    # Shots that were set aside count in full, as they may only have slipped.
-    say = np.where(line.used, line.weights.clip(max=1), 1)
-    lag, start, stop = _likeliest_slip(line, say)
+    lag, start, stop = _likeliest_slip(line)
     # The stretch may also reach either end. Ends of its own give chance more tries.
     tries = {(start, stop): n, (start, n): 2, (0, stop): 2, (0, n): 1}
-    evidence = {
-        stretch: _mending(line, say, lag, *stretch) - np.log(count * len(LAGS))
-        for stretch, count in tries.items()
-    }
+    mended = {stretch: _mend(line, lag, *stretch) for stretch in tries}
+    evidence = {one: mended[one][0] - np.log(tries[one] * len(LAGS)) for one in tries}
     start, stop = max(evidence, key=evidence.__getitem__)
     if not evidence[start, stop] > SIGMAS**2 / 2:
         return None
@@ -117,7 +113,7 @@ def check_order(line: LineFit, *, may_be_sorted: bool = False) -> Finding | None
             f"The reference seems shifted by {shots}: frame i matches row i{{lag:+d}} "
             "of the reference far better than row i.",
             f"Look for a dropped frame or row, or pair {pair}.",
-            numbers={"lag": lag, "t": _mended(line, lag, 0, n).t, "aligned": line.t},
+            numbers={"lag": lag, "t": mended[0, n][1].t, "aligned": line.t},
         )
     healed = {"length": stop - start} if start and stop < n else {}
     return Finding(
@@ -135,53 +131,46 @@ def check_order(line: LineFit, *, may_be_sorted: bool = False) -> Finding | None
     )
 
 
-def _likeliest_slip(line: LineFit, say: Floats) -> tuple[int, int, int]:
+def _likeliest_slip(line: LineFit) -> tuple[int, int, int]:
     """Return the lag, and the start and stop of the stretch, that mend most misses."""
-    weights, rows = line.weights, np.r_[0, LAGS][:, None] + np.arange(len(say))
+    weights, rows = line.weights, np.r_[0, LAGS][:, None] + np.arange(len(line.used))
     x = line.readings.take(rows, mode="clip") * line.gain
     x -= (x @ weights / weights.sum())[:, None]
     # What the slipped shots took from the slope shows as a slope on the other reading.
-    y, others = (
-        line.miss + line.slope * x[0],
-        x[1:] * line.used.take(rows[1:], mode="clip"),
-    )
-    leverage = (others**2 @ weights).clip(np.finfo(float).tiny)
-    slopes = line.slope + others @ (weights * line.miss) / leverage
-    most = (_MOST_SIGMAS * line.miss[line.used].std()) ** 2
-    own, other = (
-        ((y - slopes[:, None] * one) ** 2).clip(max=most) for one in (x[0], x[1:])
-    )
-    sums = np.cumsum(np.c_[0 * slopes, (own - other) * say], axis=1)
+    sound = x * line.used.take(rows, mode="clip") * weights
+    lost = sound @ line.miss / np.sum(sound * x, axis=1).clip(np.finfo(float).tiny)
+    y, slopes = line.miss + line.slope * x[0], line.slope + lost[1:, None]
+    squares = np.square([y - slopes * x[0], y - slopes * x[1:]])
+    own, other = squares.clip(max=_MOST_SIGMAS**2 * line.miss[line.used].var())
+    sums = np.cumsum(np.c_[0 * slopes, (own - other) * _say(line)], axis=1)
     rises = sums - np.minimum.accumulate(sums, axis=1)
-    best, stop = divmod(int(rises.argmax()), len(say) + 1)
+    best, stop = divmod(int(rises.argmax()), rises.shape[1])
     return int(LAGS[best]), int(sums[best, : stop + 1].argmin()), stop
 
 
-def _mended(line: LineFit, lag: int, start: int, stop: int) -> LineFit:
-    """Fit the line again, with reading i + lag for the shots from start to stop."""
+def _say(line: LineFit) -> Floats:
+    """Return each shot's weight. Those set aside count: they may only have slipped."""
+    return np.where(line.used, line.weights.clip(max=1), 1)
+
+
+def _mend(line: LineFit, lag: int, start: int, stop: int) -> tuple[float, LineFit]:
+    """Return the log likelihood gained, and the line, with a stretch moved by lag."""
     rows = np.arange(len(line.used))
     rows[start:stop] += lag
-    paired = (rows >= 0) & (rows < len(rows)) & line.used.take(rows, mode="clip")
-    weights = line.weights * (paired if paired[line.used].mean() > 0.5 else 1)
-    readings = line.readings.take(rows, mode="clip")
-    return LineFit(line.measured, readings, weights, line.nuisance, line.gain)
-
-
-def _mending(line: LineFit, say: Floats, lag: int, start: int, stop: int) -> float:
-    """Return the log likelihood that the frames gain from a `_mended` line."""
-    mended, shots = _mended(line, lag, start, stop), np.arange(len(say))
-    sigma = MAD_TO_SIGMA * median(np.abs(mended.miss[mended.used]))
-    sigma = max(sigma, ROUNDING * line.measured[line.used].std())
+    paired, rows = rows == rows.clip(0, len(rows) - 1), rows.clip(0, len(rows) - 1)
+    sound = paired & line.used[rows]
+    weights = line.weights * (sound if sound[line.used].mean() > 0.5 else 1)
+    new = LineFit(line.measured, line.readings[rows], weights, line.nuisance, line.gain)
+    sigma = MAD_TO_SIGMA * median(np.abs(new.miss[new.used]))
+    sigma += ROUNDING * line.measured[line.used].std()
     # A shot that was set aside may be an ordinary frame with a false reading.
     given = np.abs([line.miss, line.miss + line.expected * ~line.used]).min(axis=0)
-    squares = (np.array([given, mended.miss]) / sigma) ** 2
-    slipped = (shots >= start) & (shots < stop)
-    paired = ~slipped | ((shots + lag >= 0) & (shots + lag < len(say)))
-    before, after = say * paired * squares.clip(ROUNDING, _MOST_SIGMAS**2)
-    left = np.sort(after[slipped & paired])[:-1]  # One frame may have lost its row.
-    if left.sum() >= _BURST_VARIANCE * after.mean() * len(left):
-        return 0.0
-    return float(line.freedom / 2 * np.log(before.sum() / after.sum()))
+    scores = (np.abs([given, new.miss]) / sigma).clip(ROUNDING, _MOST_SIGMAS)
+    before, after = _say(line) * paired * scores**2
+    # One frame of the stretch may have lost its row, and so fit none.
+    left = np.sort(after[start:stop][paired[start:stop]])[:-1]
+    burst = left.sum() >= _BURST_VARIANCE * after.mean() * len(left)
+    return 0 if burst else line.freedom / 2 * np.log(before.sum() / after.sum()), new
 
 
 def check_slip(
@@ -200,9 +189,8 @@ def check_slip(
     misfits = gain * np.vstack([expected**2, expected**3, *smooth])
     # A slip has a known size, so those terms must leave the slope alone.
     misfits -= misfits[:, good] @ np.linalg.pinv(straight[:, good]) @ straight
-    misfits[np.abs(misfits) < ROUNDING**2] = 0
     seen, told = (one - expected[good].mean() for one in (measured, expected))
-    line = LineFit(gain * seen, told, good, misfits, gain)
+    line = LineFit(gain * seen, told, good, misfits.round(12), gain)
     return check_order(line, may_be_sorted=True)
 
 
@@ -219,11 +207,14 @@ def check_shares(
     followed, limit = True, _MOST_GAIN_RATIO
     if len(told) >= LEAST_SHOTS and np.ptp(told[:, most]):
         found = found or check_slip(shares_of(mapped)[:, most], shares[:, most], good)
-        together = np.mean((counted - seen) * (told - expected), axis=0)
-        proved = together > _PROVED_CORRELATION * counted.std(axis=0) * told.std(axis=0)
-        limit = _MOST_PROVED_RATIO if proved.all() else limit
-        line = LineFit(counted[:, most], told[:, most], good[good])
-        followed = not line.slope + SIGMAS * line.error < 1 / _MOST_GAIN_RATIO
+        lines = [
+            LineFit(*pair, good[good]) for pair in zip(counted.T, told.T, strict=True)
+        ]
+        # A cloud has proved its share if it follows it twice as far as it misses.
+        limit *= 1 + all(line.t > 2 * len(told) ** 0.5 for line in lines)
+        followed = (
+            not lines[most].slope + SIGMAS * lines[most].error < 1 / _MOST_GAIN_RATIO
+        )
     # A cloud below zero is a fault of the background, and tells nothing of its gain.
     gains = (np.where(seen < 0, expected, seen) + _TINY_SHARE) / (
         expected + _TINY_SHARE
@@ -247,17 +238,16 @@ def check_shares(
 def _check_cloud_order(counted: Floats, shares: Floats) -> Finding | None:
     """Find columns of shares that suit other clouds, in mean or in their changes."""
     seen, expected = (np.log(s.clip(0) + _TINY_SHARE) for s in (counted, shares))
-    gains = seen.mean(axis=0)[:, None] - expected.mean(axis=0)
-    chance = special.gammaln(len(gains) + 1)
-    order = _better_order(gains**2, 2 * _GAIN_SPREAD**2 * (_ORDER_EVIDENCE + chance))
+    # Each cloud is set against each column of the shares.
+    costs = np.subtract.outer(seen.mean(axis=0), expected.mean(axis=0)) ** 2
+    least = 2 * _GAIN_SPREAD**2 * (_ORDER_EVIDENCE + special.gammaln(len(costs) + 1))
     if len(seen) >= LEAST_SHOTS and np.ptp(shares, axis=0).any():
-        seen, expected = seen - seen.mean(axis=0), expected - expected.mean(axis=0)
-        misses = (seen**2).sum(axis=0)[:, None] + (expected**2).sum(axis=0)
-        misses = misses - 2 * seen.T @ expected
-        if order and misses[:, order].trace() > _TIMES_BETTER * misses.trace():
-            order = None  # The changes overrule the means, which uneven light moves.
-        order = _better_order(misses, ROUNDING) or order
-    if order is None:
+        # Changes tell far more than means, which uneven light moves.
+        changes = np.var(seen[:, :, None] - expected[:, None], axis=0)
+        costs, least = changes + costs / len(seen), least / len(seen)
+    rows, order = optimize.linear_sum_assignment(costs)
+    best = costs[rows, order].sum()
+    if not costs.trace() > max(_TIMES_BETTER * best, best + least):
         return None
     return Finding(
         "shares_order",
@@ -265,16 +255,8 @@ def _check_cloud_order(counted: Floats, shares: Floats) -> Finding | None:
         "The shares seem to be in another order than the clouds, which match their "
         "columns {order}. What is learned or measured with them is wrong.",
         f"Reorder the shares. {_ORDER}",
-        numbers={"order": order},
+        numbers={"order": order.tolist()},
     )
-
-
-def _better_order(costs: Floats, least_gain: float) -> list[int] | None:
-    """Return a column for each row of ``costs``, if they far undercut its diagonal."""
-    rows, columns = optimize.linear_sum_assignment(costs)
-    best, given = costs[rows, columns].sum(), np.trace(costs)
-    clear = given > max(_TIMES_BETTER * best, best + least_gain)
-    return columns.tolist() if clear else None
 
 
 def check_scatter(choice: Choice, atom_number: float | None) -> Finding | None:
@@ -287,8 +269,11 @@ def check_scatter(choice: Choice, atom_number: float | None) -> Finding | None:
     # Neighbouring samples of a trace share their noise, so it hides from a chessboard.
     wide = shots.clouds.members.sum(axis=1).min() >= _LEAST_CELLS
     known = atom_number or (wide and is_picture(shots.mean_counts(), shots.clouds))
-    excess = np.log(max(scatter / (_TIMES_COUNTING * counting or np.nan), 1))
-    if not (known and matters(excess, (len(shots) * shots.n_contrasts) ** -0.5)):
+    least, error = (
+        _TIMES_COUNTING * counting,
+        counting * (2 / choice.residuals.size) ** 0.5,
+    )
+    if not (known and scatter > least and matters(scatter - least, error)):
         return None
     return Finding(
         "unlike_shots",
@@ -311,8 +296,7 @@ def counting_noise(shots: Problem) -> float:
     """
     clouds, mean = shots.clouds, shots.mean_counts()
     board = (-1.0) ** np.indices(clouds.grid).sum(axis=0).ravel()
-    usual = clouds.populations(mean)
-    usual = usual.clip(ROUNDING * np.abs(usual).sum())  # A faint cloud may be below 0.
+    usual = np.abs(clouds.populations(mean))  # A faint cloud may be below 0.
     noisy = usual + clouds.populations(leftover(shots.counts, clouds, mean)[0] * board)
     errors = share_errors(noisy, np.broadcast_to(usual / usual.sum(), noisy.shape))
     return float(np.sqrt(np.mean(errors**2)))

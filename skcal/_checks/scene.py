@@ -10,7 +10,7 @@ from skcal._calibration.calibration import Calibration
 from skcal._calibration.cost import Problem, shares_of
 from skcal._calibration.curve import error_of_sum
 from skcal._calibration.failed_shots import find_empty
-from skcal._checks.rule import LEAST_SHOTS, SIGMAS, cost_of_factor, matters
+from skcal._checks.rule import LEAST_COST, LEAST_SHOTS, SIGMAS, cost_of_factor
 from skcal._findings import Finding, Message, Option
 from skcal._frames.clouds import IGNORED, Clouds
 from skcal._frames.shapes import find_repeats, is_picture, panel_columns, shape_spread
@@ -94,7 +94,6 @@ def _pedestal(mean_map: Floats, used: Mask, noise: Floats) -> float:
     if len(values) < 2 * _LEAST_ACROSS or any(1 < n <= 4 for n in maps[0].shape):
         return 0.0  # So coarse a grid has no superpixel without atoms.
     dark = np.argsort(around)[: len(values) // 4]
-    level = median(values[dark])
     error = np.sort(noise[dark])[len(dark) // 4]  # Without the jitter of any tails.
     dimmest, dim = _dim_levels(values)
     low, high = dimmest - (dim - dimmest) / 4 - 2 * error, dim + 3 * error
@@ -104,23 +103,20 @@ def _pedestal(mean_map: Floats, used: Mask, noise: Floats) -> float:
     if scatter < 2 * error**2:
         shared = max(error**2 - 2 * scatter, 0)
         doubt = SIGMAS * np.sqrt(error**2 / len(dark) + shared / 2)
+        level = median(values[dark])
         low, high = max(low, level - doubt), min(high, level + doubt)
-    if min(full[0].shape) > _LEAST_ACROSS:  # A slope is judged by its flat corners.
-        corners = np.fmax(_flat_corners(maps[0]), _flat_corners(full[0]))
-        low = max(low, corners.mean() - _CORNER_SIGMAS * error)
+    for grid in (maps[0], full[0]) if min(full[0].shape) > _LEAST_ACROSS else ():
+        # A slope is judged by its corners, less what they would lose in one more step.
+        corners = grid[:: len(grid) - 1, :: grid.shape[1] - 1]
+        inner = grid[1 :: len(grid) - 3, 1 :: grid.shape[1] - 3]
+        flat = np.fmax(corners - np.abs(inner - corners), 0).mean()
+        low = max(low, flat - _CORNER_SIGMAS * error)
     return float(high if high < 0 else max(low, 0))
 
 
 def _dim_levels(values: Floats) -> Floats:
     """Return the levels under which lie a twentieth and a quarter of the values."""
     return np.sort(values, axis=None)[[values.size // 20, values.size // 4]]
-
-
-def _flat_corners(mean_map: Floats) -> Floats:
-    """Return what is left of each corner if its slope goes on for one more step."""
-    corners = mean_map[:: len(mean_map) - 1, :: mean_map.shape[1] - 1]
-    inner = mean_map[1 :: len(mean_map) - 3, 1 :: mean_map.shape[1] - 3]
-    return np.fmax(corners - np.abs(inner - corners), 0)
 
 
 def check_background(
@@ -136,7 +132,8 @@ def check_background(
         levels[panel] = _pedestal(mean_map[panel], used, noise[panel])
     # These are less their errors already. Counts that are no atoms flatten the slope.
     pedestals = clouds.totals(levels.ravel())
-    if matters(share := pedestals.clip(0).sum() / total, 0, cost_of_factor(1 - share)):
+    over, under = (float((sign * pedestals).clip(0).sum() / total) for sign in (1, -1))
+    if cost_of_factor(1 - over) > LEAST_COST:
         return Finding(
             "background",
             BackgroundWarning,
@@ -144,11 +141,9 @@ def check_background(
             "so Δθ reads too small: squeezing that is not there.",
             "Subtract it: give signal and background pairs, or "
             "SuperpixelBinner(background=...).",
-            numbers={"share": float(share)},
+            numbers={"share": over},
         )
-    if matters(
-        share := (-pedestals).clip(0).sum() / total, 0, cost_of_factor(1 + share)
-    ):
+    if cost_of_factor(1 + under) > LEAST_COST:
         return Finding(
             "negative_background",
             BackgroundWarning,
@@ -156,7 +151,7 @@ def check_background(
             "counts. That biases N and Δθ.",
             "Check that the background is subtracted only once, and that the signal "
             "frame comes first in each pair.",
-            numbers={"share": float(share)},
+            numbers={"share": under},
         )
     # A pedestal that is little of all counts may be much of one cloud's, and what is
     # below zero may outweigh a faint one. A cloud's noise limit goes as its root.
@@ -164,7 +159,7 @@ def check_background(
     below = -clouds.totals((mean_map + SIGMAS * noise).clip(max=0).ravel())
     shares = np.maximum(np.abs(pedestals) * several, below * (below > signed))
     shares /= np.abs(signed).clip(_EMPTY_CLOUD * total)
-    if not matters(share := shares.max(), 0, cost_of_factor(np.sqrt(1 + share))):
+    if not cost_of_factor(np.sqrt(1 + shares.max())) > LEAST_COST:
         return None
     return Finding(
         "cloud_background",
@@ -173,7 +168,7 @@ def check_background(
         "background was left in or too much was subtracted. That biases its share, and "
         "can pass for squeezing.",
         "Subtract the background in full and no more, or give tighter labels.",
-        numbers={"share": float(share), "cloud": int(shares.argmax())},
+        numbers={"share": float(shares.max()), "cloud": int(shares.argmax())},
     )
 
 
@@ -203,20 +198,19 @@ def check_dividing_line(mean_map: Floats, clouds: Clouds) -> Finding | None:
     )
     if not (worst and is_picture(mean_map, clouds)):
         return None
-    remedy = Message(
-        "Use ",
-        Option("regions", "auto"),
-        " or another side, centre the ",
-        Option("roi"),
-        " on the gap, or let the clouds fly further apart.",
-    )
     return Finding(
         "dividing_line",
         DividingLineWarning,
         "The dividing line cuts through a cloud: the density there is {density:.0%} of "
         "the peak. Atoms are counted on the wrong side, which weakens the response to "
         "Jz.",
-        remedy
+        Message(
+            "Use ",
+            Option("regions", "auto"),
+            " or another side, centre the ",
+            Option("roi"),
+            " on the gap, or let the clouds fly further apart.",
+        )
         if clouds.count == 2
         else "Check the labels, or separate the clouds more.",
         numbers={"density": float(worst)},

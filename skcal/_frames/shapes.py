@@ -1,6 +1,5 @@
 """What the clouds' shapes say, before any map is learned."""
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -49,15 +48,9 @@ class Moments(NamedTuple):
     widths: Floats  # (..., K, 2), standard deviations, NaN if there is none
 
 
-@lru_cache(maxsize=4)
-def _places(grid: tuple[int, int]) -> Floats:
-    """Return each superpixel's row and column, as ``(2, cells)``."""
-    return np.indices(grid, dtype=np.float64).reshape(2, -1)
-
-
 def cloud_moments(counts: Floats, clouds: Clouds) -> Moments:
     """Return the moments of ``(cells,)`` or of ``(shots, cells)``."""
-    places = _places(clouds.grid)
+    places = np.indices(clouds.grid).reshape(2, -1)
     sums = _weighted_sums(counts, clouds, np.array([clouds.used, *places, *places**2]))
     means = sums / np.where(sums[..., :1] > 0, sums[..., :1], np.nan)
     variances = means[..., 3:] - means[..., 1:3] ** 2
@@ -72,7 +65,9 @@ def shape_changes(counts: Floats, clouds: Clouds, mean: Floats) -> Floats:
     times its counts. So a nearly empty cloud, which has no position, gives about 0.
     """
     _, centres, widths = cloud_moments(mean, clouds)
-    places = (_places(clouds.grid) - centres[..., None]) / widths[..., None]
+    places = (np.indices(clouds.grid).reshape(2, -1) - centres[..., None]) / widths[
+        ..., None
+    ]
     powers = np.concatenate([places, (places**2 - 1) / 2], axis=1)
     return _weighted_sums(counts, clouds, np.where(np.isnan(powers), 0, powers))
 
@@ -83,14 +78,9 @@ def _weighted_sums(counts: Floats, clouds: Clouds, weights: Floats) -> Floats:
     return (counts @ kernels.T).reshape(*counts.shape[:-1], clouds.count, -1)
 
 
-def displacements(counts: Floats, clouds: Clouds, mean: Floats | None = None) -> Floats:
-    """Return by how many widths each shot's clouds have moved or swollen, rms.
-
-    They are compared with ``mean``, which is by default that of these shots.
-    """
-    changes = shape_changes(
-        counts, clouds, counts.mean(axis=0) if mean is None else mean
-    )
+def displacements(counts: Floats, clouds: Clouds, mean: Floats) -> Floats:
+    """Return by how many widths each shot's clouds have moved or swollen, rms."""
+    changes = shape_changes(counts, clouds, mean)
     squares = np.sum(clouds.totals(counts).clip(0) ** 2, axis=1)
     return np.sqrt(
         np.sum(changes**2, axis=(1, 2)) / 2 / np.where(squares, squares, np.inf)
@@ -152,7 +142,9 @@ def noise_terms(counts: Floats, clouds: Clouds) -> Floats:
         if len(counts) < LEAST_SHOTS or lit.sum() < len(orders) + 3:
             continue
         root, ratios = np.sqrt(mean[lit]), (counts[:, lit] / mean[lit]).clip(_BRIGHT)
-        powers = np.prod(_places(clouds.grid)[:, lit] ** orders[..., None], axis=1)
+        powers = np.prod(
+            np.argwhere(lit.reshape(clouds.grid)) ** orders[:, None], axis=2
+        )
         smooth = np.linalg.qr((root * powers).T)[0]
         left = root * (np.log(ratios) - np.log(ratios).mean(axis=0))
         squares = np.sum((left - left @ smooth @ smooth.T) ** 2 * ratios, axis=1)
