@@ -132,7 +132,9 @@ def dephasing(cause, n_scans):
     """Return the frequency's miss and error, its coverage, and sound shots lost."""
     rows = []
     for seed in range(1000, 1000 + n_scans):
-        flop = real_scans.dephasing_flop(seed, cause) if cause else real_scans.flop(seed)
+        flop = (
+            real_scans.dephasing_flop(seed, cause) if cause else real_scans.flop(seed)
+        )
         with warnings.catch_warnings(action="ignore"):
             model = NeighborPenalizedFringeRegressor(frequency="auto")
             model.fit(flop.X, flop.y)

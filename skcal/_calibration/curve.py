@@ -5,9 +5,9 @@ from math import hypot
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
-from skcal._calibration.fringe_model import DECAYING, FREE, KNOWN, SAGGING, Fringe
+from skcal._calibration.fringe_model import DECAYING, FREE, SAGGING, Fringe
 from skcal._checks.rule import SIGMAS
 from skcal._statistics import MAD_TO_SIGMA, Floats, Mask, median, slabs
 
@@ -37,8 +37,9 @@ class Curve(NamedTuple):
     bend: float = 0.0  # The logarithm of the ratio of the gains in these shares.
 
     def select(self, shots: Mask) -> Self:
-        x, shares, weights = self.x[shots], self.shares[shots], self.weights[shots]
-        return self._replace(x=x, shares=shares, weights=weights)
+        return self._replace(
+            x=self.x[shots], shares=self.shares[shots], weights=self.weights[shots]
+        )
 
     def misses(self) -> Floats:
         """Return the shares less the fringe, as the unequal gains bend it."""
@@ -56,23 +57,13 @@ class Curve(NamedTuple):
         variance = self.weights @ spread**2
         return float(self.weights @ self.misses() ** 2 / variance) if variance else 1.0
 
-    def chance(self) -> float:
-        """Return how often noise alone shows as clear a fringe, by Fisher's test."""
-        n_shots, n_free = len(self.x), self.fringe.n_free
-        chance = special.betainc(
-            (n_shots - n_free) / 2, (n_free - 1) / 2, self.misfit()
-        )
-        return float(chance) * (n_shots if n_free > KNOWN else 1)  # For each frequency.
-
     def varied(self, **changes: Any) -> Self:
         """Change the fringe, and find its A, a, b and sag by linear least squares."""
         fringe, root = replace(self.fringe, **changes), np.sqrt(self.weights)
-        linear = fringe.gradients(self.x) * _LINEAR[: fringe.n_free] * root[:, None]
+        free = _LINEAR[: fringe.n_free]
+        design = fringe.gradients(self.x) * free * root[:, None]
         misses = root * (self.shares - fringe.share(self.x))
-        step = (
-            np.linalg.lstsq(linear, misses, rcond=ROUNDING)[0]
-            * _LINEAR[: fringe.n_free]
-        )
+        step = free * np.linalg.lstsq(design, misses, rcond=ROUNDING)[0]
         return self._replace(fringe=fringe.moved(step), bend=0.0)
 
     def fitted(self, *, bent: bool = False, robust: bool = False) -> Self:
@@ -125,10 +116,8 @@ class Curve(NamedTuple):
         design = np.c_[self.fringe.gradients(self.x), bent * share * (1 - share)]
         last = np.eye(design.shape[1])[-1]  # The bend's prior counts as one more shot.
         prior = last * self.sigma() / np.hypot(GAIN_SPREAD, self.bend)
-        design = np.vstack([design * root[:, None], prior])
-        norms = np.linalg.norm(design, axis=0).clip(ROUNDING**2)
         wanted = last if gradient is None else np.r_[gradient, 0]
-        influence = wanted / norms @ np.linalg.pinv(design / norms)
+        influence = wanted @ _inverse(np.vstack([design * root[:, None], prior]))
         pulls = influence[:-1] * root * self.misses() / (1 - leverage)
         freedom = max(len(pulls) - self.fringe.n_free, 1)
         noise = error_of_sum(pulls) * np.sqrt(len(pulls) / freedom)
@@ -186,11 +175,16 @@ def frequency_error(curve: Curve) -> float:
     # Let the phase shift by κ exp(−Γu). The frequency at the start is then ω − κΓ.
     shift = fringe.slope(x) * np.exp(-fringe.rate * (x - fringe.origin))
     columns = np.c_[fringe.gradients(x), shift] * root[:, None]
-    norms = np.linalg.norm(columns, axis=0).clip(ROUNDING**2)
-    step = np.linalg.lstsq(columns / norms, curve.misses() * root, ROUNDING)[0] / norms
+    step = _inverse(columns) @ (curve.misses() * root)
     # Noise can make that absurd, but the atoms' rates are only about 2Γ apart.
     chirp = min(abs(step[FREE - 1] - step[-1] * fringe.rate), 2 * fringe.rate)
     return hypot(noise, max(choice, chirp))
+
+
+def _inverse(design: Floats) -> Floats:
+    """Return the pseudo-inverse of ``(shots, terms)``, whatever the terms' units."""
+    norms = np.linalg.norm(design, axis=0).clip(ROUNDING**2)
+    return np.linalg.pinv(design / norms, ROUNDING) / norms[:, None]
 
 
 def error_of_sum(pulls: Floats) -> float:
@@ -229,14 +223,14 @@ def fit_curve(
     start = {"frequency": best.frequency, "rate": max(best.rate, 1 / np.ptp(x))}
     for power, n_free in (1, DECAYING), (2, DECAYING), (2, SAGGING):
         fits.append(_settle(curve, **start, power=power, n_free=n_free))
-    return _likeliest([curve, *filter(_shows_decay, fits)])
-
-
-def _shows_decay(fit: Curve) -> bool:
-    """Within less than a period, a decay can mimic any bend."""
-    turns = float(fit.fringe.frequency * np.ptp(fit.x)) / (2 * np.pi)
-    lost = 1 - float(fit.fringe.envelope(fit.x).min())
-    return turns > _LEAST_TURNS and lost > _LEAST_DECAY
+    # Within less than a period, a decay can mimic any bend.
+    decays = [
+        fit
+        for fit in fits
+        if fit.fringe.frequency * np.ptp(x) > 2 * np.pi * _LEAST_TURNS
+        and fit.fringe.envelope(x).min() < 1 - _LEAST_DECAY
+    ]
+    return _likeliest([curve, *decays])
 
 
 def _settle(curve: Curve, **start: Any) -> Curve:
@@ -248,13 +242,12 @@ def _likeliest(fits: list[Curve]) -> Curve:
 
     def cost(fit: Curve) -> float:
         fringe, misses = fit.fringe, np.sqrt(fit.weights) * fit.misses()
-        if not fringe.rate < fringe.frequency:  # It would be gone before it turned.
-            return np.inf
         misfit = len(misses) * np.log(
             np.mean(np.arcsinh(misses / reach) ** 2) + ROUNDING
         )
         prior = np.arcsinh(fit.bend / GAIN_SPREAD) ** 2 + 4 * np.log(fringe.frequency)
-        return float(misfit + prior + _COSTS[fringe.n_free])
+        turns = fringe.rate < fringe.frequency  # Or it would be gone before it turned.
+        return float(misfit + prior + _COSTS[fringe.n_free]) if turns else np.inf
 
     return min(fits, key=cost)
 

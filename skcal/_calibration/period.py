@@ -28,7 +28,8 @@ _REFUSED_DB = 2.0  # A scale that is wrong by a fifth is a mistake, not an imper
 # a quarter make the first of them, and light that grows as n^0.9 the second.
 _ORDERS = np.arange(2, 8)
 _HARMONICS = 0.05 * 0.4 ** (_ORDERS - 2)
-_ASYMMETRY = 0.05  # A bend is alike on both slopes, to within this share of it.
+_NEAR_UNIT = 0.1  # A frequency within this share of a known unit is taken for it.
+_ASYMMETRY = 0.1  # A bend is alike on both slopes, to within this share of it.
 
 # Shots lie on the fringe, or all at one point, to within these parts of its amplitude.
 _ON_FRINGE, _AT_ONE_POINT = 0.3, 0.1
@@ -78,7 +79,8 @@ def compare_period(
     units = [
         (contrast, unit)
         for unit, size in UNITS.items()
-        if stated.frequency == 1 and chi2(size) - best.fun < gain / 10
+        if stated.frequency == 1
+        if abs(found / size - 1) < _NEAR_UNIT or chi2(size) - best.fun < SIGMAS**2
         if (contrast := curve.varied(frequency=size).fringe.contrast) < MOST_CONTRAST
     ]
     unit = max(units, default=(0, ""))[1]
@@ -98,9 +100,8 @@ def _bent_misses(curve: Curve, frequency: float, noise: float) -> Floats:
     angles = np.outer(frequency * x - fringe.phase_offset, _ORDERS)
     sizes = np.outer(fringe.envelope(x), _HARMONICS * min(fringe.contrast, 1) / 2)
     harmonics = sizes * np.cos(angles), _ASYMMETRY * sizes * np.sin(angles)
-    design = np.hstack([fringe.waves(x), *harmonics])
-    prices = noise * np.eye(design.shape[1])[KNOWN:]
-    design = np.vstack([design, prices])
+    prices = noise * np.eye(KNOWN + 2 * len(_ORDERS))[KNOWN:]
+    design = np.vstack([np.hstack([fringe.waves(x), *harmonics]), prices])
     wanted = np.r_[curve.shares - fringe.share(x), np.zeros(len(prices))]
     return wanted - design @ np.linalg.lstsq(design, wanted, rcond=None)[0]
 
@@ -124,8 +125,8 @@ def wrong_period(
         Message(
             f"Multiply it by {factor} to match the fringe",
             "." if for_slope else auto,
-            " A phase that drifts through a sorted scan looks the same, so scan in a "
-            "random order." * (not refused),
+            " In a sorted scan, a phase that drifts or a log that slips looks the "
+            "same, so scan in a random order." * (not refused),
         ),
         numbers={
             "period": 2 * np.pi / found,

@@ -7,6 +7,7 @@ from math import hypot
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from skcal._calibration.cost import Problem, Solution, shares_of
 from skcal._calibration.curve import (
@@ -71,10 +72,7 @@ def fit_scan(
     x, clouds = shots.reference, shots.clouds
     total = shots.counts @ clouds.in_total
     picture, lit = is_picture(shots.mean_counts(), clouds), ~screen_frames(shots).empty
-    plain, period = _fit_plain(shots, lit, frequency, gain_ratio or 1.0), None
-    if frequency:
-        period = compare_period(x[lit], plain.shares[lit], Fringe(frequency=frequency))
-
+    plain = _fit_plain(shots, lit, frequency, gain_ratio or 1.0)
     # For ↑ over the total, one detector has one gain, but a camera may have two.
     held = gain_ratio or (1.0 if clouds.readout == "up_total" else None)
     scale_error, doubt = 0.0, None
@@ -86,30 +84,36 @@ def fit_scan(
     bent, ratio = plain.curve().fitted(bent=True), held
     if not held:
         ratio, doubt = judge_gains(bent, total[plain.good], picture)
+    likely = ratio or np.exp(bent.bend)
+    flat, stated = (
+        _shares(shots, _flat_map(shots, likely)),
+        Fringe(frequency=frequency or 1),
+    )
+    period = compare_period(x[lit], flat[lit], stated) if frequency else None
 
     descend = partial(_descend, shots, plain, bent, reject_outliers)
     choice, linearised, scan = descend(alphas, ratio)
-    ratio = ratio or np.exp(bent.bend)
-    flat = scan._replace(shares=_shares(shots, _flat_map(shots, ratio)))
-    if len(alphas) > 1 and _is_distorted(scan.curve(), flat.curve().fitted()):
-        choice, linearised, scan = descend(_FLAT_ALPHAS, ratio)
+    if len(alphas) > 1 and _is_distorted(scan, flat):
+        choice, linearised, scan = descend(_FLAT_ALPHAS, likely)
 
     curve, fringe = scan.curve(), scan.fringe
     midpoint, contrast, gradient = curve.first_oscillation(x.min())
     leverage = np.nan_to_num(1 - choice.slack[:, 0])
     error = curve.error(gradient, bent=not held, leverage=leverage)
     error = hypot(error, scale_error * contrast)
-    faults = [_out_of_step(plain, frequency) or _unfixed(curve, contrast, error)]
-    if faults[0]:
-        contrast = np.nan
-    else:
-        faults = checks.check_fringe(
+    unfixed = _out_of_step(plain, frequency) or _unfixed(curve, contrast, error)
+    contrast = np.nan if unfixed else contrast
+    faults = (
+        [unfixed]
+        if unfixed
+        else checks.check_fringe(
             scan,
             plain.shares,
             choice.problem,
             Estimate(contrast, error),
             period or doubt,
         )
+    )
     lost = contrast * picture * crossed_share(choice.problem.mean_counts(), clouds)
 
     misses = scan.shares - fringe.share(x)
@@ -244,10 +248,14 @@ def _unfixed(curve: Curve, contrast: float, error: float) -> Finding | None:
     """Say why there is no fringe, if the scan is too short, too noisy or impossible."""
     phases = np.unique((curve.fringe.frequency * curve.x % (2 * np.pi)).round(6))
     covered = 2 * np.pi - np.diff(phases, append=phases[0] + 2 * np.pi).max()
-    n_settings, misfit = len(np.unique(curve.x)), curve.misfit()
+    n_settings, misfit, n_free = (
+        len(np.unique(curve.x)),
+        curve.misfit(),
+        curve.fringe.n_free,
+    )
     numbers = {"covered": float(covered), "n_settings": n_settings, "misfit": misfit}
     # Any frequency would pass through as many settings as there are unknowns.
-    needed = curve.fringe.n_free + (curve.fringe.n_free > KNOWN)
+    needed = n_free + (n_free > KNOWN)
     if len(phases) < KNOWN or n_settings < needed or covered < _LEAST_COVERED:
         return Finding(
             "short_scan",
@@ -258,24 +266,33 @@ def _unfixed(curve: Curve, contrast: float, error: float) -> Finding | None:
             numbers=numbers,
         )
     if contrast - 2 * error > MOST_CONTRAST:
-        options = Option("readout"), ", ", Option("regions")
         return Finding(
             "impossible_contrast",
             FringeWarning,
             "The share of ↑ swings by {contrast:.2f}, which is impossible." + _UNKNOWN,
-            Message("Check ", *options, " and the background."),
+            Message(
+                "Check the background, ",
+                Option("readout"),
+                " and ",
+                Option("regions"),
+                ".",
+            ),
             numbers={"contrast": contrast},
         )
-    shown = matters(as_sigmas(min(curve.chance(), 1)), 1) and contrast > 2 * error
+    # Fisher's test: how often would noise show as clear a fringe, at any frequency?
+    chance = special.betainc((len(curve.x) - n_free) / 2, (n_free - 1) / 2, misfit)
+    tries = len(curve.x) if n_free > KNOWN else 1
+    shown = matters(as_sigmas(chance), 1, tries=tries) and contrast > 2 * error
     return None if shown else replace(_NOISY, numbers=numbers)
 
 
-def _is_distorted(mapped: Curve, flat: Curve) -> bool:
+def _is_distorted(scan: ScannedShots, plain_shares: Floats) -> bool:
     """Say whether a map has changed the contrast of a rough scan, and mended little.
 
     Where the clouds' shapes tell their shares, it can flatten the fringe's tops. That
     hides some phase noise, but counts wrongly.
     """
+    mapped, flat = scan.curve(), scan._replace(shares=plain_shares).curve().fitted()
     (_, seen, _), (_, plain, gradient) = (
         c.first_oscillation(c.x.min()) for c in (mapped, flat)
     )

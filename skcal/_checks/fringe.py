@@ -21,7 +21,7 @@ from skcal._frames.shapes import is_picture
 from skcal._statistics import Estimate, Floats, LineFit
 from skcal.exceptions import BackgroundWarning, FringeWarning
 
-_ORDINARY_SHARE = 0.15  # Of their residual variance, sound scans too owe to a misfit.
+_ORDINARY_SHARE = 0.2  # Of their residual variance, sound scans too owe to a misfit.
 _STEEPEST = 1.1  # A sound readout rarely makes a fringe steeper than this.
 _LEAST_STEPS = 3  # A period. With fewer, the next alias is under twice the frequency.
 # Phase noise costs the map a decibel from about this many radians, unless it is under
@@ -89,12 +89,17 @@ def check_fringe(
 
 
 def check_phase_slip(scan: ScannedShots) -> Finding | None:
-    """Find a log that is out of step with the frames, beyond a wander of the phase."""
+    """Find a log that is out of step with the frames, beyond a wander of the phase.
+
+    In a single sorted sweep any smooth misfit looks like that, so none is sought there.
+    """
     x, fringe = scan.x, scan.fringe
+    if np.diff(x).min() * np.diff(x).max() >= 0:
+        return None
     wander = fringe.slope(x) * np.vander(np.linspace(-1, 1, len(x)), 4).T
     gain = 1 / fringe.noise(x, scan.noise_terms)
     slip = check_slip(scan.shares, fringe.share(x), scan.good, wander, gain)
-    also = " In a sorted scan, a jump of the phase looks the same."
+    also = " In sweeps of even steps, a jump of the phase looks the same."
     return slip and replace(slip, remedy=slip.remedy + also)
 
 

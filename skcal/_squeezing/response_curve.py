@@ -6,6 +6,7 @@ powers of φ, so one series serves a whole fringe and a few tilts alike.
 """
 
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Self
 
 import numpy as np
@@ -109,10 +110,8 @@ def fit_series(phase: Floats, z: Floats) -> tuple[ResponseCurve, ResponseCurve, 
     curves = [ResponseCurve.fit(phase, z, 2)]
     by_width = LEAST_TERMS + int(_TERMS_A_RADIAN * 2 * curves[0].half_width)
     most = max(min(by_width, len(z) // _SHOTS_FOR_A_TERM), LEAST_TERMS)
-    for size in range(3, most + 1):
-        if not (curve := ResponseCurve.fit(phase, z, size)).is_pinned(phase):
-            break
-        curves.append(curve)
+    freer = (ResponseCurve.fit(phase, z, size) for size in range(3, most + 1))
+    curves += takewhile(lambda curve: curve.is_pinned(phase), freer)
     # The mean square of the scaled misses is that of the noise, if the curve suffices.
     scores = [
         np.mean(curve.misses**2) * (1 + 2 * len(curve.coefficients) / len(z))

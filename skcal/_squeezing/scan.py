@@ -16,13 +16,13 @@ from skcal._findings import Finding, FindingError, Message, Option
 from skcal._frames.clouds import JZ
 from skcal._frames.stack import ShotStack
 from skcal._squeezing.response_curve import LEAST_TERMS, ResponseCurve, fit_series
-from skcal._statistics import Floats, Mask, deviations, student_factor
+from skcal._statistics import Floats, LineFit, Mask, deviations, student_factor
 from skcal._validation import as_real_array, check_per_shot
 from skcal.exceptions import FringeWarning
 
 _LEAST_SHOTS = 8
 # Phase noise is all on the slopes, so good shots reach far in robust σ of the whole.
-_FAILED_SIGMAS, _PASSES = 8.0, 3
+_FAILED_SIGMAS = 8.0
 _LEAST_DEGREES = 0.25  # To each side. A shorter scan may be flat at a turning point.
 _MOST_ERROR = 0.15  # Of the slope. The interval of the squeezing is then ±2.6 dB.
 
@@ -64,7 +64,7 @@ def measure_slope(scan: Scan, working_point: float) -> ScanSlope:
     """Fit z(φ) without the failed shots, and take its slope where z is the run's."""
     counted, phase = scan.measured.atom_number, scan.phase
     z = 2 * shares_of(scan.measured.populations) @ JZ
-    good = lit = ~find_empty(counted) & (counted > 0)
+    lit = ~find_empty(counted) & (counted > 0)
     n_settings = len(np.unique(phase[lit]))
     if lit.sum() < _LEAST_SHOTS or n_settings < 2:
         raise _refusal(
@@ -75,22 +75,23 @@ def measure_slope(scan: Scan, working_point: float) -> ScanSlope:
             n_settings=n_settings,
         )
     period = compare_period(phase[lit], (1 + z[lit]) / 2, Fringe(), for_slope=True)
-    curve = ResponseCurve.fit(phase[lit], z[lit])
-    for refits in range(_PASSES):
-        last, good = good, lit.copy()
+    curve, good = ResponseCurve.fit(phase[lit], z[lit]), lit.copy()
+    # A few tilts fit any period. But as radians, degrees rise too slowly along a line.
+    line, degree = LineFit(z, phase, lit), UNITS["degrees"]
+    straight = line.miss[lit].var() < z[lit].var() / 2
+    slow = abs(line.slope) < MOST_CONTRAST * degree
+    if straight and slow and curve.half_width > _LEAST_DEGREES:
+        raise FindingError(wrong_period(degree, 1, "degrees", True, True))
+    for _ in range(
+        2
+    ):  # Failed shots stand out from a sinusoid, and then from the curve.
         good[lit] = deviations((z - curve(phase))[lit]) < _FAILED_SIGMAS
-        if refits and np.array_equal(good, last):
-            break  # The same shots would give the same curve.
         curve, freer, coarse = fit_series(phase[good], z[good])
     # In mere noise, a free curve could find a steep slope by chance.
     left = np.mean(ResponseCurve.fit(phase[good], z[good]).misses ** 2)
     signal = (good.sum() - LEAST_TERMS) * (z[good].var(ddof=1) - left)
     if not signal * _MOST_ERROR**2 > left:
         raise _too_noisy("the imbalance hardly follows its phase")
-    # Tilts of a degree or so fit any period, but as radians they leave no contrast.
-    steepest, degree = curve.steepest(), UNITS["degrees"]
-    if curve.half_width > _LEAST_DEGREES and steepest < MOST_CONTRAST * degree:
-        raise FindingError(wrong_period(degree, 1, "degrees", True, True))
 
     crossings = curve.crossings(working_point)
     if not crossings.size:
@@ -107,16 +108,15 @@ def measure_slope(scan: Scan, working_point: float) -> ScanSlope:
     slope, error = curve.slope_at(crossings)
     # The choice of curve is in doubt too, by what further terms do to the slope.
     error = np.hypot(error, freer.slope_at(crossings)[0] - slope)
-    freedom = good.sum() - len(curve.coefficients)
-    error = float(error * student_factor(freedom))
+    error = float(error * student_factor(good.sum() - len(curve.coefficients)))
     if not error < _MOST_ERROR * slope:
         raise _too_noisy(f"its slope at the working point is {slope:.2g} ± {error:.2g}")
-    if max(slope, steepest) - SIGMAS * error > MOST_CONTRAST:
+    if (steepest := max(slope, curve.steepest())) - SIGMAS * error > MOST_CONTRAST:
         raise _refusal(
             "scan_unit",
             "The scan's slope is {slope:.3g}, but no contrast exceeds 1.",
             "Give its phase in radians, not in turns or in units of π.",
-            slope=max(slope, steepest),
+            slope=steepest,
         )
     doubts = [period or check_steepness(slope, error), COARSE_SCAN if coarse else None]
     return ScanSlope(phase, z, good, curve, crossings, slope, error, doubts)

@@ -5,16 +5,19 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skcal import NeighborPenalizedFringeRegressor as Fringe
 from skcal import (
+    SuperpixelBinner,
     export_model,
     load_export,
     predict_angle,
     predict_populations,
 )
 from skcal.datasets import make_shots
+from skcal.io import side_by_side
 from skcal.metrics import evaluate, make_delta_theta_scorer
 from tests.other_lab import findings, fringe_shares, scan, shares_of, shoot
 
@@ -155,6 +158,50 @@ def test_a_decaying_flop_gives_its_first_oscillation(decay, power, end, unit, sa
     assert model.score(X[2:], TIMES[2:] * unit) > 0.99
 
 
+def dephasing(rabi, detuning=0.0, seed=0):
+    """Fit the flop of atoms with these rates, in units of their mean Rabi frequency."""
+    rabi = rabi / rabi.mean()
+    time, turning = np.linspace(0.3, 18, 80), np.hypot(rabi, detuning)
+    excited = (rabi / turning * np.sin(np.outer(time, turning) / 2)) ** 2
+    X = detectors(0.03 + 0.9 * excited.mean(axis=1), seed, noise=0.003)
+    return fit(X, time, frequency="auto")[0]
+
+
+ATOM = np.random.default_rng(0).normal(size=(2, 3000))
+
+
+@pytest.mark.parametrize(
+    ("rabi", "detuning"),
+    [
+        (1 + 0.1 * ATOM[0], 0.8 * ATOM[1]),
+        (1 - 0.08 * (ATOM**2).sum(axis=0), 0),
+        (np.exp(-0.15 * (ATOM**2).sum(axis=0)), 0),
+        (np.exp(0.2 * ATOM[0]), 0),
+    ],
+    ids=["Doppler shifts", "thermal motion", "a Gaussian beam", "speckle"],
+)
+def test_a_flop_that_dies_in_an_unlisted_way_keeps_its_shots_and_an_honest_error(
+    rabi, detuning
+):
+    model = dephasing(rabi, detuning)
+    miss = abs(model.frequency_ - 1)
+    assert 0.02 < miss < 2.5 * model.frequency_error_ < 10 * miss
+    assert not model.outlier_mask_.any()
+
+
+@pytest.mark.parametrize(("decay", "narrowest"), [(np.inf, 0.6), (4, 0.2)])
+def test_the_error_of_a_lasting_flops_frequency_is_about_its_noise(decay, narrowest):
+    pulls = []
+    for seed in range(10):
+        model = fit(detectors(flop(TIMES, decay), seed), TIMES, frequency="auto")[0]
+        pulls.append((model.frequency_ - 2 * np.pi) / model.frequency_error_)
+    assert narrowest < np.sqrt(np.mean(np.square(pulls))) < 1.5
+
+
+def test_a_given_frequency_has_no_error(model):
+    assert (model.frequency_, model.frequency_error_) == (1, 0)
+
+
 @pytest.mark.parametrize("name", ["model.npz", "model.mat"])
 def test_an_export_keeps_the_decay(tmp_path, name):
     X = detectors(flop(TIMES, 2))
@@ -236,6 +283,27 @@ def test_up_then_total_has_a_contrast_that_the_gains_scale():
     held = Fringe(readout="up_total", gain_ratio=1.3).fit(run.X, run.y)
     assert held.contrast_ == pytest.approx(0.92 * 1.17 / 1.3, rel=0.01)
     assert held.contrast_error_ < 0.005
+
+
+@pytest.mark.parametrize("top", [0.7, 0.85])
+@pytest.mark.parametrize("panels", [False, True])
+def test_up_then_total_says_when_the_contrast_rests_on_a_guess(top, panels):
+    up = top / 2 * (1 + np.cos(SHUFFLED))
+    cloud = np.exp(-np.add.outer(*[np.linspace(-3, 3, 8) ** 2] * 2) / 2)
+    rng = np.random.default_rng(0)
+    halves = [rng.poisson(1e5 * np.multiply.outer(n, cloud)) for n in (up**0, up)]
+    X = side_by_side(*halves) if panels else np.dstack(halves)
+    model = make_pipeline(SuperpixelBinner(1), Fringe(readout="up_total"))
+    with findings() as found:
+        fitted = model.fit(X, SHUFFLED)[-1]
+    assert found["gain_ratio"].numbers["equal"] == pytest.approx(top, abs=0.002)
+    assert fitted.contrast_ == pytest.approx(
+        top, abs=0.002 if panels else 1.96 * fitted.contrast_error_
+    )
+    fitted = model.set_params(**{f"{model.steps[1][0]}__gain_ratio": 1}).fit(
+        X, SHUFFLED
+    )
+    assert fitted[-1].contrast_ == pytest.approx(top, abs=0.002)  # With no warning.
 
 
 def test_noise_does_not_lead_the_gains_astray():
@@ -365,13 +433,18 @@ def test_a_scan_that_fixes_no_fringe_gives_no_contrast(phase, noise, kind):
         predict_angle(model, X)
 
 
-@pytest.mark.parametrize(
-    ("shuffled", "start"), [(False, 140), (True, 160), (True, 60), (True, 0)]
-)
-def test_a_log_out_of_step_is_named(frames, shuffled, start):
-    _, found = fit(frames[shuffled], slipped(SHUFFLED if shuffled else SORTED, start))
+@pytest.mark.parametrize("start", [160, 100, 60, 0])
+def test_a_log_out_of_step_is_named(frames, start):
+    model, found = fit(frames[1], slipped(SHUFFLED, start))
     finding = found["slipped_reference" if start else "shifted_reference"]
     assert finding.shots == ((pytest.approx(start, abs=3),) if start else ())
+    assert np.isnan(model.contrast_) or start >= 100
+
+
+@pytest.mark.parametrize("start", [30, 100, 140, 180])
+def test_a_slip_in_a_sorted_scan_is_named_as_a_possible_cause(frames, start):
+    found = fit(frames[0], SORTED + SORTED[1] * (np.arange(200) >= start))[1]
+    assert any("log that slips" in str(finding) for finding in found.values())
 
 
 @pytest.mark.parametrize("factor", [1.01, 1.1])
@@ -406,7 +479,8 @@ def test_background_is_named_whether_left_in_or_overdone(frames):
 def test_weights_equal_repeated_shots(frames, frequency):
     weights = np.random.default_rng(0).integers(0, 4, 200)
     X, model = frames[1], Fringe(frequency=frequency)
-    repeated = model.fit(X.repeat(weights, 0), SHUFFLED.repeat(weights)).coef_
+    with findings():  # The repeats are named.
+        repeated = model.fit(X.repeat(weights, 0), SHUFFLED.repeat(weights)).coef_
     assert_allclose(model.fit(X, SHUFFLED, weights).coef_, repeated, rtol=1e-6)
 
 

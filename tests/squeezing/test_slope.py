@@ -14,6 +14,7 @@ from skcal import (
     OpticalDensity,
     PlainCountRegressor,
     SuperpixelBinner,
+    as_jz,
 )
 from skcal._squeezing.noise import spread_interval
 from skcal.datasets import make_absorption_shots, make_shots
@@ -22,6 +23,7 @@ from tests.other_lab import findings
 
 ATOMS, CONTRAST = 1e5, 0.8
 FRINGE, TILTS = np.linspace(-np.pi, np.pi, 200), np.linspace(-0.2, 0.2, 40)
+THREE = np.resize([-10.0, 0, 10], 60)
 
 
 def detect(phase, *, power=1.0, contrast=CONTRAST, seed=0):
@@ -87,6 +89,16 @@ def test_the_error_of_the_slope_is_honest_and_joins_both_intervals():
     assert np.ptp(result.squeezing_interval) > 2 * np.ptp(assumed.squeezing_interval)
 
 
+def test_the_error_of_the_slope_includes_the_choice_of_curve():
+    """Noise often hides a bend from the choice, which then takes too plain a curve."""
+    X, steps, pulls = detect(np.zeros(3000)), np.linspace(-0.3, 0.3, 40), []
+    for seed in range(60):
+        scan = detect(steps - 0.2 * steps**3, seed=seed), steps
+        result = evaluate(counter(), X, scan=scan)
+        pulls.append((result.slope - CONTRAST) / result.slope_error)
+    assert np.sqrt(np.mean(np.square(pulls))) < 2  # The noise alone gives 2.8.
+
+
 @pytest.mark.parametrize(
     ("scan", "message"),
     [
@@ -97,9 +109,11 @@ def test_the_error_of_the_slope_is_honest_and_joins_both_intervals():
         ((detect(FRINGE), np.degrees(FRINGE)), "in degrees.*π/180"),
         ((detect(TILTS), np.degrees(TILTS)), "in degrees"),
         ((detect(TILTS / 10), np.degrees(TILTS / 10)), "in degrees"),
+        ((detect(np.radians(THREE)), THREE), "in degrees"),
         ((detect(FRINGE), FRINGE / (2 * np.pi)), "in turns"),
         ((detect(FRINGE, contrast=0.4), FRINGE / 2), "Multiply it by 2"),
         ((detect(TILTS), TILTS / np.pi), "no contrast exceeds 1"),
+        ((detect(TILTS), as_jz(TILTS)), "holds Jz in atoms, but a scan takes"),
         (scan_of(np.zeros(40)), "at 1 phase"),
         (scan_of(TILTS[::10]), "has 4 shots"),
         ((detect(TILTS), TILTS[1:]), "scan's phase has shape"),
