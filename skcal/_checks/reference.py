@@ -4,12 +4,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize, special
 
-from skcal._calibration.cost import Problem, share_errors, shares_of
+from skcal._calibration.cost import shares_of
 from skcal._calibration.failed_shots import Screening
 from skcal._calibration.smoothing import Choice
 from skcal._checks.rule import LEAST_SHOTS, SIGMAS, matters
 from skcal._findings import Finding, Message, Option, renumber
-from skcal._frames.shapes import is_picture, leftover
+from skcal._frames.shapes import counting_noise, is_picture
 from skcal._statistics import MAD_TO_SIGMA, ROUNDING, Floats, LineFit, Mask, median
 from skcal.exceptions import (
     SwappedRegionsWarning,
@@ -286,17 +286,3 @@ def check_scatter(choice: Choice, atom_number: float | None) -> Finding | None:
         "For sites that are loaded at random, sum a box around each instead.",
         numbers={"scatter_mrad": 1e3 * scatter, "counting_mrad": 1e3 * counting},
     )
-
-
-def counting_noise(shots: Problem) -> float:
-    """Return the shares' shot noise as an angle, from the frames alone.
-
-    Added with the signs of a chessboard, a cloud's superpixels keep the noise of their
-    sum, and lose its signal.
-    """
-    clouds, mean = shots.clouds, shots.mean_counts()
-    board = (-1.0) ** np.indices(clouds.grid).sum(axis=0).ravel()
-    usual = np.abs(clouds.populations(mean))  # A faint cloud may be below 0.
-    noisy = usual + clouds.populations(leftover(shots.counts, clouds, mean)[0] * board)
-    errors = share_errors(noisy, np.broadcast_to(usual / usual.sum(), noisy.shape))
-    return float(np.sqrt(np.mean(errors**2)))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skcal._calibration.cost import Problem, share_errors
 from skcal._checks.rule import LEAST_SHOTS
 from skcal._frames.clouds import Clouds
 from skcal._statistics import ROUNDING, Floats, Mask, median
@@ -153,6 +154,20 @@ def noise_terms(counts: Floats, clouds: Clouds) -> Floats:
         of_atoms = median(squares) - (of_dark := dark * kept @ root**-2)
         terms[k] = dark, of_atoms / kept.sum() * (of_atoms > of_dark / 2)
     return np.where(terms > 0, terms, np.nan)
+
+
+def counting_noise(shots: Problem) -> float:
+    """Return the shares' shot noise as an angle, from the frames alone.
+
+    Added with the signs of a chessboard, a cloud's superpixels keep the noise of their
+    sum, and lose its signal.
+    """
+    clouds, mean = shots.clouds, shots.mean_counts()
+    board = (-1.0) ** np.indices(clouds.grid).sum(axis=0).ravel()
+    usual = np.abs(clouds.populations(mean))  # A faint cloud may be below 0.
+    noisy = usual + clouds.populations(leftover(shots.counts, clouds, mean)[0] * board)
+    errors = share_errors(noisy, np.broadcast_to(usual / usual.sum(), noisy.shape))
+    return float(np.sqrt(np.mean(errors**2)))
 
 
 def fingerprints(counts: Floats) -> Floats:
