@@ -225,6 +225,7 @@ def test_background_and_overlap_are_named(run):
 
 
 @pytest.mark.parametrize("y", [None, SHARES])
+@pytest.mark.filterwarnings("ignore::skcal.exceptions.DamagedFrameWarning")
 def test_weights_equal_repeated_shots(run, y):
     weights = np.random.default_rng(0).integers(0, 4, 300)
     repeated = Population().fit(run.X.repeat(weights, 0), y)

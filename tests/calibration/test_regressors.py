@@ -60,6 +60,7 @@ def test_a_mirrored_camera_gives_the_mirrored_map(model, side, turn, columns):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.filterwarnings("ignore::skcal.exceptions.DamagedFrameWarning")
 def test_weights_equal_repeated_shots(model, train, seed):
     weights = np.random.default_rng(seed).integers(0, 4, 500)
     repeated = clone(model).fit(train.X.repeat(weights, 0), train.y.repeat(weights, 0))

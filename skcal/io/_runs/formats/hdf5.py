@@ -30,7 +30,7 @@ from skcal.io._runs.formats.layout import (
     Raw,
     of_frame,
 )
-from skcal.io._runs.formats.views import Scaled
+from skcal.io._runs.formats.views import Mapped
 
 _FAILED = "is marked failed_shot by labscript: the camera missed frames"
 _AXES = {
@@ -84,11 +84,9 @@ def _only_path_to(file: Any, wanted: str) -> str:
 
 def _beyond(link: str, wanted: str | None) -> str:
     """Return the path at which the wanted frames would lie behind a broken link."""
-    parts = (wanted or "").split("/")
-    for depth, part in enumerate(parts):
-        if fnmatchcase(link.rpartition("/")[2], part):
-            return "/".join([link, *parts[depth + 1 :]])
-    return link
+    parts, last = (wanted or "").split("/"), link.rpartition("/")[2]
+    rests = (parts[n + 1 :] for n, part in enumerate(parts) if fnmatchcase(last, part))
+    return "/".join([link, *next(rests, [])])
 
 
 def _describe(path: str, nodes: list[Any], name: str) -> Layout:
@@ -99,18 +97,18 @@ def _describe(path: str, nodes: list[Any], name: str) -> Layout:
         return Layout(path, (), obstacle="is of a type that h5py does not read")
     if len(shape) < 2:  # No frames, so it is spared the closer look.
         return Layout(path, shape, dtype)
-    array = Dataset(path, nodes[-1], name, failed=is_failed(nodes))
+    array: Layout = Dataset(path, nodes[-1], name, failed=is_failed(nodes))
+    if dtype.kind in "iuf" and (scaling := scaling_of(nodes[-1])):
+        array = Mapped(array, scaling)
     array.time = recorded_time(nodes)
-    scaling = scaling_of(nodes[-1]) if dtype.kind in "iuf" else None
-    return Scaled(array, *scaling) if scaling else array
+    return array
 
 
-def scaling_of(node: Any) -> tuple[float, float] | None:
+def scaling_of(node: Any) -> tuple[float, ...] | None:
     """Return the gain and offset by which netCDF and xarray pack a dataset, if any."""
-    if "scale_factor" not in node.attrs and "add_offset" not in node.attrs:
-        return None
-    gain, offset = node.attrs.get("scale_factor", 1), node.attrs.get("add_offset", 0)
-    return float(np.asarray(gain).item()), float(np.asarray(offset).item())
+    defaults = {"scale_factor": 1, "add_offset": 0}
+    stated = [np.asarray(node.attrs.get(*one)).item() for one in defaults.items()]
+    return tuple(map(float, stated)) if defaults.keys() & node.attrs.keys() else None
 
 
 def missing_values(node: Any) -> list[float]:

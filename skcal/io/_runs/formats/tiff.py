@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from skcal.io._errors import FormatError
 from skcal.io._runs.formats.layout import MAX_SHOTS, Index, Layout, Raw, parse_time
 from skcal.io._runs.formats.tiff_page import Page, describe_page, open_tiff
-from skcal.io._runs.formats.views import Scaled, Turned
+from skcal.io._runs.formats.views import Mapped
 
 _SCANIMAGE_CHANNELS = re.compile(
     r"numberOfChannelsSave\s*=\s*(\d+)|channels?Save\s*=\s*\[([^\]]*)\]"
@@ -48,7 +48,7 @@ def list_arrays(path: str, wanted: str | None) -> dict[str, Layout]:
             run = _from_series(path, tiff, pages)
         else:
             run = _by_channels(path, tiff, pages)
-        run = _calibrated(_upright(run, pages), tiff.imagej_metadata or {})
+        run = _as_shown(run, pages, tiff.imagej_metadata or {})
         saved = str(tiff.pages.first.tags.valueof("DateTime"))
     run.time = parse_time(saved.replace(":", "-", 2))
     return {"": run}
@@ -90,10 +90,9 @@ def _from_stated_shapes(path: str, pages: list[Page], size: int) -> Layout:
         else:
             whole.append(page)
     _check_count(len(whole), stated)
-    first = whole[0]
     if len(set(shapes)) != 1 or stated != len(whole):
         return _Pages(path, whole, [len(whole)])
-    shape, axes = shapes[0], notes[0].get("axes", "")
+    first, shape, axes = whole[0], shapes[0], notes[0].get("axes", "")
     if len(shapes) == 1 and first.size == math.prod(first.shape[-2:]):
         starts = [page.followed_by(-n).start for n, page in enumerate(whole)]
         if first.start and set(starts) == {first.start} and not first.fault:
@@ -137,14 +136,12 @@ def _from_series(path: str, tiff: Any, pages: list[Page]) -> Layout:
         return _by_channels(path, tiff, pages)
     first, page = series[0], by_offset[series[0].keyframe.offset]
     count = first.size // page.size
-    complete = count >= len(pages)
-    if len(series) == 1 and complete and page.start and first.dataoffset is not None:
+    if len(series) == 1 and count >= len(pages) and page.start and first.dataoffset:
         _check_count(count * math.prod(page.shape[:-2]), stated)
         if page.size == math.prod(page.shape[-2:]) and not page.fault:
             return _contiguous(path, first.shape, first.axes, page.stored, page.start)
     if first.is_truncated:
-        ordered = [page.followed_by(step) for step in range(count)]
-        return _Pages(path, ordered, [count])
+        return _Pages(path, [page.followed_by(step) for step in range(count)], [count])
     # The library gives no page for a plane that the acquisition never reached.
     missing = page._replace(fault="lacks a frame that its description lists")
     ordered = [
@@ -157,8 +154,9 @@ def _from_series(path: str, tiff: Any, pages: list[Page]) -> Layout:
     if described and len(ordered) == len(series) * math.prod(outer):
         _check_count(len(ordered) * math.prod(page.shape[:-2]), stated)
         if all(one.shape == first.shape for one in series):
-            axes = "Q" + first.axes[: len(outer)]
-            return _Pages(path, ordered, [len(series), *outer], axes)
+            return _Pages(
+                path, ordered, [len(series), *outer], "Q" + first.axes[: len(outer)]
+            )
     if any(len(one.shape) - len(one.keyframe.shape) > 1 for one in series):
         raise FormatError(
             f"has {len(pages)} pages, which do not fit the {first.axes} shape "
@@ -188,24 +186,18 @@ def _by_channels(path: str, tiff: Any, pages: list[Page]) -> Layout:
     return _Pages(path, pages, [shots, channels])
 
 
-def _upright(run: Layout, pages: list[Page]) -> Layout:
-    """Turn the frames as their Orientation tag says."""
-    stated = {page.orientation if page.orientation in _TURNS else 1 for page in pages}
-    if len(stated) > 1:
+def _as_shown(run: Layout, pages: list[Page], imagej: dict[str, Any]) -> Layout:
+    """Apply the Orientation tag, and ImageJ's calibration, as of signed counts."""
+    turn, *others = {_TURNS.get(page.orientation) for page in pages}
+    if others:
         raise FormatError("has pages of several orientations. Save them in one")
-    return run if stated == {1} else Turned(run, *_TURNS[stated.pop()])
-
-
-def _calibrated(run: Layout, imagej: dict[str, Any]) -> Layout:
-    """Apply ImageJ's calibration, by which it also stores signed counts."""
-    if "cf" not in imagej:
-        return run
-    if imagej["cf"] != 0:
+    if imagej.get("cf", 0) != 0:
         raise FormatError(
             "has an ImageJ calibration that is not a straight line. Remove it, or "
             "convert the image to 32 bits"
         )
-    return Scaled(run, imagej.get("c1", 1), imagej.get("c0", 0))
+    line = (imagej.get("c1", 1), imagej.get("c0", 0)) if "cf" in imagej else None
+    return Mapped(run, line, turn) if line or turn else run
 
 
 class _Pages(Layout):
@@ -251,8 +243,6 @@ class _Pages(Layout):
 
     def _locate(self, index: Index) -> tuple[int, int]:
         """Return the page of a frame, and its plane within that page."""
-        flat = 0
-        for entry, length in zip(index, self.shape, strict=True):
-            if isinstance(entry, int):
-                flat = flat * length + entry
-        return divmod(flat, math.prod(self.page_shape[:-2]))
+        outer = [entry for entry in index if isinstance(entry, int)]
+        flat = np.ravel_multi_index(outer, self.shape[:-2]) if outer else 0
+        return divmod(int(flat), math.prod(self.page_shape[:-2]))

@@ -68,10 +68,10 @@ class Page(NamedTuple):
 
     def followed_by(self, step: int) -> Self:
         """Return the page whose numbers lie so many pages further on."""
-        if self.start is None:
-            fault = "has several frames under one page, in a form that is not read"
-            return self._replace(fault=fault) if step else self
-        return self._replace(start=self.start + step * self.nbytes)
+        if self.start is not None:
+            return self._replace(start=self.start + step * self.nbytes)
+        fault = "has several frames under one page, in a form that is not read"
+        return self._replace(fault=fault) if step else self
 
     def read(self, path: str, plane: int, out: Any) -> NDArray[Any]:
         """Return one of the page's frames."""

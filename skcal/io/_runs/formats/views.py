@@ -10,43 +10,30 @@ from skcal.io._errors import FormatError, listing
 from skcal.io._runs.formats.layout import Index, Layout, Raw, check_nothing_follows
 
 
-class Turned(Layout):
-    """Frames with rows and columns taken in steps of ±1, and then maybe swapped."""
+class Mapped(Layout):
+    """Stored frames as a header wants them shown.
 
-    def __init__(self, stored: Layout, down: int, across: int, swap: bool) -> None:
-        sides = stored.shape[-2:][:: -1 if swap else 1]
-        super().__init__(stored.path, stored.shape[:-2] + sides, stored.dtype)
-        self.stored, self.axes = stored, stored.axes
-        self.down, self.across, self.swap = down, across, swap
+    Each number becomes ``gain * number + offset``, if ``scaling`` gives these two.
+    ``turn`` holds the steps of ±1 along rows and columns, and whether they then swap.
+    """
+
+    def __init__(self, stored: Layout, scaling: Any = None, turn: Any = None) -> None:
+        sides = stored.shape[-2:][:: -1 if turn and turn[2] else 1]
+        dtype = np.float64 if scaling else stored.dtype
+        super().__init__(stored.path, stored.shape[:-2] + sides, dtype)
+        self.stored, self.scaling, self.turn = stored, scaling, turn
+        self.axes, self.cacheable = stored.axes, stored.cacheable
 
     def fault(self, index: Index) -> str | None:
-        if not all(isinstance(entry, slice) for entry in index[-2:]):
+        if self.turn and not all(isinstance(entry, slice) for entry in index[-2:]):
             return "states an orientation, so its frames lie on its last two axes"
         return self.stored.fault(index)
 
     def read(self, index: Index, out: Any = None) -> NDArray[Any]:
-        frame = self.stored.read(index)[:: self.down, :: self.across]
-        return np.ascontiguousarray(frame.T if self.swap else frame)
-
-
-class Scaled(Layout):
-    """Numbers that stand for ``gain * number + offset``."""
-
-    def __init__(self, stored: Layout, gain: float, offset: float) -> None:
-        super().__init__(stored.path, stored.shape, np.float64)
-        self.stored, self.gain, self.offset = stored, float(gain), float(offset)
-        self.axes, self.cacheable, self.time = (
-            stored.axes,
-            stored.cacheable,
-            stored.time,
-        )
-
-    def fault(self, index: Index) -> str | None:
-        return self.stored.fault(index)
-
-    def read(self, index: Index, out: Any = None) -> NDArray[Any]:
-        self.stored.recent = self.recent
-        return self.stored.read(index).astype(self.dtype) * self.gain + self.offset
+        self.stored.recent, (down, across, swap) = self.recent, self.turn or (1, 1, 0)
+        frame = self.stored.read(index)[::down, ::across]
+        frame = np.ascontiguousarray(frame.T if swap else frame, self.dtype)
+        return frame * self.scaling[0] + self.scaling[1] if self.scaling else frame
 
 
 class _Appended(Layout):
