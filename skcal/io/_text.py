@@ -13,7 +13,6 @@ _SPELLINGS = str.maketrans(
 _WORKBOOKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # How xlsx and ods begin, and xls.
 _TAIL = 8000  # Characters at the end of a file that show how long its numbers are.
 _FEWEST_TO_COMPARE = 100
-_PLAIN = re.compile(r"-?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?")
 _NUMBERS = {
     point: re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ]\d{{3}})+)(?:[{point}]\d*)?"
@@ -50,10 +49,9 @@ def read_text(path: str) -> str:
 
 def check_last_number(text: str) -> None:
     """Refuse counts that break off without a line end, in a number that looks cut."""
-    if not text[-1:].isalnum() and not text.endswith((".", "-", "+")):
-        return
     *others, last = map(len, re.findall(r"[^\s,;|]+", text[-_TAIL:])[1:] or [""])
-    if len(others) >= _FEWEST_TO_COMPARE and last < min(others):
+    unended = text[-1:].isalnum() or text.endswith((".", "-", "+"))
+    if unended and len(others) >= _FEWEST_TO_COMPARE and last < min(others):
         raise FormatError(
             "is truncated within its last number. If it is whole, end its last line"
         )
@@ -62,8 +60,6 @@ def check_last_number(text: str) -> None:
 def to_number(cell: str, point: str = "") -> float | None:
     """Read a cell with this decimal mark, by default its last mark, or return None."""
     point = point or max(".,", key=cell.rfind)
-    if point == "." and _PLAIN.fullmatch(cell):
-        return float(cell)
     text = cell.translate(_SPELLINGS).strip()
     if not _NUMBERS[point].fullmatch(text):
         return None

@@ -134,19 +134,13 @@ ROWS = "0,12.5,200.0\n1,-40.1,-150.0\n2,7.3,90.0\n"
         "# units: - atoms kHz\n# shot Jz offset\n" + ROWS.replace(",", " "),
         "shot,Jz,offset\n,cavity,lock\n,atoms,kHz\n" + ROWS,
         "shot,Jz,offset\n# relocked\n#,atoms,kHz\n" + ROWS,
-        "# Jz in atoms, offset in kHz.\nshot,Jz,offset\n" + ROWS,
-        "# - {name: offset, unit: kHz, datatype: float64}\nshot,Jz,offset\n" + ROWS,
-        "shot,Jz,offset\n" + ROWS + "# offset [kHz]\n",
-        "shot,Jz,offset,unit\n" + ROWS.replace("\n", ",kHz\n"),
-        "offset_unit,shot,Jz,offset\n" + "".join(f"kHz,{r}\n" for r in ROWS.split()),
+        "# Jz in atoms, offset in kHz, rabi in MHz\nshot,Jz,offset (kHz)\n" + ROWS,
         "shot,Jz,offsetkHz\n" + ROWS,
         "shot,Jz,offset (2π kHz)\n" + ROWS,
     ],
 )
-@pytest.mark.parametrize("columns", [{}, {"jz": -2, "frequency_shift": -1}])
+@pytest.mark.parametrize("columns", [{}, {"jz": 1, "frequency_shift": 2}])
 def test_a_unit_is_applied_wherever_it_stands(read, text, columns):
-    first = 2 if text.startswith("offset_unit") else 1
-    columns = {name: first + 2 + place for name, place in columns.items()}
     assert_allclose(read(text, detuning=1e9, **columns)[:, 1], [2e-4, -1.5e-4, 9e-5])
 
 
@@ -158,6 +152,11 @@ def test_a_unit_is_applied_wherever_it_stands(read, text, columns):
         "shot,Jz,offset\n" + ROWS + ",atoms,kHz\n",
         "# offset in MHz\nshot,Jz,offset (kHz)\n" + ROWS,
         "# Jz in mV\nshot,Jz,offset (kHz)\n" + ROWS,
+        "# Jz in atoms, offset in kHz.\nshot,Jz,offset\n" + ROWS,
+        "# - {name: offset, unit: kHz, datatype: float64}\nshot,Jz,offset\n" + ROWS,
+        "shot,Jz,offset\n" + ROWS + "# offset [kHz]\n",
+        "shot,Jz,offset,unit\n" + ROWS.replace("\n", ",kHz\n"),
+        "offset_unit,shot,Jz,offset\n" + "".join(f"kHz,{r}\n" for r in ROWS.split()),
         "shot,Jz,offset (10 kHz)\n" + ROWS,
         "shot,Jz,offset (mA)\n" + ROWS,
         "shot,Jz,offset,unit\n" + ROWS.replace("\n", ",kHz\n").replace("kHz", "Hz", 1),
@@ -203,18 +202,17 @@ def test_the_units_among_a_dataframes_attributes_are_applied():
 
 
 def test_the_units_of_binary_files_are_applied(tmp_path):
-    np.savez(tmp_path / "y.npz", phi=[90, 180], phi_units="deg")
     with h5py.File(tmp_path / "y.h5", "w") as file:
         file["phi"], file["p"] = [90, 180], [[20, 80], [50, 50], [0, 100]]
         file["phi"].attrs["Units"], file["p"].attrs["units"] = "deg", "%"
-    for name in "y.npz", "y.h5":
-        assert_allclose(
-            read_reference(tmp_path / name, phase="phi"), [np.pi / 2, np.pi]
-        )
+    assert_allclose(read_reference(tmp_path / "y.h5", phase="phi"), [np.pi / 2, np.pi])
     assert read_reference(tmp_path / "y.h5", shares=["p"])[0].tolist() == [0.2, 0.8]
 
 
 def test_the_unit_of_a_lone_array_or_a_whole_record_is_not_ignored(tmp_path):
+    np.savez(tmp_path / "y.npz", phi=[90, 180], phi_units="deg")
+    with pytest.raises(ValueError, match="is in deg"):
+        read_reference(tmp_path / "y.npz", phase="phi")
     np.savez(tmp_path / "y.npz", Jz_mV=[1.5, 2.5])
     with pytest.raises(ValueError, match="must be in atoms"):
         read_reference(tmp_path / "y.npz")

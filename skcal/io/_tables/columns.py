@@ -15,8 +15,7 @@ from skcal.io._tables.units import (
     RATIO,
     Heading,
     is_unit,
-    noted_units,
-    stray_units,
+    units_in_note,
     with_unit,
 )
 from skcal.io._text import is_number
@@ -28,6 +27,7 @@ _RESULTS = {"Jz", "N", "angle", "angle_rad"}
 _JZ = re.compile(r"(cav|cavity|ref|reference)?jz(cav|cavity|ref|reference|atoms)?")
 _SHIFT = re.compile(rf"(probe|laser)?freq(uency)?(shift|offset)|{RATIO.pattern}")
 _BARE_SHIFT = re.compile(r"(probe|laser)?(shift|offset|delta|δ)")
+_OF_UNITS = re.compile(r"(?i)units?(?:[\W_]+(.*))?|(.*?)[\W_]*units?")
 _FILE_KEY = re.compile(r"(shot|image|frame)?(file(name|path)?|path|fname)")
 _SHOT_KEY = re.compile(r"shot(number|num|no|nr|id|index|idx|name)?")
 _WEAK_KEY = re.compile(
@@ -75,44 +75,39 @@ def names_with_units(names: list[str], row: list[str]) -> list[str] | None:
         for key in (_FILE_KEY, _SHOT_KEY)
     )
     known = any(map(is_unit, row))
-    if not (known or keyless) or any(
-        is_number(c) and not (known and c == "1") for c in row
-    ):
-        return None
-    return [with_unit(*pair) for pair in pairs]
+    numbers = any(is_number(cell) and not (known and cell == "1") for cell in row)
+    return (
+        [with_unit(*pair) for pair in pairs]
+        if (known or keyless) and not numbers
+        else None
+    )
 
 
 def heading_of(table: Table, column: int, kind: str) -> Heading:
-    """Return a column's name, and whatever else its table says of its unit."""
+    """Return a column's name and unit. Refuse it if a note may give it another."""
     name = (table.titles or table.names)[column]
-    own = {core_name(name), core_name(name, True)} - {""}
-    others = {
-        core_name(n, nested) for n in table.names for nested in (False, True)
-    } - own
-    stated = noted_units(re.sub(r"\s*[(\[].*", "", name), table.notes)
-    # A note that names another column speaks of that one.
+    heading = Heading(name, table.units.get(name, ""))
+    sizes = {unit.size for unit in heading.units(kind)}
+    names = {core_name(n, nested) for n in table.names for nested in (False, True)}
+    # A column of units is a note on the column that it names, or else follows.
     notes = [
-        n
-        for n in table.notes
-        if not any(core_name(w) in others - {""} for w in n.split())
+        f"{label[1] or label[2] or table.names[index - 1] * (not table.loose)}: {cell}"
+        for index, label in enumerate(map(_OF_UNITS.fullmatch, table.names))
+        if label
+        for cell in set(table.columns[index])
     ]
-    for index, label in enumerate(table.names):
-        if about := re.fullmatch(r"units?(.*)|(.*?)units?", core_name(label)):
-            owner, cells = about[1] or about[2], {*map(str, table.columns[index])}
-            if owner in own or (not owner and index == column + 1 and not table.loose):
-                stated |= {c for c in cells - {"", "nan"} if owner or is_unit(c)}
-            elif not owner or owner not in others:
-                notes += [f"{label}: {cell}" for cell in cells]
-    heading = Heading(
-        name, " ".join([table.units.get(name, ""), *sorted(stated)]).strip()
-    )
-    for note in () if heading.units(kind) else notes:
-        for unit in stray_units(kind, note):
-            raise ValueError(
-                f"{table.path} says {note!r}, and it is unclear whether the column "
-                f"{name or column!r} is in {unit}. Put that column's unit in brackets "
-                "after its name."
-            )
+    for note in [*table.notes, *notes]:
+        for words, unit in units_in_note(note):
+            subject = core_name(re.split(r"[,:#%]\s*", words)[-1])
+            own = subject and subject in (core_name(name), core_name(name, True))
+            general = unit.kind == kind and not sizes and subject not in names - {""}
+            agrees = unit.kind == kind and unit.size in (sizes or {1})
+            if (own or general) and not agrees and unit.kind != "arbitrary":
+                raise ValueError(
+                    f"{table.path} says {note!r}, and it is unclear whether the column "
+                    f"{name or column!r} is in {unit.text}. Put that column's unit in "
+                    "brackets after its name, and no other in a note."
+                )
     return heading
 
 
@@ -258,11 +253,10 @@ def find_key(table: Table, key: Column | None, taken: set[int | None]) -> int | 
         if isinstance(cells[0], str) and suffix(cells[0]) in READERS
     ]
     named = _matching(table, _FILE_KEY) + _matching(table, _SHOT_KEY)
-    if table.nested and "filepath" in table.names:  # lyse's, before any routine's.
-        named.insert(0, table.names.index("filepath"))
-    weak = _matching(table, _WEAK_KEY)
-    if not table.names[0] and _counts_rows(table.columns[0]):
-        weak.append(0)
+    # lyse's own comes before any routine's.
+    named.sort(key=lambda index: not table.nested or table.names[index] != "filepath")
+    unnamed = [0] if not table.names[0] and _counts_rows(table.columns[0]) else []
+    weak = _matching(table, _WEAK_KEY) + unnamed
     for index in dict.fromkeys([*named, *files, *weak]):
         cells = table.columns[index]
         # A constant column names the run. A plain row count adds nothing to order.

@@ -11,10 +11,10 @@ from skcal.io._tables.columns import names_with_units
 from skcal.io._tables.rectangle import (
     MISSING,
     Row,
-    cut_cell,
-    later_headers,
+    mark_cut_cell,
     slipped_rows,
     trim,
+    under_one_header,
 )
 from skcal.io._tables.table import MAX_SHOTS, Table, check_size
 from skcal.io._tables.units import are_units, with_unit
@@ -60,18 +60,22 @@ def read_text_table(path: str, is_wanted: Callable[[str], bool]) -> Table:
         start, names, rows = _leading_names(rows)
     notes = dict(lines)
     titles, heading, rows = _read_heading(notes, start, names, rows, delimiter)
-    for number, _ in rows:
+    # A row of units among the data is a note too.
+    for number in (
+        number for number, cells in rows if not are_units(cells) or cells in heading
+    ):
         del notes[number]
     comments = [
         (number, _split(text := _blank_mark(line), _guess_delimiter([text])))
         for number, line in notes.items()
         if rows and number > rows[0][0] and _COMMENT.match(line)
     ]
-    data, doubts = later_headers(rows, comments, heading)
-    if not data:
+    if not (data := under_one_header(rows, comments, heading)):
         raise ValueError(f"{path} holds no rows of numbers.")
     check_size(path, len(data))
     check_size(path, len(data) * len(names), MAX_CELLS, "cells")
+    if data[-1][0] == unended:
+        mark_cut_cell(data)
     return Table(
         path,
         titles if any(names) else names,
@@ -82,16 +86,8 @@ def read_text_table(path: str, is_wanted: Callable[[str], bool]) -> Table:
         [number for number, _ in data],
         delimiter,
         titles=titles,
-        notes=[
-            *notes.values(),
-            *(
-                ",".join(cells)
-                for _, cells in rows
-                if cells not in heading and are_units(cells)
-            ),
-        ],
+        notes=list(notes.values()),
         faults=slipped_rows(path, len(names), data, delimiter),
-        doubts=(cut_cell(data) if data[-1][0] == unended else {}) | doubts,
     )
 
 
@@ -186,8 +182,6 @@ def _blank_mark(line: str) -> str:
 def _split(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:
         return [quoted or bare for quoted, bare in _WORD.findall(line)]
-    if '"' not in line:
-        return [cell.strip() for cell in line.split(delimiter)]
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     return [re.sub(r'^="(.*)"$', r"\1", cell.strip()) for cell in cells]
 
@@ -238,13 +232,12 @@ def _find_header(
 
 def _guess_delimiter(lines: list[str]) -> str | None:
     data = [line.strip() for line in lines]
-    for mark in _DELIMITERS:
-        if sum(mark in line for line in data) > len(data) / 2:
-            # Commas are decimal marks if spaces do the separating.
-            cells = [cell for line in data for cell in _split(line, mark)]
-            spaced = any(re.fullmatch(r"[-+\d]+\s+[-+\d]+", cell) for cell in cells)
-            return None if mark == "," and spaced else mark
-    return None
+    common = (m for m in _DELIMITERS if sum(m in line for line in data) > len(data) / 2)
+    mark = next(common, None)
+    # Commas are decimal marks if spaces do the separating.
+    cells = (cell for line in data for cell in _split(line, mark))
+    spaced = any(re.fullmatch(r"[-+\d]+\s+[-+\d]+", cell) for cell in cells)
+    return None if mark == "," and spaced else mark
 
 
 def _without_summary(rows: list[Row]) -> list[Row]:
@@ -252,7 +245,7 @@ def _without_summary(rows: list[Row]) -> list[Row]:
     labelled = [
         bool(_SUMMARY.fullmatch(next(filter(None, cells), ""))) for _, cells in rows
     ]
-    first = labelled.index(True) if any(labelled) else 0
+    first = [*labelled, True].index(True)
     # Such words among the shots, or on all of them, are the user's own labels.
     return rows[:first] if first and all(labelled[first:]) else rows
 

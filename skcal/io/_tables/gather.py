@@ -14,7 +14,7 @@ from skcal.io._tables.columns import name_test
 from skcal.io._tables.delimited import read_text_table
 from skcal.io._tables.join import find_rows, rows_by_key, rows_in_order
 from skcal.io._tables.request import Request
-from skcal.io._tables.table import Table
+from skcal.io._tables.table import Table, Unclear
 from skcal.io._tables.units import Heading
 from skcal.io._tables.variables import holds_variables, read_variables
 
@@ -41,8 +41,10 @@ def from_table(table: Table, shots: ShotStack | None, request: Request) -> Readi
     where = table.path + (
         "" if key is None else f", column {table.names[key] or key!r},"
     )
-    if key is not None:
-        table.check_key(key)
+    # One last row may be cut off. Beyond that, it is unclear whose the rows are.
+    for row, cell in enumerate(() if key is None else table.columns[key][:-1]):
+        if type(cell) is Unclear:
+            raise ValueError(table.complaint(key or 0, row))
     rows, hint = find_rows(table, key, shots, where, request.key)
     if request.quantity == "jz":
         table.fault_closing_zeros(chosen[0])
@@ -80,14 +82,26 @@ def from_files(paths: list[str], shots: ShotStack | None, request: Request) -> R
         return _one_file_a_shot(paths, shots, request)
     parts, headings = _read_files(paths, request)
     rows = [row for part in parts.values() for row in part.rows]
-    if shots is None and len(rows) == len(paths):
-        return Readings(rows, headings, short_names(paths))
+    one_each = shots is None and len(rows) == len(paths)
     # How many rows such a file should have given is unknown, so the rest would shift.
-    if failed := [part for part in parts.values() if not part.headings]:
+    if not one_each and (failed := [p for p in parts.values() if not p.headings]):
         raise refusal(cast(str, failed[0].rows[0]))
     if shots is None:
-        return Readings(rows, headings, [f"row {row}" for row in range(len(rows))])
-    _check_files_match(parts, shots)
+        numbered = [f"row {row}" for row in range(len(rows))]
+        return Readings(rows, headings, short_names(paths) if one_each else numbered)
+    # The rows of one file must not land on the shots of another.
+    counts = Counter(str(shot.path) for shot in run_of(shots))
+    if set(counts) == set(parts):
+        if list(counts) != list(parts):
+            raise ValueError(
+                "The files are listed in another order than the shots were opened in. "
+                "Pass the stack itself as path."
+            )
+        for path in (path for path in counts if len(parts[path].rows) < counts[path]):
+            raise ValueError(
+                f"{path} has {len(parts[path].rows)} rows for its {counts[path]} "
+                "shots. Give one row for each, with nan where there is no reading."
+            )
     order = rows_in_order(len(rows), shots, os.path.dirname(paths[0]), told=True)
     return Readings([rows[row] for row in order], headings, shots.names)
 
@@ -104,9 +118,8 @@ def _one_file_a_shot(paths: list[str], shots: ShotStack, request: Request) -> Re
         own = [paths[found[0]] if found else None for found in matches]
     # Only these are opened: the file of a skipped shot may be unreadable.
     parts, headings = _read_files(list(filter(None, own)), request)
-    for path, part in parts.items():
-        if len(part.rows) != 1:
-            raise ValueError(f"{path} holds {len(part.rows)} rows for one shot.")
+    if several := [path for path, part in parts.items() if len(part.rows) != 1]:
+        raise ValueError(f"{several[0]} holds several rows for one shot.")
     rows = [
         parts[path].rows[0] if path else f"{folder} has no row for {name}."
         for path, name in zip(own, shots.names, strict=True)
@@ -140,21 +153,3 @@ def _read_files(
             )
             parts[path] = Readings([fault] * len(part.rows))
     return parts, usual
-
-
-def _check_files_match(parts: dict[str, Readings], shots: ShotStack) -> None:
-    """Refuse files of many shots whose rows would land on other files' shots."""
-    counts = Counter(str(shot.path) for shot in run_of(shots))
-    if set(counts) != set(parts):
-        return
-    if list(counts) != list(parts):
-        raise ValueError(
-            "The files are listed in another order than the shots were opened in. "
-            "Pass the stack itself as path."
-        )
-    for path, count in counts.items():
-        if len(parts[path].rows) < count:
-            raise ValueError(
-                f"{path} has {len(parts[path].rows)} rows for its {count} shots. Give "
-                "one row for each, with nan where there is no reading."
-            )

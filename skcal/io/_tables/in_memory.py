@@ -16,9 +16,14 @@ from skcal.io._tables.units import are_units, with_unit
 
 def read_columns(source: Any, where: str, key: Column | None) -> Table:
     """Return the columns as a table. No library of DataFrames is imported."""
-    listed = hasattr(source, "items")
-    pairs = list(source.items() if listed else ((n, source[n]) for n in source.columns))
-    lengths = {label: _length(column) for label, column in pairs}
+    pairs = list(
+        source.items()
+        if hasattr(source, "items")
+        else ((n, source[n]) for n in source.columns)
+    )
+    lengths = {
+        label: len(column) if _is_column(column) else 0 for label, column in pairs
+    }
     if len(set(lengths.values())) != 1 or not all(lengths.values()):
         raise ValueError(
             f"{where} must hold columns of one length, with a value for each shot: "
@@ -47,10 +52,13 @@ def read_columns(source: Any, where: str, key: Column | None) -> Table:
             columns.append(list(index))
     # pandas reads a row of units as data, with NaN for its empty cells.
     first = [column[0] for column in columns if len(column) > 1]
-    if all(isinstance(cell, str) or str(cell) in ("nan", "<NA>") for cell in first):
-        row = [cell if isinstance(cell, str) else "" for cell in first]
-        if row and (with_units := names_with_units(names, row)):
-            names, columns = with_units, [column[1:] for column in columns]
+    row = [
+        c if isinstance(c, str) else ""
+        for c in first
+        if isinstance(c, str) or str(c) in ("nan", "<NA>")
+    ]
+    if len(row) == len(columns) and (with_units := names_with_units(names, row)):
+        names, columns = with_units, [column[1:] for column in columns]
     table = Table(
         where,
         names,
@@ -93,11 +101,9 @@ def _bare(column: Any) -> Any:
     )
 
 
-def _length(column: Any) -> int:
-    """Return 0 for what is no column."""
-    unordered = isinstance(column, str | bytes | Mapping | Set)
-    sized = np.iterable(column) and hasattr(column, "__len__")
-    return len(column) if sized and not unordered else 0
+def _is_column(value: Any) -> bool:
+    unordered = isinstance(value, str | bytes | Mapping | Set)
+    return np.iterable(value) and hasattr(value, "__len__") and not unordered
 
 
 def _levels(label: Any) -> list[str]:

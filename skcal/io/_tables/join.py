@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -32,11 +32,10 @@ def key_numbers(cells: Sequence[Any]) -> list[int | None]:
 
 def _whole_number(cell: Any, thousands: bool) -> int | None:
     if isinstance(cell, str):
-        if thousands and _GROUPED.fullmatch(cell):
-            cell = re.sub("[,.]", "", cell)
-        if cell.isdecimal() and len(cell) < 100:
-            return int(cell)
-        cell = to_number(cell)
+        text = (
+            re.sub("[,.]", "", cell) if thousands and _GROUPED.fullmatch(cell) else cell
+        )
+        cell = int(text) if text.isdecimal() and len(text) < 100 else to_number(text)
     return int(cell) if cell is not None and cell % 1 == 0 else None
 
 
@@ -57,15 +56,19 @@ def find_rows(
     table: Table, key: int | None, shots: ShotStack | None, where: str, told: Any
 ) -> tuple[list[list[int]], str]:
     """Return each shot's rows, and a hint if some have none. ``told`` is ``key=``."""
-    if shots is None:
-        return _rows_as_they_stand(table, key, where), ""
-    if told is None and table.groups and any(rows := _rows_by_group(table, shots)):
+    if shots is None and key is not None:
+        return _rows_as_they_stand(table.columns[key], where), ""
+    if (
+        shots
+        and told is None
+        and table.groups
+        and any(rows := _rows_by_group(table, shots))
+    ):
         return rows, ""
-    if key is None:
-        return [
-            [row] for row in rows_in_order(len(table), shots, where, told is False)
-        ], ""
-    return rows_by_key(table.columns[key], shots, where)
+    if shots and key is not None:
+        return rows_by_key(table.columns[key], shots, where)
+    order = rows_in_order(len(table), shots, where, told is False) if shots else None
+    return [[row] for row in order or range(len(table))], ""
 
 
 def _rows_by_group(table: Table, shots: ShotStack) -> list[list[int]]:
@@ -79,11 +82,8 @@ def _rows_by_group(table: Table, shots: ShotStack) -> list[list[int]]:
     ]
 
 
-def _rows_as_they_stand(table: Table, key: int | None, where: str) -> list[list[int]]:
+def _rows_as_they_stand(keys: Sequence[Any], where: str) -> list[list[int]]:
     """Return each shot's rows, if they are in the order in which a folder's come."""
-    if key is None:
-        return [[row] for row in range(len(table))]
-    keys = table.columns[key]
     numbers = whole_numbers(keys)
     rows = list(_group(numbers or [str(key) for key in keys]).values())
     order: Sequence[Any] = numbers or [
@@ -128,11 +128,12 @@ def rows_by_key(
     run = [place for place in places_of(shots) if place.signal]
     numbers = key_numbers(keys)
     known = {number for number in numbers if number is not None}
-    labels: Sequence[Hashable]
-    if len(keys) - numbers.count(None) > sum(key != "" for key in keys) / 2:
-        labels, wanted = numbers, _shot_numbers(known, run, where)
-    else:
-        labels, wanted = _file_names(keys, [place.name for place in run])
+    numbered = len(keys) - numbers.count(None) > sum(key != "" for key in keys) / 2
+    labels, wanted = (
+        (numbers, _shot_numbers(known, run, where))
+        if numbered
+        else _file_names(keys, [place.name for place in run])
+    )
     rows = _group(labels)
     found = [rows.get(wanted[name], []) for name in shots.names]
     ours = {*wanted.values(), ""}
@@ -144,7 +145,7 @@ def rows_by_key(
 
 def _file_names(
     keys: Sequence[Any], run: list[str]
-) -> tuple[list[str], dict[str, Hashable]]:
+) -> tuple[list[str], Mapping[str, Hashable]]:
     """Bring both sides to the loosest spelling that still tells the shots apart."""
     depth = max(name.count("/") for name in run) + 1
 
@@ -163,7 +164,9 @@ def _file_names(
     return [spell(key) for key in keys], {name: spell(name) for name in run}
 
 
-def _shot_numbers(known: set[int], run: list[Place], where: str) -> dict[str, Hashable]:
+def _shot_numbers(
+    known: set[int], run: list[Place], where: str
+) -> Mapping[str, Hashable]:
     """Return the number under which the table would list each shot."""
     names = [place.name for place in run]
     unnumbered = all(":" in name for name in names) and not number_fields(names)
@@ -189,23 +192,17 @@ def _shot_numbers(known: set[int], run: list[Place], where: str) -> dict[str, Ha
             "Is it this run's table? If so, add a column of file names.",
             _AS_THEY_STAND,
         )
-    _check_same_start(known, dict(zip(best[0], names, strict=True)), where)
-    return dict(zip(names, best[0], strict=True))
-
-
-def _check_same_start(known: set[int], run: dict[int, str], where: str) -> None:
-    """Refuse a table that seems to count from another number than the files.
-
-    Every row would then be wrong, even for the shots that have one.
-    """
-    early, late = min(run) - min(known), max(run) - max(known)
-    from_zero = {min(run), min(known)} == {0, 1}
-    if early * late > 0 and (early == late or from_zero):
-        lacking = [name for number, name in run.items() if number not in known]
+    # If the table counts from another number than the files, every row is wrong.
+    own = dict(zip(names, best[0], strict=True))
+    first, last = min(best[0]), max(best[0])
+    early, late = first - min(known), last - max(known)
+    if early * late > 0 and (early == late or {first, min(known)} == {0, 1}):
         raise refusal(
-            f"{where} has no row for {listing(lacking, FEW)}. It runs from {min(known)} "
-            f"to {max(known)} and the files from {min(run)} to {max(run)}, so every "
-            "row may be meant for another shot. Renumber the rows, or delete those "
-            "that have no shot.",
+            f"{where} has no row for "
+            f"{listing((name for name in own if own[name] not in known), FEW)}. It runs "
+            f"from {min(known)} to {max(known)} and the files from {first} to {last}, "
+            "so every row may be meant for another shot. Renumber the rows, or delete "
+            "those that have no shot.",
             _AS_THEY_STAND,
         )
+    return own

@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import compress, zip_longest
+from itertools import compress, pairwise, zip_longest
 
 import numpy as np
 
 from skcal.io._runs.formats import READERS, suffix
 from skcal.io._tables.columns import core_name
-from skcal.io._tables.table import Doubts
+from skcal.io._tables.table import Unclear
 from skcal.io._tables.units import is_unit
 from skcal.io._text import is_number, to_number
 
@@ -29,33 +29,32 @@ def trim(cells: list[str]) -> list[str]:
     return cells[: max((i + 1 for i, cell in enumerate(cells) if cell), default=0)]
 
 
-def later_headers(
+def under_one_header(
     rows: list[Row], comments: list[Row], heading: Sequence[list[str]]
-) -> tuple[list[Row], Doubts]:
-    """Return the rows that are no header, and the columns that a later one changes.
+) -> list[Row]:
+    """Drop later headers, and mark the cells below them whose columns they change.
 
     ``heading`` has the lines of the first header: the names, and any units.
     """
     known = {core_name(cell) for cells in heading for cell in cells} - {""}
-    notes, headers, width = dict(comments), {}, 0
-    for line, cells in sorted(rows + comments, reverse=True):
-        if any(map(is_number, cells)):
-            width = width if line in notes else len(trim(cells))
-        elif cells in heading or _is_header(cells, known, width, line in notes):
-            headers[line] = cells
-    rows = [row for row in rows if row[0] not in headers]
-    doubts: Doubts = {}
-    for line, cells in headers.items():
-        for column, cell in enumerate(cells):
-            before = {_plain(one[column]) for one in heading if column < len(one)}
-            if _plain(cell) not in {*before, "", "-"}:
-                doubts[column] = (
-                    sum(number < line for number, _ in rows),
+    said = {(i, _plain(cell)) for cells in heading for i, cell in enumerate(cells)}
+    notes, data, changed = dict(comments), [], {}
+    for (line, cells), (_, below) in pairwise([*sorted(rows + comments), (0, [])]):
+        if cells in heading or _is_header(
+            cells, known, len(trim(below)), line in notes
+        ):
+            changed |= {
+                column: Unclear(
                     f"line {line} is a new header, which has {cell!r} in this column. "
                     "Save each part of the log as a table of its own, or bring all "
-                    "rows under one header.",
+                    "rows under one header."
                 )
-    return rows, doubts
+                for column, cell in enumerate(cells)
+                if _plain(cell).strip("-") and (column, _plain(cell)) not in said
+            }
+        elif line not in notes:
+            data.append((line, [changed.get(i, cell) for i, cell in enumerate(cells)]))
+    return data
 
 
 def _plain(name: str) -> str:
@@ -65,14 +64,14 @@ def _plain(name: str) -> str:
 def _is_header(cells: list[str], known: set[str], width: int, comment: bool) -> bool:
     """Tell names or units from a note, and from a shot that lacks its readings."""
     words = [cell for cell in cells if cell.strip("-")]
-    if not words or any(MISSING.fullmatch(w) or suffix(w) in READERS for w in words):
+    if any(is_number(w) or MISSING.fullmatch(w) or suffix(w) in READERS for w in words):
         return False
     familiar = sum(core_name(word) in known or is_unit(word) for word in words)
-    mostly, fits = 2 * familiar >= len(words), len(trim(cells)) == width
-    if comment:
-        return mostly and fits
+    mostly, fits = 2 * familiar >= len(words) > 0, len(trim(cells)) == width
     new_names = len(set(words)) == width > 1 and not re.search(r"\d", words[0])
-    return mostly or (fits and (familiar > 0 or new_names))
+    return (
+        mostly and fits if comment else mostly or (fits and (familiar > 0 or new_names))
+    )
 
 
 def slipped_rows(
@@ -93,9 +92,8 @@ def slipped_rows(
     if len(faults) > max(1, len(rows) // 10) or len(faults) == len(rows):
         raise ValueError(f"{path}, line {rows[min(faults)][0]}: {faults[min(faults)]}")
     short = [row for row, (_, cells) in enumerate(rows) if len(cells) < width]
-    for row in _with_a_gap(short, rows) if short else ():
-        faults[row] = _SLIPPED.format(len(rows[row][1]), width)
-    return faults
+    gaps = _with_a_gap(short, rows) if short else ()
+    return faults | {row: _SLIPPED.format(len(rows[row][1]), width) for row in gaps}
 
 
 def _with_a_gap(short: list[int], rows: list[Row]) -> Iterator[int]:
@@ -116,8 +114,8 @@ def _with_a_gap(short: list[int], rows: list[Row]) -> Iterator[int]:
             yield from compress(short, unclear)
 
 
-def cut_cell(rows: list[Row]) -> Doubts:
-    """Doubt the last cell of a file without a last line end, if it looks cut off.
+def mark_cut_cell(rows: list[Row]) -> None:
+    """Mark the last cell of a file without a last line end, if it looks cut off.
 
     It does if all other rows are longer, or have clearly more digits after the point.
     """
@@ -130,9 +128,8 @@ def cut_cell(rows: list[Row]) -> Doubts:
     )
     fewest = min(digits) if len(digits) >= _FEWEST_TO_COMPARE else 0
     short = fewest and own < max(1, 2 * fewest - max(digits))
-    reason = (
-        f"the file breaks off at {last[-1]!r}, as if it were still being written. If "
-        "that row is whole, end it with a line break."
-    )
-    cut = short or len(last) < min(map(len, others), default=0)
-    return {column: (len(others), reason)} if cut else {}
+    if last[-1] and (short or len(last) < min(map(len, others), default=0)):
+        last[-1] = Unclear(
+            f"the file breaks off at {last[-1]!r}, as if it were still being written. "
+            "If that row is whole, end it with a line break."
+        )

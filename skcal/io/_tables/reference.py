@@ -99,10 +99,7 @@ def read_reference(
     """
     request = Request(jz, frequency_shift, detuning, key, phase, shares)
     shots = path if shots is None and isinstance(path, ShotStack) else shots
-    if shots is not None:
-        _check_stack(shots)
-    remedy = "Their rows are NaN. join_reference leaves them out of the frames too."
-    return _read(path, shots, request, skip_bad, remedy)[0]
+    return _read(path, shots, request, skip_bad, joining=False)[0]
 
 
 def join_reference(
@@ -166,40 +163,34 @@ def join_columns(
     shots: ShotStack, path: Any, request: Request, skip_bad: bool
 ) -> tuple[ShotStack, NDArray[np.float64]]:
     """Do what `join_reference` does, for the columns of this request."""
-    _check_stack(shots)
-    remedy = "The stack's `skipped` has every reason."
-    y, reasons = _read(path, shots, request, skip_bad, remedy)
+    y, reasons = _read(path, shots, request, skip_bad, joining=True)
     return leave_out(shots, reasons), y[[name not in reasons for name in shots.names]]
 
 
-def _check_stack(shots: Any) -> None:
-    if not isinstance(shots, ShotStack):
-        raise ValueError(
-            f"shots must be a stack from open_shots, not {type(shots).__name__}."
-        )
-    if not len(shots):
-        raise ValueError("The stack holds no shots.")
-
-
 def _read(
-    path: Any, shots: ShotStack | None, request: Request, skip_bad: bool, remedy: str
+    path: Any, shots: ShotStack | None, request: Request, skip_bad: bool, joining: bool
 ) -> tuple[NDArray[np.float64], dict[str, str]]:
     """Return ``y``, and by the shot's name the reason for each row of NaN."""
+    if (joining or shots is not None) and not (isinstance(shots, ShotStack) and shots):
+        given = (
+            "a stack that holds no shots"
+            if isinstance(shots, ShotStack)
+            else type(shots).__name__
+        )
+        raise ValueError(f"shots must be a stack from open_shots, not {given}.")
     if isinstance(path, Mapping) or hasattr(path, "columns"):
         where = "The table"
-        rows, headings, names, hint = from_table(
-            read_columns(path, where, request.key), shots, request
-        )
+        readings = from_table(read_columns(path, where, request.key), shots, request)
     elif len(paths := _find(path)) > 1 or (
         isinstance(path, ShotStack) and has_own_files(path)
     ):
-        where = os.path.dirname(paths[0])
-        rows, headings, names, hint = from_files(paths, shots, request)
+        where, readings = os.path.dirname(paths[0]), from_files(paths, shots, request)
     else:
-        where = paths[0]
-        rows, headings, names, hint = from_table(
-            open_table(where, request), shots, request
+        where, readings = (
+            paths[0],
+            from_table(open_table(paths[0], request), shots, request),
         )
+    rows, headings, names, hint = readings
     bad = {shot: row for shot, row in enumerate(rows) if isinstance(row, str)}
     reasons = {names[shot]: reason for shot, reason in bad.items()}
     blank = (np.nan,) * len(headings)
@@ -212,7 +203,9 @@ def _read(
         len(set(names)),
         skip_bad,
         kind="no_reference",
-        remedy=remedy,
+        remedy="The stack's `skipped` has every reason."
+        if joining
+        else "Their rows are NaN. join_reference leaves them out of the frames too.",
         shots=bad,
         hint=hint,
     )
@@ -225,12 +218,10 @@ def _find(path: Any) -> list[str]:
         if paths := [shot.path for shot in run_of(path) if shot.path]:
             return list(dict.fromkeys(paths))
         raise ValueError("The stack lies in memory, so it has no reference to read.")
-    if is_path(path):
-        return find_files(path)
-    items = list(path) if np.iterable(path) else [path]
+    items = list(path) if np.iterable(path) and not is_path(path) else [path]
     if not all(map(is_path, items)):
         raise ValueError(
             "path must name files, or be a DataFrame or a mapping of columns, not "
             f"{type(path).__name__}. An array can serve as y directly."
         )
-    return find_files(path if hasattr(path, "__len__") else set(items))
+    return find_files(path if is_path(path) or hasattr(path, "__len__") else set(items))

@@ -13,7 +13,6 @@ from skcal._findings import Option
 from skcal._statistics import Floats
 from skcal.io._errors import Keyword, refusal
 from skcal.io._tables.columns import (
-    Column,
     find_jz,
     find_key,
     find_named,
@@ -46,14 +45,13 @@ class Request:
         shift, self.angle = frequency_shift, angle
         given = {"shares": shares, "phase": phase, "jz": jz}
         self.quantity = next((n for n in given if given[n] is not None), "jz")
-        others = {
-            "jz": jz,
-            "phase": phase,
-            "frequency_shift": shift,
-            "detuning": detuning,
-        }
-        for name, value in others.items():
-            if self.quantity not in ("jz", name) and not _is_off(value):
+        given |= {"frequency_shift": shift, "detuning": detuning}
+        for name, value in given.items():
+            if (
+                self.quantity not in ("jz", name)
+                and value is not None
+                and value is not False
+            ):
                 raise refusal(
                     Keyword(self.quantity),
                     " takes the place of ",
@@ -67,17 +65,15 @@ class Request:
         elif not isinstance(shares, Iterable) or not (shares := list(shares)):
             raise refusal(Option("shares"), " must list one column for each cloud.")
         self.wanted = [_column(self.quantity, column) for column in shares]
-        self.key = key if _is_off(key) else _column("key", key)
-        if self.quantity != "jz":
-            shift, detuning = False, None
-        self.shift = shift if _is_off(shift) else _column("frequency_shift", shift)
+        self.key = _column("key", key, may_be_off=True)
+        self.shift = self.quantity == "jz" and _column("frequency_shift", shift, True)
         sound = isinstance(detuning, Real) and 0 < abs(float(detuning)) < math.inf
-        if detuning is not None and not sound:
+        if detuning is not None and self.quantity == "jz" and not sound:
             raise refusal(
                 Option("detuning"),
                 f" must be Δ in Hz, and not zero, but is {detuning!r}.",
             )
-        self.detuning = detuning and float(detuning)
+        self.detuning = float(detuning) if sound else None
 
     def columns(self, table: Table) -> tuple[list[int], int | None]:
         """Return the columns of the result, and that of the key."""
@@ -138,14 +134,12 @@ class Request:
         return as_jz(y) if called else y
 
 
-def _is_off(value: Any) -> bool:
-    return value is None or value is False
-
-
-def _column(argument: str, value: Any) -> Column:
+def _column(argument: str, value: Any, may_be_off: bool = False) -> Any:
+    """Return a column's number or name. lyse names its columns by tuples."""
+    if may_be_off and (value is None or value is False):
+        return value
     if isinstance(value, Integral) and not isinstance(value, bool):
         return int(value)
-    # lyse names its columns by tuples.
     levels = value if isinstance(value, tuple) else [value]
     if not all(isinstance(level, str) for level in levels):
         raise refusal(

@@ -19,14 +19,20 @@ _MOST_COLUMNS = 16  # A wider array is a frame.
 
 Arrays = dict[str, NDArray[Any]]
 Cell = str | int | float
-Doubts = dict[int, tuple[int, str]]
-"""By column, the row from which on its cells cannot be trusted, and the reason."""
+
+
+class Unclear(str):
+    """What stands in the place of a cell that cannot be trusted: the reason why."""
 
 
 def to_cell(value: Any) -> Cell:
     """Return a number as Python's own, and all else as text."""
-    plain = not hasattr(value, "unit")  # A lone quantity stays text, with its unit.
-    if isinstance(value, np.generic | np.ndarray) and value.size == 1 and plain:
+    # A lone quantity stays text, with its unit.
+    if (
+        isinstance(value, np.generic | np.ndarray)
+        and value.size == 1
+        and not hasattr(value, "unit")
+    ):
         value = value.ravel().tolist()[0]  # None if it is masked.
     return value if isinstance(value, int | float) else decoded(value)
 
@@ -79,7 +85,6 @@ class Table:
     notes: Sequence[str] = ()  # The text around the table, which may state units.
     units: dict[str, str] = field(default_factory=dict)  # Where not in the name.
     faults: dict[int, str] = field(default_factory=dict)  # What is wrong, by row.
-    doubts: Doubts = field(default_factory=dict)
     groups: Sequence[str] = ()  # The HDF5 group of each row, if each shot has one.
 
     def __len__(self) -> int:
@@ -95,11 +100,9 @@ class Table:
         """Return the finite numbers in these rows of a column, by row."""
         point = self._decimal_mark(column)
         found, garbled = {}, {}
-        for row in rows:
+        for row in (row for row in rows if row not in self.faults):
             cell = self.columns[column][row]
             value = to_number(cell, point) if isinstance(cell, str) else cell
-            if self._fault(column, row):
-                continue
             if value is not None and math.isfinite(value):
                 found[row] = value
             elif re.search(r"\d", str(cell)) and not any(map(str.isalpha, str(cell))):
@@ -117,49 +120,34 @@ class Table:
 
         A reading with decimals is never exactly zero twice in a row.
         """
-        if self.lines or len(self) < _MANY_ROWS:
-            return
         cells = [
             c if isinstance(c, int | float) else np.nan for c in self.columns[column]
         ]
         filled = np.trim_zeros(np.nan_to_num(cells, nan=1), "b")
         measured = 2 * np.count_nonzero(filled % 1) > len(filled) and filled.all()
-        if measured and len(self) > len(filled) + 1:
-            self.doubts[column] = (
-                len(filled),
+        if measured and len(self) >= max(_MANY_ROWS, len(filled) + 2):
+            self.faults |= dict.fromkeys(
+                range(len(filled), len(self)),
                 f"Jz is exactly 0 from {self.place(len(filled))} on, as if it was "
                 "never written.",
             )
 
-    def check_key(self, column: int) -> None:
-        """Refuse a table that leaves in doubt whose rows they are."""
-        first, reason = self.doubts.get(column, (len(self), ""))
-        if first < len(self) - 1:
-            raise ValueError(self.complaint(column, first))
-        self.faults[first] = reason
-
-    def _fault(self, column: int, row: int) -> str | None:
-        first, reason = self.doubts.get(column, (math.inf, ""))
-        return reason if row >= first else self.faults.get(row)
-
     def complaint(self, column: int, row: int) -> str:
         """Say why a cell gave no number."""
-        fault = self._fault(column, row) or (
-            f"{self.columns[column][row]!r} in column "
-            f"{self.names[column] or column!r} is not a finite number."
+        cell, name = self.columns[column][row], self.names[column] or column
+        fault = self.faults.get(
+            row, f"{cell!r} in column {name!r} is not a finite number."
         )
-        return f"{self.path}, {self.place(row)}: {fault}"
+        why = cell if isinstance(cell, Unclear) else fault
+        return f"{self.path}, {self.place(row)}: {why}"
 
     def _decimal_mark(self, column: int) -> str:
         """Settle whether 1,234 and 1.234 are about one or about a thousand."""
         cells = [cell for cell in self.columns[column] if isinstance(cell, str)]
-        used = set("".join(cells)) & {".", ","}
-        if len(used) == 1 and any(proven_points([cell]) == used for cell in cells):
-            return used.pop()
         own = proven_points(cells)
         doubtful = [c for c in cells if to_number(c, ".") != to_number(c, ",")]
         if len(own) == 1 or not doubtful:
-            return own.pop() if own else "."
+            return min(own, default=".")
         shown = proven_points(
             cell for other in self.columns for cell in other if isinstance(cell, str)
         )
@@ -183,9 +171,8 @@ class Table:
         bare = [to_number(cell, mark) for cell in cells if mark not in cell]
         if any(bare) or (fixed and 0 in bare):
             return False
-        if self.delimiter != ";":
-            return mark == "."
         # Semicolons go with decimal commas, but so many readings around zero
         # would hardly all be beyond ±1000.
         signs = {cell.startswith("-") for cell in cells if mark in cell}
-        return mark == "," or (len(cells) >= _MANY_ROWS and len(signs) == 2)
+        around_zero = len(cells) >= _MANY_ROWS and len(signs) == 2
+        return mark == "," or around_zero if self.delimiter == ";" else mark == "."

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +53,10 @@ _UNIT = re.compile(
 _SEAM = re.compile(r"(?<=[a-z])(?=[kmMG]Hz|(?<![kmu])Hz|[A-Z][a-z]{2}|[%°º])")
 _BRACKETS = re.compile(r"[(\[\uff08\uff3b]([^)\]\uff09\uff3d]*)[)\]\uff09\uff3d]")
 _NO_UNIT = re.compile(r"(?i)|[-1#N]|none|number|dimensionless|unitless|units?:?")
+# What joins a unit to its quantity, as in "offset is in kHz" and "offset, unit: kHz".
+_LINK = re.compile(
+    r"(?i)(\W+(is|are|given|units?))*(\W+in |\W*units? |\s*[(\[:,;=|\t]\s*)$"
+)
 _PHASE = re.compile(r"phase|angle|tilt|[φϕθ]|(?<![a-z])(phi|theta)(?![a-z])")
 _LARGEST_RATIO = 0.1
 _REMEDIES = {
@@ -149,22 +153,14 @@ class Heading(NamedTuple):
         return sizes.pop() if sizes else None
 
 
-def noted_units(name: str, notes: Iterable[str]) -> set[str]:
-    """Return the units in notes such as "offset in kHz" or "offset, unit: kHz"."""
-    link = r"(?:\W+(?:is|are|given))*(?:\W+in |\W+units?\W+|\s*[:=(\[/]\s*)"
-    phrase = rf"(?im)(?<!\w){re.escape(name)}{link}(.+?)(?=[,;)\]}}]| and |\.? *$|\. )"
-    return set(filter(is_unit, re.findall(phrase, "\n".join(notes) if name else "")))
-
-
-def stray_units(kind: str, note: str) -> Iterator[str]:
-    """Yield the units of this kind that a note states, if they would matter."""
+def units_in_note(note: str) -> Iterator[tuple[str, Unit]]:
+    """Yield each unit that a note states, after the words that lead up to it."""
     for found in _UNIT.finditer(note):
-        unit, before, rest = _unit(found), note[: found.start()], note[found.start() :]
-        said = re.search(r"(\bin |\bunits? |[(\[:,;=|\t]\s*)$", before)
+        before, rest = note[: found.start()], note[found.start() :]
         # With a number beside it, the unit is that number's.
         valued = re.search(r"\d\W*$", before) or re.match(r"[^\W\d]*\W*\d", rest)
-        if unit.kind == kind and unit.size != 1 and said and not valued:
-            yield unit.text
+        if (link := _LINK.search(before)) and not valued:
+            yield before[: link.start()], _unit(found)
 
 
 def to_radians(values: Floats, heading: Heading, path: str, angle: bool) -> Floats:

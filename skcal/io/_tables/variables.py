@@ -17,7 +17,7 @@ from skcal.io._tables.table import Table, check_size, to_cell
 from skcal.io._tables.units import with_unit
 
 _LOADERS = {".npy": load_numpy, ".npz": load_numpy, ".mat": load_mat}
-_NOTE = re.compile("(?i)^units?$|comment|descr|notes?$")  # These may state units.
+_NOTE = re.compile("(?i)units?$|comment|descr|notes?$")  # These may state units.
 
 
 def holds_variables(path: str) -> bool:
@@ -51,8 +51,9 @@ def read_variables(path: str, asked: list[Column], argument: str) -> Table:
     misnamed = str in map(type, asked) and not {"", "arr_0", "y"} & {*sizeable}
     lone = bool(load) and not wanted and len(sizeable) == 1 and not misnamed
     wanted = sizeable if lone else wanted
-    for name in wanted:
-        check_size(path, max(variables[name].shape, default=0))
+    check_size(
+        path, max((n for name in wanted for n in variables[name].shape), default=0)
+    )
     if not wanted:
         raise BadFileError(
             Message(
