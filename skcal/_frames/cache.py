@@ -2,7 +2,7 @@
 
 import hashlib
 import uuid
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Hashable
 from functools import lru_cache
 from typing import Any
@@ -25,33 +25,19 @@ def digest(*arrays: Any) -> bytes:
     return summary.digest()
 
 
-class Table:
-    """The results of one computation, each valid for one stamp of its files."""
+class Table(dict[Hashable, tuple[Hashable, Any]]):
+    """The results of one computation by shot, each with the stamp of its files."""
 
-    def __init__(self, kind: type, taken: Counter[type]) -> None:
-        self._kind, self._taken = kind, taken
-        self._results: dict[Hashable, tuple[Hashable, Any]] = {}
-        self.times: Counter[Hashable] = Counter()  # How often each was computed.
-
-    def get(self, shots: Hashable, stamp: Hashable | None) -> Any:
-        """Return the result that was put under this stamp, or None."""
-        then, result = self._results.get(shots, (None, None))
+    def find(self, shots: Hashable, stamp: Hashable | None) -> Any:
+        """Return the result that was kept under this stamp, or None."""
+        then, result = self.get(shots, (None, None))
         return result if then == stamp else None
-
-    def put(self, shots: Hashable, stamp: Hashable | None, result: Any) -> None:
-        """Keep a result, unless its stamp is None or there is no room."""
-        size = 0 if shots in self._results else _size(result)
-        if stamp is not None and self._taken[self._kind] + size <= _ROOM:
-            self._taken[self._kind] += size
-            self._results[shots] = stamp, result
 
 
 def _size(result: Any) -> int:
-    if isinstance(result, dict):
-        result = tuple(result.values())
-    if isinstance(result, tuple | list):
-        return _OBJECT_BYTES + sum(map(_size, result))
-    return _OBJECT_BYTES + (result.nbytes if isinstance(result, np.ndarray) else 0)
+    parts = list(result.values()) if isinstance(result, dict) else result
+    within = sum(map(_size, parts)) if isinstance(parts, tuple | list) else 0
+    return _OBJECT_BYTES + within + getattr(result, "nbytes", 0)
 
 
 class Cache:
@@ -59,15 +45,23 @@ class Cache:
 
     def __init__(self, token: str | None = None) -> None:
         self._token = token or uuid.uuid4().hex
-        self._tables: dict[Hashable, Table] = {}
         self._taken: Counter[type] = Counter()
+        self.tables: defaultdict[Hashable, Table] = defaultdict(Table)
         self.notes: dict[Hashable, Any] = {}  # On what is likely to be asked for.
 
-    def table(self, key: Hashable, kind: type) -> Table:
-        """Return the table of this key. All those of one kind share their room."""
-        if key not in self._tables:
-            self._tables[key] = Table(kind, self._taken)
-        return self._tables[key]
+    def keep(
+        self,
+        table: Table,
+        kind: type,
+        shots: Hashable,
+        stamp: Hashable | None,
+        result: Any,
+    ) -> None:
+        """Put a result in a table, unless its stamp is None or its kind has no room."""
+        size = 0 if shots in table else _size(result)
+        if stamp is not None and self._taken[kind] + size <= _ROOM:
+            self._taken[kind] += size
+            table[shots] = stamp, result
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _received, (self._token,)

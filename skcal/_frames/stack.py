@@ -199,18 +199,18 @@ class ShotStack:
         first, *within = key if isinstance(key, tuple) else (key,)
         if first is Ellipsis:
             first, within = slice(None), [Ellipsis, *within]
-        if not all(isinstance(i, _WITHIN_A_SHOT) for i in within):
-            raise IndexError("Within a shot, a lazy stack takes integers and slices.")
         chosen = np.arange(len(self))[first]
+        if chosen.ndim > 1 or not all(isinstance(i, _WITHIN_A_SHOT) for i in within):
+            raise IndexError(
+                "Choose shots with a slice or a one-dimensional index. Within a shot, "
+                "a lazy stack takes integers and slices."
+            )
         if chosen.ndim == 0:
             return self._shots[chosen].read()[tuple(within)]
-        if chosen.ndim > 1:
-            raise IndexError("Choose shots with a slice or a one-dimensional index.")
         view = copy.copy(self)
         view._shots = [self._shots[index] for index in chosen.tolist()]
         view._panels = [panel[chosen] for panel in self._panels]
-        if self._origin is not None:
-            view._origin = self._origin[0][chosen], self._origin[1]
+        view._origin = self._origin and (self._origin[0][chosen], self._origin[1])
         if all(i is Ellipsis or i == slice(None) for i in within):
             return view
         crop, columns = partial(_crop, tuple(within)), np.arange(self.shape[-1])

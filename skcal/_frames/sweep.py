@@ -98,13 +98,13 @@ class Reader:
     def _source(
         self, reducer: Reducer, shot: Shot, stamp: Hashable, known: dict[Hashable, Any]
     ) -> Any:
-        table = self.cache.table(key := reducer.key, type(reducer))
-        result = known.get(key, table.get(shot.position, stamp))
+        key, cache, position = reducer.key, self.cache, shot.position
+        result = known.get(key, cache.tables[key].find(position, stamp))
         if result is None:
             known[key] = result = self._compute(reducer, shot, stamp, known)
-            table.times[shot.position] += 1
-            if reducer.worth_keeping and table.times[shot.position] >= _KEPT_FROM:
-                table.put(shot.position, stamp, result)
+            times = cache.notes[key, position] = cache.notes.get((key, position), 0) + 1
+            if reducer.worth_keeping and times >= _KEPT_FROM:
+                cache.keep(cache.tables[key], type(reducer), position, stamp, result)
         return result
 
 
@@ -112,13 +112,13 @@ def _reduce(
     stack: ShotStack, wanted: Sequence[Reducer], n_jobs: int | None
 ) -> Iterator[list[Any]]:
     cache, shots = cache_of(stack), shots_of(stack)
-    tables = [cache.table(reducer.key, type(reducer)) for reducer in wanted]
+    tables = [cache.tables[reducer.key] for reducer in wanted]
     wave = min(reducer.at_once for reducer in wanted)
     for start in range(0, len(shots), wave):
         # The stamp comes before the reading, so a change meanwhile shows later.
         stamped = ((shot, shot.stamp()) for shot in shots[start : start + wave])
         tasks = [
-            (shot, stamp, [table.get(shot.position, stamp) for table in tables])
+            (shot, stamp, [table.find(shot.position, stamp) for table in tables])
             for shot, stamp in stamped
         ]
         lacks = [any(old is None for old in row) for *_, row in tasks]
@@ -127,8 +127,8 @@ def _reduce(
         for (shot, stamp, row), incomplete in zip(tasks, lacks, strict=True):
             if incomplete:
                 row[:] = next(computed)
-                for table, result in zip(tables, row, strict=True):
-                    table.put(shot.position, stamp, result)
+                for table, one, result in zip(tables, wanted, row, strict=True):
+                    cache.keep(table, type(one), shot.position, stamp, result)
             yield row
         next(computed, None)  # Lets the workers see that all was collected.
 
@@ -153,9 +153,9 @@ def remember(stack: ShotStack, key: Hashable, compute: Callable[[], _T]) -> _T:
     The candidates of a search meet the same training shots, and share the result.
     """
     stamp, shots = stamp_of(shots_of(stack)), stack.positions.tobytes()
-    table = cache_of(stack).table(key, ShotStack)
-    if (result := table.get(shots, stamp)) is None:
-        table.put(shots, stamp, result := compute())
+    table = cache_of(stack).tables[key]
+    if (result := table.find(shots, stamp)) is None:
+        cache_of(stack).keep(table, ShotStack, shots, stamp, result := compute())
     return result  # type: ignore[no-any-return]
 
 

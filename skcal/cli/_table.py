@@ -19,6 +19,7 @@ _COLUMN = re.compile(
     r"file|Jz|N|(angle|differential)_rad|out_of_range|shot|file_time"
     r"|N_(down|up|(down_|up_)?\d+)|share_\d+|contrast_\w+"
 )
+_SEPARATOR = r'[,;\t\r\n"]'
 _LONGEST_HEADER = 2**16
 # Where a cell may begin for a spreadsheet that splits on semicolons or tabs, and what
 # it would then run as a formula. Some take the full-width signs too.
@@ -44,11 +45,9 @@ def _encode(rows: Iterable[Sequence[Any]]) -> bytes:
     text = io.StringIO()
     writer = csv.writer(text)
     for name, *values in rows:
-        if re.search(r'[,;\t\r\n"]', cell := as_text(name)):
-            # csv would quote for a comma, but not for the other separators.
-            text.write('"{}",'.format(cell.replace('"', '""')))
-        else:
-            text.write(f"{cell},")
+        # csv would quote for a comma, but not for the other separators.
+        quoted = '"{}"'.format(as_text(name).replace('"', '""'))
+        text.write(f"{quoted if re.search(_SEPARATOR, name) else as_text(name)},")
         writer.writerow(values)
     return text.getvalue().encode("utf-8", "backslashreplace")
 
@@ -115,10 +114,9 @@ class GrowingTable:
         if spare.exists() and not is_results(spare):
             raise FileExistsError(f"--watch needs the name {spare}. Rename that file.")
         table, self.waiting = _contents(path) if resume else (self._header, b"")
-        # What the file must be made to hold, before rows can be appended to it.
-        whole = resume and path.exists() and path.read_bytes().endswith(b"\n")
-        self._start = b"" if whole else table
-        self._size = 0 if self._start else path.stat().st_size
+        if not (resume and path.exists() and path.read_bytes().endswith(b"\n")):
+            _replace(path, table)
+        self._size = path.stat().st_size
         self.append([])
 
     def append(self, rows: Iterable[Sequence[Any]]) -> None:
@@ -126,7 +124,8 @@ class GrowingTable:
         waited, lines = self.waiting, _encode(rows)
         self.waiting += lines
         try:
-            self._write()
+            if self.waiting:
+                self._write()
         except (OSError, ValueError) as error:
             if getattr(error, "errno", None) in NO_ROOM:
                 raise OSError(
@@ -145,17 +144,13 @@ class GrowingTable:
                 )
 
     def _write(self) -> None:
-        if not (self._start or self.waiting):
-            return
-        if not self._start and self.path.stat().st_size != self._size:
+        if self.path.stat().st_size != self._size:
             raise ValueError(
                 f"Another program has changed {self.path}. Run one watch for each "
                 "table, and edit only a copy."
             )
-        if self._start or (
-            not self.waiting.isascii() and self.path.read_bytes().isascii()
-        ):
-            _replace(self.path, (self._start or self.path.read_bytes()) + self.waiting)
+        if not self.waiting.isascii() and self.path.read_bytes().isascii():
+            _replace(self.path, self.path.read_bytes() + self.waiting)
         else:
             try:
                 with self.path.open("ab") as file:
@@ -163,5 +158,5 @@ class GrowingTable:
             except OSError:
                 os.truncate(self.path, self._size)  # It may end in half a row.
                 raise
-        self._start, self.waiting, self._size = b"", b"", self.path.stat().st_size
+        self.waiting, self._size = b"", self.path.stat().st_size
         spare_file(self.path).unlink(missing_ok=True)

@@ -208,19 +208,15 @@ def _why_not_resume(rows: Rows, predictor: Predictor, options: Options) -> str |
             names = arrival.name, Path(arrival.path).name
             own = [r for r in rows if _USED_AGAIN.sub("", r["file"]) in names]
             for _, columns in _measure(predictor, [arrival], quiet=True) if own else ():
-                if any(_agrees(row, columns) for row in own):
-                    return None
-                return f"its row for {arrival.name} is from other frames or settings"
+                new = {n: v for n, (v,) in columns.items() if isinstance(v, float)}
+                old = [[float(row[name]) for name in new] for row in own]
+                same = np.isclose(old, [*new.values()], _SAME_NUMBER, equal_nan=True)
+                other = f"its row for {arrival.name} is from other frames or settings"
+                return None if same.all(axis=1).any() else other
         if not watcher.waiting:
             break
         time.sleep(_POLL_SECONDS)
     return f"none of its shots is in {options['source'][0]}"
-
-
-def _agrees(row: dict[str, str], columns: Columns) -> bool:
-    numbers = [name for name, (value,) in columns.items() if isinstance(value, float)]
-    old, new = [float(row[n]) for n in numbers], [columns[n][0] for n in numbers]
-    return bool(np.allclose(old, new, rtol=_SAME_NUMBER, equal_nan=True))
 
 
 class _Tally:

@@ -39,11 +39,9 @@ def blame(path: str) -> Iterator[None]:
         raise
     except FormatError as error:
         raise BadFileError(Message(f"{path} ", message_of(error), ".")) from None
-    except MemoryError as error:
-        raise BadFileError(f"{path} claims more data than fits in memory.") from error
     except Exception as error:
         # On damaged input these libraries raise anything from struct.error to
-        # AssertionError, so no narrower clause would do.
+        # MemoryError, so no narrower clause would do.
         cause = str(error).rstrip(".")[:200] or type(error).__name__
         raise BadFileError(
             f"{path} is truncated, corrupt or not what its suffix says ({cause})."

@@ -65,8 +65,9 @@ def numbers_in_names(names: Sequence[str]) -> tuple[int, ...] | None:
     if len(names) == 1 and (said := _SHOT.search(names[0])):
         return (int(said[1]),)
     # Dates and times are in the names too. A counter is the field that moves least.
-    fields = number_fields([_CAMERA.sub("", name) for name in names])
-    fields = fields or number_fields(names)
+    fields = number_fields([_CAMERA.sub("", name) for name in names]) or number_fields(
+        names
+    )
     return min(fields, key=lambda field: max(field) - min(field), default=None)
 
 

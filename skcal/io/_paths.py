@@ -7,7 +7,8 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from filecmp import cmp
-from itertools import accumulate
+from itertools import accumulate, count
+from pathlib import Path
 from typing import Any
 
 from skcal.io._errors import FEW, BadFileError, Keyword, blame, listing, refusal
@@ -71,10 +72,8 @@ def repeat_number(name: str) -> int:
 def short_names(paths: Sequence[str]) -> list[str]:
     """Name each file, with as many folders as it takes to tell them apart."""
     parts = [path.split(os.sep) for path in paths]
-    depth = 1
-    while len({tuple(part[-depth:]) for part in parts}) < len(set(paths)):
-        depth += 1
-    return ["/".join(part[-depth:]) for part in parts]
+    namings = (["/".join(part[-depth:]) for part in parts] for depth in count(1))
+    return next(names for names in namings if len(set(names)) >= len(set(paths)))
 
 
 def find_files(
@@ -114,9 +113,11 @@ def _absolute(path: Any) -> str:
 
 
 def _listed(source: Any, exclude: Collection[str], mixed: bool) -> list[str]:
-    if is_path(source):
-        return _expand(source, exclude, mixed)
-    items = [item for item in source if not _is_stray(os.fspath(item))]
+    items = (
+        [source]
+        if is_path(source)
+        else [i for i in source if not _is_stray(os.fspath(i))]
+    )
     paths = [path for item in items for path in _expand(item, exclude, mixed)]
     if not paths:
         raise ValueError("The list of files is empty.")
@@ -202,9 +203,10 @@ def files_so_far(source: Any, exclude: Collection[str] = ()) -> dict[str, str]:
         if path not in exclude and path.removesuffix(".gz") not in exclude
     )
     _check_one_kind(root, paths)
-    while not os.path.isdir(root) and root != os.path.dirname(root):
-        root = os.path.dirname(root)
-    start = len(os.path.join(root, ""))
+    folders = map(str, [root, *Path(root).parents])
+    start = len(
+        os.path.join(next(filter(os.path.isdir, folders), Path(root).anchor), "")
+    )
     return {path: path[start:].replace(os.sep, "/") for path in paths}
 
 
@@ -257,10 +259,9 @@ def _expand(source: Any, exclude: Collection[str], mixed: bool) -> list[str]:
 
 def _check_one_kind(given: str, paths: list[str]) -> None:
     """Refuse to count previews or background frames as shots."""
-    kinds, folder = {}, os.path.isdir(given)
-    for name in map(os.path.basename, reversed(paths)):
-        roles = frozenset(_ROLES.findall(name.lower()) if folder else ())
-        kinds[READERS[suffix(name)], roles] = name
+    roles = _ROLES.findall if os.path.isdir(given) else lambda _: []
+    names = map(os.path.basename, reversed(paths))
+    kinds = {(READERS[suffix(n)], frozenset(roles(n.lower()))): n for n in names}
     if len(kinds) > 1:
         raise refusal(
             f"{given} holds files of several kinds, such as "

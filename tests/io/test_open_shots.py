@@ -255,7 +255,7 @@ def test_mixed_types_widen_or_are_refused(tmp_path):
     save_each(tmp_path, frames)
     assert np.asarray(open_shots(tmp_path))[:, 0, 0].tolist() == [9, 65535, -0.5]
     np.save(tmp_path / "shot_4.npy", np.full((3, 4), 2**53 + 1))
-    with pytest.raises(ValueError, match="shot_4.npy holds int64"):
+    with pytest.raises(ValueError, match="shot_4.npy holds .* int64"):
         np.asarray(open_shots(tmp_path))
 
 
@@ -315,7 +315,7 @@ def test_writable_h5py_dataset_is_never_cached(tmp_path):
         (ATOMS, {"dark": DARK}, "dark= needs background="),
         (ATOMS, {"background": PROBE[:3]}, "4 shots, but 3 frames"),
         (ATOMS, {"background": PROBE[0].T}, r"\(8, 6\) for background="),
-        (ATOMS, {"background": 1}, "frame= must pick one too"),
+        (ATOMS, {"background": 1}, "the other must pick one too"),
         (ATOMS, {"frame": 1, "background": 1}, "pick the same frames"),
         (ATOMS, {"frame": 4}, "lacks the frame"),
         (ATOMS, {"frame": 1.5}, "frame must be"),

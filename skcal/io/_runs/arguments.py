@@ -21,24 +21,25 @@ def _name_and_page(value: Any) -> tuple[str | None, int | slice | None] | None:
     """Read a name, a page or both. Return None if the value is none of these."""
     if isinstance(value, str):
         return value.strip("/"), None
-    name = None
-    if isinstance(value, tuple) and len(value) == 2 and isinstance(value[0], str):
-        name, value = value[0].strip("/"), value[1]
-    if _is_integer(value):
-        return name, int(value)
-    return (name, value) if isinstance(value, slice) else None
+    both = isinstance(value, tuple) and len(value) == 2 and isinstance(value[0], str)
+    name, page = (value[0].strip("/"), value[1]) if both else (None, value)
+    if _is_integer(page):
+        return name, int(page)
+    return (name, page) if isinstance(page, slice) else None
 
 
 def check_arguments(
     frame: Any, background: Any, dark: Any, shot_axis: Any, split: Any
 ) -> tuple[Choice, dict[str, Any]]:
     """Return the signal's choice, and the other exposures that were asked for."""
-    picked = (None, None) if frame is None else _name_and_page(frame)
-    if picked is None:
-        raise refusal(
-            Option("frame"),
-            f" must be a name, a page number, a slice or (name, page): {frame!r}.",
-        )
+    picked = _name_and_page(frame)
+    for name, value, sound, form in [
+        ("frame", frame, picked, "a name, a page number, a slice or (name, page)"),
+        ("shot_axis", shot_axis, _is_integer(shot_axis), "an integer"),
+        ("split", split, _is_integer(split) and split > 0, "a positive integer"),
+    ]:
+        if value is not None and not sound:
+            raise refusal(Option(name), f" must be {form}, not {value!r}.")
     if dark is not None and background is None:
         raise refusal(
             Keyword("dark"),
@@ -49,13 +50,11 @@ def check_arguments(
             Keyword("background"),
             ".",
         )
-    if not (shot_axis is None or _is_integer(shot_axis)):
-        raise refusal(Option("shot_axis"), f" must be an integer, not {shot_axis!r}.")
-    if not (split is None or (_is_integer(split) and split > 0)):
-        raise refusal(Option("split"), f" must be a positive integer, not {split!r}.")
     given = {"background": background, "dark": dark}
     companions = {key: value for key, value in given.items() if value is not None}
-    return Choice("frame", *picked, shot_axis, int(split or 1)), companions
+    return Choice(
+        "frame", *(picked or (None, None)), shot_axis, int(split or 1)
+    ), companions
 
 
 def sort_companions(
@@ -73,19 +72,14 @@ def sort_companions(
                 signal._replace(argument=argument, name=name, page=picked[1])
             )
     for earlier, choice in combinations(choices, 2):
-        if earlier.name == choice.name and earlier.page == choice.page:
+        whole = earlier is signal and signal.page is None
+        if earlier.name == choice.name and (whole or earlier.page == choice.page):
             raise refusal(
                 Keyword(earlier.argument),
                 " and ",
                 Keyword(choice.argument),
-                " pick the same frames.",
-            )
-        if earlier is signal and (signal.name, signal.page) == (choice.name, None):
-            raise refusal(
-                Keyword(choice.argument),
-                " picks a page, so ",
-                Keyword("frame"),
-                " must pick one too.",
+                " pick the same frames. Where one picks a page, the other must pick "
+                "one too, and another.",
             )
     return choices, apart
 
@@ -94,9 +88,8 @@ def is_files(value: Any) -> bool:
     """Tell a path, or a collection of paths, from frames."""
     kind = getattr(getattr(value, "dtype", None), "kind", None)
     texts = kind in ("U", "O") and getattr(value, "ndim", 0) == 1
-    if texts or isinstance(value, list | tuple | Set):
-        return all(map(is_path, value))
-    return is_path(value)
+    many = texts or isinstance(value, list | tuple | Set)
+    return all(map(is_path, value if many else [value]))
 
 
 def _means_files(text: str, source: Any) -> bool:

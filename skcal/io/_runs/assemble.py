@@ -108,6 +108,8 @@ def assemble(
     excluded = find_excluded(exclusions, places + strays)
     wanted = [(place, entry) for place, entry in placed if place.name not in excluded]
     check_any_left(len(wanted), excluded)
+    if unclear := [entry.fault or "" for _, entry in wanted if entry.unclear]:
+        raise refusal(unclear[0])
     shots = _join_exposures(wanted, verify=skip_bad)
     faults = {entry.name: entry.fault for _, entry in wanted if entry.fault}
     refuse_or_skip(
@@ -132,11 +134,10 @@ def assemble(
     announce([copied if named else None, _check_order(sound) if by_name else None])
     reasons = {**copies, **excluded, **earlier, **faults}
     in_order = [place.name for place in places if place.name in reasons]
-    count = len(shots[0].frames)
     readable = shots if run is None else [s for s in run if s.name not in faults]
     return ShotStack(
         shots,
-        (*([count] if count > 1 else []), *shots[0].frame_shape),
+        shots[0].shape,
         shots[0].dtype,
         skipped={name: reasons[name] for name in [*in_order, *reasons]},
         _run=Run(readable, places),
@@ -154,8 +155,6 @@ def check_any_left(count: int, excluded: dict[str, str]) -> None:
 
 def _join_exposures(wanted: list[tuple[Any, Entry]], verify: bool) -> list[JoinedShot]:
     """Return the sound shots, and give every other entry its fault."""
-    if unclear := [entry.fault or "" for _, entry in wanted if entry.unclear]:
-        raise refusal(unclear[0])
     if sound := [entry for _, entry in wanted if not entry.fault]:
         _mark_misfits(sound)
     fitting = [(place, entry) for place, entry in wanted if not entry.fault]

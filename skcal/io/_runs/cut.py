@@ -71,7 +71,11 @@ def cut_into_shots(
         )
     check_shot_count(where, len(shots))
     for shot in shots:
-        entry = Entry(f"{name}[{shot}]" if numbered else name)
+        entry = Entry(
+            f"{name}[{shot}]" if numbered else name,
+            serial=layout.serial if layout else None,
+            time=layout.time if layout else None,
+        )
         for exposure, part in product(exposures, parts):
             fixed = dict(zip(outer, (shot, exposure), strict=False))
             index = tuple(fixed.get(axis, slice(None)) for axis in range(len(shape)))
@@ -86,19 +90,14 @@ def cut_into_shots(
             )
             if layout and not entry.fault and (fault := layout.fault(index)):
                 entry.fault = f"{layout.path} {fault}."
-        if layout:
-            entry.serial, entry.time = layout.serial, layout.time
         yield entry
 
 
 def _pick(where: str, count: int, argument: str, page: int | slice | None) -> range:
     """Return the chosen ones of so many frames."""
-    pages = range(count)
-    if isinstance(page, int):
-        pages = pages[page:][:1] if page >= -count else range(0)
-    elif page is not None:
-        pages = pages[page]
-    if not pages:
+    # A slice of one page is empty where an index would be out of range.
+    chosen = slice(page, page + 1 or None) if isinstance(page, int) else page
+    if not (pages := range(count)[chosen or slice(None)]):
         raise BadFileError(
             Message(
                 f"{where} lacks the frame for ",

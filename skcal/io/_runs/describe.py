@@ -53,9 +53,10 @@ def describe_source(source: Any) -> Contents:
     holdings = []
     for (shape, dtype, _), members in groups.items():
         paths, names = zip(*members, strict=True)
-        paths = tuple(dict.fromkeys(paths))
         files, name = _common_pattern(paths), _common_pattern(names)
-        holdings.append(Holding(files, name, shape, dtype, len(names), paths))
+        holdings.append(
+            Holding(files, name, shape, dtype, len(names), (*dict.fromkeys(paths),))
+        )
     return Contents(holdings, unreadable)
 
 

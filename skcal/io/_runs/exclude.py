@@ -8,23 +8,24 @@ from typing import Any
 
 from skcal.io._errors import Keyword, listing, refusal
 from skcal.io._numbering import Place
-from skcal.io._paths import is_path, stem
+from skcal.io._paths import stem
 
 Exclusion = str | range
 
 
 def parse_exclusions(exclude: Any) -> list[Exclusion]:
     """Return names and ranges of numbers, from a value, a list or text with commas."""
-    if exclude is None or isinstance(exclude, range):
-        return [exclude] if exclude else []
-    if isinstance(exclude, Integral) and not isinstance(exclude, bool):
-        return [range(int(exclude), int(exclude) + 1)]
-    if isinstance(exclude, str):
-        return [_parse(text.strip()) for text in exclude.split(",") if text.strip()]
-    if is_path(exclude):
-        return [os.fspath(exclude)]
-    if isinstance(exclude, Iterable) and not isinstance(exclude, bytes):
-        return [one for item in exclude for one in parse_exclusions(item)]
+    match exclude:
+        case None | range():
+            return [exclude] if exclude else []
+        case Integral() if not isinstance(exclude, bool):
+            return [range(int(exclude), int(exclude) + 1)]
+        case str():
+            return [_parse(text.strip()) for text in exclude.split(",") if text.strip()]
+        case os.PathLike():
+            return [os.fspath(exclude)]
+        case Iterable() if not isinstance(exclude, bytes):
+            return [one for item in exclude for one in parse_exclusions(item)]
     raise refusal(
         Keyword("exclude"),
         f" takes shot numbers, ranges such as 1010-1020 and names, not {exclude!r}.",

@@ -30,18 +30,16 @@ def _from_dataset(node: Any) -> FileArray | None:
     path = os.path.abspath(file.filename)
     if file.driver in ("core", "fileobj") or not node.name or not os.path.isfile(path):
         return None
-    writable = file.mode != "r"
-    if writable:
+    # Writes wait in HDF5's buffers, where neither stamps nor headers show them.
+    if writable := file.mode != "r":
         file.flush()
-    seen = file_stamp(path) if is_hdf5(path) else None
+    seen = file_stamp(path) if is_hdf5(path) and not writable else None
     nodes = descend(file, decoded(node.name))
     layout = Dataset(
         path, node, decoded(node.name).lstrip("/"), failed=is_failed(nodes)
     )
     if writable:
-        # Writes wait in HDF5's buffers, where neither stamps nor headers show them.
-        layout.cacheable = False
-        layout.storage = seen = None
+        layout.cacheable, layout.storage = False, None
     return FileArray(layout, layout.name, seen)
 
 

@@ -49,7 +49,6 @@ def scan_arrays(value: Any, argument: str, choices: Sequence[Choice]) -> list[En
             raise ValueError(f"{where} holds {array.dtype} values, not counts.")
         parts = [list(cut_into_shots(where, "", array, c, alone)) for c in choices]
         entries += pair_within_file(where, parts, choices, [False] * len(parts))
-        check_shot_count("The list of arrays", len(entries))
     for position, entry in enumerate(entries):
         entry.name = f"shot {position}"
     return entries
@@ -65,15 +64,14 @@ def scan_files(
 
     ``patient`` goes on past a file whose frames are unclear, as it may be excluded.
     """
-    check_shot_count("The list of files", len(paths))
-    entries, unreadable, alone = [], [], len(paths) == 1
+    entries, unreadable = [], []
     files = zip(paths, short_names(paths), strict=True)
     for path, name in with_progress(files, len(paths), "Opening"):
         try:
-            entries += scan_file(path, name, choices, alone, fallback)
+            entries += scan_file(path, name, choices, len(paths) == 1, fallback)
         except ValueError as error:
             unclear = not isinstance(error, BadFileError)
-            if unclear and (alone or not patient):
+            if unclear and (len(paths) == 1 or not patient):
                 raise
             unreadable.append(message_of(error))
             entries.append(Entry(name, fault=unreadable[-1], unclear=unclear))
@@ -111,7 +109,6 @@ def scan_file(
             where = f"{path} ({label})" if label else path
             array, only = FileArray(layout, label, seen), alone and len(labels) == 1
             entries += cut_into_shots(where, own, array, choice, only)
-            check_shot_count(path, len(entries))
         # Among arrays of many shots, or alone, a gap has an unknown number of them.
         gaps = [entry for entry in entries if not entry.exposures]
         if gaps and (len(entries) != len(labels) or len(labels) == 1):

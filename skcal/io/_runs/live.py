@@ -3,7 +3,7 @@
 import re
 import time
 from collections.abc import Collection, Iterator
-from itertools import zip_longest
+from itertools import product, zip_longest
 from typing import Any, NamedTuple, cast
 
 from numpy.typing import NDArray
@@ -78,8 +78,6 @@ class Watcher:
         done: Collection[str] = (),
         shot_shape: tuple[int, ...] | None = None,
     ) -> None:
-        if not is_path(source):
-            raise ValueError("Watch one file, folder or quoted pattern, not a list.")
         signal, companions = check_arguments(frame, background, dark, shot_axis, split)
         self.waiting: dict[str, str] = {}
         self._folder = Folder(source, signal, companions)
@@ -162,6 +160,7 @@ class Watcher:
         times = tuple(state[0] for state in states)
         numbers = numbers_in_names([entry.name for entry in entries])
         recent, lap = Recent(), self._laps.get(file.name, 0)
+        alone = is_one_file(self._folder.source)
         for position, entry in enumerate(entries):
             # A file's first shot has the file's bare name until a second one comes.
             bare = not position and file.name in self._traces
@@ -169,12 +168,10 @@ class Watcher:
             # The first shot shows whether the file has only grown, or was begun anew.
             if position and before and before.lap >= lap:
                 continue
-            if numbers and entry.name != file.name:
-                number: int | None = numbers[position]
-            elif is_one_file(self._folder.source):
-                number = position
-            else:
-                number = file.number if entry.name == file.name else None
+            own = numbers[position] if numbers else position if alone else None
+            number = (
+                (position if alone else file.number) if entry.name == file.name else own
+            )
             try:
                 counts, trace = read_whole(entry, recent)
                 shot = Arrival(entry.name, number, file.path, counts, times[0])
@@ -262,15 +259,19 @@ class Watcher:
             choice._replace(page=None if folder.step else choice.page, done=done)
             for choice in folder.choices
         ]
-        own = {choice.argument: choice for choice in choices}
+        asked = {choice.argument: choice for choice in choices}
         here = [choice for choice in choices if choice.argument not in file.partners]
         entries = [
             e for e in scan_file(file.path, file.name, here, alone) if not e.orphan
         ]
-        for choice in here[1:]:
-            _hold_back_borrowers(entries, choice)
+        # The first frame of a growing array must not serve the later shots too.
+        for choice, entry in product(here[1:], entries[1:]):
+            own = entry.exposures.get(choice.argument)
+            borrowed = own and own == entries[0].exposures.get(choice.argument)
+            if borrowed and choice.page is None and len(_file_frame(own).index) > 2:
+                entry.fault = _lacks(entry, choice.argument)
         for argument, path in file.partners.items():
-            choice = own.get(argument, Choice(argument, shot_axis=here[0].shot_axis))
+            choice = asked.get(argument, Choice(argument, shot_axis=here[0].shot_axis))
             others = scan_file(path, path, [choice], True, here[0].name) if path else []
             if len(others) > 1 and not alone and len(entries) == 1:
                 raise refusal(
@@ -288,14 +289,8 @@ class Watcher:
         return entries
 
 
-def _hold_back_borrowers(entries: list[Entry], choice: Choice) -> None:
-    """Keep the first frame of a growing array from serving the later shots too."""
-    firsts = [entry.exposures.get(choice.argument, [None])[0] for entry in entries[:2]]
-    if len(firsts) > 1 and firsts[0] and firsts[0] is firsts[1] and choice.page is None:
-        frame = firsts[0].frame
-        if isinstance(frame, FileFrame) and len(frame.index) > 2:
-            for entry in entries[1:]:
-                entry.fault = _lacks(entry, choice.argument)
+def _file_frame(exposures: Any) -> FileFrame:
+    return cast(FileFrame, exposures[0].frame)
 
 
 def _own_groups(
@@ -308,7 +303,7 @@ def _own_groups(
     groups: set[str] = set()
     for entry in (entry for entry in done if not entry.fault):
         labels = {
-            cast(FileFrame, own[0].frame).array.label: choice.name or ""
+            _file_frame(own).array.label: choice.name or ""
             for choice in choices
             if (own := entry.exposures[choice.argument])
             != first.exposures.get(choice.argument)

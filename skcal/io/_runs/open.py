@@ -139,61 +139,60 @@ def _scan(
     runs = {key: find_run(value) for key, value in apart.items() if is_files(value)}
     taken = {path for paths, _ in runs.values() for path in paths}
     copies = {path: why for _, found in runs.values() for path, why in found.items()}
-    own: list[str] = []
-    if isinstance(source, ShotStack):
-        if choices != [Choice("frame")]:
-            raise refusal(
-                "A stack is already open, so names, pages, ",
-                Option("split"),
-                " and ",
-                Option("shot_axis"),
-                " do not apply. Index it instead, as in stack[:, 0].",
-            )
-        entries = scan_arrays(source, "source", choices)
-        files = len({shot.path for shot in shots_of(source)} - {None})
-    elif is_files(source):
-        own, own_copies = find_run(source, exclude=taken.union(copies))
-        if both := [path for path in own if path in taken]:
-            raise ValueError(f"{both[0]} is given both as a shot and as a background.")
-        files, copies = len(own), own_copies | copies
-        if step := files_per_shot(own, choices):
-            entries = scan_in_turn(own, step, choices, patient)
-        else:
-            entries = scan_files(own, choices, patient)
+    if isinstance(source, ShotStack) and choices != [Choice("frame")]:
+        raise refusal(
+            "A stack is already open, so names, pages, ",
+            Option("split"),
+            " and ",
+            Option("shot_axis"),
+            " do not apply. Index it instead, as in stack[:, 0].",
+        )
+    own, own_copies = (
+        find_run(source, {*taken, *copies}) if is_files(source) else ([], {})
+    )
+    if both := [path for path in own if path in taken]:
+        raise ValueError(f"{both[0]} is given both as a shot and as a background.")
+    if step := files_per_shot(own, choices):
+        entries = scan_in_turn(own, step, choices, patient)
+    elif own:
+        entries = scan_files(own, choices, patient)
     else:
-        entries, files = scan_arrays(source, "source", choices), 0
+        entries = scan_arrays(source, "source", choices)
+    opened = shots_of(source) if isinstance(source, ShotStack) else []
+    files, copies = (
+        len({*own, *(shot.path for shot in opened)} - {None}),
+        own_copies | copies,
+    )
     orphans = [entry for entry in entries if entry.orphan]
     entries = [entry for entry in entries if not entry.orphan]
     for argument, value in apart.items():
         choices = [Choice(argument, shot_axis=signal.shot_axis)]
         paths = runs[argument][0] if argument in runs else []
-        if paths:
-            others = scan_files(paths, choices, patient, signal.name)
-        else:
-            others = scan_arrays(value, argument, choices)
+        others = (
+            scan_files(paths, choices, patient, signal.name)
+            if paths
+            else scan_arrays(value, argument, choices)
+        )
         if len(others) == 1 and others[0].fault:
             raise refusal(others[0].fault)
         if len(paths) > 1 and (files > 1 or files == len(entries)):
             orphans += pair_by_name(entries, others, argument)
         else:
-            _check_same_gaps(source, value, len(others), argument)
+            # Skipping may have shifted one side only.
+            stacks = [side for side in (source, value) if isinstance(side, ShotStack)]
+            alike = len(stacks) > 1 and np.array_equal(
+                source.positions, value.positions
+            )
+            if len(others) > 1 and any(stack.skipped for stack in stacks) and not alike:
+                raise refusal(
+                    "The shots and ",
+                    Keyword(argument),
+                    " have not skipped the same shots, so they cannot be paired in "
+                    "order. Open both in one call with ",
+                    Option("skip_bad", True),
+                    ".",
+                )
             pair_in_order(entries, others, argument)
     # The copy of a shot's folder is told from the shot by that folder's name.
     copied = short_names([*copies, *own]) if copies else []
     return entries + orphans, dict(zip(copied, copies.values(), strict=False))
-
-
-def _check_same_gaps(source: Any, other: Any, count: int, argument: str) -> None:
-    """Refuse to pair in order where skipping has shifted one side only."""
-    stacks = [value for value in (source, other) if isinstance(value, ShotStack)]
-    if count == 1 or not any(stack.skipped for stack in stacks):
-        return
-    if len(stacks) < 2 or not np.array_equal(source.positions, other.positions):
-        raise refusal(
-            "The shots and ",
-            Keyword(argument),
-            " have not skipped the same shots, so "
-            "they cannot be paired in order. Open both in one call with ",
-            Option("skip_bad", True),
-            ".",
-        )

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Hashable, Iterable, Sequence
 from functools import partial
-from itertools import pairwise
+from itertools import cycle, pairwise
 from typing import Any
 
 from skcal._findings import Message
@@ -32,12 +32,10 @@ def pair_within_file(
             choice.is_pattern and choices[0].is_pattern and find_partners(*names)[1]
         ):
             orphans += pair_by_name(shots, others, choice.argument, one_file=True)
-        elif len(others) != len(shots) and (endless or len(others) > 1):
-            raise BadFileError(
-                _unequal(f"{where} holds", len(shots), len(others), choice.argument)
-            )
-        elif len(others) > 1 and (
-            (patterns[0] or named) and _has_gap(others if named else shots)
+        elif (
+            len(others) > 1
+            and (patterns[0] or named)
+            and _has_gap(others if named else shots)
         ):
             raise BadFileError(
                 Message(
@@ -48,7 +46,7 @@ def pair_within_file(
                 )
             )
         else:
-            pair_in_order(shots, others, choice.argument)
+            pair_in_order(shots, others, choice.argument, where, shared=not endless)
     return shots + orphans
 
 
@@ -57,21 +55,24 @@ def _has_gap(entries: list[Entry]) -> bool:
     return len({after - before for before, after in pairwise(numbers)}) > 1
 
 
-def _unequal(opening: str, shots: int, frames: int, argument: str) -> Message:
-    """Say that there is not one background or dark frame for each shot."""
-    return Message(
-        f"{opening} {shots} shots, but {frames} frames for ",
-        Keyword(argument),
-        ". It takes one for each shot, or one for all.",
-    )
-
-
-def pair_in_order(shots: list[Entry], others: list[Entry], argument: str) -> None:
-    """Pair first with first, or one frame with all shots."""
-    if len(others) not in (1, len(shots)):
-        raise refusal(_unequal("There are", len(shots), len(others), argument))
-    for number, shot in enumerate(shots):
-        shot.attach(others[number % len(others)])
+def pair_in_order(
+    shots: list[Entry],
+    others: list[Entry],
+    argument: str,
+    where: str = "The run",
+    shared: bool = True,
+) -> None:
+    """Pair first with first, or one frame with all shots if it may be ``shared``."""
+    if len(others) != len(shots) and not (shared and len(others) == 1):
+        raise BadFileError(
+            Message(
+                f"{where} holds {len(shots)} shots, but {len(others)} frames for ",
+                Keyword(argument),
+                ". It takes one for each shot, or one for all.",
+            )
+        )
+    for shot, other in zip(shots, cycle(others)):
+        shot.attach(other)
 
 
 def pair_by_name(

@@ -38,12 +38,11 @@ class Trace(NamedTuple):
 
         That is 0 for this shot, 1 for the one before, and 2 if it is older than that.
         """
-        if not before.times:
-            return []
-        then, cycle = before.times[0], self.times[0] - before.times[0]
+        then, *partners = before.times or (0,)
+        cycle = self.times[0] - then
         return [
             (now == used or now < then + cycle / 4) + (now == used < then - cycle / 2)
-            for used, now in zip(before.times[1:], self.times[1:], strict=False)
+            for used, now in zip(partners, self.times[1:], strict=False)
         ]
 
 
@@ -59,8 +58,7 @@ def read_whole(entry: Entry, recent: Recent) -> tuple[NDArray[Any], Trace]:
         raise UnsettledError(f"{entry.name} is being written.")
     signal = np.ascontiguousarray(counts[0] if counts.ndim > 2 else counts)
     last_row = zlib.crc32(signal[-1].data) * bool((signal[-1] != signal[-1, 0]).any())
-    paired = counts.ndim > 2 and len(counts) > 1
-    background = zlib.crc32(counts[1].tobytes()) if paired else None
+    background = zlib.crc32(counts[1].tobytes()) if counts.ndim > 2 else None
     return counts, Trace(1, zlib.crc32(signal.data), last_row, background=background)
 
 
@@ -84,7 +82,7 @@ class Readiness:
         self._shape = shape
         self._last: _Form | None = None
         self._pages: Counter[int] = Counter()
-        self._doubted: dict[str, tuple[_Form, float]] = {}
+        self._doubted: dict[tuple[str, _Form], float] = {}  # Since when.
 
     def check(self, entry: Entry, counts: NDArray[Any], doubt: str) -> None:
         """Raise BadFileError if the shot is not ready. ``doubt`` makes it wait."""
@@ -110,34 +108,30 @@ class Readiness:
         last = self._last or form._replace(blanks=(0,) * len(form.blanks))
         if any(map(int.__gt__, form.blanks, last.blanks)):
             doubt = "ends in zeros, and "
-        patience = 0 if self._last else FIRST_PATIENCE
-        if doubt or form.shape != last.shape:
-            patience = ODD_PATIENCE
-        if self._doubted.get(name, (None,))[0] != form:
-            self._doubted[name] = form, time.monotonic()
-        if time.monotonic() - self._doubted[name][1] < patience:
+        usual_wait = 0 if self._last else FIRST_PATIENCE
+        patience = ODD_PATIENCE if doubt or form.shape != last.shape else usual_wait
+        since = self._doubted.setdefault((name, form), time.monotonic())
+        if time.monotonic() - since < patience:
             self.settling = True
             raise UnsettledError(f"{name} {doubt}may still be being written.")
-        del self._doubted[name]
+        del self._doubted[name, form]
         self._last = form
         self._pages[pages] += 1
 
 
 def _filled(counts: NDArray[Any]) -> NDArray[np.bool_]:
     """Mark the pixels that bytes of zero would not give."""
-    filled: NDArray[np.bool_] = counts != 0
-    if counts.dtype.kind == "u" and counts.itemsize > 1:
-        # FITS stores unsigned counts less half of their range.
-        filled &= counts != 1 << (8 * counts.itemsize - 1)
-    return filled
+    # FITS stores unsigned counts less half of their range.
+    shifted = counts.dtype.kind == "u" and counts.itemsize > 1
+    return (counts != 0) & (
+        counts != (1 << (8 * counts.itemsize - 1) if shifted else 0)
+    )
 
 
 def _blank_end(filled: NDArray[np.bool_]) -> int:
     """Count the zeros that end a frame, unless zeros are as common in the rest."""
-    if filled[-1, -1]:
-        return 0
-    zeros = filled.size - int(filled.sum())
+    zeros = filled.size - np.count_nonzero(filled)
     # Files hold a frame row by row or column by column.
     ends = (int(one.ravel()[::-1].argmax()) for one in (filled, filled.T))
-    end = zeros if zeros == filled.size else max(ends)
+    end = zeros if zeros in (0, filled.size) else max(ends)
     return end if 2 * end > zeros else 0

@@ -46,12 +46,13 @@ def choose_arrays(path: str, arrays: dict[str, Layout], choice: Choice) -> list[
         for name, array in arrays.items()
         if 2 <= len(array.shape) <= 4 and array.dtype.kind in "buif"
     }
-    if choice.name is None:
-        # MATLAB's scalars and a table of references have two axes too.
-        large = [n for n, a in images.items() if len(a.shape) > 2 or min(a.shape) > 2]
-        found = large or list(images)
-    else:
-        found = match_names(choice.name, images)
+    # MATLAB's scalars and a table of references have two axes too.
+    large = [n for n, a in images.items() if len(a.shape) > 2 or min(a.shape) > 2]
+    found = (
+        large or list(images)
+        if choice.name is None
+        else match_names(choice.name, images)
+    )
     many = choice.is_pattern
     # Links give one array several names. Shots may share a background in that way.
     if not many or choice.argument == "frame":

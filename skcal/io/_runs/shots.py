@@ -82,6 +82,7 @@ class JoinedShot(Shot):
         self.frames = [exposure.frame for exposure in entry.in_order()]
         self.name, self.position, self.path = entry.name, position, self.frames[0].path
         self.frame_shape, self.dtype = entry.in_order()[0].shape, dtype
+        self.shape = (len(self.frames), *self.frame_shape)[len(self.frames) == 1 :]
         # Exposures from one file share its stamp, so that one look serves them all.
         origins: dict[Hashable, Shot] = {}
         for frame in self.frames:
@@ -93,7 +94,7 @@ class JoinedShot(Shot):
     def read(self) -> NDArray[Any]:
         if len(self.frames) == 1:
             return self.read_exposure(0)
-        counts = np.empty((len(self.frames), *self.frame_shape), self.dtype)
+        counts = np.empty(self.shape, self.dtype)
         for index, exposure in enumerate(counts):
             # If the frame was read in place, numpy does not copy it onto itself.
             exposure[...] = self.read_exposure(index, exposure)
@@ -102,11 +103,6 @@ class JoinedShot(Shot):
     def read_exposure(self, index: int, out: Any = None) -> NDArray[Any]:
         frame = self.frames[index]
         counts = frame.read(out) if isinstance(frame, FileFrame) else frame.read()
-        where = frame.path or self.name
-        if counts.shape != self.frame_shape:
-            raise BadFileError(
-                f"{where} gave a frame of shape {counts.shape}, not {self.frame_shape}."
-            )
         # numpy calls the cast from 64-bit integers to float64 safe, yet it rounds.
         rounds = (
             counts.dtype.kind in "iu"
@@ -114,9 +110,14 @@ class JoinedShot(Shot):
             and self.dtype.kind == "f"
             and max(int(counts.max()), -int(counts.min())) > 2**53
         )
-        if rounds or not np.can_cast(counts.dtype, self.dtype):
+        if (
+            rounds
+            or counts.shape != self.frame_shape
+            or not np.can_cast(counts.dtype, self.dtype)
+        ):
             raise BadFileError(
-                f"{where} holds {counts.dtype} counts that the run's {self.dtype} "
-                "cannot represent. Save all frames in one type."
+                f"{frame.path or self.name} holds {counts.shape} {counts.dtype} counts "
+                f"that the run's {self.frame_shape} {self.dtype} frames cannot "
+                "represent. Save all frames in one size and type."
             )
         return counts.astype(self.dtype, copy=False)

@@ -63,25 +63,17 @@ def side_by_side(*stacks: Any) -> ShotStack:
             f"{shapes}. Crop them alike, and give each its background."
         )
     if any(state.skipped for state in states):
-        states = _shots_in_common(states)
-    if len({len(state) for state in states}) > 1:
+        # A shot that only one state has skipped must not shift the pairs after it.
+        common = reduce(np.intersect1d, [state.positions for state in states])
+        states = [state[np.isin(state.positions, common)] for state in states]
+    if len({len(state) for state in states}) > 1 or not len(states[0]):
         raise ValueError(
-            f"The states have {[len(state) for state in states]} shots. Give the same "
-            "shots of each."
+            f"The states have {[len(state) for state in states]} shots that are known "
+            "to belong together. Give the same shots of each. If shots were skipped, "
+            "open each state as a run of its own, or repair the files."
         )
     announce(_check_numbers(states[0], other) for other in states[1:])
     return join_stacks(states)
-
-
-def _shots_in_common(states: list[ShotStack]) -> list[ShotStack]:
-    """Keep a shot that only one state has skipped from shifting the pairs after it."""
-    common = reduce(np.intersect1d, [state.positions for state in states])
-    if not len(common):
-        raise ValueError(
-            "Shots were skipped, so it is not known which of the rest belong together. "
-            "Open each state as a run of its own, or repair the files."
-        )
-    return [state[np.isin(state.positions, common)] for state in states]
 
 
 def _check_numbers(first: ShotStack, other: ShotStack) -> Finding | None:
