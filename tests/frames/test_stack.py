@@ -23,6 +23,8 @@ from skcal.io import ShotStack, open_shots
 from skcal.io._runs.shots import FileArray
 from tests.calibration.test_search import make_search
 
+FOR_THE_CAMERA = 8  # So many frames are read once more, to learn its bad pixels.
+
 
 @pytest.fixture
 def stack(pairs, tmp_path):
@@ -96,7 +98,7 @@ def test_train_test_split_stays_lazy_and_aligned(stack, reads):
 
 def test_a_search_reads_each_file_once_and_saves_no_sums(stack, pairs, reads):
     search = make_search().fit(stack, pairs.y)
-    assert len(reads) == len(set(reads)) == 200
+    assert len(reads) - FOR_THE_CAMERA == len(set(reads)) == 200
     assert len(pickle.dumps(search.best_estimator_)) < 15_000
     in_memory = make_search().fit(pairs.X, pairs.y)
     assert_allclose(search.predict(stack), in_memory.predict(pairs.X))
@@ -106,12 +108,13 @@ def test_a_worker_keeps_its_sums_between_tasks(stack, reads):
     sent = pickle.dumps(stack)
     for _ in range(3):
         SuperpixelBinner(4).fit_transform(pickle.loads(sent))
-    assert len(reads) == 200
+    assert len(reads) == 200 + FOR_THE_CAMERA
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="There os.stat has no change time.")
 def test_a_changed_file_is_read_again_even_with_its_old_time(stack, reads, tmp_path):
-    binner, path = SuperpixelBinner(4).fit(stack), tmp_path / "shot_7.npy"
+    binner = SuperpixelBinner(4, check_frames=False).fit(stack)
+    path = tmp_path / "shot_7.npy"
     binner.transform(stack)
     status = path.stat()
     for value in 1, 2, 3:
@@ -134,7 +137,8 @@ def test_coarse_file_times_give_no_stale_sums(
 
     monkeypatch.setattr(os, "stat", within_one_tick)
     np.save(path, frames)
-    shots, binner = open_shots(path, shot_axis=0), SuperpixelBinner().fit(frames)
+    shots = open_shots(path, shot_axis=0)
+    binner = SuperpixelBinner(check_frames=False).fit(frames)
     for factor in 2, 3:
         np.save(path, factor * frames)
         assert binner.transform(shots) == 16 * factor

@@ -199,10 +199,10 @@ def _shot_numbers(
     if early * late > 0 and (early == late or {first, min(known)} == {0, 1}):
         raise refusal(
             f"{where} has no row for "
-            f"{listing((name for name in own if own[name] not in known), FEW)}. It runs "
-            f"from {min(known)} to {max(known)} and the files from {first} to {last}, "
-            "so every row may be meant for another shot. Renumber the rows, or delete "
-            "those that have no shot.",
+            f"{listing((name for name in own if own[name] not in known), FEW)}. It "
+            f"runs from {min(known)} to {max(known)} and the files from {first} to "
+            f"{last}, so every row may be meant for another shot. Renumber the rows, "
+            "or delete those that have no shot.",
             _AS_THEY_STAND,
         )
     return own
