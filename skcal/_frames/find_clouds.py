@@ -84,7 +84,7 @@ def label_clouds(
             "Clouds are found in a mean frame of finite numbers, with shape "
             f"(rows, columns); got shape {image.shape}."
         )
-    if n_clouds == image.size:  # The cells are the user's own boxes.
+    if (n_clouds or expected) == image.size:  # Each cell is a detector, or a box.
         return np.arange(image.size).reshape(image.shape), None
 
     block = int(np.ceil(np.sqrt(image.size / _MOST_PIXELS)))

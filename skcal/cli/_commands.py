@@ -10,7 +10,7 @@ from click import Option
 from skcal._version import __version__
 from skcal.cli import _flags as flags
 from skcal.cli._config import CONFIG
-from skcal.cli._flags import EXISTING_FILE, FILE, POSITIVE, AutoOr
+from skcal.cli._flags import EXISTING_FILE, FILE, POSITIVE, auto_or
 
 
 class _Command(click.Command):
@@ -100,7 +100,8 @@ fit = _Command(
     *flags.REFERENCE,
     Option(
         ["--frequency"],
-        type=AutoOr(POSITIVE, "float"),
+        type=auto_or(POSITIVE),
+        metavar="auto|FLOAT",
         help="Radians for each unit of --phase; auto for a Rabi scan.  [default: 1]",
     ),
     Option(
@@ -134,7 +135,8 @@ fit = _Command(
     ),
     Option(
         ["--clouds"],
-        type=AutoOr(click.IntRange(2), "integer"),
+        type=auto_or(click.IntRange(2)),
+        metavar="auto|INTEGER",
         help="Count so many clouds, in shots that are prepared alike or have --shares.",
     ),
     Option(
@@ -155,7 +157,8 @@ fit = _Command(
     Option(["--absorption/--no-absorption"], help="--background is the probe frame."),
     Option(
         ["--i-sat"],
-        type=AutoOr(POSITIVE, "float"),
+        type=auto_or(POSITIVE),
+        metavar="auto|FLOAT",
         help="Saturation intensity in counts, or inf.  [default: auto]",
     ),
     Option(

@@ -8,9 +8,20 @@ import shlex
 import sys
 import unicodedata
 from itertools import groupby
+from typing import Any
 
-_SYMBOLS = {"↑": "up", "↓": "down", "−": "-", "±": "+-", "≤": "<=", "√": "sqrt "}
-_SYMBOLS |= {"×": "x", "µ": "u"}
+_SYMBOLS = {
+    "↑": "up",
+    "↓": "down",
+    "−": "-",
+    "±": "+-",
+    "≤": "<=",
+    "√": "sqrt ",
+    "×": "x",
+    "µ": "u",
+    "₁": "1",
+    "₂": "2",
+}
 # What some shell acts on, unless it stands in quotes.
 _SPECIAL = r"[^\w./:=+-]+"
 
@@ -60,14 +71,9 @@ def _in_ascii(text: str) -> str:
     return text.encode("ascii", "spell_out").decode()
 
 
-def _spell_out(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeEncodeError)
+def _spell_out(error: Any) -> tuple[str, int]:
     character = error.object[error.start]
     word = _SYMBOLS.get(character) or ascii(character)[1:-1]
     if (name := unicodedata.name(character, "")).startswith("GREEK"):
-        word = (
-            name.split()[-1].title()
-            if character.isupper()
-            else name.split()[-1].lower()
-        )
+        word = (str.title if character.isupper() else str.lower)(name.split()[-1])
     return word, error.start + 1

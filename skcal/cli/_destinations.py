@@ -53,13 +53,12 @@ class Outputs:
 
     def __init__(self, options: Options, **paths: Path | None) -> None:
         self.paths = {kind: path for kind, path in paths.items() if path}
-        for library in ("matplotlib", "jinja2") * ("report" in self.paths):
-            if not find_spec(library):
+        for library in "matplotlib", "jinja2":
+            if "report" in self.paths and not find_spec(library):
                 require(library, extra="cli", purpose="The report")
         # A watch outwaits a table that is open in a spreadsheet.
-        watching = options.get("watch", False)
         self._targets = [
-            check_destination(path, may_be_open=watching)
+            check_destination(path, may_be_open=options.get("watch", False))
             for path in self.paths.values()
         ]
         inputs = (value for name, value in options.items() if name not in _WRITTEN)

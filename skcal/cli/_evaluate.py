@@ -23,14 +23,14 @@ from skcal.cli._source import (
 from skcal.cli._wording import describe
 from skcal.metrics import projection_noise
 
-_OWN = ("background", "dark", "exclude")
+_OWN, _OF_THE_LOG = ("background", "dark", "exclude"), ("reference", "phase", "key")
 _CLASHES = {
     "phase": [*OF_JZ, "shares"],
     "shares": OF_JZ,
     "unsqueezed": ["atom_number", "atom_number_error"],
 }
 _NEEDS = NEEDS | {
-    **{f"scan_{name}": ["scan"] for name in (*_OWN, "reference", "phase", "key")},
+    **{f"scan_{name}": ["scan"] for name in _OWN + _OF_THE_LOG},
     **{f"unsqueezed_{name}": ["unsqueezed"] for name in _OWN},
     "scan": ["scan_reference"],
     "detection_noise": ["unsqueezed"],
@@ -69,9 +69,11 @@ def _open_other(
     name: str, model: Any, options: Options, outputs: Outputs
 ) -> tuple[ShotStack, Any]:
     """Open the run of --scan or --unsqueezed, which is laid out as SOURCE is."""
-    other: Options = {"source": (options[name],), "skip_bad": options["skip_bad"]}
-    for key in "exclude", "reference", "phase", "key":
-        other[key] = options.get(f"{name}_{key}")
+    other: Options = {
+        "source": (options[name],),
+        "skip_bad": options["skip_bad"],
+        **{key: options.get(f"{name}_{key}") for key in ("exclude", *_OF_THE_LOG)},
+    }
     try:
         for key in SELECTORS:
             other[key] = options.get(f"{name}_{key}") or _moved(

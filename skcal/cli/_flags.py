@@ -1,6 +1,7 @@
 """The options that several commands share. This imports nothing slow."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -20,27 +21,15 @@ class FilePath(click.Path):
         return Path(str(super().convert(os.path.expanduser(value), parameter, context)))
 
 
-class AutoOr(click.ParamType):
-    """The word ``auto``, or a number."""
-
-    def __init__(self, number: click.ParamType, name: str) -> None:
-        self.number, self.name = number, f"auto|{name}"
-
-    def convert(self, value: Any, parameter: Any, context: Any) -> Any:
-        number = self.number.convert
-        return value if value == "auto" else number(value, parameter, context)
+def auto_or(number: click.ParamType) -> Callable[[Any], Any]:
+    """Return the type of an option that is the word ``auto``, or a number."""
+    return lambda value: value if value == "auto" else number(value)
 
 
-class OneOrTwo(click.ParamType):
-    """A number or, for two ensembles, one for each with a comma between them."""
-
-    def __init__(self, number: click.ParamType, name: str) -> None:
-        self.number, self.name = number, f"{name}[,{name}]"
-
-    def convert(self, value: Any, parameter: Any, context: Any) -> Any:
-        texts = str(value).split(",", 1)
-        numbers = [self.number.convert(text, parameter, context) for text in texts]
-        return numbers if numbers[1:] else numbers[0]
+def one_or_two(number: click.ParamType, text: object) -> Any:
+    """Read a number or, for two ensembles, one for each with a comma between them."""
+    numbers = [number(part) for part in str(text).split(",", 1)]
+    return numbers if numbers[1:] else numbers[0]
 
 
 FILE = FilePath(dir_okay=False)
@@ -139,7 +128,8 @@ KNOWN = [
     ),
     Option(
         ["--contrast"],
-        type=OneOrTwo(CONTRAST, "C"),
+        type=lambda text: one_or_two(CONTRAST, text),
+        metavar="C[,C]",
         help="The Ramsey contrast, up to 1, if no fringe or scan measures it.",
     ),
     Option(
@@ -147,7 +137,8 @@ KNOWN = [
     ),
     Option(
         ["--atom-number"],
-        type=OneOrTwo(POSITIVE, "N"),
+        type=lambda text: one_or_two(POSITIVE, text),
+        metavar="N[,N]",
         help="The known mean N of these shots; with two ensembles, that of each.",
     ),
     Option(

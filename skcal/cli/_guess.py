@@ -36,7 +36,7 @@ _REPEAT = re.compile(r"\*?_rep[\d*]+(?=\.h5$)")  # labscript's mark of a repeate
 _LEAST_SIDE = 3  # A narrower array is a table, or a row of detectors.
 MOST_DETECTORS = 8  # So few pixels make no picture.
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
-_MOST_TABLES_TRIED = 5
+_MOST_TABLES_TRIED = 10
 # Where the probe has less than this share of its peak, a ratio of frames is noise.
 _DIM = 0.05
 # A shadow is this much deeper than what moving fringes leave. It covers less than this
@@ -68,10 +68,12 @@ def _kind(holding: Holding, kinds: dict[str, str], by_folder: bool) -> str | Non
     """Return the first kind whose words are in the name, the file or the folder."""
     path = Path(holding.files)
     texts = holding.name, path.name, path.parent.name * by_folder
-    for text, (kind, words) in product(texts, kinds.items()):
-        if re.search(f"(?<![a-z])({words})(?![a-z])", text.lower()):
-            return kind
-    return None
+    fitting = (
+        kind
+        for text, (kind, words) in product(texts, kinds.items())
+        if re.search(f"(?<![a-z])({words})(?![a-z])", text.lower())
+    )
+    return next(fitting, None)
 
 
 def _guess_layout(holdings: list[Holding]) -> Options:
@@ -94,7 +96,12 @@ def _guess_layout(holdings: list[Holding]) -> Options:
     kind_of = partial(_kind, by_folder=len({Path(f.files).parent for f in frames}) > 1)
     role = {one: kind_of(one, _ROLE_WORDS) for one in frames}
     signal = max(frames, key=lambda f: (not role[f], f.arrays, math.prod(f.shape)))
-    alike = [f for f in frames if (role[f], f.shape) == (role[signal], signal.shape)]
+    alike = [
+        one
+        for one in frames
+        if (role[one], one.shape) == (role[signal], signal.shape)
+        and 2 * one.arrays > signal.arrays
+    ]
     named = {kind_of(one, _STATE_WORDS): one for one in reversed(alike)}
     both = named.keys() >= _STATE_WORDS.keys()
     signal, *later = states = [named[k] for k in _STATE_WORDS] if both else [signal]
@@ -125,12 +132,12 @@ def _guess_layout(holdings: list[Holding]) -> Options:
         first, *rest = (get_close_matches(selector(s), names, 1, 0)[0] for s in states)
         guess |= {exposure: first, f"next_{exposure}": (*rest,) * (rest != [first])}
     guess["next_frame"] = tuple(map(selector, later))
-    if pictures and not any(found) and not later and len(signal.shape) == 3:
-        pages = min(signal.shape)
-        if 1 < pages <= len(EXPOSURES):
+    pages = min(signal.shape)
+    if len(signal.shape) == 3 and pages > 1 and not (any(found) or later):
+        if pages <= len(EXPOSURES):
             guess |= _pick_pages(guess.get("frame"), range(pages))
             guess["shot_axis"] = signal.shape.index(pages) or None
-        elif pages > 1 and signal.arrays > 1:
+        elif signal.arrays > 1:
             guess["shot_axis"] = signal.shape.index(pages)
     return guess
 

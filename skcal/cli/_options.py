@@ -1,6 +1,5 @@
 """Which options go together, and how to repeat them."""
 
-import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -8,19 +7,20 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from skcal.cli._config import as_text
 from skcal.cli._console import quote
 from skcal.cli._flags import Options
-from skcal.cli._wording import flag
+from skcal.cli._wording import as_typed, flag
 
 Rules = Mapping[str, Sequence[str]]
+_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d\d?)?\s*")
 
 
 def settle(options: Options, clashes: Rules, needs: Rules) -> None:
     """Refuse options that contradict each other, or would have no effect.
 
     One from --config gives way to the command line, and what was taken is printed.
-    ``needs`` lists for an option those of which it needs one.
+    ``needs`` lists for an option those of which it needs one. The coefficients of each
+    --named-contrast are added as "contrasts".
     """
     given = {name for name, value in _given(options).items() if value is not False}
     dropped: set[str] = set()
@@ -41,26 +41,17 @@ def settle(options: Options, clashes: Rules, needs: Rules) -> None:
     taken = {name: options[name] for name in filter(_from_config, options)}
     if words := " ".join(_words(click.get_current_context().command, taken)):
         click.echo(f"From --config: {words}")
-    options["contrasts"] = _named_contrasts(options.get("named_contrast") or ())
-
-
-def _named_contrasts(texts: Iterable[str]) -> dict[str, list[float]]:
-    """Return the coefficients of each --named-contrast."""
-    contrasts: dict[str, list[float]] = {}
-    for text in texts:
+    options["contrasts"] = {}
+    for text in options.get("named_contrast") or ():
         name, _, listed = text.partition("=")
-        try:
-            numbers = [float(number) for number in listed.split(",")]
-        except ValueError:
-            numbers = [math.nan]
-        sound = re.fullmatch(r"\w+", name) and all(map(math.isfinite, numbers))
-        if not sound or name in contrasts:
+        numbers = listed.split(",")
+        sound = re.fullmatch(r"\w+", name) and all(map(_NUMBER.fullmatch, numbers))
+        if not sound or name in options["contrasts"]:
             raise click.UsageError(
                 "--named-contrast takes a new name of letters and digits, and a number "
                 f'for each cloud, as in "m=-1,0,1"; got {text!r}.'
             )
-        contrasts[name] = numbers
-    return contrasts
+        options["contrasts"][name] = list(map(float, numbers))
 
 
 def _from_config(name: str) -> bool:
@@ -96,5 +87,5 @@ def _words(command: click.Command, options: Options) -> Iterable[str]:
             for item in value if parameter.multiple else [value]:
                 yield from parameter.opts[:1] * isinstance(parameter, click.Option)
                 yield from map(
-                    quote, map(as_text, item if type(item) is tuple else [item])
+                    quote, map(as_typed, item if type(item) is tuple else [item])
                 )

@@ -43,15 +43,17 @@ def publish(
 
     The ``arguments`` of `build_report` overrule what the options state.
     """
-    names, command = getattr(X, "names", ()), command_line(options)
+    command = command_line(options)
     stated: Options = {name: options.get(name) for name in _STATED} | {
         "settings": {"Command": command}
     }
     with journal.explaining(X):
         report = build_report(model, X, y, word=describe, **stated | arguments)
     if options.get("strict") and journal.serious:
-        reason = journal.quote(journal.serious[0])
-        raise ValueError(f"--strict is set, so nothing was written. {reason}")
+        raise ValueError(
+            "--strict is set, so nothing was written. "
+            + journal.quote(journal.serious[0])
+        )
     print_table(report.table())
     if journal.serious:
         click.echo("Read the warnings before you quote these figures.")
@@ -63,7 +65,7 @@ def publish(
         "model": lambda path: save_model(model, path),
         "export": lambda path: export_model(model, path),
     }
-    with journal.listen(names=names), outputs.drafts() as drafts:
+    with journal.listen(names=getattr(X, "names", ())), outputs.drafts() as drafts:
         for kind, draft in drafts.items():
             writers[kind](draft)
     *others, last = map(str, outputs.paths.values())
@@ -77,22 +79,21 @@ def _as_json(report: Report, command: str, journal: Journal) -> str:
         "command": command,
         "figures": figures,
         "baselines": dict(baselines),
-        "findings": [_as_entry(warning, journal) for warning in report.warnings],
+        "findings": [
+            {
+                "kind": found and found.kind,  # Another library's warning has none.
+                "category": type(warning).__name__,
+                "serious": warning in journal.serious,
+                "message": describe(warning),
+                "shots": (found.names or found.shots) if found else [],
+                "numbers": found.numbers if found else {},
+            }
+            for warning in report.warnings
+            for found in [finding_in(warning)]
+        ],
         "left_out": {name: reason for name, reason, *_ in report.left_out},
     }
     return json.dumps(_plain(content), indent=2, allow_nan=False, default=str) + "\n"
-
-
-def _as_entry(warning: Warning, journal: Journal) -> Options:
-    found = finding_in(warning)  # Another library's warning has none.
-    return {
-        "kind": found and found.kind,
-        "category": type(warning).__name__,
-        "serious": warning in journal.serious,
-        "message": describe(warning),
-        "shots": (found.names or found.shots) if found else [],
-        "numbers": found.numbers if found else {},
-    }
 
 
 def _plain(value: Any) -> Any:

@@ -1,6 +1,7 @@
 """The library's messages, in the terms of the command line."""
 
 from dataclasses import replace
+from typing import Any
 
 from skcal._findings import Message, Option, finding_in, message_of, word
 from skcal.cli._console import quote
@@ -58,15 +59,17 @@ def word_option(option: Option) -> str:
         return flag(f"no_{name}")
     if name == "ensembles":
         return "--ensembles {} {} {} {}".format(*value[0], *value[1])
-    return f"{flag(name)} {quote(_as_typed(value))}"
+    return f"{flag(name)} {quote(as_typed(value))}"
 
 
-def _as_typed(value: object) -> str:
+def as_typed(value: Any) -> str:
+    """Return a value as it is written on a command line."""
+    if isinstance(value, list):
+        return ",".join(map(as_typed, value))
     if isinstance(value, tuple):
-        return f"{value[0]}[{_as_typed(value[1])}]"
+        return f"{value[0]}[{as_typed(value[1])}]"
     if isinstance(value, slice):
-        parts = value.start, value.stop, value.step
-        return ":".join("" if part is None else str(part) for part in parts)
+        return f"{value.start}:{value.stop}:{value.step}".replace("None", "")
     return "none" if value is False else str(value)
 
 
