@@ -9,8 +9,7 @@ from skcal._statistics import Floats, Mask
 
 # With fewer pixels than this, nothing can be learnt of the empty field.
 _FEWEST_PIXELS = 24
-# Each term of a fit to the field needs this many pixels, and gains little from more.
-_FEWEST_PER_TERM, _MOST_PER_TERM = 10, 1000
+_FEWEST_PER_TERM = 10  # Pixels, for each term of a fit to the field.
 _MOST_FRINGES = 4
 # Fringes are never quite straight, so this share of them may be left in places.
 _MISFIT = 0.2
@@ -113,10 +112,7 @@ def _above_field(image: Floats) -> tuple[Floats, float, float]:
         if empty.sum() < max(_FEWEST_PER_TERM * len(terms), image.size / 2):
             break
         design = np.stack(terms, axis=-1)
-        fitted = np.random.default_rng(0).permutation(np.argwhere(empty))[
-            : _MOST_PER_TERM * len(terms)
-        ]
-        weights = np.linalg.lstsq(design[*fitted.T], image[*fitted.T], rcond=1e-6)[0]
+        weights = np.linalg.lstsq(design[empty], image[empty], rcond=1e-6)[0]
         height = image - design @ weights
         misfit = _MISFIT * np.std(design[empty][:, len(bowl) :] @ weights[len(bowl) :])
         empty = _empty(height)
@@ -149,5 +145,4 @@ def _strongest_fringe(height: Floats, empty: Mask) -> Floats | None:
     if 2 * power.max() <= least * empty.sum() * np.sum(field**2):
         return None
     wave = np.divide(np.unravel_index(power.argmax(), power.shape), padded)
-    down, across = np.indices(field.shape)
-    return 2 * np.pi * (wave[0] * down + wave[1] * across)
+    return 2 * np.pi * np.tensordot(wave, np.indices(field.shape), 1)

@@ -18,8 +18,6 @@ from skcal.exceptions import DividingLineWarning
 
 Indices = NDArray[np.intp]
 
-# Larger frames are binned to about this many pixels, which bounds the time taken.
-_MOST_PIXELS = 512**2
 # Prominence over the field's noise, for a peak that may be a cloud and for a sure one.
 _POSSIBLE, _SURE = 4.5, 6.0
 # Prominence over the peak's own height. Clouds 3 widths apart have the first, and a
@@ -79,17 +77,9 @@ def label_clouds(
         doubt as are sure.
     """
     image = np.asarray(mean_map, dtype=np.float64)
-    if image.ndim != 2 or not image.size or not np.isfinite(image).all():
-        raise ValueError(
-            "Clouds are found in a mean frame of finite numbers, with shape "
-            f"(rows, columns); got shape {image.shape}."
-        )
     if (n_clouds or expected) == image.size:  # Each cell is a detector, or a box.
         return np.arange(image.size).reshape(image.shape), None
 
-    block = int(np.ceil(np.sqrt(image.size / _MOST_PIXELS)))
-    cells = np.ix_(*(np.arange(n) // block for n in image.shape))
-    image = ndimage.uniform_filter(image, block, origin=-(block // 2))[::block, ::block]
     peaks, n_bright = None, 0
     for height, noise in clean_frames(image):
         # In a frame without noise, rounding errors must not pass for peaks.
@@ -105,7 +95,7 @@ def label_clouds(
     labels, centres = _divide(peaks, np.concatenate([chosen, apart]))
     numbers = np.full(len(centres) + 1, IGNORED)
     numbers[_reading_order(centres[: len(chosen)])] = np.arange(len(chosen))
-    places = list(map(tuple, (block * peaks.places[doubtful]).tolist()))
+    places = list(map(tuple, peaks.places[doubtful].tolist()))
     doubt = Finding(
         "doubtful_cloud",
         DividingLineWarning,
@@ -115,7 +105,7 @@ def label_clouds(
         Message(_GIVE_CLOUDS, " to settle it."),
         numbers={"n_clouds": len(chosen), "places": places},
     )
-    return numbers[labels][cells], doubt if places else None
+    return numbers[labels], doubt if places else None
 
 
 def _survey(height: Floats, noise: float) -> _Peaks:
@@ -123,9 +113,7 @@ def _survey(height: Floats, noise: float) -> _Peaks:
     order = np.argsort(height, axis=None, kind="stable")
     rank = np.argsort(order).reshape(height.shape)  # Ranks have no ties.
     uphill = ndimage.maximum_filter(rank, 3, mode="nearest").ravel()[order]
-    while not np.array_equal(further := uphill[uphill], uphill):
-        uphill = further
-    tops, basin_of = np.unique(uphill, return_inverse=True)
+    tops, basin_of = np.unique(_chain_ends(uphill), return_inverse=True)
     levels = height.ravel()[order]
 
     # A pass is the highest pair of neighbouring pixels that joins two basins.
@@ -139,27 +127,24 @@ def _survey(height: Floats, noise: float) -> _Peaks:
     pairs = pairs[np.argsort(-pairs.min(axis=1), kind="stable")]
     first = np.unique(np.sort(basin_of[pairs]) @ [len(tops), 1], return_index=True)[1]
 
-    prominences, beyond = levels[tops], np.arange(len(tops))
-    summit = beyond.tolist()  # The highest peak that the flood has joined each to.
+    # `summit` is the highest peak that the flood has so far joined each basin to.
+    prominences, beyond, summit = levels[tops], *np.tile(range(len(tops)), (2, 1))
     for pair in pairs[np.sort(first)]:
-        (lower, _), (higher, across) = sorted(
-            (_follow(summit, basin), basin) for basin in basin_of[pair].tolist()
-        )
+        (lower, _), (higher, across) = sorted((summit[b], b) for b in basin_of[pair])
         if lower != higher:
             prominences[lower] -= max(levels[pair.min()], 0)
-            summit[lower], beyond[lower] = higher, across
+            summit[summit == lower], beyond[lower] = higher, across
     places = np.column_stack(np.unravel_index(order[tops], height.shape))
     return _Peaks(
         height, noise, basin_of[rank], places, levels[tops], prominences, beyond
     )
 
 
-def _follow(links: list[int], start: int) -> int:
-    """Return the end of a chain of links, and shorten the chain for the next time."""
-    while links[start] != start:
-        links[start] = links[links[start]]
-        start = links[start]
-    return start
+def _chain_ends(links: Indices) -> Indices:
+    """Follow each link to the end of its chain, which links to itself."""
+    while not np.array_equal(further := links[links], links):
+        links = further
+    return links
 
 
 def _choose(
@@ -223,8 +208,9 @@ def _unclear(evidence: str) -> FindingError:
 def _divide(peaks: _Peaks, clouds: Indices) -> tuple[Indices, Floats]:
     """Return each pixel's place in ``clouds`` or −1, and centres as ``(clouds, 2)``."""
     # Every other basin joins the neighbour to which it has the highest pass.
-    joins = [k if k in clouds else to for k, to in enumerate(peaks.beyond.tolist())]
-    basins = np.array([_follow(joins, k) for k in range(len(joins))])[peaks.basins]
+    joins = peaks.beyond.copy()
+    joins[clouds] = clouds
+    basins = _chain_ends(joins)[peaks.basins]
 
     # Valleys mean nothing down in the field's noise, so distance decides there.
     fade = max(3 * peaks.noise, _FAINTEST * peaks.heights[clouds].min())
@@ -250,14 +236,7 @@ def _divide(peaks: _Peaks, clouds: Indices) -> tuple[Indices, Floats]:
 
 def _reading_order(centres: Floats) -> Indices:
     """Return the clouds in the order in which they are numbered."""
-    offsets = centres - centres.mean(axis=0)
-    axes = np.linalg.svd(offsets)[2]
-    along, aside = axes @ offsets.T
-    if np.ptp(aside) < 0.75 * np.diff(np.sort(along)).min(initial=np.inf):
-        # They form one row, or one column.
-        return np.argsort(along * axes[0, np.abs(axes[0]).argmax()])
-
-    # The rows of a grid run from each cloud to its nearest neighbour at the side.
+    # Rows run from each cloud to its nearest neighbour at the side, if it has one.
     steps = centres[:, None] - centres
     distance = np.linalg.norm(steps, axis=2) + np.diag(np.full(len(centres), np.inf))
     sideways = np.where(np.abs(steps[..., 1]) > np.abs(steps[..., 0]), distance, np.inf)
@@ -266,5 +245,5 @@ def _reading_order(centres: Floats) -> Indices:
     down = centres @ [np.cos(tilt), -np.sin(tilt)]
     across = centres @ [np.sin(tilt), np.cos(tilt)]
     ordered = np.sort(down)
-    starts = ordered[1:][np.diff(ordered) > np.median(distance.min(axis=1)) / 2]
+    starts = ordered[1:][np.diff(ordered) > distance.min() / 2]
     return np.lexsort([across, np.searchsorted(starts, down, side="right")])

@@ -2,14 +2,13 @@
 
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
 
 import click
 
-from skcal._frames.stack import ShotStack, run_of
 from skcal._optional import require
 from skcal._storage.atomic import check_destination, drafts_of
 from skcal._storage.export import load_export
@@ -63,7 +62,7 @@ class Outputs:
         ]
         inputs = (value for name, value in options.items() if name not in _WRITTEN)
         config = click.get_current_context().meta.get("config")
-        self._spare(files_named((config, *inputs)))
+        self.spare(files_named((config, *inputs)))
         for kind, path in self.paths.items():
             if not options["force"] and (objection := _objection(path, *_KINDS[kind])):
                 check_destination(path)  # A file that is locked cannot be recognised.
@@ -72,11 +71,8 @@ class Outputs:
                     "--force."
                 )
 
-    def spare(self, shots: ShotStack) -> None:
-        """Refuse to replace a file of frames, also one that the others only link to."""
-        self._spare({path for shot in run_of(shots) for path in shot.files()})
-
-    def _spare(self, inputs: list[str] | set[str]) -> None:
+    def spare(self, inputs: Collection[str]) -> None:
+        """Refuse to replace any of these files, or to write one file twice."""
         for path, target in zip(self.paths.values(), self._targets, strict=True):
             same = (os.path.samefile(target, one) for one in inputs)
             if self._targets.count(target) > 1 or (target.exists() and any(same)):

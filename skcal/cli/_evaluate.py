@@ -12,13 +12,11 @@ from skcal.cli._flags import NEEDS, OF_JZ, Options
 from skcal.cli._journal import Journal
 from skcal.cli._options import settle
 from skcal.cli._publish import publish
-from skcal.cli._saved import check_shape, open_model, recall
+from skcal.cli._saved import open_run, recall_model
 from skcal.cli._source import (
     SELECTORS,
     names_files,
-    open_source,
     tell_left_out,
-    with_reference,
 )
 from skcal.cli._wording import describe
 from skcal.metrics import projection_noise
@@ -42,11 +40,8 @@ def run(options: Options, journal: Journal) -> None:
     """Evaluate a saved model on a run, and publish the figures."""
     settle(options, _CLASHES, _NEEDS)
     outputs = Outputs(options, report=options["report"], json=options["json"])
-    model, remembered = open_model(options["model"], options)
-    recall(options, remembered)
-    shots, y = with_reference(open_source(options), options)
-    check_shape(model, shots.shape[1:])
-    outputs.spare(shots)
+    model = recall_model(options["model"], options)
+    shots, y = open_run(options, outputs, model)
     known: Options = {}
     if options["scan"]:
         known["scan"] = _open_other("scan", model, options, outputs)
@@ -79,14 +74,12 @@ def _open_other(
             other[key] = options.get(f"{name}_{key}") or _moved(
                 options[key], options["source"][0], options[name]
             )
-        shots, y = with_reference(open_source(other), other, angle=True)
-        check_shape(model, shots.shape[1:])
+        shots, y = open_run(other, outputs, model, angle=True)
         measure(model, shots)  # A bad frame is this run's. The stack keeps the sums.
     except (ValueError, OSError) as error:
         raise ValueError(
             f"In --{name}, whose own options begin with --{name}-: {describe(error)}"
         ) from error
-    outputs.spare(shots)
     tell_left_out({f"{shot} of --{name}": why for shot, why in shots.skipped.items()})
     return shots, y
 

@@ -33,8 +33,8 @@ from skcal.cli._flags import NEEDS, OF_JZ, Options
 from skcal.cli._journal import Journal
 from skcal.cli._options import settle
 from skcal.cli._publish import publish
-from skcal.cli._saved import check_shape, open_model, recall, what_to_remember
-from skcal.cli._source import grid_for, jobs_of, open_source, with_reference
+from skcal.cli._saved import open_run, recall_model, what_to_remember
+from skcal.cli._source import grid_for, jobs_of
 from skcal.exceptions import CalibrationWarning
 from skcal.io import open_shots
 from skcal.metrics import make_delta_theta_scorer
@@ -85,29 +85,28 @@ def run(options: Options, journal: Journal) -> None:
         export=options["export"],
         json=options["json"],
     )
-    if options["from"]:
-        old, remembered = open_model(options["from"], options)
-        recall(options, remembered)
-    shots, y = with_reference(
-        open_source(options),
-        options,
-        angle=not (options["frequency"] or options["from"]),
-    )
-    outputs.spare(shots)
+    old = recall_model(options["from"], options) if options["from"] else None
+    in_radians = not (options["frequency"] or options["from"])
+    shots, y = open_run(options, outputs, old, angle=in_radians)
     if len(shots) < 2 * options["folds"]:
         raise ValueError(
             f"{len(shots)} shots are too few for --folds {options['folds']}. A "
             "calibration needs about 60 shots, or 30 if the clouds are moved on "
             "purpose. With --from, about 10 are enough."
         )
+    if old is not None and y is None and calibration_of(old).takes != "ellipse":
+        click.echo(
+            "Without --reference, the shots must be prepared as the old model's were. "
+            "Any real signal in them is absorbed into the map."
+        )
     grid = grid_for(shots, options)
     small = math.prod(grid.grid_shape_) < _LARGE_GRID
     with one_blas_thread() if small else nullcontext():
         with journal.explaining(shots):
             model = (
-                _recalibrate(old, shots, y)
-                if options["from"]
-                else _fit(shots, y, grid, options)
+                _fit(shots, y, grid, options)
+                if old is None
+                else recalibrate(old, shots, y)
             )
         model.skcal_options_ = what_to_remember(options)
         publish(
@@ -165,16 +164,6 @@ def _counts_shares(options: Options) -> bool:
         balanced = options["atom_number"] and options["contrast"]
         return bool(options["shares"] or not (options["reference"] or balanced))
     return bool(options["shares"] or options["clouds"])
-
-
-def _recalibrate(old: Any, shots: ShotStack, y: Any) -> Any:
-    check_shape(old, shots.shape[1:])
-    if y is None and calibration_of(old).takes != "ellipse":
-        click.echo(
-            "Without --reference, the shots must be prepared as the old model's were. "
-            "Any real signal in them is absorbed into the map."
-        )
-    return recalibrate(old, shots, y)
 
 
 def _fit(shots: ShotStack, y: Any, grid: SuperpixelBinner, options: Options) -> Any:
@@ -282,8 +271,7 @@ def _label_states(mean_map: Any, grid: SuperpixelBinner, options: Options) -> An
     if options["labels"]:
         labels = _states_in_image(options["labels"], grid)
     elif options["group"]:
-        number = None if options["clouds"] == "auto" else options["clouds"]
-        labels = _states_of_groups(options["group"], mean_map, number)
+        labels = _states_of_groups(options["group"], mean_map, options["clouds"])
     else:
         return None
     rest, *states = np.bincount(labels.ravel() + 1, mean_map.ravel()) / mean_map.sum()
@@ -318,9 +306,9 @@ def _states_in_image(path: Path, grid: SuperpixelBinner) -> Any:
     return np.asarray(labels)
 
 
-def _states_of_groups(groups: tuple[str, ...], mean_map: Any, n: int | None) -> Any:
-    """Find ``n`` clouds, or all, and give each superpixel the group of its cloud."""
-    clouds, doubt = label_clouds(mean_map, n)
+def _states_of_groups(groups: tuple[str, ...], mean_map: Any, number: Any) -> Any:
+    """Find the clouds, and give each superpixel the group of its cloud."""
+    clouds, doubt = label_clouds(mean_map, None if number == "auto" else number)
     announce([doubt])
     found = [str(cloud) for cloud in range(clouds.max() + 1)]
     members = [group.replace(",", " ").split() for group in groups]

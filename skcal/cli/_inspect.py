@@ -83,7 +83,7 @@ def run(options: Options, journal: Journal) -> None:
     with journal.listen():
         grid, mean_map, labels = _find_clouds(with_panels(frame, shots.panels), options)
     unit = "optical density" if line["absorption"] else "counts"
-    draw_mean_frame(picture, frame, grid, labels, unit)
+    draw_mean_frame(picture, frame, grid, mean_map, labels, unit)
     click.echo(f"Drew the mean frame in {picture}")
 
     whole = Clouds(np.zeros_like(labels))
@@ -186,13 +186,17 @@ def _find_clouds(
 
 
 def draw_mean_frame(
-    path: Path, frame: Floats, binner: SuperpixelBinner, labels: Any, unit: str
+    path: Path,
+    frame: Floats,
+    binner: SuperpixelBinner,
+    superpixels: Floats,
+    labels: Any,
+    unit: str,
 ) -> None:
     """Draw the frame under its grid, and the superpixels with their clouds."""
-    figure = matplotlib_module("figure").Figure((11, 4.2), layout="constrained")
+    figure = matplotlib_module("figure").Figure((10, 4), layout="constrained")
     whole, binned = figure.subplots(1, 2)
     edges: Any = find_layout([binner], binner.grid_shape_).edges
-    superpixels = np.asarray(binner.transform(frame[None])[0])
     SuperpixelDisplay(
         superpixels, frame=join_panels(frame, binner), edges=edges, unit=unit
     ).plot(ax=(whole, binned))
@@ -200,8 +204,12 @@ def draw_mean_frame(
     whole.plot(edges[1][[0, -1, -1, 0, 0]], edges[0][[0, 0, -1, -1, 0]], color="cyan")
     draw_labels(binned, labels, superpixels, edges)
     with atomic_write(path) as file:
-        kind, marked = path.suffix.lower()[1:], {"Creator": PICTURE_MARK}
-        figure.savefig(file, format=kind, dpi=130, metadata=marked)
+        figure.savefig(
+            file,
+            format=path.suffix.lower()[1:],
+            dpi=130,
+            metadata={"Creator": PICTURE_MARK},
+        )
 
 
 def _suggest_ellipse(

@@ -8,15 +8,22 @@ from typing import Any, Self
 import click
 import numpy as np
 
-from skcal import exceptions
 from skcal._findings import FindingError, Findings, finding_in, word
 from skcal.cli._wording import describe
+from skcal.exceptions import (
+    CalibrationWarning,
+    FailedShotWarning,
+    FringeWarning,
+    SkippedShotWarning,
+    SwappedRegionsWarning,
+    UnrelatedReferenceWarning,
+)
 
 # Faults that can wreck a fit. The first may bring on the others, but not the reverse.
 _FATAL = (
-    exceptions.UnrelatedReferenceWarning,
-    exceptions.FringeWarning,
-    exceptions.SwappedRegionsWarning,
+    UnrelatedReferenceWarning,
+    FringeWarning,
+    SwappedRegionsWarning,
 )
 # Errors that are never the root of the trouble, and that almost any fault brings on.
 _SYMPTOMS = ("no_atoms", "starved_fold", "no_fringe")
@@ -30,8 +37,7 @@ class Journal(Findings):
     @property
     def warnings(self) -> list[Warning]:
         """Each fault once. Skipped shots have their own list."""
-        skipped = exceptions.SkippedShotWarning
-        return [one for one in self.distinct() if not isinstance(one, skipped)]
+        return [w for w in self.distinct() if not isinstance(w, SkippedShotWarning)]
 
     @property
     def serious(self) -> list[Warning]:
@@ -42,8 +48,8 @@ class Journal(Findings):
         found = [
             warning
             for warning in self.warnings
-            if isinstance(warning, exceptions.CalibrationWarning)
-            and not isinstance(warning, exceptions.FailedShotWarning)
+            if isinstance(warning, CalibrationWarning)
+            and not isinstance(warning, FailedShotWarning)
         ]
         return sorted(found, key=lambda one: [*_FATAL, type(one)].index(type(one)))
 

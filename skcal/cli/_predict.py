@@ -13,8 +13,8 @@ from skcal.cli._flags import Options
 from skcal.cli._journal import Journal
 from skcal.cli._options import command_line, settle
 from skcal.cli._results import Predictor
-from skcal.cli._saved import check_shape
-from skcal.cli._source import open_source, tell_left_out
+from skcal.cli._saved import open_run
+from skcal.cli._source import tell_left_out
 from skcal.cli._table import write_table
 from skcal.cli._watch import watch
 from skcal.cli._wording import describe
@@ -33,9 +33,7 @@ def run(options: Options, journal: Journal) -> None:
     predictor = Predictor(options)
     if options["watch"]:
         return watch(predictor, options, journal)
-    shots, model = open_source(options), predictor.model
-    outputs.spare(shots)
-    check_shape(model, shots.shape[1:])
+    shots, _ = open_run(options, outputs, predictor.model)
     with journal.explaining(shots):
         times = [os.stat(str(shot.path)).st_mtime for shot in shots_of(shots)]
         measured, columns = predictor.columns(
@@ -53,7 +51,7 @@ def run(options: Options, journal: Journal) -> None:
 
             write_run_report(
                 drafts["report"],
-                model,
+                predictor.model,
                 shots,
                 contrast=predictor.contrast,
                 numbers=columns["shot"],

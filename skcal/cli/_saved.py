@@ -7,17 +7,24 @@ import click
 
 from skcal._calibration.interface import unwrap
 from skcal._frames.background import BackgroundPredictor
+from skcal._frames.stack import ShotStack, run_of
 from skcal._frames.steps import FrameStep
 from skcal._storage.export import EXPORT_SUFFIXES, load_export
 from skcal._storage.persistence import load_model
-from skcal.cli._destinations import is_model
+from skcal.cli._destinations import Outputs, is_model
 from skcal.cli._flags import Options
-from skcal.cli._source import SELECTORS, jobs_of, names_files
+from skcal.cli._source import (
+    SELECTORS,
+    jobs_of,
+    names_files,
+    open_source,
+    with_reference,
+)
 
 _EXPOSURES = {
-    1: "one frame a shot: leave out --background",
-    2: "two frames a shot: give --background, and --frame if both are in one file",
-    3: "three frames a shot: say which is which with --frame, --background and --dark",
+    (): "one frame a shot: leave out --background",
+    (2,): "two frames a shot: give --background, and --frame if both are in one file",
+    (3,): "three frames a shot: name them with --frame, --background and --dark",
 }
 
 
@@ -54,8 +61,9 @@ def open_model(path: Path, options: Options) -> tuple[Any, Options]:
     return model, remembered
 
 
-def recall(options: Options, remembered: Options) -> None:
-    """Fill in what ``fit`` was told, unless the options state or measure it anew."""
+def recall_model(path: Path, options: Options) -> Any:
+    """Open a model, and fill in what ``fit`` was told and the options leave open."""
+    model, remembered = open_model(path, options)
     names = ["atom_number_error"] * (not options["atom_number"])
     if remembered.get("contrast") and not options["contrast"]:
         click.echo(f"The contrast is {remembered['contrast']}, as was given to fit.")
@@ -63,6 +71,19 @@ def recall(options: Options, remembered: Options) -> None:
     options |= {name: remembered.get(name) for name in names if options[name] is None}
     if not (options["contrasts"] or options["contrast"] or options.get("scan")):
         options["contrasts"] = remembered.get("contrasts", {})
+    return model
+
+
+def open_run(
+    options: Options, outputs: Outputs, model: Any, *, angle: bool = False
+) -> tuple[ShotStack, Any]:
+    """Return the shots of SOURCE and their ``y``, if the model, if any, takes them."""
+    shots, y = with_reference(open_source(options), options, angle=angle)
+    if model is not None:
+        check_shape(model, shots.shape[1:])
+    # Not even a file that the frames only link to may be replaced.
+    outputs.spare({path for shot in run_of(shots) for path in shot.files()})
+    return shots, y
 
 
 def trained_shape(model: Any) -> tuple[int, ...]:
@@ -91,5 +112,4 @@ def check_shape(model: Any, shape: tuple[int, ...]) -> None:
         isinstance(getattr(step, "probe_", step), BackgroundPredictor) for step in steps
     )
     if shape != trained and not (one_is_enough and len(shape) == 2):
-        exposures = trained[0] if len(trained) == 3 else 1
-        raise ValueError(f"The model takes {_EXPOSURES[exposures]}.")
+        raise ValueError(f"The model takes {_EXPOSURES[trained[:-2]]}.")

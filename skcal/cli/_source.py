@@ -51,8 +51,7 @@ def _paired_by_number(stacks: list[ShotStack], *, skip_bad: bool) -> ShotStack:
     """Join states from files of their own. By place, a lost file would shift them."""
     places = [{n: i for i, n in enumerate(shot_numbers(one))} for one in stacks]
     shared = [n for n in places[0] if all(n in place for place in places)]
-    names = zip(stacks[0].names, shot_numbers(stacks[0]), strict=True)
-    alone = [name for name, n in names if not all(n in place for place in places)]
+    alone = np.delete(stacks[0].names, [places[0][n] for n in shared]).tolist()
     repeated = any(len(p) < len(one) for p, one in zip(places, stacks, strict=True))
     if len({one.shape[1:] for one in stacks}) > 1:
         return io.side_by_side(*stacks)  # It refuses them, and says why.
@@ -129,7 +128,7 @@ def with_reference(
 
     With ``angle``, a phase is read as radians, so a time or a voltage is refused.
     """
-    if (table := options["reference"]) is None:
+    if (table := options.get("reference")) is None:
         return shots, None
     columns: Options = {
         name: False if options.get(name) == "none" else _column(options.get(name))

@@ -59,12 +59,22 @@ def test_clouds_of_one_superpixel_are_found_on_a_coarse_grid():
     assert_array_equal(find_clouds(frame)[5, [3, 8, 12]], [0, 1, 2])
 
 
+def test_as_many_cells_as_are_expected_are_detectors():
+    labels, doubt = label_clouds([[5, 6, 4, 4]], expected=4)
+    assert (labels.tolist(), doubt) == ([[0, 1, 2, 3]], None)
+
+
+@pytest.mark.parametrize("tilt", [0, 0.6, 1.0, np.pi / 2])
+def test_an_uneven_line_of_clouds_is_numbered_along_it(tilt):
+    places = 12 + np.outer([0, 10, 40, 70], [np.sin(tilt), np.cos(tilt)])
+    clouds = [cloud((95, 95), at, 1.2) for at in places]
+    assert kept(find_clouds(sum(clouds)), clouds).min() > 0.99
+
+
 def test_a_whole_frame_is_labelled_into_the_tails_and_not_far_beyond():
-    down, across = np.ogrid[:601, :803]
-    clouds = np.exp(
-        [-((down - 300) ** 2 + (across - x) ** 2) / 200 for x in (300, 420)]
-    )
-    frame = clouds.sum(axis=0) + 0.2 * noise((601, 803))
+    down, across = np.ogrid[:271, :363]
+    clouds = np.exp([-((down - 135) ** 2 + (across - x) ** 2) / 50 for x in (140, 200)])
+    frame = clouds.sum(axis=0) + 0.2 * noise((271, 363))
     frame[50:52, 60:62] = 1000
     labels = find_clouds(frame)
     assert kept(labels, clouds).min() > 0.9999
@@ -181,8 +191,6 @@ def test_a_peak_that_is_barely_apart_is_named_and_counted_with_its_neighbour():
         (np.full((1, 4), 7.0), 2, "No cloud"),
         (3 + fringe((40, 50), 9, 0.4, 0.1) + 0.05 * noise((40, 50)), None, "No cloud"),
         (5 - 3 * row([1, 1]).sum(axis=0) + 0.02 * noise((24, 40)), 2, "No cloud"),
-        (np.full((3, 4), np.nan), None, "finite numbers"),
-        (np.ones(4), None, r"shape \(4,\)"),
     ],
 )
 def test_a_frame_without_those_clouds_is_refused(frame, n_clouds, message):
