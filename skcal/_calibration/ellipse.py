@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from sklearn.utils import Tags
 
 from skcal._calibration.base import Fitted
 from skcal._calibration.cost import Problem
@@ -20,10 +19,12 @@ from skcal._frames.clouds import Clouds
 from skcal._statistics import Floats
 from skcal._validation import check_number
 
-_PAIRINGS = ((0, 1), (2, 3)), ((0, 2), (1, 3)), ((0, 3), (1, 2))
+PAIRINGS = ((0, 1), (2, 3)), ((0, 2), (1, 3)), ((0, 3), (1, 2))
+_PAIRINGS = PAIRINGS
 # The map and the ellipse are fitted in turn, until a turn moves the shots by less than
 # this share of their noise, or so often.
 _SETTLED, _MOST_TURNS = 0.5, 8
+_NEAR_THE_ENDS = 0.1, 0.9  # Quantiles that span a fringe, but no failed shots.
 
 
 @fill_doc
@@ -92,7 +93,7 @@ class NeighborPenalizedEllipseRegressor(SelfTuningRegressor):
         alpha: Alpha = "auto",
         *,
         clouds: Any = "auto",
-        ensembles: Any = _PAIRINGS[0],
+        ensembles: Any = PAIRINGS[0],
         atom_number: Any = None,
         gain_ratio: float = 1.0,
         reject_outliers: bool = True,
@@ -107,11 +108,6 @@ class NeighborPenalizedEllipseRegressor(SelfTuningRegressor):
         self.reject_outliers = reject_outliers
         self.readout = readout
         self.grid_shape = grid_shape
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.required = False
-        return tags
 
     def _total_atoms(self) -> float | None:
         return float(np.nansum(read_atom_numbers(self.atom_number))) or None
@@ -145,29 +141,18 @@ class NeighborPenalizedEllipseRegressor(SelfTuningRegressor):
 
     def _learn_map(self, given: Problem) -> Fitted:
         learned, faults = super()._learn_map(given)
-        learned = with_ellipse(learned, given.counts, given.weights)
-        if learned.ellipse and abs(learned.ellipse.midpoint - 0.5).max() > 1 / 3:
-            raise ValueError(
-                Message(
-                    "The ellipse is centred on the shares "
-                    f"{learned.ellipse.midpoint.round(2)}, but a fringe swings about ½. "
-                    "If one cloud of each ensemble holds all its atoms, give ",
-                    Option("readout", "up_total"),
-                    ". If ↑ is then read with another gain, give ",
-                    Option("gain_ratio"),
-                    ".",
-                )
-            )
-        return learned, faults
+        return with_ellipse(learned, given.counts, given.weights), faults
 
     def _solve(self, shots: Problem, alphas: Floats) -> Learned:
         # An ensemble's ↓ and ↑ swing equally far, which gives a first guess of gains.
         clouds, (parts, means) = shots.clouds, shots.held_sums()
-        swings = np.quantile(clouds.totals(shots.counts), [1 / 10, 1 - 1 / 10], axis=0)
+        swings = np.quantile(clouds.totals(shots.counts), _NEAR_THE_ENDS, axis=0)
         gamma = clouds.paint(1 / np.ptp(swings, axis=0).clip(np.finfo(float).eps))
         gamma *= (means @ shots.old_map) / (means @ gamma) @ parts
         for _ in range(_MOST_TURNS):
-            linear, empty, doubtful = across_ellipse(shots, before := gamma)
+            _check_readout(clouds, clouds.populations(shots.counts * gamma))
+            before = gamma
+            linear, empty, doubtful = across_ellipse(shots, before)
             tuned = self._tune(linear, alphas, Screening(empty, doubtful, doubtful))
             gamma = tuned.choice.solution.gamma
             moved = tuned.choice.problem.design() @ (gamma - before)
@@ -186,7 +171,7 @@ def _check_pairing(clouds: Clouds, counts: Floats) -> None:
     ranks = clouds.totals(counts).argsort(axis=0).argsort(axis=0)
     given, *others = (
         np.var(ranks[:, pairs].sum(axis=2), axis=0).sum()
-        for pairs in (clouds.ensembles, *_PAIRINGS)
+        for pairs in (clouds.ensembles, *PAIRINGS)
     )
     # Near 0 and π a wrong pairing can look up to twice as steady as the right one.
     if clouds.readout == "down_up" and given > 3 * min(others):
@@ -194,7 +179,25 @@ def _check_pairing(clouds: Clouds, counts: Floats) -> None:
             Message(
                 "The clouds are paired wrongly: as one cloud of an ensemble empties, "
                 "the other must fill. That holds for ",
-                Option("ensembles", _PAIRINGS[int(np.argmin(others))]),
+                Option("ensembles", PAIRINGS[int(np.argmin(others))]),
                 ". Give those pairs, each in the order (↓, ↑).",
+            )
+        )
+
+
+def _check_readout(clouds: Clouds, populations: Floats) -> None:
+    """Refuse shares that swing about a value far from ½, as no fringe does."""
+    shares = np.nan_to_num(clouds.up_shares(populations))
+    middle = np.quantile(shares, _NEAR_THE_ENDS, axis=0).mean(axis=0)
+    if abs(middle - 0.5).max() > 1 / 3:
+        raise ValueError(
+            Message(
+                f"The shares of ↑ swing about {middle[0]:.2f} and {middle[1]:.2f}, but "
+                "a fringe swings about ½. Give ",
+                Option("readout", "up_total"),
+                " if, and only if, the first cloud of each ensemble holds all its "
+                "atoms, and then ",
+                Option("gain_ratio"),
+                " if ↑ is read with another gain.",
             )
         )

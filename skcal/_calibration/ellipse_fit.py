@@ -29,8 +29,8 @@ from skcal.exceptions import FailedShotWarning
 # Noise this large, over the fringe's amplitude, fills in the ellipse. Two ensembles
 # with unrelated phases are fitted with 0.36 or more.
 _MOST_NOISE = 1 / 3
-# An ellipse is thin if its two sides lie fewer noises than this from its long axis.
-_THIN = 4.0
+# The two sides of an ellipse blur together within so many noises of its long axis.
+_BLURRED = 2.0
 # Twice the log likelihood by which an ellipse must beat a line: to be given as open,
 # and to have the usual error. A true line reaches the second in one run of fifty.
 _OPEN, _CLEARLY_OPEN = 1.0, 7.0
@@ -177,11 +177,11 @@ def read_shots(shares: Floats, weights: Floats) -> Shots:
     return Shots(np.nan_to_num(shares).clip(-10, 10), weights, box)
 
 
-def find_ellipse(shots: Shots, *, may_be_bent: bool = False) -> Likelihood:
+def find_ellipse(shots: Shots, *, for_map: bool = False) -> Likelihood:
     """Return the likeliest ellipse, or refuse shots that do not fix one.
 
-    Unequal gains bend a closed ellipse until it looks like one side of a slim one. For
-    shares that ``may_be_bent``, that gives the line.
+    With ``for_map``, what may be a line is given as one. A map would otherwise learn
+    to split its noise into two sides, or keep the unequal gains that bend it.
     """
     # A thousand shots find the right maximum, and all of them then only refine it.
     used = np.flatnonzero(shots.weights)
@@ -207,15 +207,20 @@ def find_ellipse(shots: Shots, *, may_be_bent: bool = False) -> Likelihood:
             "Check that both columns come from the same shots, and that the common "
             "phase sweeps the fringe. Shots held at mid-fringe are for evaluate."
         )
-    if not _too_short(fit.parameters, fit.common_phase[used][sound]):
-        return fit
-    if may_be_bent and abs(np.sin(fit.parameters[PHASE])) < _MOST_BEND:
-        return _closed(fit, shots)
-    raise ValueError(
-        "These shots cover too short an arc of the ellipse to fix its shape. Scan the "
-        "common phase, or let it wander, over more than half a fringe. Shots held at "
-        "mid-fringe are for evaluate."
+    short = _too_short(fit.parameters, fit.common_phase[used][sound])
+    bent = short and abs(np.sin(fit.parameters[PHASE])) < _MOST_BEND
+    blurred = _opening(fit.parameters) < _BLURRED and not (
+        short or _bunched(fit.parameters)
     )
+    if for_map and (bent or blurred):
+        return _closed(fit, shots)
+    if short:
+        raise ValueError(
+            "These shots cover too short an arc of the ellipse to fix its shape. Scan "
+            "the common phase, or let it wander, over more than half a fringe. Shots "
+            "held at mid-fringe are for evaluate."
+        )
+    return fit
 
 
 def _closed(fit: Likelihood, shots: Shots) -> Likelihood:
@@ -249,14 +254,14 @@ def _too_short(parameters: Floats, common_phase: Floats) -> bool:
     A noisy arc passes for one side of a small, thin ellipse. Only its size can then
     show that it is no part of a much larger one, since no contrast exceeds 1.
     """
-    if _opening(parameters) < 2:  # Each shot may belong to either side.
+    if _opening(parameters) < _BLURRED:  # Each shot may belong to either side.
         if _bunched(parameters, max(1, 3 * 2 * np.exp(parameters[SIZE]).min())):
             return True
         common_phase = np.r_[common_phase, -common_phase]
     ordered = np.sort(common_phase)
     gaps = np.diff(ordered, append=ordered[0] + 2 * np.pi)
     # Noise carries some shots around each end of an arc, further if it is slim.
-    overshoot = 3 / max(_opening(parameters), _THIN) * _bunched(parameters)
+    overshoot = 3 / max(_opening(parameters), 2 * _BLURRED) * _bunched(parameters)
     return bool(gaps[gaps > _WIDE_GAP].sum() > np.pi - 2 * overshoot)
 
 
@@ -272,7 +277,7 @@ def describe(
     turn, error = np.exp(1j * parameters[PHASE[0]]), errors[PHASE[0]]
     pulls = influence[:, PHASE[0]] / error * np.copysign(weights > 0, turn.imag)
     phase = abs(np.angle(turn))
-    if _opening(parameters) < _THIN:
+    if _opening(parameters) < _BLURRED * (1 + LEAST_SHOTS / weights.sum()):
         phase, error = _near_a_line(fit, shots, phase, error)
     contrast = 2 * np.exp(parameters[SIZE])
     has_limit = 0 < phase < np.pi and np.isfinite(atom_number).all()
@@ -300,9 +305,11 @@ def _near_a_line(
     evidence = 2 * (fit.log - _closed(fit, shots).log)
     # Narrower than its noise, an opening shows only in the shape of that noise.
     # If the shots crowd on one side, it must be twice as wide to differ from a bend.
-    least_opening = 2 if _bunched(fit.parameters, 1 / 2) else 1
+    least_opening = _BLURRED if _bunched(fit.parameters, 1 / 2) else 1
     if evidence > _CLEARLY_OPEN and _opening(fit.parameters) > least_opening:
-        return phase, max(error, 2 * abs(phase - line) / evidence)
+        return phase, max(
+            error, abs(phase - line) / 2 * (_CLEARLY_OPEN / evidence) ** 2
+        )
     # Two errors then span all from no opening to one that explains the whole width.
     width = np.linalg.norm([phase - line, *_noise(fit.parameters)[1]])
     return phase if evidence > _OPEN else line, float(width / 2)

@@ -35,8 +35,8 @@ _PRIOR = linalg.block_diag(
 )
 _EXPECTED = np.r_[np.zeros(TAILS[0]), -3, special.logit(1 / 100)]
 _LEAST_VARIANCE = 1e-16  # Shares without any noise must not divide by zero.
-# So many values of φ on each side of the ellipse give the integral to about 0.1%.
-_NODES = np.exp(2j * np.pi * np.arange(0.5, 12) / 12)
+# Each of these gives four values of φ, and all of them the integral to about 0.1%.
+_NODES = np.exp(1j * np.pi * np.arange(0.5, 6) / 6)
 # A fit has settled when it is within a twentieth of a standard error of the best.
 _SETTLED, _MOST_STEPS = 0.05, 100
 
@@ -87,7 +87,7 @@ def sensitivity(parameters: Floats, common_phase: Floats) -> tuple[Floats, ...]:
 
 def likelihood(parameters: Floats, shots: Shots) -> Likelihood:
     """Evaluate the likelihood, in slabs of shots so that memory stays small."""
-    rows = slabs((len(shots.shares), 4 * len(_NODES)))
+    rows = slabs((len(shots.shares), 4 * 4 * len(_NODES)))
     parts = [_integrate(parameters, shots.shares[slab]) for slab in rows]
     density, slopes, common_phase = map(np.concatenate, zip(*parts, strict=True))
     failing = special.expit(parameters[FAILED])
@@ -114,6 +114,9 @@ def maximise(start: Floats, shots: Shots, *, hold_phase: bool = False) -> Likeli
     for _ in range(_MOST_STEPS):
         information = best.information[free][:, free]
         step[free] = np.linalg.solve(information, best.gradient[free])
+        # While the shots scatter less than v, their scores understate the curvature.
+        scatter = 1 + 2 * best.gradient[np.r_[END, MID]].sum() / shots.weights.sum()
+        step[: END[0]] *= np.clip(scatter, 0, 1)
         if reach * step @ best.gradient < _SETTLED**2:
             break
         tried = likelihood(best.parameters + reach * step / max(1, *abs(step)), shots)
@@ -144,13 +147,17 @@ def _nodes(parameters: Floats, shares: Floats) -> tuple[Floats, Floats]:
     own_phase = np.arccos(np.choose(steeper, cosine.T))
     pole = np.exp(1j * own_phase - 3 * blur.min(axis=1))
     # The nodes are the roots z of (z − c)(z − c̄) = w (1 − c z)(1 − c̄ z), with c the
-    # pole and w evenly spaced on the unit circle.
+    # pole and w evenly spaced on the unit circle. They come in conjugate pairs.
     even, radius = _NODES[:, None], abs(pole) ** 2
     half, lead = pole.real * (1 - even), 1 - radius * even
     root = np.sqrt(half**2 - lead * (radius - even))
     nodes = np.concatenate([(half + root) / lead, (half - root) / lead])
-    crowding = sum((1 - radius) / abs(nodes - c) ** 2 for c in (pole, pole.conj()))
-    return nodes * np.exp(-1j * steeper * parameters[PHASE]), 1 / len(even) / crowding
+    gaps = nodes - np.array([pole, pole.conj()])[:, None]
+    crowding = np.sum((1 - radius) / (gaps.real**2 + gaps.imag**2), axis=0)
+    widths = np.tile(1 / len(nodes) / crowding, (2, 1))
+    return np.r_[nodes, nodes.conj()] * np.exp(
+        -1j * steeper * parameters[PHASE]
+    ), widths
 
 
 def _integrate(parameters: Floats, shares: Floats) -> tuple[Floats, Floats, Floats]:

@@ -32,7 +32,7 @@ def across_ellipse(shots: Problem, gamma: Floats) -> tuple[Problem, Mask, Mask]:
     populations = clouds.populations(shots.counts * gamma)
     atoms, up = clouds.in_each(populations), clouds.up_shares(populations)
     empty = find_empty(atoms[:, 0]) | find_empty(atoms[:, 1])
-    fit = find_ellipse(read_shots(up, shots.weights * ~empty), may_be_bent=True)
+    fit = find_ellipse(read_shots(up, shots.weights * ~empty), for_map=True)
     up, normal, moves, noise = sensitivity(fit.parameters, fit.common_phase)
     moves[:, -1] *= np.sin(fit.parameters[PHASE]).round(10)  # A line stays a line.
     # The noise is known only roughly, so no shot may outweigh the usual one by far.
