@@ -66,6 +66,26 @@ def clock(seeds):
     write("squeezed.h5", 500, atom_number=200_000, jz_spread=0.4)
 
 
+def gradiometer(seeds):
+    """Two interferometers, one above the other, each with its ports side by side."""
+
+    def write(folder, n_shots, **state):
+        lab = {"frame_shape": (64, 64), "layout": "grid", "contrast": 0.8}
+        run = make_shots(
+            n_shots, atom_number=200_000, random_state=next(seeds), **lab, **state
+        )
+        Path(folder).mkdir(exist_ok=True)
+        for shot, pair in enumerate(run.X, start=1):
+            tifffile.imwrite(
+                f"{folder}/shot_{shot}.tif", pair, photometric="minisblack"
+            )
+
+    write("calibration", 300, differential_phase=0.8)
+    write("signal", 600, differential_phase=0.9)
+    common = np.random.default_rng(next(seeds)).normal(np.pi / 2, 0.05, 300)
+    write("locked", 300, differential_phase=0, phase=common, squeezing=8)
+
+
 def tomography(seeds):
     """A twisted state, whose Jz is quietest after a rotation by 25 degrees."""
 
@@ -85,7 +105,7 @@ def tomography(seeds):
         write(f"rotation_{degrees}.npy", 150, jz_spread=spread)
 
 
-LABS = {lab.__name__: lab for lab in (cavity, clock, tomography)}
+LABS = {lab.__name__: lab for lab in (cavity, clock, gradiometer, tomography)}
 
 if __name__ == "__main__":
     if len(sys.argv) not in (2, 3) or sys.argv[1] not in LABS:

@@ -33,6 +33,13 @@ TRUTHS = {
         ("squeezing", 4.0, 2.0),
         ("N =", 200_000, 60_000),
     ],
+    "gradiometer": [
+        ("Differential phase:", 0.9, 0.001),
+        ("Error from one shot:", 6.2, 0.8),
+        ("Contrasts:", 0.8, 0.002),
+        ("squeezing", 3.5, 1.8),
+    ],
+    "two-ensembles": [("Differential phase:", 0.3, 0.015), ("Contrasts:", 0.92, 0.01)],
     "tomography": [
         ("best angle", 25, 1.6),
         (r"\nsqueezing(?= \S+ ±)", 5.4, 1.6),
