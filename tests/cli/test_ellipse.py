@@ -55,7 +55,7 @@ def test_inspects_line_leads_to_the_phase_and_then_to_squeezing(skcal):
     )
     assert figures()["squeezing_db"] > 1
     skcal("evaluate model.joblib held.npy --json out.json --atom-number 1e5,4e5")
-    assert figures()["qpn_limit"] == pytest.approx(np.sqrt(1 / 1e5 + 1 / 4e5))
+    assert figures()["qpn"] == pytest.approx(np.sqrt(1 / 1e5 + 1 / 4e5))
 
     renewed = "fit later.npy --from model.joblib -o new.joblib --folds 2 --strict"
     result = skcal(renewed)

@@ -121,7 +121,7 @@ def test_a_fringe_measures_the_contrast_and_an_export_keeps_it(skcal):
     save_run("run", run.X)
     save_log("run.csv", 40 * phase, "pulse")
     scan = f"{FIT} --reference run.csv --phase pulse --export m.npz"
-    assert_one_line_error(skcal(scan), "set --frequency auto")
+    assert_one_line_error(skcal(scan), "--frequency auto")
 
     result = skcal(f"{scan} --frequency auto")
     contrast = float(re.search(r"C = ([\d.]+)", result.out)[1])
