@@ -145,4 +145,4 @@ def _strongest_fringe(height: Floats, empty: Mask) -> Floats | None:
     if 2 * power.max() <= least * empty.sum() * np.sum(field**2):
         return None
     wave = np.divide(np.unravel_index(power.argmax(), power.shape), padded)
-    return 2 * np.pi * np.tensordot(wave, np.indices(field.shape), 1)
+    return np.asarray(2 * np.pi * np.tensordot(wave, np.indices(field.shape), 1))

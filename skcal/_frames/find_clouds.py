@@ -84,7 +84,7 @@ def label_clouds(
     for height, noise in clean_frames(image):
         # In a frame without noise, rounding errors must not pass for peaks.
         other = _survey(height, max(noise, 1e-5 * np.abs(image).max()))
-        bright = np.sum(other.prominences > max(_SURE * other.noise, height.max() / 3))
+        bright = sum(other.prominences > max(_SURE * other.noise, height.max() / 3))
         # A tight, regular array passes for fringes, and then loses most of its clouds.
         if bright > 2 * n_bright:
             peaks, n_bright = other, bright
