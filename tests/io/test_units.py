@@ -39,6 +39,8 @@ from tests.io import writers
         ("piezo (V)", 1, np.pi / 2),
         ("pulse (us)", "pulse", np.pi / 2),
         ("pulse\n,us", "pulse", np.pi / 2),
+        ("phase (deg) (10 MHz)", 1, 90),
+        ("phase (second pulse)", 1, np.pi / 2),
         ("t_pi", "t_pi", np.pi / 2),
     ],
 )
@@ -59,6 +61,17 @@ def test_phases_arrive_in_radians_and_other_units_as_they_are(read, header, name
 )
 def test_units_between_spaces_belong_to_the_names_above_them(read, header):
     assert_allclose(read(f"{header}\n1 180 5\n", phase="phase"), [np.pi])
+
+
+@pytest.mark.parametrize("name", ["kHz offset", "Offset K Hz", "δ/2π (kHz)"])
+def test_a_frequency_may_be_spelt_in_many_ways(read, name):
+    assert read(f"Jz,{name}\n1,2\n", frequency_shift=1, detuning=1e9)[0, 1] == 2e-6
+
+
+def test_a_note_may_say_what_was_scanned(read):
+    assert read("# pulse in us\npulse\n5\n", phase="pulse") == [5]
+    with pytest.raises(ValueError, match="must be an angle"):
+        read("# phase in V\nphase\n5\n", phase="phase")
 
 
 def test_a_phase_needs_no_word_on_other_columns(read):
@@ -92,6 +105,10 @@ def test_shares_come_in_the_order_asked_for_as_fractions(read, tmp_path):
         ("Jz_kHz,b", {}, "must be in atoms"),
         ("a (gon),b", {"phase": "a"}, "unit that is not read"),
         ("a (1e-3 rad),b", {"phase": "a"}, "unit that is not read"),
+        ("a (0 to 2π),b", {"phase": "a"}, "unit that is not read"),
+        ("a (-π..π),b", {"phase": "a"}, "unit that is not read"),
+        ("a (π/2),b", {"phase": "a"}, "unit that is not read"),
+        ("a (0.1 deg),b", {"phase": "a"}, "unit that is not read"),
         ("a (rad/2pi),b", {"phase": "a"}, "unit that is not read"),
         ("a (deg) (rad),b", {"phase": "a"}, "one unit only"),
         ("Jz,shift (THz)", {"detuning": 1e9}, "unit that is not read"),
@@ -175,6 +192,7 @@ def test_a_unit_that_cannot_be_applied_is_refused(read, text):
         "# rabi in kHz",
         "Fringes of 3 March, Jz after 5 ms",
         "# temperature (K)",
+        "# temperature in deg C",
     ],
 )
 def test_the_unit_of_something_else_is_left_alone(read, note):

@@ -100,9 +100,14 @@ def heading_of(table: Table, column: int, kind: str) -> Heading:
         for words, unit in units_in_note(note):
             subject = core_name(re.split(r"[,:#%]\s*", words)[-1])
             own = subject and subject in (core_name(name), core_name(name, True))
-            general = unit.kind == kind and not sizes and subject not in names - {""}
-            agrees = unit.kind == kind and unit.size in (sizes or {1})
-            if (own or general) and not agrees and unit.kind != "arbitrary":
+            general = (
+                unit.kind == kind != "share"
+                and not sizes
+                and subject not in names - {""}
+            )
+            if own and unit.kind != kind:  # The column's own rules judge that.
+                heading = heading._replace(name=with_unit(heading.name, unit.text))
+            elif (own or general) and unit.size not in (sizes or {1}):
                 raise ValueError(
                     f"{table.path} says {note!r}, and it is unclear whether the column "
                     f"{name or column!r} is in {unit.text}. Put that column's unit in "

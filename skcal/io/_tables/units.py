@@ -16,16 +16,20 @@ _TWO_PI = r"2\W?(?:π|pi)"
 # NaN marks those that are known, but not converted. The first spelling that fits holds.
 _UNITS = [
     (r"(?i:atoms?|particles|spins|hbar|ħ|ℏ|counts?|ct)", "count", 1.0),
-    (r"k(?!\W*Hz)|(?i:k ?atoms|kilo\w*|thousands?|millions?)", "count", math.nan),
+    (
+        r"k(?![\W_]*(?i:hz))|(?i:k ?atoms|kilo\w*|thousands?|millions?)",
+        "count",
+        math.nan,
+    ),
     (rf"(?:{_TWO_PI}\W*)?(?i:hz|hertz)", "frequency", 1.0),
-    (rf"(?:{_TWO_PI}\W*)?(?i:khz)", "frequency", 1e3),
-    (rf"(?:{_TWO_PI}\W*)?M(?i:hz)", "frequency", 1e6),
-    (rf"(?:{_TWO_PI}\W*)?(?i:ghz)", "frequency", 1e9),
+    (rf"(?:{_TWO_PI}\W*)?(?i:k[ _]?hz)", "frequency", 1e3),
+    (rf"(?:{_TWO_PI}\W*)?M[ _]?(?i:hz)", "frequency", 1e6),
+    (rf"(?:{_TWO_PI}\W*)?(?i:g[ _]?hz)", "frequency", 1e9),
     (r"[mµμuT](?i:hz)|Γ|[\d.]+ ?[kMG]?Hz", "frequency", math.nan),
     (r"(?i:rad(?:ian)?s?)", "angle", 1.0),
     (r"(?i:m(?:illi)?rad(?:ian)?s?)", "angle", 1e-3),
     (r"(?i:[µμu]rad)", "angle", 1e-6),
-    (r"(?i:deg(?:ree)?s?|°|º)", "angle", math.radians(1)),
+    (r"(?i:deg(?:ree)?s?|°|º)(?! [CF]\b)", "angle", math.radians(1)),
     (r"(?i:mdeg)", "angle", math.radians(1e-3)),
     (r"(?i:turns?|cycles?|cyc|revs?|revolutions|fringes|waves)", "angle", math.tau),
     (rf"(?i:{_TWO_PI}(?:\W*rad)?)", "angle", math.tau),
@@ -38,7 +42,7 @@ _UNITS = [
     (r"(?i:%|percent|pct)", "share", 1e-2),
     (r"(?i:‰|permille|pp[mb])", "share", math.nan),
     # After a number, these describe the column, as in "Jz (5 ms)".
-    (r"(?<!\d)(?<!\d )(?:[mµμunp]?s|[a-z]*sec(?:ond)?s?)", "time", math.nan),
+    (r"(?<!\d)(?<!\d )(?:[mµμunp]?s(?!-)|[a-z]*sec(?:onds|s)?)", "time", math.nan),
     (r"(?<!\d)(?<!\d )(?:[mµμu][AWKTG]|[cmµμun]m|K)", "other", math.nan),
     (r"(?i:[mµμuk]?v(?:pp)?|volts?|dbm?|dac|lsb|bits|steps)", "other", math.nan),
     (r"(?i:a\.?u\.?|arb\b[ .\w]*|arbitrary[ \w]*)", "arbitrary", math.nan),
@@ -91,6 +95,18 @@ def _unit(found: re.Match[str]) -> Unit:
     return Unit(found[0], *_UNITS[(found.lastindex or 0) - 1][1:])
 
 
+def _names_a_unit(found: re.Match[str], kind: str) -> bool:
+    """Tell whether a word of a column's name is its unit, as in phase_deg or phi/2π."""
+    unit, before = _unit(found), found.string[: found.start()]
+    last = found.end() == len(found.string)
+    # t_pi is the length of a π pulse, and cycle_phase is not in cycles.
+    if re.fullmatch(r"(?i)2?(pi|π)|k", unit.text) and "/" not in before:
+        return False
+    if unit.kind == kind:
+        return last or (not math.isnan(unit.size) and bool(before or kind != "angle"))
+    return bool(last and before and unit.kind != "count" and kind != "share")
+
+
 def is_unit(cell: str) -> bool:
     """Tell whether a cell holds a unit and no other word, or stands in brackets."""
     rest, count = _UNIT.subn("", cell)
@@ -120,25 +136,22 @@ class Heading(NamedTuple):
 
     def units(self, kind: str) -> list[Unit]:
         """Return the units of a column that should hold this kind of quantity."""
-        texts = [self.stated, *_BRACKETS.findall(self.name)]
-        units = [_unit(found) for text in texts for found in _UNIT.finditer(text)]
-        # Brackets may hold any remark, but what is stated as a unit must be known.
-        if not (_UNIT.search(self.stated) or _NO_UNIT.fullmatch(self.stated)):
-            units.append(Unit(self.stated, "other", math.nan))
+        units = []
+        for text in self.stated, *_BRACKETS.findall(self.name):
+            units += (found := list(map(_unit, _UNIT.finditer(text))))
+            # Brackets may hold any remark, but what is stated as a unit must be known.
+            unknown = text is self.stated and not (found or _NO_UNIT.fullmatch(text))
+            # "0.1 deg", "π/2" and "-π to π" are not the unit that they contain.
+            own = [unit for unit in found if unit.kind == kind != "count"]
+            if unknown or own[1:] or (own and re.search(r"[\d/]", _UNIT.sub("", text))):
+                units.append(Unit(text, "other", math.nan))
         words = _SEAM.sub(" ", _BRACKETS.sub("", self.name)).strip()
-        for found in _UNIT.finditer(words):
-            unit, before = _unit(found), words[: found.start()]
-            last = found.end() == len(words)
-            # t_pi is the length of a π pulse, and phase_10MHz says which phase it is.
-            remark = re.fullmatch(r"(?i)2?(pi|π)|k", unit.text) and "/" not in before
-            if unit.kind == kind:
-                counts = last or (before and not math.isnan(unit.size))
-            else:
-                counts = last and before and unit.kind != "count" and kind != "share"
-                remark = remark or re.match(r"[\d.]+ ?[kMG]?Hz|cyc", unit.text)
-            units += [unit] * bool(counts and not remark)
-        # Arbitrary units say nothing against a count or a ratio, but are no angle.
-        return [unit for unit in units if unit.kind != "arbitrary" or kind == "angle"]
+        units += [_unit(m) for m in _UNIT.finditer(words) if _names_a_unit(m, kind)]
+        # These only describe the column: "phase (10 MHz)", "Jz (π/2)", "Jz (a.u.)".
+        remark = (
+            r"[\d.]+ ?[kMG]?Hz" if kind == "angle" else r"(?i)2?(π|pi)|a\.?u\.?|arb.*"
+        )
+        return [unit for unit in units if not re.fullmatch(remark, unit.text)]
 
     def size(self, kind: str, path: str) -> float | None:
         """Return the size of the column's unit, or None if it has none."""
