@@ -45,6 +45,7 @@ TRUTHS = {
         (r"\nsqueezing(?= \S+ ±)", 5.4, 1.6),
         ("antisqueezing", 13.0, 0.8),
     ],
+    "fringe": [("^", 0.1, 0.005), ("decays in", 120, 10)],
     "later-runs": [(r"Mean angle \(mrad\)\s+\S+\s", 25, 1)],
 }
 
