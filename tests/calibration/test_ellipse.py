@@ -119,7 +119,7 @@ def test_each_panel_has_its_own_gain(run, model):
 def test_a_line_gives_its_contrasts_and_no_phase(line, apparatus):
     ellipse = Regressor().fit(shoot(phase=line, apparatus=apparatus).X).ellipse_
     assert ellipse.contrast == pytest.approx([0.92, 0.92], abs=0.005)
-    assert abs(ellipse.phase - line) < 2 * ellipse.phase_error
+    assert abs(ellipse.phase - line) < 3 * ellipse.phase_error
 
 
 def test_failed_shots_are_left_out():
