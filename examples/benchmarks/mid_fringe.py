@@ -36,7 +36,9 @@ def measure(apparatus, rows):
     for state in STATES:
         decibels, difference, spread = state
         if (decibels, difference) not in truths:
-            X = shoot(2000, differential_phase=difference, phase=np.pi / 2, squeezing=decibels)
+            X = shoot(
+                2000, differential_phase=difference, phase=np.pi / 2, squeezing=decibels
+            )
             noise = np.std(2 * model.predict(X) @ [1, -np.cos(difference)] / CONTRAST)
             truths[decibels, difference] = 20 * np.log10(np.sqrt(2 / ATOMS) / noise)
         common = rng.normal(np.pi / 2, spread, 300)

@@ -102,7 +102,7 @@ def check_given_contrast(
         "contrast_contradicted",
         FringeWarning,
         "The given contrast of {given:g} was used, but the model's fringe measured "
-        "{measured:.3f} ± {error:.3f}. That moves the squeezing by {decibels:+.1f} dB.",
+        "{measured:.4f} ± {error:.4f}. That moves the squeezing by {decibels:+.1f} dB.",
         Message(
             "Leave out ",
             Option("contrast"),

@@ -1,7 +1,8 @@
 """The figure that suits a model, for the plots and the report: an angle or others."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -28,27 +29,17 @@ def hold_out_unseen(
     return shots
 
 
-def analyse(
-    shots: HeldOutShots, stated: Stated, contrasts: Mapping[str, Contrast] | None = None
-) -> Analysis:
-    """Return the figures that suit the model, and warn as the public functions do."""
+def choose_analysis(
+    shots: HeldOutShots, stated: Stated, contrasts: Mapping[str, Contrast] | None
+) -> Callable[[HeldOutShots, Stated], Analysis]:
+    """Return the function whose figures suit this model and these shots."""
     if _gives_shares(shots, stated):
-        return analyse_shares(shots, stated, contrasts)
+        return partial(analyse_shares, contrasts=contrasts)
     if contrasts:
         why = "The figure here is an angle, but contrasts combine shares. Leave out "
         raise ValueError(Message(why, Option("contrasts"), "."))
-    if shots.calibration.ellipse and not on_the_flanks(shots, stated):
-        return analyse_ellipse(shots, stated)
-    return analyse_angle(shots, stated)
-
-
-def analyse_like(
-    model: Analysis, shots: HeldOutShots, stated: Stated, contrasts: Any
-) -> Analysis:
-    """Return the same kind of figure for another method, whatever would suit that."""
-    if model.angle or model.ellipse:
-        return (analyse_angle if model.angle else analyse_ellipse)(shots, stated)
-    return analyse_shares(shots, stated, contrasts)
+    sweeps = shots.calibration.ellipse and not on_the_flanks(shots, stated)
+    return analyse_ellipse if sweeps else analyse_angle
 
 
 def unchecked_delta_theta(shots: HeldOutShots, stated: Stated) -> float:
@@ -65,29 +56,26 @@ def unchecked_delta_theta(shots: HeldOutShots, stated: Stated) -> float:
     ).delta_theta
 
 
-class RunFigures(NamedTuple):
-    """What a run without a reference shows. The angles need a contrast."""
+def unchecked_run(shots: HeldOutShots, stated: Stated) -> Analysis:
+    """Describe shots that `compare_run` has checked. With a contrast, they are angles.
 
-    shots: HeldOutShots
-    atom_number: Estimate  # The true mean N. NaN in camera counts.
-    angles: Any = None  # (shots,), as ``predict_angle`` gives them
-    errors: Any = None  # The same over the slope at the working point.
-    scatter: Squeezing | None = None  # Of those, if there are several shots.
-
-
-def unchecked_run(shots: HeldOutShots, stated: Stated) -> RunFigures:
-    """Return the figures of shots that `compare_run` has checked."""
+    The figures are then the `Squeezing` of their scatter, if there are several.
+    """
     number = best_scale(shots, stated, shots).true_number(shots.mean_atom_number)
-    if shots.measured.clouds.count > 2 or not (
-        stated.contrast or shots.calibration.has_fringe
-    ):
-        return RunFigures(shots, number)
-    slope, residuals = find_slope(shots, stated), shots.residuals
-    scatter = Squeezing(residuals.errors, Estimate(slope.value, slope.error), number)
-    angles = np.diff(residuals.shares)[:, 0] / slope.contrast.value
-    errors = slope.angles(residuals)[:, 0]
-    return RunFigures(
-        shots, number, angles, errors, scatter if len(angles) > 1 else None
+    has_contrast = stated.contrast or shots.calibration.has_fringe
+    if shots.measured.clouds.count > 2 or not has_contrast:
+        return Analysis(shots, None, number, lambda residuals: residuals.shares)
+    slope = find_slope(shots, stated)
+    scatter = Squeezing(
+        shots.residuals.errors, Estimate(slope.value, slope.error), number
+    )
+    return Analysis(
+        shots,
+        scatter if len(shots.numbers) > 1 else None,
+        number,
+        slope.angles,
+        scatter.limit,
+        slope,
     )
 
 

@@ -23,7 +23,7 @@ from scipy import stats
 
 from skcal._checks.rule import LEAST_COST, cost_of_factor
 from skcal._frames.clouds import JZ
-from skcal._squeezing.held_out import HeldOutShots, Stated
+from skcal._squeezing.held_out import HeldOutShots, Stated, check_unseen
 from skcal._squeezing.noise import UNMEASURED
 from skcal._statistics import Estimate, student_factor
 
@@ -51,9 +51,8 @@ class Scale(NamedTuple):
 
     def true_number(self, counted: float) -> Estimate:
         """Return the true N of shots in which the map counts so many atoms."""
-        number = counted / self.value
-        relative = np.hypot(self.error, self.stated_error) / self.value
-        return Estimate(number, float(number * relative))
+        number, error = counted / self.value, np.hypot(self.error, self.stated_error)
+        return Estimate(number, float(number * error / self.value))
 
 
 def best_scale(shots: HeldOutShots, stated: Stated, good: HeldOutShots) -> Scale:
@@ -73,6 +72,7 @@ def best_scale(shots: HeldOutShots, stated: Stated, good: HeldOutShots) -> Scale
     response = Estimate(response.value, response.error * student_factor(freedom))
 
     scale, flatness = source, _ONE
+    new = not (shots.cross_validated or check_unseen(shots))  # None may count twice.
     if stated.atom_number:
         flatness = ratio if ratio and 0 < ratio.value < 1 and not shots.scan else _ONE
     elif fit.atom_number_given and ratio and ratio.value > 0:
@@ -80,7 +80,7 @@ def best_scale(shots: HeldOutShots, stated: Stated, good: HeldOutShots) -> Scale
         # for the second. The gain cannot have fallen by more than the counts have.
         least = min(counted / fit.atom_number, 1) * source.value if shots.scan else 0
         scale = response if response.value > least else Estimate(least, source.error)
-    elif not fit.atom_number_given and (shots.are_new or source.error == np.inf):
+    elif not fit.atom_number_given and (new or source.error == np.inf):
         scale = response if ratio else _average(source, response)
     if not scale.value > 0:
         return Scale(error=np.inf, contradiction=ratio)

@@ -25,7 +25,7 @@ from skcal._calibration.interface import (
 from skcal._calibration.recalibrate import refit
 from skcal._findings import Findings, Message, Option, announce, common_to_folds
 from skcal._frames.clouds import JZ
-from skcal._frames.reading import as_frames
+from skcal._frames.steps import as_frames
 from skcal._frames.sweep import with_progress
 from skcal._squeezing.held_out import HeldOutShots, Indices, measure_scan
 from skcal._squeezing.scan import Scan

@@ -144,4 +144,6 @@ def analyse_angle(
         slope_error=slope.error,
         slope_source=slope.source,
     )
-    return Analysis(shots, figures, result.atom_number, slope.angles, slope)
+    return Analysis(
+        shots, figures, result.atom_number, slope.angles, result.limit, slope
+    )

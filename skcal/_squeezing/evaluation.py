@@ -155,6 +155,7 @@ class Analysis:
     atom_number: Estimate  # The true mean N. NaN in camera counts.
     # For any shots: their angles as (shots, 1), or the errors of their K shares.
     errors_of: Callable[[Residuals], Floats]
+    limit: float = np.nan  # For an angle or a phase, that of uncorrelated atoms.
     slope: Slope | None = None  # None for shares, and for two ensembles.
 
     @property

@@ -35,7 +35,7 @@ from skcal._frames.clouds import JZ
 from skcal._squeezing.noise import Residuals
 from skcal._squeezing.scan import Scan, split_scan
 from skcal._statistics import Estimate, Floats, Mask
-from skcal._validation import check_contrast, check_number
+from skcal._validation import check_number
 from skcal.exceptions import FailedShotWarning, TrainingShotsWarning
 
 Indices = NDArray[np.intp]
@@ -47,6 +47,13 @@ MOST_SEEN, _MOST_OF_TRAINING = 0.1, 0.5
 # |Jz| cannot exceed N/2. A reading this many times N is no reading, in any unit, and
 # would take the digits of all the other shots.
 _OVERLOAD = 1000
+_BOUNDS: dict[str, Any] = {
+    "contrast": {"above": 0, "maximum": 1},
+    "contrast_error": {"minimum": 0, "maximum": 0.5},
+    "atom_number": {"above": 0},
+    "atom_number_error": {"minimum": 0},
+    "cycle_time": {"above": 0},
+}
 
 
 @dataclass(frozen=True)
@@ -57,25 +64,16 @@ class Stated:
     contrast_error: float | None = None
     atom_number: Any = None
     atom_number_error: float | None = None
+    cycle_time: float | None = None  # Seconds from one shot to the next.
 
     def __post_init__(self) -> None:
-        for contrast in _each(self.contrast):
-            check_contrast(contrast)
-        if self.contrast_error is not None:
-            check_number(self.contrast_error, "contrast_error", minimum=0, maximum=0.5)
-        for atom_number in _each(self.atom_number):
-            check_number(atom_number, "atom_number", above=0)
-        error = self.atom_number_error
-        if (
-            error is not None
-            and 0 < check_number(error, "atom_number_error", minimum=0) < 1
-        ):
+        for name, value in vars(self).items():
+            pair = name in ("contrast", "atom_number") and np.shape(value) == (2,)
+            for one in value if pair else [value] * (value is not None):
+                check_number(one, name, **_BOUNDS[name])
+        if 0 < (error := self.atom_number_error or 0) < 1:
             why = f" is in atoms, and {error:g} looks like a share. Multiply it by N."
             raise ValueError(Message(Option("atom_number_error"), why))
-
-
-def _each(value: Any) -> list[Any]:
-    return list(value) if np.shape(value) == (2,) else [value] * (value is not None)
 
 
 @dataclass(frozen=True)
@@ -115,11 +113,6 @@ class HeldOutShots:
     @property
     def cross_validated(self) -> bool:
         return len(self.by_fold) > 1
-
-    @property
-    def are_new(self) -> bool:
-        """Whether no fit has seen them, so that they test what training found."""
-        return not (self.cross_validated or check_unseen(self))
 
     @cached_property
     def residuals(self) -> Residuals:

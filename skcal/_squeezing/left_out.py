@@ -21,9 +21,12 @@ class WithThem(NamedTuple):
 
 def put_back(
     own: Analysis, everything: HeldOutShots
-) -> tuple[dict[int, str], WithThem]:
+) -> tuple[dict[int, str], WithThem | None]:
     """Return why each shot that ``own`` lacks has failed, and the noise with them."""
     failed, usual = ~np.isin(everything.numbers, own.shots.numbers), own.errors
+    if not failed.any():  # The fit of an ellipse may still have left some out.
+        off = np.flatnonzero(own.ellipse.failed if own.ellipse else []).tolist()
+        return dict.fromkeys(off, "it lies far off the ellipse, or has no atoms"), None
     # Every shot is held out: the model itself never fitted the failed ones.
     measured, lit = everything.measured, ~(failed & everything.residuals.without_atoms)
     errors = np.full((len(lit), usual.shape[1]), np.nan)

@@ -1,6 +1,6 @@
 """The held-out figures of a model, beside those of other methods on the same shots."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,11 +10,11 @@ from sklearn.model_selection import PredefinedSplit
 from skcal._calibration.calibration import Calibration
 from skcal._calibration.interface import Measurement, failed_in_training, unwrap
 from skcal._findings import Findings
-from skcal._frames.reading import as_frames
+from skcal._frames.background import one_background
 from skcal._frames.stack import ArrayShot, ShotStack, shots_of
-from skcal._frames.steps import FrameStep
+from skcal._frames.steps import FrameStep, as_frames
 from skcal._frames.superpixels import SuperpixelBinner
-from skcal._squeezing.analysis import analyse, analyse_like
+from skcal._squeezing.analysis import choose_analysis
 from skcal._squeezing.cross_validation import (
     DEFAULT_FOLDS,
     Refit,
@@ -30,6 +30,8 @@ from skcal._squeezing.plain_methods import baselines_for
 from skcal.exceptions import ChangedRunWarning, DriftWarning, FailedShotWarning
 
 LEARNED = "learned map"
+# A coarser method's outliers and trends are its own errors, and not the run's.
+_OWN_ERRORS = {ChangedRunWarning, DriftWarning, FailedShotWarning}
 
 
 @dataclass(frozen=True)
@@ -79,13 +81,13 @@ def compare_methods(
     with found.listen(names=file_names(X)):
         shots = everything = hold_out(model, X, y, None, scan)
         if cv is not None or needs_folds(model, everything):
-            cv = DEFAULT_FOLDS if cv is None else cv
-            shots, refits = _cross_validate_good(model, X, everything, cv, scan)
-        own = analyse(shots, stated, contrasts)
+            with one_background(X):
+                shots, refits = _cross_validate_good(model, X, everything, cv, scan)
+        analyse = choose_analysis(shots, stated, contrasts)
+        own = analyse(shots, stated)
     result = MethodsCompared(everything, stated, refits, {name: own}, found, [])
 
-    fit, y = everything.calibration, shots.reference.y
-    atom_number = fit.atom_number_given
+    fit, atom_number = everything.calibration, everything.calibration.atom_number_given
     if (fit.previous or not refits) and not fit.ellipse:
         stated = _carried_over(own, stated)
         atom_number = fit.atom_number if refits and fit.in_atoms else stated.atom_number
@@ -94,27 +96,12 @@ def compare_methods(
         simple = baselines_for(like, atom_number, shots.reference.phase is not None)
         return {**(rivals or {}), **(simple if baselines else {})}
 
-    # A coarser method's outliers and trends are its own errors, and not the run's.
-    known = {
-        ChangedRunWarning,
-        DriftWarning,
-        FailedShotWarning,
-        *map(type, found.heard),
-    }
-    for method, regressor in others(fit).items():
+    known = _OWN_ERRORS | set(map(type, found.heard))
+    for method in others(fit):
         try:
-            if isinstance(regressor, Calibration):  # It needs no fit.
-                other = _counted_by(regressor, shots, result.measured)
-            elif refits:  # Each has its own superpixels and clouds.
-                each = [
-                    one.again(others(one.measured.calibration)[method], y)
-                    for one in refits
-                ]
-                other = pool(each, y, shots.numbers)
-            else:
-                other = _within(shots, regressor)
+            other = _by_other_method(result, method, others)
             with (its := Findings()).listen():
-                result.methods[method] = analyse_like(own, other, stated, contrasts)
+                result.methods[method] = analyse(other, stated)
             new = [said for said in its.distinct() if type(said) not in known]
             result.remarks.extend((f"For {method} only:", said) for said in new)
         except Exception as error:  # The model's own figures stand without it.
@@ -146,26 +133,34 @@ def _cross_validate_good(
             if kept[test].any()
         ]
     X, y = X if kept.all() else as_frames(X)[kept], everything.reference[kept].y
-    return cross_validate(model, X, y, cv, scan, np.flatnonzero(kept))
-
-
-def _counted_by(
-    fit: Calibration, shots: HeldOutShots, measured: Measurement
-) -> HeldOutShots:
-    """Count the same superpixels with another map, whose ellipse is the model's."""
-    populations = fit.populations(measured.counts)
-    by_fold = np.broadcast_to(populations, shots.by_fold.shape)
-    return replace(
-        shots, measured=replace(measured, populations=populations), by_fold=by_fold
+    return cross_validate(
+        model, X, y, DEFAULT_FOLDS if cv is None else cv, scan, np.flatnonzero(kept)
     )
 
 
-def _within(shots: HeldOutShots, regressor: Any) -> HeldOutShots:
-    """Cross-validate a regressor on shots that the model's imaging steps never saw."""
-    scan = shots.scan and (shots.scan.measured.maps, shots.scan.phase)
-    cv = min(DEFAULT_FOLDS, len(shots.numbers))
-    with Findings().listen():
-        return hold_out(regressor, shots.measured.maps, shots.reference.y, cv, scan)
+def _by_other_method(
+    result: MethodsCompared,
+    method: str,
+    others: Callable[[Calibration], dict[str, Any]],
+) -> HeldOutShots:
+    """Measure the model's shots, on its superpixels, by one of the ``others``."""
+    shots, measured = result.own.shots, result.measured
+    if isinstance(plain := others(measured.calibration)[method], Calibration):
+        counted = replace(measured, populations=plain.populations(measured.counts))
+        by_fold = np.broadcast_to(counted.populations, shots.by_fold.shape)
+        return replace(shots, measured=counted, by_fold=by_fold)
+    # If the model needed no folds, its imaging steps saw none of these shots.
+    cv, y = (
+        shots.reference.splitter(min(DEFAULT_FOLDS, len(shots.numbers))),
+        shots.reference.y,
+    )
+    folds = result.refits or [
+        Refit(*fold, measured, shots.scan, Findings())
+        for fold in split_shots(cv, len(shots.numbers))
+    ]
+    # Each fold may have superpixels and clouds of its own.
+    each = [one.again(others(one.measured.calibration)[method], y) for one in folds]
+    return pool(each, y, shots.numbers)
 
 
 def _carried_over(own: Analysis, stated: Stated) -> Stated:
@@ -184,8 +179,11 @@ def _carried_over(own: Analysis, stated: Stated) -> Stated:
     )
     if not np.isfinite(number) or (own_scale and stated.atom_number is None):
         return stated
-    known = error if 1 <= error < np.inf else None
-    return replace(stated, atom_number=number, atom_number_error=known)
+    return replace(
+        stated,
+        atom_number=number,
+        atom_number_error=error if 1 <= error < np.inf else None,
+    )
 
 
 class _UnchangingShot(ArrayShot):

@@ -104,14 +104,11 @@ class ProjectionNoise:
         }
 
     def __str__(self) -> str:
-        if self.detection_noise:
-            caveat = f"It allows for detection noise of {self.detection_noise:.3g}."
-        else:
-            caveat = DETECTION_NOISE_LEFT_OUT.evidence
+        caveat = f"It allows for detection noise of {self.detection_noise:.3g}."
         return (
             f"The true N is {with_error(self.scale, self.scale_error)} times the "
             f"model's, by the projection noise of {np.sum(~self.failed)} shots. "
-            f"{caveat}"
+            f"{caveat if self.detection_noise else DETECTION_NOISE_LEFT_OUT.evidence}"
         )
 
 

@@ -101,7 +101,7 @@ def analyse_difference(
         slope_error=float(slopes.mean() * slope_error),
         opposite_flanks=opposite,
     )
-    return Analysis(shots, figures, total, lambda _: angles)
+    return Analysis(shots, figures, total, lambda _: angles, result.limit)
 
 
 def analyse_ellipse(shots: HeldOutShots, stated: Stated) -> Analysis:
@@ -112,7 +112,9 @@ def analyse_ellipse(shots: HeldOutShots, stated: Stated) -> Analysis:
     phases, known = fit.phases[:, None], stated.atom_number is not None
     # The fit has named its failed shots, and has left them out.
     announce(check_run(shots, lambda _: phases, ~fit.failed, known, used=False))
-    return Analysis(shots, fit, _total(numbers, stated), lambda _: phases)
+    return Analysis(
+        shots, fit, _total(numbers, stated), lambda _: phases, fit.qpn_limit
+    )
 
 
 def _contrasts(shots: HeldOutShots, stated: Stated) -> Floats:

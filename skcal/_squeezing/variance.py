@@ -100,14 +100,10 @@ def _empty(difference: Floats, atom_number: Floats) -> Mask:
 
 
 def _require_range(atom_number: Floats) -> None:
+    """Refuse shots that could not fix v1 even if they had no other noise."""
     n_shots = len(atom_number)
-    if n_shots < _LEAST_SHOTS:
-        evidence = "{n_shots} shots with atoms are too few to measure a variance."
-        raise _refusal("too_few_shots", evidence, _RANGE, n_shots=n_shots)
-    error = _best_error(atom_number)
-    if error <= LARGEST_ERROR:
-        return
-    if error * np.sqrt(n_shots) > _NARROW:
+    error = _best_error(atom_number) if n_shots >= _LEAST_SHOTS else np.nan
+    if error > LARGEST_ERROR and error * np.sqrt(n_shots) > _NARROW:
         low, high = np.quantile(atom_number, [0.02, 0.98])
         raise _refusal(
             "narrow_atom_numbers",
@@ -116,18 +112,17 @@ def _require_range(atom_number: Floats) -> None:
             _RANGE,
             factor=float(high / low),
         )
-    raise _refusal(
-        "too_few_shots",
-        "{n_shots} shots are too few: N would be uncertain by {error:.0%}.",
-        "Take more shots. The error falls as their square root.",
-        n_shots=n_shots,
-        error=error,
-    )
+    if not error <= LARGEST_ERROR:
+        evidence = (
+            "{n_shots} shots with atoms are too few to measure N from their variance."
+        )
+        raise _refusal("too_few_shots", evidence, _RANGE, n_shots=n_shots, error=error)
 
 
 def _refusal(kind: str, evidence: str, remedy: str, **numbers: float) -> FindingError:
-    finding = Finding(kind, ProjectionNoiseWarning, evidence, remedy, numbers=numbers)
-    return FindingError(finding)
+    return FindingError(
+        Finding(kind, ProjectionNoiseWarning, evidence, remedy, numbers=numbers)
+    )
 
 
 def powers(atom_number: Floats, balance: Floats | float = 1.0) -> Floats:
@@ -139,9 +134,15 @@ def _best_error(atom_number: Floats) -> float:
     """Return the relative error of v1 if there were nothing but projection noise."""
     sizes = atom_number / median(atom_number)
     design = powers(sizes) / sizes[:, None]
-    others = design[:, [0, 2]]
-    apart = design[:, 1] - others @ np.linalg.lstsq(others, design[:, 1], rcond=None)[0]
-    return float(np.sqrt(2 / max(float(apart @ apart), _ROUNDING)))
+    # The ridge makes the error huge, and not undefined, for fewer than three settings.
+    return float(
+        np.sqrt(
+            2
+            * np.linalg.inv(design.T @ design + _ROUNDING * len(sizes) * np.eye(3))[
+                1, 1
+            ]
+        )
+    )
 
 
 def groups(atom_number: Floats) -> list[NDArray[np.intp]]:

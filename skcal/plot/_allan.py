@@ -12,6 +12,7 @@ from skcal.plot._axes import (
     LIMIT_STYLE,
     MRAD,
     Display,
+    few_ticks,
     fill_doc,
 )
 from skcal.plot._residuals import analyse_unseen
@@ -46,8 +47,9 @@ class AllanDeviationDisplay(Display):
         qpn: float | None = None,
         cycle_time: float | None = None,
     ) -> None:
-        step = 1.0 if cycle_time is None else cycle_time
-        self.allan = allan_deviation(angles, cycle_time=step)
+        self.allan = allan_deviation(
+            angles, cycle_time=1.0 if cycle_time is None else cycle_time
+        )
         unknown = qpn is None or np.isnan(qpn)
         self.qpn = None if unknown else check_number(qpn, "qpn", above=0)
         self.cycle_time = cycle_time
@@ -84,8 +86,9 @@ class AllanDeviationDisplay(Display):
         AllanDeviationDisplay
         """
         result = analyse_unseen(model, X, y, contrast, cv, scan)
-        angles, qpn = result.errors[:, 0], result.figures.qpn
-        return cls(angles, qpn=qpn, cycle_time=cycle_time).plot(ax=ax)
+        return cls(result.errors[:, 0], qpn=result.limit, cycle_time=cycle_time).plot(
+            ax=ax
+        )
 
     def _draw(self, ax: Any) -> None:
         tau, deviation = self.allan.tau, MRAD * self.allan.deviation
@@ -100,3 +103,4 @@ class AllanDeviationDisplay(Display):
             xlabel=f"Averaging time τ ({'shots' if self.cycle_time is None else 's'})",
             ylabel="Allan deviation of θ (mrad)",
         )
+        few_ticks(ax)

@@ -13,6 +13,15 @@ DELTA_THETA_LABEL = "Δθ (mrad)"
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#555555"
 LIMIT_STYLE: dict[str, Any] = {"color": GREY, "linestyle": "dashed", "linewidth": 1}
 DOTS: dict[str, Any] = {"color": BLUE, "alpha": 0.7, "markersize": 5}
+_LEGEND_ABOVE = {  # Where it can hide no data.
+    "loc": "lower center",
+    "bbox_to_anchor": (0.5, 1),
+    "ncols": 4,
+    "columnspacing": 1,
+    "handletextpad": 0.5,
+    "frameon": False,
+    "fontsize": "small",
+}
 
 
 def matplotlib_module(name: str) -> ModuleType:
@@ -85,7 +94,8 @@ class Display:
         self.figure_ = axes[0].figure
         self._draw(*axes)
         for one in axes:
-            _legend_above(one)
+            if one.get_legend_handles_labels()[0]:
+                one.legend(**_LEGEND_ABOVE)
         return self
 
 
@@ -96,20 +106,21 @@ def mark_along_top(ax: Any, x: Any, marker: str, color: str, label: str) -> None
         ax.plot(x, [0.975] * len(x), marker, color=color, label=label, **top)
 
 
+def few_ticks(ax: Any) -> None:
+    """Label the axes with few, plain numbers. Powers of ten are slow to typeset."""
+    ticker = matplotlib_module("ticker")
+    for axis in ax.xaxis, ax.yaxis:
+        if isinstance(locator := axis.get_major_locator(), ticker.AutoLocator):
+            locator.set_params(nbins=5)
+        if axis.get_scale() == "log":
+            low, high = axis.get_view_interval()
+            steps = [1] if high > 300 * low else [1, 2, 5] if high > 5 * low else "all"
+            axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=6))
+        if axis.get_scale() != "linear":
+            axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+            axis.set_minor_locator(ticker.NullLocator())
+
+
 def literal(text: object) -> str:
     """Keep matplotlib from reading a user's text as mathematics."""
     return str(text).replace("$", r"\$")
-
-
-def _legend_above(ax: Any) -> None:
-    """Put the legend, if there is anything to name, where it can hide no data."""
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(
-            loc="lower center",
-            bbox_to_anchor=(0.5, 1),
-            ncols=4,
-            columnspacing=1,
-            handletextpad=0.5,
-            frameon=False,
-            fontsize="small",
-        )

@@ -74,13 +74,11 @@ class ProjectionNoiseDisplay(Display):
         -------
         ProjectionNoiseDisplay
         """
-        result = projection_noise(
-            model,
-            X,
-            detection_noise=detection_noise,
-            detection_noise_error=detection_noise_error,
-        )
-        return cls(result).plot(ax=ax)
+        noise = {
+            "detection_noise": detection_noise,
+            "detection_noise_error": detection_noise_error,
+        }
+        return cls(projection_noise(model, X, **noise)).plot(ax=ax)
 
     def _draw(self, ax: Any) -> None:
         result = self.result

@@ -90,10 +90,8 @@ class SearchCurveDisplay(Display):
         """
         metric = _delta_theta_metric(search)
         results = all_results(search)
-        candidates = results["params"]
+        candidates, scores = results["params"], results[f"mean_test_{metric}"]
         param = _full_name(param, candidates)
-        spread = np.asarray(results[f"std_test_{metric}"], dtype=np.float64)
-        scores = np.asarray(results[f"mean_test_{metric}"], dtype=np.float64)
         usable = [
             i for i, c in enumerate(candidates) if param in c and np.isfinite(scores[i])
         ]
@@ -108,14 +106,13 @@ class SearchCurveDisplay(Display):
         best = chosen if chosen in usable else max(usable, key=scores.__getitem__)
         rows = _rows_through(results, best, param)
         values = [candidates[row][param] for row in rows]
-        picked = chosen in usable
         marked = [_same(value, candidates[best][param]) for value in values]
         return cls(
             param,
             values=values,
             delta_theta=-scores[rows],
-            spread=spread[rows],
-            chosen=marked.index(True) if picked else None,
+            spread=results[f"std_test_{metric}"][rows],
+            chosen=marked.index(True) if chosen in usable else None,
         ).plot(ax=ax)
 
     def _draw(self, ax: Any) -> None:
@@ -160,9 +157,11 @@ def _delta_theta_metric(search: Any) -> str:
     """Return the name under which ``cv_results_`` holds −Δθ."""
     if not hasattr(search, "cv_results_"):
         raise ValueError("search must be a fitted search, such as GridSearchCV.")
-    scorers = search.scorer_
-    if not isinstance(scorers, dict):
-        scorers = {"score": scorers}
+    scorers = (
+        search.scorer_
+        if isinstance(search.scorer_, dict)
+        else {"score": search.scorer_}
+    )
     names = [name for name, s in scorers.items() if isinstance(s, DeltaThetaScorer)]
     if not names:
         raise ValueError(
@@ -186,14 +185,13 @@ def _rows_through(results: dict[str, Any], best: int, param: str) -> list[int]:
     rows = [
         row
         for row, candidate in enumerate(candidates)
-        if candidate.keys() == candidates[best].keys()
+        # The rounds of a halving search use different shots. Only the first has all.
+        if ("iter" not in results or results["iter"][row] == 0)
+        and candidate.keys() == candidates[best].keys()
         and all(
             _same(v, candidates[best][k]) for k, v in candidate.items() if k != param
         )
     ]
-    if "iter" in results:
-        # The rounds of a halving search use different shots. Only the first has all.
-        rows = [row for row in rows if results["iter"][row] == 0]
     if all(_same(candidates[row][param], candidates[best][param]) for row in rows):
         raise ValueError(
             f"search tried only one value of param={param!r} with the other parameters "
@@ -222,11 +220,12 @@ def _place_values(ax: Any, values: list[Any], name: str) -> np.ndarray:
         return x
     x = np.array(values, dtype=np.float64)
     positive = x[x > 0]
-    wide = len(positive) > 1 and positive.max() >= 20 * positive.min()
-    if wide and name != "cutoff" and x.min() > 0:
+    wide = (
+        name != "cutoff" and len(positive) > 1 and positive.max() >= 20 * positive.min()
+    )
+    if wide and x.min() > 0:
         ax.set_xscale("log")
-    elif wide and name != "cutoff":
-        # 0 has no place on a logarithmic axis, so the lowest decade is linear.
+    elif wide:  # 0 has no place on a logarithmic axis, so the lowest decade is linear.
         ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(positive.min())))
     # Failed candidates have no height, but still need room along the axis.
     ax.update_datalim(np.column_stack([x, x]), updatey=False)

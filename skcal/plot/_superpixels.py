@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skcal._calibration.interface import calibration_of, measure, unwrap
-from skcal._frames.reading import as_frames
+from skcal._frames.steps import as_frames
 from skcal._validation import check_number
 from skcal.plot._axes import (
     BLUE,

@@ -8,6 +8,7 @@ import numpy as np
 
 from skcal._calibration.interface import calibration_of, unwrap
 from skcal._squeezing.cross_validation import DEFAULT_FOLDS
+from skcal._squeezing.evaluation import Analysis
 from skcal._squeezing.learning_curve import learning_curve_of
 from skcal._squeezing.methods_compared import MethodsCompared
 from skcal.plot import (
@@ -33,7 +34,7 @@ from skcal.report._render import Plot
 from skcal.report._settings import find_searches
 from skcal.report._shots import names_and_numbers
 
-ALLAN_CAPTION = (
+_ALLAN_CAPTION = (
     "White noise falls as 1/√τ. Where the points level off or rise, drift has taken "
     "over. The last few rest on very few averages, and gaps in the run are closed up."
 )
@@ -45,19 +46,20 @@ def calibration_plots(
     X: Any,
     result: MethodsCompared,
     projection: Any,
-    cycle_time: float | None,
 ) -> Iterator[Plot]:
     """Yield every plot that applies."""
     own, shots = result.own, result.own.shots
     names, numbers = names_and_numbers(X, len(result.everything.numbers))
-    numbers, allan = numbers[shots.numbers], ALLAN_CAPTION
-    allan += _FOLDS_DIFFER * bool(result.refits)
-    if own.angle:
-        yield from _angle_plots(result, own.angle, numbers, allan, cycle_time)
-    elif own.ellipse:
-        yield from _ellipse_plots(result, numbers, allan, cycle_time)
-    else:
-        yield from _share_plots(model, result, numbers, allan, cycle_time)
+    numbers = numbers[shots.numbers]
+    of_figures = (
+        _angle_plots
+        if own.angle
+        else _ellipse_plots
+        if own.ellipse
+        else partial(_share_plots, model)
+    )
+    yield from of_figures(result, numbers)
+    yield allan_plot(own, result.stated.cycle_time)
     counted, label = shots.steady_atom_number, "Camera counts"
     if np.isfinite(number := own.atom_number.value):
         counted, label = counted * number / counted.mean(), "Atom number N"
@@ -100,13 +102,10 @@ def calibration_plots(
 
 def _angle_plots(
     result: MethodsCompared,
-    one: Any,
     numbers: Any,
-    allan: str,
-    cycle_time: float | None,
 ) -> Iterator[Plot]:
-    own, angles = result.own, result.own.errors[:, 0]
-    reference = own.shots.reference
+    own, reference = result.own, result.own.shots.reference
+    one, angles = own.figures, own.errors[:, 0]
     if own.slope and own.slope.scan:
         yield Plot(
             "The scan and the working point",
@@ -148,12 +147,9 @@ def _angle_plots(
         "from one shot on may be a slip between the frames and the reference.",
         ResidualDisplay(angles, evaluation=one, y=no_slope, shots=numbers).plot,
     )
-    yield _allan_plot(angles, one.qpn, allan, cycle_time)
 
 
-def _ellipse_plots(
-    result: MethodsCompared, numbers: Any, allan: str, cycle_time: float | None
-) -> Iterator[Plot]:
+def _ellipse_plots(result: MethodsCompared, numbers: Any) -> Iterator[Plot]:
     for name, method in result.methods.items():
         measured = method.shots.measured
         shares = measured.clouds.up_shares(measured.populations)
@@ -173,15 +169,28 @@ def _ellipse_plots(
             numbers, phases, "Differential phase (rad)", numbers[fit.failed]
         ).plot,
     )
-    yield _allan_plot(fit.phases[~fit.failed], fit.qpn_limit, allan, cycle_time)
 
 
-def _allan_plot(
-    angles: Any, limit: float, caption: str, cycle_time: float | None
-) -> Plot:
-    def draw(ax: Any) -> None:  # Two shots have no Allan deviation.
-        AllanDeviationDisplay(angles, qpn=limit, cycle_time=cycle_time).plot(ax=ax)
+def allan_plot(own: Analysis, cycle_time: float | None) -> Plot:
+    """Return the Allan deviation of the angles, the phases or the shares."""
 
+    def draw(ax: Any) -> None:  # Two shots have none.
+        if own.errors.shape[1] > 1:
+            ShareAllanDisplay(
+                own.errors,
+                own.shots.residuals.shares,
+                own.atom_number.value,
+                cycle_time,
+            ).plot(ax=ax)
+        else:
+            angles = np.delete(
+                own.errors[:, 0], own.ellipse.failed if own.ellipse else []
+            )
+            AllanDeviationDisplay(angles, qpn=own.limit, cycle_time=cycle_time).plot(
+                ax=ax
+            )
+
+    caption = _ALLAN_CAPTION + _FOLDS_DIFFER * own.shots.cross_validated
     return Plot("Allan deviation", caption, draw, optional=True)
 
 
@@ -189,11 +198,8 @@ def _share_plots(
     model: Any,
     result: MethodsCompared,
     numbers: Any,
-    allan: str,
-    cycle_time: float | None,
 ) -> Iterator[Plot]:
-    own = result.own
-    errors, number = own.errors, own.atom_number.value
+    own, number = result.own, result.own.atom_number.value
     yield Plot(
         "The clouds",
         "The mean shot, with the superpixels that each cloud is given.",
@@ -208,10 +214,8 @@ def _share_plots(
     yield Plot(
         "Shares through the run",
         "Each held-out share, less what was expected. A trend is a drift.",
-        SeriesDisplay(numbers, PPM * errors, "Error of the share (ppm)").plot,
+        SeriesDisplay(numbers, PPM * own.errors, "Error of the share (ppm)").plot,
     )
-    shares = ShareAllanDisplay(errors, own.shots.residuals.shares, number, cycle_time)
-    yield Plot("Allan deviation", allan, shares.plot, optional=True)
 
 
 def _draw_clouds(model: Any, mean: Any, ax: Any) -> None:

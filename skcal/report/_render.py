@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skcal.plot._axes import matplotlib_module
+from skcal.plot._axes import few_ticks, matplotlib_module
 
 # Axes of 4.4 by 3 inches, with room for long names to the left and a legend above.
 _CANVAS_INCHES, _PANEL = (8.8, 4.8), (0.35, 0.15, 0.5, 0.625)
@@ -41,7 +41,7 @@ class Picture(NamedTuple):
 
 def draw_pictures(plots: Iterable[Plot]) -> list[Picture]:
     """Draw the plots, without pyplot."""
-    plots, first, last = list(plots), list[Picture](), list[Picture]()
+    plots = list(plots)
     # The evaluation has warned already. The style keeps a user's settings, such as
     # white text or TeX, out of the page.
     with (
@@ -50,19 +50,10 @@ def draw_pictures(plots: Iterable[Plot]) -> list[Picture]:
         matplotlib_module("style").context(["default", _QUICK]),
     ):
         matplotlib_module("figure")
-        # The twin is awaited only for the plot that it has in hand, and briefly. So one
-        # that fails or hangs loses nothing.
-        with suppress(EOFError, OSError), _twin_drawing(plots[::-1]) as twin:
-            while twin and (left := len(plots) - len(first) - len(last)):
-                if twin.poll(_PATIENCE if left == 1 else 0):
-                    last.insert(0, twin.recv())
-                else:
-                    first.append(_render(plots[len(first)]))
-        return [
-            *first,
-            *map(_render, plots[len(first) : len(plots) - len(last)]),
-            *last,
-        ]
+        with suppress(EOFError, OSError):
+            if _can_fork():
+                return _render_with_twin(plots)
+        return list(map(_render, plots))
 
 
 @contextmanager
@@ -82,30 +73,32 @@ def _can_fork() -> bool:
     return sys.platform == "linux" and all(thread.daemon for thread in others)
 
 
-@contextmanager
-def _twin_drawing(plots: list[Plot]) -> Iterator[Any]:
-    """Yield a pipe down which a copy of this process sends pictures, or else None.
+def _render_with_twin(plots: list[Plot]) -> list[Picture]:
+    """Draw from the first plot on, while a copy of this process draws from the last.
 
     Threads would take turns, and a fresh process would spend longer on its imports.
     """
-    if not _can_fork():
-        yield None
-        return
+    first, last = list[Picture](), list[Picture]()
     ours, theirs = multiprocessing.Pipe()
-    with ours, theirs:
-        if not (twin := os.fork()):
-            try:
-                ours.close()
-                for plot in plots:
-                    theirs.send(_render(plot))
-            finally:
-                os._exit(0)
+    if not (twin := os.fork()):
         try:
-            theirs.close()
-            yield ours
+            ours.close()
+            for plot in reversed(plots):
+                theirs.send(_render(plot))
         finally:
-            os.kill(twin, signal.SIGKILL)
-            os.waitpid(twin, 0)
+            os._exit(0)
+    try:
+        theirs.close()
+        # Only the plot that the twin has in hand is awaited, and briefly: it may hang.
+        while left := len(plots) - len(first) - len(last):
+            if ours.poll(_PATIENCE if left == 1 else 0):
+                last.insert(0, ours.recv())
+            else:
+                first.append(_render(plots[len(first)]))
+    finally:
+        os.kill(twin, signal.SIGKILL)
+        os.waitpid(twin, 0)
+    return first + last
 
 
 def _render(plot: Plot) -> Picture:
@@ -126,8 +119,7 @@ def _as_png(ax: Any) -> str:
     from PIL import Image  # It comes with matplotlib.
 
     for part in ax, *ax.child_axes:
-        _few_ticks(part.xaxis)
-        _few_ticks(part.yaxis)
+        few_ticks(part)
     if ax.get_aspect() == "auto":  # Its height is known, so no tick need be measured.
         ax.xaxis.set_label_coords(0.5, -0.11)
     canvas = matplotlib_module("backends.backend_agg").FigureCanvasAgg(ax.figure)
@@ -143,17 +135,3 @@ def _as_png(ax: Any) -> str:
     file = io.BytesIO()
     Image.fromarray(trimmed).convert("RGB").save(file, "png", compress_level=3)
     return base64.b64encode(file.getvalue()).decode("ascii")
-
-
-def _few_ticks(axis: Any) -> None:
-    """Ticks, and typesetting their powers of ten, take longer than all the rest."""
-    ticker = matplotlib_module("ticker")
-    if isinstance(locator := axis.get_major_locator(), ticker.AutoLocator):
-        locator.set_params(nbins=5)
-    if axis.get_scale() == "log":
-        low, high = axis.get_view_interval()
-        steps = [1] if high > 300 * low else [1, 2, 5] if high > 5 * low else "all"
-        axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=6))
-    if axis.get_scale() != "linear":
-        axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-        axis.set_minor_locator(ticker.NullLocator())

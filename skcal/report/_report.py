@@ -13,7 +13,7 @@ from skcal._squeezing.held_out import Stated
 from skcal._squeezing.left_out import WithThem, put_back
 from skcal._squeezing.methods_compared import MethodsCompared, compare_methods
 from skcal._squeezing.populations import Contrast
-from skcal._validation import check_flag, check_number
+from skcal._validation import check_flag
 from skcal.report import _text as text
 from skcal.report._advice import advise
 from skcal.report._figures import calibration_plots
@@ -47,7 +47,6 @@ class Report:
     settings: dict[str, Any]
     word: Wording
     projection: Any  # The projection noise that set N, if it is to be drawn.
-    cycle_time: float | None
 
     @property
     def evaluations(self) -> dict[str, Any]:
@@ -60,9 +59,8 @@ class Report:
         The warnings are not in it.
         """
         result = self.result
-        how = "given as held out from fitting and tuning"
-        if result.refits:
-            how = f"each held out of fitting and tuning ({len(result.refits)} folds)"
+        folds = f"each held out of fitting and tuning ({len(result.refits)} folds)"
+        how = folds if result.refits else "given as held out from fitting and tuning"
         return "\n".join(
             [
                 f"{text.count(len(result.own.shots.numbers), 'shot')}, {how}",
@@ -78,9 +76,7 @@ class Report:
         """Draw the plots and write the page. Only a whole one replaces an earlier."""
         check_page(path)
         result, fit = self.result, self.result.everything.calibration
-        plots = calibration_plots(
-            self.model, self.X, result, self.projection, self.cycle_time
-        )
+        plots = calibration_plots(self.model, self.X, result, self.projection)
         write_page(
             path,
             "calibration.html",
@@ -94,8 +90,9 @@ class Report:
         )
 
     def _with_them(self) -> list[str]:
-        own, n_failed = self.result.own, len(self.result.rejected)
-        return [text.with_them_line(own, n_failed, self.with_them)] if n_failed else []
+        return (
+            [text.with_them_line(self.result, self.with_them)] if self.with_them else []
+        )
 
 
 def build_report(
@@ -134,21 +131,15 @@ def build_report(
         Further methods, which are fitted and held out on the model's superpixels as
         the baselines are, and listed before them.
     """
-    stated = Stated(contrast, contrast_error, atom_number, atom_number_error)
-    baselines = check_flag(baselines, "baselines")
-    if cycle_time is not None:
-        check_number(cycle_time, "cycle_time", above=0)
-    settings, earlier = read_given(settings, warnings)
-    result = compare_methods(model, X, y, stated, baselines=baselines, **options)
-    own, fit = result.own, result.everything.calibration
-    reasons, with_them = (
-        put_back(own, result.everything) if len(result.rejected) else ({}, None)
+    stated = Stated(
+        contrast, contrast_error, atom_number, atom_number_error, cycle_time
     )
-    if own.ellipse:
-        reasons = dict.fromkeys(
-            np.flatnonzero(own.ellipse.failed).tolist(),
-            "it lies far off the ellipse, or has no atoms",
-        )
+    settings, earlier = read_given(settings, warnings)
+    result = compare_methods(
+        model, X, y, stated, baselines=check_flag(baselines, "baselines"), **options
+    )
+    own, fit = result.own, result.everything.calibration
+    reasons, with_them = put_back(own, result.everything)
     names = names_and_numbers(X, len(result.everything.numbers))[0]
     failed = [LeftOut(names[shot], reason, shot) for shot, reason in reasons.items()]
     caveats, advice = advise(result)
@@ -172,7 +163,6 @@ def build_report(
         settings | {key: run[key] for key in run if key not in settings},
         word,
         projection,
-        cycle_time,
     )
 
 
@@ -185,9 +175,10 @@ def _arguments(
         "contrasts": describe(dict(contrasts)) if contrasts else None,
         "shots in the scan": scan and len(scan.phase),
     }
-    folds = "folds given by index"
     return {key: value for key, value in given.items() if value is not None} | {
-        "cv": folds if np.iterable(cv) else describe(cv or len(result.refits) or None),
+        "cv": "folds given by index"
+        if np.iterable(cv)
+        else describe(cv or len(result.refits) or None),
         "shape of X": getattr(X, "shape", None) or np.shape(X),
         "shape of y": None if y is None else y.shape,
     }

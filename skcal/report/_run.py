@@ -10,17 +10,16 @@ from skcal._calibration.compare_run import RunComparison, compare_measured
 from skcal._calibration.failed_shots import empty_shots, unknown_shape
 from skcal._calibration.interface import Measurement, measure, unwrap
 from skcal._findings import Findings, announce
-from skcal._frames.frame_checks import FrameFaults
+from skcal._frames.camera import FrameFaults
 from skcal._frames.shapes import find_repeats
 from skcal._frames.steps import frame_faults
-from skcal._squeezing.analysis import RunFigures, unchecked_run
+from skcal._squeezing.analysis import unchecked_run
+from skcal._squeezing.evaluation import Analysis
 from skcal._squeezing.held_out import HeldOutShots, Stated
 from skcal._squeezing.methods_compared import file_names, read_once
-from skcal._validation import check_number
-from skcal.plot import AllanDeviationDisplay
 from skcal.plot._axes import MRAD
-from skcal.plot._series import SeriesDisplay, ShareAllanDisplay
-from skcal.report._figures import ALLAN_CAPTION
+from skcal.plot._series import SeriesDisplay
+from skcal.report._figures import allan_plot
 from skcal.report._page import (
     Path,
     Wording,
@@ -86,10 +85,8 @@ def write_run_report(
         What ``compare_run`` returns.
     """
     check_page(path)
-    stated, found = Stated(contrast), Findings()
+    stated, found = Stated(contrast, cycle_time=cycle_time), Findings()
     settings, earlier = read_given(settings, warnings)
-    if cycle_time is not None:
-        check_number(cycle_time, "cycle_time", above=0)
     with found.listen(names=file_names(X)):
         measured = X
         if not isinstance(X, Measurement):
@@ -106,13 +103,14 @@ def write_run_report(
     if len(names) != n_shots or np.shape(numbers) != (n_shots,):
         raise ValueError(f"names and numbers must each list the {n_shots} shots.")
     reasons, lit = _flag(measured, faults)
-    flagged = np.array(list(map(bool, reasons)))
+    flagged = np.isin(np.arange(n_shots), list(reasons))
     # If most are flagged, it is the run that has changed, and the rest are no sample.
     used = lit & ~flagged if flagged[lit].sum() < lit.sum() / 2 else lit
-    figures, plots = None, []
-    if used.any():
-        figures = unchecked_run(HeldOutShots.of(measured, None)[used], stated)
-        plots = [*_plots(figures, numbers, flagged, cycle_time)]
+    figures = (
+        unchecked_run(HeldOutShots.of(measured, None)[used], stated)
+        if used.any()
+        else None
+    )
     write_page(
         path,
         "run.html",
@@ -122,24 +120,24 @@ def write_run_report(
         word=word,
         title="Report of a run" if title is None else str(title),
         run=figures,
+        angles=figures and _angles(figures),
         n_shots=n_shots,
         n_used=int(used.sum()),
         uses_flagged=(used & flagged).any(),
         rows=[("", "Calibration", "This run"), *comparison.rows()],
-        flagged=[
-            LeftOut(names[shot], "; ".join(reasons[shot]))
-            for shot in np.flatnonzero(flagged).tolist()
-        ],
+        flagged=[LeftOut(names[shot], why) for shot, why in reasons.items()],
         skipped=skipped_shots(X, word, skipped),
-        pictures=draw_pictures(plots),
+        pictures=draw_pictures(
+            _plots(figures, numbers, flagged, cycle_time) if figures else []
+        ),
     )
     return comparison
 
 
 def _flag(
     measured: Measurement, faults: FrameFaults | None
-) -> tuple[list[list[str]], Any]:
-    """Return what is wrong with each shot, and which shots have atoms."""
+) -> tuple[dict[int, str], Any]:
+    """Return what is wrong with the flagged shots, and which shots have atoms."""
     counts, fit = measured.counts, measured.calibration
     empty = empty_shots(counts, fit) | (measured.atom_number <= 0)
     marks = {
@@ -155,15 +153,23 @@ def _flag(
             "wrapped counts": faults.wrap > 0,
             "part of a frame is missing": faults.damaged,
         }
-    shots = range(len(empty))
-    return [[why for why in marks if marks[why][shot]] for shot in shots], ~empty
+    flagged = np.flatnonzero(np.any(list(marks.values()), axis=0)).tolist()
+    return {
+        i: "; ".join(why for why in marks if marks[why][i]) for i in flagged
+    }, ~empty
+
+
+def _angles(run: Analysis) -> Any:
+    """Return the angles as ``predict_angle`` gives them, if there is a contrast."""
+    return (
+        run.slope
+        and np.diff(run.shots.residuals.shares)[:, 0] / run.slope.contrast.value
+    )
 
 
 def _plots(
-    run: RunFigures, numbers: Any, flagged: Any, cycle_time: float | None
+    run: Analysis, numbers: Any, flagged: Any, cycle_time: float | None
 ) -> Iterator[Plot]:
-    shares, number = run.shots.residuals.shares, run.atom_number.value
-
     def series(title: str, values: Any, label: str) -> Plot:
         whole = np.full((len(numbers), *values.shape[1:]), np.nan)
         whole[run.shots.numbers] = values
@@ -172,20 +178,12 @@ def _plots(
             title, caption, SeriesDisplay(numbers, whole, label, numbers[flagged]).plot
         )
 
-    if run.angles is None:
-        yield series("Shares through the run", shares, "Share of the atoms")
+    if (angles := _angles(run)) is None:
+        yield series("Shares through the run", run.errors, "Share of the atoms")
     else:
-        yield series("Angle through the run", MRAD * run.angles, "Angle θ (mrad)")
+        yield series("Angle through the run", MRAD * angles, "Angle θ (mrad)")
     label = (
         "N as the map counts it" if run.shots.calibration.in_atoms else "Camera counts"
     )
     yield series("N through the run", run.shots.measured.atom_number, label)
-    if len(shares) > 2:
-        allan = (
-            ShareAllanDisplay(shares, shares, number, cycle_time)
-            if run.scatter is None
-            else AllanDeviationDisplay(
-                run.errors, qpn=run.scatter.limit, cycle_time=cycle_time
-            )
-        )
-        yield Plot("Allan deviation", ALLAN_CAPTION, allan.plot)
+    yield allan_plot(run, cycle_time)

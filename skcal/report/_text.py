@@ -7,6 +7,7 @@ import numpy as np
 from skcal._calibration.calibration import Calibration
 from skcal._findings import Message, Option
 from skcal._squeezing.evaluation import Analysis, response_text, slope_text, with_error
+from skcal._squeezing.methods_compared import MethodsCompared
 
 UNKNOWN = "-"
 _NO_ATOM_NUMBER = Message(
@@ -16,6 +17,15 @@ _NO_ATOM_NUMBER = Message(
     ", and give ",
     Option("atom_number"),
     ".",
+)
+_NO_ATOM_NUMBERS = Message(
+    "There is no projection noise limit without the atoms in each ensemble: give ",
+    Option("atom_number"),
+    ".",
+)
+_FOLLOWS_POSITION = (
+    "The map cancels whatever follows the clouds' positions. If the true phase does, "
+    "as in a gravity gradient, that part of it is cancelled too."
 )
 _SLOPE_CAVEATS = {
     "scan": "The scan must have the measured state's own contrast.",
@@ -119,32 +129,22 @@ def aligned(rows: list[list[str]]) -> list[str]:
     ]
 
 
-def basis_lines(own: Analysis, contrast: float | None, fit: Calibration) -> list[str]:
+def basis_lines(own: Analysis, contrast: Any, fit: Calibration) -> list[str]:
     """Return what the table's figures are measured against."""
-    lines, atoms = (
-        [],
-        f"{'N₁ + N₂' if fit.ellipse else 'N'} = {with_error(*own.atom_number)}",
-    )
+    lines, angle = [], own.angle
     if contrast is None and contrast_text(own):
         lines.append(f"The fringe gives the contrast C = {contrast_text(own)}.")
     if fit.frequency and fit.frequency != 1:
-        error = fit.frequency_error
+        error, decay_time = fit.frequency_error, fit.decay_time or np.inf
         frequency = (
             with_error(fit.frequency, error) if error else f"{fit.frequency:.5g}"
         )
-        decay_time = fit.decay_time or np.inf
         decay = f", and its decay time is {decay_time:.3g} such units"
         lines.append(
             f"The fringe's frequency is {frequency} rad per unit of the "
             f"scanned value{decay if np.isfinite(decay_time) else ''}."
         )
-    limit = (
-        f"The limits are those of uncorrelated atoms, at {atoms}. Number squeezing "
-        "leaves out the Ramsey contrast."
-    )
-    if own.ellipse:
-        limit = f"The QPN limit is that of uncorrelated atoms, at {atoms}."
-    elif (angle := own.angle) and fit.ellipse:
+    if angle and fit.ellipse:
         flanks = "opposite flanks" if angle.opposite_flanks else "the same flank"
         lines += [
             "Δθ is that of the difference of two ensembles, which are taken to sit "
@@ -153,25 +153,38 @@ def basis_lines(own: Analysis, contrast: float | None, fit: Calibration) -> list
             f"The ellipse gives the contrasts {both_contrasts(fit.ellipse)}. It must "
             "have been taken with the measured state's own contrast."
             if contrast is None
-            else f"The contrast was given as {contrast}.",
+            else "The contrasts were given as {:g} and {:g}.".format(
+                *np.ones(2) * contrast
+            ),
         ]
-        limit = f"The QPN limit √(1/N₁ + 1/N₂) is {mrad(angle.qpn)} mrad, at {atoms}."
     elif angle:
-        caveat = _SLOPE_CAVEATS[angle.slope_source]
         beyond = "" if own.shots.reference.y is None else ", less what was expected,"
         lines += [
             f"The mean angle{beyond} is {mrad(angle.mean_angle)} mrad.",
-            f"The slope is {slope_text(angle)}. {caveat}",
+            f"The slope is {slope_text(angle)}. {_SLOPE_CAVEATS[angle.slope_source]}",
         ]
-        limit = f"The QPN limit is {mrad(angle.qpn)} mrad, at {atoms}."
-    return [*lines, limit if np.isfinite(own.atom_number.value) else _NO_ATOM_NUMBER]
+    return [*lines, _limit_line(own, fit), *[_FOLLOWS_POSITION] * bool(fit.ellipse)]
 
 
-def with_them_line(own: Analysis, n_failed: int, with_them: Any) -> str:
+def _limit_line(own: Analysis, fit: Calibration) -> str:
+    if np.isnan(own.atom_number.value):
+        return _NO_ATOM_NUMBERS if fit.ellipse else _NO_ATOM_NUMBER
+    atoms = f"{'N₁ + N₂' if fit.ellipse else 'N'} = {with_error(*own.atom_number)}"
+    if own.angle:
+        formula = " √(1/N₁ + 1/N₂)" if fit.ellipse else ""
+        return f"The QPN limit{formula} is {mrad(own.angle.qpn)} mrad, at {atoms}."
+    caveat = "" if fit.ellipse else " Number squeezing leaves out the Ramsey contrast."
+    return f"The limits are those of uncorrelated atoms, at {atoms}.{caveat}"
+
+
+def with_them_line(result: MethodsCompared, with_them: Any) -> str:
     """Give the noise with the failed shots put back."""
     noise, n_without_angle, if_lit, n_empty = with_them
+    n_failed = len(result.rejected)
     what, show, unit = (
-        ("Δθ", mrad, "mrad") if own.angle else ("the noise of the shares", _ppm, "ppm")
+        ("Δθ", mrad, "mrad")
+        if result.own.angle
+        else ("the noise of the shares", _ppm, "ppm")
     )
     whole, lit = (f"{' / '.join(map(show, one))} {unit}" for one in (noise, if_lit))
     text = f"With the {count(n_failed, 'failed shot')}, {what} is {whole}"

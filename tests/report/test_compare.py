@@ -12,7 +12,7 @@ from skcal import (
     PlainCountRegressor,
     SuperpixelBinner,
 )
-from skcal._frames.frame_checks import BinShot
+from skcal._frames.steps import BinShot
 from skcal._squeezing.held_out import Stated
 from skcal._squeezing.methods_compared import LEARNED, compare_methods
 from skcal.datasets import make_shots
