@@ -317,14 +317,17 @@ def _near_a_line(
 
 def _influence(fit: Likelihood, shots: Shots) -> Floats:
     """Return how far each shot moves the parameters, as ``(shots, parameters)``."""
-    covariance, good = np.linalg.inv(fit.information), shots.weights * fit.sound
-    # The Hessian comes from steps of a tenth of a standard error.
-    steps = np.linalg.cholesky(covariance).T / 10
-    slopes = [likelihood(fit.parameters + step, shots).gradient for step in steps]
-    hessian = np.linalg.solve(steps, fit.gradient - np.array(slopes))
-    influence = fit.scores @ np.linalg.inv((hessian + hessian.T) / 2)
+    # Each of these axes is a step of one standard error, if the noise is as assumed.
+    axes = np.linalg.cholesky(np.linalg.inv(fit.information))
+    scores, good = fit.scores @ axes, shots.weights * fit.sound
+    slopes = [likelihood(fit.parameters + axis / 10, shots).gradient for axis in axes.T]
+    hessian = 10 * (fit.gradient - np.array(slopes)) @ axes
+    # Its curvatures are then 1. One near 0 belongs to the noise of a distorted ellipse,
+    # where the likelihood is no parabola, and would blow up every error.
+    curvatures, turn = np.linalg.eigh((hessian + hessian.T) / 2)
+    influence = scores @ (turn / curvatures.clip(1 / 3)) @ turn.T @ axes.T
     # A shot draws the fit toward itself, and so hides a part of its own influence.
-    leverage = np.sum(fit.scores @ covariance * fit.scores, axis=1)
+    leverage = np.sum(scores**2, axis=1)
     influence /= np.sqrt(1 - leverage.clip(max=3 / 4))[:, None]
     influence -= np.outer(fit.sound, shots.weights @ influence / good.sum())
     return influence * student_factor(np.count_nonzero(good) - 10)
