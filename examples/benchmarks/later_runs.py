@@ -39,7 +39,7 @@ CHANGES = {  # To the second day's shots: the finding that is due, and the chang
     "gain × 1.5": ("other_gain", lambda X: 1.5 * X),
 }
 DAMAGE = ["zeros along rows", "zeros along columns", "a block of zeros", "dimmed rows"]
-HARM = [1, 3, 5, 10, np.inf]  # The shift of Jz, over its noise.
+HARM = [3, 10, 30, 100, np.inf]  # The shift of Jz, over its noise.
 
 
 def clean_and_changed(apparatus, clean, noticed):
@@ -61,8 +61,8 @@ def clean_and_changed(apparatus, clean, noticed):
 
 
 def spoil(frame, kind, rng):
-    length = int(np.exp(rng.uniform(np.log(3), np.log(300))))
-    start, side = rng.integers(frame.size - length), rng.integers(1, 6)
+    length = int(np.exp(rng.uniform(np.log(3), np.log(1000))))
+    start, side = rng.integers(frame.size - length), rng.integers(1, 16)
     row, column = rng.integers(20, 76), rng.integers(10, 118)
     if kind == "zeros along rows":
         frame.flat[start : start + length] = 0

@@ -58,8 +58,8 @@ _EVALUATION_SIGMAS = 6.0  # These shots are only named, so the limit is cautious
 _FEW_SHOTS_SIGMAS = 40.0  # Over the number of shots: added, as σ is then uncertain.
 _MOST_MISSED = 0.3  # Frames that miss a large reading by a smaller share confirm it.
 # Beyond this many widths, a map's errors grow as the square of a cloud's displacement.
-# A damaged frame looks displaced too, so the limit grows by at most the second number.
-_FAR_MOVE, _MOST_MOVED = 0.15, 4.0
+# A damaged frame looks displaced too, so none counts as over twice the run's usual.
+_FAR_MOVE = 0.15
 # A shot is out of the training range if one superpixel is so many spreads out.
 _RANGE_SPREADS = 8.0
 _SHOTS_IN_FLOOR = 10  # An old model's noise tells as much of σ as so many new shots.
@@ -203,16 +203,14 @@ def stand_out(angles: Floats, atom_number: Floats, moved: Floats | float = 0.0) 
 
     ``moved`` says by how many widths each shot's clouds are displaced.
     """
-    failed, usual_move = find_empty(atom_number), np.median(moved)
+    failed, usual_move = find_empty(atom_number), max(np.median(moved), _FAR_MOVE)
     if len(failed) < LEAST_SHOTS:
         return failed
     limit = _EVALUATION_SIGMAS + _FEW_SHOTS_SIGMAS / len(failed)
-    limit *= np.clip((moved / max(usual_move, _FAR_MOVE)) ** 2, 1, _MOST_MOVED)
+    limit *= (np.clip(moved, usual_move, 2 * usual_move) / _FAR_MOVE) ** 2
     # Fewer atoms have a noisier angle.
     root = np.sqrt((atom_number / median(atom_number)).clip(_DIM_SHARE, 1))
     sigmas = np.array([deviations((one - median(one)) * root) for one in angles.T])
-    if usual_move > _FAR_MOVE:  # The map's errors then have heavy tails.
-        limit *= max(np.quantile(sigmas, 0.9) / 1.645, 1)
     return failed | (sigmas > limit).any(axis=0)
 
 
