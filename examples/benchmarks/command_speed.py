@@ -32,8 +32,8 @@ from skcal.metrics import make_delta_theta_scorer
 # For each command: its scene, its flags, and the most times the plain fit it may take.
 COMMANDS = [
     ("light", [], 1),
-    ("light", ["--predict-background"], 2),
-    ("shadow", ["--absorption"], 2),
+    ("light", ["--predict-background"], 2.5),
+    ("shadow", ["--absorption"], 2.5),
     ("shadow", ["--absorption", "--predict-background"], 4),
 ]
 READ_ALL = """

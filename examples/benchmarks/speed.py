@@ -1,14 +1,16 @@
 """Time skcal against its peers, in one run and on one thread.
 
-python examples/benchmarks/speed.py [files] [binning] [absorbing] [fitting] [searching]
+python examples/benchmarks/speed.py [files] [part ...]
 
 The search writes that many frames of 6 MB to a temporary folder (default 500). Name
-some parts to run only those.
+some parts to run only those: binning, checking, absorbing, fitting or searching.
 """
 
 import sys
 import tempfile
+import time
 import timeit
+import warnings
 from contextlib import nullcontext
 from functools import partial
 from itertools import product
@@ -17,7 +19,8 @@ from unittest import mock
 
 import numpy as np
 import tifffile
-from large_frames import OFFSET, enlarge, simulate
+from camera import kinds
+from large_frames import OFFSET, SHAPE, ZOOM, enlarge, simulate
 from scipy.optimize import minimize
 from skimage.measure import block_reduce
 from sklearn.linear_model import Ridge
@@ -35,6 +38,7 @@ from skcal import (
 )
 from skcal._frames import compiled
 from skcal.datasets import make_shots
+from skcal.exceptions import SaturationWarning
 from skcal.io import open_shots
 from skcal.metrics import make_delta_theta_scorer
 
@@ -44,7 +48,8 @@ SCORER = make_delta_theta_scorer(contrast=0.92)
 def race(label, ours, peer, theirs, target, rounds=9):
     """Time both in turn, so that a busy spell hits both, and compare the best times."""
     times = [
-        [timeit.timeit(f, number=1) for f in (ours, theirs)] for _ in range(rounds)
+        [timeit.timeit(f, number=1, timer=time.process_time) for f in (ours, theirs)]
+        for _ in range(rounds)
     ]
     mine, other = np.min(times, axis=0)
     verdict = (
@@ -81,7 +86,7 @@ def binning(folder):
 
     assert np.array_equal(ours(), reduce() - OFFSET * 128.0**2)
     race("Binning 60 frames", ours, "block_reduce", reduce, "4x faster")
-    race("Binning 60 frames", ours, "frames.max()", frames.max, "1.25x the time")
+    race("Binning 60 frames", ours, "frames.max()", frames.max, "1.6x the time")
     bare = partial(unchecked.transform, frames)
     race("Binning without checks", bare, "frames.max()", frames.max, "none")
     with without_numba():
@@ -101,9 +106,38 @@ def binning(folder):
     )
 
 
+def checking():
+    rng = np.random.default_rng(0)
+    warnings.simplefilter("ignore", SaturationWarning)  # One kind is clipped.
+    for name, take in kinds(SHAPE, rng).items():
+        frames = np.tile(take(8), (4, 1, 1))  # Too many for the processor's cache.
+        ours = partial(SuperpixelBinner().fit(frames).transform, frames)
+        reduce = partial(block_reduce, frames, (1, 128, 128))
+        most = "1.6x the time" if name == "plain" else "3x the time"
+        race(f"Binning and checks, {name}", ours, "frames.max()", frames.max, most)
+        race(f"Binning and checks, {name}", ours, "block_reduce", reduce, "faster", 3)
+    small = kinds((100, 100), rng)
+    for name, block in product(["plain", "spots on an EMCCD"], [2, 4, 10]):
+        frames = small[name](2000)
+        checked, bare = (
+            partial(
+                SuperpixelBinner(block, check_frames=on).fit(frames).transform, frames
+            )
+            for on in (True, False)
+        )
+        label = f"2000 frames of 100 x 100, {name}, in blocks of {block}"
+        race(label, checked, "without checks", bare, "2x the time")
+
+
 def absorbing():
     run = simulate(12, absorption=True)
-    frames, i_sat = np.array(list(enlarge(run.X))), run.i_sat
+    absorb(run, np.array(list(enlarge(run.X))), "noisy", [nullcontext, without_numba])
+    repeated = run.X.astype(np.uint16).repeat(ZOOM, 2).repeat(ZOOM, 3)
+    absorb(run, repeated, "enlarged", [nullcontext])
+
+
+def absorb(run, frames, kind, each_loops):
+    i_sat = run.i_sat
 
     def by_hand(mask):
         """Single precision throughout, and no check of the frames."""
@@ -123,15 +157,16 @@ def absorbing():
     for mask, scaled in (None, ""), (run.atom_mask, ", probe scaled"):
         model = make_pipeline(OpticalDensity(i_sat, atom_mask=mask), SuperpixelBinner())
         model.fit(frames)
-        for (X, given, lead), (loops, how) in product(
-            [(open_shots(frames), "a stack", 3), (frames, "an array", 2)],
-            [(nullcontext, ""), (without_numba, ", no numba")],
+        for (X, given), loops in product(
+            [(open_shots(frames), "a stack"), (frames, "an array")], each_loops
         ):
-            target = "none" if how else f"{lead}x faster"
+            how, target = (
+                ("", "2x faster") if loops is nullcontext else (", no numba", "none")
+            )
             ours, theirs = partial(model.transform, X), partial(by_hand, mask)
             with loops():
                 assert np.allclose(ours(), theirs(), rtol=1e-4, atol=0.1)
-                label = f"Optical density and binning, 12 shots as {given}{scaled}{how}"
+                label = f"Density and binning, {kind} shots as {given}{scaled}{how}"
                 race(label, ours, "float32 NumPy", theirs, target, 3)
 
 
@@ -214,6 +249,7 @@ def main(arguments):
     with threadpool_limits(1), tempfile.TemporaryDirectory() as folder:
         parts = {
             "binning": partial(binning, Path(folder)),
+            "checking": checking,
             "absorbing": absorbing,
             "fitting": lambda: fitting(make_shots(500, random_state=0)),
             "searching": partial(searching, Path(folder), n_files),

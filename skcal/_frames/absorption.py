@@ -22,15 +22,6 @@ Ramps = tuple[Floats, Floats]
 """A value for each row of the frame, and one for each column."""
 
 
-def is_set_value(values: Any) -> Any:
-    """Mark the optical densities that stand for no light, and that no camera gives.
-
-    An unlit pixel gets −0.0. That equals 0, but tells it from a lost one in any copy.
-    """
-    opaque = np.abs(values + np.log(OPAQUE_TRANSMISSION)) < 1e-6
-    return opaque | ((values == 0) & np.signbit(values))
-
-
 class Light(NamedTuple):
     """What a shot's atoms frame is compared with. All pixels are finite."""
 
@@ -71,6 +62,7 @@ def _absorb(frame: Frame, light: Light, rows: slice) -> tuple[Floats, ...]:
         logs, missing = np.log(probe / atoms), probe - atoms
     opaque, unlit = atoms <= 0, probe <= 0
     logs[opaque] = -np.log(OPAQUE_TRANSMISSION)
+    # −0.0 equals 0, but tells an unlit pixel from a lost one in any copy of the map.
     logs[unlit] = missing[unlit] = -0.0
     return logs, missing, probe, opaque | unlit
 

@@ -160,16 +160,27 @@ def _reduce_rows(operation: np.ufunc, frames: Frame, step: int, out: Frame) -> N
 def count_runs(frames: Frame, length: int) -> NDArray[np.intp]:
     """Count, in each row, the pixels that begin ``length`` equal ones.
 
-    A run of n ≥ ``length`` equal pixels counts n − ``length`` + 1 times.
+    A run of n ≥ ``length`` ≥ 8 equal pixels counts n − ``length`` + 1 times.
     """
-    pixels, width = frames.ravel(), frames.shape[-1]
-    begins, known = pixels[1:] == pixels[:-1], 2
-    begins[width - 1 :: width] = False
-    while known < length and begins.any():  # Two runs that overlap are a longer one.
-        shift = min(known - 1, length - known)
-        begins, known = begins[shift:] & begins[:-shift], known + shift
-    rows = np.flatnonzero(begins) // width
-    return np.bincount(rows, minlength=len(pixels) // width).reshape(frames.shape[:-1])
+    lines, width = frames.reshape(-1, frames.shape[-1]), frames.shape[-1]
+    tied, counts = (
+        lines.ravel()[1:] == lines.ravel()[:-1],
+        np.zeros(len(lines), np.intp),
+    )
+    # Such a run fills a whole word with ties, and most rows have no such word.
+    size = 8 if length >= 16 else 4
+    words = tied[: len(tied) // size * size].view(f"u{size}")
+    full = np.flatnonzero(words == np.ones(size, bool).view(words.dtype))
+    if len(full):
+        rows = np.flatnonzero(np.bincount(full * size // width))
+        begins, known = np.zeros((len(rows), width), bool), 2
+        np.equal(lines[rows, 1:], lines[rows, :-1], out=begins[:, :-1])
+        begins = begins.ravel()
+        while known < length:  # Two runs that overlap are a longer one.
+            shift = min(known - 1, length - known)
+            begins, known = begins[shift:] & begins[:-shift], known + shift
+        np.add.at(counts, rows[np.flatnonzero(begins) // width], 1)
+    return counts.reshape(frames.shape[:-1])
 
 
 @has_compiled_twin

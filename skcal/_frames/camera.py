@@ -20,16 +20,17 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage, special
+from scipy import special
 
-from skcal._frames.absorption import is_set_value
+from skcal._frames.absorption import OPAQUE_TRANSMISSION
 from skcal._frames.blocks import Frame, Survey, count_runs, strip_height
 from skcal._statistics import Floats, Mask
 
 # How often noise alone may pile up as many pixels as count as clipped.
 _BY_CHANCE = 1e-8
-# Clipping must reach so many columns. Fewer may be a cosmic ray, and are passed over.
-_FEWEST_COLUMNS = 4
+# A frame is looked at closely if its columns' maxima are tied as chance rarely has it.
+_WORTH_A_LOOK = 0.03
+_STRAY_COLUMNS = 3  # So many may be brighter than a clipped top, as after a cosmic ray.
 # A pile-up is this many times as high as the levels below it, since a digitiser's
 # levels differ in width. Those levels are to hold at least so many pixels.
 _PILE_UP, _PIXELS_BELOW = 3, 32
@@ -146,17 +147,15 @@ class Camera:
         tops = np.sort(peaks.max(axis=2).astype(kind))
         # An exposure that training lacked is held to the first one's record.
         exposures = np.arange(frames.shape[1]) % len(self.noisy)
-        piling, usual = (
-            _may_pile_up(tops) & self.noisy[exposures],
-            self.usual_runs[exposures],
-        )
+        levels, piling = _tied_tops(tops)
+        piling, usual = piling & self.noisy[exposures], self.usual_runs[exposures]
         brim, long = _brim(frames.dtype), seen.runs > usual
         wrapping, found = tops[..., -1] > brim, np.zeros((*frames.shape[:2], 4))
 
         for at in map(tuple, np.argwhere(wrapping | piling | long.any(axis=2))):
-            frame, level = frames[at], tops[at][-_FEWEST_COLUMNS:][0]
+            frame, level = frames[at], levels[at]
             wrap = wrapping[at] and _wrap(_around(frame, peaks[at] > brim))
-            clipped = piling[at] and not wrap and _clipped(frame, peaks[at], tops[at])
+            clipped = piling[at] and not wrap and _clipped(frame, peaks[at], tops[at], level)
             if clipped:  # A clipped top is a run of equal pixels too.
                 on_top = (peaks[at] == level).any(axis=1)
                 long[at] &= ~on_top.repeat(strip_height(len(frame)))[: len(frame)]
@@ -174,7 +173,8 @@ class Camera:
 def _measured(frames: Frame) -> Frame:
     """Blank what an optical density has in place of pixels without light."""
     if frames.dtype.kind == "f":
-        return np.where(is_set_value(frames), np.nan, frames)
+        opaque = np.abs(frames + np.log(OPAQUE_TRANSMISSION)) < 1e-6
+        return np.where(opaque | ((frames == 0) & np.signbit(frames)), np.nan, frames)
     return frames
 
 
@@ -221,43 +221,49 @@ def _hot_pixels(frames: Frame) -> NDArray[np.intp]:
     for step in 1, -1, width, -width:
         at = np.flatnonzero(pixels - np.roll(pixels, -step) > least)
         places = (at + step * np.c_[[0, 1, 2, -3]]) % len(pixels)
-        own, near, far, behind = frames[:, *np.divmod(places, width)].swapaxes(0, 1) * 1.0
+        own, near, far, behind = (
+            frames[:, *np.divmod(places, width)].swapaxes(0, 1) * 1.0
+        )
         fall, further = (own - near).min(axis=0), np.abs((near - far).mean(axis=0))
         alone = (own - behind).min(axis=0) > fall / 2
         found.append(at[alone & (fall > np.maximum(_CLIFF * further, least))])
     return np.array(np.divmod(np.unique(np.concatenate(found)), width))
 
 
-def _may_pile_up(tops: Frame) -> Mask:
-    """Mark the frames whose sorted column maxima are tied at the top, and not below."""
-    tops = tops[..., -2 * _PIXELS_BELOW :]
-    level = tops[..., -_FEWEST_COLUMNS:][..., :1]
-    below = np.where(tops < level, tops, tops[..., :1]).max(axis=-1, keepdims=True)
-    tied = (tops == level).sum(axis=-1)
-    next_tied = ((tops == below) & (below < level)).sum(axis=-1)
-    return (tied >= _FEWEST_COLUMNS) & (tied >= 2 * next_tied)  # type: ignore[no-any-return]
+def _tied_tops(tops: Floats) -> tuple[Floats, Mask]:
+    """Return where each frame's sorted column maxima tie, and whether that is odd."""
+    tops = tops[..., -2 * _PIXELS_BELOW :].astype(float)
+    with np.errstate(all="ignore"):
+        gaps = np.diff(tops, prepend=-np.inf)
+        tied = np.where(gaps == 0, tops, np.inf)[..., -1 - _STRAY_COLUMNS :]
+        level = tied.min(axis=-1, keepdims=True)
+        step = np.where(gaps > 0, gaps, np.inf).min(axis=-1)
+        levels = (level - tops[..., :1])[..., 0] / step
+        on_each = (tops < level).sum(axis=-1) / np.maximum(levels, 1)
+        chance = special.pdtrc((tops == level).sum(axis=-1) - 2, on_each)
+    return level[..., 0], chance < _WORTH_A_LOOK
 
 
 def _around(frame: Frame, bright: Mask) -> Frame:
-    """Return the rows and columns of these cells of `Survey.peaks`, with a margin."""
-    strips = np.flatnonzero(bright.any(axis=1))
-    first, last = strip_height(len(frame)) * (strips[[0, -1]] + [0, 1])
-    columns = ndimage.maximum_filter1d(bright.any(axis=0), 2 * _MARGIN + 1)
-    return frame[first:last].take(np.flatnonzero(columns), axis=1)
+    """Return a rectangle around these cells of `Survey.peaks`."""
+    strips, columns = (np.flatnonzero(bright.any(axis)) for axis in (1, 0))
+    top, bottom = (k * strip_height(len(frame)) for k in (strips[0], strips[-1] + 1))
+    return frame[top:bottom, max(columns[0] - _MARGIN, 0) : columns[-1] + 1 + _MARGIN]
 
 
-def _clipped(frame: Frame, peaks: Frame, tops: Frame) -> int:
-    """Return the number of pixels at the light's top if they pile up, or else 0."""
-    level = tops[-_FEWEST_COLUMNS]
+def _clipped(frame: Frame, peaks: Frame, tops: Frame, level: Any) -> int:
+    """Return the number of pixels at this level if they pile up, or else 0."""
+    level, lowest = frame.dtype.type(level), -np.inf
     lower = tops[tops < level]
     (rises,) = np.diff(lower).nonzero()
     if len(lower) >= _PIXELS_BELOW and len(rises) >= 2:
-        lowest = peaks.dtype.type(min(lower[-_PIXELS_BELOW], lower[rises[-2]]))
-        pixels = _around(frame, peaks >= lowest)
-        frame = pixels[pixels >= lowest]
-    values, counts = np.unique(frame[frame < level], return_counts=True)
-    values, counts = np.append(level, values[::-1]).astype(float), counts[::-1]
+        lowest = frame.dtype.type(min(lower[-_PIXELS_BELOW], lower[rises[-2]]))
+        frame = _around(frame, peaks >= lowest)
     tied = np.count_nonzero(frame == level)
+    rows = frame[:: (every := 1 + tied // 1000)]  # Where many are tied, a part will do.
+    near = rows[(rows >= lowest) & (rows < level)]
+    values, counts = np.unique(near, return_counts=True)
+    values, counts = np.append(level, values[::-1]).astype(float), counts[::-1]
     gaps = -np.diff(values[: _LEVELS_BELOW + 1])
     if not gaps.max(initial=0) < gaps.sum() / 2 or np.isnan(_measured(values[0])):
         return 0  # Nothing leads up to the level: these are stuck pixels, or a fill.
@@ -265,8 +271,10 @@ def _clipped(frame: Frame, peaks: Frame, tops: Frame) -> int:
     step = gaps.min() if (gaps % 1).any() else np.gcd.reduce(gaps.astype(np.int64))
     # Were the top a level like those below it, a pixel would fall on it this often.
     share, counts = step / (np.ptp(values[: reach + 1]) + step), counts[:reach]
-    chance = special.bdtrc(tied - 2, tied - 1 + counts.sum(), share)
-    high = tied >= _PILE_UP * max(np.sort(counts)[len(counts) // 2], counts[0] - 2)
+    chance = special.bdtrc(tied // every - 2, tied // every - 1 + counts.sum(), share)
+    high = tied // every >= _PILE_UP * max(
+        np.sort(counts)[len(counts) // 2], counts[0] - 2
+    )
     return int(tied) if high and chance < _BY_CHANCE else 0
 
 

@@ -83,7 +83,7 @@ _DAMAGED = Finding(
 _FRAMES = ("atom_mask", "background", "dark")  # The parameters that may be frames.
 _SHOTS_FOR_THE_CAMERA = 8
 # NumPy takes as many pixels at a time as stay in the processor's cache.
-_PIXELS_AT_ONCE = 250_000
+_PIXELS_AT_ONCE = 1_000_000
 _ANY_BLOCK = 100  # For a pass that only checks the frames.
 _transform_follows = ContextVar("transform_follows", default=False)
 
