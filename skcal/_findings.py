@@ -11,8 +11,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self, cast
 
-_MOST_SHOTS_LISTED = 8
-
 
 class Option(NamedTuple):
     """An argument that a message names, by its name in Python, maybe with a value."""
@@ -56,11 +54,25 @@ def message_of(error: BaseException) -> Message:
     return Message(error.args[0] if holds_message else str(error))
 
 
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """Join items for a message, cutting a long list short."""
+    texts = [str(item) for item in items]
+    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest or "nothing"
+
+
 def list_shots(shots: Any) -> str:
     """Name the first few of these shots, for a message."""
-    listed = ", ".join(str(shot) for shot in shots[:_MOST_SHOTS_LISTED])
-    rest = len(shots) - _MOST_SHOTS_LISTED
-    return f"shot{'s' * (len(shots) > 1)} {listed}" + f" and {rest} more" * (rest > 0)
+    return f"shot{'s' * (len(shots) > 1)} {listing(shots, 8)}"
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Lay rows out in columns: the first to the left, the others to the right."""
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return [
+        "  ".join([name.ljust(first), *map(str.rjust, cells, widths)])
+        for name, *cells in rows
+    ]
 
 
 @dataclass(frozen=True)
@@ -165,8 +177,8 @@ class Findings:
     [UserWarning('Look out.')]
     """
 
-    def __init__(self, heard: Iterable[Warning] = ()) -> None:
-        self.heard = list(heard)  # In order, with the repeats.
+    def __init__(self, caught: Iterable[Warning] = ()) -> None:
+        self.caught = list(caught)  # In order, with the repeats.
 
     @contextmanager
     def listen(self, shots: Any = None, *, names: Sequence[str] = ()) -> Iterator[None]:
@@ -180,7 +192,7 @@ class Findings:
             finding = finding if shots is None else renumber(finding, shots)
             return name_shots(finding, names) if len(names) else finding
 
-        with warnings.catch_warnings(record=True) as caught:
+        with warnings.catch_warnings(record=True) as records:
             warnings.simplefilter("always", UserWarning)
             warnings.simplefilter("always", RuntimeWarning)
             try:
@@ -190,15 +202,15 @@ class Findings:
                 error.args = (word(error.finding),)
                 raise
             finally:
-                for record in caught:
+                for record in records:
                     finding = finding_in(said := cast(Warning, record.message))
-                    self.heard += [as_warning(restated(finding)) if finding else said]
+                    self.caught += [as_warning(restated(finding)) if finding else said]
 
     def distinct(self) -> list[Warning]:
         """Return the first of each, less what folds say of a fault that is named."""
-        named = {type(warning) for warning in self.heard if not _in_folds(warning)}
+        named = {type(warning) for warning in self.caught if not _in_folds(warning)}
         kept: list[Warning] = []
-        for warning in self.heard:
+        for warning in self.caught:
             known = _in_folds(warning) and type(warning) in named
             if not known and not any(_repeats(warning, other) for other in kept):
                 kept.append(warning)
@@ -215,7 +227,7 @@ def common_to_folds(
     kinds: dict[Any, list[Warning]] = {}
     for fold in folds:
         # In a search, the last of a kind comes from the refit to the whole fold.
-        for kind, warning in {_kind(one): one for one in fold.heard}.items():
+        for kind, warning in {_kind(one): one for one in fold.caught}.items():
             kinds.setdefault(kind, []).append(warning)
     return [
         as_warning(replace(finding, in_folds=True)) if finding else first

@@ -20,7 +20,12 @@ from skcal._calibration.counts import Superpixels, read_counts, read_training_co
 from skcal._calibration.ellipse_fit import resolution_of
 from skcal._calibration.old_formats import GONE, from_attributes
 from skcal._calibration.reference import KINDS, Reference, later_reference
-from skcal._checks.scene import check_readout, check_repeats, check_scene
+from skcal._checks.scene import (
+    check_background,
+    check_dividing_line,
+    check_readout,
+    check_repeats,
+)
 from skcal._docs import fill_doc
 from skcal._estimator import VersionedEstimator, all_or_nothing
 from skcal._findings import Finding, Message, Option, announce
@@ -137,7 +142,10 @@ class CountRegressor(RegressorMixin, VersionedEstimator):
             learned = replace(learned, response=1.0, response_error=0.0)
 
         faults.append(check_readout(given, learned.weights, learned.atom_number))
-        background, line = check_scene(learned, frames.mean_map)
+        background = check_background(
+            frames.mean_map, clouds, learned.count_spread, learned.n_shots
+        )
+        line = check_dividing_line(frames.mean_map, clouds)
         used = (
             counts if frames.weights.all() else counts * (frames.weights > 0)[:, None]
         )

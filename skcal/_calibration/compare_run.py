@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from skcal._calibration.failed_shots import empty_shots
-from skcal._calibration.interface import Measurement, contrast_of, measure
+from skcal._calibration.interface import MeasuredShots, contrast_of, measure
 from skcal._checks.later_run import check_later_run
 from skcal._checks.scene import check_repeats
-from skcal._findings import Finding, announce
+from skcal._findings import Finding, aligned, announce
 from skcal._frames.shapes import cloud_moments, is_picture
 from skcal._statistics import Floats
 
@@ -88,11 +88,9 @@ class RunComparison:
         return [(name, _text(a, form), _text(b, form)) for name, form, (a, b) in table]
 
     def __str__(self) -> str:
-        rows = [("", "Calibration", "This run"), *self.rows()]
-        a, b, c = (max(map(len, column)) for column in zip(*rows, strict=True))
-        lines = [f"{name:<{a}}  {old:>{b}}  {new:>{c}}" for name, old, new in rows]
+        lines = aligned([("", "Calibration", "This run"), *self.rows()])
         legend = ["Positions and widths: down, across, in superpixels."]
-        return "\n".join(lines + legend * rows[-1][0].startswith("Width"))
+        return "\n".join(lines + legend * lines[-1].startswith("Width"))
 
 
 def _text(values: Any, form: str) -> str:
@@ -139,7 +137,7 @@ def compare_run(model: Any, X: Any, *, contrast: float | None = None) -> RunComp
 
 
 def compare_measured(
-    measured: Measurement, contrast: float | None = None
+    measured: MeasuredShots, contrast: float | None = None
 ) -> RunComparison:
     """As `compare_run`, for shots already measured. The caller announces findings."""
     learned = measured.calibration
@@ -156,7 +154,7 @@ def compare_measured(
 
 
 def _summarize(
-    measured: Measurement, mean: Floats, n_shots: int, contrast: float | None
+    measured: MeasuredShots, mean: Floats, n_shots: int, contrast: float | None
 ) -> RunSummary:
     clouds = measured.clouds
     populations = measured.of_counts(mean[None]).populations[0]

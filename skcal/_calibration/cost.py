@@ -7,7 +7,7 @@ Superpixel j of shot i holds c_ij counts, and belongs to cloud k. With a map γ,
 (If ↑ is read and then all atoms, n↓ is a difference of two such sums: `Clouds.table`.)
 
 The shot should have the shares p_ik, apart from what its reference y_i reads. Each of
-its R contrasts v_ir gives one residual, which is linear in the unknowns γ, u and b:
+its R combinations v_ir gives one residual, which is linear in the unknowns γ, u and b:
 
     r_ir = Σ_k v_irk (n_ik − p_ik N_i)  −  u y_i  +  Σ_m o_im b_m
 
@@ -29,7 +29,7 @@ from skcal._frames.clouds import JZ, Clouds
 from skcal._statistics import Floats, slabs
 
 # A cloud that should be empty still has the camera's noise, so no share counts as less
-# than this part of an equal share when the contrasts are weighed.
+# than this part of an equal share when the combinations are weighed.
 _LEAST_SHARE = 0.02
 
 
@@ -48,7 +48,7 @@ class Problem:
     counts: Floats  # c, (shots, cells), 0 where ignored
     clouds: Clouds
     shares: Floats  # p, (shots, K)
-    contrasts: Floats  # v, (shots, R, K)
+    combinations: Floats  # v, (shots, R, K)
     reference: Floats  # y, (shots,)
     weights: Floats  # w, (shots,)
     offsets: Floats  # o, (shots, M)
@@ -61,9 +61,9 @@ class Problem:
         cls, counts: Floats, clouds: Clouds, jz: Floats, shift: Floats, weights: Floats
     ) -> Self:
         """Two clouds whose Jz should be ``jz + shift · N/2``."""
-        contrasts = np.broadcast_to(JZ, (len(jz), 1, 2))
+        combinations = np.broadcast_to(JZ, (len(jz), 1, 2))
         none = np.empty((len(jz), 0))
-        return cls(counts, clouds, two_shares(shift), contrasts, jz, weights, none)
+        return cls(counts, clouds, two_shares(shift), combinations, jz, weights, none)
 
     @classmethod
     def of_shares(
@@ -71,7 +71,7 @@ class Problem:
     ) -> Self:
         """K clouds that should have these shares."""
         jz, none = np.zeros(len(shares)), np.empty((len(shares), 0))
-        return cls(counts, clouds, shares, even_contrasts(shares), jz, weights, none)
+        return cls(counts, clouds, shares, even_combinations(shares), jz, weights, none)
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -89,7 +89,7 @@ class Problem:
         """Keep the shots of a mask or of a list of indices."""
         if shots.dtype == bool and shots.all():
             return self
-        per_shot = "counts", "shares", "contrasts", "reference", "weights", "offsets"
+        per_shot = "counts", "shares", "combinations", "reference", "weights", "offsets"
         kept = replace(self, **{name: getattr(self, name)[shots] for name in per_shot})
         if self.held_counts is None or not kept.weights.any():
             return kept
@@ -102,9 +102,9 @@ class Problem:
         return mean
 
     @property
-    def n_contrasts(self) -> int:
+    def n_combinations(self) -> int:
         """R, the number of residuals that a shot gives."""
-        return self.contrasts.shape[1]
+        return self.combinations.shape[1]
 
     @property
     def free_scale(self) -> bool:
@@ -134,7 +134,7 @@ class Problem:
     def design(self, shots: slice = slice(None)) -> Floats:
         """Return ∂r_ir/∂γ_j as ``(shots · R, cells)``. It is too large to keep."""
         design = self.slopes(shots).reshape(-1, self.clouds.count) @ self.clouds.table
-        by_shot = design.reshape(-1, self.n_contrasts, design.shape[1])
+        by_shot = design.reshape(-1, self.n_combinations, design.shape[1])
         by_shot *= self.counts[shots, None]
         return design
 
@@ -154,9 +154,9 @@ class Problem:
 
     def slopes(self, shots: slice = slice(None)) -> Floats:
         """Return ∂r_ir/∂n_ik = v_irk − v_ir·p_i."""
-        contrasts = self.contrasts[shots]
-        expected = np.einsum("irk,ik->ir", contrasts, self.shares[shots])
-        return contrasts - expected[..., None]
+        combinations = self.combinations[shots]
+        expected = np.einsum("irk,ik->ir", combinations, self.shares[shots])
+        return combinations - expected[..., None]
 
 
 def two_shares(imbalance: Floats) -> Floats:
@@ -170,8 +170,8 @@ def shares_of(populations: Floats) -> Floats:
     return populations / np.where(total > 0, total, np.inf)
 
 
-def even_contrasts(shares: Floats) -> Floats:
-    """Return K − 1 contrasts a shot whose projection noises are equal and independent.
+def even_combinations(shares: Floats) -> Floats:
+    """Return K − 1 combinations a shot, with equal, independent projection noises.
 
     Each has the variance N/4, as Jz has at balance, and their squared residuals sum to
     ¼ Σ_k (n_k − p_k N)²/p_k. So a faint cloud counts as much as its noise allows.
@@ -191,7 +191,7 @@ def share_errors(populations: Floats, shares: Floats) -> Floats:
     Projection noise alone gives each of them the spread 1/√N.
     """
     misses = populations / populations.sum(axis=1, keepdims=True) - shares
-    return 2 * np.einsum("irk,ik->ir", even_contrasts(shares), misses)
+    return 2 * np.einsum("irk,ik->ir", even_combinations(shares), misses)
 
 
 def merge_repeats(given: Problem) -> tuple[Problem, NDArray[np.intp]]:

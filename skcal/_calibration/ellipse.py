@@ -20,7 +20,6 @@ from skcal._statistics import Floats
 from skcal._validation import check_number
 
 PAIRINGS = ((0, 1), (2, 3)), ((0, 2), (1, 3)), ((0, 3), (1, 2))
-_PAIRINGS = PAIRINGS
 # The map and the ellipse are fitted in turn, until a turn moves the shots by less than
 # this share of their noise, or so often.
 _SETTLED, _MOST_TURNS = 0.5, 8

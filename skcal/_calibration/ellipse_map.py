@@ -39,9 +39,11 @@ def across_ellipse(shots: Problem, gamma: Floats) -> tuple[Problem, Mask, Mask]:
     noise = np.sqrt((noise / np.average(noise, weights=shots.weights)).clip(1 / 10))
     scale = atoms.sum(axis=1, keepdims=True) / noise[:, None]
     slopes = scale * normal / np.where(atoms > 0, atoms, np.inf)
-    shares, contrasts = np.empty((2, len(shots), 4))
+    shares, combinations = np.empty((2, len(shots), 4))
     shares[:, clouds.ensembles] = np.stack([1 - up, up], axis=2) / 2
-    contrasts[:, clouds.ensembles] = np.stack([-up, 1 - up], axis=2) * slopes[..., None]
+    combinations[:, clouds.ensembles] = (
+        np.stack([-up, 1 - up], axis=2) * slopes[..., None]
+    )
     # The atoms that would move each shot onto the ellipse, in each cloud's mean shape.
     missing = up * atoms - populations[:, clouds.ensembles[:, 1]]
     shapes = clouds.members * shots.mean_counts()
@@ -50,7 +52,7 @@ def across_ellipse(shots: Problem, gamma: Floats) -> tuple[Problem, Mask, Mask]:
         shots,
         counts=shots.counts + missing @ (upper - other * (clouds.readout == "down_up")),
         shares=shares,
-        contrasts=contrasts[:, None],
+        combinations=combinations[:, None],
         reference=np.sum(slopes * missing, axis=1),
         offsets=-scale * moves,
     )

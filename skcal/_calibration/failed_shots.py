@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from skcal._calibration.calibration import Calibration
 from skcal._calibration.cost import Problem, Solution, shares_of
-from skcal._calibration.smoothing import Choice
+from skcal._calibration.smoothing import SmoothedFit
 from skcal._checks.rule import LEAST_SHOTS, threshold
 from skcal._findings import Finding, FindingError
 from skcal._frames.clouds import Clouds
@@ -38,7 +38,7 @@ from skcal._statistics import (
 from skcal.exceptions import FailedShotWarning
 
 if TYPE_CHECKING:
-    from skcal._calibration.interface import Measurement
+    from skcal._calibration.interface import MeasuredShots
 
 _MOST_FAILED = 0.4  # A rule that marks more has met the run's nature, not failures.
 _MOST_PASSES = 5
@@ -216,10 +216,10 @@ def stand_out(angles: Floats, atom_number: Floats, moved: Floats | float = 0.0) 
 
 def fit_good_shots(
     shots: Problem,
-    fit: Callable[[Problem], Choice],
+    fit: Callable[[Problem], SmoothedFit],
     screening: Screening,
     sound: Mask | bool = False,
-) -> tuple[Choice, Mask]:
+) -> tuple[SmoothedFit, Mask]:
     """Fit without every doubtful shot, then take back those that the fit explains.
 
     Failed shots in a fit would hide one another, hence the cautious start. Those marked
@@ -244,14 +244,16 @@ def fit_good_shots(
     (noise, telling), mild_failures = _relative_noise(totals, shots.weights), False
     for passes_left in reversed(range(_MOST_PASSES)):
         choice, fitted = fit(shots.select(~failed)), ~failed & telling
-        residuals, slack = held_out_residuals(shots, choice, failed)
+        residuals, unfitted_share = held_out_residuals(shots, choice, failed)
         expected = choice.solution.scale * (shots.reference - median(shots.reference))
         if shots.free_scale and (lost := _lost_response(residuals, expected, fitted)):
             mild_failures = True  # From here on, a far reading must prove itself.
             residuals = residuals - lost * expected[:, None]
             expected = (1 + lost) * expected
         # An unusual shot is predicted less well, but only so much.
-        scores = np.abs(residuals) * np.sqrt(slack.clip(1 / 4)) / noise[:, None]
+        scores = (
+            np.abs(residuals) * np.sqrt(unfitted_share.clip(1 / 4)) / noise[:, None]
+        )
         sigma = MAD_TO_SIGMA * np.median(np.nan_to_num(scores[fitted]), axis=0)
         found = (scores > _outlier_limit(fitted.sum(), len(sigma)) * sigma).any(axis=1)
         if mild_failures:
@@ -265,14 +267,17 @@ def fit_good_shots(
 
 
 def held_out_residuals(
-    shots: Problem, choice: Choice, left_out: Mask
+    shots: Problem, choice: SmoothedFit, left_out: Mask
 ) -> tuple[Floats, Floats]:
     """Return residuals and 1 − leverage as ``(shots, R)``, for left-out shots too."""
-    residuals, slack = np.empty((2, len(shots), shots.n_contrasts))
-    residuals[~left_out], slack[~left_out] = choice.residuals, choice.slack
+    residuals, unfitted_share = np.empty((2, len(shots), shots.n_combinations))
+    residuals[~left_out], unfitted_share[~left_out] = (
+        choice.residuals,
+        choice.unfitted_share,
+    )
     residuals[left_out] = shots.residuals(choice.solution)[left_out]
-    slack[left_out] = median(choice.slack.ravel())
-    return residuals, slack
+    unfitted_share[left_out] = median(choice.unfitted_share.ravel())
+    return residuals, unfitted_share
 
 
 def _relative_noise(totals: Floats, weights: Floats) -> tuple[Floats, Mask]:
@@ -324,7 +329,7 @@ def _looks_ordinary(residuals: Floats, expected: Floats, fitted: Mask) -> Mask:
     return (distance > _FAR_SIGMAS) & nearer
 
 
-def find_failed(measured: "Measurement", angles: Floats) -> Mask:
+def find_failed(measured: "MeasuredShots", angles: Floats) -> Mask:
     """Mark the evaluated shots that look failed, by their ``(shots, R)`` angles."""
     picture = is_picture(measured.calibration.mean_counts, measured.clouds)
     moved = displacements(

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from sklearn.utils import Tags
-
 from skcal._calibration.cost import Problem
 from skcal._calibration.scan_fit import fit_scan
 from skcal._calibration.tuned import Alpha, Learned, SelfTuningRegressor
@@ -98,11 +96,6 @@ class NeighborPenalizedFringeRegressor(SelfTuningRegressor):
         self.reject_outliers = reject_outliers
         self.readout = readout
         self.grid_shape = grid_shape
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.required = True
-        return tags
 
     def _solve(self, shots: Problem, alphas: Floats) -> Learned:
         frequency = ratio = None

@@ -178,7 +178,7 @@ def linearise(
     return replace(
         HeldRatio(**vars(shots), ratio=ratio),
         shares=two_shares(2 * share - 1),
-        contrasts=(JZ / sigma[:, None])[:, None],
+        combinations=(JZ / sigma[:, None])[:, None],
         reference=np.zeros_like(x),
         offsets=-columns / sigma[:, None],
     )

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from skcal._calibration.failed_shots import out_of_range
 from skcal._calibration.interface import (
-    Measurement,
+    MeasuredShots,
     contrast_of,
     measure,
     unwrap,
@@ -116,7 +116,7 @@ def flag_out_of_range(model: Any, X: Any) -> NDArray[np.bool_]:
     return measure_and_flag(model, X)[1]
 
 
-def measure_and_flag(model: Any, X: Any) -> tuple[Measurement, NDArray[np.bool_]]:
+def measure_and_flag(model: Any, X: Any) -> tuple[MeasuredShots, NDArray[np.bool_]]:
     """Return `measure` and `flag_out_of_range`, from one reading of the frames."""
     steps = unwrap(model)[0]
     checked = bool(steps) and checks_frames(steps[0])

@@ -90,7 +90,7 @@ def can_refit(model: Any) -> bool:
 
 
 @dataclass(frozen=True)
-class Measurement:
+class MeasuredShots:
     """Shots as a fitted regressor sees them."""
 
     regressor: CountRegressor
@@ -125,9 +125,11 @@ class Measurement:
         require_two_clouds(self.populations)
         return self.populations @ JZ
 
-    def of_counts(self, counts: Floats) -> "Measurement":
+    def of_counts(self, counts: Floats) -> "MeasuredShots":
         """Measure other ``(shots, cells)`` with the same regressor."""
-        return Measurement(self.regressor, counts, self.calibration.populations(counts))
+        return MeasuredShots(
+            self.regressor, counts, self.calibration.populations(counts)
+        )
 
     def reference(self, y: Any, *, as_in_fit: bool = False) -> Reference:
         """Read ``y`` as this regressor means it."""
@@ -140,13 +142,13 @@ class Measurement:
         return residuals_of(self.calibration, self.populations, y)
 
 
-def measure(model: Any, X: Any) -> Measurement:
+def measure(model: Any, X: Any) -> MeasuredShots:
     """Pass X through a fitted regressor, Pipeline or search."""
     transformers, regressor = unwrap(model)
     for transformer in transformers:
         X = transformer.transform(X)
     counts = regressor._counts(X)
-    return Measurement(regressor, counts, regressor._calibration_.populations(counts))
+    return MeasuredShots(regressor, counts, regressor._calibration_.populations(counts))
 
 
 def require_two_clouds(populations: Floats) -> None:
@@ -178,7 +180,7 @@ class Overlap(NamedTuple):
     whole: bool  # They are the training set, with or without its unused shots.
 
 
-def training_overlap(measured: Measurement) -> Overlap:
+def training_overlap(measured: MeasuredShots) -> Overlap:
     """Find the training shots among the measured ones, in any order."""
     learned, counts = measured.calibration, measured.counts
     if (known := learned.fingerprints) is None:
@@ -192,7 +194,7 @@ def training_overlap(measured: Measurement) -> Overlap:
     return Overlap(seen, n_trained, bool(whole))
 
 
-def failed_in_training(measured: Measurement) -> Mask:
+def failed_in_training(measured: MeasuredShots) -> Mask:
     """Mark those of the training shots, in any order, that the fit left out."""
     known, failed = measured.calibration.fingerprints, measured.calibration.failed
     if failed is None or not failed.any():

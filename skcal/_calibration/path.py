@@ -6,7 +6,7 @@ from skcal._calibration.cost import Problem, Solution
 from skcal._calibration.solve import CONDITION_LIMIT, RidgeForm, SmoothBasis
 from skcal._statistics import Floats, slabs
 
-_LEAST_SLACK = 1e-14
+_LEAST_UNFITTED = 1e-14
 
 
 class RidgePath:
@@ -49,7 +49,7 @@ class RidgePath:
         shot are held out together by its block of (1 − H)⁻¹. λ and mean(c) keep the
         values that all shots give. A shot that alone fixes part of the fit gets NaN.
         """
-        form, per_shot = self.form, self.form.problem.n_contrasts
+        form, per_shot = self.form, self.form.problem.n_combinations
         unfitted = penalties / (self.s[:, None] ** 2 + penalties)
         shape = len(form.problem), per_shot
         u = self.u.reshape(*shape, len(self.s))
@@ -63,13 +63,15 @@ class RidgePath:
         residual = residual[:, None] - self.u @ (unfitted * self.amplitudes[:, None])
         residual = (residual / form.root_weights[:, None]).reshape(*shape, -1)
 
-        held_out, slack = np.empty((2, *residual.shape))
+        held_out, unfitted_share = np.empty((2, *residual.shape))
         for shots in slabs((len(u), per_shot**2 * len(self.s))):
             pairs = u[shots, :, None] * u[shots, None]
             block = np.tensordot(pairs, unfitted, 1) + outside[shots, ..., None]
-            slack[shots] = np.einsum("irrp->irp", block)
+            unfitted_share[shots] = np.einsum("irrp->irp", block)
             held_out[shots] = _solve_blocks(block, residual[shots])
-        return held_out, np.where(slack < _LEAST_SLACK, np.nan, slack)
+        return held_out, np.where(
+            unfitted_share < _LEAST_UNFITTED, np.nan, unfitted_share
+        )
 
     def log_evidence(
         self, penalties: Floats, known_noise: float = 0.0, n_known: int = 0
@@ -154,9 +156,11 @@ class RidgePath:
 
 def _solve_blocks(blocks: Floats, right: Floats) -> Floats:
     """Solve ``(shots, R, R, penalties)`` systems, with NaN for the singular ones."""
-    singular = np.einsum("irrp->irp", blocks).min(axis=1, keepdims=True) < _LEAST_SLACK
+    singular = (
+        np.einsum("irrp->irp", blocks).min(axis=1, keepdims=True) < _LEAST_UNFITTED
+    )
     if blocks.shape[1] == 1:
         return right / np.where(singular, np.nan, blocks[:, 0])
-    blocks = np.moveaxis(blocks, 3, 1) + _LEAST_SLACK * np.eye(blocks.shape[1])
+    blocks = np.moveaxis(blocks, 3, 1) + _LEAST_UNFITTED * np.eye(blocks.shape[1])
     solved = np.linalg.solve(blocks, right.swapaxes(1, 2)[..., None])[..., 0]
     return np.where(singular, np.nan, solved.swapaxes(1, 2))

@@ -113,7 +113,7 @@ def wrong_period(
     found = UNITS.get(unit, found)
     kinds = [["fringe_frequency", "phase_unit"], ["scan_period", "scan_unit"]]
     factor = f"{found / stated:.{7 if unit else 4}g}" + " (π/180)" * (unit == "degrees")
-    auto = Message(", or fit with ", Option("frequency", "auto"), ".")
+    instead = Option("frequency", float(f"{found:.7g}") if unit else "auto")
     return Finding(
         kinds[for_slope][int(refused)],
         FringeWarning,
@@ -124,7 +124,7 @@ def wrong_period(
         "phase is not in radians.",
         Message(
             f"Multiply it by {factor} to match the fringe",
-            "." if for_slope else auto,
+            "." if for_slope else Message(", or fit with ", instead, "."),
             " In a sorted scan, a phase that drifts or a log that slips looks the "
             "same, so scan in a random order." * (not refused),
         ),

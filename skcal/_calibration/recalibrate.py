@@ -23,7 +23,7 @@ from skcal._calibration.cost import Problem, first_shots, merge_repeats, shares_
 from skcal._calibration.ellipse_map import across_ellipse, with_ellipse
 from skcal._calibration.failed_shots import failed_in_recalibration, find_empty
 from skcal._calibration.interface import (
-    Measurement,
+    MeasuredShots,
     inner,
     measure,
     recalibrated_from,
@@ -37,7 +37,7 @@ from skcal._calibration.reference import (
     fringe_of,
     later_reference,
 )
-from skcal._calibration.smoothing import AUTO_ALPHAS, Choice, choose_alpha
+from skcal._calibration.smoothing import AUTO_ALPHAS, SmoothedFit, choose_alpha
 from skcal._calibration.tuned import Tuned, errors_of_fit, left_out_finding
 from skcal._checks import recalibration as guards
 from skcal._checks.later_run import check_camera
@@ -127,7 +127,7 @@ def _with_calibration(model: Any, learned: Calibration) -> Any:
     return new
 
 
-def _corrected(measured: Measurement, y: Any) -> Calibration:
+def _corrected(measured: MeasuredShots, y: Any) -> Calibration:
     before, counts, populations = (
         measured.calibration,
         measured.counts,
@@ -191,7 +191,7 @@ def _refuse(finding: Finding | None) -> None:
 
 
 def _with_change(
-    old: Calibration, choice: Choice, scale: Estimate, errors: dict[str, Any]
+    old: Calibration, choice: SmoothedFit, scale: Estimate, errors: dict[str, Any]
 ) -> Calibration:
     """Return the new map over ``scale``, with its range and its errors."""
     shots, u = choice.problem, scale.value
@@ -222,11 +222,11 @@ def _with_change(
         ),
         weight_errors=np.hypot(old_errors, errors["weight_errors"]),
         map_noise=max(old.map_noise or 0, errors["map_noise"]),
-        unresolved=float(np.nanmean(choice.slack)) / errors["alpha"],
+        unresolved=float(np.nanmean(choice.unfitted_share)) / errors["alpha"],
     )
 
 
-def _unseen_gain(choice: Choice) -> float:
+def _unseen_gain(choice: SmoothedFit) -> float:
     """Return how far the change may have moved N, which these shots cannot see."""
     shots, path = choice.problem, choice.path
     kappa = np.sqrt(path.noise_variance(choice.penalty) / choice.penalty)
@@ -276,7 +276,9 @@ def _expected(old: Calibration, populations: Floats, y: Any) -> Reference:
     return SharesReference.steady(len(populations), shares)
 
 
-def _problem(old: Calibration, measured: Measurement, reference: Reference) -> Problem:
+def _problem(
+    old: Calibration, measured: MeasuredShots, reference: Reference
+) -> Problem:
     """Return the problem whose residuals are the old model's, if δ is 0."""
     clouds = old.clouds
     counts, weights = measured.counts * clouds.used, np.ones(len(measured.counts))
@@ -295,7 +297,7 @@ def _answer(old: Calibration, reference: Reference) -> Floats:
     return np.nan_to_num(old.response, nan=1) * reference.jz
 
 
-def _solve(shots: Problem, alphas: Floats, floor: float) -> Choice:
+def _solve(shots: Problem, alphas: Floats, floor: float) -> SmoothedFit:
     """Fit δ, with the likeliest alpha."""
     noise, n_known = floor * np.sqrt(shots.fixed_total), _OLD_SHOTS
     if np.isnan(floor):
@@ -310,7 +312,7 @@ def _solve(shots: Problem, alphas: Floats, floor: float) -> Choice:
 
 
 def _changed_scale(
-    shots: Problem, jz: Floats, solve: Callable[[Problem], Choice]
+    shots: Problem, jz: Floats, solve: Callable[[Problem], SmoothedFit]
 ) -> tuple[Estimate, Finding | None]:
     """Return u, by which the map must be divided: 1, unless the reference says no.
 

@@ -281,10 +281,10 @@ class PhaseReference(Reference):
 
     def problem(self, counts: Floats, clouds: Clouds, weights: Floats) -> Problem:
         """Until there is a fringe, the phase stands in the place of the reading."""
-        posed = super().problem(counts, clouds, weights)
+        unweighted = super().problem(counts, clouds, weights)
         if not self.fringes:
-            return replace(posed, reference=self.phase)
-        return replace(posed, contrasts=(JZ / self.noise[:, None])[:, None])
+            return replace(unweighted, reference=self.phase)
+        return replace(unweighted, combinations=(JZ / self.noise[:, None])[:, None])
 
     def check(self, plain: Floats, mapped: Floats, good: Mask) -> Finding | None:
         (fringe, terms, n_trained), *other_folds = self.fringes

@@ -29,7 +29,7 @@ from skcal._calibration.fringe_model import (
 )
 from skcal._calibration.gain_ratio import guess_gains, judge_gains
 from skcal._calibration.period import compare_period
-from skcal._calibration.smoothing import Choice, choose_alpha
+from skcal._calibration.smoothing import SmoothedFit, choose_alpha
 from skcal._calibration.tuned import Learned, Tuned
 from skcal._checks import fringe as checks
 from skcal._checks.reference import LAGS
@@ -98,7 +98,7 @@ def fit_scan(
 
     curve, fringe = scan.curve(), scan.fringe
     midpoint, contrast, gradient = curve.first_oscillation(x.min())
-    leverage = np.nan_to_num(1 - choice.slack[:, 0])
+    leverage = np.nan_to_num(1 - choice.unfitted_share[:, 0])
     error = curve.error(gradient, bent=not held, leverage=leverage)
     error = hypot(error, scale_error * contrast)
     unfixed = _out_of_step(plain, frequency) or _unfixed(curve, contrast, error)
@@ -158,7 +158,7 @@ def _descend(
     reject_outliers: bool,
     alphas: Floats,
     ratio: float | None,
-) -> tuple[Choice, Callable[[Problem], Problem], ScannedShots]:
+) -> tuple[SmoothedFit, Callable[[Problem], Problem], ScannedShots]:
     """Fit the map, the fringe and its noise in turn. ``ratio`` holds the gains.
 
     Returns the last linear solve, the function that sets it up, and its shares.
@@ -190,7 +190,7 @@ def _descend(
         if step > 1 and np.std(curve.shares - before) < _SETTLED * curve.sigma():
             break
         if step < _MOST_STEPS // 2:  # Or weights and fringe chase each other.
-            sizes = curve.misses() / np.sqrt(choice.slack[:, 0])
+            sizes = curve.misses() / np.sqrt(choice.unfitted_share[:, 0])
             terms = fit_noise(curve.fringe, curve.x, sizes, shots.weights[~failed])
             scan = scan._replace(noise_terms=terms)
     return choice, linearised, scan
@@ -198,16 +198,16 @@ def _descend(
 
 def _solve(
     linear: Problem, scan: ScannedShots, alphas: Floats, reject_outliers: bool
-) -> tuple[Choice, Mask]:
+) -> tuple[SmoothedFit, Mask]:
     """Return the map of a linearised scan, and the shots that it left out."""
 
-    def fit(linear: Any) -> Choice:
+    def fit(linear: Any) -> SmoothedFit:
         # The step in the fringe favours too high a contrast, and would make the large
         # shots look failed. So the residuals are those of the fringe as it stands.
         choice = choose_alpha(linear, alphas)
         gamma, step, scale = choice.solution
         solution = Solution(linear.held(gamma), 0 * step, scale)
-        residuals = linear.residuals(solution) / choice.slack
+        residuals = linear.residuals(solution) / choice.unfitted_share
         return choice._replace(solution=solution, residuals=residuals)
 
     if not reject_outliers:

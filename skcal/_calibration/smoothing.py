@@ -22,7 +22,7 @@ _MOST_FAINT_EXCESS = 0.02
 _CORE_SHARE = 0.9
 
 
-class Choice(NamedTuple):
+class SmoothedFit(NamedTuple):
     """The fit at the chosen alpha. Residuals are in the units of γ, not of β."""
 
     path: RidgePath
@@ -32,7 +32,7 @@ class Choice(NamedTuple):
     solution: Solution
     curve: Floats  # (alphas,): root-mean-square held-out angle, at contrast 1
     residuals: Floats  # (shots, R), each held out
-    slack: Floats  # (shots, R): 1 − leverage
+    unfitted_share: Floats  # (shots, R): 1 − leverage
     faint_excess: float
 
     @property
@@ -85,18 +85,18 @@ def _plausible_and_good(path: RidgePath, alphas: Floats, curve: Floats) -> Float
     variance but trusts the prior on the map, and a broad prior on alpha is added.
     """
     problem = path.form.problem
-    held_out = -len(problem) * problem.n_contrasts * np.log(curve)
+    held_out = -len(problem) * problem.n_combinations * np.log(curve)
     score = (path.log_evidence(alphas * problem.penalty_unit()) + held_out) / 2
     return score + log_prior(alphas, curve.min(), problem.weights.mean())
 
 
 def choose_alpha(
     problem: Problem, alphas: Floats, merit: Callable[..., Floats] = _plausible_and_good
-) -> Choice:
+) -> SmoothedFit:
     """Fit with the alpha of highest ``merit(path, alphas, curve)``."""
     penalties = alphas * problem.penalty_unit()
     path = RidgePath(problem, penalties.min())
-    residuals, slack = path.leave_one_out(penalties)
+    residuals, unfitted_share = path.leave_one_out(penalties)
     weights = problem.weights / problem.weights.sum()
     curve = 2 * np.sqrt(weights @ (residuals**2).mean(axis=1))
     curve /= abs(problem.fixed_total)
@@ -108,7 +108,7 @@ def choose_alpha(
     if len(alphas) > 1 and np.isfinite(curve).all() and curve.all():
         allowed = excess <= max(_MOST_FAINT_EXCESS, excess.min())
         index = int(np.where(allowed, merit(path, alphas, curve), -np.inf).argmax())
-    return Choice(
+    return SmoothedFit(
         path,
         float(penalties[index]),
         alphas,
@@ -116,6 +116,6 @@ def choose_alpha(
         solutions[index],
         curve,
         residuals[..., index],
-        slack[..., index],
+        unfitted_share[..., index],
         float(excess[index]),
     )

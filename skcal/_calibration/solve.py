@@ -80,20 +80,22 @@ class RidgeForm:
         design, responses = self._design(np.vstack([self.start, levels, self.pivots]))
         responses, of_pivots = np.hsplit(responses, [1 + len(levels)])
         _subtract_product(design, of_pivots, self.level_slopes)
-        y = problem.reference.repeat(problem.n_contrasts)
+        y = problem.reference.repeat(problem.n_combinations)
         target = (0 if problem.free_scale else y) - responses[:, 0]
-        offsets = problem.offsets.repeat(problem.n_contrasts, 0)
+        offsets = problem.offsets.repeat(problem.n_combinations, 0)
         columns = np.column_stack(
             [*[-y] * problem.free_scale, offsets, responses[:, 1:]]
         )
-        self.root_weights = root = np.sqrt(problem.weights).repeat(problem.n_contrasts)
+        self.root_weights = root = np.sqrt(problem.weights).repeat(
+            problem.n_combinations
+        )
         if (root != 1).any():
             design *= root[:, None]
         self._project_out(design, root * target, root[:, None] * columns)  # Step 3.
 
     def _design(self, maps: Floats) -> tuple[Floats, Floats]:
         """Return A P, and A times each of a few ``(any, cells)`` maps."""
-        n_shots, per_shot = len(self.problem), self.problem.n_contrasts
+        n_shots, per_shot = len(self.problem), self.problem.n_combinations
         n_maps, n_cells = maps.shape
         design = np.empty((n_shots, per_shot, n_cells))
         responses = np.empty((n_shots, per_shot, n_maps))

@@ -17,7 +17,7 @@ from skcal._calibration.failed_shots import (
     fit_good_shots,
     held_out_residuals,
 )
-from skcal._calibration.smoothing import AUTO_ALPHAS, Choice, choose_alpha
+from skcal._calibration.smoothing import AUTO_ALPHAS, SmoothedFit, choose_alpha
 from skcal._checks.scene import check_faint_excess
 from skcal._findings import Finding, renumber
 from skcal._statistics import Floats, Mask
@@ -29,7 +29,7 @@ Alpha = str | float | Sequence[float]
 class Tuned(NamedTuple):
     """A fit to the distinct shots."""
 
-    choice: Choice
+    choice: SmoothedFit
     failed: Mask  # The shots that it left out.
     suspect: Mask  # Those that look failed at first sight.
 
@@ -106,7 +106,7 @@ def errors_of_fit(
     left_out = (place < 0) | failed
     rows = (np.cumsum(~tuned.failed) - 1)[place[~left_out]]
     repeated = choice._replace(
-        residuals=choice.residuals[rows], slack=choice.slack[rows]
+        residuals=choice.residuals[rows], unfitted_share=choice.unfitted_share[rows]
     )
     angles = 2 * held_out_residuals(given, repeated, left_out)[0] / good.fixed_total
     return {
@@ -114,10 +114,10 @@ def errors_of_fit(
         "alphas": choice.alphas,
         "alpha": float(choice.alphas[choice.chosen]),
         "loo_curve": choice.curve,
-        "loo_residuals": angles[:, 0] if good.n_contrasts == 1 else angles,
+        "loo_residuals": angles[:, 0] if good.n_combinations == 1 else angles,
         "failed": failed,
         # A held-out residual's variance is that of the noise over 1 − leverage.
-        "map_noise": float(np.sqrt(np.mean(1 / choice.slack)) - 1),
+        "map_noise": float(np.sqrt(np.mean(1 / choice.unfitted_share)) - 1),
     }
 
 

@@ -38,7 +38,7 @@ from skcal._statistics import ROUNDING, Floats, Mask
 from skcal.exceptions import ChangedRunWarning, MirroredFramesWarning
 
 if TYPE_CHECKING:
-    from skcal._calibration.interface import Measurement
+    from skcal._calibration.interface import MeasuredShots
 
 # What a camera may have done to a frame, and how to undo it.
 _UNDO: dict[str, Callable[[Floats], Floats]] = {
@@ -72,7 +72,7 @@ _RECALIBRATE = Message(
 
 
 def check_evaluated(
-    measured: "Measurement",
+    measured: "MeasuredShots",
     reference: Reference,
     angles: Floats,
     failed: Mask,
@@ -106,12 +106,12 @@ def check_evaluated(
     return [*found, fault]
 
 
-def check_frames(measured: "Measurement") -> list[Finding | None]:
+def check_frames(measured: "MeasuredShots") -> list[Finding | None]:
     """Return what is wrong with the frames of a run whose N varies on purpose."""
     return _check_scene(measured) + check_camera(measured.counts, measured.calibration)
 
 
-def _check_scene(measured: "Measurement") -> list[Finding | None]:
+def _check_scene(measured: "MeasuredShots") -> list[Finding | None]:
     counts, clouds = measured.counts, measured.clouds
     return [
         check_repeats(counts, clouds, measured.calibration.count_spread),
@@ -121,7 +121,7 @@ def _check_scene(measured: "Measurement") -> list[Finding | None]:
 
 
 def check_later_run(
-    measured: "Measurement",
+    measured: "MeasuredShots",
     angles: Floats | None = None,
     atom_number_known: bool = False,
 ) -> list[Finding | None]:
@@ -332,7 +332,7 @@ def _check_in_range(
     )
 
 
-def _check_aged(run: "Measurement", angles: Floats) -> Finding | None:
+def _check_aged(run: "MeasuredShots", angles: Floats) -> Finding | None:
     """Find ``(shots, R)`` angles that follow the jitter, which the map should cancel.
 
     It may always have done so. So the map must have been learned, and the mean frame

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skcal._calibration.smoothing import Choice
+from skcal._calibration.smoothing import SmoothedFit
 from skcal._checks.rule import LEAST_COST, cost_of_factor
 from skcal._findings import Finding, Message, Option
 from skcal._statistics import Mask
@@ -20,7 +20,7 @@ _MOST_AGEING = 1.6  # Of one cloud's gain over another's: an offset of 230 mrad.
 _HALF_TURN = 2.5  # Radians, or more.
 
 
-def check_small_change(choice: Choice) -> Finding | None:
+def check_small_change(choice: SmoothedFit) -> Finding | None:
     """Find a change of the clouds' relative gains that no ageing explains."""
     shots = choice.problem
     maps = np.array([choice.solution.gamma, shots.old_map])
@@ -70,7 +70,7 @@ def check_turn(change: complex) -> Finding | None:
     )
 
 
-def check_absorbed(choice: Choice, floor: float) -> Finding | None:
+def check_absorbed(choice: SmoothedFit, floor: float) -> Finding | None:
     """Find a change of the readings, beyond their noise, that nothing vouches for."""
     shots = choice.problem
     assert shots.old_map is not None
@@ -93,7 +93,7 @@ def check_absorbed(choice: Choice, floor: float) -> Finding | None:
     )
 
 
-def check_followed(choice: Choice, floor: float) -> Finding | None:
+def check_followed(choice: SmoothedFit, floor: float) -> Finding | None:
     """Find new shots that are far noisier than the old ones, even under the new map."""
     usual = 2 * floor / np.sqrt(choice.problem.fixed_total)
     ratio = float(choice.curve[choice.chosen] / usual)

@@ -6,7 +6,7 @@ from scipy import optimize, special
 
 from skcal._calibration.cost import shares_of
 from skcal._calibration.failed_shots import Screening
-from skcal._calibration.smoothing import Choice
+from skcal._calibration.smoothing import SmoothedFit
 from skcal._checks.rule import LEAST_SHOTS, SIGMAS, matters
 from skcal._findings import Finding, Message, Option, renumber
 from skcal._frames.shapes import counting_noise, is_picture
@@ -259,7 +259,7 @@ def _check_cloud_order(counted: Floats, shares: Floats) -> Finding | None:
     )
 
 
-def check_scatter(choice: Choice, atom_number: float | None) -> Finding | None:
+def check_scatter(choice: SmoothedFit, atom_number: float | None) -> Finding | None:
     """Find shares that scatter far more than counting the atoms can explain."""
     shots = choice.problem
     scatter = float(2 * choice.residuals.var(axis=0).mean() ** 0.5 / shots.fixed_total)

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from skcal._calibration.calibration import Calibration
 from skcal._calibration.cost import Problem, shares_of
 from skcal._calibration.curve import error_of_sum
 from skcal._calibration.failed_shots import find_empty
@@ -23,7 +22,7 @@ from skcal.exceptions import (
 )
 
 if TYPE_CHECKING:
-    from skcal._calibration.interface import Measurement
+    from skcal._calibration.interface import MeasuredShots
 
 _EMPTY_CLOUD = 0.005  # No cloud is judged as having a smaller share of all counts.
 _CORNER_SIGMAS = 1.3  # So much of a superpixel's noise is taken off the corners.
@@ -64,14 +63,7 @@ def check_repeats(
     )
 
 
-def check_scene(learned: Calibration, mean_map: Floats) -> list[Finding | None]:
-    """Return the findings on the background and the dividing line of a fit."""
-    spread, clouds = learned.count_spread, learned.clouds
-    background = check_background(mean_map, clouds, spread, learned.n_shots)
-    return [background, check_dividing_line(mean_map, clouds)]
-
-
-def background_in(shots: "Measurement") -> Finding | None:
+def background_in(shots: "MeasuredShots") -> Finding | None:
     """Find background in measured shots, or too much of it taken off."""
     counts, clouds, mean = shots.counts, shots.clouds, shots.counts.mean(axis=0)
     spread = shape_spread(counts, clouds, mean)

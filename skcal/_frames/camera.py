@@ -155,7 +155,9 @@ class Camera:
         for at in map(tuple, np.argwhere(wrapping | piling | long.any(axis=2))):
             frame, level = frames[at], levels[at]
             wrap = wrapping[at] and _wrap(_around(frame, peaks[at] > brim))
-            clipped = piling[at] and not wrap and _clipped(frame, peaks[at], tops[at], level)
+            clipped = (
+                piling[at] and not wrap and _clipped(frame, peaks[at], tops[at], level)
+            )
             if clipped:  # A clipped top is a run of equal pixels too.
                 on_top = (peaks[at] == level).any(axis=1)
                 long[at] &= ~on_top.repeat(strip_height(len(frame)))[: len(frame)]
@@ -254,6 +256,10 @@ def _around(frame: Frame, bright: Mask) -> Frame:
 def _clipped(frame: Frame, peaks: Frame, tops: Frame, level: Any) -> int:
     """Return the number of pixels at this level if they pile up, or else 0."""
     level, lowest = frame.dtype.type(level), -np.inf
+    # Nearly all ties of two columns are just two pixels, which are quickly counted.
+    columns = np.flatnonzero(peaks.max(axis=0) == level)[:_PILE_UP]
+    if np.count_nonzero(frame[:, columns] == level) < _PILE_UP:
+        return 0
     lower = tops[tops < level]
     (rises,) = np.diff(lower).nonzero()
     if len(lower) >= _PIXELS_BELOW and len(rises) >= 2:

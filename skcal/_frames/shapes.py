@@ -177,8 +177,10 @@ def fingerprints(counts: Floats) -> Floats:
 
 def match_fingerprints(new: Floats, known: Floats) -> Mask:
     """Mark the new fingerprints that are known, to within rounding."""
-    known, slack = np.sort(known[~np.isnan(known)]), ROUNDING**2 * np.abs(new)
-    return known.searchsorted(new - slack) < known.searchsorted(new + slack, "right")
+    known, tolerance = np.sort(known[~np.isnan(known)]), ROUNDING**2 * np.abs(new)
+    return known.searchsorted(new - tolerance) < known.searchsorted(
+        new + tolerance, "right"
+    )
 
 
 def find_repeats(counts: Floats, clouds: Clouds, spread: Floats | None = None) -> Mask:

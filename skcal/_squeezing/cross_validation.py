@@ -16,7 +16,7 @@ from sklearn.model_selection import check_cv
 from sklearn.utils import get_tags
 
 from skcal._calibration.interface import (
-    Measurement,
+    MeasuredShots,
     can_refit,
     measure,
     read_y,
@@ -44,7 +44,7 @@ class Refit(NamedTuple):
 
     train: Indices
     test: Indices
-    measured: Measurement  # All shots, through this refit's own imaging steps.
+    measured: MeasuredShots  # All shots, through this refit's own imaging steps.
     scan: Scan | None
     found: Findings  # Its warnings.
 

@@ -12,7 +12,7 @@ from skcal._calibration.base import refuse_jz_in_counts
 from skcal._calibration.calibration import Calibration
 from skcal._calibration.failed_shots import failed_finding, find_failed
 from skcal._calibration.interface import (
-    Measurement,
+    MeasuredShots,
     can_refit,
     measure,
     training_overlap,
@@ -80,7 +80,9 @@ class Stated:
 class HeldOutShots:
     """Shots as a model measured them or, with folds, as the refit without each did."""
 
-    measured: Measurement  # With folds, its regressor and counts are the last refit's.
+    measured: (
+        MeasuredShots  # With folds, its regressor and counts are the last refit's.
+    )
     reference: Reference
     numbers: Indices  # (shots,): their places in the X that the user gave
     calibrations: tuple[Calibration, ...]  # The model's own, or one for each fold.
@@ -91,7 +93,7 @@ class HeldOutShots:
 
     @classmethod
     def of(
-        cls, measured: Measurement, y: ArrayLike | None, scan: Scan | None = None
+        cls, measured: MeasuredShots, y: ArrayLike | None, scan: Scan | None = None
     ) -> Self:
         """Set shots that one model has measured beside their reference."""
         numbers = np.arange(len(measured.counts))
@@ -220,7 +222,7 @@ def measure_scan(model: Any, scan: Any) -> Scan | None:
             measured = measure(model, X)
     except ValueError as error:
         raise ValueError(Message("In the scan: ", message_of(error))) from error
-    announce(in_scan(finding_in(said), names) or said for said in found.heard)
+    announce(in_scan(finding_in(said), names) or said for said in found.caught)
     return Scan(measured, phase, names)
 
 

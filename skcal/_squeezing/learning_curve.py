@@ -39,11 +39,11 @@ def learning_curve(
         return [Refit.of(model, X, y, (_some(a, size), b), scan) for a, b in folds]
 
     largest = refits(most)
-    found = Findings(said for one in largest for said in one.found.heard)
+    found = Findings(said for one in largest for said in one.found.caught)
     announce(common_to_folds([found], without=FailedShotWarning))
     measured = largest[0].measured
     empty = find_empty(measured.counts @ measured.clouds.in_total).any()
-    if empty or any(isinstance(said, FailedShotWarning) for said in found.heard):
+    if empty or any(isinstance(said, FailedShotWarning) for said in found.caught):
         announce([_FAILED_SHOTS])
     return _curve(refits, fewer, largest, y, stated)
 

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.model_selection import PredefinedSplit
 
 from skcal._calibration.calibration import Calibration
-from skcal._calibration.interface import Measurement, failed_in_training, unwrap
+from skcal._calibration.interface import MeasuredShots, failed_in_training, unwrap
 from skcal._findings import Findings
 from skcal._frames.background import one_background
 from skcal._frames.stack import ArrayShot, ShotStack, shots_of
@@ -51,7 +51,7 @@ class MethodsCompared:
         return next(iter(self.methods.values()))
 
     @property
-    def measured(self) -> Measurement:
+    def measured(self) -> MeasuredShots:
         """The evaluated shots on the model's own superpixels, not on a fold's."""
         return self.everything.measured[self.own.shots.numbers]
 
@@ -71,7 +71,7 @@ def compare_methods(
     scan: Any = None,
     baselines: bool = True,
     contrasts: Any = None,
-    rivals: Mapping[str, Any] | None = None,
+    more_methods: Mapping[str, Any] | None = None,
     name: str = LEARNED,
 ) -> MethodsCompared:
     """Evaluate the model and the other methods. Warnings are collected, not issued."""
@@ -94,9 +94,9 @@ def compare_methods(
 
     def others(like: Calibration) -> dict[str, Any]:
         simple = baselines_for(like, atom_number, shots.reference.phase is not None)
-        return {**(rivals or {}), **(simple if baselines else {})}
+        return {**(more_methods or {}), **(simple if baselines else {})}
 
-    known = _OWN_ERRORS | set(map(type, found.heard))
+    known = _OWN_ERRORS | set(map(type, found.caught))
     for method in others(fit):
         try:
             other = _by_other_method(result, method, others)

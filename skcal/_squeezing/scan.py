@@ -8,7 +8,7 @@ from skcal._calibration.columns import require_meaning
 from skcal._calibration.cost import shares_of
 from skcal._calibration.failed_shots import find_empty
 from skcal._calibration.fringe_model import MOST_CONTRAST, Fringe
-from skcal._calibration.interface import Measurement
+from skcal._calibration.interface import MeasuredShots
 from skcal._calibration.period import UNITS, compare_period, wrong_period
 from skcal._checks.fringe import COARSE_SCAN, check_steepness
 from skcal._checks.rule import SIGMAS
@@ -30,7 +30,7 @@ _MOST_ERROR = 0.15  # Of the slope. The interval of the squeezing is then ±2.6 
 class Scan(NamedTuple):
     """Shots with known rotations, as the model measures them."""
 
-    measured: Measurement  # With folds, it holds the mean of their populations.
+    measured: MeasuredShots  # With folds, it holds the mean of their populations.
     phase: Floats  # (shots,), in radians
     names: tuple[str, ...]  # What messages call them.
 

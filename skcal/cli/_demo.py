@@ -41,7 +41,7 @@ def run(options: Options, journal: Journal) -> None:
         title="Calibration of a simulated run",
         settings={"Command": f"skcal demo --seed {seed}", "Frames": "simulated"},
         name="paper's cost",
-        rivals={"least angle variance": NeighborPenalizedAngleRegressor()},
+        more_methods={"least angle variance": NeighborPenalizedAngleRegressor()},
     )
     click.echo(
         f"The truth is N = {shots.atom_number.mean():,.0f}, with a noise floor of "

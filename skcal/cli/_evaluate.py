@@ -16,7 +16,7 @@ from skcal.cli._saved import open_run, recall_model
 from skcal.cli._source import (
     SELECTORS,
     names_files,
-    tell_left_out,
+    print_left_out,
 )
 from skcal.cli._wording import describe
 from skcal.metrics import projection_noise
@@ -80,7 +80,7 @@ def _open_other(
         raise ValueError(
             f"In --{name}, whose own options begin with --{name}-: {describe(error)}"
         ) from error
-    tell_left_out({f"{shot} of --{name}": why for shot, why in shots.skipped.items()})
+    print_left_out({f"{shot} of --{name}": why for shot, why in shots.skipped.items()})
     return shots, y
 
 

@@ -9,10 +9,9 @@ from typing import Any
 import click
 import numpy as np
 
-from skcal._calibration.ellipse import _PAIRINGS as PAIRINGS
-from skcal._calibration.ellipse import NeighborPenalizedEllipseRegressor
+from skcal._calibration.ellipse import PAIRINGS, NeighborPenalizedEllipseRegressor
 from skcal._checks.scene import check_background
-from skcal._findings import announce
+from skcal._findings import announce, listing
 from skcal._frames.clouds import IGNORED, Clouds, region_signs
 from skcal._frames.find_clouds import label_clouds
 from skcal._frames.panels import with_panels
@@ -35,10 +34,9 @@ from skcal.cli._guess import (
 )
 from skcal.cli._journal import Journal
 from skcal.cli._options import command_line, settle
-from skcal.cli._source import SELECTORS, files_of, grid_for, jobs_of, tell_left_out
+from skcal.cli._source import SELECTORS, files_of, grid_for, jobs_of, print_left_out
 from skcal.cli._wording import one_line
 from skcal.exceptions import SkippedShotWarning
-from skcal.io._errors import listing
 from skcal.io._numbering import (
     gaps_among,
     numbering_gaps,
@@ -72,7 +70,7 @@ def run(options: Options, journal: Journal) -> None:
     with journal.listen():
         shots = open_by_guess(contents.holdings, options)
     line = {name: options[name] for name in (*SELECTORS, "source", "roi", "exclude")}
-    line["skip_bad"] = SkippedShotWarning in map(type, journal.heard)
+    line["skip_bad"] = SkippedShotWarning in map(type, journal.caught)
     with journal.listen(names=shots.names):
         _describe_run(shots, options)
 
@@ -140,7 +138,7 @@ def _describe_run(shots: ShotStack, options: Options) -> None:
         f"{exposures} × {height} × {width} pixels of {shots.dtype}\n"
         f"Gaps in {counted}: {listing(spans) if spans else 'none'}"
     )
-    tell_left_out(shots.skipped)
+    print_left_out(shots.skipped)
     faults = raw_faults(shots, n_jobs=jobs_of(options))
     defined = np.isfinite(faults.peak)
     if defined.any():

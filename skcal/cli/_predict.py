@@ -14,7 +14,7 @@ from skcal.cli._journal import Journal
 from skcal.cli._options import command_line, settle
 from skcal.cli._results import Predictor
 from skcal.cli._saved import open_run
-from skcal.cli._source import tell_left_out
+from skcal.cli._source import print_left_out
 from skcal.cli._table import write_table
 from skcal.cli._watch import watch
 from skcal.cli._wording import describe
@@ -42,7 +42,7 @@ def run(options: Options, journal: Journal) -> None:
         comparison = compare_measured(measured, predictor.contrast)
         announce(comparison.findings)
     print_table(str(comparison))
-    tell_left_out(shots.skipped)
+    print_left_out(shots.skipped)
 
     with outputs.drafts() as drafts, journal.listen(names=shots.names):
         write_table(drafts["table"], columns)

@@ -8,7 +8,7 @@ import click
 import numpy as np
 
 from skcal._calibration.inference import measure_and_flag, predict_angle
-from skcal._calibration.interface import Measurement, calibration_of, unwrap
+from skcal._calibration.interface import MeasuredShots, calibration_of, unwrap
 from skcal.cli._flags import Options
 from skcal.cli._saved import open_model
 
@@ -35,7 +35,7 @@ class Predictor:
             )
         # A watch needs the header before its first shot, so the mean shot stands in.
         mean = learned.mean_counts[None]
-        usual = Measurement(unwrap(self.model)[1], mean, learned.populations(mean))
+        usual = MeasuredShots(unwrap(self.model)[1], mean, learned.populations(mean))
         self.header = list(self._table(usual, [], [], [], []))
         if self._arcsine:
             click.echo(
@@ -50,7 +50,7 @@ class Predictor:
 
     def columns(
         self, X: Any, names: list[str], numbers: list[int], times: Iterable[float]
-    ) -> tuple[Measurement, Columns]:
+    ) -> tuple[MeasuredShots, Columns]:
         """Measure shots, of which each has a name, a number and its file's time."""
         measured, flags = measure_and_flag(self.model, X)
         table = self._table(measured, flags.astype(int), names, numbers, times)
@@ -59,7 +59,7 @@ class Predictor:
         }
 
     def _table(
-        self, measured: Measurement, flags: Any, names: Any, numbers: Any, times: Any
+        self, measured: MeasuredShots, flags: Any, names: Any, numbers: Any, times: Any
     ) -> dict[str, Any]:
         """Return the columns that this model has. None of them may ever move."""
         populations, total = measured.populations, measured.atom_number

@@ -172,7 +172,7 @@ def jobs_of(options: Options) -> int:
     return options["jobs"] or min(cpu_count(), MOST_JOBS)
 
 
-def tell_left_out(reasons: dict[str, str]) -> None:
+def print_left_out(reasons: dict[str, str]) -> None:
     """Print each skipped shot with its reason."""
     for name, why in reasons.items():
         click.echo(f"Left out {name}: {one_line(why)}", err=True)

@@ -14,7 +14,7 @@ import click
 import numpy as np
 
 from skcal._calibration.compare_run import compare_measured
-from skcal._calibration.interface import Measurement
+from skcal._calibration.interface import MeasuredShots
 from skcal._checks.scene import check_repeats
 from skcal._findings import announce, as_warning, finding_in, word
 from skcal._storage.atomic import check_destination
@@ -23,7 +23,7 @@ from skcal.cli._flags import Options
 from skcal.cli._journal import Journal
 from skcal.cli._results import Columns, Predictor
 from skcal.cli._saved import check_shape, trained_shape
-from skcal.cli._source import states_of, tell_left_out
+from skcal.cli._source import print_left_out, states_of
 from skcal.cli._table import GrowingTable, Rows, read_rows, spare_file
 from skcal.cli._wording import describe, one_line
 from skcal.io._runs import readiness
@@ -81,7 +81,7 @@ def watch(predictor: Predictor, options: Options, journal: Journal) -> None:
                 break
             # The time that a poll of a large folder takes is not silence.
             quiet_since = min(quiet_since, time.monotonic())
-            watcher.tell_late_files()
+            watcher.print_late_files()
             table.append([])
             time.sleep(_POLL_SECONDS)
         for _ in range(_POLLS_FOR_TABLE):
@@ -89,7 +89,7 @@ def watch(predictor: Predictor, options: Options, journal: Journal) -> None:
                 time.sleep(_POLL_SECONDS)
                 table.append([])
     table.append([])
-    tell_left_out(watcher.waiting)
+    print_left_out(watcher.waiting)
     if tally.count:
         print_table(tally.compare())
     if table.waiting:
@@ -151,7 +151,7 @@ class _States:
                     counts = np.concatenate([one.counts for one in parts], axis=-1)
                     yield parts[0]._replace(counts=counts)
 
-    def tell_late_files(self) -> None:
+    def print_late_files(self) -> None:
         """Say once of each file why it is still waited for."""
         now, waiting = time.monotonic(), self.waiting
         self._due = {name: self._due.get(name, now + _LATE_SECONDS) for name in waiting}
@@ -163,7 +163,7 @@ class _States:
 
 def _measure(
     predictor: Predictor, batch: list[Arrival], *, quiet: bool = False
-) -> list[tuple[Measurement, Columns]]:
+) -> list[tuple[MeasuredShots, Columns]]:
     """Measure shots and say what is wrong with them. A bad one ends no watch."""
     names, numbers, _, frames, times = map(list, zip(*batch, strict=True))
     check_shape(predictor.model, frames[0].shape)
@@ -226,10 +226,10 @@ class _Tally:
         self.count = self.flagged = 0
         self._predictor, self._journal = predictor, journal
         self._copies: Counter[int] = Counter()  # Of each shot, by its counts' hash.
-        self._latest: deque[Measurement] = deque(maxlen=_SHOTS_COMPARED)
+        self._latest: deque[MeasuredShots] = deque(maxlen=_SHOTS_COMPARED)
         self._next_comparison = _FIRST_COMPARISON
 
-    def flag_repeats(self, measured: Measurement, columns: Columns) -> None:
+    def flag_repeats(self, measured: MeasuredShots, columns: Columns) -> None:
         """Flag and name each shot that repeats any earlier one, bit for bit."""
         learned, latest = measured.calibration, [one.counts for one in self._latest]
         for shot, counts in enumerate(measured.counts):
@@ -245,7 +245,7 @@ class _Tally:
                 own = replace(found, names=(columns["file"][shot],), numbers=numbers)
                 click.echo(f"Warning: {describe(as_warning(own))}", err=True)
 
-    def add(self, measured: Measurement, columns: Columns) -> None:
+    def add(self, measured: MeasuredShots, columns: Columns) -> None:
         for shot, name in enumerate(columns["file"]):
             flag, line = (
                 columns["out_of_range"][shot],

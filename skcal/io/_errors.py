@@ -3,10 +3,9 @@
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
-from skcal._findings import Finding, Message, Option, announce, message_of
+from skcal._findings import Finding, Message, Option, announce, listing, message_of
 from skcal.exceptions import SkippedShotWarning
 
-_MOST_LISTED = 12
 FEW = 5  # So many shots stand for the rest in a message.
 
 
@@ -46,13 +45,6 @@ def blame(path: str) -> Iterator[None]:
         raise BadFileError(
             f"{path} is truncated, corrupt or not what its suffix says ({cause})."
         ) from error
-
-
-def listing(items: Iterable[object], most: int = _MOST_LISTED) -> str:
-    """Join items for a message, cutting a long list short."""
-    texts = [str(item) for item in items]
-    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
-    return ", ".join(texts[:most]) + rest or "nothing"
 
 
 def refuse_or_skip(

@@ -11,7 +11,8 @@ from itertools import accumulate, count
 from pathlib import Path
 from typing import Any
 
-from skcal.io._errors import FEW, BadFileError, Keyword, blame, listing, refusal
+from skcal._findings import listing
+from skcal.io._errors import FEW, BadFileError, Keyword, blame, refusal
 from skcal.io._runs.formats import READERS, suffix
 from skcal.io._runs.formats.hdf5_file import open_hdf5, recorded_time
 

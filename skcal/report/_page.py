@@ -45,8 +45,8 @@ def read_given(settings: Any, warnings: Any) -> tuple[dict[str, Any], list[Any]]
 
 def issue_new(earlier: list[Warning], found: Findings) -> list[Warning]:
     """Issue what was found and not said earlier. Return all, each once."""
-    shown = Findings([*earlier, *found.heard]).distinct()
-    announce(warning for warning in shown if warning in found.heard)
+    shown = Findings([*earlier, *found.caught]).distinct()
+    announce(warning for warning in shown if warning in found.caught)
     return shown
 
 

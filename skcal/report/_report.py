@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skcal._docs import fill_doc
+from skcal._findings import aligned
 from skcal._squeezing.held_out import Stated
 from skcal._squeezing.left_out import WithThem, put_back
 from skcal._squeezing.methods_compared import MethodsCompared, compare_methods
@@ -64,7 +65,7 @@ class Report:
         return "\n".join(
             [
                 f"{text.count(len(result.own.shots.numbers), 'shot')}, {how}",
-                *text.aligned(text.method_rows(result.methods)),
+                *aligned(text.method_rows(result.methods)),
                 *self.notes,
                 *(f"Left out {name}: {reason}" for name, reason, _ in self.left_out),
                 *self._with_them(),
@@ -127,7 +128,7 @@ def build_report(
         The measurement behind ``atom_number``, to be shown.
     name : str, default="learned map"
         What the table, the page and ``evaluations`` call the model's own method.
-    rivals : mapping of str to regressor, default=None
+    more_methods : mapping of str to regressor, default=None
         Further methods, which are fitted and held out on the model's superpixels as
         the baselines are, and listed before them.
     """

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from skcal._calibration.compare_run import RunComparison, compare_measured
 from skcal._calibration.failed_shots import empty_shots, unknown_shape
-from skcal._calibration.interface import Measurement, measure, unwrap
+from skcal._calibration.interface import MeasuredShots, measure, unwrap
 from skcal._findings import Findings, announce
 from skcal._frames.camera import FrameFaults
 from skcal._frames.shapes import find_repeats
@@ -63,7 +63,7 @@ def write_run_report(
         The HTML file. An earlier one is replaced only by a complete report.
     model : estimator
         A fitted regressor, Pipeline or search, or a loaded export.
-    X : array-like, ShotStack or Measurement
+    X : array-like, ShotStack or MeasuredShots
         What ``model.predict`` takes, or ``measure(model, X)``. A stack that the model
         has read is not read again.
     contrast : float, default=None
@@ -73,7 +73,7 @@ def write_run_report(
     names, numbers : sequence of shape (shots,), default=None
         What each shot is called, and its place along the plots. By default the stack's.
     faults : FrameFaults, default=None
-        The clipped and damaged frames. They are found unless X is a Measurement.
+        The clipped and damaged frames. They are found unless X is a MeasuredShots.
     skipped : mapping, default=None
         Why each shot that is not in X was left out, by name. By default the stack's.
     title, settings, warnings, word
@@ -89,7 +89,7 @@ def write_run_report(
     settings, earlier = read_given(settings, warnings)
     with found.listen(names=file_names(X)):
         measured = X
-        if not isinstance(X, Measurement):
+        if not isinstance(X, MeasuredShots):
             frames = read_once(model, X)
             measured = measure(model, frames)
             faults = faults or frame_faults(unwrap(model)[0], frames)
@@ -135,7 +135,7 @@ def write_run_report(
 
 
 def _flag(
-    measured: Measurement, faults: FrameFaults | None
+    measured: MeasuredShots, faults: FrameFaults | None
 ) -> tuple[dict[int, str], Any]:
     """Return what is wrong with the flagged shots, and which shots have atoms."""
     counts, fit = measured.counts, measured.calibration

@@ -120,15 +120,6 @@ def _squeezing(figures: Any) -> str:
     return _ranged(figures.squeezing_db, figures.squeezing_interval, decibels)
 
 
-def aligned(rows: list[list[str]]) -> list[str]:
-    """Lay rows out in columns: the first to the left, the others to the right."""
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    return [
-        "  ".join([name.ljust(first), *map(str.rjust, cells, widths)])
-        for name, *cells in rows
-    ]
-
-
 def basis_lines(own: Analysis, contrast: Any, fit: Calibration) -> list[str]:
     """Return what the table's figures are measured against."""
     lines, angle = [], own.angle

@@ -219,7 +219,7 @@ def test_dask_workers_read_the_files_themselves(stack, pairs, reads):
     )
     with cluster, distributed.Client(cluster), joblib.parallel_config(backend="dask"):
         sums = SuperpixelBinner(4, n_jobs=-1).fit_transform(stack)
-    assert not reads
+    assert len(set(reads)) == 8  # Those from which the camera is learned.
     assert_array_equal(sums, SuperpixelBinner(4).fit_transform(pairs.X))
 
 

@@ -193,6 +193,18 @@ def test_a_new_group_costs_the_same_however_many_came_before(
     assert anew + [s.counts[0, 0, 0] for s in watcher.poll()] == list(range(101, 131))
 
 
+def test_a_group_that_is_not_ready_stays_in_view(tmp_path, monkeypatch):
+    monkeypatch.setattr(live, "_KEPT_IN_VIEW", 1)
+    watcher = Watcher(path := tmp_path / "run.h5", "*/atoms")
+    with h5py.File(path, "w") as file:
+        for shot, tag in enumerate([0, 1, 0, 3, 4]):  # Zeros are not yet written.
+            file[f"shot_{shot}/atoms"] = tagged(tag)[0]
+    assert list(new(watcher).values()) == [1, 3, 4]
+    with h5py.File(path, "a") as file:
+        file["shot_2/atoms"][...] = 2
+    assert list(new(watcher).values()) == [2]
+
+
 def test_a_shot_that_is_filled_in_late_keeps_its_number(tmp_path):
     watcher, numbers = Watcher(tmp_path / "run7.npy"), []
     for run in tagged(1), tagged(1, 0, 3), tagged(1, 2, 3):

@@ -24,8 +24,8 @@ def table(n_shots, held_out=False, stated=(), **options):
         (30, {}, [DISPLACE, VARY]),
         (60, {}, [DISPLACE, VARY]),
         (30, {"imbalance": 0.02}, [DISPLACE]),
-        (30, {"displacement": 3}, [DISPLACE, VARY]),
-        (100, {"displacement": 3, "imbalance": 0.02}, []),
+        (30, {"displacement": 3}, [VARY]),
+        (30, {"displacement": 3, "imbalance": 0.02}, []),
         (150, {}, []),
     ],
 )

@@ -32,12 +32,12 @@ def test_warnings_and_errors_of_a_fold_name_the_shots_of_the_run():
         found.listen([1, 3, 4], names="abcde"),
     ):
         fit()
-    assert [str(one) for one in found.heard] == ["Bad: shots b, e. Drop them."]
-    assert found.heard[0].finding.shots == (1, 4)
+    assert [str(one) for one in found.caught] == ["Bad: shots b, e. Drop them."]
+    assert found.caught[0].finding.shots == (1, 4)
 
 
 @pytest.mark.parametrize(
-    ("heard", "kept"),
+    ("caught", "kept"),
     [
         ([FAILED, DRIFT, replace(FAILED, shots=(2,))], [0, 1]),
         ([FAILED, replace(FAILED, shots=(2, 5))], [0, 1]),
@@ -46,9 +46,9 @@ def test_warnings_and_errors_of_a_fold_name_the_shots_of_the_run():
         ([IN_FOLDS, FAILED], [0, 1]),
     ],
 )
-def test_only_what_adds_something_is_kept(heard, kept):
-    distinct = Findings(map(as_warning, heard)).distinct()
-    assert [warning.finding for warning in distinct] == [heard[k] for k in kept]
+def test_only_what_adds_something_is_kept(caught, kept):
+    distinct = Findings(map(as_warning, caught)).distinct()
+    assert [warning.finding for warning in distinct] == [caught[k] for k in kept]
 
 
 def test_a_finding_of_folds_counts_only_if_most_give_it():

@@ -73,7 +73,7 @@ def test_shots_at_mid_fringe_give_the_figures_of_evaluate(model, plots):
     report = build_report(model, X)
     own, plain = report.evaluations.values()
     assert str(own) == str(evaluate(model, X))
-    assert own.squeezing_db > 2 > plain.squeezing_db
+    assert own.squeezing_interval[0] > 0 > plain.squeezing_db
     for text in report.table(), plots.page(report):
         assert "√(1/N₁ + 1/N₂)" in text
         assert "the same flank" in text

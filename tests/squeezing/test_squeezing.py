@@ -120,6 +120,7 @@ def test_a_change_of_gain_after_training_is_followed_and_announced(train, unseen
     assert results[0].unbiased_atom_number == pytest.approx(ATOMS, rel=0.06)
 
 
+@pytest.mark.filterwarnings("ignore::skcal.exceptions.ChangedRunWarning")
 def test_later_shots_that_conflict_with_training_alone_set_n(train, unseen):
     model = NeighborPenalizedAngleRegressor().fit(train.X, train.y)
     with pytest.warns(ResponseWarning, match="N has been corrected"):
@@ -171,6 +172,7 @@ def test_a_fold_with_a_negative_scale_is_refused_as_such(train):
 
 
 @pytest.mark.filterwarnings("ignore::skcal.exceptions.ResponseWarning")
+@pytest.mark.filterwarnings("ignore::skcal.exceptions.ChangedRunWarning")
 @pytest.mark.parametrize(
     ("fit", "stated"), [(None, None), (ATOMS, None), (None, ATOMS), (ATOMS, 300_000)]
 )

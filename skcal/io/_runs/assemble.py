@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from skcal._findings import Finding, Message, Option, announce, message_of
+from skcal._findings import Finding, Message, Option, announce, listing, message_of
 from skcal._frames.stack import ShotStack, run_of
 from skcal._frames.sweep import with_progress
 from skcal.exceptions import DriftWarning, SkippedShotWarning
@@ -17,7 +17,6 @@ from skcal.io._errors import (
     FEW,
     BadFileError,
     Keyword,
-    listing,
     refusal,
     refuse_or_skip,
 )

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Sequence
 from numbers import Integral
 from typing import Any
 
-from skcal.io._errors import Keyword, listing, refusal
+from skcal._findings import listing
+from skcal.io._errors import Keyword, refusal
 from skcal.io._numbering import Place
 from skcal.io._paths import stem
 

@@ -20,7 +20,9 @@ from skcal.io._runs.select import Choice, choose_arrays, match_names
 from skcal.io._runs.shots import FileArray
 
 
-def scan_arrays(value: Any, argument: str, choices: Sequence[Choice]) -> list[Entry]:
+def shots_in_arrays(
+    value: Any, argument: str, choices: Sequence[Choice]
+) -> list[Entry]:
     """List the shots of a stack, or of arrays, memory maps or h5py datasets."""
     if isinstance(value, ShotStack):
         if value.ndim != 3:
@@ -54,7 +56,7 @@ def scan_arrays(value: Any, argument: str, choices: Sequence[Choice]) -> list[En
     return entries
 
 
-def scan_files(
+def shots_in_files(
     paths: Sequence[str],
     choices: Sequence[Choice],
     patient: bool,
@@ -68,7 +70,7 @@ def scan_files(
     files = zip(paths, short_names(paths), strict=True)
     for path, name in with_progress(files, len(paths), "Opening"):
         try:
-            entries += scan_file(path, name, choices, len(paths) == 1, fallback)
+            entries += shots_in_file(path, name, choices, len(paths) == 1, fallback)
         except ValueError as error:
             unclear = not isinstance(error, BadFileError)
             if unclear and (len(paths) == 1 or not patient):
@@ -85,7 +87,7 @@ def scan_files(
     return entries
 
 
-def scan_file(
+def shots_in_file(
     path: str,
     name: str,
     choices: Sequence[Choice],

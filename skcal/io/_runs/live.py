@@ -19,8 +19,8 @@ from skcal.io._runs.entries import Entry
 from skcal.io._runs.folder import Folder, ShotFile, is_one_file, state_of
 from skcal.io._runs.formats import is_hdf5
 from skcal.io._runs.formats.layout import Recent
-from skcal.io._runs.headers import scan_file
-from skcal.io._runs.readiness import Readiness, Trace, UnsettledError, read_whole
+from skcal.io._runs.headers import shots_in_file
+from skcal.io._runs.readiness import Readiness, Signature, UnsettledError, read_whole
 from skcal.io._runs.select import Choice
 from skcal.io._runs.shots import FileFrame
 
@@ -82,27 +82,29 @@ class Watcher:
         self.waiting: dict[str, str] = {}
         self._folder = Folder(source, signal, companions)
         self._readiness = Readiness(shot_shape)
-        self._traces: dict[str, Trace] = {}  # Of the last shot under each name.
+        self._signatures: dict[str, Signature] = {}  # Of the last shot under each name.
         self._first_names: dict[Any, str] = {}  # By what a renamed file keeps.
         self._laps: dict[str, int] = {}  # How often each file has been begun.
         self._finished: dict[str, frozenset[str]] = {}  # Each file's groups.
         # Shots that wait for a partner, in case that their file is written anew.
-        self._held: dict[str, tuple[Arrival, Trace, float]] = {}
+        self._held: dict[str, tuple[Arrival, Signature, float]] = {}
         self._seen: dict[str, Any] = {}  # Each file's state at the last look.
         self._started, self._next_number = False, len(done)
         self._older = {state_of(one) for one in companions.values() if is_path(one)}
         for name in sorted(done, key=natural_key):
             first, _, lap = name.rpartition("#")
-            self._traces[name] = Trace()
+            self._signatures[name] = Signature()
             if lap.isdecimal():
-                self._traces[first] = Trace(int(lap))
+                self._signatures[first] = Signature(int(lap))
 
     def poll(self) -> Iterator[Arrival]:
         """Yield each new shot, in natural order. Only wrong arguments raise."""
         changed = self._list_changed()
         files = [changed[path] for path in repeats_in_order([*changed])]
         # Names that are used again say nothing of the order.
-        files.sort(key=lambda f: state_of(f.path)[0] if f.name in self._traces else 0)
+        files.sort(
+            key=lambda f: state_of(f.path)[0] if f.name in self._signatures else 0
+        )
         for file in files:
             self.waiting.pop(file.name, None)
             self._readiness.settling = False
@@ -125,8 +127,8 @@ class Watcher:
         """Return by path the files that need a look, and retire the finished ones."""
         for file in self._folder.revive():
             # An earlier watcher read it. Only HDF5 files are added to afterwards.
-            if self._traces[file.name].checksum is None and not is_hdf5(file.path):
-                self._traces[file.name] = Trace(checksum=_UNLIKE_ANY)
+            if self._signatures[file.name].checksum is None and not is_hdf5(file.path):
+                self._signatures[file.name] = Signature(checksum=_UNLIKE_ANY)
         files = self._folder.list_files(self._started)
         states = {file.name: file.states() for file in files}
         self.waiting = {n: why for n, why in self.waiting.items() if n in states}
@@ -134,9 +136,9 @@ class Watcher:
         finished = [
             (name, (file, states[name][0][0]))
             for file in files
-            if (trace := self._traces.get(name := file.name))
-            and trace.lap == 1
-            and trace.checksum != _UNLIKE_ANY
+            if (signature := self._signatures.get(name := file.name))
+            and signature.lap == 1
+            and signature.checksum != _UNLIKE_ANY
             and self._seen.get(name, states[name]) == states[name]
         ]
         self._folder.retired.update(finished[:-_KEPT_IN_VIEW])
@@ -156,15 +158,15 @@ class Watcher:
             self._seen[file.name] = None
 
     def _look_at(self, file: ShotFile) -> Iterator[Arrival]:
-        states, entries = file.states(), self._scan(file)
+        states, entries = file.states(), self._list_shots(file)
         times = tuple(state[0] for state in states)
         numbers = numbers_in_names([entry.name for entry in entries])
         recent, lap = Recent(), self._laps.get(file.name, 0)
         alone = is_one_file(self._folder.source)
         for position, entry in enumerate(entries):
             # A file's first shot has the file's bare name until a second one comes.
-            bare = not position and file.name in self._traces
-            before = self._traces.get(key := file.name if bare else entry.name)
+            bare = not position and file.name in self._signatures
+            before = self._signatures.get(key := file.name if bare else entry.name)
             # The first shot shows whether the file has only grown, or was begun anew.
             if position and before and before.lap >= lap:
                 continue
@@ -173,16 +175,16 @@ class Watcher:
                 (position if alone else file.number) if entry.name == file.name else own
             )
             try:
-                counts, trace = read_whole(entry, recent)
+                counts, signature = read_whole(entry, recent)
                 shot = Arrival(entry.name, number, file.path, counts, times[0])
-                trace = trace._replace(
+                signature = signature._replace(
                     lap=lap if lap and position else lap + 1, times=times
                 )
                 # A file keeps its time and its number on the disk when it is renamed.
-                identity = trace.checksum, times[0], states[0][-1], position
+                identity = signature.checksum, times[0], states[0][-1], position
                 if self._first_names.get(identity, key) != key:
-                    self._traces[key] = trace
-                for new in self._take_if_new(file, entry, key, shot, trace):
+                    self._signatures[key] = signature
+                for new in self._take_if_new(file, entry, key, shot, signature):
                     self._first_names[identity] = key
                     yield new
             except (BadFileError, OSError) as error:
@@ -191,8 +193,8 @@ class Watcher:
                     del self.waiting[file.name]  # It is the shot that was handed over.
                 if self._holds_first or file.states() != states:
                     return  # The next look keeps the shots in their order.
-            if not position and key in self._traces:
-                earlier, lap = lap, self._traces[key].lap
+            if not position and key in self._signatures:
+                earlier, lap = lap, self._signatures[key].lap
                 self._laps[file.name] = lap
                 if lap > earlier and self._finished.pop(file.name, None):
                     self._seen[file.name] = None
@@ -201,58 +203,67 @@ class Watcher:
             done = [
                 entry
                 for entry in entries[1:-_KEPT_IN_VIEW]
-                if self._traces.get(entry.name, Trace(0)).lap >= lap
+                if self._signatures.get(entry.name, Signature(0)).lap >= max(lap, 1)
             ]
             groups = _own_groups(done, entries[0], self._folder.choices)
             self._finished[file.name] = self._finished.get(file.name, groups) | groups
 
     def _take_if_new(
-        self, file: ShotFile, entry: Entry, key: str, shot: Arrival, trace: Trace
+        self,
+        file: ShotFile,
+        entry: Entry,
+        key: str,
+        shot: Arrival,
+        signature: Signature,
     ) -> Iterator[Arrival]:
         """Hand over a shot, unless it is the last one under this name or not ready."""
         held, since = self._held.pop(key, None), time.monotonic()
-        if held and held[1].checksum != trace.checksum:
+        if held and held[1].checksum != signature.checksum:
             yield self._hand_over(key, *held[:2])  # Its partner serves all shots.
         elif held:
             since = held[2]
-        before = self._traces.get(key)
+        before = self._signatures.get(key)
         if before and before.checksum is None:
-            before = self._traces[key] = trace._replace(lap=before.lap)
-        if before and before.checksum == trace.checksum:
+            before = self._signatures[key] = signature._replace(lap=before.lap)
+        if before and before.checksum == signature.checksum:
             return
-        as_before = before and trace.last_row and trace.last_row == before.last_row
+        as_before = (
+            before and signature.last_row and signature.last_row == before.last_row
+        )
         doubt = "ends like the shot before it, and " if as_before else ""
         self._readiness.check(entry, shot.counts, doubt)
         if before:
-            trace = trace._replace(lap=max(trace.lap, before.lap + 1))
-            patient = time.monotonic() - since < readiness.ODD_PATIENCE
-            if is_hdf5(file.path) and "background" not in file.partners:
-                # Its dataset may be written a moment after the signal's.
-                stale = bool(trace.background) and trace.background == before.background
-                trace = trace._replace(shares_background=stale)
-                if stale and patient and not before.shares_background:
-                    self._held[key] = shot, trace, since
-                    raise UnsettledError(_lacks(entry, "background"))
-            for argument, cycles in zip(
-                file.partners, trace.ages(before), strict=False
+            signature = signature._replace(lap=max(signature.lap, before.lap + 1))
+            # In one HDF5 file, the background may be written a moment after the signal.
+            within = is_hdf5(file.path) and "background" not in file.partners
+            stale = (
+                within
+                and bool(signature.background)
+                and signature.background == before.background
+            )
+            signature = signature._replace(shares_background=stale)
+            unsure = ["background"] if stale and not before.shares_background else []
+            for argument, age in zip(
+                file.partners, signature.ages(before), strict=False
             ):
                 # A single file is either written for each shot, or serves them all.
-                single = self._folder.is_single(argument)
-                if single and 0 < cycles < 2 and patient:
-                    self._held[key] = shot, trace, since
-                if key in self._held or (cycles and not single):
+                if age and not self._folder.is_single(argument):
                     raise UnsettledError(_lacks(entry, argument))
-        yield self._hand_over(key, shot, trace)
+                unsure += [argument] * (age == 1)
+            if unsure and time.monotonic() - since < readiness.ODD_PATIENCE:
+                self._held[key] = shot, signature, since
+                raise UnsettledError(_lacks(entry, unsure[0]))
+        yield self._hand_over(key, shot, signature)
 
-    def _hand_over(self, key: str, shot: Arrival, trace: Trace) -> Arrival:
-        if trace.lap > 1:
-            shot = shot._replace(name=f"{shot.name}#{trace.lap}", number=None)
+    def _hand_over(self, key: str, shot: Arrival, signature: Signature) -> Arrival:
+        if signature.lap > 1:
+            shot = shot._replace(name=f"{shot.name}#{signature.lap}", number=None)
         number = self._next_number if shot.number is None else shot.number
-        self._traces[key], self._started = trace, True
+        self._signatures[key], self._started = signature, True
         self._next_number = max(self._next_number, number) + 1
         return shot._replace(number=number)
 
-    def _scan(self, file: ShotFile) -> list[Entry]:
+    def _list_shots(self, file: ShotFile) -> list[Entry]:
         folder = self._folder
         alone, done = is_one_file(folder.source), self._finished.get(file.name)
         choices = [
@@ -262,7 +273,7 @@ class Watcher:
         asked = {choice.argument: choice for choice in choices}
         here = [choice for choice in choices if choice.argument not in file.partners]
         entries = [
-            e for e in scan_file(file.path, file.name, here, alone) if not e.orphan
+            e for e in shots_in_file(file.path, file.name, here, alone) if not e.orphan
         ]
         # The first frame of a growing array must not serve the later shots too.
         for choice, entry in product(here[1:], entries[1:]):
@@ -272,7 +283,9 @@ class Watcher:
                 entry.fault = _lacks(entry, choice.argument)
         for argument, path in file.partners.items():
             choice = asked.get(argument, Choice(argument, shot_axis=here[0].shot_axis))
-            others = scan_file(path, path, [choice], True, here[0].name) if path else []
+            others = (
+                shots_in_file(path, path, [choice], True, here[0].name) if path else []
+            )
             if len(others) > 1 and not alone and len(entries) == 1:
                 raise refusal(
                     f"{path} holds {len(others)} frames. In a watched folder, ",

@@ -14,10 +14,10 @@ from skcal.io._runs.arguments import check_arguments, is_files, sort_companions
 from skcal.io._runs.assemble import assemble, check_any_left
 from skcal.io._runs.entries import Entry
 from skcal.io._runs.exclude import find_excluded, parse_exclusions
-from skcal.io._runs.headers import scan_arrays, scan_files
+from skcal.io._runs.headers import shots_in_arrays, shots_in_files
 from skcal.io._runs.pairing import pair_by_name, pair_in_order
 from skcal.io._runs.select import Choice
-from skcal.io._runs.turns import files_per_shot, scan_in_turn
+from skcal.io._runs.turns import files_per_shot, shots_in_turn
 
 
 def open_shots(
@@ -110,7 +110,7 @@ def open_shots(
         return source
     companions = {key: _materialize(value) for key, value in companions.items()}
     source = _materialize(source)
-    entries, copies = _scan(source, signal, companions, patient=bool(exclusions))
+    entries, copies = _list_shots(source, signal, companions, patient=bool(exclusions))
     stack = assemble(entries, source, skip_bad, exclusions, copies)
     in_memory = isinstance(source, np.ndarray) and shots_of(stack)[0].path is None
     if (
@@ -131,7 +131,7 @@ def _materialize(value: Any) -> Any:
     return value
 
 
-def _scan(
+def _list_shots(
     source: Any, signal: Choice, companions: dict[str, Any], patient: bool
 ) -> tuple[list[Entry], dict[str, str]]:
     """List the shots with their other exposures, then any orphans, and the copies."""
@@ -153,11 +153,11 @@ def _scan(
     if both := [path for path in own if path in taken]:
         raise ValueError(f"{both[0]} is given both as a shot and as a background.")
     if step := files_per_shot(own, choices):
-        entries = scan_in_turn(own, step, choices, patient)
+        entries = shots_in_turn(own, step, choices, patient)
     elif own:
-        entries = scan_files(own, choices, patient)
+        entries = shots_in_files(own, choices, patient)
     else:
-        entries = scan_arrays(source, "source", choices)
+        entries = shots_in_arrays(source, "source", choices)
     opened = shots_of(source) if isinstance(source, ShotStack) else []
     files, copies = (
         len({*own, *(shot.path for shot in opened)} - {None}),
@@ -169,9 +169,9 @@ def _scan(
         choices = [Choice(argument, shot_axis=signal.shot_axis)]
         paths = runs[argument][0] if argument in runs else []
         others = (
-            scan_files(paths, choices, patient, signal.name)
+            shots_in_files(paths, choices, patient, signal.name)
             if paths
-            else scan_arrays(value, argument, choices)
+            else shots_in_arrays(value, argument, choices)
         )
         if len(others) == 1 and others[0].fault:
             raise refusal(others[0].fault)

@@ -6,8 +6,8 @@ from functools import partial
 from itertools import cycle, pairwise
 from typing import Any
 
-from skcal._findings import Message
-from skcal.io._errors import BadFileError, Keyword, listing, refusal
+from skcal._findings import Message, listing
+from skcal.io._errors import BadFileError, Keyword, refusal
 from skcal.io._numbering import numbers_in_names
 from skcal.io._paths import numbers_in, stem
 from skcal.io._runs.entries import Entry

@@ -23,7 +23,7 @@ class UnsettledError(BadFileError):
     """A shot that may pass later, even if its files stay as they are."""
 
 
-class Trace(NamedTuple):
+class Signature(NamedTuple):
     """What is kept of a shot, to tell it from a later one under the same name."""
 
     lap: int = 1  # How often the name has been used.
@@ -33,7 +33,7 @@ class Trace(NamedTuple):
     background: int | None = None  # Its checksum, if the shot has one.
     shares_background: bool = False  # With the shot before it.
 
-    def ages(self, before: "Trace") -> list[int]:
+    def ages(self, before: "Signature") -> list[int]:
         """Say of each partner when it was written, given the shot before this one.
 
         That is 0 for this shot, 1 for the one before, and 2 if it is older than that.
@@ -46,7 +46,7 @@ class Trace(NamedTuple):
         ]
 
 
-def read_whole(entry: Entry, recent: Recent) -> tuple[NDArray[Any], Trace]:
+def read_whole(entry: Entry, recent: Recent) -> tuple[NDArray[Any], Signature]:
     """Return a shot's counts, or raise BadFileError if it cannot be read in peace."""
     if entry.fault:
         raise BadFileError(entry.fault)
@@ -59,7 +59,9 @@ def read_whole(entry: Entry, recent: Recent) -> tuple[NDArray[Any], Trace]:
     signal = np.ascontiguousarray(counts[0] if counts.ndim > 2 else counts)
     last_row = zlib.crc32(signal[-1].data) * bool((signal[-1] != signal[-1, 0]).any())
     background = zlib.crc32(counts[1].tobytes()) if counts.ndim > 2 else None
-    return counts, Trace(1, zlib.crc32(signal.data), last_row, background=background)
+    return counts, Signature(
+        1, zlib.crc32(signal.data), last_row, background=background
+    )
 
 
 class _Form(NamedTuple):

@@ -3,8 +3,8 @@
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
-from skcal._findings import Message, Option
-from skcal.io._errors import BadFileError, Keyword, listing, refusal
+from skcal._findings import Message, Option, listing
+from skcal.io._errors import BadFileError, Keyword, refusal
 from skcal.io._paths import natural_key
 from skcal.io._runs.formats.layout import Layout
 

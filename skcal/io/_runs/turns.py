@@ -9,7 +9,7 @@ from skcal.io._errors import BadFileError, Keyword, refusal
 from skcal.io._numbering import gaps_among, numbers_in_names
 from skcal.io._paths import natural_key, short_names, stem
 from skcal.io._runs.entries import Entry
-from skcal.io._runs.headers import scan_file, scan_files
+from skcal.io._runs.headers import shots_in_file, shots_in_files
 from skcal.io._runs.select import Choice
 
 
@@ -19,7 +19,7 @@ def files_per_shot(paths: Sequence[str], choices: Sequence[Choice]) -> int | Non
     if len(paths) > 1 and len(steps) == 1 and ((step := steps.pop()) or 0) > 1:
         for path in paths:
             with suppress(BadFileError, OSError):
-                first, *more = scan_file(
+                first, *more = shots_in_file(
                     path, "", [choices[0]._replace(page=None)], True
                 )
                 single = not more and len(first.in_order()) == choices[0].split
@@ -54,7 +54,7 @@ def in_turn(
         yield turns[start : start + step], [turns[place] for place in places]
 
 
-def scan_in_turn(
+def shots_in_turn(
     paths: Sequence[str], step: int, choices: Sequence[Choice], patient: bool
 ) -> list[Entry]:
     """List the shots of a run in which each takes ``step`` files."""
@@ -68,7 +68,7 @@ def scan_in_turn(
     found: dict[str | None, Entry] = {}
     for choice in choices:
         own = [path for path in turns[choice.page] if path]
-        entries = scan_files(own, [choice._replace(page=None)], patient)
+        entries = shots_in_files(own, [choice._replace(page=None)], patient)
         found.update(zip(own, entries, strict=True))
     shots, names = [], dict(zip(paths, short_names(paths), strict=True))
     for cycle, files in in_turn(turns, step, choices):

@@ -5,8 +5,8 @@ import unicodedata
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 
-from skcal._findings import Message, Option
-from skcal.io._errors import BadFileError, Keyword, listing, refusal
+from skcal._findings import Message, Option, listing
+from skcal.io._errors import BadFileError, Keyword, refusal
 from skcal.io._runs.formats import READERS, suffix
 from skcal.io._tables.join import whole_numbers
 from skcal.io._tables.table import Table

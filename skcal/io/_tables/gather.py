@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from statistics import mode
 from typing import Any, NamedTuple, cast
 
-from skcal._findings import Message, message_of
+from skcal._findings import Message, listing, message_of
 from skcal._frames.stack import ShotStack, run_of, shots_of
-from skcal.io._errors import BadFileError, Keyword, listing, refusal
+from skcal.io._errors import BadFileError, Keyword, refusal
 from skcal.io._paths import short_names
 from skcal.io._tables.columns import name_test
 from skcal.io._tables.delimited import read_text_table

@@ -6,9 +6,9 @@ from collections.abc import Hashable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
-from skcal._findings import Message, Option
+from skcal._findings import Message, Option, listing
 from skcal._frames.stack import ShotStack, run_of, shots_of
-from skcal.io._errors import FEW, listing, refusal
+from skcal.io._errors import FEW, refusal
 from skcal.io._numbering import Place, is_indexed, number_fields, places_of
 from skcal.io._paths import natural_key, stem
 from skcal.io._tables.table import Table

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from skcal._findings import Message
-from skcal.io._errors import BadFileError, Keyword, blame, listing
+from skcal._findings import Message, listing
+from skcal.io._errors import BadFileError, Keyword, blame
 from skcal.io._runs.formats import is_hdf5, suffix
 from skcal.io._tables.columns import Column, name_test
 from skcal.io._tables.hdf5 import gather_groups, load_hdf5

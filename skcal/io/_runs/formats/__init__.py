@@ -6,7 +6,8 @@ can spare a search: it may return other arrays as well.
 
 from importlib import import_module
 
-from skcal.io._errors import blame, listing
+from skcal._findings import listing
+from skcal.io._errors import blame
 from skcal.io._runs.formats.layout import Layout
 
 # The module for each suffix. It is imported when the first such file is read.

@@ -6,7 +6,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from skcal.io._errors import FormatError, listing
+from skcal._findings import listing
+from skcal.io._errors import FormatError
 from skcal.io._runs.formats.layout import Index, Layout, Raw, check_nothing_follows
 
 

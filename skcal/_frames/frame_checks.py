@@ -1,2 +1,0 @@
-from skcal._frames.camera import FrameFaults as FrameFaults
-from skcal._frames.steps import BinShot as BinShot
