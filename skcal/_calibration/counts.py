@@ -42,10 +42,8 @@ def read_training_counts(regressor: Any, X: Any, sample_weight: Any) -> Superpix
             f"X must have shape (shots, rows, cols); got {counts.shape}. Put a "
             "SuperpixelBinner before the regressor to bin pairs of frames."
         )
-    flat, (rows, cols) = (
-        bool(grid) or counts.ndim < 3,
-        grid or (1, *counts.shape[1:])[-2:],
-    )
+    flat = bool(grid) or counts.ndim < 3
+    rows, cols = grid or (1, *counts.shape[1:])[-2:]
     if counts.shape[1:] not in [(rows, cols), (rows * cols,)]:
         raise ValueError(
             f"grid_shape={grid} does not match X, whose shots have shape "

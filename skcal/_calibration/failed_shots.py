@@ -271,10 +271,8 @@ def held_out_residuals(
 ) -> tuple[Floats, Floats]:
     """Return residuals and 1 − leverage as ``(shots, R)``, for left-out shots too."""
     residuals, unfitted_share = np.empty((2, len(shots), shots.n_combinations))
-    residuals[~left_out], unfitted_share[~left_out] = (
-        choice.residuals,
-        choice.unfitted_share,
-    )
+    residuals[~left_out] = choice.residuals
+    unfitted_share[~left_out] = choice.unfitted_share
     residuals[left_out] = shots.residuals(choice.solution)[left_out]
     unfitted_share[left_out] = median(choice.unfitted_share.ravel())
     return residuals, unfitted_share

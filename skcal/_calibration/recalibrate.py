@@ -128,11 +128,9 @@ def _with_calibration(model: Any, learned: Calibration) -> Any:
 
 
 def _corrected(measured: MeasuredShots, y: Any) -> Calibration:
-    before, counts, populations = (
-        measured.calibration,
-        measured.counts,
-        measured.populations,
-    )
+    before = measured.calibration
+    counts = measured.counts
+    populations = measured.populations
     mirrored, gain = check_camera(counts, before)
     _refuse(mirrored)
     old, turned = _on_todays_fringe(before, populations, y)

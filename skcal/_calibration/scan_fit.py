@@ -85,10 +85,8 @@ def fit_scan(
     if not held:
         ratio, doubt = judge_gains(bent, total[plain.good], picture)
     likely = ratio or np.exp(bent.bend)
-    flat, stated = (
-        _shares(shots, _flat_map(shots, likely)),
-        Fringe(frequency=frequency or 1),
-    )
+    flat = _shares(shots, _flat_map(shots, likely))
+    stated = Fringe(frequency=frequency or 1)
     period = compare_period(x[lit], flat[lit], stated) if frequency else None
 
     descend = partial(_descend, shots, plain, bent, reject_outliers)
@@ -248,11 +246,9 @@ def _unfixed(curve: Curve, contrast: float, error: float) -> Finding | None:
     """Say why there is no fringe, if the scan is too short, too noisy or impossible."""
     phases = np.unique((curve.fringe.frequency * curve.x % (2 * np.pi)).round(6))
     covered = 2 * np.pi - np.diff(phases, append=phases[0] + 2 * np.pi).max()
-    n_settings, misfit, n_free = (
-        len(np.unique(curve.x)),
-        curve.misfit(),
-        curve.fringe.n_free,
-    )
+    n_settings = len(np.unique(curve.x))
+    misfit = curve.misfit()
+    n_free = curve.fringe.n_free
     numbers = {"covered": float(covered), "n_settings": n_settings, "misfit": misfit}
     # Any frequency would pass through as many settings as there are unknowns.
     needed = n_free + (n_free > KNOWN)

@@ -130,10 +130,8 @@ def check_later_run(
     ``(shots, R)`` errors of the ``angles`` against a reference show an aged map far
     sooner than the shares alone, which hold the atoms' own noise.
     """
-    learned, lit = (
-        measured.calibration,
-        _with_atoms(measured.counts, measured.calibration),
-    )
+    learned = measured.calibration
+    lit = _with_atoms(measured.counts, measured.calibration)
     turned, gain = check_camera(measured.counts, learned)
     if not (gain or atom_number_known):
         gain = _check_atom_number(measured.counts, lit, learned)

@@ -269,10 +269,8 @@ def check_scatter(choice: SmoothedFit, atom_number: float | None) -> Finding | N
     # Neighbouring samples of a trace share their noise, so it hides from a chessboard.
     wide = shots.clouds.members.sum(axis=1).min() >= _LEAST_CELLS
     known = atom_number or (wide and is_picture(shots.mean_counts(), shots.clouds))
-    least, error = (
-        _TIMES_COUNTING * counting,
-        counting * (2 / choice.residuals.size) ** 0.5,
-    )
+    least = _TIMES_COUNTING * counting
+    error = counting * (2 / choice.residuals.size) ** 0.5
     if not (known and scatter > least and matters(scatter - least, error)):
         return None
     return Finding(

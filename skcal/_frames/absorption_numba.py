@@ -28,12 +28,10 @@ def probe_scale(atoms: Frame, light: Light, empty: Mask) -> float:
     for top in range(0, len(atoms), _STRIP_ROWS):
         product = np.ones(atoms.shape[1])
         for row in range(top, min(top + _STRIP_ROWS, len(atoms))):
-            after, before, unlit, inside = (
-                atoms[row],
-                probe[row],
-                dark[row % len(dark)],
-                empty[row],
-            )
+            after = atoms[row]
+            before = probe[row]
+            unlit = dark[row % len(dark)]
+            inside = empty[row]
             for x in range(len(before)):
                 a, p = np.float64(after[x]) - unlit[x], before[x] - share * unlit[x]
                 usable = inside[x] & (a > 0) & (p > faintest)
@@ -51,10 +49,8 @@ def write_density(atoms: Frame, light: Light, gains: Ramps, out: Floats) -> int:
         after, before, unlit = atoms[row], probe[row], dark[row % len(dark)]
         line, gain = out[row], down[row]
         for x in range(len(line)):
-            a, p = (
-                np.float64(after[x]) - unlit[x],
-                (before[x] - share * unlit[x]) * scale,
-            )
+            a = np.float64(after[x]) - unlit[x]
+            p = (before[x] - share * unlit[x]) * scale
             log = _log_ratio(p, a) if a > 0 else -np.log(OPAQUE_TRANSMISSION)
             line[x] = log + (p - a) * (gain * across[x]) if p > 0 else -0.0
             n_dark += (a <= 0) | (p <= 0)
@@ -74,21 +70,15 @@ def add_terms(
         for top in range(edges[band], edges[band + 1], _STRIP_ROWS):
             product[:] = 1
             for row in range(top, min(top + _STRIP_ROWS, edges[band + 1])):
-                after, before, unlit, y = (
-                    atoms[row],
-                    probe[row],
-                    dark[row % len(dark)],
-                    ramp[row],
-                )
+                after = atoms[row]
+                before = probe[row]
+                unlit = dark[row % len(dark)]
+                y = ramp[row]
                 for x in range(len(after)):
-                    a, p = (
-                        np.float64(after[x]) - unlit[x],
-                        (before[x] - share * unlit[x]) * scale,
-                    )
-                    ratio, lost = (
-                        p / a if a > 0 else 1 / OPAQUE_TRANSMISSION,
-                        p - a if p > 0 else 0.0,
-                    )
+                    a = np.float64(after[x]) - unlit[x]
+                    p = (before[x] - share * unlit[x]) * scale
+                    ratio = p / a if a > 0 else 1 / OPAQUE_TRANSMISSION
+                    lost = p - a if p > 0 else 0.0
                     product[x] *= ratio if p > 0 else 1.0
                     missing[x] += lost
                     lit[x] += p

@@ -110,10 +110,8 @@ class Bases(Reducer):
     @cached_property
     def _beyond(self) -> tuple[NDArray[np.intp], Floats, Floats]:
         """The places beyond the mask, the images there, and the images' tiles."""
-        images, places = (
-            self.images.reshape(-1, *self.mask.shape),
-            np.flatnonzero(~self.mask),
-        )
+        images = self.images.reshape(-1, *self.mask.shape)
+        places = np.flatnonzero(~self.mask)
         tiled = np.array([tiles(image, self.mask).ravel() for image in images])
         return places, images.reshape(len(images), -1).take(places, axis=1), tiled
 

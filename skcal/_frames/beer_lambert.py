@@ -108,10 +108,8 @@ class SumCells(Reducer):
         # Sum in the cells between the edges of all grids, and then the cells on each.
         edges = zip(*(grid.edges for grid in self.grids), strict=True)
         down, across = (np.unique(np.concatenate(axis)) for axis in edges)
-        (y, x), columns = (
-            self.exposures.ramps,
-            np.zeros((len(down) - 1, 5, atoms.shape[1])),
-        )
+        y, x = self.exposures.ramps
+        columns = np.zeros((len(down) - 1, 5, atoms.shape[1]))
         absorption.add_terms(atoms, light, down, y, columns)
         cells = [
             np.add.reduceat(part[..., : across[-1]], across[:-1], axis=2)
@@ -123,10 +121,8 @@ class SumCells(Reducer):
             inside = np.hstack(cells)[: rows[-1], :, : places[-1]]
             sums = np.add.reduceat(np.add.reduceat(inside, places[:-1], 2), rows[:-1])
             logs, missing, probe, dark, *ramped = sums.swapaxes(0, 1)
-            terms, power = (
-                np.array([logs, missing, *ramped]),
-                probe.sum() / grid.areas.sum(),
-            )
+            terms = np.array([logs, missing, *ramped])
+            power = probe.sum() / grid.areas.sum()
             found[grid] = Sums(terms, power, (int(dark.sum()), straying))
         return found
 

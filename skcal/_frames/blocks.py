@@ -163,10 +163,8 @@ def count_runs(frames: Frame, length: int) -> NDArray[np.intp]:
     A run of n ≥ ``length`` ≥ 8 equal pixels counts n − ``length`` + 1 times.
     """
     lines, width = frames.reshape(-1, frames.shape[-1]), frames.shape[-1]
-    tied, counts = (
-        lines.ravel()[1:] == lines.ravel()[:-1],
-        np.zeros(len(lines), np.intp),
-    )
+    tied = lines.ravel()[1:] == lines.ravel()[:-1]
+    counts = np.zeros(len(lines), np.intp)
     # Such a run fills a whole word with ties, and most rows have no such word.
     size = 8 if length >= 16 else 4
     words = tied[: len(tied) // size * size].view(f"u{size}")

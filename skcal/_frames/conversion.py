@@ -72,10 +72,8 @@ class Conversion(ABC):
         return self._convert_all(counts[None], alone, index)[0]
 
     def _convert_all(self, frames: Frame, named: Frames, first: int = 0) -> Floats:
-        places, maps = (
-            range(first, first + len(frames)),
-            np.empty((len(frames), *frames.shape[-2:])),
-        )
+        places = range(first, first + len(frames))
+        maps = np.empty((len(frames), *frames.shape[-2:]))
         faults = (
             self.check.of_all(frames, self.n_jobs)[1] if self.check.checks else None
         )

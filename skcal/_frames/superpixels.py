@@ -235,10 +235,8 @@ class SuperpixelBinner(FrameStep):
             )
         given = 0 if self.background is None else self.background
         background = as_real_array(given, "background")
-        grid, (height, width) = (
-            Grid(self.roi_, self.block_shape_),
-            self.shot_shape_[-2:],
-        )
+        grid = Grid(self.roi_, self.block_shape_)
+        height, width = self.shot_shape_[-2:]
         frame, panel = np.atleast_2d(background), (height, width // self.panels_)
         if background.ndim == 0:
             sums = np.tile(float(background) * grid.areas, self.panels_)

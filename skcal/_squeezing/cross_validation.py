@@ -138,10 +138,8 @@ def pool(
     tests, last = [one.test for one in refits], refits[-1]
     order = np.concatenate(tests).argsort()
     fold = np.repeat(np.arange(len(tests)), list(map(len, tests)))[order]
-    by_fold, shots = (
-        np.array([one.measured.populations for one in refits]),
-        np.arange(len(fold)),
-    )
+    by_fold = np.array([one.measured.populations for one in refits])
+    shots = np.arange(len(fold))
     measured = replace(last.measured, populations=by_fold[fold, shots])
     reference = measured.reference(None)
     if y is not None:  # Each refit has a fringe of its own.

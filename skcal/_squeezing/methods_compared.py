@@ -150,10 +150,8 @@ def _by_other_method(
         by_fold = np.broadcast_to(counted.populations, shots.by_fold.shape)
         return replace(shots, measured=counted, by_fold=by_fold)
     # If the model needed no folds, its imaging steps saw none of these shots.
-    cv, y = (
-        shots.reference.splitter(min(DEFAULT_FOLDS, len(shots.numbers))),
-        shots.reference.y,
-    )
+    cv = shots.reference.splitter(min(DEFAULT_FOLDS, len(shots.numbers)))
+    y = shots.reference.y
     folds = result.refits or [
         Refit(*fold, measured, shots.scan, Findings())
         for fold in split_shots(cv, len(shots.numbers))

@@ -89,10 +89,8 @@ class ProjectionNoise:
                 "or call projection_noise again with this one."
             )
         measured = measure(model, X)
-        counted, stepped = (
-            float(measured.atom_number.mean()),
-            self.atom_numbers[~self.failed],
-        )
+        counted = float(measured.atom_number.mean())
+        stepped = self.atom_numbers[~self.failed]
         # `evaluate` will trust this N, so a change of the gain must be found here. Any
         # N among those of the unsqueezed run is ordinary.
         ordinary = stepped.min() < counted < stepped.max()

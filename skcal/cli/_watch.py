@@ -111,10 +111,8 @@ class _States:
             whole = (exposures,) * (exposures > 1) + trained[-2:]
             check_shape(predictor.model, whole)
             shape = (*whole[:-1], whole[-1] // len(states))
-        names, sources = (
-            [row["file"] for row in done],
-            [s.pop("source") for s in states],
-        )
+        names = [row["file"] for row in done]
+        sources = [s.pop("source") for s in states]
         self._watchers = [
             Watcher(
                 *source, done=names * (source == sources[0]), shot_shape=shape, **state
@@ -247,10 +245,8 @@ class _Tally:
 
     def add(self, measured: MeasuredShots, columns: Columns) -> None:
         for shot, name in enumerate(columns["file"]):
-            flag, line = (
-                columns["out_of_range"][shot],
-                self._predictor.describe(columns, shot),
-            )
+            flag = columns["out_of_range"][shot]
+            line = self._predictor.describe(columns, shot)
             click.echo(f"{name}: {line}" + ", out of range" * flag)
             self.count, self.flagged = self.count + 1, self.flagged + flag
             self._latest.append(measured[[shot]])

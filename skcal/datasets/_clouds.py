@@ -122,10 +122,8 @@ def draw_clouds(
     skews *= own_machine.choice([-1, 1], skews.shape)
 
     # Every layout takes the same draws from `machine`, and so gets the same optics.
-    offsets, sizes = (
-        machine.normal(0, 0.08, (2, 2)),
-        machine.uniform(0.95, 1.05, (2, 2)),
-    )
+    offsets = machine.normal(0, 0.08, (2, 2))
+    sizes = machine.uniform(0.95, 1.05, (2, 2))
     side_by_side = n_clouds == 2 and layout == "row"
     centres, widths, room = _PAIR_CENTRES, _PAIR_WIDTHS, np.ones(2)
     if not side_by_side:

@@ -51,10 +51,8 @@ def read_options(given: dict[str, Any], defaults: dict[str, Any]) -> Bunch:
         options[name] = check_per_shot(options[name], name, options.n_shots)
     check_number(float(options.atom_number.min()), "atom_number", above=0)
     # An option that would silently do nothing is refused.
-    scanned, no_cavity = (
-        changed & {"phase", _PAIR},
-        changed & {"phase", "shares", _PAIR},
-    )
+    scanned = changed & {"phase", _PAIR}
+    no_cavity = changed & {"phase", "shares", _PAIR}
     for names, idle, why in [
         ("shares", scanned, "and phase both set the shares. Give only one"),
         (_FRINGE, not scanned, "describes a fringe. Give phase too"),

@@ -140,10 +140,8 @@ def _draw_intervals(
     figures = unit * np.array(list(named.values()))
     # An interval without an upper end runs off the plot.
     edge = 1.15 * figures[np.isfinite(figures)].max(initial=0) or 1
-    rows, (values, low, high, limits) = (
-        np.arange(len(figures)),
-        figures.clip(max=edge).T,
-    )
+    rows = np.arange(len(figures))
+    values, low, high, limits = figures.clip(max=edge).T
     ax.plot(values, rows, "o", color=BLUE, markersize=5, label=labels[0])
     ax.hlines(rows, low, high, color=BLUE, label="95% interval")
     if np.isfinite(limits).any():

@@ -159,10 +159,8 @@ def _list_shots(
     else:
         entries = shots_in_arrays(source, "source", choices)
     opened = shots_of(source) if isinstance(source, ShotStack) else []
-    files, copies = (
-        len({*own, *(shot.path for shot in opened)} - {None}),
-        own_copies | copies,
-    )
+    files = len({*own, *(shot.path for shot in opened)} - {None})
+    copies = own_copies | copies
     orphans = [entry for entry in entries if entry.orphan]
     entries = [entry for entry in entries if not entry.orphan]
     for argument, value in apart.items():

@@ -186,10 +186,8 @@ def _read(
     ):
         where, readings = os.path.dirname(paths[0]), from_files(paths, shots, request)
     else:
-        where, readings = (
-            paths[0],
-            from_table(open_table(paths[0], request), shots, request),
-        )
+        where = paths[0]
+        readings = from_table(open_table(paths[0], request), shots, request)
     rows, headings, names, hint = readings
     bad = {shot: row for shot, row in enumerate(rows) if isinstance(row, str)}
     reasons = {names[shot]: reason for shot, reason in bad.items()}

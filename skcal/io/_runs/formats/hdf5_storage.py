@@ -48,10 +48,8 @@ class Storage:
     """
 
     def __init__(self, node: Any, only: Index | None = None) -> None:
-        self.chunks, self.fill = (
-            node.chunks,
-            node.fillvalue if node.is_virtual else None,
-        )
+        self.chunks = node.chunks
+        self.fill = node.fillvalue if node.is_virtual else None
         self.everywhere: str | None = None
         self.written: NDArray[np.bool_] | None = None  # By chunk, if some are not.
         self.blank_from = math.inf  # Along the first axis.
