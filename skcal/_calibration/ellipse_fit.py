@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from skcal._calibration.ellipse_likelihood import (
     BUNCHING,
@@ -21,10 +20,8 @@ from skcal._calibration.ellipse_likelihood import (
     sensitivity,
 )
 from skcal._checks.rule import LEAST_SHOTS
-from skcal._findings import Finding, announce
 from skcal._statistics import Floats, Mask, student_factor
-from skcal._validation import as_real_array, check_number
-from skcal.exceptions import FailedShotWarning
+from skcal._validation import check_number
 
 # Noise this large, over the fringe's amplitude, fills in the ellipse. Two ensembles
 # with unrelated phases are fitted with 0.36 or more.
@@ -84,63 +81,6 @@ class EllipseFit:
             f"Contrasts: {self.contrast[0]:.4f} ± {self.contrast_error[0]:.4f} and "
             f"{self.contrast[1]:.4f} ± {self.contrast_error[1]:.4f}"
         )
-
-
-def fit_ellipse(shares: ArrayLike, *, atom_number: Any = None) -> EllipseFit:
-    """Measure the phase between two ensembles whose common phase is unknown.
-
-    Plotted against each other, their shares of ↑ trace an ellipse::
-
-        p₁ = m₁ + (C₁/2) cos φ,        p₂ = m₂ + (C₂/2) cos(φ + Δ)
-
-    This maximises the likelihood of the shots, integrated over the common phase φ. The
-    noise is fitted too, and failed shots are left out. An algebraic fit of a conic is
-    pulled toward π/2 by noise, and this is not. The sign of Δ cannot be seen.
-
-    Near 0 and π the ellipse closes to a line, and a small Δ looks like noise between
-    the two phases. The error then widens until it covers both explanations.
-
-    Parameters
-    ----------
-    shares : array-like of shape (shots, 2)
-        Each ensemble's share of atoms in ↑, in the order taken. Noise may take them a
-        little outside 0 to 1. NaN marks a failed shot. At least 20 shots are needed,
-        and they must go at least halfway around the ellipse.
-    atom_number : float or (float, float), default=None
-        The atoms in each ensemble, or one number for both. Only ``qpn_limit`` uses it.
-
-    Returns
-    -------
-    EllipseFit
-
-    Examples
-    --------
-    >>> from skcal.datasets import make_shots
-    >>> run = make_shots(200, differential_phase=0.8, random_state=0)
-    >>> shares = run.populations[:, 1::2] / run.atom_number
-    >>> round(fit_ellipse(shares).phase, 2)
-    0.8
-    """
-    shares = as_real_array(shares, "shares").astype(np.float64)
-    if shares.shape[1:] != (2,):
-        raise ValueError(
-            "shares must have shape (shots, 2), with one column for each ensemble's "
-            f"share of atoms in ↑; got {shares.shape}."
-        )
-    atoms = read_atom_numbers(atom_number)
-    shots = read_shots(shares, np.ones(len(shares)))
-    result = describe(find_ellipse(shots), shots, atoms)
-    left_out = Finding(
-        "failed_shots",
-        FailedShotWarning,
-        "{n_failed} of {n_shots} shots are NaN or lie far off the ellipse, and were "
-        "left out: {shots}.",
-        "If they come in a row, the phase may have jumped: fit them separately.",
-        tuple(np.flatnonzero(result.failed)),
-        {"n_failed": int(result.failed.sum()), "n_shots": len(shares)},
-    )
-    announce([left_out if left_out.shots else None])
-    return result
 
 
 def resolution_of(shares: Floats, weights: Floats) -> float:

@@ -133,7 +133,7 @@ def _corrected(measured: MeasuredShots, y: Any) -> Calibration:
     populations = measured.populations
     mirrored, gain = check_camera(counts, before)
     _refuse(mirrored)
-    old, turned = _on_todays_fringe(before, populations, y)
+    old = _on_todays_fringe(before, populations, y)
     reference = _expected(old, populations, y)
     given = _problem(old, measured, reference)
     shots, place = merge_repeats(given)
@@ -173,7 +173,6 @@ def _corrected(measured: MeasuredShots, y: Any) -> Calibration:
             guards.check_new(training_overlap(measured).seen),
             check_repeats(counts, old.clouds, old.count_spread),
             response or gain,
-            turned,
             check_background(mean_map, good.clouds, new.count_spread, len(good)),
             left_out_finding(failed[place]),
             guards.check_absorbed(choice, most_noise) if unreferenced else None,
@@ -233,21 +232,20 @@ def _unseen_gain(choice: SmoothedFit) -> float:
     return round(float(kappa * np.linalg.norm(path.form.level_slopes) / mean_weight), 5)
 
 
-def _on_todays_fringe(
-    old: Calibration, populations: Floats, y: Any
-) -> tuple[Calibration, Finding | None]:
+def _on_todays_fringe(old: Calibration, populations: Floats, y: Any) -> Calibration:
     """Move a model's fringe to these shots, as it tells which of them are quiet."""
     reference = _expected(old, populations, y)
     if reference.phase is None:
-        return old, None
+        return old
     up, lit = shares_of(populations)[:, 1], ~find_empty(populations.sum(axis=1))
-    period = compare_period(reference.phase[lit], up[lit], fringe_of(old))
+    # This is said at once, since it may be why the recalibration is then refused.
+    announce([compare_period(reference.phase[lit], up[lit], fringe_of(old))])
     if not (drifts := reference.drifts()).size:
-        return old, period
+        return old
     misses = up - reference.shares[:, 1]
     step = least_deviations(np.c_[drifts, np.ones(len(misses))], misses)
-    turned = guards.check_turn(complex(1 + step[0], step[1]))
-    return _moved_fringe(old, step[:-1], 0.0), period or turned
+    announce([guards.check_turn(complex(1 + step[0], step[1]))])
+    return _moved_fringe(old, step[:-1], 0.0)
 
 
 def _moved_fringe(old: Any, drifts: Floats, error: float) -> Calibration:

@@ -13,22 +13,98 @@ as soon as the common phase wanders.
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from skcal._calibration.ellipse_fit import fit_ellipse
+from skcal._calibration.ellipse_fit import (
+    EllipseFit,
+    describe,
+    find_ellipse,
+    read_atom_numbers,
+    read_shots,
+)
 from skcal._calibration.failed_shots import find_empty
-from skcal._checks.rule import matters
+from skcal._checks.rule import LEAST_COST, cost_of_share, matters
+from skcal._checks.scene import check_repeats
 from skcal._checks.slope import check_given_contrast
-from skcal._findings import Message, Option, announce
+from skcal._findings import Finding, Message, Option, announce
+from skcal._frames.clouds import Clouds
 from skcal._squeezing.evaluation import Analysis, Evaluation
 from skcal._squeezing.held_out import HeldOutShots, Stated, check_run
 from skcal._squeezing.noise import Residuals, Squeezing
-from skcal._statistics import Estimate, Floats
+from skcal._statistics import ROUNDING, Estimate, Floats
+from skcal._validation import as_real_array
+from skcal.exceptions import FailedShotWarning
 
 # A shot is on a flank within this share of the fringe's amplitude from its middle,
 # where the slope is over 40% of the steepest. A few shots may lie beyond, as failed
 # ones do.
 _FLANK, _MOST_BEYOND = 0.9, 0.05
 _MOST_SPREAD = 0.4  # Of the amplitude. Shots that go all around the ellipse have 0.7.
+
+
+def fit_ellipse(shares: ArrayLike, *, atom_number: Any = None) -> EllipseFit:
+    """Measure the phase between two ensembles whose common phase is unknown.
+
+    Plotted against each other, their shares of ↑ trace an ellipse::
+
+        p₁ = m₁ + (C₁/2) cos φ,        p₂ = m₂ + (C₂/2) cos(φ + Δ)
+
+    This maximises the likelihood of the shots, integrated over the common phase φ. The
+    noise is fitted too, and failed shots are left out. An algebraic fit of a conic is
+    pulled toward π/2 by noise, and this is not. The sign of Δ cannot be seen.
+
+    Near 0 and π the ellipse closes to a line, and a small Δ looks like noise between
+    the two phases. The error then widens until it covers both explanations.
+
+    Parameters
+    ----------
+    shares : array-like of shape (shots, 2)
+        Each ensemble's share of atoms in ↑, in the order taken. Noise may take them a
+        little outside 0 to 1. NaN marks a failed shot. At least 20 shots are needed,
+        and they must go at least halfway around the ellipse.
+    atom_number : float or (float, float), default=None
+        The atoms in each ensemble, or one number for both. Only ``qpn_limit`` uses it.
+
+    Returns
+    -------
+    EllipseFit
+
+    Examples
+    --------
+    >>> from skcal.datasets import make_shots
+    >>> run = make_shots(200, differential_phase=0.8, random_state=0)
+    >>> shares = run.populations[:, 1::2] / run.atom_number
+    >>> round(fit_ellipse(shares).phase, 2)
+    0.8
+    """
+    shares = as_real_array(shares, "shares").astype(np.float64)
+    if shares.shape[1:] != (2,):
+        raise ValueError(
+            "shares must have shape (shots, 2), with one column for each ensemble's "
+            f"share of atoms in ↑; got {shares.shape}."
+        )
+    atoms = read_atom_numbers(atom_number)
+    shots = read_shots(shares, np.ones(len(shares)))
+    result = describe(find_ellipse(shots), shots, atoms)
+    left_out = Finding(
+        "failed_shots",
+        FailedShotWarning,
+        "{n_failed} of {n_shots} shots are NaN or lie far off the ellipse, and were "
+        "left out: {shots}.",
+        "If they come in a row, the phase may have jumped: fit them separately.",
+        tuple(np.flatnonzero(result.failed)),
+        {"n_failed": int(result.failed.sum()), "n_shots": len(shares)},
+    )
+    # Counts of few atoms repeat now and then by chance, and those without noise always.
+    repeats = check_repeats(np.nan_to_num(shares), Clouds(np.arange(2)[None]))
+    often = repeats and cost_of_share(len(repeats.shots) / len(shares)) > LEAST_COST
+    announce(
+        [
+            left_out if left_out.shots else None,
+            repeats if often and result.resolution > ROUNDING else None,
+        ]
+    )
+    return result
 
 
 def on_the_flanks(shots: HeldOutShots, stated: Stated) -> bool:

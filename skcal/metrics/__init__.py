@@ -1,6 +1,6 @@
 """The angular resolution Δθ, and what follows from it. Angles are in radians."""
 
-from skcal._calibration.ellipse_fit import EllipseFit, fit_ellipse
+from skcal._calibration.ellipse_fit import EllipseFit
 from skcal._estimator import pickle_by_public_name as _pickle_by_public_name
 from skcal._squeezing.allan import AllanDeviation, allan_deviation
 from skcal._squeezing.evaluate import evaluate
@@ -9,6 +9,7 @@ from skcal._squeezing.populations import PopulationNoise, population_noise
 from skcal._squeezing.projection_noise import ProjectionNoise, projection_noise
 from skcal._squeezing.resolution import delta_theta, squeezing_db
 from skcal._squeezing.scorer import DeltaThetaScorer, make_delta_theta_scorer
+from skcal._squeezing.two_ensembles import fit_ellipse
 from skcal._storage import class_paths as _class_paths
 
 __all__ = [

@@ -5,7 +5,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcal._calibration.ellipse_fit import EllipseFit, fit_ellipse
+from skcal._calibration.ellipse_fit import EllipseFit
+from skcal._squeezing.two_ensembles import fit_ellipse
 from skcal.plot._axes import DOTS, ORANGE, Display, fill_doc
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from skcal._calibration.ellipse_likelihood import Shots, likelihood
-from skcal.exceptions import FailedShotWarning
+from skcal.exceptions import DamagedFrameWarning, FailedShotWarning
 from skcal.metrics import allan_deviation, fit_ellipse
 
 
@@ -152,3 +152,21 @@ def test_shots_that_fix_no_ellipse_are_refused(given, cause):
 def test_a_wrong_atom_number_is_refused(atom_number):
     with pytest.raises(ValueError, match="atom_number"):
         fit_ellipse(shares(), atom_number=atom_number)
+
+
+def test_repeated_shots_are_named_since_they_shrink_the_error():
+    up = shares(atoms=10**5)
+    up[200:] = up[:100]
+    with pytest.warns(DamagedFrameWarning, match="100 of 300 shots are identical"):
+        fit_ellipse(up)
+
+
+def test_shares_that_repeat_by_nature_draw_no_warning():
+    rng = np.random.default_rng(0)
+    steps = np.arange(240) % 12 * np.pi / 6
+    exact = 0.5 + 0.4 * np.cos(np.c_[steps, steps + 0.8])
+    atoms = rng.poisson(60, (2400, 2))
+    loaded = rng.binomial(atoms, np.tile(exact, (10, 1))) / atoms
+    for up in exact, loaded, shares(atoms=50, n=2000):
+        assert len(np.unique(up, axis=0)) < len(up)
+        assert fit_ellipse(up).phase == pytest.approx(0.8, abs=0.05)
