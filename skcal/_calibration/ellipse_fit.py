@@ -135,6 +135,9 @@ def find_ellipse(shots: Shots, *, for_map: bool = False) -> Likelihood:
         first_guess(whole, np.arccos(0.9 * correlation)),
     ]
     rough = max((maximise(start, few) for start in starts), key=lambda fit: fit.log)
+    if _opening(rough.parameters) < _BLURRED:
+        # A thin ellipse can be stuck at a line, which takes its opening for noise.
+        rough = max(rough, _reopened(rough, few), key=lambda fit: fit.log)
     fit = maximise(rough.parameters, shots)
 
     sound = fit.sound[used] > 0.5
@@ -171,6 +174,14 @@ def _closed(fit: Likelihood, shots: Shots) -> Likelihood:
     )
     start[PHASE] = np.pi * np.round(start[PHASE] / np.pi)
     return maximise(start, shots, hold_phase=True)
+
+
+def _reopened(fit: Likelihood, shots: Shots) -> Likelihood:
+    """Fit again from the ellipse whose opening explains nearly all of this width."""
+    start, width = fit.parameters.copy(), np.hypot(*_noise(fit.parameters)[1])
+    start[PHASE] = np.arccos(np.cos(start[PHASE]) * np.cos(width))
+    start[np.r_[END, MID]] = np.tile(2 * (start[SIZE] + np.log(width / 4)), 2)
+    return maximise(start, shots)
 
 
 def _noise(parameters: Floats) -> Floats:
@@ -262,10 +273,10 @@ def _influence(fit: Likelihood, shots: Shots) -> Floats:
     scores, good = fit.scores @ axes, shots.weights * fit.sound
     slopes = [likelihood(fit.parameters + axis / 10, shots).gradient for axis in axes.T]
     hessian = 10 * (fit.gradient - np.array(slopes)) @ axes
-    # Its curvatures are then 1. One near 0 belongs to the noise of a distorted ellipse,
-    # where the likelihood is no parabola, and would blow up every error.
+    # Its curvatures are then 1. One near or below 0 belongs to the noise of a distorted
+    # ellipse, where the likelihood is no parabola, and would blow up every error.
     curvatures, turn = np.linalg.eigh((hessian + hessian.T) / 2)
-    influence = scores @ (turn / curvatures.clip(1 / 3)) @ turn.T @ axes.T
+    influence = scores @ (turn / abs(curvatures).clip(1 / 3)) @ turn.T @ axes.T
     # A shot draws the fit toward itself, and so hides a part of its own influence.
     leverage = np.sum(scores**2, axis=1)
     influence /= np.sqrt(1 - leverage.clip(max=3 / 4))[:, None]

@@ -170,3 +170,10 @@ def test_shares_that_repeat_by_nature_draw_no_warning():
     for up in exact, loaded, shares(atoms=50, n=2000):
         assert len(np.unique(up, axis=0)) < len(up)
         assert fit_ellipse(up).phase == pytest.approx(0.8, abs=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::skcal.exceptions.FailedShotWarning")
+def test_failed_shots_do_not_close_a_thin_ellipse_to_a_line():
+    for seed in range(30):
+        fit = fit_ellipse(shares(0.12, seed=seed, atoms=10**6, failed=0.04))
+        assert fit.phase == pytest.approx(0.12, abs=0.001)
