@@ -96,7 +96,9 @@ def fit_ellipse(shares: ArrayLike, *, atom_number: Any = None) -> EllipseFit:
         {"n_failed": int(result.failed.sum()), "n_shots": len(shares)},
     )
     # Counts of few atoms repeat now and then by chance, and those without noise always.
-    repeats = check_repeats(np.nan_to_num(shares), Clouds(np.arange(2)[None]))
+    repeats = check_repeats(
+        shots.shares * ~result.failed[:, None], Clouds(np.arange(2)[None])
+    )
     often = repeats and cost_of_share(len(repeats.shots) / len(shares)) > LEAST_COST
     announce(
         [

@@ -14,6 +14,7 @@ from sklearn.pipeline import make_pipeline
 
 import skcal
 from skcal import _estimator
+from skcal._calibration.columns import meaning_of
 from skcal._calibration.interface import _steps, calibration_of, unwrap
 from tests.fixtures.write import record
 
@@ -83,6 +84,13 @@ def test_an_old_model_and_its_old_export_give_the_same_calibration(name):
         "response_error",
     ]:
         assert_array_equal(getattr(exported, field), getattr(own, field), err_msg=field)
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("format*/arrays.joblib")))
+def test_stored_counts_keep_their_panels_and_references_their_meaning(path):
+    counts, *marked = joblib.load(path)
+    assert (counts.shape, counts.panels) == ((4, 9, 12), 2)
+    assert [meaning_of(y) for y in marked] == ["jz", "phase", "shares"]
 
 
 def test_the_current_format_has_its_fixtures():
