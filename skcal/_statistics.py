@@ -83,7 +83,7 @@ class LineFit:
         self.measured, self.readings, self.gain = measured, readings, gain
         self.nuisance, self.used = nuisance, weights > 0
         # Scaled to sum to the number of equal shots that would tell as much.
-        self.weights = w = weights * (np.sum(weights) / np.sum(1.0 * weights**2))
+        self.weights = w = weights * (float(weights.sum()) / np.sum(1.0 * weights**2))
         self.freedom = round(w.sum()) - len(nuisance) - 2
         rows = np.vstack([readings * gain, measured, *nuisance])
         series, terms = np.split(rows - (rows @ w / w.sum())[:, None], [2])

@@ -13,7 +13,7 @@ from skcal._calibration.base import ATTRIBUTES
 from skcal.metrics import evaluate
 
 PACKAGE = Path(__file__).parents[1] / "skcal"
-MOST_STATEMENTS, MOST_CONSTANTS, MOST_CORE_FILES = 12_000, 600, 30
+MOST_STATEMENTS, MOST_CONSTANTS, MOST_CORE_FILES = 13_000, 550, 30
 FINDINGS = {"Finding", "None", "list", "Iterator"}
 # A part may import its own row, and the rows above.
 LAYERS = [

@@ -105,7 +105,7 @@ class Calibration:
         clouds = self.clouds
         populations = counts @ (clouds.table * self.weights).T
         populations[:, :2] += 2 * self.intercept * JZ
-        if self.mean_position is not None:
+        if self.mean_position is not None and self.position_coef is not None:
             extra = displaced_counts(counts, clouds, self.mean_position)
             as_up = clouds.table[:, clouds.members[1].argmax()]
             populations += np.outer(extra @ self.position_coef, as_up)

@@ -147,7 +147,7 @@ class NeighborPenalizedEllipseRegressor(SelfTuningRegressor):
         clouds, (parts, means) = shots.clouds, shots.held_sums()
         swings = np.quantile(clouds.totals(shots.counts), _NEAR_THE_ENDS, axis=0)
         gamma = clouds.paint(1 / np.ptp(swings, axis=0).clip(np.finfo(float).eps))
-        gamma *= (means @ shots.old_map) / (means @ gamma) @ parts
+        gamma *= np.dot(means, np.asarray(shots.old_map)) / (means @ gamma) @ parts
         for _ in range(_MOST_TURNS):
             _check_readout(clouds, clouds.populations(shots.counts * gamma))
             before = gamma

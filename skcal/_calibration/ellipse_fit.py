@@ -281,7 +281,7 @@ def _influence(fit: Likelihood, shots: Shots) -> Floats:
     leverage = np.sum(scores**2, axis=1)
     influence /= np.sqrt(1 - leverage.clip(max=3 / 4))[:, None]
     influence -= np.outer(fit.sound, shots.weights @ influence / good.sum())
-    return influence * student_factor(np.count_nonzero(good) - 10)
+    return influence * student_factor(int(np.count_nonzero(good)) - 10)
 
 
 def _qpn_limit(fit: Likelihood, shots: Shots, atom_number: Floats) -> float:

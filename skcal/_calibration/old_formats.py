@@ -33,7 +33,7 @@ GONE = {
 }
 
 
-def from_attributes(state: Mapping[str, Any], public: Mapping[str, str]) -> Calibration:
+def from_attributes(state: Mapping[str, Any], public: dict[str, str]) -> Calibration:
     """Gather a fitted regressor's attributes. ``public`` names the field of each."""
     fields = {
         new: state[old] for old, new in (_PRIVATE | public).items() if old in state

@@ -110,7 +110,7 @@ def _check_misfit(scan: ScannedShots, plain: Floats | None) -> Finding | None:
     ``plain`` shares, if they are given.
     """
     curve, time = scan.curve(), np.flatnonzero(scan.good)
-    waves, share = curve.fringe.waves(curve.x), curve.fringe.share(curve.x)
+    waves, up = curve.fringe.waves(curve.x), curve.fringe.share(curve.x)
     # The midpoint, the contrast and the phase may each change as a cubic.
     terms = [
         (_UNSTEADY, curve, np.hstack([waves * u[:, None] ** k for k in (1, 2, 3)]))
@@ -118,7 +118,7 @@ def _check_misfit(scan: ScannedShots, plain: Floats | None) -> Finding | None:
     ]
     if plain is not None:
         bent = scan._replace(shares=plain).curve().fitted(bent=True)
-        terms.append((_BENT, bent, np.vander(share - share.mean(), 6)[:, :-2]))
+        terms.append((_BENT, bent, np.vander(up - up.mean(), 6)[:, :-2]))
     found = [
         (share / columns.shape[1], replace(finding, numbers={"share": share}))
         for finding, fit, columns in terms

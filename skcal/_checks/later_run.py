@@ -147,7 +147,9 @@ def _with_atoms(counts: Floats, learned: Calibration) -> Mask:
     totals, usual = (
         one @ learned.clouds.in_total for one in (counts, learned.mean_counts)
     )
-    return ~find_empty(totals, min(usual, np.quantile(totals, 0.9))) & (totals > 0)
+    return ~find_empty(totals, min(float(usual), np.quantile(totals, 0.9))) & (
+        totals > 0
+    )
 
 
 def check_camera(counts: Floats, learned: Calibration) -> list[Finding | None]:

@@ -55,7 +55,7 @@ def _strips(frame: Frame, top: int, bottom: int) -> list[slice]:
     return [slice(*rows) for rows in pairwise([*starts, bottom])]
 
 
-def _absorb(frame: Frame, light: Light, rows: slice) -> tuple[Floats, ...]:
+def _absorb(frame: Frame, light: Light, rows: slice) -> tuple[Frame, ...]:
     """Return ln(probe/atoms), the missing light, the probe, and the dark pixels."""
     atoms, probe = _less_dark(frame, light, rows)
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -205,7 +205,7 @@ class BackgroundPredictor(FrameStep):
 
     def _upgrade(self, version: int) -> None:
         super()._upgrade(version)
-        if "_bases" in (state := vars(self)):
+        if "_bases" in (state := self.__dict__):
             names = "mask", "gram", "noise", "tile_noise", "half_of"
             self._bases_ = {"images": state.pop("_bases"), "means": self.mean_}
             self._bases_ |= {name: state.pop(f"_{name}") for name in names}

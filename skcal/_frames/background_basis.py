@@ -178,7 +178,7 @@ def learn_bases(
     scaling: Scaling,
     mask: NDArray[np.bool_],
     ranks: list[int],
-    kind: type,
+    kind: np.dtype[Any] | type[np.floating[Any]],
     n_jobs: int | None,
 ) -> tuple[dict[str, Any], float, Floats, bool]:
     """Return the fields of `Bases`, the blur, its errors, and whether atoms stray.

@@ -171,9 +171,9 @@ def count_runs(frames: Frame, length: int) -> NDArray[np.intp]:
     full = np.flatnonzero(words == np.ones(size, bool).view(words.dtype))
     if len(full):
         rows = np.flatnonzero(np.bincount(full * size // width))
-        begins, known = np.zeros((len(rows), width), bool), 2
-        np.equal(lines[rows, 1:], lines[rows, :-1], out=begins[:, :-1])
-        begins = begins.ravel()
+        ties = np.zeros((len(rows), width), bool)
+        np.equal(lines[rows, 1:], lines[rows, :-1], out=ties[:, :-1])
+        begins, known = ties.ravel(), 2
         while known < length:  # Two runs that overlap are a longer one.
             shift = min(known - 1, length - known)
             begins, known = begins[shift:] & begins[:-shift], known + shift

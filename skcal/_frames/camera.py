@@ -139,10 +139,10 @@ class Camera:
         peaks, (rows, columns) = seen.peaks, self.hot
         if len(rows):  # A maximum that a hot pixel has set says nothing of the light.
             strips = rows // strip_height(frames.shape[2])
-            *at, k = np.nonzero(
+            *frame_of, k = np.nonzero(
                 peaks[..., strips, columns] == frames[..., rows, columns]
             )
-            peaks[*at, strips[k], columns[k]] = peaks[..., 0, :].min(axis=2)[*at]
+            peaks[*frame_of, strips[k], columns[k]] = peaks[..., 0, :].min(2)[*frame_of]
         kind = np.promote_types(peaks.dtype, np.int16)  # NumPy sorts bytes slowly.
         tops = np.sort(peaks.max(axis=2).astype(kind))
         # An exposure that training lacked is held to the first one's record.

@@ -174,8 +174,8 @@ class BinShot(Reducer):
         done = map(self._of_batch, batches)
         if effective_n_jobs(n_jobs) > 1:
             done = in_threads(self._of_batch, batches, n_jobs)  # type: ignore[assignment]
-        sums, faults = zip(*done, strict=True)
-        return np.concatenate(sums, dtype=float), FrameFaults.of(np.vstack(faults))
+        parts, tables = zip(*done, strict=True)
+        return np.concatenate(parts, dtype=float), FrameFaults.of(np.vstack(tables))
 
     def _of_batch(self, shots: Frame) -> tuple[Floats, Floats]:
         frames = shots if shots.ndim == 4 else shots[:, None]
@@ -265,7 +265,7 @@ class FrameStep(TransformerMixin, VersionedEstimator):
 
     def _upgrade(self, version: int) -> None:
         """Give what was learned a final underscore, by which a failed fit finds it."""
-        state = vars(self)
+        state = self.__dict__
         state.pop("_usual", None)
         for name in state.keys() & {"_one_row", "_empty", "_dark", "_ramp"}:
             state[f"{name}_"] = state.pop(name)
@@ -316,7 +316,7 @@ class FrameStep(TransformerMixin, VersionedEstimator):
 
     def _learn_cameras(self, frames: Frames, search: bool = True) -> None:
         cameras = [one.camera for _, one in self._checked(frames, search)]
-        self._cameras_ = [camera and dict(vars(camera)) for camera in cameras]
+        self._cameras_ = [dict(vars(one)) if one else None for one in cameras]
 
     def _warn_of_learning_from(self, frames: Frames) -> None:
         """Announce the faults of the training shots, unless ``transform`` will."""

@@ -1,4 +1,7 @@
-"""Frames to superpixels."""
+"""Frames to superpixels: c_j = Σ (signal − background), over the pixels of block j.
+
+The sums themselves are taken in ``blocks.py``, exactly if the pixels are integers.
+"""
 
 import operator
 from collections.abc import Mapping
@@ -208,7 +211,7 @@ class SuperpixelBinner(FrameStep):
 
     def _upgrade(self, version: int) -> None:
         super()._upgrade(version)
-        vars(self).pop("panel_steps_", None)
+        self.__dict__.pop("panel_steps_", None)
 
     def _read_rows(self, X: Any, *, reset: bool) -> NDArray[Any]:
         rows = validate_data(self, X, reset=reset, ensure_all_finite=False)
@@ -242,7 +245,9 @@ class SuperpixelBinner(FrameStep):
             sums = np.tile(float(background) * grid.areas, self.panels_)
         elif frame.shape[-2:] in (panel, (height, width)) and frame.shape[:-2] <= (1,):
             whole = np.tile(frame.reshape(height, -1), width // frame.shape[-1])
-            sums = np.hstack([block_sums(part, grid) for part in self._panels(whole)])
+            sums = np.hstack(
+                [block_sums(p, grid) for p in np.hsplit(whole, self.panels_)]
+            )
         else:
             raise ValueError(
                 f"background has shape {background.shape}. Give a number, or one frame "

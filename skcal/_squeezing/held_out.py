@@ -162,11 +162,15 @@ class HeldOutShots:
         lit_folds = np.unique(self.fold[~self.residuals.without_atoms])
         in_lost_fold = ~np.isin(self.fold, lit_folds)
         if lit_folds.size and in_lost_fold.sum() > 1:
-            raise FindingError(replace(_STARVED_FOLD, shots=self.numbers[in_lost_fold]))
+            raise FindingError(
+                replace(_STARVED_FOLD, shots=tuple(self.numbers[in_lost_fold]))
+            )
         self.residuals.require_spread(self.numbers)
         overloaded = np.abs(self.reference.jz) > _OVERLOAD * self.mean_atom_number
         if overloaded.any():
-            raise FindingError(replace(_OVERLOADED, shots=self.numbers[overloaded]))
+            raise FindingError(
+                replace(_OVERLOADED, shots=tuple(self.numbers[overloaded]))
+            )
 
     def mean_shot_by_fold(self) -> Floats:
         """Return the run's mean shot as each shot's refit counts it, ``(shots, K)``."""

@@ -81,7 +81,7 @@ def _point(refit: Refit, y: Any, stated: Stated) -> list[float]:
     shots = HeldOutShots.of(refit.measured, y, refit.scan)
     fit = shots.calibration
     used = np.abs(shots.reference.jz[refit.train]) >= fit.cutoff
-    used &= np.logical_not(fit.failed)
+    used &= True if fit.failed is None else ~fit.failed
     parts = refit.train[used], refit.test
     return [used.sum(), *(unchecked_delta_theta(shots[part], stated) for part in parts)]
 

@@ -71,7 +71,9 @@ class Squeezing:
 
     def interval(self, *, with_slope: bool = True) -> Interval:
         """Return the interval of Δθ, from the number of shots and the slope's error."""
-        low, high = self.delta_theta * np.exp([-1, 1] * self._widths(with_slope))
+        low, high = self.delta_theta * np.exp(
+            np.sign(_SIDES) * self._widths(with_slope)
+        )
         return float(low), float(high)
 
     def decibel_interval(self) -> Interval:

@@ -217,7 +217,7 @@ def _on_opposite_flanks(heights: Floats) -> bool:
     Without such evidence the flanks are taken to be alike. To pick whichever sign gives
     the lower Δθ would turn chance into squeezing.
     """
-    correlation = np.corrcoef(heights.argsort(axis=0).argsort(axis=0).T)[0, 1]
+    correlation = np.corrcoef(*heights.argsort(axis=0).argsort(axis=0).T)[0, 1]
     freedom = max(len(heights) - 2, 1)
     error = np.sqrt(max(1 - correlation**2, 0) / freedom)
     return bool(correlation < 0) and matters(correlation, error, freedom=freedom)

@@ -260,7 +260,7 @@ def _expand(source: Any, exclude: Collection[str], mixed: bool) -> list[str]:
 
 def _check_one_kind(given: str, paths: list[str]) -> None:
     """Refuse to count previews or background frames as shots."""
-    roles = _ROLES.findall if os.path.isdir(given) else lambda _: []
+    roles: Any = _ROLES.findall if os.path.isdir(given) else lambda _: []
     names = map(os.path.basename, reversed(paths))
     kinds = {(READERS[suffix(n)], frozenset(roles(n.lower()))): n for n in names}
     if len(kinds) > 1:

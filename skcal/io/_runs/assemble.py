@@ -147,7 +147,7 @@ def check_any_left(count: int, excluded: dict[str, str]) -> None:
     """Refuse a stack without shots."""
     if not count:
         raise refusal(
-            *[Keyword("exclude"), " leaves no shot. "] * bool(excluded),
+            Message(Keyword("exclude"), " leaves no shot. ") if excluded else "",
             "The stack holds no shots.",
         )
 

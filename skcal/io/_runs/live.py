@@ -196,7 +196,7 @@ class Watcher:
             if not position and key in self._signatures:
                 earlier, lap = lap, self._signatures[key].lap
                 self._laps[file.name] = lap
-                if lap > earlier and self._finished.pop(file.name, None):
+                if lap > earlier and self._finished.pop(file.name, frozenset()):
                     self._seen[file.name] = None
                     return  # It was begun anew, so none of its groups is finished.
         if numbers and is_hdf5(file.path) and not file.partners:

@@ -132,7 +132,7 @@ def _filled(counts: NDArray[Any]) -> NDArray[np.bool_]:
 
 def _blank_end(filled: NDArray[np.bool_]) -> int:
     """Count the zeros that end a frame, unless zeros are as common in the rest."""
-    zeros = filled.size - np.count_nonzero(filled)
+    zeros = filled.size - int(np.count_nonzero(filled))
     # Files hold a frame row by row or column by column.
     ends = (int(one.ravel()[::-1].argmax()) for one in (filled, filled.T))
     end = zeros if zeros in (0, filled.size) else max(ends)

@@ -38,7 +38,7 @@ def under_one_header(
     """
     known = {core_name(cell) for cells in heading for cell in cells} - {""}
     said = {(i, _plain(cell)) for cells in heading for i, cell in enumerate(cells)}
-    notes, data, changed = dict(comments), [], {}
+    notes, data, changed = dict(comments), [], dict[int, str]()
     for (line, cells), (_, below) in pairwise([*sorted(rows + comments), (0, [])]):
         if cells in heading or _is_header(
             cells, known, len(trim(below)), line in notes
