@@ -111,18 +111,27 @@ def maximise(start: Floats, shots: Shots, *, hold_phase: bool = False) -> Likeli
     """Climb to the nearest maximum by Fisher scoring, halving steps that overshoot."""
     free = np.delete(np.arange(len(start)), PHASE if hold_phase else [])
     best, step, reach = likelihood(start, shots), np.zeros(len(start)), 1.0
+    extra = np.zeros_like(best.information)  # Curvature that overshoots have revealed.
     for _ in range(_MOST_STEPS):
-        information = best.information[free][:, free]
-        step[free] = np.linalg.solve(information, best.gradient[free])
+        information = best.information + extra
+        step[free] = np.linalg.solve(information[free][:, free], best.gradient[free])
         # While the shots scatter less than v, their scores understate the curvature.
         scatter = 1 + 2 * best.gradient[np.r_[END, MID]].sum() / shots.weights.sum()
         step[: END[0]] *= np.clip(scatter, 0, 1)
         if reach * step @ best.gradient < _SETTLED**2:
             break
-        tried = likelihood(best.parameters + reach * step / max(1, *abs(step)), shots)
-        best, reach = (
-            (tried, min(2 * reach, 1)) if tried.log > best.log else (best, reach / 4)
+        taken = reach * step / max(1, *abs(step))
+        tried = likelihood(best.parameters + taken, shots)
+        if tried.log > best.log:
+            best, reach, extra = tried, min(2 * reach, 1), extra / 2
+            continue
+        # Without this the steps zigzag, where the scores understate one curvature.
+        surprise, reach = (
+            best.gradient - tried.gradient - information @ taken,
+            reach / 4,
         )
+        if surprise @ taken > 0:
+            extra += np.outer(surprise, surprise) / (surprise @ taken)
     return best
 
 
