@@ -84,7 +84,9 @@ def compare_period(
         if (contrast := curve.varied(frequency=size).fringe.contrast) < MOST_CONTRAST
     ]
     unit = max(units, default=(0, ""))[1]
-    refused = cost > _REFUSED_DB and gain**0.5 > 2 * SIGMAS
+    # In one sorted sweep a drift of the phase looks the same, so more is allowed there.
+    one_sweep = np.diff(x).min() * np.diff(x).max() >= 0
+    refused = cost > _REFUSED_DB * (1 + one_sweep) and gain**0.5 > 2 * SIGMAS
     finding = wrong_period(found, stated.frequency, unit, refused, for_slope)
     if refused:
         raise FindingError(finding)

@@ -145,3 +145,12 @@ def test_a_later_flop_is_held_against_the_models_own_frequency():
     recalibrate(model, flop(6, 1), time)  # No warning.
     with pytest.raises(ValueError, match=r"repeats every 0\.7\d* .* not every 1\.04"):
         recalibrate(model, flop(8, 1), time)
+
+
+def test_a_drift_through_one_sorted_sweep_draws_a_warning_and_no_refusal():
+    phase = sweep(1)
+    X, order = detect(0.8 * phase), np.random.default_rng(0).permutation(len(phase))
+    up = X[:, 0, 1] / X.sum(axis=(1, 2))
+    assert "a phase that drifts" in compare_period(phase, up, Fringe()).remedy
+    with pytest.raises(ValueError, match="repeats every 7.8"):
+        compare_period(phase[order], up[order], Fringe())
