@@ -200,7 +200,7 @@ def learn_bases(
         errors = lowrank.held_out_errors(basis, noise, halves[1 - half], mask)
         return basis, noise, errors
 
-    models = list(in_threads(learn_half, [0, 1], n_jobs))
+    models = [learn_half(0), learn_half(1)]  # At once, they would double the memory.
     errors = np.mean([errors for *_, errors in models], axis=0)
     smoothing, rank = lowrank.choose_model(errors, ranks)
     noise = float(np.mean([noise for _, noise, _ in models]))

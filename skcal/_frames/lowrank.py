@@ -65,6 +65,7 @@ def held_out_errors(
         beyond, under = (blurred.take(part, axis=1) for part in parts)
         gram, overlaps = beyond @ beyond.T, beyond @ changes[0].T
         gram_under, overlaps_under = under @ under.T, under @ changes[1].T
+        del blurred, beyond, under
         for n in range(1, len(basis) + 1):
             fitted = amplitudes(gram[:n, :n], overlaps[:n], noise)
             gain = 2 * overlaps_under[:n] - gram_under[:n, :n] @ fitted
