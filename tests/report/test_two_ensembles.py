@@ -61,7 +61,7 @@ def test_a_sweep_gives_the_ellipse_its_phases_and_their_allan_deviation(model, p
 def test_the_training_shots_are_held_out_in_folds(model, plots):
     report = build_report(model, shoot(120, 0))
     own, _ = report.evaluations.values()
-    assert own.resolution > model.ellipse_.resolution
+    assert own.resolution > 1.01 * fit_ellipse(model.predict(shoot(120, 0))).resolution
     assert own.phase == pytest.approx(0.8, abs=3 * own.phase_error)
     assert "5-fold cross-validation" in plots.page(report)
     plots.draw_all()
